@@ -145,6 +145,13 @@ class Namespace:
     def unblock(self, interface: str) -> None:
         self.run("tc", "qdisc", "delete", "dev", interface, "root")
 
+    def delete_interfaces(self) -> None:
+        """Now, where `close` leaves it for later. Each bridge holds the kernel's network lock for 20 ms."""
+        with self.entered():
+            names = [name for _, name in socket.if_nameindex() if name != "lo"]
+        lines = [*(f"link set dev {name} group 1" for name in names), "link delete group 1"]
+        self.run("ip", "-force", "-batch", "-", input="\n".join(lines) + "\n", check=False)
+
     def close(self) -> None:
         """Kill everything here. The interfaces go once the last socket opened here is closed."""
         self._holder.kill()

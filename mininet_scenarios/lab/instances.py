@@ -195,6 +195,7 @@ class Instances:
                 group[0].switch.remove_ports(name for each in group for name in each.outside)
             for instance in going:
                 instance.program.close()
+                instance.namespace.delete_interfaces()
                 instance.namespace.close()
 
     def close(self) -> None:
@@ -261,6 +262,7 @@ class Instances:
                 with instance.namespace as old:
                     namespace = _quiet_namespace()
                     old.ip(*(f"link set dev {name} netns {namespace.path}" for name in _INSIDE))
+                    old.delete_interfaces()
                 self._boot(instance, namespace)
                 self._copy_state()
                 self._admit([instance])

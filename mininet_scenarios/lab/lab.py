@@ -179,9 +179,9 @@ class Lab:
         return {name: validate_call(operation) for name, operation in operations.items()}
 
     def deploy(self, instances: list[Order]) -> dict[str, Any]:
-        answer = self.instances.deploy(instances)
-        self.liveness.watch()
-        return answer
+        fresh = {order.node for order in instances if order.name not in self.instances.running}
+        with self.liveness.easing({self.switches[node] for node in fresh & self.switches.keys()}):
+            return self.instances.deploy(instances)
 
     def stop(self, names: list[str]) -> None:
         with self.liveness.easing(

@@ -9,10 +9,11 @@ from __future__ import annotations
 import math
 import os
 import threading
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 
+from mininet_scenarios.lab.bfd import End, Intervals
 from mininet_scenarios.lab.instances import Instances
 from mininet_scenarios.lab.switch import Switch
 from mininet_scenarios.lab.wires import Wire
@@ -21,9 +22,11 @@ __all__ = ["Liveness"]
 
 # An interval in ms, and the misses that end a session. Both bear a stall of 20 ms; the second costs half.
 _CLOSE, _THRIFTY = (10, 3), (20, 2)
-_LEISURELY = 200  # ms
+_LEISURELY, _SLOWEST = 200, 1000  # ms
+_STEPS = (10, 20, 30, 50, 100, 200, 500)  # ms
+_SOME = 12  # links for each core that can be watched at leisure; more get less
 _FEW = 4  # links for each core, in a network so small that all of it is watched closely
-_BEARABLE = 1000  # packets a second, each way and for each core, that leave room for probes
+_BEARABLE = 600  # packets a second, each way and for each core, that leave room for probes
 
 
 class Liveness:
@@ -37,12 +40,13 @@ class Liveness:
         self._everything = links <= _FEW * self._cores
         self._busy_links: Collection[str] = ()
         self._lock = threading.Lock()
-        self._set: dict[str, int] = {}  # by interface
+        self._intervals = Intervals()
         self._least, self.misses = _CLOSE if self._everything or fixed is not None else _THRIFTY
         self._base = self._least
         self._eased: Counter[Switch] = Counter()
         self.busy_ms = self._least if fixed is None else fixed
-        self.idle_ms = _LEISURELY if fixed is None and not self._everything else self.busy_ms
+        self._idle = min(_SLOWEST, _LEISURELY * math.ceil(links / (_SOME * self._cores)))
+        self.idle_ms = self._idle if fixed is None and not self._everything else self.busy_ms
 
     def relax(self, more: bool = True) -> None:
         """Double the interval, if it is ours to choose, for a machine that is too busy; or undo all that."""
@@ -51,16 +55,16 @@ class Liveness:
 
     @contextmanager
     def easing(self, switches: Collection[Switch]) -> Iterator[None]:
-        """Make switches patient while their interfaces are moved or deleted.
+        """Make switches patient while their interfaces are added, moved or deleted.
 
-        A switch that sees one change waits for a kernel lock, and reads no BFD packets meanwhile.
+        A switch that sees one change waits for a kernel lock, and its BFD stops both ways meanwhile.
         """
         with self._lock:
             self._eased.update(switches)
         try:
             self.watch()
-            for switch in switches:
-                switch.live_ports()  # answered once it has read its new settings
+            with self._lock:
+                self._intervals.confirm(switches)
             yield
         finally:
             with self._lock:
@@ -73,22 +77,24 @@ class Liveness:
             return
         with self._lock:
             self._busy_links = self._busy_links if links is None else set(links)
-            sessions = [
-                (name in self._busy_links, [(end.node, end.name) for end in wire.ends])
+            links_busy = {
+                (End(a.node, a.name), End(b.node, b.name)): name in self._busy_links
                 for name, wire in self._wires.items()
-            ] + [
-                (any(seat.active for seat in each.seats), [(each.switch, name) for name in each.outside])
+                for a, b in [wire.ends]
+            }
+            sessions = links_busy | {
+                (End(each.switch, a), End(each.switch, b)): any(seat.active for seat in each.seats)
                 for each in self._instances.running.values()
-            ]
-            close = sum(busy or self._everything for busy, _ in sessions)
-            self.busy_ms = max(self._least, math.ceil(1000 * close / (_BEARABLE * self._cores)))
-            self.idle_ms = self.busy_ms if self._everything else max(_LEISURELY, self.busy_ms)
-            changes: dict[Switch, dict[str, int]] = defaultdict(dict)
-            for busy, ends in sessions:
+                for a, b in [each.outside]
+            }
+            close = sum(busy or self._everything for busy in sessions.values())
+            bearable = 1000 * close / (_BEARABLE * self._cores)
+            # In steps, since each change is sent to every switch.
+            self.busy_ms = max(self._least, next((ms for ms in _STEPS if ms >= bearable), _SLOWEST))
+            self.idle_ms = self.busy_ms if self._everything else max(self._idle, self.busy_ms)
+            wanted = {}
+            for ends, busy in sessions.items():
+                eased = any(self._eased[end.switch] for end in ends)
                 usual = self.busy_ms if busy else self.idle_ms
-                for switch, name in ends:
-                    interval = max(usual, _LEISURELY) if self._eased[switch] else usual
-                    if self._set.get(name, switch.bfd_ms) != interval:
-                        self._set[name] = changes[switch][name] = interval
-            for switch, intervals in changes.items():
-                switch.set_bfd(intervals)
+                wanted[ends] = max(usual, _LEISURELY) if eased else usual
+            self._intervals.change(wanted)

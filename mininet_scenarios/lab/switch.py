@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -146,6 +147,20 @@ class Switch(Contained, node.Switch):
         """Ask each interface's peer to speak this often, in ms. Changing `min_tx` instead drops sessions."""
         commands = (f"-- --if-exists set Interface {name} bfd:min_rx={ms}" for name, ms in intervals.items())
         self.vsctl(*" ".join(commands).split())
+
+    def bfd_intervals(self) -> dict[str, int | None]:
+        """What each session that is up has asked of its peer, in ms; None while they are agreeing on it."""
+        try:
+            report = self.appctl("bfd/show") if self.running else ""
+        except CommandError:  # it has just been killed
+            report = ""
+        intervals = {}
+        for name, lines in re.findall(r"^---- (\S+) ----$(.*?)(?=^----|\Z)", report, re.M | re.S):
+            said = dict(re.findall(r"(\w[\w ]*): (.*)", lines))
+            if said["Local Session State"] == "up":
+                asked = int(said["Local Minimum RX Interval"].removesuffix("ms"))
+                intervals[name] = asked if said["Local Flags"] == "none" else None
+        return intervals
 
     def live_ports(self) -> set[int]:
         """The ports that a fast-failover group would use: carrier up, and BFD too."""

@@ -1,5 +1,6 @@
 """Bandwidth, delay, BFD's intervals and names."""
 
+import random
 import re
 import socket
 import time
@@ -7,9 +8,12 @@ import time
 import pytest
 
 from mininet_scenarios.lab import Lab
-from placement.scenario import Scenario
+from mininet_scenarios.lab.bfd import End, Intervals
+from mininet_scenarios.lab.instances import Order
+from placement.scenario import Function, Scenario
 from tests.lab.bare import pair, steer
 from tests.support import wait_for
+from topologies import load_topology
 from topologies.network import Link, Network, Node
 
 pytestmark = pytest.mark.lab
@@ -60,6 +64,34 @@ def test_links_are_as_quick_as_the_machine_by_default():
         steer(lab)
         assert "1 received" in lab.run("a", "ping", "-c1", "-W3.9", lab.host("b").ipv4)
         assert "htb" not in lab.switches["a"].namespace.run("tc", "qdisc")
+
+
+def test_changing_bfd_intervals_drops_no_session():
+    network = load_topology("grid/2x3")
+    with Lab(Scenario(network, {}, {}), (), bfd_ms=100) as lab:
+        sessions = [tuple(End(end.node, end.name) for end in wire.ends) for wire in lab.wires.values()]
+        intervals, draw = Intervals(), random.Random(1)
+        for _ in range(8):
+            intervals.change({session: draw.choice([100, 1000]) for session in sessions})
+        for ms in (1000, 100) * 3:
+            intervals.change(dict.fromkeys(sessions, ms))
+            intervals.confirm(lab.switches.values())
+            for switch in lab.switches.values():
+                assert set(switch.bfd_intervals().values()) == {ms}
+            time.sleep(0.35)  # three missed packets, if any deadline is stale
+        for switch in lab.switches.values():
+            assert "up->down" not in (switch.folder / "ovs-vswitchd.log").read_text()
+
+
+def test_a_stopped_instance_leaves_no_interface_for_the_kernel_to_remove_later():
+    scenario = Scenario(pair().network, {"fw": Function("fw", "firewall")}, {})
+    with Lab(scenario, (), bfd_ms=0) as lab:
+        lab.deploy([Order("fw-1", "fw", "a")])
+        instance = lab.instances.running["fw-1"]
+        with instance.namespace.socket():  # as a probe's would, it keeps the namespace alive
+            lab.stop(["fw-1"])
+            left = lab.switches["a"].namespace.run("ip", "-brief", "link")
+        assert "s1-eth1@" in left and not any(f"{name}@" in left for name in instance.outside)
 
 
 def test_odd_names_get_safe_interfaces_and_a_large_network_watches_what_it_is_told():
