@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import struct
 from collections.abc import Callable, Iterable, Mapping
 from ipaddress import ip_address, ip_network
 from typing import Any
@@ -17,6 +18,9 @@ _KINDS: dict[Any, Any] = {
     "failover": ofp.OFPGT_FF,
 }
 _KIND_NAMES = {number: name for name, number in _KINDS.items()}
+_MACS = {"eth_dst": ofp.OXM_OF_ETH_DST, "eth_src": ofp.OXM_OF_ETH_SRC}
+_FLOW_MOD = struct.Struct("!16xBB4xHIII4x")  # table, command, priority, buffer, output port and group
+_NOTHING = (ofp.OFP_NO_BUFFER, ofp.OFPP_ANY, ofp.OFPG_ANY)
 _PREFIXED = {"ipv4_src", "ipv4_dst", "ipv6_src", "ipv6_dst", "arp_spa", "arp_tpa"}
 
 
@@ -36,59 +40,73 @@ def _match(match: Fields) -> Any:
     return parser.OFPMatch(**values)
 
 
-def _actions(actions: tuple[Action, ...], ids: Mapping[Group, int]) -> list[Any]:
-    return [
-        parser.OFPActionOutput(value, ofp.OFPCML_NO_BUFFER)
-        if name == "output"
-        else parser.OFPActionGroup(ids[value])
-        if name == "group"
-        else parser.OFPActionSetField(**{name: value})
-        for name, value in actions
-    ]
+def _message(kind: int, body: bytes) -> bytes:
+    return struct.pack(ofp.OFP_HEADER_PACK_STR, ofp.OFP_VERSION, kind, 8 + len(body), CHANGE_XID) + body
+
+
+def _padded(kind: int, body: bytes) -> bytes:
+    return struct.pack("!HH", kind, 4 + len(body)) + body + bytes(-(4 + len(body)) % 8)
+
+
+def _field(name: str, value: Any) -> bytes | None:
+    """The fields that nearly all rules are made of. Ryu takes ten times as long over them."""
+    if name == "in_port":
+        return struct.pack("!II", ofp.OXM_OF_IN_PORT, value)
+    if name in _MACS and isinstance(value, str):
+        return struct.pack("!I", _MACS[name]) + bytes.fromhex(value.replace(":", ""))
+    return None
+
+
+def _serialized(part: Any) -> bytes:
+    buffer = bytearray()
+    part.serialize(buffer, 0)
+    return bytes(buffer)
+
+
+def _packed_match(match: Fields) -> bytes:
+    packed = [field for name, value in match if (field := _field(name, value))]
+    if len(packed) < len(match):
+        return _serialized(_match(match))
+    return _padded(ofp.OFPMT_OXM, b"".join(sorted(packed)))
+
+
+def _action(name: str, value: Any, ids: Mapping[Group, int]) -> bytes:
+    if name == "output":
+        return struct.pack("!HHIH6x", ofp.OFPAT_OUTPUT, 16, value, ofp.OFPCML_NO_BUFFER)
+    if name == "group":
+        return struct.pack("!HHI", ofp.OFPAT_GROUP, 8, ids[value])
+    if field := _field(name, value):
+        return _padded(ofp.OFPAT_SET_FIELD, field.ljust(12, b"\0"))
+    return _serialized(parser.OFPActionSetField(**{name: value}))
+
+
+def _actions(actions: tuple[Action, ...], ids: Mapping[Group, int]) -> bytes:
+    return b"".join(_action(name, value, ids) for name, value in actions)
 
 
 def add_rule(rule: Rule, ids: Mapping[Group, int]) -> bytes:
-    steps = (
-        [parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, _actions(rule.actions, ids))]
-        if rule.actions
-        else []
-    )
+    body = _FLOW_MOD.pack(rule.table, ofp.OFPFC_ADD, rule.priority, *_NOTHING) + _packed_match(rule.match)
+    if rule.actions:
+        body += _padded(ofp.OFPIT_APPLY_ACTIONS, bytes(4) + _actions(rule.actions, ids))
     if rule.goto is not None:
-        steps.append(parser.OFPInstructionGotoTable(rule.goto))
-    match = _match(rule.match)
-    return _bytes(
-        parser.OFPFlowMod(
-            PROTOCOL, table_id=rule.table, priority=rule.priority, match=match, instructions=steps
-        )
-    )
+        body += struct.pack("!HHB3x", ofp.OFPIT_GOTO_TABLE, 8, rule.goto)
+    return _message(ofp.OFPT_FLOW_MOD, body)
 
 
 def delete_rule(key: Key) -> bytes:
     table, priority, match = key
-    anywhere = {"out_port": ofp.OFPP_ANY, "out_group": ofp.OFPG_ANY}
-    return _bytes(
-        parser.OFPFlowMod(
-            PROTOCOL,
-            table_id=table,
-            command=ofp.OFPFC_DELETE_STRICT,
-            priority=priority,
-            match=_match(match),
-            **anywhere,
-        )
-    )
+    head = _FLOW_MOD.pack(table, ofp.OFPFC_DELETE_STRICT, priority, *_NOTHING)
+    return _message(ofp.OFPT_FLOW_MOD, head + _packed_match(match))
 
 
 def add_group(group: Group, ids: Mapping[Group, int]) -> bytes:
-    buckets = [
-        parser.OFPBucket(
-            weight=int(group.kind == "select"),
-            watch_port=watch if isinstance(watch, int) else ofp.OFPP_ANY,
-            watch_group=ids[watch] if isinstance(watch, Group) else ofp.OFPG_ANY,
-            actions=_actions(actions, ids),
-        )
-        for watch, actions in group.buckets
-    ]
-    return _bytes(parser.OFPGroupMod(PROTOCOL, ofp.OFPGC_ADD, _KINDS[group.kind], ids[group], buckets))
+    body = struct.pack("!HBxI", ofp.OFPGC_ADD, _KINDS[group.kind], ids[group])
+    for watch, actions in group.buckets:
+        packed = _actions(actions, ids)
+        port = watch if isinstance(watch, int) else ofp.OFPP_ANY
+        other = ids[watch] if isinstance(watch, Group) else ofp.OFPG_ANY
+        body += struct.pack("!HHII4x", 16 + len(packed), group.kind == "select", port, other) + packed
+    return _message(ofp.OFPT_GROUP_MOD, body)
 
 
 def delete_group(number: int) -> bytes:
