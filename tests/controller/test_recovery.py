@@ -185,6 +185,18 @@ def test_silent_cuts_are_found_by_lldp_where_there_is_no_bfd(tmp_path):
         assert web(deployment.repair())["on_primary"]
 
 
+def test_a_flapping_link_is_left_alone_for_longer_than_one_hold_down(tmp_path):
+    with deploy(tmp_path, bfd_ms=0, hold_down=1) as deployment:
+        for _ in range(4):
+            deployment.lab.fail("link:west,a")
+            deployment.wait_until(lambda now: "link:west,a" in now["down"], "aware")
+            deployment.lab.repair()
+            deployment.wait_until(lambda now: not now["down"], "aware of the repair")
+        assert web(deployment.settle())["on_primary"]
+        last = {event["kind"]: event["time"] for event in deployment.events()}
+        assert last["revert"] - last["up"] > 2
+
+
 def test_switches_that_come_late_are_planned_in(tmp_path):
     with deploy(tmp_path, wait=False) as deployment:
         deployment.controller.kill()
