@@ -114,6 +114,7 @@ class Deployment:
         deadline = time.monotonic() + seconds
         problem = f"was not {what} after {seconds:g} s"
         while self.controller.running and time.monotonic() < deadline:
+            asked = time.monotonic()
             with suppress(OSError):  # it is still starting
                 status = self.status()
                 if status.get("ready") and condition(status):
@@ -121,7 +122,8 @@ class Deployment:
                 if not status.get("ready") and status.get("errors", 0) > 1:
                     problem = "cannot install its plan"
                     break
-            time.sleep(0.05)
+            # A large network's status is work for the controller, which has better things to do.
+            time.sleep(min(0.5, max(0.05, 10 * (time.monotonic() - asked))))
         problem = problem if self.controller.running else "has stopped"
         ending = "\n".join(self.controller.log().splitlines()[-15:])
         raise InputError(f"the controller {problem}; its log ends:\n{ending}")

@@ -25,6 +25,13 @@ class Intent:
     lab: str | None = None
     recovery: str = "in-switch"  # as asked for
 
+    @property
+    def unstarted(self) -> frozenset[str]:
+        """The plan's instances that have no ports, as elements."""
+        return frozenset(
+            f"instance:{name}" for name in self.plan.instances.keys() - self.wiring.instances.keys()
+        )
+
 
 def edited(scenario: Scenario, edits: Mapping[str, Chain | None]) -> Scenario:
     return replace(

@@ -60,9 +60,7 @@ class ChainStates:
         if intent is None or routing is None:
             return {}
         compiler = Compiler(routing, intent.wiring, Style())
-        unstarted = {
-            f"instance:{name}" for name in intent.plan.instances if name not in intent.wiring.instances
-        }
+        unstarted = intent.unstarted
         down |= unstarted
         lost_seats = barred(routing, {**active, **dict.fromkeys(stranded)})
         walker: Walker | None = None

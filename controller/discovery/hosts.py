@@ -18,6 +18,7 @@ class Hosts:
         self.at: dict[Port, Attachment] = {}
         self._owner: dict[str, Port] = {}  # by IP or MAC address
         self._addresses: dict[Port, set[str]] = {}
+        self._found: set[Host] | None = None  # kept, since each switch's sweep asks
 
     def mac_of(self, address: str) -> str | None:
         return self.at[self._owner[address]].mac if address in self._owner else None
@@ -45,7 +46,7 @@ class Hosts:
 
     def add(self, host: Attachment, *addresses: str) -> None:
         port = (host.node, host.port)
-        self.at[port] = host
+        self.at[port], self._found = host, None
         for address in filter(None, (host.mac, host.ipv4, link_local(host.mac), *addresses)):
             self._claim(port, address)
 
@@ -56,13 +57,15 @@ class Hosts:
             self._owner[address] = port
 
     def forget(self, port: Port) -> None:
-        self.at.pop(port, None)
+        if self.at.pop(port, None):
+            self._found = None
         for address in self._addresses.pop(port, ()):
             del self._owner[address]
 
     def missing(self, wanted: Collection[Host]) -> list[Host]:
-        found = {Host(host.node, str(host.ipv4)) for host in self.at.values()}
-        return [host for host in wanted if host not in found]
+        if self._found is None:
+            self._found = {Host(host.node, str(host.ipv4)) for host in self.at.values()}
+        return [host for host in wanted if host not in self._found]
 
     def served(self, ends: Collection[Host]) -> tuple[Attachment, ...]:
         """The hosts to forward for. One that may be a chain's end waits, lest its traffic go plain."""

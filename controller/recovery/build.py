@@ -57,8 +57,7 @@ def chain_jobs(
 ) -> Iterator[tuple[str, Job | None]]:
     """Each chain, with its job if it must be compiled. One that is beyond help or reach keeps its rules."""
     routing, plan = compiler.routing, intent.plan
-    unstarted = {f"instance:{name}" for name in plan.instances if name not in intent.wiring.instances}
-    broken = now.down | intent.drained | unstarted
+    broken = now.down | intent.drained | intent.unstarted
     routes = routing.moves(broken, intent.active)
     lost_seats = barred(routing, routes)
     for name, placed in plan.chains.items():

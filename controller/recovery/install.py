@@ -11,6 +11,7 @@ from controller.openflow.switch import Switch
 from controller.recovery.steering import Steering
 from controller.rules import pipeline
 from controller.rules.bundle import Bundle, Tables
+from controller.rules.compiler import add_to, base_tables
 from controller.rules.model import Placed, Rule, all_groups
 
 T = TypeVar("T")
@@ -82,16 +83,11 @@ class Installer:
     def intended(self) -> Tables:
         steering = self._steering
         assert steering.intent
-        network, wiring = steering.intent.scenario.network, steering.intent.wiring
-        tables: Tables = {
-            node: {rule.key: rule for rule in pipeline.FIXED} for node in (*network.nodes, *self.switches)
-        }
-        parts: list[Iterable[Placed]] = [pipeline.link_rules(network, wiring), pipeline.host_rules(wiring)]
-        parts += [bundle.rules(None) for bundle in steering.plain.values()]
+        tables = base_tables(steering.intent.scenario.network, steering.intent.wiring, self.switches)
+        parts = [bundle.rules(None) for bundle in steering.plain.values()]
         parts += [built.bundle.rules(steering.active.get(name, 0)) for name, built in steering.chains.items()]
         for part in politely(parts):
-            for node, rule in part:
-                tables[node][rule.key] = rule
+            add_to(tables, part)
         return tables
 
     def _ready_rules(self) -> dict[str, list[Rule]]:

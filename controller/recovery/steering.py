@@ -34,10 +34,7 @@ class Steering:
     def adopt(self, intent: Intent, routing: Routing, chains: dict[str, Built], down: frozenset[str]) -> None:
         """Take on new bundles, whose hops are installed, minding what failed while they were being made."""
         self.intent, self.routing, self.chains = intent, routing, chains
-        unstarted = (
-            f"instance:{name}" for name in intent.plan.instances if name not in intent.wiring.instances
-        )
-        self._unusable = intent.drained.union(unstarted)
+        self._unusable = intent.drained | intent.unstarted
         self.active = dict(intent.active)
         self.stranded = set()
         for name, route in self._choose(down).items():

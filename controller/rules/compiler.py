@@ -16,6 +16,7 @@ from placement.addressing import ends, hosts
 from placement.classifiers import rivals
 from placement.routing import Routing
 from placement.scenario import Chain
+from topologies.network import Network
 
 
 class Compiler:
@@ -79,14 +80,18 @@ class Compiler:
 
     def tables(self, bundles: Iterable[Bundle]) -> Tables:
         """Each switch's rules: the fixed ones, and the bundles on the routes that they were compiled for."""
-        tables: Tables = {
-            node: {rule.key: rule for rule in pipeline.FIXED} for node in self.scenario.network.nodes
-        }
-        add_to(tables, pipeline.link_rules(self.scenario.network, self.wiring))
-        add_to(tables, pipeline.host_rules(self.wiring))
+        tables = base_tables(self.scenario.network, self.wiring)
         for bundle in bundles:
             add_to(tables, bundle.rules(bundle.route))
         return tables
+
+
+def base_tables(network: Network, wiring: Wiring, others: Iterable[str] = ()) -> Tables:
+    """The rules that belong to no chain, for the network's switches and any `others`."""
+    tables: Tables = {node: {rule.key: rule for rule in pipeline.FIXED} for node in (*network.nodes, *others)}
+    add_to(tables, pipeline.link_rules(network, wiring))
+    add_to(tables, pipeline.host_rules(wiring))
+    return tables
 
 
 def add_to(tables: Tables, rules: Iterable[Placed]) -> None:

@@ -16,6 +16,7 @@ from placement.plan import Plan
 from topologies.network import Network
 
 Packet = Mapping[str, Any]  # by OpenFlow field name
+_REMEMBERED = 10_000  # look-ups: more than one chain makes
 _INDEXED = ("in_port", "eth_dst", "eth_src")
 
 
@@ -47,6 +48,7 @@ class _Cable:
 class Walker:
     def __init__(self, network: Network, plan: Plan, wiring: Wiring, tables: Tables) -> None:
         self._tables = tables
+        self._looked_up: dict[tuple[Any, ...], Rule | None] = {}
         self._indexes: dict[str, dict[int, dict[tuple[str, ...], dict[tuple[Any, ...], list[Rule]]]]] = {}
         self._cables = {(h.node, h.port): _Cable(frozenset(), h.node, h.port, host=h) for h in wiring.hosts}
         for name, link in network.links.items():
@@ -144,6 +146,17 @@ class Walker:
         return outputs
 
     def _lookup(self, node: str, table: int, packet: Packet) -> Rule | None:
+        """Remembered, since a chain's walks under different failures mostly take the same steps."""
+        key = (node, table, *packet, *packet.values())
+        try:
+            return self._looked_up[key]
+        except KeyError:
+            if len(self._looked_up) > _REMEMBERED:
+                self._looked_up.clear()
+            rule = self._looked_up[key] = self._search(node, table, packet)
+            return rule
+
+    def _search(self, node: str, table: int, packet: Packet) -> Rule | None:
         if node not in self._indexes:
             self._index(node)
         best = None
