@@ -11,7 +11,7 @@ from contextlib import ExitStack, suppress
 from multiprocessing import get_context
 
 from backstop.benchmarks.row import Effort, Row
-from backstop.benchmarks.workloads import LARGE_BFD, SLOW_BFD, on_disk, scattered
+from backstop.benchmarks.workloads import SLOW_BFD, on_disk, scattered
 from backstop.controller_process import ControllerProcess, megabytes
 from backstop.deployment import Deployment
 from backstop.local_etcd import LocalEtcd
@@ -48,7 +48,7 @@ def rows(effort: Effort) -> Iterator[Row]:
 def _in_the_lab(size: int, effort: Effort) -> Figures:
     document = scattered(f"waxman/{size}", 2 * size, 20)
     started = time.perf_counter()
-    with on_disk(document) as file, Deployment(file, bfd_ms=LARGE_BFD) as deployment:
+    with on_disk(document) as file, Deployment(file) as deployment:
         ready, status, events = time.perf_counter() - started, deployment.status(), deployment.events()
         memory = deployment.controller.memory()
         file.write_text(

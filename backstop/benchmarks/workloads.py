@@ -13,7 +13,6 @@ from typing import Any
 from topologies import load_topology
 
 Document = dict[str, Any]
-LARGE_BFD = 1000  # ms: what two cores bear on 100 switches with 200 chains
 SLOW_BFD = 200  # ms, where BFD is not what is measured: no false alarms, and a lost carrier is seen as soon
 
 

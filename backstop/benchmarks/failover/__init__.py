@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from backstop.benchmarks.failover.trials import Series, bare, failures_of, ours, percentile, table_sizes
 from backstop.benchmarks.row import Effort, Row
-from backstop.benchmarks.workloads import LARGE_BFD, SLOW_BFD, Document, bundled, on_disk, scattered
+from backstop.benchmarks.workloads import SLOW_BFD, Document, bundled, on_disk, scattered
 from backstop.deployment import Deployment
 from controller.verifier.proof import compile_plan, verify
 from mininet_scenarios.lab import Lab
@@ -24,9 +24,7 @@ def rows(effort: Effort) -> Iterator[Row]:
     yield from _beside_bare(effort, "nsfnet", scattered("nsfnet", 5), kinds, trials)
     if not effort.quick:
         yield from _beside_bare(effort, "germany50", scattered("sndlib/germany50", 1), kinds, trials)
-        yield from _beside_bare(
-            effort, "100 switches", scattered("waxman/100", 200, 20), ["link"], trials, LARGE_BFD
-        )
+        yield from _beside_bare(effort, "100 switches", scattered("waxman/100", 200, 20), kinds, trials)
         for count in (1, 10, 100):
             yield from _by_recovery(effort, f"{count} on the link", bundled(count), trials)
         yield from _by_recovery(effort, "5 chains", scattered("nsfnet", 5), trials)
@@ -37,21 +35,23 @@ def rows(effort: Effort) -> Iterator[Row]:
 
 
 def _beside_bare(
-    effort: Effort, name: str, document: Document, kinds: list[str], trials: int, bfd_ms: int | None = None
+    effort: Effort, name: str, document: Document, kinds: list[str], trials: int
 ) -> Iterator[Row]:
+    """Each baseline follows its own case, so that both meet the same load on the machine."""
     kinds = [kind for kind in kinds if effort.wants(f"{name} {kind}")]
     if not kinds:
         return
-    bfd_ms = SLOW_BFD if effort.quick else bfd_ms  # a quick run must work on a busy machine too
+    bfd_ms = SLOW_BFD if effort.quick else None  # a quick run must work on a busy machine too
     with on_disk(document) as file, Deployment(file, hold_down=0.1, bfd_ms=bfd_ms) as deployment:
         specs, sizes = failures_of(deployment, "c0"), table_sizes(deployment)
-        results = {kind: ours(deployment, specs[kind], "c0", (), trials) for kind in kinds}
         route = deployment.plan().chains["c0"].routes[0]
-        baselines = {kind: bare(deployment, route, specs[kind], trials) for kind in kinds}
-    for kind, series in results.items():
-        baseline = baselines[kind]
-        details = {**series.details(), "baseline_p95": percentile(baseline.outages, 95), **sizes}
-        yield Row(f"{name} {kind}", "ms", series.median, baseline.median, "bare group", details)
+        for kind in kinds:
+            deployment.controller.start()  # after a baseline, it puts its own rules back
+            deployment.settle()
+            series = ours(deployment, specs[kind], "c0", (), trials)
+            baseline = bare(deployment, route, specs[kind], trials)
+            details = {**series.details(), "baseline_p95": percentile(baseline.outages, 95), **sizes}
+            yield Row(f"{name} {kind}", "ms", series.median, baseline.median, "bare group", details)
 
 
 def _by_recovery(effort: Effort, name: str, document: Document, trials: int) -> Iterator[Row]:
