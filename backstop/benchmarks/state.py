@@ -15,6 +15,7 @@ from typing import Any
 
 import mininet_scenarios
 from backstop.benchmarks.row import Effort, Row
+from backstop.benchmarks.static import StaticRoute
 from backstop.deployment import Deployment
 from mininet_scenarios.connections import Connections
 from mininet_scenarios.functions.conntrack import ESTABLISHED, Table
@@ -25,7 +26,6 @@ from placement.plan import Plan
 
 _SCENARIO = Path(mininet_scenarios.__file__).parent / "scenarios" / "stateful.yaml"
 _CHAIN = "office"
-_COOKIE = 0x57A71C
 _CALM = 100  # ms: a BFD interval that raises no false alarms when the machine is full
 _DEATHS = ("broken firewall", "broken nat", "broken server", "window losses")
 
@@ -50,7 +50,7 @@ def rows(effort: Effort) -> Iterator[Row]:
                 results = [_trial(deployment, plan, case, count) for _ in range(effort.trials or trials)]
                 yield _losses(case, results, unsynced[case])
     if effort.wants("throughput"):
-        yield from _throughput(0.3 if effort.quick else 1.0, effort.trials or min(trials, 5))
+        yield from _throughput(0.3 if effort.quick else 1.0, effort.trials or trials)
 
 
 def _losses(case: str, results: list[_Result], unsynced: _Result) -> Row:
@@ -131,27 +131,34 @@ def _await_established(table: Table) -> None:
 
 def _throughput(seconds: float, trials: int) -> Iterator[Row]:
     """Beside static rules in the same lab, turn about; then beside those in a lab that protects nothing."""
-    calm, static = [], []
-    with Deployment(_SCENARIO, bfd_ms=_CALM) as deployment:
-        lab, plan = deployment.lab, deployment.plan()
-        for _ in range(trials):
-            _await_home(deployment, plan)
-            calm.append(_transfer(lab, seconds))
-            _write_rules(lab, plan)
-            static.append(_transfer(lab, seconds))
-            for switch in lab.switches.values():
-                switch.ofctl("del-flows", f"cookie={_COOKIE}/-1")
-        calm_alarms = _alarms(deployment)
+    results = {}
+    for name, bfd_ms in (("default", None), (f"{_CALM} ms", _CALM)):
+        ours, static = [], []
+        with Deployment(_SCENARIO, bfd_ms=bfd_ms) as deployment:
+            lab, plan, alarms = deployment.lab, deployment.plan(), 0
+            by_hand = _static_route(lab, plan)
+            for _ in range(trials):
+                _await_home(deployment, plan)
+                before = _alarms(deployment)
+                ours.append(_transfer(lab, seconds))
+                alarms += _alarms(deployment) - before
+                by_hand.install()
+                static.append(_transfer(lab, seconds))
+                by_hand.remove()
+        results[name] = (ours, alarms)
+        yield _rate(f"throughput, {name} BFD", ours, alarms, static, "static rules, same lab")
     with Lab(deployment.scenario, (), bfd_ms=0, state_sync=False) as lab:
         _start_primaries(lab, plan)
-        _write_rules(lab, plan)
+        _static_route(lab, plan).install()
         bare = [_transfer(lab, seconds) for _ in range(trials)]
-    unprotected = "static rules, no BFD or standbys"
-    yield _rate(f"throughput, {_CALM} ms BFD", calm, calm_alarms, static, "static rules, same lab")
-    yield _rate(f"throughput, {_CALM} ms BFD, to bare", calm, calm_alarms, bare, unprotected)
-    with Deployment(_SCENARIO) as deployment:
-        close = [_transfer(deployment.lab, seconds) for _ in range(trials)]
-        yield _rate("throughput, default BFD, to bare", close, _alarms(deployment), bare, unprotected)
+    for name, (ours, alarms) in results.items():
+        yield _rate(
+            f"throughput, {name} BFD, to bare", ours, alarms, bare, "static rules, no BFD or standbys"
+        )
+
+
+def _static_route(lab: Lab, plan: Plan) -> StaticRoute:
+    return StaticRoute(lab, lab.scenario.chains[_CHAIN], plan.chains[_CHAIN].routes[0])
 
 
 def _rate(case: str, ours: list[float], alarms: int, theirs: list[float], name: str) -> Row:
@@ -198,27 +205,6 @@ def _start_primaries(lab: Lab, plan: Plan) -> None:
     public = seats[chain.through.index("nat")].nat_ipv4
     source.namespace.ip(f"neigh add {target.ipv4} lladdr {target.mac} dev {source.interface}")
     target.namespace.ip(f"neigh add {public} lladdr {source.mac} dev {target.interface}")
-
-
-def _write_rules(lab: Lab, plan: Plan) -> None:
-    """Join the primary route with one rule for each port, ahead of any that are there."""
-    chain, route, seats = lab.scenario.chains[_CHAIN], plan.chains[_CHAIN].routes[0], _seats(lab)
-    source, target = lab.ends(chain)
-    # The ports by which forward packets enter and leave switches, and what a frame needs to leave by each.
-    stops = [(chain.source, 1, f"set_field:{source.mac}->eth_dst,")]
-    for stage, leg in enumerate(route.legs):
-        for link, here, there in zip(leg.links, leg.nodes, leg.nodes[1:], strict=False):
-            stops += [(node, lab.link_port(node, link), "") for node in (here, there)]
-        if stage < len(seats):
-            for port, forward in zip(
-                lab.instances.running[route.instances[stage]].ports, (True, False), strict=True
-            ):
-                stops.append((leg.nodes[-1], port, f"set_field:{seats[stage].label(forward)}->eth_src,"))
-    stops.append((chain.target, 1, f"set_field:{target.mac}->eth_dst,"))
-    for one, other in zip(stops[::2], stops[1::2], strict=True):
-        for (node, inward, _), (_, outward, rewrite) in ((one, other), (other, one)):
-            match = f"cookie={_COOKIE},priority=65535,ip,in_port={inward}"
-            lab.switches[node].ofctl("add-flow", f"{match},actions={rewrite}output:{outward}")
 
 
 def _listener(lab: Lab) -> socket.socket:

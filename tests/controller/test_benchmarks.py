@@ -2,7 +2,9 @@ import json
 
 import pytest
 
-from tests.support import backstop
+from backstop.benchmarks.static import StaticRoute
+from tests.controller.live import deploy, traffic
+from tests.support import backstop, wait_for
 
 
 @pytest.mark.lab
@@ -22,3 +24,33 @@ def test_the_scale_benchmark_verifies_every_chain():
     rows = json.loads(backstop("bench", "scale", "--quick", "--only", "compiler", "--json").stdout)
     figures = {row["case"].partition(": ")[2]: (row["ours"], row["baseline"]) for row in rows}
     assert (figures["chains verified"], figures["violations"]) == ((100, 10), (0, 0))
+
+
+@pytest.mark.lab
+def test_the_bare_group_carries_the_chains_route_and_turns_off_it_for_each_kind_of_failure(tmp_path):
+    with deploy(tmp_path, bfd_ms=100) as deployment:
+        lab, route = deployment.lab, deployment.plan().chains["web"].routes[0]
+        deployment.controller.kill()
+        baseline = StaticRoute(lab, deployment.scenario.chains["web"], route)
+
+        def sessions_up():
+            return sum(len(switch.bfd_intervals()) for switch in lab.switches.values())
+
+        whole = sessions_up()
+        for spec, skips in (
+            ("link:west,a", False),
+            ("switch:a", True),
+            ("server:a", True),
+            ("vnf:web,1", True),
+        ):
+            baseline.install_bare(*lab.hit_by(spec))
+            with traffic(deployment) as before:
+                before.flows_again()
+            with traffic(deployment) as after:
+                lab.fail(spec)
+                after.flows_again()
+            assert (before.lost, before.bypassed) == (0, 0), spec
+            assert bool(after.bypassed) == skips
+            wait_for(lambda: sessions_up() < whole, "BFD to notice")  # or it might do so after the repair
+            lab.repair()
+            lab.wait_live()

@@ -49,7 +49,7 @@ def _beside_bare(
             deployment.controller.start()  # after a baseline, it puts its own rules back
             deployment.settle()
             series = ours(deployment, specs[kind], "c0", (), trials)
-            baseline = bare(deployment, route, specs[kind], trials)
+            baseline = bare(deployment, specs[kind], "c0", route, trials)
             details = {**series.details(), "baseline_p95": percentile(baseline.outages, 95), **sizes}
             yield Row(f"{name} {kind}", "ms", series.median, baseline.median, "bare group", details)
 

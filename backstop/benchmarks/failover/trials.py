@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from backstop.benchmarks.failover.bare import bare_for
+from backstop.benchmarks.static import StaticRoute
 from backstop.deployment import Deployment
 from mininet_scenarios.probes import measure
 from placement.plan import Route
@@ -80,17 +80,17 @@ def ours(deployment: Deployment, spec: str, chain: str, others: Sequence[str], t
     return _repeat(deployment, trials, trial)
 
 
-def bare(deployment: Deployment, route: Route, spec: str, trials: int) -> Series:
-    """The same failure with the controller ended, and hand-written rules in place of its own."""
+def bare(deployment: Deployment, spec: str, chain: str, route: Route, trials: int) -> Series:
+    """The same failure on the same route, with the controller ended and rules written by hand."""
     lab = deployment.lab
     deployment.controller.kill()
-    leaving = next(leg for leg in route.legs[1:] if leg.links)
-    baseline = bare_for(lab, spec.partition(":")[0], route.legs[0], leaving, route.instances[0])
+    baseline = StaticRoute(lab, deployment.scenario.chains[chain], route)
+    [element] = lab.hit_by(spec)
 
     def trial(series: Series) -> None:
-        baseline.install()  # each time, since a switch that has failed returns empty
+        baseline.install_bare(element)  # each time, since a switch that has failed returns empty
         lab.wait_live()
-        series.add(measure(lab, spec, scenario=baseline.scenario, after=_AFTER)["chains"]["bare"])
+        series.add(measure(lab, spec, [chain], after=_AFTER)["chains"][chain])
         lab.repair()
 
     return _repeat(deployment, trials, trial)
