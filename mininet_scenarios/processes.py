@@ -54,11 +54,12 @@ def hurried() -> Iterator[None]:
 
 
 @contextmanager
-def sharing_sockets(pid: int) -> Iterator[None]:
+def sharing_sockets(pid: int) -> Iterator[list[socket.socket]]:
     """Hold a copy of each of a process's sockets, where we are allowed to.
 
     Whoever closes the last copy of a packet socket waits some 20 ms for the kernel. Meanwhile that is us.
     """
+    copies = []
     with ExitStack() as held:
         with suppress(OSError):
             process = os.pidfd_open(pid)
@@ -68,8 +69,8 @@ def sharing_sockets(pid: int) -> Iterator[None]:
                     entry.is_socket()
                     and (copy := _LIBC.syscall(_PIDFD_GETFD, process, int(entry.name), 0)) > 0
                 ):
-                    held.callback(os.close, copy)
-        yield
+                    copies.append(held.enter_context(socket.socket(fileno=copy)))
+        yield copies
 
 
 def listening(path: Path) -> bool:

@@ -12,7 +12,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
-from mininet_scenarios.lab.switch import Switch
+from mininet_scenarios.lab.switch import Pace, Switch
 
 __all__ = ["End", "Intervals"]
 
@@ -28,29 +28,32 @@ Session = tuple[End, End]
 
 
 class Intervals:
-    """How often each end has asked its peer to speak, in ms."""
+    """The pace that each session has been given."""
 
     def __init__(self) -> None:
-        self._asked: dict[Session, int] = {}
+        self._asked: dict[Session, Pace] = {}
         self._unconfirmed: dict[End, int] = {}
 
-    def change(self, wanted: Mapping[Session, int]) -> None:
-        """Give both ends of each session an interval. Sessions that are left out are forgotten."""
-        first: dict[End, int] = {}
-        second: dict[End, int] = {}
+    def change(self, wanted: Mapping[Session, Pace]) -> None:
+        """Sessions that are left out are forgotten."""
+        first: dict[End, Pace] = {}
+        second: dict[End, Pace] = {}
+        last: dict[End, Pace] = {}
         slowed: list[End] = []
-        for (one, other), ms in wanted.items():
-            before = self._asked.get((one, other), one.switch.bfd_ms)
-            if ms != before:
-                first[one] = ms
+        for (one, other), pace in wanted.items():
+            before = self._asked.get((one, other), one.switch.pace)
+            if pace != before:
+                patient = Pace(pace.ms, max(pace.misses, before.misses))  # until both ends have slowed
+                first[one] = patient
                 # Two ends on one switch change in the same instant, which is safe.
-                (second if ms > before and one.switch is not other.switch else first)[other] = ms
-                slowed += (one, other) if ms > before else ()
-        for step in (first, second):
-            self._confirm(slowed if step else ())
+                (second if pace.ms > before.ms and one.switch is not other.switch else first)[other] = patient
+                last |= dict.fromkeys((one, other) if pace != patient else (), pace)
+                slowed += (one, other) if pace.ms > before.ms else ()
+        for step in filter(None, (first, second, last)):
+            self._confirm(slowed)
             for switch, ends in _by_switch(step).items():
                 switch.set_bfd({end.interface: step[end] for end in ends})
-            self._unconfirmed |= step
+            self._unconfirmed |= {end: pace.ms for end, pace in step.items()}
         self._asked = dict(wanted)
         living = {end for session in wanted for end in session}
         self._unconfirmed = {end: ms for end, ms in self._unconfirmed.items() if end in living}

@@ -120,6 +120,8 @@ class Instances:
                 self._admit(fresh)
                 list(pool.map(_attach, _by_switch(fresh)))
         failed |= self._await_live(fresh)
+        for switch in {each.switch for each in fresh}:
+            switch.deepen_queues()
         self.unstartable = {name: reason for name, reason in failed.items() if name in wanted}
         known = self.running
         return {

@@ -143,8 +143,7 @@ class Lab:
                 f"s{number}",
                 dpid=f"{dpids[node]:x}",
                 folder=self._folder,
-                bfd_ms=self.liveness.idle_ms,
-                misses=self.liveness.misses,
+                pace=self.liveness.initial,
                 channels=len(self.ports),
             )
             for nth, address in enumerate(addresses):

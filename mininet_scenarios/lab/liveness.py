@@ -15,17 +15,16 @@ from contextlib import contextmanager
 
 from mininet_scenarios.lab.bfd import End, Intervals
 from mininet_scenarios.lab.instances import Instances
-from mininet_scenarios.lab.switch import Switch
+from mininet_scenarios.lab.switch import Pace, Switch
 from mininet_scenarios.lab.wires import Wire
 
 __all__ = ["Liveness"]
 
-# An interval in ms, and the misses that end a session. Both bear a stall of 20 ms; the second costs half.
-_CLOSE, _THRIFTY = (10, 3), (20, 2)
-_LEISURELY, _SLOWEST = 200, 1000  # ms
-_STEPS = (10, 20, 30, 50, 100, 200, 500)  # ms
+# Intervals, in ms. They go in steps, since each change is sent to many switches.
+_STEPS = (10, 20, 30, 50, 100, 200, 500, 1000)
+_LEISURELY = 200
+_FEW = 4  # links for each core, in a network so small that all of them are watched closely
 _SOME = 12  # links for each core that can be watched at leisure; more get less
-_FEW = 4  # links for each core, in a network so small that all of it is watched closely
 _BEARABLE = 600  # packets a second, each way and for each core, that leave room for probes
 
 
@@ -37,20 +36,32 @@ class Liveness:
     ) -> None:
         self._fixed, self._wires, self._instances = fixed, wires, instances
         self._cores = len(os.sched_getaffinity(0))
-        self._everything = links <= _FEW * self._cores
+        self._everything = fixed is not None or links <= _FEW * self._cores
         self._busy_links: Collection[str] = ()
         self._lock = threading.Lock()
         self._intervals = Intervals()
-        self._least, self.misses = _CLOSE if self._everything or fixed is not None else _THRIFTY
-        self._base = self._least
         self._eased: Counter[Switch] = Counter()
+        self._least = _STEPS[0]
+        self._leisurely = min(_STEPS[-1], _LEISURELY * math.ceil(max(1, links) / (_SOME * self._cores)))
         self.busy_ms = self._least if fixed is None else fixed
-        self._idle = min(_SLOWEST, _LEISURELY * math.ceil(links / (_SOME * self._cores)))
-        self.idle_ms = self._idle if fixed is None and not self._everything else self.busy_ms
+        self.initial = self._pace(self.idle_ms)
+
+    @property
+    def idle_ms(self) -> int:
+        """The interval on a link that no chain depends on."""
+        return self.busy_ms if self._everything else max(self._leisurely, self.busy_ms)
+
+    @property
+    def misses(self) -> int:
+        return self._pace(self.busy_ms).misses
+
+    def _pace(self, ms: int) -> Pace:
+        """Three misses at 10 ms and two at 20 both bear a stall of 20 ms. The second costs half."""
+        return Pace(ms, 3 if self._everything or ms == _STEPS[0] else 2)
 
     def relax(self, more: bool = True) -> None:
         """Double the interval, if it is ours to choose, for a machine that is too busy; or undo all that."""
-        self._least = min(_LEISURELY, 2 * self.busy_ms) if more else self._base
+        self._least = min(_LEISURELY, 2 * self.busy_ms) if more else _STEPS[0]
         self.watch()
 
     @contextmanager
@@ -78,7 +89,7 @@ class Liveness:
         with self._lock:
             self._busy_links = self._busy_links if links is None else set(links)
             links_busy = {
-                (End(a.node, a.name), End(b.node, b.name)): name in self._busy_links
+                (End(a.node, a.name), End(b.node, b.name)): self._everything or name in self._busy_links
                 for name, wire in self._wires.items()
                 for a, b in [wire.ends]
             }
@@ -87,14 +98,11 @@ class Liveness:
                 for each in self._instances.running.values()
                 for a, b in [each.outside]
             }
-            close = sum(busy or self._everything for busy in sessions.values())
-            bearable = 1000 * close / (_BEARABLE * self._cores)
-            # In steps, since each change is sent to every switch.
-            self.busy_ms = max(self._least, next((ms for ms in _STEPS if ms >= bearable), _SLOWEST))
-            self.idle_ms = self.busy_ms if self._everything else max(self._idle, self.busy_ms)
+            bearable = 1000 * sum(sessions.values()) / (_BEARABLE * self._cores)
+            self.busy_ms = max(self._least, next((ms for ms in _STEPS if ms >= bearable), _STEPS[-1]))
             wanted = {}
             for ends, busy in sessions.items():
+                usual = self.busy_ms if busy else max(self._leisurely, self.busy_ms)
                 eased = any(self._eased[end.switch] for end in ends)
-                usual = self.busy_ms if busy else self.idle_ms
-                wanted[ends] = max(usual, _LEISURELY) if eased else usual
+                wanted[ends] = self._pace(max(usual, _LEISURELY) if eased else usual)
             self._intervals.change(wanted)

@@ -6,11 +6,13 @@ import os
 import re
 import shlex
 import shutil
+import socket
 import subprocess
 import time
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mininet import node
 
@@ -19,10 +21,18 @@ from mininet_scenarios.netns import CommandError
 from mininet_scenarios.prerequisites import allocator, datapath
 from mininet_scenarios.processes import hurry, listening, sharing_sockets
 
-__all__ = ["Switch", "await_live"]
+__all__ = ["Pace", "Switch", "await_live"]
 
 _PATIENCE = 60  # seconds
+_SO_RCVBUFFORCE, _QUEUE = 33, 1 << 20  # bytes
 _MALLOC = "glibc.malloc.tcache_count=128"
+
+
+class Pace(NamedTuple):
+    """How a BFD session is run."""
+
+    ms: int  # between packets; 0 for no BFD
+    misses: int  # that end it
 
 
 class Switch(Contained, node.Switch):
@@ -30,10 +40,8 @@ class Switch(Contained, node.Switch):
 
     controlIntf = None
 
-    def __init__(
-        self, name: str, folder: Path, bfd_ms: int, misses: int, channels: int, **params: Any
-    ) -> None:
-        self.folder, self.bfd_ms, self._misses = folder / name, bfd_ms, misses
+    def __init__(self, name: str, folder: Path, pace: Pace, channels: int, **params: Any) -> None:
+        self.folder, self.pace = folder / name, pace  # of each new session
         self.folder.mkdir()
         # The switch listens and the relay dials, as Open vSwitch would wait a second before redialling.
         self.channels = [self.folder / f"{name}.{number}" for number in range(channels)]
@@ -95,10 +103,8 @@ class Switch(Contained, node.Switch):
         for name, port in ports.items():
             words += f"-- add-port {self.name} {name} qos={self._hands_off}".split()
             words += f"-- set Interface {name} ofport_request={port}".split()
-            if self.bfd_ms and name in watched:
-                words += (
-                    f"bfd:enable=true bfd:mult={self._misses} bfd:min_tx=1 bfd:min_rx={self.bfd_ms}".split()
-                )
+            if self.pace.ms and name in watched:
+                words += f"bfd:enable=true bfd:mult={self.pace.misses} bfd:min_tx=1 bfd:min_rx={self.pace.ms}".split()
                 words.append("bfd:bfd_remote_dst_mac=00:23:20:00:00:01")  # or it would eat users' BFD too
         return words
 
@@ -125,6 +131,17 @@ class Switch(Contained, node.Switch):
             self._daemon = self._launch("ovs-vswitchd", ready=f"{self.name}.mgmt")
             self.ofctl("dump-aggregate")  # answered once the ports are in
             hurry(self._daemon.pid)
+            self.deepen_queues()
+
+    def deepen_queues(self) -> None:
+        """Give a userspace switch's ports room for a burst of TCP, which would otherwise crowd BFD out."""
+        if daemon := self._daemon:
+            with sharing_sockets(daemon.pid) as sockets, suppress(PermissionError):
+                for each in sockets:
+                    if each.family == socket.AF_PACKET:
+                        each.setsockopt(
+                            socket.SOL_SOCKET, _SO_RCVBUFFORCE, _QUEUE // 2
+                        )  # the kernel doubles it
 
     def stop(self, deleteIntfs: bool = False) -> None:
         """Kill the forwarding process. The ports keep their carriers."""
@@ -143,9 +160,12 @@ class Switch(Contained, node.Switch):
         else:
             self.vsctl(*words)
 
-    def set_bfd(self, intervals: Mapping[str, int]) -> None:
-        """Ask each interface's peer to speak this often, in ms. Changing `min_tx` instead drops sessions."""
-        commands = (f"-- --if-exists set Interface {name} bfd:min_rx={ms}" for name, ms in intervals.items())
+    def set_bfd(self, paces: Mapping[str, Pace]) -> None:
+        """Ask each interface's peer to speak this often. Changing `min_tx` instead drops sessions."""
+        commands = (
+            f"-- --if-exists set Interface {name} bfd:min_rx={ms} bfd:mult={misses}"
+            for name, (ms, misses) in paces.items()
+        )
         self.vsctl(*" ".join(commands).split())
 
     def bfd_intervals(self) -> dict[str, int | None]:

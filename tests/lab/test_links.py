@@ -10,6 +10,7 @@ import pytest
 from mininet_scenarios.lab import Lab
 from mininet_scenarios.lab.bfd import End, Intervals
 from mininet_scenarios.lab.instances import Order
+from mininet_scenarios.lab.switch import Pace
 from placement.scenario import Function, Scenario
 from tests.lab.bare import pair, steer
 from tests.support import wait_for
@@ -71,10 +72,11 @@ def test_changing_bfd_intervals_drops_no_session():
     with Lab(Scenario(network, {}, {}), (), bfd_ms=100) as lab:
         sessions = [tuple(End(end.node, end.name) for end in wire.ends) for wire in lab.wires.values()]
         intervals, draw = Intervals(), random.Random(1)
+        paces = {100: Pace(100, 3), 1000: Pace(1000, 2)}
         for _ in range(8):
-            intervals.change({session: draw.choice([100, 1000]) for session in sessions})
+            intervals.change({session: draw.choice(list(paces.values())) for session in sessions})
         for ms in (1000, 100) * 3:
-            intervals.change(dict.fromkeys(sessions, ms))
+            intervals.change(dict.fromkeys(sessions, paces[ms]))
             intervals.confirm(lab.switches.values())
             for switch in lab.switches.values():
                 assert set(switch.bfd_intervals().values()) == {ms}
@@ -83,11 +85,15 @@ def test_changing_bfd_intervals_drops_no_session():
             assert "up->down" not in (switch.folder / "ovs-vswitchd.log").read_text()
 
 
-def test_a_stopped_instance_leaves_no_interface_for_the_kernel_to_remove_later():
+def test_an_instance_gets_deep_queues_and_leaves_no_interface_for_the_kernel_to_remove_later():
     scenario = Scenario(pair().network, {"fw": Function("fw", "firewall")}, {})
     with Lab(scenario, (), bfd_ms=0) as lab:
         lab.deploy([Order("fw-1", "fw", "a")])
         instance = lab.instances.running["fw-1"]
+        sockets = lab.switches["a"].namespace.run("ss", "--packet", "--memory")
+        depths = dict(re.findall(r"(s1-eth\d).*?,rb(\d+)", sockets, re.S))
+        if lab.conditions()["datapath"] == "userspace":
+            assert depths == {f"s1-eth{port}": str(1 << 20) for port in range(1, 5)}
         with instance.namespace.socket():  # as a probe's would, it keeps the namespace alive
             lab.stop(["fw-1"])
             left = lab.switches["a"].namespace.run("ip", "-brief", "link")
@@ -114,7 +120,7 @@ def test_odd_names_get_safe_interfaces_and_a_large_network_watches_what_it_is_to
             for link in ("0,far", "0,far#2")
         ]
         assert intervals == [str(lab.liveness.busy_ms), str(lab.liveness.idle_ms)]
-        assert lab.liveness.busy_ms <= 20
+        assert (lab.liveness.busy_ms, lab.liveness.misses) == (10, 3)
 
         def closest():
             return int(lab.switches["0"].vsctl("get", "Interface", "s5-eth2", "bfd:min_rx").strip('"\n'))
