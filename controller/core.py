@@ -62,7 +62,7 @@ class Controller:
         self._start, self._resumed = starting_point(declared, given, store.load(), settings.recovery, events)
         self.health = Health(settings.hold_down, self._health_changed)
         self.survey = Survey(edited(self._start.declared, self._start.edits), self.health, self._wake)
-        self.fabric = Fabric(self.survey, self.health, events, generation)
+        self.fabric = Fabric(self.survey, self.health, events, generation, self._react_soon)
         self.switches = self.fabric.switches
         self.steering = Steering(self.switches, events)
         self.instances = Instances(manager_for(settings, self._start, generation))
@@ -113,6 +113,10 @@ class Controller:
         if self.recovery != "in-switch":
             self.steering.fail_over(self.health.down, when, "controller")
         self.events.add("down" if down else "up", f"{element} is {'down' if down else 'up'}", element=element)
+        self._react_soon(when)
+
+    def _react_soon(self, when: float) -> None:
+        """Not at once: the switches are failing over, and may share their cores with us."""
         if not self._reacting:
             self._reacting = True
             hub.spawn_after(0 if self.recovery == "reactive" else _GRACE, self._react, when)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from typing import Any
 
 from controller.discovery.survey import Survey
@@ -14,8 +15,16 @@ from controller.rules import pipeline
 
 
 class Fabric:
-    def __init__(self, survey: Survey, health: Health, events: Events, generation: int | None) -> None:
+    def __init__(
+        self,
+        survey: Survey,
+        health: Health,
+        events: Events,
+        generation: int | None,
+        on_loss: Callable[[float], None],
+    ) -> None:
         self._survey, self._health, self._events, self._generation = survey, health, events, generation
+        self._on_loss = on_loss  # of a control channel
         self.switches = survey.switches
         self.programmed = False  # from then on, a switch with no rules has lost them
         self._reports_live: set[str] = set()
@@ -55,8 +64,9 @@ class Fabric:
         if self.switches.get(switch.node) is switch:
             del self.switches[switch.node], self._health.ports[switch.node]
             self._events.add("notice", f"lost the control channel to {switch.node}")
-            self._survey.left()
+            self._survey.links.forget_silence()  # it took with it any probes that it was to hand over
             self._health.review()
+            self._on_loss(time.time())
 
     def reread(self) -> None:
         """Read again the tables of any switch that has refused a change."""

@@ -71,11 +71,6 @@ class Survey:
         for port in self._health.ports[switch.node]:
             self.probe((switch.node, port))
 
-    def left(self) -> None:
-        """A switch has gone, and with it any probes that it was to hand over."""
-        self.links.forget_silence()
-        self._on_change()
-
     def _news(self) -> None:
         self.changed = time.monotonic()
         self._on_change()

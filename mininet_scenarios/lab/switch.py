@@ -34,6 +34,9 @@ class Pace(NamedTuple):
     ms: int  # between packets; 0 for no BFD
     misses: int  # that end it
 
+    def settings(self) -> list[str]:
+        return [f"bfd:min_rx={self.ms}", f"bfd:mult={self.misses}"]
+
 
 class Switch(Contained, node.Switch):
     """One daemon for all switches would make each wait for the others, and BFD raise false alarms."""
@@ -104,7 +107,7 @@ class Switch(Contained, node.Switch):
             words += f"-- add-port {self.name} {name} qos={self._hands_off}".split()
             words += f"-- set Interface {name} ofport_request={port}".split()
             if self.pace.ms and name in watched:
-                words += f"bfd:enable=true bfd:mult={self.pace.misses} bfd:min_tx=1 bfd:min_rx={self.pace.ms}".split()
+                words += ["bfd:enable=true", "bfd:min_tx=1", *self.pace.settings()]
                 words.append("bfd:bfd_remote_dst_mac=00:23:20:00:00:01")  # or it would eat users' BFD too
         return words
 
@@ -162,11 +165,10 @@ class Switch(Contained, node.Switch):
 
     def set_bfd(self, paces: Mapping[str, Pace]) -> None:
         """Ask each interface's peer to speak this often. Changing `min_tx` instead drops sessions."""
-        commands = (
-            f"-- --if-exists set Interface {name} bfd:min_rx={ms} bfd:mult={misses}"
-            for name, (ms, misses) in paces.items()
-        )
-        self.vsctl(*" ".join(commands).split())
+        words = []
+        for name, pace in paces.items():
+            words += ["--", "--if-exists", "set", "Interface", name, *pace.settings()]
+        self.vsctl(*words)
 
     def bfd_intervals(self) -> dict[str, int | None]:
         """What each session that is up has asked of its peer, in ms; None while they are agreeing on it."""

@@ -93,7 +93,7 @@ def test_an_instance_gets_deep_queues_and_leaves_no_interface_for_the_kernel_to_
         sockets = lab.switches["a"].namespace.run("ss", "--packet", "--memory")
         depths = dict(re.findall(r"(s1-eth\d).*?,rb(\d+)", sockets, re.S))
         if lab.conditions()["datapath"] == "userspace":
-            assert depths == {f"s1-eth{port}": str(1 << 20) for port in range(1, 5)}
+            assert depths == {f"s1-eth{port}": str(1 << 20) for port in range(1, instance.ports[1] + 1)}
         with instance.namespace.socket():  # as a probe's would, it keeps the namespace alive
             lab.stop(["fw-1"])
             left = lab.switches["a"].namespace.run("ip", "-brief", "link")
