@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -17,6 +18,7 @@ from tests.support import wait_for
 pytestmark = pytest.mark.lab
 
 SCENARIOS = Path("mininet_scenarios/scenarios").absolute()
+BFD_ON = re.search(r"ovs-vsctl set Interface.*", Path("docs/own-network.md").read_text())[0]
 # Mininet tidies /tmp and kills by name when it meets an error, so it gets a /tmp and a /proc of its own.
 MININET = """
 set -e
@@ -60,8 +62,10 @@ def folder():
         yield Path(name)
 
 
-@pytest.mark.parametrize(("tls", "framework"), [(False, ""), (True, ""), (True, "os-ken")])
-def test_appliances_in_stock_mininet_fail_over_by_the_controller(folder, tls, framework):
+@pytest.mark.parametrize(
+    ("tls", "framework", "bfd"), [(False, "", False), (True, "", True), (True, "os-ken", False)]
+)
+def test_appliances_in_stock_mininet_fail_over(folder, tls, framework, bfd):
     shutil.copy(SCENARIOS / "own_network.py", folder)
     scenario = (SCENARIOS / "own_network.yaml").read_text()
     (folder / "scenario.yaml").write_text(scenario.replace("    - {between: [s1, s2]}\n", ""))
@@ -93,13 +97,16 @@ def test_appliances_in_stock_mininet_fail_over_by_the_controller(folder, tls, fr
         )
         prompt = Prompt(mininet, folder / "mn.log")
         assert "Starting CLI" in prompt("")  # the switches come first, this time
+        for interface in re.findall(r"s\d-eth(?:[23]|1[01])\b", prompt("intfs")) if bfd else ():
+            prompt(f"sh {BFD_ON.replace('s1-eth2', interface).replace('=10 ', '=200 ')}")
         sandbox.spawn(sys.executable, "-m", "controller.launcher", "controller.app", *flags, **common)
         found = wait_for(status, "the controller to settle")
-        assert (found["recovery"], found["chains"]["office"]["state"]) == ("controller", "protected"), (
-            json.dumps(found)
-        )
+        assert (found["recovery"], found["chains"]["office"]["state"]) == (
+            "in-switch" if bfd else "controller",
+            "protected",
+        ), json.dumps(found)
         assert found["notices"] == [
-            "the switches lack BFD: using controller recovery",
+            *([] if bfd else ["the switches lack BFD: using controller recovery"]),
             "links that are not in the scenario, taken as 1 Gbit/s and 1 ms: s1,s2",
         ]
         assert sorted(host["ipv4"] for host in found["hosts"]) == ["10.0.0.1", "10.0.0.2", "10.0.0.3"]
