@@ -14,6 +14,10 @@ from topologies.errors import InputError
 
 
 def main() -> None:
+    # Before anything makes a lock that eventlet could not convert, and would complain of.
+    hub.patch(thread=False)  # everything but threads
+    if framework.NAME != "ryu" or "--enable-debugger" not in sys.argv:
+        hub.patch(thread=True)  # and only threads
     try:
         if framework.NAME == "ryu":
             manager = module("cmd.manager")
@@ -31,8 +35,6 @@ def main() -> None:
 
 def _os_ken() -> None:
     """os-ken has all of the manager's parts but the command."""
-    hub.patch(thread=False)  # everything but threads
-    hub.patch(thread=True)  # and only threads
     cfg, log = module("cfg"), module("log")
     conf = framework.prepare_listener()
     module("flags")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import socket
 import subprocess
 import sys
 from collections.abc import Mapping
@@ -17,8 +16,6 @@ from controller.vnf_manager import LabManager, StaticManager, VnfManager
 from placement.plan import Plan
 from placement.scenario import Chain, Scenario
 from topologies.errors import InputError
-
-_HTTP = ("127.0.0.1", 8080)
 
 
 def starting_point(
@@ -59,17 +56,9 @@ def manager_for(settings: Settings, intent: Intent, generation: int | None) -> V
 
 def start_web_server(settings: Settings) -> subprocess.Popen[bytes] | None:
     """In a process of its own, so that no client can delay a failover."""
-    listen = settings.http or f"{_HTTP[0]}:{_HTTP[1] if _is_free(_HTTP) else 0}"
-    if listen.lower() == "off":
+    if (settings.http or "").lower() == "off":
         return None
+    listen = ["--listen", settings.http] if settings.http else ["--or-any-port"]
     sockets = ["--control", str(settings.control_socket), "--lab", str(settings.lab_socket)]
-    command = [sys.executable, "-P", "-m", "controller.web", *sockets, "--listen", listen]
+    command = [sys.executable, "-P", "-m", "controller.web", *sockets, *listen]
     return subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True)
-
-
-def _is_free(address: tuple[str, int]) -> bool:
-    try:
-        socket.create_server(address).close()
-    except OSError:
-        return False
-    return True

@@ -30,12 +30,13 @@ def main() -> None:
     parser.add_argument("--control", type=Path, required=True, help="the controller's socket")
     parser.add_argument("--lab", type=Path, help="the lab's socket")
     parser.add_argument("--listen", default=str(DEFAULT_PORT), metavar="[HOST:]PORT")
+    parser.add_argument("--or-any-port", action="store_true", help="if that one is taken")
     arguments = parser.parse_args()
 
     host, port = listen_address(arguments.listen)
     chosen = checked_token(os.environ.get("BACKSTOP_TOKEN", ""))
     token = chosen or secrets.token_urlsafe(24)
-    listener = _listen(host, port)
+    listener = _listen(host, port, arguments.or_any_port)
     address, port = listener.getsockname()[:2]
     shown = "127.0.0.1" if address == "0.0.0.0" else "::1" if address == "::" else address
     url = f"http://{f'[{shown}]' if ':' in shown else shown}:{port}/#token={quote(token, safe='')}"
@@ -77,14 +78,17 @@ def _give_way() -> None:
             Path("/proc/self/autogroup").write_text(str(_NICENESS))
 
 
-def _listen(host: str, port: int) -> socket.socket:
+def _listen(host: str, port: int, or_any: bool) -> socket.socket:
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     deadline = time.monotonic() + _BIND_SECONDS
     while True:
         try:
             return socket.create_server((host, port), family=family)
         except OSError as error:
-            if error.errno != errno.EADDRINUSE or time.monotonic() > deadline:
+            taken, late = error.errno == errno.EADDRINUSE, time.monotonic() > deadline
+            if taken and late and or_any:
+                return _listen(host, 0, False)
+            if late or not taken:
                 cause = str(error.strerror).partition(" (")[0]
                 raise InputError(
                     f"No live view or API: {host}:{port}: {cause}; set BACKSTOP_HTTP to another port"

@@ -4,11 +4,13 @@ import os
 import socket
 import subprocess
 import sys
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
 
+from controller.web.access import page_url
 from placement.sockets import call
 from tests.support import wait_for
 from topologies.errors import InputError
@@ -32,7 +34,8 @@ def environment(folder, **settings):
     named = {
         f"BACKSTOP_{name.upper()}": str(value) for name, value in {"HTTP": "off", **files, **settings}.items()
     }
-    return {**os.environ, **named}
+    # eventlet keeps its complaints to itself under pytest.
+    return {name: value for name, value in os.environ.items() if name != "PYTEST_CURRENT_TEST"} | named
 
 
 def free_port():
@@ -76,6 +79,7 @@ def test_it_listens_on_loopback_and_takes_a_config_file_and_further_apps(tmp_pat
     with running(tmp_path, *arguments, framework=framework) as port:
         assert listeners(port) == [f"127.0.0.1:{port}"]
         assert list(call(tmp_path / "c.sock", "status")["switches"]) == ["branch", "upper", "lower", "centre"]
+        assert "RLock" not in (tmp_path / "log").read_text()
         assert (tmp_path / "c.sock").stat().st_mode & 0o777 == 0o600
         for op, arguments, cause in (
             ("_apply", {}, "no operation"),
@@ -107,3 +111,13 @@ def test_a_bad_start_gets_one_message_and_status_2(tmp_path, settings, cause):
     assert done.returncode == 2
     assert cause in done.stderr.splitlines()[-1]
     assert "Traceback" not in done.stderr
+
+
+def test_two_controllers_started_together_both_serve_a_page(tmp_path):
+    folders = [tmp_path / "a", tmp_path / "b"]
+    for folder in folders:
+        folder.mkdir()
+    with ThreadPoolExecutor() as pool, ExitStack() as stack:
+        list(pool.map(lambda folder: stack.enter_context(running(folder, http="")), folders))
+        pages = {wait_for(lambda each=each: page_url(each / "c.sock"), "a page") for each in folders}
+    assert len({page.partition("#")[0] for page in pages}) == 2
