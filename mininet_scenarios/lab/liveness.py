@@ -20,12 +20,12 @@ from mininet_scenarios.lab.wires import Wire
 
 __all__ = ["Liveness"]
 
-# Intervals, in ms. They go in steps, since each change is sent to many switches.
-_STEPS = (10, 20, 30, 50, 100, 200, 500, 1000)
-_LEISURELY = 200
+_CLOSEST, _LEISURELY, _SLOWEST = 10, 200, 1000  # intervals, in ms
+# The sessions that a core can watch at each interval, and leave room for probes. It is about 600 packets a
+# second each way, and more at 20 ms, which is the last to notice a failure in time.
+_BEARABLE = {_CLOSEST: 6, 20: 16, 30: 20, 50: 30, 100: 60, 200: 120, 500: 300}
 _FEW = 4  # links for each core, in a network so small that all of them are watched closely
 _SOME = 12  # links for each core that can be watched at leisure; more get less
-_BEARABLE = 600  # packets a second, each way and for each core, that leave room for probes
 
 
 class Liveness:
@@ -41,8 +41,8 @@ class Liveness:
         self._lock = threading.Lock()
         self._intervals = Intervals()
         self._eased: Counter[Switch] = Counter()
-        self._least = _STEPS[0]
-        self._leisurely = min(_STEPS[-1], _LEISURELY * math.ceil(max(1, links) / (_SOME * self._cores)))
+        self._least = _CLOSEST
+        self._leisurely = min(_SLOWEST, _LEISURELY * math.ceil(max(1, links) / (_SOME * self._cores)))
         self.busy_ms = self._least if fixed is None else fixed
         self.initial = self._pace(self.idle_ms)
 
@@ -57,11 +57,11 @@ class Liveness:
 
     def _pace(self, ms: int) -> Pace:
         """Three misses at 10 ms and two at 20 both bear a stall of 20 ms. The second costs half."""
-        return Pace(ms, 3 if self._everything or ms == _STEPS[0] else 2)
+        return Pace(ms, 3 if self._fixed is not None or ms == self._least else 2)
 
     def relax(self, more: bool = True) -> None:
         """Double the interval, if it is ours to choose, for a machine that is too busy; or undo all that."""
-        self._least = min(_LEISURELY, 2 * self.busy_ms) if more else _STEPS[0]
+        self._least = min(_LEISURELY, 2 * self.busy_ms) if more else _CLOSEST
         self.watch()
 
     @contextmanager
@@ -98,8 +98,9 @@ class Liveness:
                 for each in self._instances.running.values()
                 for a, b in [each.outside]
             }
-            bearable = 1000 * sum(sessions.values()) / (_BEARABLE * self._cores)
-            self.busy_ms = max(self._least, next((ms for ms in _STEPS if ms >= bearable), _STEPS[-1]))
+            load = sum(sessions.values()) / self._cores
+            bearable = next((ms for ms, most in _BEARABLE.items() if load <= most), _SLOWEST)
+            self.busy_ms = max(self._least, bearable)
             wanted = {}
             for ends, busy in sessions.items():
                 usual = self.busy_ms if busy else max(self._leisurely, self.busy_ms)
