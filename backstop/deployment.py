@@ -27,6 +27,7 @@ __all__ = ["Deployment"]
 Status = dict[str, Any]
 _PATIENCE = 120  # seconds
 _CALM_DOWN = 60  # seconds for which BFD stays slow, once going back has failed
+_A_TRIAL = 10  # seconds: time for one to start
 _FALSE_ALARMS = 3  # in one wait: the machine is busy, and has not merely stalled
 _SCENARIO = TypeAdapter(Scenario)
 
@@ -140,6 +141,12 @@ class Deployment:
             self._next_try = time.monotonic() + _CALM_DOWN * self._relaxed
         return status
 
+    def relax(self) -> None:
+        """Slow BFD for a busy machine, until a later `settle` finds it calm."""
+        self.lab.liveness.relax()
+        self._relaxed = True
+        self._next_try = max(self._next_try, time.monotonic() + _A_TRIAL)
+
     def _settle_once(self, seconds: float) -> Status:
         whole = not self.lab.status()["failed"]
         self.lab.wait_live()
@@ -151,8 +158,7 @@ class Deployment:
             if whole and down is not None and not down.issuperset(status["down"]):
                 alarms += 1
                 if alarms % _FALSE_ALARMS == 0:
-                    self.lab.liveness.relax()
-                    self._relaxed = True
+                    self.relax()
             down = set(status["down"])
             return bool(status["settled"]) and not (whole and down)
 

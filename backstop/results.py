@@ -111,6 +111,8 @@ def print_result(result: Result) -> None:
             say(f"{failure}: {name}: {remark}", "yellow")
     for name, reason in result["refused"].items():
         say(f"{name}: refused: {reason}", "red")
+    if restarts := sum(trial.get("restarts", 0) for trial in result["trials"]):
+        say(f"Trials started again after a false BFD alarm, before anything was broken: {restarts}.")
     if spoilt := sum(bool(trial["false_alarms"]) for trial in result["trials"]):
         say(
             f"In {spoilt} of the trials BFD raised a false alarm before the failure: try a longer --bfd.",

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from mininet_scenarios.connections import Connections
+from mininet_scenarios.lab import Lab
 from mininet_scenarios.probes import measure
 from placement.failures import spec_of
 from placement.plan import Plan
@@ -18,13 +20,14 @@ from placement.scenario import Scenario
 if TYPE_CHECKING:
     from backstop.deployment import Deployment
 
-__all__ = ["passed", "run_trial", "single_failures"]
+__all__ = ["FalseAlarmError", "fail_if_calm", "passed", "run_trial", "single_failures"]
 
 Trial = dict[str, Any]
 # Probing more at the full rate would measure how busy the machine is.
 _MOST_FAST, _SWITCHES_PER_CORE = 5, 4
 _CONNECTIONS, _MOST_CONNECTIONS = 20, 400  # for each chain, and in all
 _PATIENCE, _HOPELESS = 60.0, 1.0  # seconds: while the controller is at work, and once it is not
+_MOST_RESTARTS = 3
 _KINDS = ("link", "switch", "server", "instance")
 
 
@@ -46,6 +49,16 @@ def passed(chain: Mapping[str, Any]) -> bool:
     return bool(chain["recovered"]) and not skipped and not dropped
 
 
+class FalseAlarmError(Exception):
+    """Something looked dead already, so the failure would not have been the first."""
+
+
+def fail_if_calm(lab: Lab, spec: str) -> float:
+    if lab.false_alarms():
+        raise FalseAlarmError
+    return lab.fail(spec)
+
+
 def run_trial(
     deployment: Deployment,
     spec: str | None,
@@ -56,7 +69,35 @@ def run_trial(
     seconds: float = 1.0,
     repair: bool = True,
 ) -> Trial:
-    """Probe every chain until `seconds` after the failure: at most `fast` at the full rate, touched first."""
+    """Probe every chain until `seconds` after the failure: at most `fast` at the full rate, touched first.
+
+    A false alarm before the failure starts the trial again, a few times.
+    """
+    restarts = 0
+    while True:
+        fail = fail_if_calm if restarts < _MOST_RESTARTS else Lab.fail
+        try:
+            trial = _attempt(deployment, spec, fail, stop_controller, traffic, fast, seconds)
+        except FalseAlarmError:
+            restarts += 1
+            deployment.controller.thaw()
+            if restarts > 1:
+                deployment.relax()
+        else:
+            if repair:
+                deployment.repair()
+            return {**trial, "restarts": restarts}
+
+
+def _attempt(
+    deployment: Deployment,
+    spec: str | None,
+    fail: Callable[[Lab, str], float],
+    stop_controller: bool,
+    traffic: str,
+    fast: int,
+    seconds: float,
+) -> Trial:
     lab, controller = deployment.lab, deployment.controller
     status = deployment.settle()
     scenario, plan = deployment.discovered(), deployment.plan()
@@ -89,7 +130,7 @@ def run_trial(
             controller.freeze()
         measured = measure(
             lab,
-            spec,
+            partial(fail, lab, spec) if spec else None,
             names[:quick],
             names[quick:],
             brisk=touched.intersection(names[quick:]),
@@ -111,8 +152,6 @@ def run_trial(
         for name in plan.chains
         if name in measured["chains"]
     }
-    if repair:
-        deployment.repair()
     return {
         "failure": spec,
         "chains": chains,

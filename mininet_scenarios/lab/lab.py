@@ -233,6 +233,14 @@ class Lab:
         for switch, ports in await_live(self._working_ports, seconds).items():
             raise CommandError(f"ports {sorted(ports)} of {switch.name} did not come up; try a longer --bfd")
 
+    def false_alarms(self) -> list[str]:
+        """The interfaces that BFD takes for dead, though nothing has broken them."""
+        found: list[str] = []
+        for switch, ports in self._working_ports().items() if self.liveness.busy_ms else ():
+            names = {f"{switch.name}-eth{port}" for port in ports}
+            found += sorted(names - switch.bfd_intervals().keys()) if switch.running else ()
+        return found
+
     def _working_ports(self) -> dict[Switch, set[int]]:
         ports = working_ports(self.instances.running.values())
         cut = self._faults.broken("link", "silent-link")

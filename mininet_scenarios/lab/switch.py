@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import re
 import shlex
@@ -172,17 +173,26 @@ class Switch(Contained, node.Switch):
 
     def bfd_intervals(self) -> dict[str, int | None]:
         """What each session that is up has asked of its peer, in ms; None while they are agreeing on it."""
-        try:
-            report = self.appctl("bfd/show") if self.running else ""
-        except CommandError:  # it has just been killed
-            report = ""
-        intervals = {}
+        report, intervals = self._bfd_report(), {}
         for name, lines in re.findall(r"^---- (\S+) ----$(.*?)(?=^----|\Z)", report, re.M | re.S):
             said = dict(re.findall(r"(\w[\w ]*): (.*)", lines))
             if said["Local Session State"] == "up":
                 asked = int(said["Local Minimum RX Interval"].removesuffix("ms"))
                 intervals[name] = asked if said["Local Flags"] == "none" else None
         return intervals
+
+    def _bfd_report(self) -> str:
+        """`ovs-appctl bfd/show`, without a process to disturb a measurement. Empty if the switch is dead."""
+        answer = b""
+        with suppress(OSError), socket.socket(socket.AF_UNIX) as daemon:
+            daemon.settimeout(_PATIENCE)
+            daemon.connect(str(self.folder / "ovs-vswitchd.ctl"))
+            daemon.sendall(json.dumps({"id": 0, "method": "bfd/show", "params": []}).encode())
+            while self.running and (more := daemon.recv(1 << 20)):
+                answer += more
+                with suppress(ValueError):  # not all of it yet
+                    return str(json.loads(answer)["result"])
+        return ""
 
     def live_ports(self) -> set[int]:
         """The ports that a fast-failover group would use: carrier up, and BFD too."""

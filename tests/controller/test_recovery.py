@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from tests.controller.live import break_and_settle, deploy, pings, traffic
+from tests.support import wait_for
 from topologies.errors import InputError
 
 pytestmark = pytest.mark.lab
@@ -55,6 +56,24 @@ def test_a_chain_is_protected_again_after_each_failure_and_comes_home_with_no_lo
     with traffic(deployment) as seen:
         assert web(deployment.repair())["path"] == ["west", "a", "east"]
     assert (seen.lost, seen.bypassed) == (0, 0)
+
+
+def test_a_false_alarm_before_the_failure_starts_the_trial_again(deployment, monkeypatch):
+    lab, wire = deployment.lab, deployment.lab.wires["west,a"]
+
+    def alarmed_once():
+        monkeypatch.undo()
+        assert lab.false_alarms() == []
+        wire.set_passing(False)  # behind the lab's back
+        wait_for(lambda: sorted(lab.false_alarms()) == sorted(end.name for end in wire.ends), "an alarm")
+        found = lab.false_alarms()
+        wire.set_passing(True)
+        return found
+
+    monkeypatch.setattr(lab, "false_alarms", alarmed_once)
+    trial = deployment.trial("vnf:web,1", stop_controller=True)
+    assert (trial["restarts"], trial["false_alarms"], trial["chains"]["web"]["recovered"]) == (1, 0, True)
+    assert trial["chains"]["web"]["lost"] > 0
 
 
 def test_a_second_failure_during_a_replan_is_not_lost(deployment):

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from backstop.benchmarks.static import StaticRoute
 from backstop.deployment import Deployment
+from backstop.trials import FalseAlarmError, fail_if_calm
 from mininet_scenarios.probes import measure
 from placement.plan import Route
 
@@ -26,7 +28,7 @@ class Series:
     quiet_gaps: list[float] = field(default_factory=list)
     in_controller: list[float] = field(default_factory=list)
     unrecovered: int = 0
-    missed: int = 0  # trials that lost nothing, as a false alarm had already moved the traffic
+    missed: int = 0  # trials that a false alarm had spoilt before the failure
     bypassed: int = 0
     bfd_ms: int = 0
 
@@ -58,8 +60,11 @@ class Series:
 
 def _repeat(deployment: Deployment, trials: int, trial: Callable[[Series], None]) -> Series:
     series = Series()
-    while len(series.outages) + series.unrecovered < trials and series.missed <= trials:
-        trial(series)
+    while len(series.outages) + series.unrecovered < trials and series.missed <= 3 * trials:
+        try:
+            trial(series)
+        except FalseAlarmError:
+            series.missed += 1
         series.bfd_ms = max(series.bfd_ms, deployment.lab.conditions()["bfd_ms"])
     return series
 
@@ -68,8 +73,16 @@ def ours(deployment: Deployment, spec: str, chain: str, others: Sequence[str], t
     """The outage of one chain, probed at 1 kHz, while `others` carry light traffic."""
 
     def trial(series: Series) -> None:
+        deployment.settle()
         seen = max(event["id"] for event in deployment.events())
-        result = measure(deployment.lab, spec, [chain], others, after=_AFTER, patience=20)
+        result = measure(
+            deployment.lab,
+            partial(fail_if_calm, deployment.lab, spec),
+            [chain],
+            others,
+            after=_AFTER,
+            patience=20,
+        )
         series.add(result["chains"][chain])
         moves = [
             each for each in deployment.events(seen) if each["kind"] == "failover" and chain in each["chains"]
@@ -90,7 +103,7 @@ def bare(deployment: Deployment, spec: str, chain: str, route: Route, trials: in
     def trial(series: Series) -> None:
         baseline.install_bare(element)  # each time, since a switch that has failed returns empty
         lab.wait_live()
-        series.add(measure(lab, spec, [chain], after=_AFTER)["chains"][chain])
+        series.add(measure(lab, partial(fail_if_calm, lab, spec), [chain], after=_AFTER)["chains"][chain])
         lab.repair()
 
     return _repeat(deployment, trials, trial)
