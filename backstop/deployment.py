@@ -15,7 +15,7 @@ from backstop.controller_process import ControllerProcess
 from backstop.trials import run_trial
 from mininet_scenarios.lab import Lab
 from mininet_scenarios.prerequisites import check_machine
-from mininet_scenarios.processes import scratch_folder
+from mininet_scenarios.processes import cores_awake, scratch_folder
 from placement.plan import Plan
 from placement.plan_file import plan_from_json, plan_to_json
 from placement.scenario import Scenario
@@ -66,6 +66,8 @@ class Deployment:
 
     def __enter__(self) -> Deployment:
         with ExitStack() as stack:
+            if self._lab_options.get("bfd_ms") is None:  # the lab will choose a short interval
+                stack.enter_context(cores_awake())
             self.folder = stack.enter_context(scratch_folder())
             files = {"BACKSTOP_STATE": "state.json", "BACKSTOP_LAB_SOCKET": "lab.sock"}
             if self._given:

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-__all__ = ["hurried", "hurry", "listening", "scratch_folder", "sharing_sockets"]
+__all__ = ["cores_awake", "hurried", "hurry", "listening", "scratch_folder", "sharing_sockets"]
 
 _LIBC = ctypes.CDLL(None)
 _SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}.get(os.uname().machine)
@@ -51,6 +51,18 @@ def hurried() -> Iterator[None]:
         yield
     finally:
         _set_priority(0, before)
+
+
+@contextmanager
+def cores_awake() -> Iterator[None]:
+    """Ask the kernel to let no core sleep, where it offers that. The request ends with the open file.
+
+    On a busy host, a virtual machine's sleeping core can take longer to wake than BFD waits.
+    """
+    with ExitStack() as held:
+        with suppress(OSError):
+            held.enter_context(open("/dev/cpu_dma_latency", "r+b", buffering=0)).write(bytes(4))
+        yield
 
 
 @contextmanager

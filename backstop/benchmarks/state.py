@@ -21,6 +21,7 @@ from mininet_scenarios.connections import Connections
 from mininet_scenarios.functions.conntrack import ESTABLISHED, Table
 from mininet_scenarios.lab import Lab
 from mininet_scenarios.lab.instances import Order, Seating
+from mininet_scenarios.processes import cores_awake
 from placement.addressing import Seat
 from placement.plan import Plan
 
@@ -220,6 +221,7 @@ def _transfer(lab: Lab, seconds: float) -> float:
     source, _ = lab.ends(lab.scenario.chains[_CHAIN])
     buffer = bytearray(1 << 20)
     with (
+        cores_awake(),
         _listener(lab) as listener,
         closing(source.namespace.socket()) as client,
         ThreadPoolExecutor() as pool,

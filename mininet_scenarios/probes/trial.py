@@ -11,7 +11,7 @@ from mininet_scenarios.flows import accepted
 from mininet_scenarios.probes.figures import bypasses, figures
 from mininet_scenarios.probes.session import Probes
 from mininet_scenarios.probes.trace import Trace
-from mininet_scenarios.processes import hurried
+from mininet_scenarios.processes import cores_awake, hurried
 from placement.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ def measure(
     every = dict.fromkeys(slow, min(200, max(20, 4 * len(slow))))
     every |= dict.fromkeys(brisk, min(200, max(4, 2 * len(brisk))))
     every |= dict.fromkeys(scenario.chains if fast is None else fast, 1)
-    with hurried(), Probes(lab, scenario, every, _INTERVAL) as probes:
+    with cores_awake(), hurried(), Probes(lab, scenario, every, _INTERVAL) as probes:
         start = time.time() + _WARM_UP
         time.sleep(_WARM_UP + _BEFORE)
         failed = lab.fail(failure) if isinstance(failure, str) else failure() if failure else time.time()

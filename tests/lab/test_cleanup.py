@@ -12,6 +12,7 @@ from tempfile import TemporaryDirectory
 import pytest
 
 from mininet_scenarios.lab import Lab
+from mininet_scenarios.processes import cores_awake
 from tests.lab.bare import DIAMOND, SLOW_BFD, pair, pings, steer
 from tests.support import wait_for
 
@@ -76,3 +77,18 @@ def test_nothing_is_left(neighbour, number, arguments, awaited, tmp_path):
         assert number == signal.SIGKILL
         with Lab(pair(), (), socket=tmp_path / "lab", bfd_ms=0):
             pass  # the stale socket is no obstacle
+
+
+def test_cores_are_kept_awake_only_while_asked():
+    limit = Path("/dev/cpu_dma_latency")  # the longest that a core may take to wake
+
+    def allowed():
+        with limit.open("rb", buffering=0) as device:
+            return int.from_bytes(device.read(4), sys.byteorder)
+
+    if not limit.exists():
+        pytest.skip("this kernel takes no such request")
+    before = allowed()
+    with cores_awake():
+        assert allowed() == 0
+    assert allowed() == before
