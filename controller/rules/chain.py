@@ -8,7 +8,7 @@ from functools import cache
 
 from controller.rules import classify, pipeline
 from controller.rules.bundle import Bundle
-from controller.rules.model import Key, Placed, Rule, fields
+from controller.rules.model import Action, Key, Placed, Rule, fields
 from controller.rules.paths import Paths
 from controller.rules.ways import Choices, Stop, Ways, actions_for
 from controller.rules.wiring import Attachment, Wiring
@@ -152,6 +152,9 @@ class _Direction:
                 else:
                     choices = ways.search(node, stops)
                 entries += self._leave(step, origin, choices)
+                news = ways.news[node, self._seated(step - 1)] if origin else {}
+                for address, dead in list(news.items()):
+                    entries += self._leave(step, origin, ways.search(node, stops, dead), address)
         return entries
 
     def along(self, ways: Ways, route: Route) -> list[Placed]:
@@ -192,20 +195,33 @@ class _Direction:
             if copy in wired and down.isdisjoint((f"instance:{copy}", f"server:{instance.node}"))
         )
         # A NAT's two sides hash differently, so its copies take turns instead of sharing the load.
-        spread = self.compiler.style.groups and self.scenario.functions[instance.function].kind != "nat"
-        rewrite = (("eth_src", self.labels[step]),)
-        return [Stop(instance.node, each, rewrite) for each in ([ports] if spread else zip(ports)) if each]
+        kind = self.scenario.functions[instance.function].kind
+        spread = self.compiler.style.groups and kind != "nat"
+        passes_news = kind not in ("nat", "command") and not self.scenario.appliances
+        return [
+            Stop(instance.node, each, self._seated(step), passes_news)
+            for each in ([ports] if spread else zip(ports))
+            if each
+        ]
 
-    def _leave(self, step: int, origin: str | None, choices: Choices) -> list[Placed]:
+    def _seated(self, step: int) -> tuple[Action, ...]:
+        return (("eth_src", self.labels[step]),)
+
+    def _leave(
+        self, step: int, origin: str | None, choices: Choices, news: str | None = None
+    ) -> list[Placed]:
         """The rules that send packets on as they come from the host, or out of an instance."""
         if origin is not None:
             wired = self.compiler.wiring.instances
             ports = [wired[copy][self.forward] for copy in self.placed.pool(origin) if copy in wired]
-            matches = {port: fields(in_port=port, eth_src=self.labels[step - 1]) for port in ports}
+            priority = pipeline.NORMAL + bool(news)
+            matches = {
+                port: fields(in_port=port, eth_src=self.labels[step - 1], eth_dst=news) for port in ports
+            }
             return [
                 (
                     self.plan.instances[origin].node,
-                    Rule(pipeline.PORTS, pipeline.NORMAL, match, actions_for(choices, port)),
+                    Rule(pipeline.PORTS, priority, match, actions_for(choices, port)),
                 )
                 for port, match in matches.items()
             ]

@@ -6,10 +6,14 @@ on. So a label never changes its meaning, ways with the same ending share rules,
 A switch that finds a port dead cannot tell whether the link or the far switch failed. Its detour carries both
 *suspects*, and gives an instance up only when no suspect leaves it reachable. Under any one failure, both
 directions therefore settle on the same instance: the first that is alive and can be reached.
+
+Once the only suspect left is a switch, the packet takes that news through each instance as its destination
+address. Otherwise it would go back for every function there, and wait for more BFD sessions.
 """
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable
 from hashlib import blake2b
 from typing import NamedTuple
@@ -30,6 +34,7 @@ class Stop(NamedTuple):
     node: str
     ports: tuple[int, ...]
     rewrite: tuple[Action, ...]
+    passes_news: bool = False  # packets leave it with the destination address that they came with
 
 
 class Ways:
@@ -41,6 +46,8 @@ class Ways:
         self._searched: dict[tuple[str, tuple[Stop, ...], Suspects], Choices] = {}
         self.hops: list[Placed] = []
         self.touches: set[str] = set()
+        # By a stop's node and rewrite: the addresses that packets may bring there, and what each stands for.
+        self.news: dict[tuple[str, tuple[Action, ...]], dict[str, frozenset[str]]] = defaultdict(dict)
 
     def search(self, node: str, stops: tuple[Stop, ...], suspects: Suspects = None) -> Choices:
         """The shortest way to the first of the stops that some suspect leaves reachable."""
@@ -71,12 +78,19 @@ class Ways:
                 steps.append((node, link, suspects & met))
                 suspects -= met
             node = link.other(node)
-        choices: Choices = (_arrive(stops[0]),)
+        choices: Choices = (_arrive(self._informed(stops[0], suspects)),)
         if self._covers:
             choices += self.search(node, stops[1:], suspects or frozenset())
         for node, link, blamed in reversed(steps):
             choices = (self.step(node, link, choices), *(self.search(node, stops, blamed) if blamed else ()))
         return choices
+
+    def _informed(self, stop: Stop, suspects: Suspects) -> Stop:
+        if not (stop.passes_news and suspects and all(each.startswith("switch:") for each in suspects)):
+            return stop
+        address = _address(sorted(suspects))
+        self.news[stop.node, stop.rewrite][address] = suspects
+        return stop._replace(rewrite=(*stop.rewrite, ("eth_dst", address)))
 
     def step(self, node: str, link: Link, then: Choices) -> Bucket:
         """Cross one link, to a hop that does `then`."""
@@ -84,10 +98,14 @@ class Ways:
         hop = (far, actions_for(then, self._wiring.port(link, far)))
         label = self._labels.get(hop)
         if label is None:
-            digest = blake2b(repr(hop).encode(), digest_size=6).digest()
-            label = self._labels[hop] = bytes((digest[0] & 0xFC | 2, *digest[1:])).hex(":")  # local, unicast
+            label = self._labels[hop] = _address(hop)
             self.hops.append((far, Rule(HOPS, NORMAL, (("eth_dst", label),), hop[1])))
         return Bucket(port, (("eth_dst", label), ("output", port)))
+
+
+def _address(meaning: object) -> str:
+    digest = blake2b(repr(meaning).encode(), digest_size=6).digest()
+    return bytes((digest[0] & 0xFC | 2, *digest[1:])).hex(":")  # local, unicast
 
 
 def _arrive(stop: Stop) -> Bucket:

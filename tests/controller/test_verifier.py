@@ -11,7 +11,7 @@ from controller.rules.compiler import Compiler
 from controller.rules.model import ALWAYS, IN_PORT, Group, Rule, fields
 from controller.rules.wiring import Wiring
 from controller.verifier.proof import compile_plan, verify
-from controller.verifier.samples import Flow
+from controller.verifier.samples import Flow, flows
 from controller.verifier.walk import Walker
 from placement.plan import ChainPlan
 from placement.routing import Routing
@@ -122,6 +122,17 @@ def test_each_precomputed_move_follows_exactly_its_route(seed, detours):
 
 def test_the_ends_are_the_only_single_points_of_failure_on_a_diamond():
     assert verify(*compiled()).unprotected == {"web": ["switch:east", "switch:west"]}
+
+
+def test_a_packet_that_has_found_a_switch_dead_does_not_go_back_for_the_next_function():
+    compiler, tables = compiled()
+    plan, (source, target) = compiler.routing.plan, compiler.ends("web")
+    primary, backup = plan.chains["web"].routes[:2]
+    walker = Walker(compiler.scenario.network, plan, compiler.wiring, tables)
+    [flow, *_] = flows(compiler.scenario.chains["web"], (), (source, target))
+    journey = walker.walk(source, flow.packet(source.mac, target.mac), {f"switch:{primary.path[1]}"})
+    standbys = [f"[{name}]" for name in backup.instances]
+    assert journey.trail == ["west", backup.path[1], "east", backup.path[1], *standbys, "east"]
 
 
 def test_an_unprotected_plan_gets_no_detours():
