@@ -180,7 +180,7 @@ class Instances:
                 for watcher in self._watchers:
                     watcher(instance)
                 if instance.node in self._servers_down:  # it died meanwhile
-                    self._break(instance, "server")
+                    self._break([instance], "server")
                 instance.plug(True)
 
     def _await_live(self, instances: Sequence[Instance]) -> dict[str, str]:
@@ -233,12 +233,18 @@ class Instances:
             (self._servers_down.discard if up else self._servers_down.add)(node)
             there = [each for each in self.running.values() if each.node == node]
         there.sort(key=lambda each: not any(seat.active for seat in each.seats))
-        for instance in there:
-            (self._mend if up else self._break)(instance, "server")
+        if up:
+            for instance in there:
+                self._mend(instance, "server")
+        else:
+            self._break(there, "server")
 
     def set_alive(self, name: str, up: bool) -> None:
         if instance := self.running.get(name):
-            (self._mend if up else self._break)(instance, "instance")
+            if up:
+                self._mend(instance, "instance")
+            else:
+                self._break([instance], "instance")
 
     def set_passing(self, name: str, up: bool) -> None:
         with self._changing:
@@ -248,13 +254,17 @@ class Instances:
                 for interface in instance.outside:
                     (switch.unblock if up else switch.block)(interface)
 
-    def _break(self, instance: Instance, cause: str) -> None:
+    def _break(self, instances: Sequence[Instance], cause: str) -> None:
+        """The carriers go as nearly together as they can, as when a server loses power."""
         with self._changing:
-            if instance.alive and instance.name in self.running:
+            dying = [each for each in instances if each.alive and each.name in self.running]
+            for instance in dying:
                 instance.program.close()
+            for instance in dying:
                 for name in _INSIDE:
                     instance.namespace.set_link(name, up=False)
-            instance.faults.add(cause)
+            for instance in instances:
+                instance.faults.add(cause)
 
     def _mend(self, instance: Instance, cause: str) -> None:
         """Start again in a new namespace, on the same cables: the only state is what standbys pass on."""
