@@ -72,7 +72,8 @@ class ControllerProcess:
                 stderr=log,
                 start_new_session=True,
             )
-        hurry(self.process.pid)  # as the switches are, with which it shares the machine
+        # It shares the machine with the switches. Where they recover by themselves, they go first.
+        hurry(self.process.pid, first=self.environment.get("BACKSTOP_RECOVERY", "in-switch") != "in-switch")
 
     def _signal(self, number: int) -> None:
         if self.process and self.process.returncode is None:

@@ -18,28 +18,29 @@ __all__ = ["cores_awake", "hurried", "hurry", "listening", "scratch_folder", "sh
 _LIBC = ctypes.CDLL(None)
 _SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}.get(os.uname().machine)
 _PIDFD_GETFD = 438
-_NICE, _SLICE = -10, 500_000  # the slice is in ns
+_NICE = -10
+_SHORT, _LONG = 500_000, 20_000_000  # time slices, in ns
 
 
-def _set_priority(thread: int, nice: int) -> None:
+def _set_priority(thread: int, nice: int, turn: int = _SHORT) -> None:
     with suppress(OSError):
         os.setpriority(os.PRIO_PROCESS, thread, nice)
     if _SCHED_SETATTR:  # since Linux 6.12, a short time slice goes first
-        wish = struct.pack("IIQiIQQQ", 48, os.SCHED_OTHER, 0, nice, 0, _SLICE if nice < 0 else 0, 0, 0)
+        wish = struct.pack("IIQiIQQQ", 48, os.SCHED_OTHER, 0, nice, 0, turn if nice < 0 else 0, 0, 0)
         _LIBC.syscall(_SCHED_SETATTR, thread, wish, 0)
 
 
-def hurry(pid: int) -> None:
-    """Let a process run soon after it wakes, as far as we are allowed.
+def hurry(pid: int, first: bool = True) -> None:
+    """Let a process run soon after it wakes, as far as we are allowed: `first`, or after those that are.
 
-    Switches, controller and probes all get the same. Real-time priority would be worse: probes can keep the
+    Switches, controller and probes all get equal shares. Real-time priority would be worse: probes can keep the
     switches busy all the time, and they would starve the rest.
     """
     with suppress(OSError):  # where the scheduler shares time between sessions first
         if os.getsid(pid) == pid:
             Path(f"/proc/{pid}/autogroup").write_text(str(_NICE // 2))
     for thread in os.listdir(f"/proc/{pid}/task"):
-        _set_priority(int(thread), _NICE)
+        _set_priority(int(thread), _NICE, _SHORT if first else _LONG)
 
 
 @contextmanager
