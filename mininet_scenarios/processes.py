@@ -33,8 +33,8 @@ def _set_priority(thread: int, nice: int, turn: int = _SHORT) -> None:
 def hurry(pid: int, first: bool = True) -> None:
     """Let a process run soon after it wakes, as far as we are allowed: `first`, or after those that are.
 
-    Switches, controller and probes all get equal shares. Real-time priority would be worse: probes can keep the
-    switches busy all the time, and they would starve the rest.
+    Switches, controller and probes all get equal shares. Real-time priority would be worse: probes can keep
+    the switches busy all the time, and they would starve the rest.
     """
     with suppress(OSError):  # where the scheduler shares time between sessions first
         if os.getsid(pid) == pid:
