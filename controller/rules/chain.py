@@ -183,8 +183,12 @@ class _Direction:
             return (self.last,)
         leads = dict.fromkeys((instances[step], *self.leads[step]))
         stops = tuple(stop for lead in leads for stop in self._pool(step, lead, self.compiler.down))
+        later = self._stops(step + 1, instances)
+        if stops and len(later) > 1 and later[0].node == stops[0].node and len(later[0].ports) == 1:
+            [port] = later[0].ports
+            stops = (stops[0] if port in stops[0].ports else stops[0]._replace(sibling=port), *stops[1:])
         if self.scenario.functions[self.plan.instances[instances[step]].function].fail_open:
-            return stops + self._stops(step + 1, instances)
+            return stops + later
         return stops
 
     def _pool(self, step: int, lead: str, down: frozenset[str]) -> list[Stop]:

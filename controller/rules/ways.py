@@ -9,6 +9,7 @@ directions therefore settle on the same instance: the first that is alive and ca
 
 Once the only suspect left is a switch, the packet takes that news through each instance as its destination
 address. Otherwise it would go back for every function there, and wait for more BFD sessions.
+A switch that finds an instance dead passes on in the same way whether the next function's, beside it, is too.
 """
 
 from __future__ import annotations
@@ -35,6 +36,7 @@ class Stop(NamedTuple):
     ports: tuple[int, ...]
     rewrite: tuple[Action, ...]
     passes_news: bool = False  # packets leave it with the destination address that they came with
+    sibling: int | None = None  # the port of the next function's first choice, if that is on the same server
 
 
 class Ways:
@@ -59,6 +61,8 @@ class Ways:
     def _search(self, node: str, stops: tuple[Stop, ...], suspects: Suspects) -> Choices:
         bans = [suspects or frozenset(), *(frozenset([each]) for each in sorted(suspects or ()))]
         for index, stop in enumerate(stops):
+            if suspects and {_port(stop.node, port) for port in stop.ports} <= suspects:
+                continue
             for banned in bans:
                 if (links := self._paths.find(node, stop.node, banned)) is not None:
                     return self.follow(node, links, stops[index:], suspects)
@@ -80,13 +84,23 @@ class Ways:
             node = link.other(node)
         choices: Choices = (_arrive(self._informed(stops[0], suspects)),)
         if self._covers:
-            choices += self.search(node, stops[1:], suspects or frozenset())
+            choices += self._standing_by(node, stops, suspects)
         for node, link, blamed in reversed(steps):
             choices = (self.step(node, link, choices), *(self.search(node, stops, blamed) if blamed else ()))
         return choices
 
+    def _standing_by(self, node: str, stops: tuple[Stop, ...], suspects: Suspects) -> Choices:
+        """What to try when the first of the stops, which is here, is dead."""
+        choices, sibling = self.search(node, stops[1:], suspects or frozenset()), stops[0].sibling
+        if suspects is not None or sibling is None or len(choices) != 1:
+            return choices
+        if stops[1].node == node or not stops[1].passes_news:
+            return choices
+        both_dead = self.search(node, stops[1:], frozenset([_port(node, sibling)]))
+        return (choices[0]._replace(watch=sibling), *both_dead)
+
     def _informed(self, stop: Stop, suspects: Suspects) -> Stop:
-        if not (stop.passes_news and suspects and all(each.startswith("switch:") for each in suspects)):
+        if not (stop.passes_news and suspects and not any(each.startswith("link:") for each in suspects)):
             return stop
         address = _address(sorted(suspects))
         self.news[stop.node, stop.rewrite][address] = suspects
@@ -101,6 +115,10 @@ class Ways:
             label = self._labels[hop] = _address(hop)
             self.hops.append((far, Rule(HOPS, NORMAL, (("eth_dst", label),), hop[1])))
         return Bucket(port, (("eth_dst", label), ("output", port)))
+
+
+def _port(node: str, port: int) -> str:
+    return f"port:{port}:{node}"
 
 
 def _address(meaning: object) -> str:
@@ -120,7 +138,7 @@ def actions_for(choices: Choices, in_port: int | None) -> tuple[Action, ...]:
     """The actions of a rule that tries the choices in order, for packets from this port."""
     buckets: dict[int | Group | None, Bucket] = {}
     for watch, actions in choices:
-        if watch == in_port:  # OpenFlow sends a packet back only when told to in so many words
+        if actions[-1] == ("output", in_port):  # OpenFlow sends a packet back only when told to
             actions = (*actions[:-1], ("output", IN_PORT))
         buckets.setdefault(watch, Bucket(watch, actions))
     if not buckets:

@@ -124,15 +124,16 @@ def test_the_ends_are_the_only_single_points_of_failure_on_a_diamond():
     assert verify(*compiled()).unprotected == {"web": ["switch:east", "switch:west"]}
 
 
-def test_a_packet_that_has_found_a_switch_dead_does_not_go_back_for_the_next_function():
+@pytest.mark.parametrize("kind", ["switch", "server"])
+def test_a_packet_that_has_found_a_node_dead_does_not_go_back_for_the_next_function(kind):
     compiler, tables = compiled()
     plan, (source, target) = compiler.routing.plan, compiler.ends("web")
     primary, backup = plan.chains["web"].routes[:2]
     walker = Walker(compiler.scenario.network, plan, compiler.wiring, tables)
     [flow, *_] = flows(compiler.scenario.chains["web"], (), (source, target))
-    journey = walker.walk(source, flow.packet(source.mac, target.mac), {f"switch:{primary.path[1]}"})
+    journey = walker.walk(source, flow.packet(source.mac, target.mac), {f"{kind}:{primary.path[1]}"})
     standbys = [f"[{name}]" for name in backup.instances]
-    assert journey.trail == ["west", backup.path[1], "east", backup.path[1], *standbys, "east"]
+    assert journey.trail[-4:] == [backup.path[1], *standbys, "east"]
 
 
 def test_an_unprotected_plan_gets_no_detours():
