@@ -137,8 +137,7 @@ class _Direction:
     def entries(self, ways: Ways, route: Route) -> list[Placed]:
         """The entries that put the chain on a route, from wherever it may come out."""
         instances, entries = route.instances[self.order], []
-        for step, leg in enumerate(route.legs[self.order]):
-            stops = self._stops(step, instances)
+        for step, (leg, stops) in enumerate(zip(route.legs[self.order], self._stops(instances), strict=True)):
             own = instances[step - 1] if step else None
             for origin in self.leads[step - 1] if step and self.compiler.style.detours else (own,):
                 node = self.plan.instances[origin].node if origin else self.sender.node
@@ -177,19 +176,18 @@ class _Direction:
         elements = (*(f"link:{name}" for name in leg.links), *(f"switch:{node}" for node in leg.nodes))
         return self.compiler.down.isdisjoint(elements)
 
-    def _stops(self, step: int, instances: tuple[str, ...]) -> tuple[Stop, ...]:
-        """Where a packet may go next, best first. Only a fail-open function lets it go further."""
-        if step == len(instances):
-            return (self.last,)
-        leads = dict.fromkeys((instances[step], *self.leads[step]))
-        stops = tuple(stop for lead in leads for stop in self._pool(step, lead, self.compiler.down))
-        later = self._stops(step + 1, instances)
-        if stops and len(later) > 1 and later[0].node == stops[0].node and len(later[0].ports) == 1:
-            [port] = later[0].ports
-            stops = (stops[0] if port in stops[0].ports else stops[0]._replace(sibling=port), *stops[1:])
-        if self.scenario.functions[self.plan.instances[instances[step]].function].fail_open:
-            return stops + later
-        return stops
+    def _stops(self, instances: tuple[str, ...]) -> list[tuple[Stop, ...]]:
+        """Where each step may lead, best first. Only a fail-open function lets a packet go further."""
+        found: list[tuple[Stop, ...]] = [(self.last,)]
+        for step in reversed(range(len(instances))):
+            leads, later = dict.fromkeys((instances[step], *self.leads[step])), found[0]
+            stops = tuple(stop for lead in leads for stop in self._pool(step, lead, self.compiler.down))
+            if stops and len(later) > 1 and later[0].node == stops[0].node and len(later[0].ports) == 1:
+                [port] = later[0].ports
+                stops = (stops[0] if port in stops[0].ports else stops[0]._replace(sibling=port), *stops[1:])
+            fail_open = self.scenario.functions[self.plan.instances[instances[step]].function].fail_open
+            found.insert(0, stops + later if fail_open else stops)
+        return found
 
     def _pool(self, step: int, lead: str, down: frozenset[str]) -> list[Stop]:
         instance, wired = self.plan.instances[lead], self.compiler.wiring.instances

@@ -100,7 +100,7 @@ class Ways:
         return (choices[0]._replace(watch=sibling), *both_dead)
 
     def _informed(self, stop: Stop, suspects: Suspects) -> Stop:
-        if not (stop.passes_news and suspects and not any(each.startswith("link:") for each in suspects)):
+        if not stop.passes_news or not suspects or any(each.startswith("link:") for each in suspects):
             return stop
         address = _address(sorted(suspects))
         self.news[stop.node, stop.rewrite][address] = suspects
