@@ -49,7 +49,7 @@ def _padded(kind: int, body: bytes) -> bytes:
 
 
 def _field(name: str, value: Any) -> bytes | None:
-    """The fields that nearly all rules are made of. Ryu takes ten times as long over them."""
+    """The fields that nearly all rules are made of. Ryu is slow to parse their addresses."""
     if name == "in_port":
         return struct.pack("!II", ofp.OXM_OF_IN_PORT, value)
     if name in _MACS and isinstance(value, str):
