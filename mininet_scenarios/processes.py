@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-__all__ = ["cores_awake", "hurried", "hurry", "listening", "scratch_folder", "sharing_sockets"]
+__all__ = ["cores_awake", "hurried", "hurry", "listening", "scratch_folder", "sharing_sockets", "undisturbed"]
 
 _LIBC = ctypes.CDLL(None)
 _SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}.get(os.uname().machine)
@@ -52,6 +52,17 @@ def hurried() -> Iterator[None]:
         yield
     finally:
         _set_priority(0, before)
+
+
+@contextmanager
+def undisturbed() -> Iterator[None]:
+    """Let no ordinary process interrupt this thread for a moment, where we are allowed."""
+    before = os.sched_getscheduler(0), os.sched_getparam(0)
+    with ExitStack() as held:
+        with suppress(PermissionError):
+            os.sched_setscheduler(0, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(1))
+            held.callback(os.sched_setscheduler, 0, *before)
+        yield
 
 
 @contextmanager

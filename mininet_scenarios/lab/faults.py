@@ -10,6 +10,7 @@ from dataclasses import replace
 from mininet_scenarios.lab.instances import Instances
 from mininet_scenarios.lab.switch import Switch
 from mininet_scenarios.lab.wires import Wire
+from mininet_scenarios.processes import undisturbed
 from placement.failures import Failure, parse_failures
 from placement.scenario import Chain, Scenario
 from topologies.errors import InputError
@@ -97,9 +98,10 @@ class Faults:
             self.held = self.held | {key: [*self.held.get(key, ()), *parts] for key, parts in hit.items()}
             fresh = [part for part in self._parts() if part not in before]
             fresh.sort(key=lambda part: part[0] != "controller")  # or it might still see the others
-            moment = time.time()
-            for kind, name in fresh:
-                self._set_working[kind](name, False)
+            with undisturbed():  # or the switches, reacting to the first part, would hold up the rest
+                moment = time.time()
+                for kind, name in fresh:
+                    self._set_working[kind](name, False)
         return moment
 
     def repair(self, spec: str | None) -> None:

@@ -1,8 +1,10 @@
 """The lab by itself: its faults, its socket and its probes, under hand-written rules."""
 
+import os
 import socket
 import stat
 import struct
+import subprocess
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 
@@ -59,6 +61,19 @@ def test_a_part_works_again_only_when_no_failure_holds_it(lab):
     lab.repair("region:storm")
     assert "NO-CARRIER" in lab.switches["b"].namespace.run("ip", "link", "show", "s2-eth3")
     assert "NO-CARRIER" not in lab.switches["b"].namespace.run("ip", "link", "show", "s2-eth2")
+
+
+def test_nothing_ordinary_can_come_between_the_parts_of_a_failure(lab, monkeypatch):
+    try:
+        subprocess.run(["chrt", "--fifo", "1", "true"], check=True)
+        expected = os.SCHED_FIFO | os.SCHED_RESET_ON_FORK
+    except subprocess.CalledProcessError:  # some containers allow no real-time threads
+        expected = os.SCHED_OTHER
+    policies = []
+    monkeypatch.setattr(lab, "set_controller", lambda up: policies.append((up, os.sched_getscheduler(0))))
+    lab.fail("controller")
+    lab.repair()
+    assert policies == [(False, expected), (True, os.SCHED_OTHER)]
 
 
 def test_a_repaired_switch_is_empty_and_has_the_same_ports(lab):
