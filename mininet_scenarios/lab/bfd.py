@@ -8,11 +8,10 @@ when its peer has no change under way.
 from __future__ import annotations
 
 import time
-from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
-from mininet_scenarios.lab.switch import Pace, Switch
+from mininet_scenarios.lab.switch import Pace, Switch, by_switch
 
 __all__ = ["End", "Intervals"]
 
@@ -51,7 +50,7 @@ class Intervals:
                 slowed += (one, other) if pace.ms > before.ms else ()
         for step in filter(None, (first, second, last)):
             self._confirm(slowed)
-            for switch, ends in _by_switch(step).items():
+            for switch, ends in by_switch(step).items():
                 switch.set_bfd({end.interface: step[end] for end in ends})
             self._unconfirmed |= {end: pace.ms for end, pace in step.items()}
         self._asked = dict(wanted)
@@ -67,16 +66,9 @@ class Intervals:
     def _confirm(self, ends: Iterable[End]) -> None:
         deadline = time.monotonic() + _PATIENCE
         due = {end: self._unconfirmed.pop(end) for end in ends if end in self._unconfirmed}
-        for switch, waiting in _by_switch(due).items():
+        for switch, waiting in by_switch(due).items():
             while time.monotonic() < deadline:
                 agreed = switch.bfd_intervals()
                 if all(agreed.get(end.interface, due[end]) == due[end] for end in waiting):
                     break
                 time.sleep(0.01)
-
-
-def _by_switch(ends: Iterable[End]) -> dict[Switch, list[End]]:
-    groups = defaultdict(list)
-    for end in ends:
-        groups[end.switch].append(end)
-    return groups

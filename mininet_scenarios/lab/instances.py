@@ -12,7 +12,7 @@ from typing import Any
 
 from mininet_scenarios.functions import RunningFunction, StateSync, check_commands
 from mininet_scenarios.lab.nodes import NO_IPV6
-from mininet_scenarios.lab.switch import Switch, await_live
+from mininet_scenarios.lab.switch import Switch, await_live, by_switch
 from mininet_scenarios.netns import CommandError, Namespace, veth
 from placement.scenario import Scenario
 
@@ -54,7 +54,7 @@ class Instance:
     @property
     def outside(self) -> dict[str, int]:
         """The switch's interfaces to it, and their ports."""
-        return {f"{self.switch.name}-eth{port}": port for port in self.ports}
+        return {self.switch.interface(port): port for port in self.ports}
 
     @property
     def alive(self) -> bool:
@@ -118,7 +118,7 @@ class Instances:
                 fresh = [each for each in fresh if each.name not in failed]
                 self._copy_state()
                 self._admit(fresh)
-                list(pool.map(_attach, _by_switch(fresh)))
+                list(pool.map(_attach, by_switch(fresh).values()))
         failed |= self._await_live(fresh)
         for switch in {each.switch for each in fresh}:
             switch.deepen_queues()
@@ -193,8 +193,8 @@ class Instances:
             with self._changing:
                 going = [each for name, each in self.running.items() if name in names]
                 self.running = {name: each for name, each in self.running.items() if name not in names}
-            for group in _by_switch(going):
-                group[0].switch.remove_ports(name for each in group for name in each.outside)
+            for switch, group in by_switch(going).items():
+                switch.remove_ports(name for each in group for name in each.outside)
             for instance in going:
                 instance.program.close()
                 instance.namespace.delete_interfaces()
@@ -293,13 +293,6 @@ def _quiet_namespace() -> Namespace:
     namespace = Namespace()
     namespace.sysctl(NO_IPV6)
     return namespace
-
-
-def _by_switch(instances: Iterable[Instance]) -> list[list[Instance]]:
-    groups = defaultdict(list)
-    for instance in instances:
-        groups[instance.node].append(instance)
-    return list(groups.values())
 
 
 def _attach(group: Sequence[Instance]) -> None:

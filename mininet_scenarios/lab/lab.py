@@ -237,7 +237,7 @@ class Lab:
         """The interfaces that BFD takes for dead, though nothing has broken them."""
         found: list[str] = []
         for switch, ports in self._working_ports().items() if self.liveness.busy_ms else ():
-            names = {f"{switch.name}-eth{port}" for port in ports}
+            names = set(map(switch.interface, ports))
             found += sorted(names - switch.bfd_intervals().keys()) if switch.running else ()
         return found
 

@@ -49,7 +49,11 @@ class Liveness:
     @property
     def idle_ms(self) -> int:
         """The interval on a link that no chain depends on."""
-        return self.busy_ms if self._everything else max(self._leisurely, self.busy_ms)
+        return self.busy_ms if self._everything else self._standby_ms
+
+    @property
+    def _standby_ms(self) -> int:
+        return max(self._leisurely, self.busy_ms)
 
     @property
     def misses(self) -> int:
@@ -73,9 +77,10 @@ class Liveness:
         with self._lock:
             self._eased.update(switches)
         try:
-            self.watch()
-            with self._lock:
-                self._intervals.confirm(switches)
+            if switches:
+                self.watch()
+                with self._lock:
+                    self._intervals.confirm(switches)
             yield
         finally:
             with self._lock:
@@ -103,7 +108,7 @@ class Liveness:
             self.busy_ms = max(self._least, bearable)
             wanted = {}
             for ends, busy in sessions.items():
-                usual = self.busy_ms if busy else max(self._leisurely, self.busy_ms)
+                usual = self.busy_ms if busy else self._standby_ms
                 eased = any(self._eased[end.switch] for end in ends)
                 wanted[ends] = self._pace(max(usual, _LEISURELY) if eased else usual)
             self._intervals.change(wanted)

@@ -10,10 +10,11 @@ import shutil
 import socket
 import subprocess
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from mininet import node
 
@@ -22,7 +23,7 @@ from mininet_scenarios.netns import CommandError
 from mininet_scenarios.prerequisites import allocator, datapath
 from mininet_scenarios.processes import hurry, listening, sharing_sockets
 
-__all__ = ["Pace", "Switch", "await_live"]
+__all__ = ["Pace", "Switch", "await_live", "by_switch"]
 
 _PATIENCE = 60  # seconds
 _SO_RCVBUFFORCE, _QUEUE = 33, 1 << 20  # bytes
@@ -78,6 +79,10 @@ class Switch(Contained, node.Switch):
     @property
     def running(self) -> bool:
         return self._daemon is not None
+
+    def interface(self, port: int) -> str:
+        """Mininet's name for a port's interface, which an instance's ports follow."""
+        return f"{self.name}-eth{port}"
 
     def create(self, empty_database: Path, watched: Iterable[str]) -> None:
         """Write the bridge into a new database, with BFD on the `watched` interfaces."""
@@ -147,6 +152,14 @@ class Switch(Contained, node.Switch):
                             socket.SOL_SOCKET, _SO_RCVBUFFORCE, _QUEUE // 2
                         )  # the kernel doubles it
 
+    def drop_flow_cache(self) -> None:
+        """From now on look each packet up in the tables: slow, but a failure leaves nothing to revise."""
+        self._tool(
+            "ovs-vsctl", f"--timeout={_PATIENCE}", "set", "Open_vSwitch", ".", "other_config:flow-limit=0"
+        )
+        self.appctl("upcall/set-flow-limit", 0)
+        self.appctl("revalidator/purge")
+
     def stop(self, deleteIntfs: bool = False) -> None:
         """Kill the forwarding process. The ports keep their carriers."""
         daemon, self._daemon = self._daemon, None
@@ -203,6 +216,21 @@ class Switch(Contained, node.Switch):
             elif "state:" in line and "LIVE" in line and port.isdigit():
                 live.add(int(port))
         return live
+
+
+class _Plugged(Protocol):
+    @property
+    def switch(self) -> Switch: ...
+
+
+T = TypeVar("T", bound=_Plugged)
+
+
+def by_switch(items: Iterable[T]) -> dict[Switch, list[T]]:
+    groups = defaultdict(list)
+    for item in items:
+        groups[item.switch].append(item)
+    return groups
 
 
 def await_live(wanted: Callable[[], Mapping[Switch, set[int]]], seconds: float) -> dict[Switch, set[int]]:

@@ -1,4 +1,4 @@
-"""Bandwidth, delay, BFD's intervals and names."""
+"""Bandwidth, delay, BFD's intervals, the flow cache and names."""
 
 import random
 import re
@@ -67,6 +67,24 @@ def test_links_are_as_quick_as_the_machine_by_default():
         assert "htb" not in lab.switches["a"].namespace.run("tc", "qdisc")
 
 
+def deadlines(switch):
+    return [int(ms) for ms in re.findall(r"Detect Time: now (\S+)ms", switch.appctl("bfd/show"))]
+
+
+def test_a_switch_without_its_flow_cache_still_forwards():
+    with Lab(pair(), (), bfd_ms=0) as lab:
+        steer(lab)
+        switch = lab.switches["a"]
+
+        def cached_after_a_ping():
+            lab.run("a", "ping", "-c2", "-i0.01", "-w20", lab.host("b").ipv4)
+            return switch.appctl("dpif/dump-flows", switch.name).count("actions:")
+
+        assert cached_after_a_ping()
+        switch.drop_flow_cache()
+        assert not cached_after_a_ping()
+
+
 def test_changing_bfd_intervals_drops_no_session():
     network = load_topology("grid/2x3")
     with Lab(Scenario(network, {}, {}), (), bfd_ms=100) as lab:
@@ -80,7 +98,11 @@ def test_changing_bfd_intervals_drops_no_session():
             intervals.confirm(lab.switches.values())
             for switch in lab.switches.values():
                 assert set(switch.bfd_intervals().values()) == {ms}
-            time.sleep(0.35)  # three missed packets, if any deadline is stale
+            if ms == 1000:  # a stale deadline, of 300 ms at most, would pass before it was put off
+                for switch in lab.switches.values():
+                    wait_for(
+                        lambda switch=switch: min(deadlines(switch)) > 300, "the deadlines to be put off"
+                    )
         for switch in lab.switches.values():
             assert "up->down" not in (switch.folder / "ovs-vswitchd.log").read_text()
 
