@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from backstop.benchmarks.failover.trials import ratio_range
 from backstop.benchmarks.static import StaticRoute
 from tests.controller.live import deploy, traffic
 from tests.support import backstop, wait_for
@@ -18,6 +19,13 @@ def test_the_failover_benchmark_measures_both_sides():
     )
     assert link["baseline"] is not None
     assert proof["violations"] == 0
+
+
+def test_a_ratios_range_follows_the_spread_of_its_trials():
+    assert ratio_range([12] * 10, [8] * 10) == [1.5, 1.5]
+    # The median of nine draws is below the second least with a chance of 0.1 %, and at most that with 3.0 %.
+    assert ratio_range(range(10, 100, 10), [10] * 9) == [2, 8]
+    assert ratio_range([12] * 5, [8] * 10) is None
 
 
 def test_the_scale_benchmark_verifies_every_chain():

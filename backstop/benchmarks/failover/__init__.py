@@ -5,7 +5,15 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 
-from backstop.benchmarks.failover.trials import Series, bare, failures_of, ours, percentile, table_sizes
+from backstop.benchmarks.failover.trials import (
+    Series,
+    bare,
+    failures_of,
+    ours,
+    percentile,
+    ratio_range,
+    table_sizes,
+)
 from backstop.benchmarks.row import Effort, Row
 from backstop.benchmarks.workloads import SLOW_BFD, Document, bundled, on_disk, scattered
 from backstop.deployment import Deployment
@@ -47,10 +55,14 @@ def _beside_bare(
         route = deployment.plan().chains["c0"].routes[0]
         for kind in kinds:
             deployment.controller.start()  # after a baseline, it puts its own rules back
-            deployment.settle()
             series = ours(deployment, specs[kind], "c0", (), trials)
             baseline = bare(deployment, specs[kind], "c0", route, trials)
-            details = {**series.details(), "baseline_p95": percentile(baseline.outages, 95), **sizes}
+            details = {
+                **series.details(),
+                "baseline_p95": percentile(baseline.outages, 95),
+                "ratio_range": ratio_range(series.outages, baseline.outages),
+                **sizes,
+            }
             yield Row(f"{name} {kind}", "ms", series.median, baseline.median, "bare group", details)
 
 
@@ -74,9 +86,16 @@ def _by_recovery(effort: Effort, name: str, document: Document, trials: int) -> 
             )
             sizes = sizes or table_sizes(deployment)
             results[recovery] = ours(deployment, spec, last, others, trials)
-    switches, controller, reactive = results.values()
+            if recovery == "in-switch":  # a control: what is left once no cached flow has to be revised
+                for switch in deployment.lab.switches.values():
+                    switch.drop_flow_cache()
+                results["uncached"] = ours(deployment, spec, last, others, trials)
+    switches, uncached, controller, reactive = results.values()
     details = {**switches.details(), "chains_hit": len(others) + 1, **sizes}
     yield Row(f"{name}, in-switch", "ms", switches.median, controller.median, "controller", details)
+    yield Row(
+        f"{name}, no flow cache", "ms", uncached.median, switches.median, "in-switch", uncached.details()
+    )
     details = {**controller.details(), "baseline_p95": percentile(reactive.outages, 95)}
     yield Row(f"{name}, controller", "ms", controller.median, reactive.median, "reactive", details)
     spent = (percentile(each.in_controller) for each in (controller, reactive))

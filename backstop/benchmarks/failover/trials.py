@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.stats import bootstrap
 
 from backstop.benchmarks.static import StaticRoute
 from backstop.deployment import Deployment
@@ -16,10 +17,24 @@ from mininet_scenarios.probes import measure
 from placement.plan import Route
 
 _AFTER = 0.5  # seconds of probes after the failure, at least
+_ENOUGH = 6  # trials: fewer cannot bound a median with 95 % confidence
 
 
 def percentile(values: Sequence[float], share: int = 50) -> float | None:
     return round(float(np.percentile(values, share)), 2) if values else None
+
+
+def ratio_range(ours: Sequence[float], baseline: Sequence[float]) -> list[float] | None:
+    """The ratio of two medians lies between these with 95 % confidence, by a percentile bootstrap."""
+    if min(len(ours), len(baseline)) < _ENOUGH:
+        return None
+    interval = bootstrap(
+        (ours, baseline),
+        lambda above, below, axis: np.median(above, axis) / np.median(below, axis),
+        method="percentile",
+        random_state=np.random.default_rng(1),
+    ).confidence_interval
+    return [round(float(end), 2) for end in interval]
 
 
 @dataclass
@@ -58,7 +73,9 @@ class Series:
         }
 
 
-def _repeat(deployment: Deployment, trials: int, trial: Callable[[Series], None]) -> Series:
+def _repeat(
+    deployment: Deployment, trials: int, trial: Callable[[Series], None], repair: Callable[[], object]
+) -> Series:
     series = Series()
     while len(series.outages) + series.unrecovered < trials and series.missed <= 3 * trials:
         try:
@@ -66,6 +83,7 @@ def _repeat(deployment: Deployment, trials: int, trial: Callable[[Series], None]
         except FalseAlarmError:
             series.missed += 1
         series.bfd_ms = max(series.bfd_ms, deployment.lab.conditions()["bfd_ms"])
+        repair()
     return series
 
 
@@ -73,24 +91,16 @@ def ours(deployment: Deployment, spec: str, chain: str, others: Sequence[str], t
     """The outage of one chain, probed at 1 kHz, while `others` carry light traffic."""
 
     def trial(series: Series) -> None:
-        deployment.settle()
         seen = max(event["id"] for event in deployment.events())
-        result = measure(
-            deployment.lab,
-            partial(fail_if_calm, deployment.lab, spec),
-            [chain],
-            others,
-            after=_AFTER,
-            patience=20,
-        )
-        series.add(result["chains"][chain])
+        fail = partial(fail_if_calm, deployment.lab, spec)
+        series.add(measure(deployment.lab, fail, [chain], others, after=_AFTER, patience=20)["chains"][chain])
         moves = [
             each for each in deployment.events(seen) if each["kind"] == "failover" and chain in each["chains"]
         ]
         series.in_controller += [1000 * (each["sent"] - each["notified"]) for each in moves[:1]]
-        deployment.repair()
 
-    return _repeat(deployment, trials, trial)
+    deployment.settle()
+    return _repeat(deployment, trials, trial, deployment.repair)
 
 
 def bare(deployment: Deployment, spec: str, chain: str, route: Route, trials: int) -> Series:
@@ -104,9 +114,12 @@ def bare(deployment: Deployment, spec: str, chain: str, route: Route, trials: in
         baseline.install_bare(element)  # each time, since a switch that has failed returns empty
         lab.wait_live()
         series.add(measure(lab, partial(fail_if_calm, lab, spec), [chain], after=_AFTER)["chains"][chain])
-        lab.repair()
 
-    return _repeat(deployment, trials, trial)
+    lab.set_channels(False)  # or the relay's redialling would be a load on the baseline alone
+    try:
+        return _repeat(deployment, trials, trial, lab.repair)
+    finally:
+        lab.set_channels(True)
 
 
 def failures_of(deployment: Deployment, chain: str) -> dict[str, str]:
