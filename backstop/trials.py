@@ -20,7 +20,7 @@ from placement.scenario import Scenario
 if TYPE_CHECKING:
     from backstop.deployment import Deployment
 
-__all__ = ["FalseAlarmError", "fail_if_calm", "passed", "run_trial", "single_failures"]
+__all__ = ["FalseAlarmError", "fail_if_calm", "passed", "probe_load", "run_trial", "single_failures"]
 
 Trial = dict[str, Any]
 # Probing more at the full rate would measure how busy the machine is.
@@ -161,13 +161,17 @@ def _attempt(
     }
 
 
+def probe_load(switches: Collection[str]) -> float:
+    """The share of this machine that full-rate probes through these take. What costs is waking a switch."""
+    return len(set(switches)) / (_SWITCHES_PER_CORE * len(os.sched_getaffinity(0)))
+
+
 def _affordable(paths: Mapping[str, Sequence[str]]) -> int:
-    """How many of the first chains this machine can probe at the full rate. What costs is waking a switch."""
-    most = _SWITCHES_PER_CORE * len(os.sched_getaffinity(0))
+    """How many of the first chains this machine can probe at the full rate."""
     woken: set[str] = set()
     for count, path in enumerate(paths.values()):
         woken.update(path)
-        if count and len(woken) > most:
+        if count and probe_load(woken) > 1:
             return count
     return len(paths)
 

@@ -37,6 +37,7 @@ def measure(
     *,
     brisk: Collection[str] = (),
     scenario: Scenario | None = None,
+    interval: float = _INTERVAL,
     after: float = _AFTER,
     patience: float = 5.0,
     enough: Callable[[Collection[str]], bool] = lambda stopped: not stopped,
@@ -44,14 +45,15 @@ def measure(
     """Returns `{"time": of the failure, "chains": figures}`, and leaves the failure in place.
 
     `failure` is a spec, or a function that breaks something and returns `time.time()`. The `fast` chains,
-    all by default, get 1,000 probes a second each way; `brisk` ones up to 250, `slow` ones up to 50. They
-    last `after` seconds, then until `enough(the chains that are not flowing)` or `patience` runs out.
+    all by default, get a probe each way every `interval`; `brisk` ones up to a quarter as many, and `slow`
+    ones a twentieth. They last `after` seconds, then until `enough(the chains that are not flowing)` or
+    `patience` runs out.
     """
     scenario = scenario or lab.scenario
     every = dict.fromkeys(slow, min(200, max(20, 4 * len(slow))))
     every |= dict.fromkeys(brisk, min(200, max(4, 2 * len(brisk))))
     every |= dict.fromkeys(scenario.chains if fast is None else fast, 1)
-    with cores_awake(), hurried(), Probes(lab, scenario, every, _INTERVAL) as probes:
+    with cores_awake(), hurried(), Probes(lab, scenario, every, interval) as probes:
         start = time.time() + _WARM_UP
         time.sleep(_WARM_UP + _BEFORE)
         failed = lab.fail(failure) if isinstance(failure, str) else failure() if failure else time.time()

@@ -6,11 +6,11 @@ import time
 from collections.abc import Iterator
 
 from backstop.benchmarks.failover.trials import (
+    Case,
     Series,
-    bare,
     failures_of,
-    ours,
     percentile,
+    probe_interval,
     ratio_range,
     table_sizes,
 )
@@ -45,7 +45,6 @@ def rows(effort: Effort) -> Iterator[Row]:
 def _beside_bare(
     effort: Effort, name: str, document: Document, kinds: list[str], trials: int
 ) -> Iterator[Row]:
-    """Each baseline follows its own case, so that both meet the same load on the machine."""
     kinds = [kind for kind in kinds if effort.wants(f"{name} {kind}")]
     if not kinds:
         return
@@ -54,9 +53,8 @@ def _beside_bare(
         specs, sizes = failures_of(deployment, "c0"), table_sizes(deployment)
         route = deployment.plan().chains["c0"].routes[0]
         for kind in kinds:
-            deployment.controller.start()  # after a baseline, it puts its own rules back
-            series = ours(deployment, specs[kind], "c0", (), trials)
-            baseline = bare(deployment, specs[kind], "c0", route, trials)
+            case = Case(deployment, specs[kind], "c0", interval=probe_interval(route))
+            series, baseline = case.beside_bare(route, trials)
             details = {
                 **series.details(),
                 "baseline_p95": percentile(baseline.outages, 95),
@@ -85,11 +83,12 @@ def _by_recovery(effort: Effort, name: str, document: Document, trials: int) -> 
                 if any(link in leg.links for leg in placed.routes[0].legs)
             )
             sizes = sizes or table_sizes(deployment)
-            results[recovery] = ours(deployment, spec, last, others, trials)
+            case = Case(deployment, spec, last, others)
+            results[recovery] = case.ours(trials)
             if recovery == "in-switch":  # a control: what is left once no cached flow has to be revised
                 for switch in deployment.lab.switches.values():
                     switch.drop_flow_cache()
-                results["uncached"] = ours(deployment, spec, last, others, trials)
+                results["uncached"] = case.ours(trials)
     switches, uncached, controller, reactive = results.values()
     details = {**switches.details(), "chains_hit": len(others) + 1, **sizes}
     yield Row(f"{name}, in-switch", "ms", switches.median, controller.median, "controller", details)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -12,11 +13,12 @@ from scipy.stats import bootstrap
 
 from backstop.benchmarks.static import StaticRoute
 from backstop.deployment import Deployment
-from backstop.trials import FalseAlarmError, fail_if_calm
+from backstop.trials import FalseAlarmError, fail_if_calm, probe_load
 from mininet_scenarios.probes import measure
 from placement.plan import Route
 
 _AFTER = 0.5  # seconds of probes after the failure, at least
+_TURN = 5  # trials
 _ENOUGH = 6  # trials: fewer cannot bound a median with 95 % confidence
 
 
@@ -46,13 +48,18 @@ class Series:
     missed: int = 0  # trials that a false alarm had spoilt before the failure
     bypassed: int = 0
     bfd_ms: int = 0
+    rate_hz: float = 0
 
     @property
     def median(self) -> float | None:
         return percentile(self.outages)
 
+    def wants_more(self, trials: int) -> bool:
+        return len(self.outages) + self.unrecovered < trials and self.missed <= 3 * trials
+
     def add(self, figures: dict[str, Any]) -> None:
         self.bypassed += figures["bypassed"]
+        self.rate_hz = figures["rate_hz"]
         if figures["outage_ms"] is None:
             self.unrecovered += 1
         elif not figures["lost"]:
@@ -70,56 +77,81 @@ class Series:
             "bypassed": self.bypassed,
             "no_failure_gap": percentile(self.quiet_gaps),
             "bfd_ms": self.bfd_ms,
+            "rate_hz": self.rate_hz,
         }
 
 
-def _repeat(
-    deployment: Deployment, trials: int, trial: Callable[[Series], None], repair: Callable[[], object]
-) -> Series:
-    series = Series()
-    while len(series.outages) + series.unrecovered < trials and series.missed <= 3 * trials:
+@dataclass(frozen=True)
+class Case:
+    """One failure, and the chain whose outage is measured while `others` carry light traffic."""
+
+    deployment: Deployment
+    spec: str
+    chain: str
+    others: Sequence[str] = ()
+    interval: float = 0.001  # seconds between the chain's probes
+
+    def ours(self, trials: int) -> Series:
+        series = Series()
+        self._extend_ours(series, trials)
+        return series
+
+    def beside_bare(self, route: Route, trials: int) -> tuple[Series, Series]:
+        """Ours and the baseline, in turns of a few trials, since a machine's speed drifts."""
+        ours, bare = Series(), Series()
+        for goal in (*range(_TURN, trials, _TURN), trials):
+            self._extend_ours(ours, goal)
+            self._extend_bare(bare, goal, route)
+        return ours, bare
+
+    def _extend_ours(self, series: Series, goal: int) -> None:
+        deployment = self.deployment
+        deployment.controller.start()  # after a baseline, it puts its own rules back
+        deployment.settle()
+        while series.wants_more(goal):
+            seen = max(event["id"] for event in deployment.events())
+            if self._trial(series):
+                moves = [
+                    each
+                    for each in deployment.events(seen)
+                    if each["kind"] == "failover" and self.chain in each["chains"]
+                ]
+                series.in_controller += [1000 * (each["sent"] - each["notified"]) for each in moves[:1]]
+            deployment.repair()
+
+    def _extend_bare(self, series: Series, goal: int, route: Route) -> None:
+        """The same failure on the same route, with the controller ended and rules written by hand."""
+        lab = self.deployment.lab
+        self.deployment.controller.kill()
+        lab.set_channels(False)  # or the relay's redialling would be a load on the baseline alone
+        baseline = StaticRoute(lab, self.deployment.scenario.chains[self.chain], route)
+        [element] = lab.hit_by(self.spec)
+        while series.wants_more(goal):
+            baseline.install_bare(element)  # each time, since a switch that has failed returns empty
+            lab.wait_live()
+            self._trial(series)
+            lab.repair()
+        lab.set_channels(True)
+
+    def _trial(self, series: Series) -> bool:
+        """Returns whether the failure took place."""
+        lab = self.deployment.lab
+        series.bfd_ms = max(series.bfd_ms, lab.conditions()["bfd_ms"])
+        fail = partial(fail_if_calm, lab, self.spec)
         try:
-            trial(series)
+            result = measure(
+                lab, fail, [self.chain], self.others, interval=self.interval, after=_AFTER, patience=20
+            )
         except FalseAlarmError:
             series.missed += 1
-        series.bfd_ms = max(series.bfd_ms, deployment.lab.conditions()["bfd_ms"])
-        repair()
-    return series
+            return False
+        series.add(result["chains"][self.chain])
+        return True
 
 
-def ours(deployment: Deployment, spec: str, chain: str, others: Sequence[str], trials: int) -> Series:
-    """The outage of one chain, probed at 1 kHz, while `others` carry light traffic."""
-
-    def trial(series: Series) -> None:
-        seen = max(event["id"] for event in deployment.events())
-        fail = partial(fail_if_calm, deployment.lab, spec)
-        series.add(measure(deployment.lab, fail, [chain], others, after=_AFTER, patience=20)["chains"][chain])
-        moves = [
-            each for each in deployment.events(seen) if each["kind"] == "failover" and chain in each["chains"]
-        ]
-        series.in_controller += [1000 * (each["sent"] - each["notified"]) for each in moves[:1]]
-
-    deployment.settle()
-    return _repeat(deployment, trials, trial, deployment.repair)
-
-
-def bare(deployment: Deployment, spec: str, chain: str, route: Route, trials: int) -> Series:
-    """The same failure on the same route, with the controller ended and rules written by hand."""
-    lab = deployment.lab
-    deployment.controller.kill()
-    baseline = StaticRoute(lab, deployment.scenario.chains[chain], route)
-    [element] = lab.hit_by(spec)
-
-    def trial(series: Series) -> None:
-        baseline.install_bare(element)  # each time, since a switch that has failed returns empty
-        lab.wait_live()
-        series.add(measure(lab, partial(fail_if_calm, lab, spec), [chain], after=_AFTER)["chains"][chain])
-
-    lab.set_channels(False)  # or the relay's redialling would be a load on the baseline alone
-    try:
-        return _repeat(deployment, trials, trial, lab.repair)
-    finally:
-        lab.set_channels(True)
+def probe_interval(route: Route) -> float:
+    """1 ms, or as many as it takes for the probes to leave the machine some room."""
+    return math.ceil(probe_load([node for leg in route.legs for node in leg.nodes])) / 1000
 
 
 def failures_of(deployment: Deployment, chain: str) -> dict[str, str]:
