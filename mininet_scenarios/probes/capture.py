@@ -5,7 +5,6 @@ from __future__ import annotations
 import ctypes
 import socket
 import struct
-import time
 from collections.abc import Iterator, Sequence
 
 from mininet_scenarios.netns import Namespace
@@ -57,20 +56,18 @@ class Capture:
 
     def drain(self) -> Iterator[tuple[int, int, float, bytes]]:
         """The stream, number, time and bytes of each probe since the last call."""
-        now, moment = time.time(), 0.0
-        while moment <= now:  # or we might never catch up
-            try:
-                frame, notes, _, _ = self._socket.recvmsg(256, 64)
-            except BlockingIOError:
-                break
+        # Counted, and not bounded by their times: the kernel starts timing packets a moment after it is
+        # asked to, and gives any that came sooner the time at which they are read.
+        waiting, dropped = struct.unpack("II", self._socket.getsockopt(_PACKET, _STATISTICS, 8))
+        if dropped:
+            raise OSError(f"the capture had no room for {dropped} probes, so the measurement is void")
+        for _ in range(waiting):
+            frame, notes, _, _ = self._socket.recvmsg(256, 64)
             if len(frame) > TAIL.size and notes:
                 _, session, stream, number, _ = TAIL.unpack_from(frame, -TAIL.size)
                 if session == self._session:  # others may have come before the filter
                     seconds, nanoseconds = struct.unpack("ll", notes[0][2])
-                    moment = seconds + nanoseconds / 1e9
-                    yield stream, number, moment, frame
-        if dropped := struct.unpack("II", self._socket.getsockopt(_PACKET, _STATISTICS, 8))[1]:
-            raise OSError(f"the capture had no room for {dropped} probes, so the measurement is void")
+                    yield stream, number, seconds + nanoseconds / 1e9, frame
 
     def close(self) -> None:
         self._socket.close()
