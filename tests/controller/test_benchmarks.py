@@ -2,8 +2,9 @@ import json
 
 import pytest
 
-from backstop.benchmarks.failover.trials import ratio_range
+from backstop.benchmarks.failover.trials import probe_interval, ratio_range
 from backstop.benchmarks.static import StaticRoute
+from placement.plan import Leg, Route
 from tests.controller.live import deploy, traffic
 from tests.support import backstop, wait_for
 
@@ -26,6 +27,15 @@ def test_a_ratios_range_follows_the_spread_of_its_trials():
     # The median of nine draws is below the second least with a chance of 0.1 %, and at most that with 3.0 %.
     assert ratio_range(range(10, 100, 10), [10] * 9) == [2, 8]
     assert ratio_range([12] * 5, [8] * 10) is None
+
+
+@pytest.mark.parametrize(
+    ("path", "cores", "ms"),
+    [("abcdefgh", 2, 1), ("abcdefghi", 2, 2), ("abcdefghi", 4, 1), ("abcdedcba", 2, 1)],
+)
+def test_a_route_across_more_than_four_switches_a_core_is_probed_more_slowly(monkeypatch, path, cores, ms):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(cores)))
+    assert probe_interval(Route((), (Leg(tuple(path)),))) == ms / 1000
 
 
 def test_the_scale_benchmark_verifies_every_chain():

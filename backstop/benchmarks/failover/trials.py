@@ -151,7 +151,7 @@ class Case:
 
 def probe_interval(route: Route) -> float:
     """1 ms, or as many as it takes for the probes to leave the machine some room."""
-    return math.ceil(probe_load([node for leg in route.legs for node in leg.nodes])) / 1000
+    return math.ceil(probe_load(route.path)) / 1000
 
 
 def failures_of(deployment: Deployment, chain: str) -> dict[str, str]:
