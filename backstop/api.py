@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from placement.incremental import replan as replan
-from placement.paths import shortest_leg as shortest_leg
-from placement.plan import ChainPlan as ChainPlan
-from placement.plan import Instance as Instance
-from placement.plan import Leg as Leg
-from placement.plan import Plan as Plan
-from placement.plan import Route as Route
-from placement.plan_file import plan_to_json as plan_to_json
+from placement.model.paths import shortest_leg as shortest_leg
+from placement.model.plan import ChainPlan as ChainPlan
+from placement.model.plan import Instance as Instance
+from placement.model.plan import Leg as Leg
+from placement.model.plan import Plan as Plan
+from placement.model.plan import Route as Route
+from placement.model.plan_file import plan_to_json as plan_to_json
+from placement.model.scenario import Scenario as Scenario
+from placement.planner.incremental import replan as replan
 from placement.registry import register_strategy as register_strategy
-from placement.scenario import Scenario as Scenario
 from placement.scenario_file import load_scenario as load_scenario
 from placement.scenario_file import parse_scenario
 from placement.solve import solve as solve

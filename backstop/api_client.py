@@ -12,8 +12,8 @@ import typer
 
 from backstop.output import print_json, tell
 from controller.web.access import DEFAULT_PORT, checked_token, page_url
-from placement.sockets import control_socket
 from topologies.errors import InputError
+from vnf_agent.sockets import control_socket
 
 __all__ = ["Client", "Refused", "UrlOption", "change"]
 

@@ -12,10 +12,11 @@ from functools import partial
 from typing import Any
 
 from backstop.sweep import Sweep
-from placement.plan import Plan
+from placement.model.elements import Element
+from placement.model.plan import Plan
+from placement.model.routing import Routing
+from placement.model.scenario import Scenario
 from placement.registry import BUILT_IN
-from placement.routing import Routing
-from placement.scenario import Scenario
 from placement.solve import solve
 from topologies.errors import InputError
 
@@ -138,10 +139,12 @@ def _single_failures(scenario: Scenario, plan: Plan) -> tuple[int, int]:
     Instances count by the stage that they serve, so that plans with more of them face the same list.
     """
     network, routing = scenario.network, Routing(scenario, plan)
-    failures = [f"link:{name}" for name in network.links]
-    failures += [f"switch:{name}" for name in network.nodes] + [f"server:{name}" for name in network.servers]
+    failures = [Element.link(name) for name in network.links]
+    failures += [Element.switch(name) for name in network.nodes] + [
+        Element.server(name) for name in network.servers
+    ]
     failures += [
-        f"instance:{each}" for name in routing.order for each in plan.chains[name].routes[0].instances
+        Element.instance(each) for name in routing.order for each in plan.chains[name].routes[0].instances
     ]
     fatal = {element for elements in routing.fatal.values() for element in elements}
     return sum(failure not in fatal for failure in failures), len(failures)

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from placement.scenario import Scenario
+from placement.model.scenario import Scenario
 from topologies.errors import InputError
 
 DEMO = Path(__file__).parent.parent / "mininet_scenarios" / "scenarios" / "demo.yaml"
@@ -34,8 +34,8 @@ def lab_options(
     allow_commands: bool,
 ) -> dict[str, Any]:
     """The flags as `Lab`'s options, once it is known that this machine can run them."""
-    from mininet_scenarios.functions import check_commands
     from mininet_scenarios.prerequisites import check_machine, delay_method
+    from vnf_agent.functions import check_commands
 
     if scenario.appliances:
         raise InputError(

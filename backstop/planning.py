@@ -13,10 +13,10 @@ from typing import Annotated, Any, get_args
 import typer
 
 from backstop.output import tell
-from placement.classifiers import overlaps
-from placement.plan import Plan
+from placement.model.classifiers import overlaps
+from placement.model.plan import Plan
+from placement.model.scenario import Objective, Scenario
 from placement.registry import resolve
-from placement.scenario import Objective, Scenario
 from placement.scenario_file import load_scenario
 from topologies.errors import InputError
 
@@ -99,9 +99,9 @@ def showing_progress() -> Iterator[None]:
 
 def plan_for(scenario: Scenario, file: Path, saved: Path | None, strategy: str | None) -> Plan:
     """The saved plan, checked against the scenario and with its figures worked out again; else a new one."""
-    from placement.assess import assess
-    from placement.checker import check
-    from placement.plan_file import load_plan
+    from placement.analysis.assess import assess
+    from placement.analysis.checker import check
+    from placement.model.plan_file import load_plan
     from placement.solve import solve
 
     if saved is None:

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from statistics import median
 from typing import Any
 
+from backstop.harness.trials import passed
 from backstop.lab_options import describe
 from backstop.output import print_table, say
-from backstop.trials import passed
-from placement.plan import Plan
+from placement.model.plan import Plan
 
 __all__ = ["all_well", "csv_rows", "new_result", "print_result"]
 

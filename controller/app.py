@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from controller import framework
-from controller.service import Service
-from controller.settings import read_settings
+from controller.runtime.service import Service
+from controller.runtime.settings import read_settings
 
 _CONF = framework.prepare_listener()
 _handler = framework.module("controller.handler")

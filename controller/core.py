@@ -10,26 +10,26 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from controller.discovery.survey import Survey
 from controller.events import Events
 from controller.fabric import Fabric
 from controller.framework import hub
 from controller.health import Health
 from controller.intent import Intent, edited
+from controller.observe.survey import Survey
 from controller.openflow.switch import SwitchError
-from controller.recovery.install import politely
-from controller.recovery.instances import Instances
-from controller.recovery.reconciler import Reconciler
-from controller.recovery.steering import Steering
+from controller.reconcile.install import politely
+from controller.reconcile.instances import Instances
+from controller.reconcile.reconciler import Reconciler
+from controller.reconcile.steering import Steering
 from controller.rules.chain import Style
-from controller.settings import Settings
-from controller.startup import manager_for, starting_point
-from controller.state_file import Store
+from controller.runtime.settings import Settings
+from controller.runtime.startup import manager_for, starting_point
+from controller.runtime.store import Store
+from controller.runtime.worker import Worker, WorkerError
 from controller.status import ChainStates
 from controller.vnf_manager import Inventory
-from controller.worker import Worker, WorkerError
-from placement.plan import Plan
-from placement.scenario import Scenario
+from placement.model.plan import Plan
+from placement.model.scenario import Scenario
 from topologies.errors import InputError
 
 _TICK = 0.1

@@ -6,12 +6,13 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from controller.discovery.survey import Survey
 from controller.events import Events
 from controller.framework import hub, ofp, parser
 from controller.health import Health
+from controller.observe.survey import Survey
 from controller.openflow.switch import Switch, SwitchError
 from controller.rules import pipeline
+from placement.model.elements import Element
 
 
 class Fabric:
@@ -35,7 +36,7 @@ class Fabric:
         ports = [port for port in switch.datapath.ports.values() if port.port_no <= ofp.OFPP_MAX]
         if any(port.state & ofp.OFPPS_LIVE for port in ports):
             self._reports_live.add(switch.node)
-        if f"switch:{switch.node}" in self._health.down:
+        if Element.switch(switch.node) in self._health.down:
             self._health.blank.add(switch.node)
         self._health.ports[switch.node] = {port.port_no: self._is_live(switch.node, port) for port in ports}
         self._health.review()

@@ -5,9 +5,10 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Container, Iterable, Mapping
 
-from controller.discovery.links import Port
+from controller.observe.links import Port
 from controller.rules.wiring import Wiring
-from placement.plan import Instance
+from placement.model.elements import Element
+from placement.model.plan import Instance
 from topologies.network import Network
 
 _MOST_PENALTY = 16  # hold-downs
@@ -40,17 +41,22 @@ class Health:
     def watch(self, network: Network, wiring: Wiring, instances: Mapping[str, Instance]) -> None:
         self._network = network
         self._ends = {
-            f"link:{name}": ((link.a, wiring.links[name][0]), (link.b, wiring.links[name][1]))
+            Element.link(name): ((link.a, wiring.links[name][0]), (link.b, wiring.links[name][1]))
             for name, link in network.links.items()
         }
         for name, (first, second) in wiring.instances.items():
-            self._ends[f"instance:{name}"] = ((instances[name].node, first), (instances[name].node, second))
+            self._ends[Element.instance(name)] = (
+                (instances[name].node, first),
+                (instances[name].node, second),
+            )
         self._on_port = {port: element for element, ports in self._ends.items() for port in ports}
         self.down = frozenset(
-            each for each in self.down if each in self._ends or each.startswith(("switch:", "server:"))
+            each for each in self.down if each in self._ends or Element(each).kind in ("switch", "server")
         )
         for past in (self._penalty, self._trusted_from):
-            for element in [each for each in past if each.startswith("instance:") and each not in self._ends]:
+            for element in [
+                each for each in past if Element(each).kind == "instance" and each not in self._ends
+            ]:
                 del past[element]
         self.review()
 
@@ -67,7 +73,7 @@ class Health:
         failed, before = set(nodes), self._servers_down
         self._servers_down = failed
         for node in sorted(failed ^ before):
-            self._set(f"server:{node}", node in failed, time.time())
+            self._set(Element.server(node), node in failed, time.time())
 
     def review(self) -> None:
         self._judge(self._ends, self._network.nodes, time.time())
@@ -80,14 +86,18 @@ class Health:
                 )
         for node in nodes:
             if node in self.ports:
-                self._set(f"switch:{node}", node in self.blank, when)
+                self._set(Element.switch(node), node in self.blank, when)
             elif not self.has_bfd:
-                self._set(f"switch:{node}", True, when)  # a dead switch may keep its carriers up
+                self._set(Element.switch(node), True, when)  # a dead switch may keep its carriers up
             elif witnesses := [
                 link for link in self._network.adjacent[node] if link.other(node) in self.ports
             ]:
                 # One that has lost only its control channel still answers its neighbours' BFD.
-                self._set(f"switch:{node}", all(f"link:{link.name}" in self.down for link in witnesses), when)
+                self._set(
+                    Element.switch(node),
+                    all(Element.link(link.name) in self.down for link in witnesses),
+                    when,
+                )
 
     def _set(self, element: str, down: bool, when: float) -> None:
         if down == (element in self.down):
@@ -112,5 +122,6 @@ class Health:
     def unreachable(self, reachable: Container[str]) -> frozenset[str]:
         """Switches that forward but cannot be told anything."""
         return (
-            frozenset(f"switch:{node}" for node in self._network.nodes if node not in reachable) - self.down
+            frozenset(Element.switch(node) for node in self._network.nodes if node not in reachable)
+            - self.down
         )

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from controller.rules.wiring import Wiring
-from placement.plan import Plan
-from placement.scenario import Chain, Scenario
+from placement.model.elements import Element
+from placement.model.plan import Plan
+from placement.model.scenario import Chain, Scenario
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Intent:
     def unstarted(self) -> frozenset[str]:
         """The plan's instances that have no ports, as elements."""
         return frozenset(
-            f"instance:{name}" for name in self.plan.instances.keys() - self.wiring.instances.keys()
+            Element.instance(name) for name in self.plan.instances.keys() - self.wiring.instances.keys()
         )
 
 

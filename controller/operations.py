@@ -16,16 +16,16 @@ from controller.framework import parser
 from controller.intent import Intent
 from controller.openflow import codec
 from controller.openflow.switch import SwitchError
-from controller.recovery import decisions
-from controller.recovery.decisions import Conditions
-from controller.recovery.install import Installer, politely
-from controller.recovery.reconciler import Change
+from controller.reconcile import decisions
+from controller.reconcile.decisions import Conditions
+from controller.reconcile.install import Installer, politely
+from controller.reconcile.reconciler import Change
 from controller.rules.model import Key
 from controller.rules.pipeline import CLASSIFY
-from placement.addressing import dpids
-from placement.failures import parse_failures
-from placement.plan_file import plan_to_json
-from placement.scenario import Chain, Scenario
+from placement.model.addressing import dpids
+from placement.model.failures import parse_failures
+from placement.model.plan_file import plan_to_json
+from placement.model.scenario import Chain, Scenario
 from placement.scenario_file import load_scenario
 from topologies.errors import InputError
 

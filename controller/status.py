@@ -6,9 +6,9 @@ from typing import Any
 
 from controller.events import Events
 from controller.health import Health
-from controller.recovery.decisions import barred
-from controller.recovery.install import politely
-from controller.recovery.steering import Steering
+from controller.reconcile.decisions import barred
+from controller.reconcile.install import politely
+from controller.reconcile.steering import Steering
 from controller.rules.chain import Style
 from controller.rules.compiler import Compiler, add_to
 from controller.verifier.samples import flows

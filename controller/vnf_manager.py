@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
-from placement.scenario import Appliance
-from placement.sockets import call
+from placement.model.scenario import Appliance
 from topologies.errors import InputError
+from vnf_agent.sockets import call
 
 Ports = tuple[int, int]
 Order = dict[str, Any]  # an instance's name, function, node and seats

@@ -14,9 +14,9 @@ from typing import Any, Literal
 
 from mininet_scenarios import conversations
 from mininet_scenarios.flows import accepted, owns
-from mininet_scenarios.netns import CommandError, Namespace
-from placement import addressing
-from placement.scenario import Chain, Match, Scenario
+from placement.model import addressing
+from placement.model.scenario import Chain, Match, Scenario
+from vnf_agent.netns import CommandError, Namespace
 
 __all__ = ["Connections"]
 

@@ -7,9 +7,9 @@ from ipaddress import ip_address, ip_network
 from itertools import cycle, product
 from typing import Literal
 
-from placement import addressing
-from placement.classifiers import precedence, replies
-from placement.scenario import Chain, Match, Protocol, Scenario
+from placement.model import addressing
+from placement.model.classifiers import precedence, replies
+from placement.model.scenario import Chain, Match, Protocol, Scenario
 
 __all__ = ["accepted", "owns", "probe_flow"]
 

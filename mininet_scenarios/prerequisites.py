@@ -8,8 +8,8 @@ import subprocess
 from functools import cache
 from glob import glob
 
-from mininet_scenarios.netns import CommandError, Namespace
 from topologies.errors import InputError
+from vnf_agent.netns import CommandError, Namespace
 
 __all__ = ["allocator", "check_machine", "datapath", "delay_method"]
 

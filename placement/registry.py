@@ -15,8 +15,8 @@ from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from pkgutil import resolve_name
 
-from placement.plan import Plan
-from placement.scenario import Scenario
+from placement.model.plan import Plan
+from placement.model.scenario import Scenario
 from topologies.errors import InputError
 
 __all__ = ["BUILT_IN", "STRATEGIES", "Strategy", "register_strategy", "resolve", "strategy"]

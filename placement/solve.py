@@ -5,11 +5,11 @@ from __future__ import annotations
 import time
 from dataclasses import replace
 
-from placement.assess import assess
-from placement.checker import check
-from placement.plan import Plan
+from placement.analysis.assess import assess
+from placement.analysis.checker import check
+from placement.model.plan import Plan
+from placement.model.scenario import Scenario
 from placement.registry import strategy
-from placement.scenario import Scenario
 from topologies.errors import InputError
 
 __all__ = ["solve"]

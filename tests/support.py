@@ -4,7 +4,7 @@ import subprocess
 import sys
 import time
 
-from placement.scenario import Chain, Function, Scenario
+from placement.model.scenario import Chain, Function, Scenario
 from topologies.network import Link, Network, Node
 
 

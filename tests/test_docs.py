@@ -25,7 +25,7 @@ def test_every_link_leads_somewhere(page):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_the_reference_lists_exactly_a_commands_flags(name):
-    app = resolve_name(f"backstop.commands.{COMMANDS[name]}")
+    app = resolve_name(f"backstop.commands.{name}:{name}")
     if not isinstance(app, typer.Typer):
         function, app = app, typer.Typer(add_completion=False)
         app.command(name)(function)

@@ -24,6 +24,7 @@ class Node:
     position: tuple[float, float] | None = None  # x, y; longitude and latitude where geographic
     dpid: int | None = None
     hosts: tuple[str, ...] = ()  # IPv4 addresses, where the default ones do not apply
+    price: float = 1.0  # of one core of its server
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Link:
     availability: float = 1.0
     mttr: float | None = None
     number: int = 1  # 2, 3... for further links between the same two nodes
+    price: float = 1.0  # of one Mbit/s reserved on it
 
     @cached_property
     def name(self) -> str:

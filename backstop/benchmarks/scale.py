@@ -12,10 +12,11 @@ from multiprocessing import get_context
 
 from backstop.benchmarks.row import Effort, Row
 from backstop.benchmarks.workloads import SLOW_BFD, on_disk, scattered
-from backstop.controller_process import ControllerProcess, megabytes
-from backstop.deployment import Deployment
-from backstop.local_etcd import LocalEtcd
+from backstop.harness.controller_process import ControllerProcess, megabytes
+from backstop.harness.deployment import Deployment
+from backstop.harness.local_etcd import LocalEtcd
 from controller.verifier.proof import compile_plan, verify
+from placement.model.elements import Element
 from placement.scenario_file import parse_scenario
 from placement.solve import solve
 from topologies.errors import InputError
@@ -69,7 +70,7 @@ def _in_the_lab(size: int, effort: Effort) -> Figures:
         ("controller's memory", "MB"): memory,
         ("a long solve", "s"): solving,
         ("links taken for lost during it", "links"): sum(
-            each["kind"] == "down" and each["element"].startswith("link:") for each in since
+            each["kind"] == "down" and Element(each["element"]).kind == "link" for each in since
         ),
     }
 

@@ -16,14 +16,15 @@ from typing import Any
 import mininet_scenarios
 from backstop.benchmarks.row import Effort, Row
 from backstop.benchmarks.static import StaticRoute
-from backstop.deployment import Deployment
+from backstop.harness.deployment import Deployment
 from mininet_scenarios.connections import Connections
-from mininet_scenarios.functions.conntrack import ESTABLISHED, Table
 from mininet_scenarios.lab import Lab
 from mininet_scenarios.lab.instances import Order, Seating
-from mininet_scenarios.processes import cores_awake
-from placement.addressing import Seat
-from placement.plan import Plan
+from placement.model.addressing import Seat
+from placement.model.elements import Element
+from placement.model.plan import Plan
+from vnf_agent.functions.conntrack import ESTABLISHED, Table
+from vnf_agent.processes import cores_awake
 
 _SCENARIO = Path(mininet_scenarios.__file__).parent / "scenarios" / "stateful.yaml"
 _CHAIN = "office"
@@ -75,7 +76,7 @@ def _trial(deployment: Deployment, plan: Plan, case: str, count: int) -> _Result
     if death in chain.through:
         failure = f"vnf:{_CHAIN},{chain.through.index(death) + 1}"
     else:
-        failure = f"server:{plan.instances[plan.chains[_CHAIN].stages[0][0]].node}"
+        failure = Element.server(plan.instances[plan.chains[_CHAIN].stages[0][0]].node)
     source, target = lab.ends(chain)
     ends = {_CHAIN: (source.namespace, target.namespace)}
     established = case.startswith("broken")

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from mininet_scenarios.lab import Lab
-from placement.addressing import Seat
-from placement.paths import legs_between
-from placement.plan import Leg, Route
-from placement.scenario import Chain
+from placement.model.addressing import Seat
+from placement.model.elements import Element
+from placement.model.paths import legs_between
+from placement.model.plan import Leg, Route
+from placement.model.scenario import Chain
 
 _HOST = 1  # each switch's port to its host
 _COOKIE = 0x57A71C
@@ -60,7 +61,7 @@ class StaticRoute:
             steps = self._steps(forward)
             met = [number for number, step in enumerate(steps) if element in step.leads_to]
             before = steps[met[0]]
-            after = next(step for step in steps[met[-1] + 1 :] if element != f"switch:{step.node}")
+            after = next(step for step in steps[met[-1] + 1 :] if element != Element.switch(step.node))
             watch, turn, detour = self._detour(before, after, element, _mark(forward, 0xFF))
             buckets = f"bucket=watch_port:{before.outward},{before.actions(before.inward)}"
             groups.append(
@@ -84,7 +85,10 @@ class StaticRoute:
             leg
             for leg in legs_between(self.lab.scenario.network, before.node, after.node)
             if element
-            not in {*(f"link:{each}" for each in leg.links), *(f"switch:{each}" for each in leg.nodes)}
+            not in {
+                *(Element.link(each) for each in leg.links),
+                *(Element.switch(each) for each in leg.nodes),
+            }
         )
         outward = list(map(self.lab.link_port, way.nodes, way.links))
         inward = list(map(self.lab.link_port, way.nodes[1:], way.links))
@@ -100,7 +104,7 @@ class StaticRoute:
         for number, each in enumerate(self.route.legs[order]):
             leg, mark = Leg(each.nodes[order], each.links[order]), None
             for link, here, there in zip(leg.links, leg.nodes, leg.nodes[1:], strict=False):
-                beyond = frozenset((f"link:{link}", f"switch:{there}"))
+                beyond = frozenset((Element.link(link), Element.switch(there)))
                 rewrite = f"mod_dl_dst:{_mark(forward, number)},"
                 steps.append(_Step(here, inward, lab.link_port(here, link), beyond, mark, rewrite))
                 inward, mark = lab.link_port(there, link), _mark(forward, number)
@@ -112,7 +116,7 @@ class StaticRoute:
                 stage, name = stages[number]
                 into, out_of = list(lab.instances.running[name].ports)[order]
                 label = Seat.of(self.chain.name, self.chain.through, stage).label(forward)
-                beyond = frozenset((f"instance:{name}", f"server:{node}"))
+                beyond = frozenset((Element.instance(name), Element.server(node)))
                 steps.append(_Step(node, inward, into, beyond, mark, f"mod_dl_src:{label},"))
                 inward = out_of
         return steps

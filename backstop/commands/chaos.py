@@ -19,8 +19,8 @@ def chaos(
     as_json: JsonFlag = False,
 ) -> None:
     """Run a storm of overlapping faults on the lab, and check that the controller copes."""
-    from backstop.chaos.storm import Storm
-    from backstop.deployment import Deployment
+    from backstop.harness.chaos.storm import Storm
+    from backstop.harness.deployment import Deployment
 
     with Deployment(file, bfd_ms=bfd, allow_commands=allow_commands) as deployment:
         result = Storm(deployment, seed, tell).run(faults)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from backstop.output import JsonFlag, ScenarioFile, print_json, say
-from placement.scenario import Scenario
+from placement.model.scenario import Scenario
 from placement.scenario_file import load_scenario
 from topologies.draft import some
 from topologies.pieces import pieces

@@ -13,7 +13,7 @@ from backstop.output import JsonFlag, ScenarioFile, print_json, print_table, say
 from backstop.planning import ObjectiveOption, SeedOption, scenario_to_plan
 from backstop.reports import PlotsFolder, ReportFile, compare_report
 from backstop.sweep import JobsOption, SchedulerOption, open_sweep
-from placement.availability.nines import floored
+from placement.analysis.availability.nines import floored
 from placement.registry import STRATEGIES, resolve
 from topologies.errors import InputError
 

@@ -17,7 +17,7 @@ from backstop.output import JsonFlag, print_json, say, tell
 from topologies.errors import InputError
 
 if TYPE_CHECKING:
-    from backstop.deployment import Deployment
+    from backstop.harness.deployment import Deployment
 
 Narrator = Callable[[str], None]
 _ACTS = {
@@ -38,7 +38,7 @@ def demo(
     if ui and as_json:
         raise InputError("--ui measures nothing by itself, so it cannot take --json")
 
-    from backstop.deployment import Deployment
+    from backstop.harness.deployment import Deployment
     from backstop.results import all_well, new_result, print_result
 
     started = time.monotonic()
@@ -73,7 +73,7 @@ def demo(
 
 
 def _introduce(deployment: Deployment, narrate: Narrator) -> None:
-    from placement.availability.nines import floored
+    from placement.analysis.availability.nines import floored
 
     plan, status = deployment.plan(), deployment.status()
     narrate(f"The controller found {status['links']} links and started {len(plan.instances)} instances:\n")
@@ -88,7 +88,7 @@ def _introduce(deployment: Deployment, narrate: Narrator) -> None:
 
 def _worst(deployment: Deployment, kind: str) -> str:
     """The failure of a kind that touches most chains, of those that the plan says they all survive."""
-    from backstop.trials import single_failures
+    from backstop.harness.trials import single_failures
 
     failures = single_failures(deployment.scenario, deployment.plan(), survivable=True)
     return max(

@@ -1,4 +1,4 @@
-"""`backstop drain` and `backstop undrain`."""
+"""`backstop drain`."""
 
 from __future__ import annotations
 
@@ -16,9 +16,3 @@ def drain(element: Element, url: UrlOption = None, as_json: JsonFlag = False) ->
     """Move traffic off a link, switch or server, for maintenance."""
     now = change(url, "POST", "/api/drain", {"element": element}, as_json)
     say(f"Drained: {' '.join(now['drained'])}")
-
-
-def undrain(element: Element, url: UrlOption = None, as_json: JsonFlag = False) -> None:
-    """Let a drained link, switch or server be used again."""
-    now = change(url, "POST", "/api/undrain", {"element": element}, as_json)
-    say(f"{element} may be used again. Still drained: {' '.join(now['drained']) or 'nothing'}")

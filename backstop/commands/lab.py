@@ -22,8 +22,8 @@ from backstop.lab_options import (
 )
 from backstop.output import say, tell
 from placement.scenario_file import load_scenario
-from placement.sockets import OPENFLOW_PORT, call, control_socket
 from topologies.errors import InputError
+from vnf_agent.sockets import OPENFLOW_PORT, call, control_socket
 
 _PATIENCE = 45  # seconds
 

@@ -18,12 +18,12 @@ from backstop.planning import (
     showing_progress,
 )
 from backstop.reports import PlotsFolder, ReportFile, plan_report
-from placement.availability import Cause, causes
-from placement.availability.nines import MINUTES_A_YEAR, floored
-from placement.plan import ChainPlan, Plan
-from placement.plan_file import plan_to_json
-from placement.routing import Routing
-from placement.scenario import Chain, Scenario
+from placement.analysis.availability import Cause, causes
+from placement.analysis.availability.nines import MINUTES_A_YEAR, floored
+from placement.model.plan import ChainPlan, Plan
+from placement.model.plan_file import plan_to_json
+from placement.model.routing import Routing
+from placement.model.scenario import Chain, Scenario
 from placement.solve import solve
 from topologies.errors import InputError
 

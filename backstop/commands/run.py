@@ -20,12 +20,12 @@ from backstop.planning import (
     scenario_to_plan,
 )
 from backstop.reports import PlotsFolder, ReportFile, run_report
-from placement.failures import parse_failures
+from placement.model.failures import parse_failures
 from topologies.errors import InputError
 
 if TYPE_CHECKING:
-    from placement.plan import Plan
-    from placement.scenario import Scenario
+    from placement.model.plan import Plan
+    from placement.model.scenario import Scenario
 
 _SETS = ("all", "survivable")
 
@@ -88,7 +88,7 @@ def run(
         raise InputError("--plan: a saved plan cannot take --strategy, --time-limit or --seed")
     options = lab_options(scenario, bfd, bandwidth, delay, no_state_sync, allow_commands)
 
-    from backstop.deployment import Deployment
+    from backstop.harness.deployment import Deployment
     from backstop.results import all_well, csv_rows, new_result, print_result
 
     started = time.monotonic()
@@ -125,7 +125,7 @@ def run(
 
 def _specs(given: list[str], scenario: Scenario, plan: Plan) -> list[str | None]:
     """The trials to run. None is steady traffic."""
-    from backstop.trials import single_failures
+    from backstop.harness.trials import single_failures
 
     if not any(chain.admitted for chain in plan.chains.values()):
         tell("no chain is admitted, so there is nothing to measure")

@@ -19,13 +19,13 @@ from backstop.planning import (
     scenario_to_plan,
 )
 from backstop.sweep import JobsOption, SchedulerOption, Sweep, open_sweep
-from placement.availability.nines import MINUTES_A_YEAR, floored
-from placement.plan import Plan
-from placement.scenario import Scenario
+from placement.analysis.availability.nines import MINUTES_A_YEAR, floored
+from placement.model.plan import Plan
+from placement.model.scenario import Scenario
 from topologies.errors import InputError
 
 if TYPE_CHECKING:
-    from placement.simulation import Tally
+    from placement.analysis.simulation import Tally
 
 _CONFIDENCE = 0.99
 _FALSE_ALARMS = 1e-4  # the chance, over all chains, of calling a true promise broken
@@ -64,13 +64,13 @@ def simulate(
 
 
 def _run(scenario: Scenario, plan: Plan, hours: float, number: int) -> Tally:
-    from placement.simulation import Simulation
+    from placement.analysis.simulation import Simulation
 
     return Simulation(scenario, plan).run(hours, (abs(scenario.placement.seed), number))
 
 
 def _simulated(scenario: Scenario, plan: Plan, years: float | None, sweep: Sweep) -> dict[str, Any]:
-    from placement.simulation import HOURS_A_YEAR, Simulation  # SciPy would slow `backstop --help`
+    from placement.analysis.simulation import HOURS_A_YEAR, Simulation  # SciPy would slow `backstop --help`
 
     simulation = Simulation(scenario, plan)
     work_a_year = simulation.work_an_hour * HOURS_A_YEAR

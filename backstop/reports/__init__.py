@@ -14,8 +14,8 @@ import typer
 from topologies.errors import InputError
 
 if TYPE_CHECKING:
-    from placement.plan import Plan
-    from placement.scenario import Scenario
+    from placement.model.plan import Plan
+    from placement.model.scenario import Scenario
 
 __all__ = ["PlotsFolder", "ReportFile", "compare_report", "plan_report", "run_report"]
 

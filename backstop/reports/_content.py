@@ -11,12 +11,12 @@ from matplotlib.figure import Figure
 
 from backstop.reports import _charts
 from backstop.reports._maps import Maps
-from placement.availability import availabilities
-from placement.availability.nines import floored
-from placement.plan import Plan
-from placement.plan_file import plan_to_json
-from placement.routing import Routing
-from placement.scenario import Scenario
+from placement.analysis.availability import availabilities
+from placement.analysis.availability.nines import floored
+from placement.model.plan import Plan
+from placement.model.plan_file import plan_to_json
+from placement.model.routing import Routing
+from placement.model.scenario import Scenario
 
 _CHAIN_MAPS = 8
 _TIMELINES = 6

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from backstop.reports._style import BLUE, GREY, INK, ORANGE, PALE, label
-from placement.plan import Plan, Route
+from placement.model.plan import Plan, Route
 from topologies.layout import layout
 from topologies.network import Network
 

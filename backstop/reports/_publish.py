@@ -25,7 +25,7 @@ import yaml
 from backstop.output import write_text
 from backstop.reports._content import CONTENT, Plot
 from backstop.reports._style import STYLE
-from placement.scenario import Scenario
+from placement.model.scenario import Scenario
 from topologies.errors import InputError
 
 _PACKAGES = ("sfc-backstop", "highspy", "pulp", "networkx", "rustworkx", "numpy", "scipy", "topohub")

@@ -12,10 +12,11 @@ from controller.rules.model import Action, Key, Placed, Rule, fields
 from controller.rules.paths import Paths
 from controller.rules.ways import Choices, Stop, Ways, actions_for
 from controller.rules.wiring import Attachment, Wiring
-from placement.addressing import Seat
-from placement.plan import Leg, Plan, Route
-from placement.routing import Routing
-from placement.scenario import Chain, Scenario
+from placement.model.addressing import Seat
+from placement.model.elements import Element
+from placement.model.plan import Leg, Plan, Route
+from placement.model.routing import Routing
+from placement.model.scenario import Chain, Scenario
 from topologies.network import Link
 
 
@@ -84,7 +85,7 @@ class ChainCompiler:
         leading = [entry for each in directions for entry in each.entries(live, placed.routes[active or 0])]
         for node, rule in (*standing, *leading, *self._answers()):
             entries[node, rule.key] = (node, rule)
-        touches = live.touches | {f"instance:{name}" for stage in placed.stages for name in stage}
+        touches = live.touches | {Element.instance(name) for stage in placed.stages for name in stage}
         return Bundle(
             hops=tuple(dict.fromkeys((*live.hops, *spare.hops))),
             entries=tuple(entries.values()),
@@ -173,7 +174,10 @@ class _Direction:
         return tuple(self.scenario.network.links[name] for name in leg.links[self.order])
 
     def _is_whole(self, leg: Leg) -> bool:
-        elements = (*(f"link:{name}" for name in leg.links), *(f"switch:{node}" for node in leg.nodes))
+        elements = (
+            *(Element.link(name) for name in leg.links),
+            *(Element.switch(node) for node in leg.nodes),
+        )
         return self.compiler.down.isdisjoint(elements)
 
     def _stops(self, instances: tuple[str, ...]) -> list[tuple[Stop, ...]]:
@@ -194,7 +198,7 @@ class _Direction:
         ports = tuple(
             wired[copy][not self.forward]
             for copy in self.placed.pool(lead)
-            if copy in wired and down.isdisjoint((f"instance:{copy}", f"server:{instance.node}"))
+            if copy in wired and down.isdisjoint((Element.instance(copy), Element.server(instance.node)))
         )
         # A NAT's two sides hash differently, so its copies take turns instead of sharing the load.
         kind = self.scenario.functions[instance.function].kind

@@ -9,8 +9,8 @@ from controller.rules import pipeline
 from controller.rules.model import IN_PORT, Action, Rule, fields
 from controller.rules.pipeline import ARP, CLASSIFY, ICMPV6, IPV4, IPV6
 from controller.rules.wiring import Attachment
-from placement.classifiers import precedence, replies
-from placement.scenario import Chain, Match
+from placement.model.classifiers import precedence, replies
+from placement.model.scenario import Chain, Match
 
 _LATER_FRAGMENT = 44  # the protocol that Open vSwitch sees in all but the first fragment of an IPv6 packet
 

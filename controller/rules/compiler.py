@@ -12,10 +12,11 @@ from controller.rules.model import Placed, Rule, fields
 from controller.rules.paths import Paths
 from controller.rules.ways import Choices, Stop, Ways, actions_for
 from controller.rules.wiring import Attachment, Wiring
-from placement.addressing import ends, hosts
-from placement.classifiers import rivals
-from placement.routing import Routing
-from placement.scenario import Chain
+from placement.model.addressing import ends, hosts
+from placement.model.classifiers import rivals
+from placement.model.elements import Element
+from placement.model.routing import Routing
+from placement.model.scenario import Chain
 from topologies.network import Network
 
 
@@ -40,7 +41,7 @@ class Compiler:
         return (source, target) if source and target else None
 
     def _paths_without(self, down: frozenset[str]) -> Paths:
-        broken = frozenset(each for each in down if each.startswith(("link:", "switch:")))
+        broken = frozenset(each for each in down if Element(each).forwards)
         if broken not in self._paths:
             self._paths[broken] = Paths(self.scenario.network, broken)
         return self._paths[broken]
@@ -69,7 +70,7 @@ class Compiler:
                 choices[node] = ways.follow(node, (), (stop,))
             else:
                 choices[node] = (ways.step(node, link, choices[link.other(node)]),)
-                touches |= {f"link:{link.name}", f"switch:{node}"}
+                touches |= {Element.link(link.name), Element.switch(node)}
         match = fields(eth_dst=host.mac)
         entries = [
             (node, Rule(pipeline.PLAIN, pipeline.NORMAL, match, actions_for(each, None)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Set
 from heapq import heappop, heappush
 
+from placement.model.elements import Element
 from topologies.network import Link, Network
 
 _PER_HOP = 1e-3  # of two paths with the same delay, the one with fewer links
@@ -20,11 +21,11 @@ class Paths:
                     link.other(node),
                     link.delay + _PER_HOP,
                     link,
-                    f"link:{link.name}",
-                    f"switch:{link.other(node)}",
+                    Element.link(link.name),
+                    Element.switch(link.other(node)),
                 )
                 for link in links
-                if down.isdisjoint((f"link:{link.name}", f"switch:{link.a}", f"switch:{link.b}"))
+                if down.isdisjoint((Element.link(link.name), Element.switch(link.a), Element.switch(link.b)))
             ]
             for node, links in network.adjacent.items()
         }
@@ -54,7 +55,7 @@ class Paths:
 
     def _search(self, start: str, goal: str, banned: frozenset[str]) -> tuple[Link, ...] | None:
         tree = self.tree(goal)
-        if start not in tree or f"switch:{goal}" in banned:
+        if start not in tree or Element.switch(goal) in banned:
             return None
         seen = set()
         heap: list[tuple[float, str, str, float, tuple[Link, ...]]] = [(0.0, start, "", 0.0, ())]

@@ -23,6 +23,7 @@ from controller.rules.model import ALWAYS, IN_PORT, Action, Bucket, Group, Place
 from controller.rules.paths import Paths
 from controller.rules.pipeline import HOPS, NORMAL
 from controller.rules.wiring import Wiring
+from placement.model.elements import Element
 from topologies.network import Link
 
 Choices = tuple[Bucket, ...]  # what a switch tries, in order
@@ -72,9 +73,9 @@ class Ways:
         self, node: str, links: tuple[Link, ...], stops: tuple[Stop, ...], suspects: Suspects = None
     ) -> Choices:
         """The way along given links to the first of the stops; the others stand by."""
-        steps = []
+        steps: list[tuple[str, Link, frozenset[str]]] = []
         for link in links:
-            met = frozenset((f"link:{link.name}", f"switch:{link.other(node)}"))
+            met = frozenset((Element.link(link.name), Element.switch(link.other(node))))
             self.touches |= met
             if suspects is None:
                 steps.append((node, link, frozenset(filter(self._covers, met) if self._covers else ())))
@@ -100,7 +101,7 @@ class Ways:
         return (choices[0]._replace(watch=sibling), *both_dead)
 
     def _informed(self, stop: Stop, suspects: Suspects) -> Stop:
-        if not stop.passes_news or not suspects or any(each.startswith("link:") for each in suspects):
+        if not stop.passes_news or not suspects or any(Element(each).kind == "link" for each in suspects):
             return stop
         address = _address(sorted(suspects))
         self.news[stop.node, stop.rewrite][address] = suspects

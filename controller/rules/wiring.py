@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count
 
-from placement.addressing import Host, hosts, mac_text
-from placement.plan import Plan
-from placement.scenario import Scenario
+from placement.model.addressing import Host, hosts, mac_text
+from placement.model.plan import Plan
+from placement.model.scenario import Scenario
 from topologies.network import Link
 
 

@@ -12,10 +12,11 @@ from controller.rules.compiler import Compiler
 from controller.rules.wiring import Attachment, Wiring
 from controller.verifier.samples import Flow, flows
 from controller.verifier.walk import Journey, Packet, Walker
-from placement.failures import spec_of
-from placement.plan import Plan
-from placement.routing import Routing
-from placement.scenario import Scenario
+from placement.model.elements import Element
+from placement.model.failures import spec_of
+from placement.model.plan import Plan
+from placement.model.routing import Routing
+from placement.model.scenario import Scenario
 
 Down = frozenset[str]
 
@@ -119,7 +120,10 @@ class _ChainProof:
                             lost.append(self._spec(failed))
         for region in self.compiler.scenario.network.regions.values() if depth else ():
             struck = Down(
-                (*(f"link:{each}" for each in region.links), *(f"switch:{each}" for each in region.nodes))
+                (
+                    *(Element.link(each) for each in region.links),
+                    *(Element.switch(each) for each in region.nodes),
+                )
             )
             if not self._try(struck, promised=False, spec=f"region:{region.name}")[0]:
                 lost.append(f"region:{region.name}")
@@ -219,7 +223,7 @@ class _ChainProof:
     def _check_alarms(self, touched: set[str]) -> None:
         """A port that only looks dead must not cost a packet."""
         for element in sorted(
-            each for each in touched - self.down if each.startswith(("link:", "instance:"))
+            each for each in touched - self.down if Element(each).kind in ("link", "instance")
         ):
             for forward, sender, packet in zip(
                 (True, False), self.ends, self._packets(self.flows[0]), strict=True

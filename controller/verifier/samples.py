@@ -9,9 +9,9 @@ from itertools import product
 
 from controller.rules.wiring import Attachment
 from controller.verifier.walk import Packet
-from placement.addressing import Host
-from placement.classifiers import precedence
-from placement.scenario import Chain, Match
+from placement.model.addressing import Host
+from placement.model.classifiers import precedence
+from placement.model.scenario import Chain, Match
 
 _NUMBERS = {("tcp", 4): 6, ("tcp", 6): 6, ("udp", 4): 17, ("udp", 6): 17, ("icmp", 4): 1, ("icmp", 6): 58}
 

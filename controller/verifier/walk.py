@@ -12,7 +12,8 @@ from controller.rules.bundle import Tables
 from controller.rules.model import CONTROLLER, IN_PORT, Action, Bucket, Group, Rule
 from controller.rules.pipeline import PLAIN
 from controller.rules.wiring import Attachment, Wiring
-from placement.plan import Plan
+from placement.model.elements import Element
+from placement.model.plan import Plan
 from topologies.network import Network
 
 Packet = Mapping[str, Any]  # by OpenFlow field name
@@ -53,13 +54,13 @@ class Walker:
         self._cables = {(h.node, h.port): _Cable(frozenset(), h.node, h.port, host=h) for h in wiring.hosts}
         for name, link in network.links.items():
             for near, far in ((link.a, link.b), (link.b, link.a)):
-                elements = frozenset((f"link:{name}", f"switch:{far}"))
+                elements = frozenset((Element.link(name), Element.switch(far)))
                 self._cables[near, wiring.port(link, near)] = _Cable(
                     elements, far, wiring.port(link, far), link.delay
                 )
         for name, instance in plan.instances.items():
             if ports := wiring.instances.get(name):
-                elements = frozenset((f"instance:{name}", f"server:{instance.node}"))
+                elements = frozenset((Element.instance(name), Element.server(instance.node)))
                 for forward, (near_port, far_port) in ((True, ports), (False, ports[::-1])):
                     cable = _Cable(elements, instance.node, far_port, instance.delay, (name, forward))
                     self._cables[instance.node, near_port] = cable
@@ -75,10 +76,10 @@ class Walker:
     ) -> Journey:
         """Follow a packet. Elements in `alarms` look dead but work; `lane` is a select group's hash."""
         now = dict(packet)
-        journey = Journey(packet=now, touched={f"switch:{sender.node}"})
+        journey = Journey(packet=now, touched={Element.switch(sender.node)})
         node, port, seen = sender.node, sender.port, set()
         looks_dead = down | alarms if alarms else down
-        if f"switch:{node}" in down:
+        if Element.switch(node) in down:
             return journey
         journey.trail.append(node)
         while (state := (node, port, now["eth_dst"], now["eth_src"])) not in seen:

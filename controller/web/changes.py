@@ -12,7 +12,7 @@ from controller.web.context import Context, Shared
 from controller.web.guard import Json
 from controller.web.mirror import CHAIN
 from controller.web.schemas import answers
-from placement.failures import parse_failures
+from placement.model.failures import parse_failures
 from placement.scenario_file import parse_chain
 from topologies.errors import InputError
 

@@ -11,7 +11,7 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from controller.web.polling import Peer, Polled, Unavailable
-from placement.scenario import Chain, Scenario
+from placement.model.scenario import Chain, Scenario
 
 __all__ = ["CHAIN", "Deployed", "Mirror"]
 

@@ -8,8 +8,8 @@ from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from placement.sockets import call
 from topologies.errors import InputError
+from vnf_agent.sockets import call
 
 __all__ = ["INTERVAL", "Peer", "Polled", "Unavailable"]
 

@@ -18,8 +18,8 @@ from controller.web.guard import Json
 from controller.web.mirror import Deployed
 from controller.web.polling import INTERVAL, Unavailable
 from controller.web.schemas import answers
-from placement.plan import Plan
-from placement.scenario import Chain
+from placement.model.plan import Plan
+from placement.model.scenario import Chain
 
 __all__ = ["router"]
 

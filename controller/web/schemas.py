@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from placement.plan import ChainPlan, Plan
-from placement.scenario import Kind
+from placement.model.plan import ChainPlan, Plan
+from placement.model.scenario import Kind
 from placement.scenario_file.grammar import CHAIN
 from topologies.network import Link, Region
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from controller.web.mirror import CHAIN
 from controller.web.polling import Peer, Polled
-from placement.scenario import Chain
+from placement.model.scenario import Chain
 
 __all__ = ["Traffic"]
 

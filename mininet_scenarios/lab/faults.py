@@ -10,10 +10,10 @@ from dataclasses import replace
 from mininet_scenarios.lab.instances import Instances
 from mininet_scenarios.lab.switch import Switch
 from mininet_scenarios.lab.wires import Wire
-from mininet_scenarios.processes import undisturbed
-from placement.failures import Failure, parse_failures
-from placement.scenario import Chain, Scenario
+from placement.model.failures import Failure, parse_failures
+from placement.model.scenario import Chain, Scenario
 from topologies.errors import InputError
+from vnf_agent.processes import undisturbed
 
 __all__ = ["Faults"]
 

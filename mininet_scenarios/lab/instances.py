@@ -10,11 +10,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from mininet_scenarios.functions import RunningFunction, StateSync, check_commands
 from mininet_scenarios.lab.nodes import NO_IPV6
 from mininet_scenarios.lab.switch import Switch, await_live, by_switch
-from mininet_scenarios.netns import CommandError, Namespace, veth
-from placement.scenario import Scenario
+from placement.model.scenario import Scenario
+from vnf_agent.functions import RunningFunction, StateSync, check_commands
+from vnf_agent.netns import CommandError, Namespace, veth
 
 __all__ = ["Instance", "Instances", "Order", "Seating", "working_ports"]
 

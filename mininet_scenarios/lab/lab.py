@@ -23,13 +23,13 @@ from mininet_scenarios.lab.relay import Relay
 from mininet_scenarios.lab.service import serving
 from mininet_scenarios.lab.switch import Switch, await_live
 from mininet_scenarios.lab.wires import Wire
-from mininet_scenarios.netns import CommandError, Namespace, veth
 from mininet_scenarios.prerequisites import check_machine, datapath, delay_method
 from mininet_scenarios.probes.live import LiveTraffic
-from mininet_scenarios.processes import hurry, scratch_folder
-from placement import addressing
-from placement.scenario import Chain, Scenario
-from placement.sockets import OPENFLOW_PORT, lab_socket
+from placement.model import addressing
+from placement.model.scenario import Chain, Scenario
+from vnf_agent.netns import CommandError, Namespace, veth
+from vnf_agent.processes import hurry, scratch_folder
+from vnf_agent.sockets import OPENFLOW_PORT, lab_socket
 
 __all__ = ["Lab"]
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from mininet import link, node
 
-from mininet_scenarios.netns import Namespace
-from placement import addressing
+from placement.model import addressing
+from vnf_agent.netns import Namespace
 
 __all__ = ["Cable", "Contained", "Host"]
 

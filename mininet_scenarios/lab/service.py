@@ -15,8 +15,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from mininet_scenarios.processes import listening
 from topologies.errors import InputError
+from vnf_agent.processes import listening
 
 __all__ = ["serving"]
 

@@ -19,9 +19,9 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 from mininet import node
 
 from mininet_scenarios.lab.nodes import NO_IPV6, Contained
-from mininet_scenarios.netns import CommandError
 from mininet_scenarios.prerequisites import allocator, datapath
-from mininet_scenarios.processes import hurry, listening, sharing_sockets
+from vnf_agent.netns import CommandError
+from vnf_agent.processes import hurry, listening, sharing_sockets
 
 __all__ = ["Pace", "Switch", "await_live", "by_switch"]
 

@@ -7,9 +7,9 @@ import time
 from pathlib import Path
 
 from mininet_scenarios.lab.nodes import NO_IPV6, Cable
-from mininet_scenarios.netns import CommandError, Namespace, veth
-from mininet_scenarios.processes import hurry
 from topologies.network import Link
+from vnf_agent.netns import CommandError, Namespace, veth
+from vnf_agent.processes import hurry
 
 __all__ = ["Wire"]
 

@@ -7,8 +7,8 @@ import socket
 import struct
 from collections.abc import Iterator, Sequence
 
-from mininet_scenarios.netns import Namespace
 from mininet_scenarios.probes.frames import TAIL
+from vnf_agent.netns import Namespace
 
 __all__ = ["Capture"]
 

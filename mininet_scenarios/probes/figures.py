@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mininet_scenarios.probes.trace import Trace
-from placement.scenario import Chain, Function
+from placement.model.scenario import Chain, Function
 
 __all__ = ["bypasses", "figures"]
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import struct
 from ipaddress import ip_address
 
-from placement.scenario import Match, Protocol
+from placement.model.scenario import Match, Protocol
 
 __all__ = ["MARK", "TAIL", "answer", "head"]
 

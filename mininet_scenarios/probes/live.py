@@ -13,7 +13,7 @@ import numpy as np
 
 from mininet_scenarios.probes.session import Probes
 from mininet_scenarios.probes.trace import Trace
-from placement.scenario import Chain
+from placement.model.scenario import Chain
 
 if TYPE_CHECKING:
     from mininet_scenarios.lab import Lab

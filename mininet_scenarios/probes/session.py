@@ -22,7 +22,7 @@ from mininet_scenarios.flows import probe_flow
 from mininet_scenarios.probes import frames, sender
 from mininet_scenarios.probes.capture import Capture
 from mininet_scenarios.probes.trace import Trace
-from placement.scenario import Scenario
+from placement.model.scenario import Scenario
 
 if TYPE_CHECKING:
     from mininet_scenarios.lab import Lab

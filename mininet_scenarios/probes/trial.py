@@ -11,8 +11,8 @@ from mininet_scenarios.flows import accepted
 from mininet_scenarios.probes.figures import bypasses, figures
 from mininet_scenarios.probes.session import Probes
 from mininet_scenarios.probes.trace import Trace
-from mininet_scenarios.processes import cores_awake, hurried
-from placement.scenario import Scenario
+from placement.model.scenario import Scenario
+from vnf_agent.processes import cores_awake, hurried
 
 if TYPE_CHECKING:
     from mininet_scenarios.lab import Lab

@@ -11,11 +11,12 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
+from placement.model.elements import Element
+from placement.model.scenario import Function
 from placement.planner.design import Design
 from placement.planner.ledger import SLACK, Ledger
 from placement.planner.search import Search
 from placement.planner.style import Style
-from placement.scenario import Function
 
 __all__ = ["fully_protected", "lower_bound"]
 
@@ -53,7 +54,7 @@ def _room(ledger: Ledger, function: Function) -> np.ndarray:
 
 
 def _survives_servers(design: Design) -> bool:
-    return not any(element.startswith("server:") for element in design.fatal)
+    return not any(Element(element).kind == "server" for element in design.fatal)
 
 
 def _ceiling(ledger: Ledger, design: Design) -> float:
@@ -175,9 +176,9 @@ def _two_ways(ledger: Ledger, design: Design) -> int:
     """The fewest arcs in two paths that have only the design's single points of failure in common."""
     chain, flows = design.chain, nx.MultiDiGraph()
     for node in ledger.graph.nodes:
-        flows.add_edge((node, "in"), (node, "out"), capacity=1 + (f"switch:{node}" in design.fatal))
+        flows.add_edge((node, "in"), (node, "out"), capacity=1 + (Element.switch(node) in design.fatal))
     for link, tail, head in ledger.graph.arcs:
-        common = f"link:{link}" in design.fatal  # each of the two paths pays half
+        common = Element.link(link) in design.fatal  # each of the two paths pays half
         flows.add_edge((tail, "out"), (head, "in"), capacity=1 + common, weight=2 - common)
     flows.nodes[chain.source, "out"]["demand"], flows.nodes[chain.target, "in"]["demand"] = -2, 2
     return math.ceil(nx.min_cost_flow_cost(flows) / 2)
@@ -196,7 +197,7 @@ def _loads(ledger: Ledger, designs: Sequence[Design]) -> Iterator[float]:
             continue
         rate = _least_rate(ledger, design)
         for side, node in enumerate((design.chain.source, design.chain.target)):
-            twice = all(f"link:{link.name}" not in design.fatal for link in adjacent[node])
+            twice = all(Element.link(link.name) not in design.fatal for link in adjacent[node])
             widths = sorted((link.bandwidth for link in adjacent[node]), reverse=True)
             demand[side, node] += rate * (1 + twice)
             yield rate / widths[twice]

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from placement.model.scenario import Chain
 from placement.planner.design import Design
 from placement.planner.ledger import Ledger
 from placement.planner.protect import NOTHING, Start, place, shortfall
 from placement.planner.style import Style
-from placement.scenario import Chain
 
 __all__ = ["Score", "admit", "best_design", "score"]
 

@@ -6,10 +6,11 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from itertools import pairwise
 
-from placement.plan import ChainPlan, Instance, Plan, Route
+from placement.model.elements import Element
+from placement.model.plan import ChainPlan, Instance, Plan, Route
+from placement.model.scenario import Chain
 from placement.planner.design import Design, Unit, Way
 from placement.planner.ledger import SLACK, Ledger
-from placement.scenario import Chain
 
 __all__ = ["Reader", "Writer"]
 
@@ -39,7 +40,7 @@ class Reader:
         cpus = tuple([self._plan.instances[name].cpu for name in names])
         if sum(cpus) < function.cpu - 1e-6 or instance.delay < function.delay - 1e-6:
             return None
-        return Unit(function, instance.node, f"instance:{names[0]}", cpus, instance.delay, names)
+        return Unit(function, instance.node, Element.instance(names[0]), cpus, instance.delay, names)
 
     def way(self, chain: Chain, route: Route) -> Way | None:
         graph = self._ledger.graph

@@ -9,7 +9,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
 
-from placement.availability.odds import Odds
+from placement.analysis.availability.odds import Odds
+from placement.model.elements import Element
 from placement.planner.design import Way
 
 __all__ = ["Cut", "Cuts"]
@@ -72,7 +73,7 @@ class Cuts:
                 self._groups.append(_Group(broken, chance, members, disaster.name))
         alike: dict[tuple[int, str], list[tuple[float, str]]] = defaultdict(list)
         for element in sorted(users):
-            kind = "" if element.startswith(("link:", "switch:")) else element
+            kind = "" if Element(element).forwards else element
             alike[users[element], kind].append((chances[element], element))
         self._groups += [_group(broken, members) for (broken, _), members in alike.items()]
         self._groups.sort(key=lambda group: -group.chance)

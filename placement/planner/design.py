@@ -6,10 +6,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from placement.availability.contention import Option, Rival, rival
-from placement.availability.odds import REPAIR_HOURS, Odds, Risks
+from placement.analysis.availability.contention import Option, Rival, rival
+from placement.analysis.availability.odds import REPAIR_HOURS, Odds, Risks
+from placement.model.elements import Element
+from placement.model.scenario import Chain, Function
 from placement.planner.graph import Graph
-from placement.scenario import Chain, Function
 
 __all__ = ["Design", "Unit", "Way"]
 
@@ -54,12 +55,15 @@ class Way:
 
     @cached_property
     def _crossed(self) -> set[str]:
-        return {f"switch:{self._source}", *(each for arc in self.load for each in self._graph.crossed[arc])}
+        return {
+            Element.switch(self._source),
+            *(each for arc in self.load for each in self._graph.crossed[arc]),
+        }
 
     @cached_property
     def elements(self) -> frozenset[str]:
         """Any one of these breaks it."""
-        servers = (f"server:{unit.node}" for unit in self.units)
+        servers = (Element.server(unit.node) for unit in self.units)
         return frozenset(
             (*self._crossed, *servers, *(unit.element for unit in self.units if not unit.pooled))
         )
@@ -75,7 +79,9 @@ class Way:
         return self.risks if len(closed) == len(self.units) else self._risks(closed)
 
     def _risks(self, units: Sequence[Unit]) -> Risks:
-        risks = self._graph.odds.risks(sorted([*self._crossed, *(f"server:{unit.node}" for unit in units)]))
+        risks = self._graph.odds.risks(
+            sorted([*self._crossed, *(Element.server(unit.node) for unit in units)])
+        )
         risks.update((unit.element, unit.risk) for unit in units if unit.function.availability < 1)
         return risks
 
@@ -102,7 +108,7 @@ class Design:
 
     @cached_property
     def options(self) -> Sequence[Option]:
-        """In the order of `placement.routing`: doing without a fail-open function comes last."""
+        """In the order of `placement.model.routing`: doing without a fail-open function comes last."""
         options = [Option(way.risks, frozenset(way.units)) for way in self.ways]
         if any(unit.function.fail_open for unit in self.ways[0].units):
             options += [Option(way.essential, frozenset(way.units)) for way in self.ways]
@@ -119,7 +125,7 @@ class Design:
             )
             exposed &= way.elements
         if len(self.options) > len(self.ways):  # left with no route, it tries them all again, failing open
-            stranding = {each for each in exposed if not each.startswith(("link:", "switch:"))}
+            stranding = {each for each in exposed if not Element(each).forwards}
             return {unit: trigger | stranding for unit, trigger in found.items()}
         return found
 

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from placement.availability.odds import Odds
-from placement.plan import Leg
+from placement.analysis.availability.odds import Odds
+from placement.model.elements import Element
+from placement.model.plan import Leg
 from topologies.network import Network
 
 __all__ = ["BARRED", "Floats", "Graph", "Layers", "cheap_in_time"]
@@ -41,14 +42,14 @@ class Graph:
         self.delay = np.array(self.arc_delays, dtype=float)
         self.bandwidth = np.array([link.bandwidth for link in links], dtype=float).repeat(2)
 
-        self.elements = [f"link:{link.name}" for link in links]
-        self.elements += [f"switch:{name}" for name in self.nodes]
-        self.elements += [f"server:{name}" for name in self.servers]
+        self.elements: list[str] = [Element.link(link.name) for link in links]
+        self.elements += [Element.switch(name) for name in self.nodes]
+        self.elements += [Element.server(name) for name in self.servers]
         self.element = {name: number for number, name in enumerate(self.elements)}
         self.arc_link = np.arange(len(self.arcs)) // 2
         self.arc_switch = len(links) + self.head
         self.first_server = len(links) + len(self.nodes)
-        self.crossed = [(f"link:{link}", f"switch:{head}") for link, _, head in self.arcs]
+        self.crossed = [(Element.link(link), Element.switch(head)) for link, _, head in self.arcs]
         self._layers: dict[int, Layers] = {}
         self._parts: dict[str, NDArray[np.int32]] = {}
 
@@ -81,7 +82,7 @@ class Graph:
         number = self.element.get(element, self.first_server)
         if number >= self.first_server:
             return False
-        if element in (f"switch:{source}", f"switch:{target}"):
+        if element in (Element.switch(source), Element.switch(target)):
             return True
         if element not in self._parts:
             kept = (self.arc_link != number) & (self.arc_switch != number)

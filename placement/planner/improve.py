@@ -9,13 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from placement.budget import Budget
+from placement.model.elements import Element
+from placement.model.scenario import Chain
 from placement.planner.choose import Score, admit, score
 from placement.planner.design import Design
 from placement.planner.ledger import Ledger
 from placement.planner.protect import NOTHING, Start
 from placement.planner.style import Style
-from placement.scenario import Chain
+from placement.solvers.budget import Budget
 
 __all__ = ["Improver"]
 
@@ -99,7 +100,7 @@ class Improver:
             others = [
                 each for unit, users in ledger.users.items() if unit.node == node for each in users.values()
             ]
-            shun = {f"server:{node}"} if chance.random() < 0.7 else set()
+            shun = {Element.server(node)} if chance.random() < 0.7 else set()
         elif design and design.units and kind < 0.5:
             unit = chance.choice(design.units)
             others, spare = list(ledger.users[unit].values()), unit.function.name

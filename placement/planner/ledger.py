@@ -9,11 +9,11 @@ from itertools import count
 
 import numpy as np
 
-from placement.availability.contention import Standby, promise
-from placement.plan import Cost
+from placement.analysis.availability.contention import Standby, promise
+from placement.model.plan import Cost
+from placement.model.scenario import Function, Scenario
 from placement.planner.design import Design, Unit
 from placement.planner.graph import Floats, Graph
-from placement.scenario import Function, Scenario
 
 __all__ = ["SLACK", "Ledger"]
 
@@ -190,7 +190,7 @@ class Ledger:
         ]
 
     def availability(self, design: Design, contention: bool = True) -> float:
-        """What `placement.availability` will find once the design is in the plan, or a little less."""
+        """What `availability` will find once the design is in the plan, or a little less."""
         contested = self.contested(design) if contention else []
         standbys: dict[Hashable, Standby] = {
             unit: self.standby(unit, design.chain.name) for unit in contested

@@ -7,13 +7,14 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from placement.availability.delivery import delivery
+from placement.analysis.availability.delivery import delivery
+from placement.model.elements import Element
+from placement.model.scenario import Chain
 from placement.planner.cuts import Cuts
 from placement.planner.design import Design, Unit, Way
 from placement.planner.ledger import SLACK, Ledger
 from placement.planner.search import Search
 from placement.planner.style import Style
-from placement.scenario import Chain
 
 __all__ = ["NOTHING", "Start", "place", "shortfall"]
 
@@ -102,11 +103,11 @@ class _Draft:
         if primary is None:
             return None
         search.adopt(primary)
-        fatal = {f"switch:{self._chain.source}", f"switch:{self._chain.target}"}
+        fatal: set[str] = {Element.switch(self._chain.source), Element.switch(self._chain.target)}
         self._adopt_again(way for way in start.ways if list(way.units) == list(primary.units))
         if thrifty and (self._style.protect or self._chain.availability is not None):
-            hosts = {f"switch:{unit.node}" for unit in primary.units}
-            others = {each for each in primary.elements if not each.startswith(("link:", "switch:"))}
+            hosts = {Element.switch(unit.node) for unit in primary.units}
+            others = {each for each in primary.elements if not Element(each).forwards}
             self._cover(fatal | hosts | others, primary.units)
         search.offer_standbys(self._design().fatal - fatal, self._allowed, self._refused)
         self._adopt_again(start.ways)
@@ -131,7 +132,7 @@ class _Draft:
                     fatal = fatal | cut
                     continue
             first = min(
-                exposed, key=lambda each: (not each.startswith("server:"), each.startswith("link:"), each)
+                exposed, key=lambda each: (Element(each).kind != "server", Element(each).kind == "link", each)
             )
             zeal = self._style.zeal if first_backup else min(self._style.zeal, 3.0)
             if way := search.find([first], dict.fromkeys(exposed, zeal), units):

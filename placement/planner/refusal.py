@@ -12,9 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from placement.availability.delivery import delivery
-from placement.availability.nines import floored
-from placement.obstacles import obstacle
+from placement.analysis.availability.delivery import delivery
+from placement.analysis.availability.nines import floored
+from placement.model.elements import Element
+from placement.model.scenario import Chain
 from placement.planner.choose import best_design
 from placement.planner.cuts import Cuts
 from placement.planner.design import Design
@@ -22,7 +23,7 @@ from placement.planner.graph import Floats
 from placement.planner.ledger import SLACK, Ledger
 from placement.planner.protect import shortfall
 from placement.planner.style import Style
-from placement.scenario import Chain
+from placement.solvers.obstacles import obstacle
 
 __all__ = ["why_refused"]
 
@@ -32,7 +33,7 @@ _SHORT = Style("bandwidth", protect=False)
 
 def why_refused(ledger: Ledger, chain: Chain) -> str:
     for end in (chain.source, chain.target):
-        if f"switch:{end}" in ledger.down:
+        if Element.switch(end) in ledger.down:
             return f"its end switch {end} is down"
     best = best_design(ledger, chain, replace(_BARE, utmost=True))
     if best is None:

@@ -9,11 +9,12 @@ from itertools import islice
 
 import numpy as np
 
+from placement.model.elements import Element
+from placement.model.scenario import Chain, Function
 from placement.planner.design import Unit, Way
 from placement.planner.graph import BARRED, Floats, cheap_in_time
 from placement.planner.ledger import SLACK, Ledger
 from placement.planner.style import Style
-from placement.scenario import Chain, Function
 
 __all__ = ["Search"]
 
@@ -151,8 +152,8 @@ class Search:
                 unit for unit in reversed(ledger.vacant[stage.function.name]) if not ledger.has_seat(unit)
             )
             for unit in (standbys := list(islice(full, 3))):
-                for element in (*ledger.saturating(unit), f"server:{unit.node}"):
-                    if element.startswith("server:"):
+                for element in (*ledger.saturating(unit), Element.server(unit.node)):
+                    if Element(element).kind == "server":
                         prices[element] += 0.1 * self._instance / len(standbys) ** 2
         return prices
 
@@ -212,7 +213,7 @@ class Search:
         self, ban: Collection[str] = (), avoid: Mapping[str, float] | None = None, units: Sequence[Unit] = ()
     ) -> Way | None:
         """The cheapest route without the elements in `ban`, paying for those in `avoid`, through `units`."""
-        graph, source = self._graph, f"switch:{self.chain.source}"
+        graph, source = self._graph, Element.switch(self.chain.source)
         if source in ban or source in self.ledger.down:
             return None
         extra = {**(avoid or {}), **dict.fromkeys(ban, BARRED)}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from placement.scenario import Objective
+from placement.model.scenario import Objective
 
 __all__ = ["Style"]
 

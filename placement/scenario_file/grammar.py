@@ -5,8 +5,8 @@ from __future__ import annotations
 import shlex
 from typing import Any, get_args
 
+from placement.model.scenario import Kind, Objective, Protocol
 from placement.registry import STRATEGIES
-from placement.scenario import Kind, Objective, Protocol
 from placement.scenario_file import values as v
 from placement.scenario_file.shapes import ListOf, Name, Named, Record, Scalar, Shape
 from topologies.hints import quoted
@@ -42,6 +42,7 @@ _SERVER: _Keys = {
     "functions": (ListOf(_NAME), "The only functions that the server may run."),
     "max_instances": (v.whole(0, 10**9), "The most instances that the server may run."),
     "resources": (Named(v.AMOUNT), "What else the server has, such as {memory: 64}."),
+    "price": (v.AMOUNT, "The price of one of the server's cores, for the objective `cpu`; else 1."),
 }
 _NODE = Record(
     {
@@ -56,6 +57,7 @@ _CABLE: _Keys = {
     "bandwidth": (v.BANDWIDTH, "In each direction; bare numbers are Mbit/s."),
     "delay": (v.DELAY, "One way; bare numbers are ms."),
     **_reliability("the link"),
+    "price": (v.AMOUNT, "The price of one Mbit/s on the link, for the objective `bandwidth`; else 1."),
 }
 _CABLE_SYNONYMS = {"bw": "bandwidth", "capacity": "bandwidth", "speed": "bandwidth", "latency": "delay"}
 _WHICH_LINK: _Keys = {

@@ -7,8 +7,8 @@ from dataclasses import replace
 from ipaddress import IPv4Address
 from itertools import count
 
-from placement.addressing import hosts
-from placement.scenario import Scenario
+from placement.model.addressing import hosts
+from placement.model.scenario import Scenario
 from placement.scenario_file.problems import Problems
 from placement.scenario_file.shapes import Fields
 from topologies.network import Network

@@ -9,8 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from placement.classifiers import overlaps
-from placement.scenario import Chain, Function, Scenario
+from placement.model.classifiers import overlaps
+from placement.model.scenario import Chain, Function, Scenario
 from placement.scenario_file.common import Declared
 from placement.scenario_file.document import Item, from_data, from_yaml
 from placement.scenario_file.grammar import CHAIN, SCENARIO, VERSION

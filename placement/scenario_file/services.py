@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from placement.scenario import Appliance, Chain, FirewallRule, Function, Match, Signature
+from placement.model.scenario import Appliance, Chain, FirewallRule, Function, Match, Signature
 from placement.scenario_file.common import Declared, reliable, resources
 from placement.scenario_file.grammar import MATCH
 from placement.scenario_file.problems import Problems

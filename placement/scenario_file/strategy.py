@@ -6,8 +6,8 @@ import re
 from contextlib import suppress
 from typing import Any
 
+from placement.model.scenario import Placement
 from placement.registry import STRATEGIES
-from placement.scenario import Placement
 from placement.scenario_file.document import Item
 from placement.scenario_file.problems import Problems
 from placement.scenario_file.shapes import Fields, keyword
@@ -57,7 +57,7 @@ def _data(item: Item, depth: int = 0) -> Any:
 
 def _check_options(options: dict[str, Any], fields: Fields, problems: Problems) -> None:
     """Check each option, and settle its letter case. Another strategy's is allowed, for `compare`."""
-    from placement.options import (
+    from placement.solvers.options import (
         option_problem,
     )  # it loads the solvers, which most scenarios need not pay for
 

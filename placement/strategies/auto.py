@@ -6,9 +6,8 @@ import logging
 import math
 import time
 
-from placement.budget import Budget, budget_for
-from placement.options import Options, read_options
-from placement.plan import ChainPlan, Plan, Status
+from placement.model.plan import ChainPlan, Plan, Status
+from placement.model.scenario import Scenario
 from placement.planner.bounds import fully_protected, lower_bound
 from placement.planner.choose import admit
 from placement.planner.convert import Writer
@@ -16,7 +15,8 @@ from placement.planner.improve import Improver
 from placement.planner.ledger import Ledger
 from placement.planner.refusal import why_refused
 from placement.planner.style import Style
-from placement.scenario import Scenario
+from placement.solvers.budget import Budget, budget_for
+from placement.solvers.options import Options, read_options
 
 __all__ = ["AutoOptions", "auto"]
 

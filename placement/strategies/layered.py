@@ -8,11 +8,11 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from pulp import LpAffineExpression, LpVariable, lpSum
 
-from placement.assess import Arc
-from placement.milp import Model, Result
-from placement.paths import shortest_leg
-from placement.plan import Leg
-from placement.scenario import Scenario
+from placement.analysis.assess import Arc
+from placement.model.paths import shortest_leg
+from placement.model.plan import Leg
+from placement.model.scenario import Scenario
+from placement.solvers.milp import Model, Result
 from placement.strategies.usage import Request, arcs_of
 from topologies.network import Network
 

@@ -8,9 +8,9 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-from placement.assess import Arc
-from placement.plan import Cost, Instance, Leg
-from placement.scenario import Scenario
+from placement.analysis.assess import Arc
+from placement.model.plan import Cost, Instance, Leg
+from placement.model.scenario import Scenario
 
 __all__ = ["Claim", "Request", "Usage", "arcs_of", "instances_for", "load_of"]
 

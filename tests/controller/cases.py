@@ -4,10 +4,10 @@ import random
 
 import networkx as nx
 
-from placement.assess import assess
-from placement.checker import check
-from placement.plan import ChainPlan, Instance, Leg, Plan, Route
-from placement.scenario import Chain, Function, Match, Scenario
+from placement.analysis.assess import assess
+from placement.analysis.checker import check
+from placement.model.plan import ChainPlan, Instance, Leg, Plan, Route
+from placement.model.scenario import Chain, Function, Match, Scenario
 from topologies.network import Link, Network, Node
 
 MATCHES = [Match("tcp", dst_port=443), Match("udp", dst_port=53), Match("icmp"), Match()]

@@ -5,7 +5,7 @@ import time
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from backstop.deployment import Deployment
+from backstop.harness.deployment import Deployment
 from mininet_scenarios.probes.figures import bypasses
 from mininet_scenarios.probes.session import Probes
 from tests.support import wait_for

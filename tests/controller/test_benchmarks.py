@@ -4,7 +4,7 @@ import pytest
 
 from backstop.benchmarks.failover.trials import probe_interval, ratio_range
 from backstop.benchmarks.static import StaticRoute
-from placement.plan import Leg, Route
+from placement.model.plan import Leg, Route
 from tests.controller.live import deploy, traffic
 from tests.support import backstop, wait_for
 

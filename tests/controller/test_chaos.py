@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from backstop.chaos.storm import Storm
+from backstop.harness.chaos.storm import Storm
 from tests.controller.live import THREE_WAYS, deploy
 from tests.support import backstop
 
@@ -20,8 +20,8 @@ def test_a_short_storm_finds_nothing_wrong(tmp_path):
 
 
 def test_a_storm_notices_a_false_report_a_chain_left_down_and_a_stray_rule(tmp_path, monkeypatch):
-    monkeypatch.setattr("backstop.chaos.storm._LOOKS", 1)
-    monkeypatch.setattr("backstop.chaos.storm._LOOK", 0)
+    monkeypatch.setattr("backstop.harness.chaos.storm._LOOKS", 1)
+    monkeypatch.setattr("backstop.harness.chaos.storm._LOOK", 0)
     with deploy(tmp_path) as deployment:
         deployment.lab.switches["east"].ofctl("add-flow", "table=1,priority=65535,actions=drop")
         found = "\n".join(Storm(deployment, 0, print).run(0)["violations"])

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import pytest
 
-from backstop.controller_process import ControllerProcess
-from backstop.local_etcd import LocalEtcd
-from controller.cluster.etcd import Etcd, EtcdStore
+from backstop.harness.controller_process import ControllerProcess
+from backstop.harness.local_etcd import LocalEtcd
+from controller.runtime.cluster.etcd import Etcd, EtcdStore
 from tests.controller.live import deploy, traffic
 from tests.support import wait_for
 from topologies.errors import InputError

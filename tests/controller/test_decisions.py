@@ -4,12 +4,12 @@ import pytest
 
 from controller.events import Events
 from controller.intent import Intent
-from controller.recovery.decisions import Conditions, adopt, amend, drain, restore
-from controller.startup import starting_point
-from controller.state_file import StateFile
+from controller.reconcile.decisions import Conditions, adopt, amend, drain, restore
+from controller.runtime.startup import starting_point
+from controller.runtime.store import StateFile
 from controller.vnf_manager import Running
-from placement.checker import check
-from placement.scenario import Chain, Match
+from placement.analysis.checker import check
+from placement.model.scenario import Chain, Match
 from placement.solve import solve
 from tests.support import diamond
 from topologies.errors import InputError

@@ -2,10 +2,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.discovery import frames
-from controller.discovery.hosts import Hosts
-from controller.discovery.links import Links, as_found, differences
-from placement.addressing import Host
+from controller.observe import frames
+from controller.observe.hosts import Hosts
+from controller.observe.links import Links, as_found, differences
+from placement.model.addressing import Host
 from tests.support import diamond
 
 A, B, C = (f"00:00:00:00:00:0{digit}" for digit in "abc")

@@ -11,9 +11,9 @@ from pathlib import Path
 import pytest
 
 from controller.web.access import page_url
-from placement.sockets import call
 from tests.support import wait_for
 from topologies.errors import InputError
+from vnf_agent.sockets import call
 
 MANAGER = Path(sys.executable).with_name("ryu-manager")
 FRAMEWORKS = pytest.mark.parametrize("framework", ["", "os-ken"])

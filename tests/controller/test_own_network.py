@@ -11,9 +11,9 @@ from pathlib import Path
 
 import pytest
 
-from mininet_scenarios.netns import Namespace
-from placement.sockets import call
 from tests.support import wait_for
+from vnf_agent.netns import Namespace
+from vnf_agent.sockets import call
 
 pytestmark = pytest.mark.lab
 

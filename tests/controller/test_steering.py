@@ -7,12 +7,12 @@ import pytest
 
 from controller.rules.chain import Style
 from controller.rules.compiler import Compiler
-from controller.state_file import StateFile
+from controller.runtime.store import StateFile
 from controller.verifier.samples import flows
 from controller.verifier.walk import Walker
 from mininet_scenarios.probes.capture import Capture
 from mininet_scenarios.probes.session import Probes
-from placement.routing import Routing
+from placement.model.routing import Routing
 from tests.controller.live import Traffic, break_and_settle, deploy, pings, traffic, transfer
 from tests.support import wait_for
 

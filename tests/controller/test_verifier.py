@@ -13,9 +13,9 @@ from controller.rules.wiring import Wiring
 from controller.verifier.proof import compile_plan, verify
 from controller.verifier.samples import Flow, flows
 from controller.verifier.walk import Walker
-from placement.plan import ChainPlan
-from placement.routing import Routing
-from placement.scenario import Chain, Match, Placement
+from placement.model.plan import ChainPlan
+from placement.model.routing import Routing
+from placement.model.scenario import Chain, Match, Placement
 from placement.solve import solve
 from tests.controller.cases import random_case
 from tests.support import backstop, diamond

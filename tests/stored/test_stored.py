@@ -3,9 +3,9 @@
 import json
 from pathlib import Path
 
-from controller.state_file import StateFile, encode
-from placement.checker import check
-from placement.plan_file import load_plan, plan_to_json
+from controller.runtime.store import StateFile, encode
+from placement.analysis.checker import check
+from placement.model.plan_file import load_plan, plan_to_json
 
 HERE = Path(__file__).parent
 

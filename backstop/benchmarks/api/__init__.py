@@ -14,7 +14,7 @@ from typing import Any
 from backstop.api_client import Client
 from backstop.benchmarks.api import clients
 from backstop.benchmarks.row import Effort, Row
-from backstop.deployment import Deployment
+from backstop.harness.deployment import Deployment
 from controller.web.access import page_url
 from topologies.errors import InputError
 

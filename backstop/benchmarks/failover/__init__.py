@@ -16,10 +16,11 @@ from backstop.benchmarks.failover.trials import (
 )
 from backstop.benchmarks.row import Effort, Row
 from backstop.benchmarks.workloads import SLOW_BFD, Document, bundled, on_disk, scattered
-from backstop.deployment import Deployment
+from backstop.harness.deployment import Deployment
 from controller.verifier.proof import compile_plan, verify
 from mininet_scenarios.lab import Lab
 from mininet_scenarios.probes import Probes
+from placement.model.elements import Element
 from placement.scenario_file import load_scenario, parse_scenario
 from placement.solve import solve
 
@@ -76,7 +77,7 @@ def _by_recovery(effort: Effort, name: str, document: Document, trials: int) -> 
             Deployment(file, recovery, hold_down=0.1, bfd_ms=SLOW_BFD) as deployment,
         ):
             spec = failures_of(deployment, "c0")["link"]
-            link, plan = spec.removeprefix("link:"), deployment.plan()
+            link, plan = Element(spec).name, deployment.plan()
             *others, last = (
                 chain
                 for chain, placed in plan.chains.items()

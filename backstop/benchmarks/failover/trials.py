@@ -12,10 +12,10 @@ import numpy as np
 from scipy.stats import bootstrap
 
 from backstop.benchmarks.static import StaticRoute
-from backstop.deployment import Deployment
-from backstop.trials import FalseAlarmError, fail_if_calm, probe_load
+from backstop.harness.deployment import Deployment
+from backstop.harness.trials import FalseAlarmError, fail_if_calm, probe_load
 from mininet_scenarios.probes import measure
-from placement.plan import Route
+from placement.model.plan import Route
 
 _AFTER = 0.5  # seconds of probes after the failure, at least
 _TURN = 5  # trials

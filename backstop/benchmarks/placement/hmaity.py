@@ -10,9 +10,9 @@ from itertools import product
 from backstop.benchmarks.placement.plain import plain_ilp
 from backstop.benchmarks.row import Effort, Row
 from backstop.reproductions.hmaity.cases import PUBLISHED_SECONDS, SCHEMES, Case, verdict
-from placement.budget import Budget
 from placement.registry import strategy
 from placement.solve import solve
+from placement.solvers.budget import Budget
 
 _BASELINE_SECONDS = 10.0
 _BASELINE = "plain layered-flow ILP"

@@ -10,11 +10,11 @@ from itertools import pairwise, product
 
 from pulp import LpAffineExpression, LpVariable, lpSum
 
-from placement.assess import Arc
-from placement.budget import Budget
-from placement.milp import Model, Result
-from placement.obstacles import rates
-from placement.scenario import Chain, Scenario
+from placement.analysis.assess import Arc
+from placement.model.scenario import Chain, Scenario
+from placement.solvers.budget import Budget
+from placement.solvers.milp import Model, Result
+from placement.solvers.obstacles import rates
 from placement.strategies.layered import Flow, Instances, Stop, all_arcs
 from placement.strategies.usage import Request
 

@@ -9,10 +9,10 @@ from dataclasses import replace
 
 from backstop.benchmarks.row import Effort, Row
 from backstop.reproductions.qu.cases import PUBLISHED_SECONDS, small_network
-from placement.admission import only
-from placement.budget import Budget
-from placement.scenario import Scenario
+from placement.model.scenario import Scenario
 from placement.solve import solve
+from placement.solvers.admission import only
+from placement.solvers.budget import Budget
 from placement.strategies.reach.growth import Growth, replicate
 from placement.strategies.reach.program import Program
 from placement.strategies.reach.series import Series, Service, Shape

@@ -8,10 +8,10 @@ from statistics import fmean, median
 
 from backstop.benchmarks.row import Effort, Row
 from backstop.reproductions.ghazizadeh.cases import PUBLISHED_SECONDS, eight_nodes, for_scheme
-from placement.admission import only
-from placement.budget import Budget
-from placement.scenario import Scenario
+from placement.model.scenario import Scenario
 from placement.solve import solve
+from placement.solvers.admission import only
+from placement.solvers.budget import Budget
 from placement.strategies.shared.milp.program import Program
 from placement.strategies.shared.problem import Problem
 

@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 from backstop.benchmarks.row import Effort, Row
 from backstop.reproductions.thiruvasagam import designs
 from backstop.reproductions.thiruvasagam.packings import SERVER_CPU, SERVERS, random_sizes
-from placement.budget import Budget
-from placement.scenario import Chain, Function, Placement, Scenario
+from placement.model.scenario import Chain, Function, Placement, Scenario
 from placement.solve import solve
+from placement.solvers.budget import Budget
 from placement.strategies.subchain.ilp import assignment_ilp
 from placement.strategies.subchain.offers import Offers
 from placement.strategies.subchain.packing import Packing

@@ -13,11 +13,11 @@ from typing import Any, get_args
 from backstop.benchmarks.planner import optimum
 from backstop.benchmarks.planner.cases import on_network, small_with_targets, small_without_targets
 from backstop.benchmarks.row import Effort, Row
-from placement.assess import assess
-from placement.incremental import replan
-from placement.plan import Plan
+from placement.analysis.assess import assess
+from placement.model.plan import Plan
+from placement.model.scenario import Objective, Scenario
+from placement.planner.incremental import replan
 from placement.registry import BUILT_IN
-from placement.scenario import Objective, Scenario
 from placement.solve import solve
 
 _NETWORKS = {

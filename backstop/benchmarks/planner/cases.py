@@ -6,7 +6,7 @@ import random
 from dataclasses import replace
 from itertools import combinations
 
-from placement.scenario import Chain, Function, Objective, Placement, Scenario
+from placement.model.scenario import Chain, Function, Objective, Placement, Scenario
 from topologies import load_topology
 from topologies.network import Link, Network, Node
 

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from pulp import lpSum
 
-from placement.budget import Budget
-from placement.milp import Model
-from placement.scenario import Chain, Scenario
+from placement.model.scenario import Chain, Scenario
+from placement.solvers.budget import Budget
+from placement.solvers.milp import Model
 
 __all__ = ["meeting_targets", "surviving"]
 

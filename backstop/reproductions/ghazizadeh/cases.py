@@ -6,8 +6,8 @@ import random
 from collections.abc import Sequence
 from dataclasses import replace
 
-from placement.paths import legs_from
-from placement.scenario import Chain, Function, Placement, Scenario
+from placement.model.paths import legs_from
+from placement.model.scenario import Chain, Function, Placement, Scenario
 from placement.strategies.shared.layout import Layout, Standby
 from placement.strategies.shared.problem import Problem
 from topologies.network import Link, Network, Node

@@ -6,9 +6,9 @@ from collections import Counter
 from dataclasses import dataclass
 
 from backstop.reproductions.ghazizadeh.cases import eight_nodes, for_scheme, twenty_nodes
-from placement.assess import Arc
-from placement.plan import Plan
-from placement.scenario import Scenario
+from placement.analysis.assess import Arc
+from placement.model.plan import Plan
+from placement.model.scenario import Scenario
 from placement.solve import solve
 from placement.strategies.usage import load_of
 

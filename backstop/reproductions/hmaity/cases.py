@@ -6,9 +6,9 @@ import random
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from placement.admission import UNPROVED
-from placement.plan import Plan
-from placement.scenario import Chain, Function, Objective, Placement, Scenario
+from placement.model.plan import Plan
+from placement.model.scenario import Chain, Function, Objective, Placement, Scenario
+from placement.solvers.admission import UNPROVED
 from topologies import load_topology
 from topologies.network import Network
 

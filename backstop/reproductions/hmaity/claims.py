@@ -12,8 +12,8 @@ import networkx as nx
 from backstop.reproductions.hmaity.cases import SCHEMES, Case
 from backstop.reproductions.hmaity.runs import LIMITS, Runs, ratio
 from backstop.reproductions.results import Claim
-from placement.paths import leg_cost
-from placement.scenario import Objective
+from placement.model.paths import leg_cost
+from placement.model.scenario import Objective
 from placement.strategies.hmaity.distances import twins
 
 AIMS: tuple[Objective, ...] = ("nodes", "load")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import random
 from dataclasses import dataclass
 
-from placement.scenario import Chain, Function, Placement, Scenario
+from placement.model.scenario import Chain, Function, Placement, Scenario
 from placement.solve import solve
 from topologies.network import Link, Network, Node, Region
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import networkx as nx
 
-from placement.scenario import Chain, Function, Placement, Scenario
+from placement.model.scenario import Chain, Function, Placement, Scenario
 from topologies.network import Link, Network, Node
 
 FUNCTIONS = ("f1", "f2", "f3", "f4")

@@ -6,8 +6,8 @@ import time
 from dataclasses import dataclass
 
 from backstop.reproductions.qu.cases import LargeNetwork, small_network
-from placement.budget import Budget
-from placement.scenario import Scenario
+from placement.model.scenario import Scenario
+from placement.solvers.budget import Budget
 from placement.strategies.reach.admission import Deploy, Outcome, by_greedy, by_ilp
 from placement.strategies.reach.deploy import Deployed, deploy
 from placement.strategies.reach.series import Series, Service

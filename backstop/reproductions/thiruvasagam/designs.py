@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator, Mapping
 
 from backstop.reproductions.results import Cell, Claim, Finding, Plot, Table
-from placement.scenario import Function
+from placement.model.scenario import Function
 from placement.strategies.subchain.design import Design, Queue, splits, strengthen, within
 
 # Tables III and IV. Every service has five functions, and all functions are alike.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from backstop.reproductions.results import Cell, Claim, Finding, Plot, Table
 from backstop.sweep import Sweep
-from placement.budget import Budget
+from placement.solvers.budget import Budget
 from placement.strategies.subchain.ilp import pack
 from placement.strategies.subchain.matching import match
 from placement.strategies.subchain.packing import Packing

@@ -10,12 +10,12 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator
 
-from placement.admission import NoPlan, admit
-from placement.budget import Budget, budget_for
-from placement.milp import gap
-from placement.options import Options, read_options
-from placement.plan import Plan
-from placement.scenario import Chain, Scenario
+from placement.model.plan import Plan
+from placement.model.scenario import Chain, Scenario
+from placement.solvers.admission import NoPlan, admit
+from placement.solvers.budget import Budget, budget_for
+from placement.solvers.milp import gap
+from placement.solvers.options import Options, read_options
 from placement.strategies.hmaity.distances import Distances
 from placement.strategies.hmaity.problem import Layout, Problem, Scheme
 from placement.strategies.hmaity.refusals import NO_PROTECTION, refusal

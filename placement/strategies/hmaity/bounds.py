@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from itertools import accumulate
 
-from placement.paths import by_hops, legs_from
+from placement.model.paths import by_hops, legs_from
 from placement.strategies.hmaity.problem import SLACK, Problem, Scheme, Scope
 
 

@@ -6,8 +6,8 @@ import math
 from collections.abc import Iterator
 from itertools import islice, product
 
-from placement.paths import Cost, by_delay, leg_cost, legs_between, legs_from, shortest_leg
-from placement.plan import Leg
+from placement.model.paths import Cost, by_delay, leg_cost, legs_between, legs_from, shortest_leg
+from placement.model.plan import Leg
 from topologies.network import Network
 
 SMALL = 30  # nodes: up to here, work for every pair of them pays off

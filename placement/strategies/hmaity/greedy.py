@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from itertools import count, islice, pairwise
 from typing import Any
 
-from placement.paths import by_delay, leg_cost
-from placement.plan import Leg
+from placement.model.paths import by_delay, leg_cost
+from placement.model.plan import Leg
 from placement.strategies.hmaity.distances import twins
 from placement.strategies.hmaity.problem import Problem, Scheme, Track
 from placement.strategies.usage import Usage

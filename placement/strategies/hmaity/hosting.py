@@ -8,7 +8,7 @@ from itertools import combinations
 
 from pulp import LpAffineExpression, LpVariable, lpSum
 
-from placement.milp import Model
+from placement.solvers.milp import Model
 from placement.strategies.hmaity.bounds import least_instances, least_servers
 from placement.strategies.hmaity.distances import SMALL
 from placement.strategies.hmaity.problem import Layout, Problem, Scheme, Scope, Track

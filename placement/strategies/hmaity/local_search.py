@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 
-from placement.budget import Budget
-from placement.paths import leg_cost
+from placement.model.paths import leg_cost
+from placement.solvers.budget import Budget
 from placement.strategies.hmaity.greedy import Aim, Embedder
 from placement.strategies.hmaity.problem import Layout, Problem, Track
 

@@ -9,10 +9,10 @@ from enum import Enum
 from functools import cached_property, reduce
 from operator import add, or_
 
-from placement.assess import Arc
-from placement.obstacles import earliest, hosts_for, rates
-from placement.plan import Leg
-from placement.scenario import Chain, Scenario
+from placement.analysis.assess import Arc
+from placement.model.plan import Leg
+from placement.model.scenario import Chain, Scenario
+from placement.solvers.obstacles import earliest, hosts_for, rates
 from placement.strategies.hmaity.distances import Distances
 from placement.strategies.usage import Claim, Usage, load_of
 

@@ -14,11 +14,11 @@ from itertools import pairwise
 
 from pulp import LpAffineExpression, LpVariable, lpSum
 
-from placement.assess import Arc
-from placement.budget import Budget
-from placement.milp import Model, Result
-from placement.paths import leg_cost
-from placement.scenario import Objective
+from placement.analysis.assess import Arc
+from placement.model.paths import leg_cost
+from placement.model.scenario import Objective
+from placement.solvers.budget import Budget
+from placement.solvers.milp import Model, Result
 from placement.strategies.hmaity.hosting import Hosting
 from placement.strategies.hmaity.problem import Layout, Problem, Scheme, Scope, Track
 from placement.strategies.layered import Flow, Start, Stop, chosen

@@ -6,8 +6,8 @@ import math
 
 import networkx as nx
 
-from placement.obstacles import obstacle
-from placement.scenario import Chain
+from placement.model.scenario import Chain
+from placement.solvers.obstacles import obstacle
 from placement.strategies.hmaity.distances import slower_twin
 from placement.strategies.hmaity.problem import Problem, Scheme
 

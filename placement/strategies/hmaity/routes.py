@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from itertools import combinations, islice
 
-from placement.paths import leg_cost
-from placement.plan import ChainPlan, Leg, Plan, Route
+from placement.model.paths import leg_cost
+from placement.model.plan import ChainPlan, Leg, Plan, Route
 from placement.strategies.hmaity.problem import Layout, Problem, Scheme, Track
 from placement.strategies.usage import instances_for
 from topologies.network import Network

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 from pulp import lpSum
 
-from placement.budget import Budget
-from placement.milp import Model
-from placement.scenario import Objective
+from placement.model.scenario import Objective
+from placement.solvers.budget import Budget
+from placement.solvers.milp import Model
 from placement.strategies.hmaity.bounds import least_bandwidth, least_load, least_servers, least_value
 from placement.strategies.hmaity.hosting import Hosting
 from placement.strategies.hmaity.local_search import LocalSearch

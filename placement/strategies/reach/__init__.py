@@ -8,11 +8,11 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from placement.budget import budget_for
-from placement.milp import gap
-from placement.options import Options, read_options
-from placement.plan import ChainPlan, Plan, Route, Status
-from placement.scenario import Scenario
+from placement.model.plan import ChainPlan, Plan, Route, Status
+from placement.model.scenario import Scenario
+from placement.solvers.budget import budget_for
+from placement.solvers.milp import gap
+from placement.solvers.options import Options, read_options
 from placement.strategies.reach.admission import Outcome, by_greedy, by_ilp
 from placement.strategies.reach.deploy import Deployed
 from placement.strategies.usage import instances_for

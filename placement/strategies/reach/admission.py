@@ -6,9 +6,9 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from placement.budget import Budget
-from placement.obstacles import obstacle
-from placement.scenario import Scenario
+from placement.model.scenario import Scenario
+from placement.solvers.budget import Budget
+from placement.solvers.obstacles import obstacle
 from placement.strategies.reach.deploy import Deployed, deploy
 from placement.strategies.reach.exact import Exact
 from placement.strategies.reach.greedy import nearest_first

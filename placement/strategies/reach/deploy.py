@@ -13,9 +13,9 @@ from functools import reduce
 from itertools import islice, pairwise, product
 from operator import or_
 
-from placement.assess import Arc
-from placement.paths import Cost, leg_cost, shortest_leg
-from placement.plan import Leg
+from placement.analysis.assess import Arc
+from placement.model.paths import Cost, leg_cost, shortest_leg
+from placement.model.plan import Leg
 from placement.strategies.reach.greedy import hops_with_room
 from placement.strategies.reach.series import Replicas, Series, Service
 from placement.strategies.usage import Claim, Usage, load_of

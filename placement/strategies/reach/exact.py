@@ -6,9 +6,9 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 
-from placement.budget import Budget
-from placement.paths import leg_cost
-from placement.scenario import Scenario
+from placement.model.paths import leg_cost
+from placement.model.scenario import Scenario
+from placement.solvers.budget import Budget
 from placement.strategies.reach.greedy import nearest_first
 from placement.strategies.reach.program import Answer, Program
 from placement.strategies.reach.series import Series, Service, Shape

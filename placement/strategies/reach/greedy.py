@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections import Counter
 
-from placement.assess import Arc
-from placement.paths import Cost, legs_from, shortest_leg
-from placement.plan import Leg
+from placement.analysis.assess import Arc
+from placement.model.paths import Cost, legs_from, shortest_leg
+from placement.model.plan import Leg
 from placement.strategies.reach.series import Series, Service, Shape
 from placement.strategies.usage import Usage, load_of
 

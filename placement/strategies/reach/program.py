@@ -14,10 +14,10 @@ from itertools import islice, pairwise
 
 from pulp import LpAffineExpression, LpVariable, lpSum
 
-from placement.assess import Arc
-from placement.budget import Budget
-from placement.milp import Model, Result
-from placement.scenario import Scenario
+from placement.analysis.assess import Arc
+from placement.model.scenario import Scenario
+from placement.solvers.budget import Budget
+from placement.solvers.milp import Model, Result
 from placement.strategies.layered import Flow, Instances, Start, Stop, all_arcs, chosen
 from placement.strategies.reach.series import Series, Service, Shape
 from placement.strategies.usage import Request

@@ -6,10 +6,10 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from placement.obstacles import earliest, hosts_for, rates
-from placement.paths import legs_from
-from placement.plan import Leg
-from placement.scenario import Chain, Scenario
+from placement.model.paths import legs_from
+from placement.model.plan import Leg
+from placement.model.scenario import Chain, Scenario
+from placement.solvers.obstacles import earliest, hosts_for, rates
 from placement.strategies.usage import Claim, Request, load_of
 
 Replicas = tuple[tuple[str, ...], ...]  # each stage's servers

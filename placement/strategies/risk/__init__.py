@@ -10,10 +10,10 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from placement.budget import Budget, budget_for
-from placement.milp import gap
-from placement.plan import ChainPlan, Plan, Route, Status
-from placement.scenario import Chain, Scenario
+from placement.model.plan import ChainPlan, Plan, Route, Status
+from placement.model.scenario import Chain, Scenario
+from placement.solvers.budget import Budget, budget_for
+from placement.solvers.milp import gap
 from placement.strategies.risk.annealing import annealed
 from placement.strategies.risk.costs import Costs, Service, instances_of, screen, survival, worth
 from placement.strategies.risk.greedy import Greedy

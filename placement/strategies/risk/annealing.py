@@ -14,9 +14,9 @@ from functools import cache
 from itertools import pairwise, permutations
 from random import Random
 
-from placement.budget import Budget
-from placement.obstacles import hosts_for
-from placement.paths import legs_from
+from placement.model.paths import legs_from
+from placement.solvers.budget import Budget
+from placement.solvers.obstacles import hosts_for
 from placement.strategies.risk.costs import Costs, Service, instances_of
 from placement.strategies.risk.greedy import Greedy
 

@@ -11,11 +11,11 @@ from typing import Literal
 
 from pydantic import Field
 
-from placement.obstacles import obstacle, rates
-from placement.options import Options, read_options
-from placement.paths import leg_cost
-from placement.plan import Instance, Leg
-from placement.scenario import Chain, Scenario
+from placement.model.paths import leg_cost
+from placement.model.plan import Instance, Leg
+from placement.model.scenario import Chain, Scenario
+from placement.solvers.obstacles import obstacle, rates
+from placement.solvers.options import Options, read_options
 from placement.strategies.usage import Claim, Usage, instances_for, load_of
 from topologies.network import Link, Network
 

@@ -12,11 +12,11 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache
 
-from placement.assess import Arc
-from placement.obstacles import hosts_for, rates
-from placement.paths import Cost, by_delay, leg_cost, legs_from, shortest_leg
-from placement.plan import Leg
-from placement.scenario import Chain
+from placement.analysis.assess import Arc
+from placement.model.paths import Cost, by_delay, leg_cost, legs_from, shortest_leg
+from placement.model.plan import Leg
+from placement.model.scenario import Chain
+from placement.solvers.obstacles import hosts_for, rates
 from placement.strategies.risk.costs import Costs, Service
 from placement.strategies.usage import Usage, load_of
 from topologies.network import Link

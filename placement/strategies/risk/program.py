@@ -16,11 +16,11 @@ from itertools import product
 
 from pulp import LpAffineExpression, LpInteger, LpVariable, lpSum
 
-from placement.assess import Arc
-from placement.budget import Budget
-from placement.milp import Model, Result
-from placement.obstacles import hosts_for
-from placement.scenario import Chain, Scenario
+from placement.analysis.assess import Arc
+from placement.model.scenario import Chain, Scenario
+from placement.solvers.budget import Budget
+from placement.solvers.milp import Model, Result
+from placement.solvers.obstacles import hosts_for
 from placement.strategies.layered import Flow, Instances, Start, all_arcs, chosen
 from placement.strategies.risk.costs import Costs, Service, worth
 from placement.strategies.usage import Usage

@@ -6,9 +6,9 @@ it has no target. See docs/papers/ghazizadeh.md.
 
 from __future__ import annotations
 
-from placement.budget import budget_for
-from placement.plan import Plan
-from placement.scenario import Scenario
+from placement.model.plan import Plan
+from placement.model.scenario import Scenario
+from placement.solvers.budget import budget_for
 from placement.strategies.shared.baselines import dedicated_design, random_design
 from placement.strategies.shared.genetic import evolve
 from placement.strategies.shared.problem import Problem

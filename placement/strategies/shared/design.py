@@ -6,8 +6,8 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, combinations, islice, pairwise, product
 
-from placement.availability.nines import floored
-from placement.plan import ChainPlan, Instance, Plan, Route
+from placement.analysis.availability.nines import floored
+from placement.model.plan import ChainPlan, Instance, Plan, Route
 from placement.strategies.shared.layout import Layout, Standby
 from placement.strategies.shared.problem import Problem, Request, Stage
 from placement.strategies.shared.wiring import Wiring

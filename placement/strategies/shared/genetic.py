@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from operator import attrgetter
 from random import Random
 
-from placement.budget import Budget
+from placement.solvers.budget import Budget
 from placement.strategies.shared.design import Design, completed
 from placement.strategies.shared.layout import Layout
 from placement.strategies.shared.problem import Problem, Request

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 from pydantic import Field
 
-from placement.availability.nines import floored
-from placement.obstacles import earliest, hosts_for, obstacle, rates
-from placement.options import Options, read_options
-from placement.paths import Cost, by_delay, by_hops, legs_from
-from placement.plan import Leg
-from placement.scenario import Chain, Scenario
+from placement.analysis.availability.nines import floored
+from placement.model.paths import Cost, by_delay, by_hops, legs_from
+from placement.model.plan import Leg
+from placement.model.scenario import Chain, Scenario
+from placement.solvers.obstacles import earliest, hosts_for, obstacle, rates
+from placement.solvers.options import Options, read_options
 from topologies.network import Link, Network
 
 SLACK = 1e-9

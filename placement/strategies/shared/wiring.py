@@ -6,9 +6,9 @@ import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import pairwise
 
-from placement.assess import Arc
-from placement.paths import leg_cost, shortest_leg
-from placement.plan import Leg
+from placement.analysis.assess import Arc
+from placement.model.paths import leg_cost, shortest_leg
+from placement.model.plan import Leg
 from placement.strategies.shared.layout import Layout
 from placement.strategies.shared.problem import SLACK, Request
 from placement.strategies.usage import arcs_of

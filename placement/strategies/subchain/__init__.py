@@ -9,11 +9,11 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Literal
 
-from placement.budget import budget_for
-from placement.milp import gap
-from placement.options import Options, read_options
-from placement.plan import Plan
-from placement.scenario import Scenario
+from placement.model.plan import Plan
+from placement.model.scenario import Scenario
+from placement.solvers.budget import budget_for
+from placement.solvers.milp import gap
+from placement.solvers.options import Options, read_options
 from placement.strategies.subchain.design import Queue
 from placement.strategies.subchain.ilp import pack
 from placement.strategies.subchain.layout import Layout

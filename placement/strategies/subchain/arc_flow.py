@@ -11,8 +11,8 @@ from collections.abc import Mapping, Sequence
 
 from pulp import LpVariable, lpSum
 
-from placement.budget import Budget
-from placement.milp import Model
+from placement.solvers.budget import Budget
+from placement.solvers.milp import Model
 from placement.strategies.subchain.packing import SLACK, Packing
 
 _MOST_ARCS = 30_000

@@ -9,7 +9,7 @@ from functools import cached_property
 from itertools import cycle, product
 from typing import Literal
 
-from placement.scenario import Function
+from placement.model.scenario import Function
 
 Queue = Literal["mm1", "mmm"]
 

@@ -11,8 +11,8 @@ import numpy as np
 from pulp import LpVariable, lpSum
 from scipy.optimize import linear_sum_assignment
 
-from placement.budget import Budget
-from placement.milp import Model
+from placement.solvers.budget import Budget
+from placement.solvers.milp import Model
 from placement.strategies.subchain.arc_flow import pack_by_cpu
 from placement.strategies.subchain.matching import match
 from placement.strategies.subchain.packing import SLACK, Assignment, Packing

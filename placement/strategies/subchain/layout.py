@@ -6,10 +6,10 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 
-from placement.obstacles import obstacle, rates
-from placement.paths import leg_cost, shortest_leg
-from placement.plan import ChainPlan, Instance, Leg, Route
-from placement.scenario import Chain
+from placement.model.paths import leg_cost, shortest_leg
+from placement.model.plan import ChainPlan, Instance, Leg, Route
+from placement.model.scenario import Chain
+from placement.solvers.obstacles import obstacle, rates
 from placement.strategies.subchain.design import Design
 from placement.strategies.subchain.offers import Offers
 from placement.strategies.subchain.packing import SLACK, Assignment, Packing

@@ -11,9 +11,9 @@ from collections import Counter
 from collections.abc import Mapping
 from functools import cache
 
-from placement.obstacles import obstacle, rates
-from placement.paths import legs_from
-from placement.scenario import Chain, Scenario
+from placement.model.paths import legs_from
+from placement.model.scenario import Chain, Scenario
+from placement.solvers.obstacles import obstacle, rates
 from placement.strategies.subchain.design import Design, Queue, splits, strengthen, within
 from placement.strategies.subchain.packing import SLACK, Amounts, Packing
 

@@ -8,11 +8,11 @@ from random import Random
 
 from pulp import lpSum
 
-from placement.admission import NoPlan, admit
-from placement.budget import Budget
-from placement.milp import gap
-from placement.plan import Plan
-from placement.scenario import Scenario
+from placement.model.plan import Plan
+from placement.model.scenario import Scenario
+from placement.solvers.admission import NoPlan, admit
+from placement.solvers.budget import Budget
+from placement.solvers.milp import gap
 from placement.strategies.shared.baselines import dedicated_design
 from placement.strategies.shared.design import Design
 from placement.strategies.shared.genetic import evolve, founder

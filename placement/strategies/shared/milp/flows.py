@@ -8,8 +8,8 @@ from itertools import pairwise, product
 
 from pulp import lpSum
 
-from placement.assess import Arc
-from placement.milp import Result
+from placement.analysis.assess import Arc
+from placement.solvers.milp import Result
 from placement.strategies.layered import Flow, all_arcs
 from placement.strategies.shared.layout import Layout
 from placement.strategies.shared.milp.sites import Member, Sites, Term

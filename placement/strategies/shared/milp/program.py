@@ -10,8 +10,8 @@ from typing import Any
 
 from pulp import lpSum
 
-from placement.budget import Budget
-from placement.milp import Model, Result
+from placement.solvers.budget import Budget
+from placement.solvers.milp import Model, Result
 from placement.strategies.shared.design import Design, cost_weights
 from placement.strategies.shared.milp.delays import limit_delay
 from placement.strategies.shared.milp.flows import Flows

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from placement.admission import NoPlan
-from placement.budget import Budget
+from placement.solvers.admission import NoPlan
+from placement.solvers.budget import Budget
 from placement.strategies.shared.design import Design
 from placement.strategies.shared.layout import Layout
 from placement.strategies.shared.milp.tables import Choices, outlooks

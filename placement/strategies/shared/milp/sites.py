@@ -10,7 +10,7 @@ from typing import Any
 
 from pulp import lpSum
 
-from placement.milp import Model, Result
+from placement.solvers.milp import Model, Result
 from placement.strategies.layered import chosen
 from placement.strategies.shared.layout import Layout
 from placement.strategies.shared.problem import Problem, Request, Stage

@@ -1,0 +1,112 @@
+"""A controller run as a child process."""
+
+from __future__ import annotations
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from vnf_agent.processes import hurry
+from vnf_agent.sockets import call
+
+__all__ = ["ControllerProcess", "megabytes"]
+
+
+def megabytes(pid: int | str, field: str = "VmRSS") -> float:
+    """A figure of a process's memory, from /proc."""
+    return int(Path(f"/proc/{pid}/status").read_text().partition(f"{field}:")[2].split()[0]) / 1024
+
+
+class ControllerProcess:
+    """A controller on a free loopback port, with its socket and log in `folder`. It dies when we do."""
+
+    def __init__(self, folder: Path, environment: Mapping[str, str]) -> None:
+        # Bound but not listening: the controller can share it, and nobody takes it between restarts.
+        self._reservation = socket.socket()
+        self._reservation.bind(("127.0.0.1", 0))
+        self._reservation.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        self.port: int = self._reservation.getsockname()[1]
+        self.socket = folder / f"controller-{self.port}.sock"
+        self.environment = dict(environment)  # read at each start
+        self.frozen = False
+        self.process: subprocess.Popen[bytes] | None = None
+        self._log = folder / f"controller-{self.port}.log"
+        self._parent = ThreadPoolExecutor(1)  # the parent-death signal comes when the parent *thread* ends
+
+    def __enter__(self) -> ControllerProcess:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.kill()
+        self._parent.shutdown()
+        self._reservation.close()
+
+    @property
+    def running(self) -> bool:
+        return self.process is not None and self.process.poll() is None
+
+    def start(self) -> None:
+        if not self.running:
+            self._parent.submit(self._spawn).result()
+
+    def _spawn(self) -> None:
+        inherited = {
+            name: value
+            for name, value in os.environ.items()
+            if not name.startswith("BACKSTOP_") or name == "BACKSTOP_STRATEGIES"
+        }
+        launcher = [sys.executable, "-P", "-m", "controller.launcher", "controller.app"]
+        with self._log.open("ab") as log:
+            self.process = subprocess.Popen(
+                ["setpriv", "--pdeathsig", "KILL", *launcher, "--ofp-tcp-listen-port", str(self.port)],
+                env={**inherited, **self.environment, "BACKSTOP_CONTROL_SOCKET": str(self.socket)},
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+        # It shares the machine with the switches. Where they recover by themselves, they go first.
+        hurry(self.process.pid, first=self.environment.get("BACKSTOP_RECOVERY", "in-switch") != "in-switch")
+
+    def _signal(self, number: int) -> None:
+        if self.process and self.process.returncode is None:
+            with suppress(ProcessLookupError):
+                os.killpg(self.process.pid, number)
+
+    def kill(self) -> None:
+        self._signal(signal.SIGKILL)
+        if self.process:
+            self.process.wait()
+        self.process, self.frozen = None, False
+
+    def restart(self) -> None:
+        self.kill()
+        self.start()
+
+    def freeze(self) -> None:
+        """Stop it where it is. Its connections stay open, and unanswered."""
+        self._signal(signal.SIGSTOP)
+        self.frozen = True
+
+    def thaw(self) -> None:
+        self._signal(signal.SIGCONT)
+        self.frozen = False
+
+    def call(self, op: str, **arguments: Any) -> Any:
+        return call(self.socket, op, **arguments)
+
+    def memory(self) -> float:
+        """Resident megabytes, with those of its planning process."""
+        assert self.process
+        pid = self.process.pid
+        return sum(map(megabytes, (str(pid), *Path(f"/proc/{pid}/task/{pid}/children").read_text().split())))
+
+    def log(self) -> str:
+        return self._log.read_text(errors="replace")

@@ -1,0 +1,177 @@
+"""A lab and its controller, started together."""
+
+from __future__ import annotations
+
+import json
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from pydantic import TypeAdapter
+
+from backstop.harness.controller_process import ControllerProcess
+from backstop.harness.trials import run_trial
+from mininet_scenarios.lab import Lab
+from mininet_scenarios.prerequisites import check_machine
+from placement.model.plan import Plan
+from placement.model.plan_file import plan_from_json, plan_to_json
+from placement.model.scenario import Scenario
+from placement.scenario_file import load_scenario
+from topologies.errors import InputError
+from vnf_agent.processes import cores_awake, scratch_folder
+
+__all__ = ["Deployment"]
+
+Status = dict[str, Any]
+_PATIENCE = 120  # seconds
+_CALM_DOWN = 60  # seconds for which BFD stays slow, once going back has failed
+_A_TRIAL = 10  # seconds: time for one to start
+_FALSE_ALARMS = 3  # in one wait: the machine is busy, and has not merely stalled
+_SCENARIO = TypeAdapter(Scenario)
+
+
+class Deployment:
+    """A context manager. Inside it the controller has installed its plan, unless `wait` is False.
+
+    `plan` is deployed in place of the controller's own. `environment` is added to the controller's.
+    The switches also dial `more_ports`. Other options are `Lab`'s.
+    """
+
+    def __init__(
+        self,
+        scenario_file: str | Path,
+        recovery: str = "in-switch",
+        *,
+        plan: Plan | None = None,
+        hold_down: float = 0.3,
+        environment: Mapping[str, str] | None = None,
+        more_ports: Sequence[int] = (),
+        wait: bool = True,
+        **lab_options: Any,
+    ) -> None:
+        self.scenario = load_scenario(Path(scenario_file))
+        check_machine()
+        self.recovery = recovery
+        self._relaxed, self._next_try = False, 0.0
+        self._given, self._more_ports, self._wait, self._lab_options = plan, more_ports, wait, lab_options
+        self._environment = {
+            "BACKSTOP_SCENARIO": str(Path(scenario_file).absolute()),
+            "BACKSTOP_RECOVERY": recovery,
+            "BACKSTOP_HOLD_DOWN": str(hold_down),
+            "BACKSTOP_HTTP": "off",
+            **(environment or {}),
+        }
+
+    def __enter__(self) -> Deployment:
+        with ExitStack() as stack:
+            if self._lab_options.get("bfd_ms") is None:  # the lab will choose a short interval
+                stack.enter_context(cores_awake())
+            self.folder = stack.enter_context(scratch_folder())
+            files = {"BACKSTOP_STATE": "state.json", "BACKSTOP_LAB_SOCKET": "lab.sock"}
+            if self._given:
+                files["BACKSTOP_PLAN"] = "plan.json"
+                (self.folder / "plan.json").write_text(json.dumps(plan_to_json(self._given)))
+            environment = {name: str(self.folder / file) for name, file in files.items()} | self._environment
+            self.controller = stack.enter_context(ControllerProcess(self.folder, environment))
+            ports = (self.controller.port, *self._more_ports)
+            self.lab = Lab(self.scenario, ports, socket=self.folder / "lab.sock", **self._lab_options)
+            self.lab.set_controller = lambda up: self.controller.start() if up else self.controller.kill()
+            self.controller.start()  # it plans while the lab starts
+            stack.enter_context(self.lab)
+            stack.callback(self.controller.kill)  # first, or it would try to mend the lab's end
+            if self._wait:
+                self.wait_until(bool, "ready", _PATIENCE + (self.scenario.placement.time_limit or 0))
+                for name, reason in self.lab.instances.unstartable.items():
+                    raise InputError(f"instance {name} could not be started: {reason}")
+                self.settle()
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def call(self, op: str, **arguments: Any) -> Any:
+        """Any operation of the controller's socket."""
+        return self.controller.call(op, **arguments)
+
+    def status(self) -> Status:
+        return dict(self.call("status"))
+
+    def events(self, after: int = 0) -> list[dict[str, Any]]:
+        return list(self.call("events", after=after))
+
+    def plan(self) -> Plan:
+        """The plan now installed."""
+        return plan_from_json(self.call("plan"))
+
+    def discovered(self) -> Scenario:
+        """The scenario as the controller has it now, with chains that were added since."""
+        return _SCENARIO.validate_python(self.call("scenario"))
+
+    def wait_until(
+        self, condition: Callable[[Status], object], what: str, seconds: float = _PATIENCE
+    ) -> Status:
+        """The controller's first status that meets a condition."""
+        deadline = time.monotonic() + seconds
+        problem = f"was not {what} after {seconds:g} s"
+        while self.controller.running and time.monotonic() < deadline:
+            asked = time.monotonic()
+            with suppress(OSError):  # it is still starting
+                status = self.status()
+                if status.get("ready") and condition(status):
+                    return status
+                if not status.get("ready") and status.get("errors", 0) > 1:
+                    problem = "cannot install its plan"
+                    break
+            # A large network's status is work for the controller, which has better things to do.
+            time.sleep(min(0.5, max(0.05, 10 * (time.monotonic() - asked))))
+        problem = problem if self.controller.running else "has stopped"
+        ending = "\n".join(self.controller.log().splitlines()[-15:])
+        raise InputError(f"the controller {problem}; its log ends:\n{ending}")
+
+    def settle(self, seconds: float = _PATIENCE) -> Status:
+        """Wait until the controller has nothing left to do. With nothing failed, chains are then at home."""
+        status = self._settle_once(seconds)
+        if self._relaxed and time.monotonic() > self._next_try:
+            # Whatever kept the machine busy may have passed. Each try is slow if not, so they are rare.
+            self._relaxed = False
+            self.lab.liveness.relax(False)
+            time.sleep(1)
+            status = self._settle_once(seconds)
+            self._next_try = time.monotonic() + _CALM_DOWN * self._relaxed
+        return status
+
+    def relax(self) -> None:
+        """Slow BFD for a busy machine, until a later `settle` finds it calm."""
+        self.lab.liveness.relax()
+        self._relaxed = True
+        self._next_try = max(self._next_try, time.monotonic() + _A_TRIAL)
+
+    def _settle_once(self, seconds: float) -> Status:
+        whole = not self.lab.status()["failed"]
+        self.lab.wait_live()
+        down: set[str] | None = None
+        alarms = 0
+
+        def settled(status: Status) -> bool:
+            nonlocal down, alarms
+            if whole and down is not None and not down.issuperset(status["down"]):
+                alarms += 1
+                if alarms % _FALSE_ALARMS == 0:
+                    self.relax()
+            down = set(status["down"])
+            return bool(status["settled"]) and not (whole and down)
+
+        return self.wait_until(settled, "settled", seconds)
+
+    def trial(self, spec: str | None = None, **options: Any) -> dict[str, Any]:
+        """Measure a failure, or steady traffic, then repair. The options are `run_trial`'s."""
+        return run_trial(self, spec, **options)
+
+    def repair(self) -> Status:
+        """Undo every failure, and settle."""
+        self.lab.repair()
+        self.controller.thaw()
+        return self.settle()

@@ -1,0 +1,111 @@
+"""A second process for whatever is slow, so that solving and compiling never delay a failover."""
+
+from __future__ import annotations
+
+import ctypes
+import inspect
+import os
+import pickle
+import signal
+import socket
+import subprocess
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from importlib import import_module
+from typing import Any, BinaryIO, ParamSpec, TypeVar
+
+from topologies.errors import InputError
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_PR_SET_PDEATHSIG = 1
+
+
+class WorkerError(Exception):
+    pass
+
+
+class Worker:
+    """Runs one function at a time. Only the green thread that asks is kept waiting."""
+
+    def __init__(self) -> None:
+        self._start()
+
+    def _start(self) -> None:
+        ours, theirs = socket.socketpair()
+        os.set_blocking(theirs.fileno(), True)
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__, str(theirs.fileno())],
+            pass_fds=[theirs.fileno()],
+            env={
+                **os.environ,
+                "PYTHONPATH": os.pathsep.join(filter(None, sys.path)),
+                "OPENBLAS_NUM_THREADS": "1",
+            },
+            stdin=subprocess.DEVNULL,
+            process_group=0,  # Ctrl-C is for the controller
+        )
+        theirs.close()
+        self._socket, self._stream = ours, ours.makefile("rb")
+
+    def call(self, function: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        [result] = self._exchange(function, args, kwargs)
+        return result
+
+    def stream(self, function: Callable[P, Iterator[T]], *args: P.args, **kwargs: P.kwargs) -> Iterator[T]:
+        """A generator's items, one by one, so that no single unpickling is long. Read them all."""
+        return self._exchange(function, args, kwargs)
+
+    def _exchange(self, *job: Any) -> Iterator[Any]:
+        try:
+            self._socket.sendall(pickle.dumps(job))
+            while (frame := _receive(self._stream))[0] == "item":
+                yield frame[1]
+        except (OSError, EOFError):
+            self.close()
+            self._start()
+            raise WorkerError("the planning process died, and has been started again") from None
+        if frame[0] != "done":
+            raise (InputError if frame[0] == "refused" else WorkerError)(frame[1])
+
+    def close(self) -> None:
+        self._process.kill()
+        self._process.wait()
+        self._socket.close()
+
+
+def _receive(stream: BinaryIO) -> Any:
+    size = int.from_bytes(stream.read(8), "big")
+    if not size or len(data := stream.read(size)) < size:
+        raise EOFError
+    return pickle.loads(data)
+
+
+def _serve(connection: socket.socket) -> None:
+    def send(*frame: Any) -> None:
+        data = pickle.dumps(frame)
+        connection.sendall(len(data).to_bytes(8, "big") + data)
+
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    os.nice(10)
+    import_module("controller.reconcile.build")  # now, so that the first recovery need not wait for it
+    jobs = connection.makefile("rb")
+    while jobs.peek(1):
+        function, args, kwargs = pickle.load(jobs)
+        try:
+            result = function(*args, **kwargs)
+            for item in result if inspect.isgenerator(result) else [result]:
+                send("item", item)
+        except InputError as error:
+            send("refused", str(error))
+        except Exception:
+            send("failed", traceback.format_exc())
+        else:
+            send("done")
+
+
+if __name__ == "__main__":
+    with suppress(OSError):  # the controller has gone
+        _serve(socket.socket(fileno=int(sys.argv[1])))

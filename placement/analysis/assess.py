@@ -1,0 +1,93 @@
+"""The figures of a plan: cost, delay, availability and single points of failure."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import replace
+
+from placement.analysis.availability import availabilities
+from placement.model.failures import spec_of
+from placement.model.plan import Cost, Plan, Route
+from placement.model.routing import Routing
+from placement.model.scenario import Scenario
+
+__all__ = ["assess", "cost_of", "reserved", "route_delay", "route_load"]
+
+Arc = tuple[str, str]  # a link's name, and the node that traffic leaves by it
+
+
+def route_delay(scenario: Scenario, plan: Plan, route: Route) -> float:
+    links = scenario.network.links
+    travel = sum(links[link].delay for leg in route.legs for link in leg.links)
+    return travel + sum(plan.instances[name].delay for name in route.instances)
+
+
+def route_load(scenario: Scenario, plan: Plan, chain: str, route: Route) -> dict[Arc, float]:
+    """The bandwidth that a route takes on each direction of each link, after compression."""
+    load: dict[Arc, float] = {}
+    rate = scenario.chains[chain].bandwidth
+    for stage, leg in enumerate(route.legs):
+        if stage:
+            rate *= scenario.functions[plan.instances[route.instances[stage - 1]].function].compression
+        for arc in zip(leg.links, leg.nodes, strict=False):
+            load[arc] = load.get(arc, 0.0) + rate
+    return load
+
+
+def reserved(routing: Routing) -> dict[Arc, float]:
+    """The bandwidth set aside on each direction of each link.
+
+    A chain is on one route at a time, so it reserves the most that any of its routes takes. With shared
+    bandwidth, a link reserves the most that it carries with no failure or any single one.
+    """
+    scenario, plan = routing.scenario, routing.plan
+    loads = {
+        name: [route_load(scenario, plan, name, route) for route in plan.chains[name].routes]
+        for name in routing.order
+    }
+    total: dict[Arc, float] = {}
+    for routes in loads.values():
+        held = routes[:1] if plan.shared_bandwidth else routes
+        for arc in dict.fromkeys(arc for load in held for arc in load):
+            total[arc] = total.get(arc, 0.0) + max(load.get(arc, 0.0) for load in held)
+    if not plan.shared_bandwidth:
+        return total
+    peak = dict(total)
+    for moves in routing.single_moves.values():
+        change: Counter[Arc] = Counter()
+        for name, route in moves.items():
+            change.subtract(loads[name][0])
+            change.update(loads[name][route] if route is not None else {})
+        for arc, extra in change.items():
+            peak[arc] = max(peak.get(arc, 0.0), total.get(arc, 0.0) + extra)
+    return peak
+
+
+def cost_of(routing: Routing) -> Cost:
+    links, instances = routing.scenario.network.links, routing.plan.instances.values()
+    bandwidth = reserved(routing)
+    return Cost(
+        cpu=round(sum(each.cpu for each in instances), 9),
+        nodes=len({each.node for each in instances}),
+        bandwidth=round(sum(bandwidth.values()), 9),
+        load=max((used / links[link].bandwidth for (link, _), used in bandwidth.items()), default=0.0),
+    )
+
+
+def assess(scenario: Scenario, plan: Plan) -> Plan:
+    """The plan with its figures filled in."""
+    routing = Routing(scenario, plan)
+    figures = availabilities(routing)
+    chains = dict(plan.chains)
+    for name in routing.order:
+        chain = chains[name]
+        delays = [round(route_delay(scenario, plan, route), 9) for route in chain.routes]
+        chains[name] = replace(
+            chain,
+            delay_ms=delays[0],
+            worst_delay_ms=max(delays),
+            availability=figures[name].value,
+            availability_exact=figures[name].exact,
+            unprotected=tuple(spec_of(each, name, chain.routes[0].instances) for each in routing.fatal[name]),
+        )
+    return replace(plan, chains=chains, cost=cost_of(routing))

@@ -1,0 +1,146 @@
+"""A lower bound for a chain that waits for shared standbys, whichever chain claims them first.
+
+docs/availability.md has the argument in full.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping, Sequence, Set
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from placement.analysis.availability.delivery import MOST_STATES, Availability, delivery
+from placement.analysis.availability.odds import DISASTER_HOURS, Odds, Risks
+
+__all__ = ["Option", "Promise", "Rival", "Standby", "promise", "rival"]
+
+
+class Option(NamedTuple):
+    """A route, as what it needs. A chain's options come in the order in which it tries them."""
+
+    risks: Risks
+    instances: Set[Hashable]
+
+
+@dataclass(frozen=True)
+class Rival:
+    """When one waiting chain may be in a standby's seat."""
+
+    trigger: Risks  # with one of these down, at any time
+    aside: Risks  # with one of these down, only if one of `others` has been during the same outage
+    others: Risks
+    hours: Mapping[str, float]  # how long each stays down
+
+
+@dataclass(frozen=True)
+class Standby:
+    """A shared standby as one chain sees it."""
+
+    seats: int  # not taken by other chains' primary routes
+    rivals: Mapping[str, Rival]
+
+    @property
+    def contended(self) -> bool:
+        return sum(bool(each.trigger or each.aside) for each in self.rivals.values()) >= self.seats
+
+
+@dataclass(frozen=True)
+class Promise:
+    routes: Sequence[Risks]  # any one of these being all up gives the chain a route...
+    doubt: float  # ...but for this chance
+    contended: bool
+
+    def figure(self, odds: Odds, most_states: int = MOST_STATES) -> Availability:
+        found = delivery(self.routes, odds.disasters, most_states)
+        # The primary needs no seat, so no doubt takes the chain below it.
+        least = delivery(self.routes[:1], odds.disasters).value if self.doubt else 0.0
+        return Availability(
+            max(least, round(found.value - self.doubt, 14)), found.exact and not self.contended
+        )
+
+
+def rival(
+    options: Sequence[Option], standby: Hashable, odds: Odds, hours: Mapping[str, float], primary_shared: bool
+) -> Rival:
+    """A chain takes its first whole route that has seats, so never one that an earlier one undercuts."""
+    primary = options[0]
+    spares = [option.instances - primary.instances for option in options]
+    through = [number for number, wanted in enumerate(spares) if standby in wanted]
+    # Without one of these the chain has no use for the standby.
+    needed = set(options[through[0]].risks).intersection(*(options[number].risks for number in through))
+    undercut = {
+        number: [options[n].risks for n in range(1, number) if spares[n] <= spares[number] - {standby}]
+        for number in through
+    }
+    trigger, aside, others = {}, {}, dict(primary.risks)
+    for element, chance in primary.risks.items():
+        if element in needed:
+            continue
+        better = [
+            next((risks for risks in undercut[number] if element not in risks), None)
+            for number in through
+            if element not in options[number].risks
+        ]
+        if primary_shared or element in odds.exposed or None in better:
+            trigger[element] = chance
+        else:
+            aside[element] = chance
+            for risks in better:
+                others.update(risks or {})
+    return Rival(trigger, aside, {each: others[each] for each in others if each not in needed}, hours)
+
+
+def promise(options: Sequence[Option], standbys: Mapping[Hashable, Standby], odds: Odds) -> Promise:
+    contended = {key: standby for key, standby in standbys.items() if standby.contended}
+    if not contended:
+        return Promise([option.risks for option in options], 0.0, False)
+    primary = options[0].risks
+    routes = [primary]
+    for risks, instances in options[1:]:
+        routes += _assured(risks, primary, [each for key, each in contended.items() if key in instances])
+    exposed = {e: chance for e, chance in primary.items() if any(e not in option.risks for option in options)}
+    doubts: dict[tuple[str, str, frozenset[str]], float] = {}
+    for standby in contended.values():
+        for name, each in standby.rivals.items():
+            others = frozenset(each.others)
+            doubts.update(((name, cause, others), _doubt(each, cause, exposed, odds)) for cause in each.aside)
+    return Promise(routes, math.fsum(doubts.values()), True)
+
+
+def _assured(route: Risks, primary: Risks, standbys: Sequence[Standby]) -> list[Risks]:
+    """A seat is certain if all rivals but `seats - 1` have no cause to claim one.
+
+    Any choice of those to excuse is sound. For each element that can break the chain's `primary`, they are
+    first the ones that it breaks too.
+    """
+    if any(standby.seats < 1 for standby in standbys):
+        return []
+    rivals = [
+        sorted(
+            (each.trigger for _, each in sorted(standby.rivals.items())), key=lambda t: -math.fsum(t.values())
+        )
+        for standby in standbys
+    ]
+    found: dict[frozenset[str], Risks] = {}
+    causes = sorted(primary.keys() - route.keys()) if any(each.seats > 1 for each in standbys) else []
+    for cause in causes or [""]:
+        needs = dict(route)
+        for standby, triggers in zip(standbys, rivals, strict=True):
+            for trigger in sorted(triggers, key=lambda risks: cause not in risks)[standby.seats - 1 :]:
+                needs.update(trigger)
+        found[frozenset(needs)] = needs
+    return list(found.values())
+
+
+def _doubt(other: Rival, cause: str, exposed: Risks, odds: Odds) -> float:
+    """A bound on the chance that `cause` has a rival in the seat while one of `exposed` is down."""
+    outage = other.hours[cause]
+    touched = {e: chance * (1 + outage / other.hours[e]) for e, chance in other.others.items() if e != cause}
+    disasters = sum(disaster.probability for disaster in odds.disasters) * (1 + outage / DISASTER_HOURS)
+    # What the two chains do not share is independent of this one's trouble, and multiplies with its chance.
+    trouble = 1.0 if cause in exposed else min(1.0, math.fsum(exposed.values()))
+    both = math.fsum(
+        chance if element in exposed else chance * trouble for element, chance in touched.items()
+    )
+    return other.aside[cause] * min(1.0, both + disasters)

@@ -1,0 +1,97 @@
+"""The chance that none of several routes is whole, when routes have elements in common."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from placement.analysis.availability.odds import Disaster, Risks
+
+__all__ = ["MOST_STATES", "Availability", "delivery"]
+
+MOST_STATES = 8192
+_DIGITS = 14  # beyond these lies only floating-point noise
+
+_States = dict[int, float]  # the routes still whole, as bits: the chance of that
+
+
+@dataclass(frozen=True)
+class Availability:
+    value: float
+    exact: bool  # False: a lower bound
+
+
+def delivery(
+    routes: Sequence[Risks], disasters: Sequence[Disaster] = (), most_states: int = MOST_STATES
+) -> Availability:
+    """The chance that at least one route has nothing down.
+
+    Elements are decided one at a time, keeping the distribution of which routes are still whole, so each
+    counts once however many routes use it. A state leaves as a success once one of its routes has nothing
+    undecided. Past `most_states`, the least likely states count as failures, which gives a lower bound.
+    The work is at most the number of elements times `most_states`.
+
+    >>> delivery([{"a": 0.1, "c": 0.5}, {"b": 0.1, "c": 0.5}])
+    Availability(value=0.495, exact=True)
+    """
+    users: dict[str, int] = {}
+    chances: dict[str, float] = {}
+    for number, route in enumerate(routes):
+        bit = 1 << number
+        chances.update(route)
+        for element in route:
+            users[element] = users.get(element, 0) | bit
+    states, exact = {(1 << len(routes)) - 1: 1.0}, True
+
+    for disaster in disasters:
+        struck = states
+        for broken, chance in _merged((users[e], disaster.fails[e]) for e in users.keys() & disaster.fails):
+            struck = _decide(struck, broken, chance, 0)
+            exact &= _trim(struck, most_states)
+        if struck is not states:
+            states = {whole: share * (1 - disaster.probability) for whole, share in states.items()}
+            for whole, share in struck.items():
+                states[whole] = states.get(whole, 0.0) + share * disaster.probability
+
+    steps = _merged((users[element], chance) for element, chance in chances.items() if chance)
+    undecided = [0]
+    for broken, _ in reversed(steps):
+        undecided.append(undecided[-1] | broken)
+    undecided.pop()
+    for broken, chance in steps:
+        states = _decide(states, broken, chance, ~undecided.pop())
+        exact &= _trim(states, most_states)
+    down = states.get(0, 0.0)
+    return Availability(max(0.0, round(1 - max(down, 10**-_DIGITS), _DIGITS)) if down else 1.0, exact)
+
+
+def _merged(elements: Iterable[tuple[int, float]]) -> list[tuple[int, float]]:
+    """Elements that break the same routes act as one. The first route's come first, to settle it early."""
+    down: dict[int, float] = {}
+    for broken, chance in sorted(elements):
+        before = down.get(broken, 0.0)
+        down[broken] = before + chance - before * chance
+    return sorted(down.items(), key=lambda step: (step[0] & -step[0], -step[0].bit_count()))
+
+
+def _decide(states: _States, broken: int, chance: float, settled: int) -> _States:
+    after: _States = {}
+    for whole, share in states.items():
+        if whole & broken:
+            left = whole & ~broken
+            if not left & settled:
+                after[left] = after.get(left, 0.0) + share * chance
+            share *= 1 - chance
+        if not whole & settled:
+            after[whole] = after.get(whole, 0.0) + share
+    return after
+
+
+def _trim(states: _States, most: int) -> bool:
+    """Whether every state could be kept."""
+    if len(states) <= most:
+        return True
+    unlikely = sorted(states, key=states.__getitem__)[: -(most * 3 // 4)]
+    lost = sum(states.pop(whole) for whole in unlikely)
+    states[0] = states.get(0, 0.0) + lost
+    return False

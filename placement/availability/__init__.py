@@ -1,6 +1,0 @@
-"""The probability that a chain, as deployed, delivers: exact, or a lower bound labelled as one."""
-
-from placement.availability.delivery import Availability
-from placement.availability.deployed import Cause, availabilities, causes
-
-__all__ = ["Availability", "Cause", "availabilities", "causes"]

@@ -1,0 +1,91 @@
+"""Numbers that the controller and the lab must agree on, each worked out from the scenario alone."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from dataclasses import dataclass
+from ipaddress import IPv4Address, IPv6Address
+from itertools import count
+
+from placement.model.scenario import Chain, Scenario
+
+__all__ = ["Host", "Seat", "dpids", "ends", "hosts", "mac_text"]
+
+
+def mac_text(number: int) -> str:
+    return number.to_bytes(6, "big").hex(":")
+
+
+def dpids(scenario: Scenario) -> dict[str, int]:
+    """Each node's datapath id: its `dpid`, else N for a name like Mininet's sN, else the next one free."""
+    nodes = scenario.network.nodes
+    found = {name: node.dpid for name, node in nodes.items() if node.dpid}
+    taken = set(found.values())
+    for name in nodes:
+        if name not in found and re.fullmatch(r"s[1-9][0-9]{0,3}", name) and int(name[1:]) not in taken:
+            found[name] = int(name[1:])
+            taken.add(found[name])
+    free = (number for number in count(1) if number not in taken)
+    return {name: found.get(name) or next(free) for name in nodes}
+
+
+@dataclass(frozen=True)
+class Host:
+    """A host that the scenario expects. The lab puts them in 10.0.0.0/8 and fd00::/64."""
+
+    node: str
+    ipv4: str
+
+    @property
+    def ipv6(self) -> str:
+        return str(IPv6Address("fd00::") + (int(IPv4Address(self.ipv4)) & 0xFFFFFF))
+
+
+def hosts(scenario: Scenario) -> dict[str, tuple[Host, ...]]:
+    """Each node's hosts: one, 10.0.0.N by datapath id; and 10.1.0.N where a chain starts and ends there."""
+    looped = {chain.source for chain in scenario.chains.values() if chain.source == chain.target}
+    ids = dpids(scenario)
+    small = set(ids.values())
+    spare = (number for number in count(1) if number not in small)
+    found = {}
+    for name, node in scenario.network.nodes.items():
+        number = ids[name] if ids[name] < 0xFFFF else next(spare)
+        defaults = [str(IPv4Address(base) + number) for base in ("10.0.0.0", "10.1.0.0")]
+        addresses = [*node.hosts, *defaults[len(node.hosts) : 2 if name in looped else 1]]
+        found[name] = tuple(Host(name, address) for address in addresses)
+    return found
+
+
+def ends(known: dict[str, tuple[Host, ...]], chain: Chain) -> tuple[Host, Host]:
+    """The two of `hosts` that a chain joins."""
+    return known[chain.source][0], known[chain.target][chain.source == chain.target]
+
+
+@dataclass(frozen=True)
+class Seat:
+    """One stage of one chain, in whichever instance serves it.
+
+    Packets enter an instance with the seat's label as their source MAC address and must leave with it.
+    That is how a function keeps chains apart, and how the switch knows a packet whose headers have changed.
+    """
+
+    number: int  # 40 bits
+
+    @classmethod
+    def of(cls, chain: str, functions: tuple[str, ...], stage: int) -> Seat:
+        """`stage` counts from 0. A changed list of functions gives new seats, so no packet mixes the two."""
+        digest = hashlib.blake2b(repr((chain, functions, stage)).encode(), digest_size=5).digest()
+        return cls(int.from_bytes(digest, "big"))
+
+    def label(self, forward: bool) -> str:
+        return mac_text((0x06 if forward else 0x0A) << 40 | self.number)
+
+    @property
+    def nat_ipv4(self) -> str:
+        """The address that a NAT in this seat translates to, in 10.128.0.0/9."""
+        return str(IPv4Address("10.128.0.1") + self.number % (2**23 - 2))
+
+    @property
+    def nat_ipv6(self) -> str:
+        return str(IPv6Address("fd00::1:0:0:0") + self.number)

@@ -1,0 +1,126 @@
+"""Which route each chain takes when things are broken: availability, rules and controller all ask here.
+
+What can break is an *element*: `link:A,B`, `switch:A`, `server:A` or `instance:NAME`.
+"""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Set
+from dataclasses import dataclass
+from functools import cached_property
+
+from placement.model.elements import Element
+from placement.model.plan import ChainPlan, Plan, Route
+from placement.model.scenario import Scenario
+
+__all__ = ["Needs", "Routing"]
+
+
+@dataclass(frozen=True)
+class Needs:
+    """A route is whole if none of `each` is down and no set in `any_of` is down entirely."""
+
+    each: frozenset[str]
+    any_of: tuple[frozenset[str], ...] = ()
+
+    def met(self, down: Set[str]) -> bool:
+        return self.each.isdisjoint(down) and not any(pool <= down for pool in self.any_of)
+
+    @property
+    def elements(self) -> frozenset[str]:
+        return self.each.union(*self.any_of)
+
+
+class Routing:
+    """A plan, indexed for the question "who goes where with these elements down?"."""
+
+    def __init__(self, scenario: Scenario, plan: Plan) -> None:
+        self.scenario, self.plan = scenario, plan
+        admitted = [name for name, chain in plan.chains.items() if chain.admitted]
+        self.order = sorted(admitted, key=lambda name: -scenario.chains[name].priority)
+        self._rank = {name: rank for rank, name in enumerate(self.order)}
+        self.options = {name: self._options(plan.chains[name]) for name in self.order}
+        self.on_primary: dict[str, list[str]] = defaultdict(list)
+        self._primary_seats: Counter[str] = Counter()
+        for name in self.order:
+            self._primary_seats.update(self.seats(name, 0))
+            for element in self.options[name][0][1].elements:
+                self.on_primary[element].append(name)
+
+    def _options(self, chain: ChainPlan) -> list[tuple[int, Needs]]:
+        """Route numbers and their needs, best first: running without a fail-open function comes last."""
+        whole = [(number, self._needs(chain, route, False)) for number, route in enumerate(chain.routes)]
+        if not any(self._fails_open(name) for name in chain.routes[0].instances):
+            return whole
+        return whole + [
+            (number, self._needs(chain, route, True)) for number, route in enumerate(chain.routes)
+        ]
+
+    def _fails_open(self, instance: str) -> bool:
+        return self.scenario.functions[self.plan.instances[instance].function].fail_open
+
+    def _needs(self, chain: ChainPlan, route: Route, open_: bool) -> Needs:
+        each = {Element.switch(node) for leg in route.legs for node in leg.nodes}
+        each.update(Element.link(link) for leg in route.legs for link in leg.links)
+        pools = []
+        for name in route.instances:
+            if open_ and self._fails_open(name):
+                continue
+            each.add(Element.server(self.plan.instances[name].node))
+            if name in chain.pools:
+                pools.append(frozenset(Element.instance(copy) for copy in chain.pool(name)))
+            else:
+                each.add(Element.instance(name))
+        return Needs(frozenset(each), tuple(pools))
+
+    def seats(self, chain: str, route: int) -> set[str]:
+        """The shared standbys in which a route takes a seat."""
+        instances = self.plan.instances
+        return {name for name in self.plan.chains[chain].routes[route].instances if instances[name].shared}
+
+    def room(self, instance: str) -> int:
+        return self.scenario.functions[self.plan.instances[instance].function].max_chains
+
+    def moves(self, down: Set[str], holding: Mapping[str, int | None] | None = None) -> dict[str, int | None]:
+        """The route, or None, of each chain that is not on its primary.
+
+        Chains that are `holding` a backup keep it while it is whole. The others take their first whole
+        route with a free seat in each shared standby, in order of priority and then of the plan.
+        """
+        holding = holding or {}
+        hit = {name for element in down for name in self.on_primary.get(element, ())}
+        moving = {name for name in hit if not self.options[name][0][1].met(down)}
+        moving.update(name for name, route in holding.items() if route != 0)
+        taken = self._primary_seats.copy() if self._primary_seats else Counter[str]()
+        for name in moving:
+            taken.subtract(self.seats(name, 0))
+        moves: dict[str, int | None] = {}
+        for name in moving:
+            held = holding.get(name)
+            if held and self.options[name][held][1].met(down):
+                moves[name] = held
+                taken.update(self.seats(name, held))
+        for name in sorted(moving - moves.keys(), key=self._rank.__getitem__):
+            moves[name] = None
+            for route, needs in self.options[name]:
+                if needs.met(down) and all(taken[each] < self.room(each) for each in self.seats(name, route)):
+                    moves[name] = route
+                    taken.update(self.seats(name, route))
+                    break
+        return moves
+
+    @cached_property
+    def single_moves(self) -> dict[str, dict[str, int | None]]:
+        """`moves` for each single failure that touches a primary route."""
+        return {element: self.moves({element}) for element in sorted(self.on_primary)}
+
+    @cached_property
+    def fatal(self) -> dict[str, list[str]]:
+        """For each chain, the elements whose failure alone leaves it no route."""
+        fatal: dict[str, list[str]] = {name: [] for name in self.order}
+        for element, moves in self.single_moves.items():
+            for name, route in moves.items():
+                if route is None:
+                    fatal[name].append(element)
+        return fatal

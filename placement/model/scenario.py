@@ -1,0 +1,162 @@
+"""What exists and what is wanted. Bandwidth is in Mbit/s, delay in ms and rates are per second."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from topologies.network import Link, Network, Node
+
+__all__ = [
+    "Appliance",
+    "Chain",
+    "Discovery",
+    "FirewallRule",
+    "Function",
+    "Match",
+    "Placement",
+    "Scenario",
+    "Signature",
+]
+
+Kind = Literal["firewall", "nat", "ids", "monitor", "shaper", "command"]
+Objective = Literal["cpu", "bandwidth", "nodes", "load"]
+Protocol = Literal["tcp", "udp", "icmp"]
+
+
+@dataclass(frozen=True)
+class Match:
+    """A set of packets, as they travel from a chain's source. None matches anything."""
+
+    protocol: Protocol | None = None
+    src_port: int | None = None  # ports need tcp or udp
+    dst_port: int | None = None
+    src: str | None = None  # a prefix in canonical form, such as 10.0.0.0/24
+    dst: str | None = None
+    ip_version: Literal[4, 6] | None = None  # always set when `src` or `dst` is
+    src_port_last: int | None = None  # the end of a range that begins at `src_port`
+    dst_port_last: int | None = None
+    vlan: int | None = None  # None matches tagged and untagged frames alike
+
+
+@dataclass(frozen=True)
+class FirewallRule:
+    action: Literal["accept", "drop"]
+    match: Match = Match()
+
+
+@dataclass(frozen=True)
+class Signature:
+    name: str
+    content: str
+    action: Literal["alert", "drop"] = "alert"
+
+
+@dataclass(frozen=True)
+class Function:
+    name: str
+    kind: Kind = "monitor"
+    cpu: float = 1
+    availability: float = 1.0  # of each instance's software
+    mttr: float | None = None
+    delay: float = 0.0
+    max_chains: int = 1
+    compression: float = 1.0  # bandwidth out over bandwidth in
+    service_rate: float | None = None
+    resources: Mapping[str, float] = field(default_factory=dict)
+    setup_cost: float = 0.0
+    fail_open: bool = False
+    stands_for: str | None = None  # the real function that this kind plays, such as "WAN optimiser"
+    rules: tuple[FirewallRule, ...] = ()  # firewall: the first match decides a new connection
+    policy: Literal["accept", "drop"] = "accept"  # firewall: when no rule matches
+    signatures: tuple[Signature, ...] = ()  # ids
+    rate: float | None = None  # shaper
+    command: tuple[str, ...] = ()  # command
+
+
+@dataclass(frozen=True)
+class Chain:
+    name: str
+    source: str
+    target: str
+    through: tuple[str, ...]
+    bandwidth: float = 1.0
+    max_delay: float | None = None
+    availability: float | None = None  # the target
+    match: Match = Match()
+    priority: int = 0  # 0 to 100; the higher wins overlapping traffic and contended standbys
+    ordered: bool = True
+    arrival_rate: float | None = None
+    reduced_capacity: bool = False  # accepts carrying only part of its load after a failure
+    # An end as the user wrote it, unless that is a node of a declared network: a host's name, an address, a
+    # prefix, or a switch yet to be discovered. `source` or `target` is its node, or "" until it is found.
+    source_hosts: str | None = None
+    target_hosts: str | None = None
+    # The addresses of each end, once found. Both are empty for a chain between two nodes' first hosts.
+    source_prefixes: tuple[str, ...] = ()
+    target_prefixes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Appliance:
+    """An instance of a function that is already cabled to two ports of a switch."""
+
+    name: str
+    function: str
+    node: str
+    ports: tuple[int, int]  # where forward traffic goes in, and where it comes out
+
+
+@dataclass(frozen=True)
+class Placement:
+    strategy: str = "auto"
+    objective: Objective = "cpu"
+    time_limit: float | None = None  # seconds; None leaves it to the strategy
+    seed: int = 0
+    options: Mapping[str, Any] = field(default_factory=dict)  # the strategy's own
+
+
+@dataclass(frozen=True)
+class Discovery:
+    """The figures to give a network that is discovered, and not declared."""
+
+    node: Node = field(default_factory=lambda: Node("", cpu=16))  # any switch; its server needs an agent
+    link: Link = field(default_factory=lambda: Link("", ""))
+    nodes: Mapping[str, Node] = field(default_factory=dict)  # single switches, in place of `node`
+
+
+@dataclass(frozen=True)
+class Scenario:
+    network: Network
+    functions: Mapping[str, Function]
+    chains: Mapping[str, Chain]
+    placement: Placement = Placement()
+    appliances: Mapping[str, Appliance] = field(default_factory=dict)
+    discovery: Discovery | None = None  # set where the file declares no network; `network` starts empty
+
+    def demand(self, function: str) -> dict[str, float]:
+        """What one whole instance takes from its server, by resource."""
+        wanted = self.functions[function]
+        demand = {"cpu": wanted.cpu, "instances": 1.0, **wanted.resources}
+        if self.appliances:
+            demand[f"{function} appliances"] = 1.0
+        return demand
+
+    def capacity(self, node: str, resource: str) -> float:
+        """How much of a resource named by `demand` a server has; unlimited where it does not say."""
+        server = self.network.nodes[node]
+        if resource == "cpu":
+            return server.cpu
+        if resource == "instances":
+            return math.inf if server.max_instances is None else server.max_instances
+        if self.appliances and resource.endswith(" appliances"):
+            cabled = self.appliances.values()
+            return sum(each.node == node and resource == f"{each.function} appliances" for each in cabled)
+        return server.resources.get(resource, math.inf)
+
+    def may_run(self, node: str, function: str) -> bool:
+        """Whether the node has a server that is allowed to run the function."""
+        server = self.network.nodes[node]
+        return server.cpu > 0 and (server.functions is None or function in server.functions)

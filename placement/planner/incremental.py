@@ -1,0 +1,237 @@
+"""Change a few chains of a plan, of any strategy, and leave the others where they are."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Collection, Mapping, Set
+from dataclasses import replace
+from types import MappingProxyType
+
+from placement.analysis.assess import assess, reserved
+from placement.analysis.availability.nines import floored
+from placement.analysis.checker import check
+from placement.model.elements import Element
+from placement.model.plan import ChainPlan, Plan, Route, Status
+from placement.model.routing import Routing
+from placement.model.scenario import Chain, Scenario
+from placement.planner.choose import admit, best_design
+from placement.planner.convert import Reader, Writer
+from placement.planner.design import Design, Unit, Way
+from placement.planner.ledger import Ledger
+from placement.planner.protect import Start, shortfall
+from placement.planner.refusal import why_refused
+from placement.planner.style import Style
+from placement.solvers.options import read_options
+from placement.strategies.auto import AutoOptions
+
+__all__ = ["replan"]
+
+
+def replan(
+    scenario: Scenario,
+    plan: Plan,
+    chains: Collection[str],
+    *,
+    down: Set[str] = frozenset(),
+    active: Mapping[str, Route] = MappingProxyType({}),
+    keep: Set[str] = frozenset(),
+    avoid: Set[str] = frozenset(),
+) -> Plan:
+    """Place or protect the named `chains` without any element that is `down`, and return the whole plan.
+
+    Chains that have left the scenario are dropped. Those that the plan lacks, or whose routes the scenario no
+    longer allows, are placed as new ones. A new chain meets its target or is refused. One that was running
+    gets the most protection to be had, and keeps its old routes if it has no live way at all.
+
+    A chain's `active` route stays its primary. Otherwise its live instances are preferred, as they hold its
+    connections. Instances in `keep` stay even if unused. No new one takes a name from the plan or `avoid`.
+    """
+    started = time.perf_counter()
+    change = _Change(scenario, plan, down, keep)
+    wanted = {*chains, *change.unplaced}
+    named = sorted((c for c in scenario.chains.values() if c.name in wanted), key=lambda c: -c.priority)
+    running = [chain for chain in named if chain.name in change.earlier]
+    # Every running chain gets a live route before any gets more protection, and new chains come last.
+    for chain in sorted(running, key=lambda chain: chain.name not in active):
+        change.revive(chain, active.get(chain.name))
+    for chain in running:
+        change.protect(chain, active.get(chain.name))
+    for chain in named:
+        if chain.name not in change.earlier:
+            change.admit(chain)
+    result = change.result(avoid)
+    if plan.shared_bandwidth and check(scenario, result):
+        # Shared reservations depend on who moves where, so that moving one chain can overfill another's link.
+        change = _Change(scenario, plan, down, keep)
+        for name in wanted & scenario.chains.keys():
+            change.give_up(name, "the links have no bandwidth for it beside the backups that share theirs")
+        result = change.result(avoid)
+    return replace(result, seconds=round(time.perf_counter() - started, 4))
+
+
+class _Change:
+    def __init__(self, scenario: Scenario, plan: Plan, down: Set[str], keep: Set[str]) -> None:
+        self._scenario, self._plan = scenario, plan
+        # The plan may come from a user's strategy, with options that only it knows.
+        ours = {
+            key: value for key, value in scenario.placement.options.items() if key in AutoOptions.model_fields
+        }
+        options = read_options(
+            replace(scenario, placement=replace(scenario.placement, options=ours)), AutoOptions
+        )
+        self._style = options.style(scenario)
+        ledger = self._ledger = Ledger(scenario, options.share_standbys, down)
+        self._reader = Reader(ledger, plan)
+        self._notes: dict[str, tuple[str, ...]] = {}
+        self._held: dict[str, list[Unit]] = {}
+        self._reasons: dict[str, str] = {}
+        self.unplaced = scenario.chains.keys() - plan.chains.keys()
+        for name, placed in plan.chains.items():
+            if placed.admitted and name in scenario.chains:
+                self._load(scenario.chains[name], placed)
+        kept = [unit for unit in map(self._reader.unit, sorted(keep)) if unit]
+        self._spare = [unit for unit in dict.fromkeys(kept) if unit not in ledger.users]
+        ledger.hold(dict.fromkeys(kept))
+        if plan.shared_bandwidth:
+            self._credit_shared_bandwidth()
+        self._evict()
+        self.earlier = dict(ledger.designs)
+
+    def _load(self, chain: Chain, placed: ChainPlan) -> None:
+        ways = [way for route in placed.routes if (way := self._reader.way(chain, route))]
+        if len(ways) == len(placed.routes):
+            self._ledger.add(Design(chain, tuple(ways)))
+        else:
+            self.unplaced.add(chain.name)
+
+    def _credit_shared_bandwidth(self) -> None:
+        """The ledger adds up every chain's reservation. Give back what the plan saves by sharing them."""
+        ledger = self._ledger
+        chains = {name: placed for name, placed in self._plan.chains.items() if name in ledger.designs}
+        ledger.bandwidth += ledger.reserved
+        for arc, rate in reserved(Routing(self._scenario, replace(self._plan, chains=chains))).items():
+            ledger.bandwidth[ledger.graph.arc[arc]] -= rate
+
+    def _evict(self) -> None:
+        """Take out chains, the least important first, from servers and links that have shrunk under them."""
+        ledger = self._ledger
+        crowded = [unit for unit, users in ledger.users.items() if len(users) > 1 and self._overbooked(unit)]
+        if (
+            not crowded
+            and (ledger.free > -1e-6).all()
+            and (ledger.reserved <= ledger.bandwidth * (1 + 1e-6)).all()
+        ):
+            return
+        for design in sorted(ledger.designs.values(), key=lambda each: -each.chain.priority)[::-1]:
+            if (
+                any(ledger.free[:, ledger.graph.slot[unit.node]].min() < -1e-6 for unit in design.units)
+                or any(ledger.reserved[arc] > ledger.bandwidth[arc] * (1 + 1e-6) for arc in design.load)
+                or any(map(self._overbooked, design.units))
+            ):
+                self.unplaced.add(ledger.remove(design.chain.name).chain.name)
+
+    def _overbooked(self, unit: Unit) -> bool:
+        users = self._ledger.users[unit].values()
+        if len(users) > unit.function.max_chains and self._plan.instances[unit.names[0]].shared:
+            return sum(unit not in design.triggers for design in users) > unit.function.max_chains
+        return len(users) > unit.function.max_chains
+
+    def _own(self, chain: Chain) -> list[Unit]:
+        """The running instances that the chain has had, and spare ones that are nobody's."""
+        ledger, before = self._ledger, self._plan.chains.get(chain.name, ChainPlan())
+        units = [self._reader.unit(name) for route in before.routes for name in route.instances]
+        if chain.name in ledger.designs:
+            units += ledger.designs[chain.name].units
+            units += [unit for unit in self._spare if not ledger.users[unit]]
+        return [unit for unit in dict.fromkeys(units) if unit and unit in ledger.users and self._alive(unit)]
+
+    def _alive(self, unit: Unit) -> bool:
+        down = self._ledger.down
+        dead = unit.names and all(Element.instance(name) in down for name in unit.names)
+        return not dead and down.isdisjoint((Element.switch(unit.node), Element.server(unit.node)))
+
+    def admit(self, chain: Chain) -> None:
+        self._notes[chain.name] = ()
+        if not admit(self._ledger, chain, self._style, Start(units=self._own(chain))):
+            self._reasons[chain.name] = why_refused(self._ledger, chain)
+
+    def revive(self, chain: Chain, active: Route | None) -> None:
+        """Cut a chain down to a live route. Its other live instances wait for `protect`."""
+        self._held[chain.name] = self._ledger.hold(self._own(chain))
+        self._redesign(replace(chain, availability=None), active, replace(self._style, protect=False))
+
+    def protect(self, chain: Chain, active: Route | None) -> None:
+        ledger, self._notes[chain.name] = self._ledger, ()
+        held = self._held.pop(chain.name) + ledger.hold(self._own(chain))
+        design = self._redesign(chain, active, replace(self._style, utmost=True))
+        ledger.release(held)
+        if design is None:
+            self.give_up(chain.name, "it has no live route")
+        elif shortfall(ledger, design):
+            reach = floored(ledger.availability(design))
+            self._notes[chain.name] = (f"below its target: the best to be had now is {reach}",)
+
+    def _redesign(self, chain: Chain, active: Route | None, style: Style) -> Design | None:
+        """Replace the chain's design in the ledger, unless it has no live route."""
+        ledger, own = self._ledger, self._own(chain)
+        old = ledger.remove(chain.name)
+        carrying = self._reader.way(chain, active) if active else None
+        live: dict[object, Way] = {}
+        for way in [*([carrying] if carrying else []), *old.ways, *self.earlier[chain.name].ways]:
+            if way.elements.isdisjoint(ledger.down) and all(map(self._alive, way.units)):
+                live.setdefault((tuple(way.units), *map(tuple, way.legs)), way)
+        ways = list(live.values())
+        pinned = bool(ways) and ways[0] is carrying and self._has_room(Design(chain, (ways[0],)))
+        order = tuple(unit.function.name for unit in old.ways[0].units)  # connections depend on it
+        design = best_design(
+            ledger, replace(chain, through=order, ordered=True), style, Start(ways, pinned, own)
+        )
+        ledger.add(design or old)
+        return design
+
+    def _has_room(self, design: Design) -> bool:
+        ledger = self._ledger
+        ledger.add(design)
+        fits = all(ledger.reserved[arc] <= ledger.bandwidth[arc] * (1 + 1e-6) for arc in design.load)
+        fits &= bool((ledger.free > -1e-6).all()) and all(
+            sum(unit not in each.triggers for each in ledger.users[unit].values()) <= unit.function.max_chains
+            for unit in design.units
+        )
+        ledger.remove(design.chain.name)
+        return fits
+
+    def give_up(self, name: str, reason: str) -> None:
+        if name in self.earlier:
+            self._notes[name] = (f"{reason}, so it keeps its old routes",)
+        else:
+            self._reasons[name] = reason
+
+    def result(self, avoid: Set[str]) -> Plan:
+        ledger, plan = self._ledger, self._plan
+        writer, chains = Writer(ledger, {*plan.instances, *avoid}), {}
+        for name in dict.fromkeys([*plan.chains, *self._scenario.chains]):
+            if name in self._reasons or (name in self.unplaced and name not in ledger.designs):
+                chains[name] = ChainPlan(reason=self._reasons[name])
+            elif name in self._notes:
+                chains[name] = writer.chain(ledger.designs[name], self._notes[name])
+            elif name in self._scenario.chains:
+                chains[name] = plan.chains[name]
+        status: Status = "feasible" if ledger.designs or not chains else "infeasible"
+        draft = replace(plan, status=status, instances=writer.instances(plan.instances), chains=chains)
+        return self._with_figures(replace(draft, gap=None, bound=None))
+
+    def _with_figures(self, draft: Plan) -> Plan:
+        """Only a chain that was placed again, or that waits for a shared standby, can have new figures."""
+        if draft.shared_bandwidth:
+            return assess(self._scenario, draft)
+        shared = {
+            name for plan in (self._plan, draft) for name, each in plan.instances.items() if each.shared
+        }
+        stale = {
+            name: placed
+            for name, placed in draft.chains.items()
+            if placed.availability is None
+            or (shared and any(not shared.isdisjoint(way.instances) for way in placed.routes))
+        }
+        fresh = assess(self._scenario, replace(draft, chains=stale)).chains
+        return replace(draft, chains={**draft.chains, **fresh}, cost=self._ledger.cost())

@@ -1,0 +1,1 @@
+"""What the strategies share: time budgets, options, admission and the integer programming solver."""

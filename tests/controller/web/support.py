@@ -1,0 +1,142 @@
+"""The real web process, in front of a scripted controller."""
+
+import os
+import subprocess
+import sys
+from collections import Counter
+from contextlib import contextmanager
+from dataclasses import replace
+from urllib.parse import urlsplit
+
+import httpx
+from pydantic import TypeAdapter
+
+from backstop.harness.deployment import Deployment
+from controller.web.access import page_url
+from mininet_scenarios.lab.service import serving
+from placement.analysis.assess import assess
+from placement.model.plan import ChainPlan, Instance, Leg, Plan, Route
+from placement.model.plan_file import plan_to_json
+from placement.model.scenario import Function, Scenario
+from tests.support import diamond, wait_for
+from topologies.errors import InputError
+
+NASTY = '<img src=x onerror="alert(1)">/$x$ \\ é'
+
+
+def planned_diamond(name="web"):
+    scenario = diamond()
+    functions = {**scenario.functions, "mine": Function("mine", "command", command=("proxy", "--key=secret"))}
+    scenario = replace(
+        scenario, functions=functions, chains={name: replace(scenario.chains["web"], name=name)}
+    )
+    instances, routes = {}, []
+    for number, node in enumerate(("north", "south"), 1):
+        names = (f"fw-{number}", f"tm-{number}")
+        instances |= {names[0]: Instance("fw", node, 2), names[1]: Instance("tm", node, 1)}
+        there, on = Leg(("west", node), (f"west,{node}",)), Leg((node, "east"), (f"{node},east",))
+        routes.append(Route(names, (there, Leg((node,)), on)))
+    return scenario, assess(scenario, Plan("auto", "feasible", instances, {name: ChainPlan(tuple(routes))}))
+
+
+class ScriptedController:
+    """Records what it is asked, and agrees to every change unless it has a `refusal`."""
+
+    def __init__(self, chain="web"):
+        self.scenario, self.plan = planned_diamond(chain)
+        self.events, self.changes, self.reads, self.refusal = [], [], Counter(), None
+        self.chain = {
+            "state": "protected",
+            "reason": None,
+            "route": 0,
+            "path": ["west", "north", "east"],
+            "instances": ["fw-1", "tm-1"],
+            "on_primary": True,
+            "availability": self.plan.chains[chain].availability,
+            "failovers": 2,
+            "packets": 70,
+        }
+        self.status = {
+            "ready": True,
+            "settled": True,
+            "recovery": "in-switch",
+            "role": "leader",
+            "generation": 1,
+            "switches": {
+                node: {"connected": True, "rules": 9, "groups": 2} for node in self.scenario.network.nodes
+            },
+            "links": 4,
+            "down": [],
+            "drained": [],
+            "chains": {chain: self.chain},
+            "notices": [],
+            "errors": 0,
+        }
+
+    def happen(self, kind, **fields):
+        self.events.append({"id": len(self.events) + 1, "time": 1.0, "kind": kind, "text": kind, **fields})
+
+    def operations(self):
+        def reader(op, answer):
+            def read(**arguments):
+                self.reads[op] += 1
+                return answer(**arguments)
+
+            return read
+
+        def changer(op):
+            def change(**arguments):
+                if self.refusal:
+                    raise InputError(self.refusal)
+                self.changes.append({"op": op, **arguments})
+                return {"plan": plan_to_json(self.plan)}
+
+            return change
+
+        reads = {
+            "status": lambda: self.status,
+            "plan": lambda: plan_to_json(self.plan),
+            "scenario": lambda: TypeAdapter(Scenario).dump_python(self.scenario, mode="json"),
+            "events": lambda after: self.events[after:],
+        }
+        changes = {op: changer(op) for op in ("change", "reload", "drain", "undrain")}
+        return changes | {op: reader(op, answer) for op, answer in reads.items()}
+
+
+def web_command(control, listen="0"):
+    return [sys.executable, "-m", "controller.web", "--control", str(control), "--listen", str(listen)]
+
+
+@contextmanager
+def web_process(control, **environment):
+    """Yields the page's address."""
+    with subprocess.Popen(
+        web_command(control), env=os.environ | environment, stdout=subprocess.DEVNULL
+    ) as process:
+        try:
+            yield wait_for(lambda: page_url(control), "the web server")
+        finally:
+            process.terminate()
+
+
+@contextmanager
+def scripted(control, chain="web"):
+    controller = ScriptedController(chain)
+    with serving(control, controller.operations()) as start:
+        start()
+        yield controller
+
+
+def client(url, token=True):
+    parts = urlsplit(url)
+    headers = {"Authorization": f"Bearer {parts.fragment.removeprefix('token=')}"} if token else {}
+    return httpx.Client(
+        base_url=f"http://{parts.netloc}", headers=headers, timeout=120, trust_env=False, verify=False
+    )
+
+
+@contextmanager
+def deployed(scenario_file, **options):
+    """A real lab and controller, and the address of the page."""
+    with Deployment(scenario_file, environment={"BACKSTOP_HTTP": "0"}, **options) as deployment:
+        yield deployment, wait_for(lambda: page_url(deployment.controller.socket), "the web server")

@@ -1,0 +1,151 @@
+"""The REST API's own part: what it passes to the controller, and what it makes of the answers."""
+
+import json
+import time
+from concurrent.futures import ThreadPoolExecutor
+from urllib.parse import quote
+
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from controller.web.metrics import Metrics
+from controller.web.polling import INTERVAL
+from tests.controller.web.support import NASTY, ScriptedController
+from tests.support import wait_for
+
+MAIL = {"name": "mail", "from": "west", "to": "east", "through": ["fw"], "bandwidth": "2Gbit/s"}
+
+
+def test_a_chain_is_written_as_in_a_scenario(served):
+    assert served.api.post("/api/chains", json=MAIL).status_code == 201
+    [change] = served.controller.changes
+    [chain] = change["put"]
+    assert (chain["name"], chain["source"], chain["bandwidth"], change["dry_run"]) == (
+        "mail",
+        "west",
+        2000,
+        False,
+    )
+
+
+def test_a_definition_that_was_read_can_be_put_back(served):
+    definition = served.stranger.get("/api/chains").json()["web"]["definition"]
+    assert served.api.put("/api/chains/web", json=definition | {"bandwidth": 30}).status_code == 200
+    [chain] = served.controller.changes[0]["put"]
+    assert (chain["through"], chain["bandwidth"]) == (["fw", "tm"], 30)
+
+
+def test_every_change_of_a_chain_has_a_dry_run(served):
+    answers = [
+        served.api.post("/api/chains?dry_run=true", json=MAIL),
+        served.api.put("/api/chains/mail?dry_run=true", json=MAIL),
+        served.api.delete("/api/chains/web?dry_run=true"),
+    ]
+    assert [(each.status_code, each.json()["dry_run"]) for each in answers] == [(200, True)] * 3
+    assert [change["dry_run"] for change in served.controller.changes] == [True] * 3
+
+
+@pytest.mark.parametrize(
+    ("method", "path", "body", "status", "words"),
+    [
+        ("POST", "/api/chains", MAIL | {"name": "web"}, 409, "already"),
+        ("POST", "/api/chains", MAIL | {"name": 7}, 400, "name"),
+        ("POST", "/api/chains", MAIL | {"name": ""}, 400, "name"),
+        ("POST", "/api/chains", MAIL | {"name": "\ud800"}, 400, "name"),
+        ("POST", "/api/chains", MAIL | {"to": "eats"}, 400, "eats"),
+        ("POST", "/api/chains", MAIL | {"through": ["dpi"]}, 400, "dpi"),
+        ("POST", "/api/chains", MAIL | {"bandwidth": float("nan")}, 400, "bandwidth"),
+        ("POST", "/api/chains", MAIL | {"dry_run": True}, 400, "dry_run"),
+        ("POST", "/api/chains", [MAIL], 400, "JSON object"),
+        ("POST", "/api/chains?dryrun=true", MAIL, 400, "dryrun"),
+        ("POST", "/api/chains?dry_run=perhaps", MAIL, 400, "dry_run"),
+        ("POST", "/api/chains", MAIL | {"through": ["fw", "mine"]}, 403, "command"),
+        ("PUT", "/api/chains/mail", MAIL | {"through": ["mine"]}, 403, "command"),
+        ("PUT", "/api/chains/other", MAIL, 400, "differs"),
+        ("DELETE", f"/api/chains/{quote(NASTY, safe='')}", {}, 404, repr(NASTY)),
+        ("DELETE", "/api/chains/web", {"dry_run": True}, 400, "body"),
+        ("POST", "/api/reload?dry_run=true", {}, 400, "dry_run"),
+        ("POST", "/api/drain", {"element": "server:nort"}, 400, "did you mean 'north'"),
+        ("POST", "/api/drain", {"element": "controller"}, 400, "expected link"),
+        ("POST", "/api/drain", {"element": "server:north+server:south"}, 400, "one element"),
+        ("POST", "/api/lab/fail", {"spec": "server:north"}, 503, "lab is not running"),
+    ],
+)
+def test_a_bad_request_never_reaches_the_controller(served, method, path, body, status, words):
+    answer = served.api.request(
+        method, path, content=json.dumps(body), headers={"Content-Type": "application/json"}
+    )
+    assert (answer.status_code, served.controller.changes) == (status, [])
+    assert words in answer.json()["error"]
+
+
+def test_a_refusal_comes_with_its_reason(served):
+    served.controller.refusal = "no route has 2000 Mbit/s"
+    answer = served.api.post("/api/chains", json=MAIL)
+    assert (answer.status_code, answer.json()) == (422, {"error": "no route has 2000 Mbit/s"})
+
+
+def test_a_link_is_drained_by_either_of_its_names(served):
+    served.api.post("/api/drain", json={"element": "link:north,west"}).raise_for_status()
+    assert served.controller.changes == [{"op": "drain", "element": "link:west,north"}]
+
+
+def test_a_stream_resumes_and_then_follows(served):
+    for kind in ("old", "missed"):
+        served.controller.happen(kind)
+    seen = {"Last-Event-ID": str(len(served.controller.events) - 1)}
+    wait_for(lambda: len(served.stranger.get("/api/events").json()) == len(served.controller.events))
+    with served.stranger.stream("GET", "/api/events/stream", headers=seen) as stream:
+        events = (json.loads(line[5:]) for line in stream.iter_lines() if line.startswith("data:"))
+        assert next(events)["kind"] == "missed"
+        served.controller.happen("new")
+        assert next(events)["kind"] == "new"
+
+
+def test_any_number_of_clients_cost_the_controller_the_same(served):
+    before, started = served.controller.reads.copy(), time.monotonic()
+    paths = ["/api/status", "/metrics", "/api/plan", "/api/chains", "/api/events"] * 30
+    with ThreadPoolExecutor(10) as pool:
+        assert {answer.status_code for answer in pool.map(served.stranger.get, paths)} == {200}
+    asked = served.controller.reads - before
+    assert asked["status"] <= 2 + (time.monotonic() - started) / INTERVAL
+    assert asked["plan"] <= 1
+
+
+def test_openapi_describes_each_route_and_which_need_the_token(served):
+    description = served.stranger.get("/openapi.json").json()
+    routes = {
+        (method, path): route for path, item in description["paths"].items() for method, route in item.items()
+    }
+    assert {("get", "/api/events/stream"), ("delete", "/api/chains/{name}"), ("post", "/api/drain")} <= set(
+        routes
+    )
+    assert all(("security" in route) == (method != "get") for (method, _), route in routes.items())
+    body = routes["post", "/api/chains"]["requestBody"]["content"]["application/json"]["schema"]
+    assert {"name", "from", "to", "through"} == set(body["required"])
+    for reference in json.dumps(description).split('"$ref": "')[1:]:
+        assert (
+            reference.partition('"')[0].removeprefix("#/components/schemas/")
+            in description["components"]["schemas"]
+        )
+
+
+def samples(text):
+    families = text_string_to_metric_families(text)
+    return {(each.name, *each.labels.values()): each.value for family in families for each in family.samples}
+
+
+def test_metrics_say_what_the_controller_does():
+    name, metrics = NASTY + '\n"} 1', Metrics()
+    metrics.observe({"kind": "failover", "by": "controller", "notified": 10.0, "confirmed": 10.004})
+    metrics.observe({"kind": "plan", "seconds": 0.5})
+    found = samples(metrics.render(ScriptedController(name).status).decode())
+    assert [found["backstop_chain_state", name, state] for state in ("protected", "down")] == [1, 0]
+    assert found["backstop_chain_failovers_total", name] == 2
+    assert found["backstop_chain_packets_total", name] == 70
+    assert found["backstop_switch_rules", "west"] == 9
+    assert found["backstop_recovery_seconds_sum", "controller"] == pytest.approx(0.004)
+    assert found["backstop_solver_seconds_sum",] == 0.5
+    silent = samples(metrics.render(None).decode())
+    assert (found["backstop_up",], silent["backstop_up",]) == (1, 0)
+    assert ("backstop_switch_rules", "west") not in silent

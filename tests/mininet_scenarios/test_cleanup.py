@@ -1,0 +1,94 @@
+"""However the lab ends, nothing of its own is left and nothing of anyone else's is touched."""
+
+import os
+import signal
+import subprocess
+import sys
+import uuid
+from contextlib import suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import pytest
+
+from mininet_scenarios.lab import Lab
+from tests.mininet_scenarios.bare import DIAMOND, SLOW_BFD, pair, pings, steer
+from tests.support import wait_for
+from vnf_agent.processes import cores_awake
+
+pytestmark = pytest.mark.lab
+
+
+def marked(mark):
+    """The processes that inherited a mark in their environment, by id, with their command lines."""
+    found = {}
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            if mark.encode() in (process / "environ").read_bytes():
+                found[int(process.name)] = (process / "cmdline").read_text().replace("\0", " ")
+    return found
+
+
+@pytest.fixture(scope="module")
+def neighbour():
+    """Somebody else's bridges and Open vSwitch processes, with the same names as ours."""
+    with Lab(pair(), (), bfd_ms=0) as lab:
+        steer(lab)
+        yield lab
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize(
+    ("arguments", "awaited"),
+    [
+        (["lab", DIAMOND, "--port", "1", "--bfd", "0"], "sleep 1002"),
+        (["run", DIAMOND, "--bfd", str(SLOW_BFD), "--repeat", "50", "--stop-controller"], "sender.py"),
+    ],
+)
+def test_nothing_is_left(neighbour, number, arguments, awaited, tmp_path):
+    mark, interfaces = uuid.uuid4().hex, sorted(os.listdir("/sys/class/net"))
+    with TemporaryDirectory(dir="/tmp") as folder:
+        environment = {"MARK": mark, "TMPDIR": folder, "BACKSTOP_LAB_SOCKET": str(tmp_path / "lab")}
+        with subprocess.Popen(
+            [sys.executable, "-m", "backstop", *arguments],
+            env=os.environ | environment,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            text=True,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        ) as process:
+            try:
+                print(
+                    "h1 setsid nohup sleep 1001 >/dev/null &\nh1 sleep 1002", file=process.stdin, flush=True
+                )
+                wait_for(lambda: any(awaited in line for line in marked(mark).values()), awaited)
+                assert sum("ovs-vswitchd" in line for line in marked(mark).values()) >= 4
+                process.send_signal(number)
+                assert "Traceback" not in process.stderr.read()
+                assert process.wait() in (130, -signal.SIGKILL)
+            finally:
+                process.kill()
+        wait_for(lambda: not marked(mark), "its processes to go")
+        assert list(Path(folder).glob("backstop-run-*")) == []
+    assert sorted(os.listdir("/sys/class/net")) == interfaces
+    assert pings(neighbour, seconds=10)
+    if (tmp_path / "lab").exists():
+        assert number == signal.SIGKILL
+        with Lab(pair(), (), socket=tmp_path / "lab", bfd_ms=0):
+            pass  # the stale socket is no obstacle
+
+
+def test_cores_are_kept_awake_only_while_asked():
+    limit = Path("/dev/cpu_dma_latency")  # the longest that a core may take to wake
+
+    def allowed():
+        with limit.open("rb", buffering=0) as device:
+            return int.from_bytes(device.read(4), sys.byteorder)
+
+    if not limit.exists():
+        pytest.skip("this kernel takes no such request")
+    before = allowed()
+    with cores_awake():
+        assert allowed() == 0
+    assert allowed() == before

@@ -1,0 +1,156 @@
+"""Bandwidth, delay, BFD's intervals, the flow cache and names."""
+
+import random
+import re
+import socket
+import time
+
+import pytest
+
+from mininet_scenarios.lab import Lab
+from mininet_scenarios.lab.bfd import End, Intervals
+from mininet_scenarios.lab.instances import Order
+from mininet_scenarios.lab.switch import Pace
+from placement.model.scenario import Function, Scenario
+from tests.mininet_scenarios.bare import pair, steer
+from tests.support import wait_for
+from topologies import load_topology
+from topologies.network import Link, Network, Node
+
+pytestmark = pytest.mark.lab
+
+
+def megabits_delivered(lab):
+    """A second's worth, of 20 Mbit/s offered."""
+    source, target = (lab.host(node).namespace.socket(kind=socket.SOCK_DGRAM) for node in "ab")
+    with source, target:
+        target.bind(("", 9000))
+        target.setsockopt(socket.SOL_SOCKET, 33, 1 << 24)  # SO_RCVBUFFORCE
+        target.settimeout(0.5)
+        started, received = time.monotonic(), 0
+        for _ in range(50):
+            for _ in range(20):
+                source.sendto(bytes(1250), (lab.host("b").ipv4, 9000))
+            time.sleep(0.01)
+        with pytest.raises(TimeoutError):
+            while True:
+                received += len(target.recv(2000))
+                ended = time.monotonic()
+        return received * 8 / 1e6 / (ended - started)
+
+
+def test_bandwidth_and_delay_hold_on_request_and_after_a_repair():
+    with Lab(pair(bandwidth=2, delay=30), (), bfd_ms=0, bandwidth=True, delay=True) as lab:
+        assert lab.conditions()["bandwidth"] == "enforced"
+        assert lab.conditions()["delay"] in ("netem", "wirefilter")
+        steer(lab)
+        assert 0 < megabits_delivered(lab) <= 2.1
+        lab.fail("silent-link:a,b+switch:a+switch:b")
+        lab.repair("switch:a+switch:b")  # a switch that starts must leave the cut as it is
+        steer(lab)
+        assert " 0 received" in lab.run("a", "ping", "-c1", "-W0.3", lab.host("b").ipv4, check=False)
+        lab.repair()
+        times = re.findall(r"time=([\d.]+)", lab.run("a", "ping", "-c3", "-i0.1", "-w20", lab.host("b").ipv4))
+        assert min(map(float, times)) >= 59
+        assert 0 < megabits_delivered(lab) <= 2.1
+        lab.fail("link:a,b")
+        wait_for(
+            lambda: all(each.live_ports() == {1, 3} for each in lab.switches.values()), "both ends to see it"
+        )
+
+
+def test_links_are_as_quick_as_the_machine_by_default():
+    with Lab(pair(bandwidth=2, delay=2000), (), bfd_ms=0) as lab:
+        assert (lab.conditions()["bandwidth"], lab.conditions()["delay"]) == ("modelled", "modelled")
+        steer(lab)
+        assert "1 received" in lab.run("a", "ping", "-c1", "-W3.9", lab.host("b").ipv4)
+        assert "htb" not in lab.switches["a"].namespace.run("tc", "qdisc")
+
+
+def deadlines(switch):
+    return [int(ms) for ms in re.findall(r"Detect Time: now (\S+)ms", switch.appctl("bfd/show"))]
+
+
+def test_a_switch_without_its_flow_cache_still_forwards():
+    with Lab(pair(), (), bfd_ms=0) as lab:
+        steer(lab)
+        switch = lab.switches["a"]
+
+        def cached_after_a_ping():
+            lab.run("a", "ping", "-c2", "-i0.01", "-w20", lab.host("b").ipv4)
+            return switch.appctl("dpif/dump-flows", switch.name).count("actions:")
+
+        assert cached_after_a_ping()
+        switch.drop_flow_cache()
+        assert not cached_after_a_ping()
+
+
+def test_changing_bfd_intervals_drops_no_session():
+    network = load_topology("grid/2x3")
+    with Lab(Scenario(network, {}, {}), (), bfd_ms=100) as lab:
+        sessions = [tuple(End(end.node, end.name) for end in wire.ends) for wire in lab.wires.values()]
+        intervals, draw = Intervals(), random.Random(1)
+        paces = {100: Pace(100, 3), 1000: Pace(1000, 2)}
+        for _ in range(8):
+            intervals.change({session: draw.choice(list(paces.values())) for session in sessions})
+        for ms in (1000, 100) * 3:
+            intervals.change(dict.fromkeys(sessions, paces[ms]))
+            intervals.confirm(lab.switches.values())
+            for switch in lab.switches.values():
+                assert set(switch.bfd_intervals().values()) == {ms}
+            if ms == 1000:  # a stale deadline, of 300 ms at most, would pass before it was put off
+                for switch in lab.switches.values():
+                    wait_for(
+                        lambda switch=switch: min(deadlines(switch)) > 300, "the deadlines to be put off"
+                    )
+        for switch in lab.switches.values():
+            assert "up->down" not in (switch.folder / "ovs-vswitchd.log").read_text()
+
+
+def test_an_instance_gets_deep_queues_and_leaves_no_interface_for_the_kernel_to_remove_later():
+    scenario = Scenario(pair().network, {"fw": Function("fw", "firewall")}, {})
+    with Lab(scenario, (), bfd_ms=0) as lab:
+        lab.deploy([Order("fw-1", "fw", "a")])
+        instance = lab.instances.running["fw-1"]
+        sockets = lab.switches["a"].namespace.run("ss", "--packet", "--memory")
+        depths = dict(re.findall(r"(s1-eth\d).*?,rb(\d+)", sockets, re.S))
+        if lab.conditions()["datapath"] == "userspace":
+            assert depths == {f"s1-eth{port}": str(1 << 20) for port in range(1, instance.ports[1] + 1)}
+        with instance.namespace.socket():  # as a probe's would, it keeps the namespace alive
+            lab.stop(["fw-1"])
+            left = lab.switches["a"].namespace.run("ip", "-brief", "link")
+        assert "s1-eth1@" in left and not any(f"{name}@" in left for name in instance.outside)
+
+
+def test_odd_names_get_safe_interfaces_and_a_large_network_watches_what_it_is_told():
+    names = ["São Paulo, BR", "x" * 200, "$(touch pwned); 'q'", "s1", "0"]
+    nodes = [Node(name) for name in names] + [
+        Node("far", dpid=2**64 - 1, hosts=("192.168.1.1", "192.168.1.2"))
+    ]
+    links = [Link(name, other) for name in names for other in ("far", "far")]
+    with Lab(Scenario(Network.of(nodes, links), {}, {}), ()) as lab:
+        dpids = {re.search(r"dpid:(\w+)", switch.ofctl("show"))[1] for switch in lab.switches.values()}
+        assert len(dpids) == 6 and "f" * 16 in dpids and "0" * 16 not in dpids
+        interfaces = [end.name for link in lab.net.links for end in link.ends]
+        assert all(re.fullmatch(r"[a-z0-9_-]{1,15}", name) for name in interfaces)
+        assert [host.ipv4 for host in lab.hosts["far"]] == ["192.168.1.1", "192.168.1.2"]
+        lab.liveness.watch(["0,far"])
+        intervals = [
+            lab.switches["0"]
+            .vsctl("get", "Interface", lab.wires[link].ends[0].name, "bfd:min_rx")
+            .strip('"\n')
+            for link in ("0,far", "0,far#2")
+        ]
+        assert intervals == [str(lab.liveness.busy_ms), str(lab.liveness.idle_ms)]
+        assert (lab.liveness.busy_ms, lab.liveness.misses) == (10, 3)
+
+        def closest():
+            return int(lab.switches["0"].vsctl("get", "Interface", "s5-eth2", "bfd:min_rx").strip('"\n'))
+
+        base = closest()
+        with lab.liveness.easing([lab.switches["0"]]):
+            assert closest() == 200
+        lab.liveness.relax()
+        assert closest() == 2 * base
+        lab.liveness.relax(False)
+        assert closest() == base

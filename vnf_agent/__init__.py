@@ -1,0 +1,1 @@
+"""The agent, which runs functions beside Open vSwitch."""

@@ -1,0 +1,72 @@
+"""What every kind of function provides, and the nftables that several of them share."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from placement.model.addressing import Seat
+from placement.model.scenario import Function
+from vnf_agent.netns import Namespace
+
+__all__ = ["Kind", "Slots", "labels", "refill", "whose"]
+
+Slots = Mapping[int, int]  # for each seat number, a small number of the instance's own
+
+
+class Kind:
+    """A bump in the wire between two interfaces. Forward packets enter the first."""
+
+    def __init__(self, function: Function, namespace: Namespace, interfaces: tuple[str, str]) -> None:
+        self.function = function
+        self.namespace = namespace
+        self.interfaces = interfaces
+
+    def start(self, slots: Slots) -> None:
+        raise NotImplementedError
+
+    def reseat(self, before: Slots, slots: Slots) -> None:
+        """Serve these seats from now on, without disturbing those that stay."""
+
+    def stats(self, names: Mapping[int, str]) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def close(self) -> None:
+        """Let go of what we hold. Processes and rules end with the namespace."""
+
+    def _nft(self, script: str) -> None:
+        self.namespace.run("nft", "-f", "-", input=script)
+
+    def _listed(self, *what: str) -> list[dict[str, Any]]:
+        return list(json.loads(self.namespace.run("nft", "--json", "--numeric", "list", *what))["nftables"])
+
+    def _wire(self, declarations: str, rules: str) -> str:
+        """A table that runs `rules` on each frame and sends it out of the other interface."""
+        chains = (
+            f"""chain from{index} {{
+                type filter hook ingress device "{inward}" priority 0
+                {rules}
+                fwd to "{outward}"
+            }}"""
+            for index, (inward, outward) in enumerate([self.interfaces, self.interfaces[::-1]])
+        )
+        return "\n".join(["table netdev function {", declarations, *chains, "}\n"])
+
+
+def labels(slots: Slots) -> Iterator[tuple[str, int]]:
+    """Both labels of every seat, each with the seat's slot."""
+    return ((Seat(seat).label(way), slot) for seat, slot in slots.items() for way in (True, False))
+
+
+def refill(kind: str, name: str, elements: Iterable[str]) -> str:
+    """Commands that replace the contents of a set or map. One script is one transaction."""
+    listed = ", ".join(elements)
+    return f"flush {kind} {name}\n" + (f"add element {name} {{ {listed} }}\n" if listed else "")
+
+
+def whose(label: bytes, names: Mapping[int, str]) -> dict[str, Any]:
+    """The chain and direction that a source MAC address stands for."""
+    seat = Seat(int.from_bytes(label[1:], "big"))
+    forward = seat.label(True) == label.hex(":")
+    return {"chain": names.get(seat.number), "direction": "forward" if forward else "reply"}

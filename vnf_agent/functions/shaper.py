@@ -1,0 +1,63 @@
+"""The shaper: a token bucket and a short queue for each chain, in each direction."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from vnf_agent.functions.kind import Kind, Slots, labels, refill
+
+__all__ = ["Shaper"]
+
+_FRAME = 1514
+_BURST, _QUEUE = 0.01, 0.05  # seconds of traffic at the full rate
+_CLASSIFY = """
+    ether type != arp meta priority set ether saddr map @classes
+    icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert } meta priority set 0
+"""
+
+
+class Shaper(Kind):
+    """A seat's slot names its HTB class. BFD, ARP and neighbour discovery have none and never queue."""
+
+    def start(self, slots: Slots) -> None:
+        self._tc(["qdisc add dev {} root handle 1: htb", *self._classes(slots.values())])
+        classes = "map classes { type ether_addr : classid; }"
+        self._nft(self._wire(classes, _CLASSIFY) + _seats(slots))
+
+    def reseat(self, before: Slots, slots: Slots) -> None:
+        self._tc(self._classes(slots[seat] for seat in slots if seat not in before))
+        self._nft(_seats(slots))
+        self._tc([f"class del dev {{}} classid 1:{before[seat]:x}" for seat in before if seat not in slots])
+
+    def stats(self, names: Mapping[int, str]) -> dict[str, Any]:
+        queues = json.loads(self.namespace.run("tc", "-json", "-statistics", "qdisc", "show"))
+        return {"dropped": sum(queue["drops"] for queue in queues if queue["kind"] == "htb")}
+
+    def _classes(self, slots: Iterable[int]) -> list[str]:
+        assert self.function.rate is not None
+        rate = max(1, round(self.function.rate * 1e6 / 8))  # bytes a second
+        burst = min(max(2 * _FRAME, round(rate * _BURST)), 2**30)
+        queue = min(max(10 * _FRAME, round(rate * _QUEUE)), 2**30)
+        bucket = f"htb rate {rate}bps burst {burst} cburst {burst} quantum {_FRAME}"
+        return [
+            line
+            for slot in slots
+            for line in (
+                f"class replace dev {{}} parent 1: classid 1:{slot:x} {bucket}",
+                f"qdisc replace dev {{}} parent 1:{slot:x} bfifo limit {queue}",
+            )
+        ]
+
+    def _tc(self, lines: list[str]) -> None:
+        """Run the commands for both interfaces."""
+        if lines:
+            script = "".join(line.format(name) + "\n" for name in self.interfaces for line in lines)
+            self.namespace.run("tc", "-batch", "-", input=script)
+
+
+def _seats(slots: Slots) -> str:
+    return refill(
+        "map", "netdev function classes", (f"{label} : 1:{slot:x}" for label, slot in labels(slots))
+    )

@@ -1,0 +1,167 @@
+"""The kinds that track connections: a two-port bridge whose packets go through the kernel's conntrack."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from placement.model.addressing import Seat
+from placement.model.scenario import FirewallRule
+from vnf_agent.functions.conntrack import Table
+from vnf_agent.functions.kind import Kind, Slots, labels, refill
+from vnf_agent.netns import CommandError
+
+__all__ = ["Firewall", "Nat", "Stateful"]
+
+_BRIDGE = "wire"
+_SETTINGS = {
+    "net/ipv6/conf/default/disable_ipv6": 1,
+    "net/netfilter/nf_conntrack_tcp_loose": 0,  # only a SYN opens a connection
+    # Sequence numbers move with every packet and are not copied, so a standby cannot judge them.
+    "net/netfilter/nf_conntrack_tcp_be_liberal": 1,
+    "net/netfilter/nf_conntrack_checksum": 0,  # the hosts check
+    "net/netfilter/nf_conntrack_events": 1,
+}
+# A seat's slot is its conntrack zone. Of frames with no seat's label, only the switch's BFD passes.
+_RULES = """
+table bridge function {
+    set labels { type ether_addr; }
+    chain admit {
+        type filter hook prerouting priority -300; policy drop
+        ether saddr @labels icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert } notrack accept
+        ether saddr @labels ether type { ip, ip6, arp } accept
+        udp dport 3784 notrack accept
+    }
+    chain deaf { type filter hook input priority 0; policy drop; }
+    chain mute { type filter hook output priority 0; policy drop; }
+}
+table inet function {
+    map zones { typeof ether saddr : ct zone; }
+    counter dropped {}
+    chain separate {
+        type filter hook prerouting priority raw
+        ct zone set ether saddr map @zones
+    }
+    chain track {
+        type filter hook forward priority filter
+        ct state established,related,untracked accept
+        ct state new jump opening
+        counter name dropped drop
+    }
+    %s
+}
+"""
+
+
+class Stateful(Kind):
+    """Passes the packets of known connections, and those new ones that its chain `opening` accepts."""
+
+    def start(self, slots: Slots) -> None:
+        if not Path("/proc/sys/net/bridge").exists():
+            raise CommandError("the kernel module br_netfilter is missing: run `modprobe br_netfilter`")
+        self.namespace.sysctl(_SETTINGS)
+        self._nft(_RULES % self._chains() + self._seats(slots))
+        self._connect()
+
+    def reseat(self, before: Slots, slots: Slots) -> None:
+        self._nft(self._seats(slots))
+        if left := set(before.values()) - set(slots.values()):
+            with closing(Table(self.namespace)) as table:
+                held = [each for each in table.dump() if each.zone in left]
+                table.store([each._replace(deleted=True) for each in held])
+
+    def stats(self, names: Mapping[int, str]) -> dict[str, Any]:
+        with self.namespace.entered():
+            connections = int(Path("/proc/sys/net/netfilter/nf_conntrack_count").read_text())
+        counter = self._listed("counter", "inet", "function", "dropped")[-1]["counter"]
+        return {"connections": connections, "dropped": counter["packets"]}
+
+    def _chains(self) -> str:
+        raise NotImplementedError
+
+    def _seats(self, slots: Slots) -> str:
+        zones = dict(labels(slots))
+        return refill("set", "bridge function labels", zones) + refill(
+            "map", "inet function zones", (f"{label} : {zone}" for label, zone in zones.items())
+        )
+
+    def _connect(self, *more: str) -> None:
+        self.namespace.ip(
+            f"link add {_BRIDGE} type bridge mcast_snooping 0 nf_call_iptables 1 nf_call_ip6tables 1",
+            *(f"link set dev {name} master {_BRIDGE}" for name in self.interfaces),
+            *(f"link set dev {name} type bridge_slave learning off" for name in self.interfaces),
+            f"link set {_BRIDGE} up",
+            *more,
+        )
+
+
+class Firewall(Stateful):
+    """The first rule that matches a connection's first packet decides, else the policy."""
+
+    def _chains(self) -> str:
+        rules = [*self.function.rules, FirewallRule(self.function.policy)]
+        return "\n".join(["chain opening {", *map(_rule, rules), "}"])
+
+
+def _rule(rule: FirewallRule) -> str:
+    match = rule.match
+    family = "ip6" if match.ip_version == 6 else "ip"
+    tests = {
+        "meta nfproto": match.ip_version and f"ipv{match.ip_version}",
+        "meta l4proto": "{ 1, 58 }" if match.protocol == "icmp" else match.protocol,
+        f"{family} saddr": match.src,
+        f"{family} daddr": match.dst,
+        "th sport": match.src_port,
+        "th dport": match.dst_port,
+    }
+    verdict = "accept" if rule.action == "accept" else "counter name dropped drop"
+    return " ".join([*(f"{field} {value}" for field, value in tests.items() if value is not None), verdict])
+
+
+class Nat(Stateful):
+    """Gives each connection its seat's address, and another port if its own is taken."""
+
+    def _chains(self) -> str:
+        return """
+            set inside { type ether_addr; }
+            map public4 { typeof ct zone : ip saddr; }
+            map public6 { typeof ct zone : ip6 saddr; }
+            chain opening { ether saddr @inside accept; }
+            chain restore { type nat hook prerouting priority -100; }
+            chain translate {
+                type nat hook postrouting priority 100
+                meta nfproto ipv4 snat ip to ct zone map @public4
+                meta nfproto ipv6 snat ip6 to ct zone map @public6
+            }
+        """
+
+    def _seats(self, slots: Slots) -> str:
+        seats = {zone: Seat(seat) for seat, zone in slots.items()}
+        return (
+            super()._seats(slots)
+            + refill("set", "inet function inside", (seat.label(True) for seat in seats.values()))
+            + refill("map", "inet function public4", (f"{z} : {seat.nat_ipv4}" for z, seat in seats.items()))
+            + refill("map", "inet function public6", (f"{z} : {seat.nat_ipv6}" for z, seat in seats.items()))
+        )
+
+    def _connect(self, *more: str) -> None:
+        # A bridge looks up the route and neighbour of a packet whose destination was translated back.
+        # It keeps the source MAC address if the route leads to the bridge itself, so invent a gateway there.
+        self.namespace.sysctl(
+            {
+                "net/ipv6/conf/default/disable_ipv6": 0,
+                "net/ipv6/conf/default/addr_gen_mode": 1,
+                "net/ipv6/conf/all/forwarding": 1,
+                "net/ipv4/ip_forward": 1,
+                "net/ipv4/conf/all/rp_filter": 0,
+                "net/ipv4/conf/default/rp_filter": 0,
+            }
+        )
+        gateways = ("169.254.0.1", "fe80::1")
+        super()._connect(
+            *(f"neigh add {each} lladdr 02:00:00:00:00:01 dev {_BRIDGE} nud permanent" for each in gateways),
+            f"route add 0.0.0.0/0 via {gateways[0]} dev {_BRIDGE} onlink",
+            f"route add ::/0 via {gateways[1]} dev {_BRIDGE}",
+        )

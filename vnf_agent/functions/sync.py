@@ -1,0 +1,188 @@
+"""Keeps the connections of each seat the same in every live instance that holds it.
+
+No instance is the master: switches change instance on their own, so news is taken from whichever has any.
+Only the connections' names are kept here. Their state is always read from a live instance, by name,
+because listing even an empty table walks the whole machine's.
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+import select
+import threading
+import time
+from collections import OrderedDict, defaultdict
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import islice, takewhile
+
+from vnf_agent.functions.conntrack import Entry, Table
+from vnf_agent.functions.kind import Slots
+
+__all__ = ["StateSync"]
+
+_log = logging.getLogger(__name__)
+
+_SLACK = 2  # seconds by which timeouts, which the kernel rounds down, may differ
+_STEP = 16  # connections compared between looks at the news
+_BACKLOG = 50_000  # more news than can be waiting; a flood must not keep a caller for ever
+
+_Key = tuple[int, int, bytes]  # a seat, an address family and a connection's original tuple
+
+
+class StateSync:
+    """Forwards changes as they happen, and compares the copies of each connection every `period` seconds.
+
+    Packets prolong a connection's life without any news, so the period must be well under the shortest
+    timeout of a connection in use, which is 30 s.
+    """
+
+    def __init__(self, period: float = 10.0) -> None:
+        self._period = period
+        self._lock = threading.RLock()
+        self._seats: dict[Table, dict[int, int]] = {}  # by zone
+        self._holders: dict[int, dict[Table, int]] = {}  # by seat; the values are zones
+        self._tables: dict[int, Table] = {}  # by file descriptor
+        self._due: OrderedDict[_Key, float] = OrderedDict()  # when to compare each next, soonest first
+        self._joined: set[int] = set()  # seats with a holder that has yet to be filled
+        self._overrun: set[Table] = set()
+        self._poll = select.epoll()
+        self._stop = os.eventfd(0)
+        self._poll.register(self._stop, select.EPOLLIN)
+        self._thread = threading.Thread(target=self._run, name="state sync", daemon=True)
+        self._thread.start()
+
+    def seat(self, table: Table, zones: Slots) -> None:
+        """Say which seats a table holds, and in which of its zones."""
+        with self._lock:
+            if table in self._seats:
+                self._forward(table, _BACKLOG)
+            else:
+                self._tables[table.fileno()] = table
+                self._poll.register(table, select.EPOLLIN)
+            self._joined |= zones.keys() - self._vacate(table)
+            self._seats[table] = {zone: seat for seat, zone in zones.items()}
+            for seat, zone in zones.items():
+                self._holders.setdefault(seat, {})[table] = zone
+
+    def remove(self, table: Table) -> None:
+        """Forget a table, with whatever news of it is still unread."""
+        with self._lock:
+            if self._tables.pop(table.fileno(), None) and not self._poll.closed:
+                self._poll.unregister(table)
+            self._vacate(table)
+            self._overrun.discard(table)
+
+    def copy_now(self) -> None:
+        """Return once every holder of a seat has the connections that any of them had at the call."""
+        with self._lock:
+            self._forward_all(_BACKLOG)
+            self._catch_up()
+            keys = [key for key in self._due if key[0] in self._joined] if self._joined else []
+            self._joined.clear()
+        for start in range(0, len(keys), _STEP):
+            with self._lock:
+                self._forward_all(_STEP)
+                self._compare(keys[start : start + _STEP])
+
+    def close(self) -> None:
+        if not self._poll.closed:
+            os.eventfd_write(self._stop, 1)
+            self._thread.join()
+            with self._lock:
+                self._poll.close()
+            os.close(self._stop)
+
+    def _vacate(self, table: Table) -> set[int]:
+        seats = set(self._seats.pop(table, {}).values())
+        for seat in seats:
+            del self._holders[seat][table]
+            if not self._holders[seat]:
+                del self._holders[seat]
+        return seats
+
+    def _run(self) -> None:
+        with suppress(PermissionError):  # its work is brief, and waiting widens the window of loss
+            os.sched_setscheduler(0, os.SCHED_RR, os.sched_param(1))
+        pause = self._period
+        while self._stop not in dict(self._poll.poll(pause)):
+            with self._lock:
+                try:
+                    self._forward_all(4 * _STEP)
+                    self._catch_up()
+                    self._compare(self._overdue())
+                except OSError as error:
+                    _log.warning("connection state could not be copied: %s", error)
+                soonest = next(iter(self._due.values()), float("inf"))
+            pause = min(max(soonest - time.monotonic(), 0.001), self._period / 10)
+
+    def _overdue(self) -> list[_Key]:
+        now = time.monotonic()
+        return list(takewhile(lambda key: self._due[key] <= now, islice(self._due, _STEP)))
+
+    def _forward_all(self, most: int) -> None:
+        for ready, _ in self._poll.poll(0):
+            if ready != self._stop:
+                self._forward(self._tables[ready], most)
+
+    def _forward(self, table: Table, most: int) -> Iterable[_Key]:
+        """Pass on a table's news, and return the connections that it was about."""
+        entries, whole = table.news(most)
+        if not whole:
+            self._overrun.add(table)
+        return self._spread(table, entries)
+
+    def _catch_up(self) -> None:
+        """Copy whole any table whose news was lost. It carries the traffic, so what it has is right."""
+        for table in list(self._overrun):
+            self._forward(table, _BACKLOG)
+            self._overrun.discard(table)
+            self._spread(table, table.dump())
+
+    def _spread(self, source: Table, entries: Iterable[Entry]) -> Iterable[_Key]:
+        latest: dict[_Key, Entry] = {}
+        for entry in entries:
+            if (seat := self._seats[source].get(entry.zone)) is not None:
+                key = (seat, entry.family, entry.original)
+                stateless = key in latest and not entry.tcp_state
+                latest[key] = entry._replace(tcp_state=latest[key].tcp_state) if stateless else entry
+        writes = defaultdict(list)
+        for key, entry in latest.items():
+            self._due.setdefault(key, time.monotonic() + self._period)
+            for table, zone in self._holders[key[0]].items():
+                if table is not source:
+                    writes[table].append(entry._replace(zone=zone))
+        for table, copies in writes.items():
+            table.store(copies)
+        return latest
+
+    def _compare(self, keys: Sequence[_Key]) -> None:
+        """Give every holder these connections, each with the longest life that any of them gives it."""
+        asked: dict[Table, dict[_Key, int]] = defaultdict(dict)
+        for key in keys:
+            for table, zone in self._holders.get(key[0], {}).items():
+                asked[table][key] = zone
+        held: dict[Table, dict[_Key, Entry]] = {}
+        for table, zones in asked.items():
+            found = table.fetch([Entry(zone, key[1], key[2]) for key, zone in zones.items()])
+            held[table] = {key: entry for key, entry in zip(zones, found, strict=True) if entry}
+        everything = [item for entries in held.values() for item in entries.items()]
+        best = dict(sorted(everything, key=lambda item: item[1].timeout))
+        for key in keys:
+            self._due.pop(key, None)
+            if key in best:
+                self._due[key] = time.monotonic() + self._period
+        for table in asked:
+            for key in self._forward(table, _BACKLOG):  # news may be later than what was fetched
+                best.pop(key, None)
+        for table, zones in asked.items():
+            missing, short = [], []
+            for key in zones.keys() & best.keys():
+                entry, own = best[key]._replace(zone=zones[key]), held[table].get(key)
+                if not own and entry.timeout:
+                    missing.append(entry)
+                elif own and own.tcp_state == entry.tcp_state and own.timeout + _SLACK < entry.timeout:
+                    short.append(entry)
+            table.create(missing)
+            table.prolong(short)

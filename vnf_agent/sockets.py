@@ -1,0 +1,116 @@
+"""The local sockets between the controller, the lab and commands: one line of JSON each way."""
+
+from __future__ import annotations
+
+import json
+import os
+import socket
+import stat
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from topologies.errors import InputError
+
+__all__ = ["OPENFLOW_PORT", "JsonServer", "call", "control_socket", "lab_socket"]
+
+OPENFLOW_PORT = 6653
+_LONGEST_REQUEST = 16 << 20  # bytes
+
+
+def lab_socket(port: int = OPENFLOW_PORT) -> Path:
+    """Where the lab whose switches use this OpenFlow port takes requests."""
+    return Path(os.environ.get("BACKSTOP_LAB_SOCKET") or f"/run/backstop/lab-{port}.sock")
+
+
+def control_socket(port: int = OPENFLOW_PORT) -> Path:
+    """Where this user's controller on this OpenFlow port takes requests."""
+    if given := os.environ.get("BACKSTOP_CONTROL_SOCKET"):
+        return Path(given)
+    folder = Path(tempfile.gettempdir()) / f"backstop-{os.geteuid()}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    found = folder.lstat()
+    if found.st_uid != os.geteuid() or not stat.S_ISDIR(found.st_mode) or found.st_mode & 0o077:
+        raise InputError(
+            f"{folder}: not a private folder of yours; remove it, or set BACKSTOP_CONTROL_SOCKET"
+        )
+    return folder / f"controller-{port}.sock"
+
+
+class JsonServer:
+    """A private Unix socket that answers one line of JSON with another.
+
+    `handle(op, arguments)` gives the result, or raises InputError. `spawn(function, *arguments)` starts a
+    thread of the kind that the program uses. `busy` is the message for a socket that is already served.
+    """
+
+    def __init__(
+        self, path: Path, handle: Callable[[str, dict[str, Any]], Any], spawn: Callable[..., Any], busy: str
+    ) -> None:
+        self._path, self._handle, self._spawn = path, handle, spawn
+        with socket.socket(socket.AF_UNIX) as probe, suppress(OSError):
+            probe.connect(str(path))
+            raise InputError(busy)
+        self._server = socket.socket(socket.AF_UNIX)
+        try:
+            if path.is_socket():
+                path.unlink()  # left by a process that was killed
+            self._server.bind(str(path))
+            path.chmod(0o600)  # before `listen`, so that nobody else can have connected
+        except OSError as error:
+            self._server.close()
+            raise InputError(f"{path}: cannot make the socket: {error.strerror or error}") from None
+        self._server.listen(128)
+
+    def start(self) -> None:
+        """Begin to answer. Clients that connect sooner wait."""
+        self._spawn(self._accept)
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._server.shutdown(socket.SHUT_RDWR)  # this wakes the thread that waits in `accept`
+        self._server.close()
+        self._path.unlink(missing_ok=True)
+
+    def _accept(self) -> None:
+        with suppress(OSError, EOFError):  # closed
+            while True:
+                self._spawn(self._serve, self._server.accept()[0])
+
+    def _serve(self, connection: socket.socket) -> None:
+        with connection, connection.makefile("rb") as lines, suppress(OSError):
+            connection.settimeout(30)
+            if line := lines.readline(_LONGEST_REQUEST):
+                connection.sendall(json.dumps(self._answer(line)).encode() + b"\n")
+
+    def _answer(self, line: bytes) -> dict[str, Any]:
+        try:
+            request = json.loads(line)
+            op = request.pop("op")
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+            return {"error": 'expected one line of JSON: {"op": NAME, ...}'}
+        try:
+            return {"result": self._handle(str(op), request)}
+        except InputError as error:
+            return {"error": str(error)}
+
+
+def call(path: Path, op: str, timeout: float = 60.0, **arguments: Any) -> Any:
+    """Send `{"op": op, ...}` and return the `result` of the answer.
+
+    Raises InputError where the answer is an `error`, and OSError where there is none.
+    """
+    with socket.socket(socket.AF_UNIX) as connection:
+        connection.settimeout(timeout)
+        connection.connect(str(path))
+        connection.sendall(json.dumps({"op": op, **arguments}).encode() + b"\n")
+        with connection.makefile("rb") as lines:
+            line = lines.readline()
+    if not line.endswith(b"\n"):
+        raise ConnectionResetError(f"{path} closed without an answer")
+    answer = json.loads(line)
+    if "error" in answer:
+        raise InputError(answer["error"])
+    return answer["result"]
