@@ -1,0 +1,32 @@
+"""Debian's unmodified `mn`, the controller and the agent, in one sandbox. See backstop/harness/stock.py."""
+
+import re
+from contextlib import contextmanager
+
+from backstop.harness.stock import Stock
+
+
+@contextmanager
+def stock(folder):
+    """A `Stock` that prints the ends of its programs' logs if the test fails."""
+    with Stock(folder) as machine:
+        try:
+            yield machine
+        except BaseException:
+            for program in (machine.mn, machine.controller, machine.agent):
+                print(f"---- {program.name}\n{program.log()[-4000:]}")
+            raise
+
+
+def pings(machine, host, target, seconds=20):
+    """Whether one of `host`'s pings is answered in time. `target` is a host's name or an address."""
+    return bool(re.search(r" [1-9]\d* received", machine.mn(f"{host} ping -c1 -i0.2 -w{seconds} {target}")))
+
+
+def wait_state(machine, chain, state="protected", seconds=60):
+    """The controller's status, once it has settled with the chain in this state."""
+    return machine.wait_status(
+        lambda status: status["settled"] and status["chains"].get(chain, {}).get("state") == state,
+        f"{chain} to be {state}",
+        seconds,
+    )
