@@ -24,11 +24,11 @@ import numpy as np
 from pulp import LpAffineExpression, LpConstraint, LpContinuous, LpInteger, LpProblem, LpVariable
 
 from placement.solvers.budget import Budget
+from placement.solvers.highs import Ending, SolverError, new_highs, run_highs
 
 __all__ = ["Model", "Result", "gap"]
 
 _TOLERANCE = 1e-6
-_Status = highspy.HighsModelStatus
 
 
 def gap(objective: float, bound: float) -> float:
@@ -115,7 +115,8 @@ class Model:
 
         `start` is a known solution: integer variables left out are 0, and real ones are worked out.
         `bound` is a value that no solution can be below; one that reaches it is optimal. With `first`,
-        any solution ends the search. `options` go to HiGHS as they are.
+        any solution ends the search. `options` go to HiGHS as they are. If HiGHS fails, this raises
+        SolverError.
         """
         goal, self.building = LpAffineExpression(objective), None
         if self._contradictory or not (
@@ -126,19 +127,10 @@ class Model:
             return Result("optimal", goal.constant, goal.constant)
         if not budget.left:
             return Result("unknown", bound=bound)
-        highs = highspy.Highs()
-        settings = {
-            "output_flag": False,
-            "threads": 1,
-            "random_seed": self.seed % 2**31,
-            "mip_rel_gap": 0.0,  # the default would call a solution within 0.01 % optimal
-            "mip_feasibility_tolerance": 1e-7,  # inside the plan checker's
-            "objective_target": math.inf if first else bound + _TOLERANCE,
-        }
-        for name, value in (settings | options).items():
-            if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
-                raise ValueError(f"HiGHS does not take {name}={value!r}")
-        highs.passModel(self._matrix(goal))
+        target = math.inf if first else bound + _TOLERANCE
+        highs = new_highs(self.seed, **{"objective_target": target, **options})
+        if highs.passModel(self._matrix(goal)) == highspy.HighsStatus.kError:
+            raise SolverError(f"{self.title}: the solver HiGHS refused the model; a number may be too large")
         if start is not None:
             known = {variable.name: value for variable, value in start.items()}
             given = [
@@ -146,11 +138,8 @@ class Model:
             ]
             values = [known.get(self._variables[i].name, 0.0) for i in given]
             highs.setSolution(len(given), np.array(given, np.int32), np.array(values, float))
-        highs.setOptionValue("time_limit", budget.left)
-        highs.cbMipInterrupt += partial(_watch, self.title, budget, bound)
-        with budget.interruptible():
-            highs.run()
-        return self._result(highs, goal, bound)
+        highs.cbMipInterrupt += partial(_report, self.title, budget, bound)
+        return self._result(highs, run_highs(highs, budget, self.title), goal, bound)
 
     def _matrix(self, goal: LpAffineExpression) -> highspy.HighsLp:
         lp, column = highspy.HighsLp(), self._column
@@ -176,9 +165,9 @@ class Model:
         matrix.start_, matrix.index_, matrix.value_ = starts, columns, values
         return lp
 
-    def _result(self, highs: highspy.Highs, goal: LpAffineExpression, bound: float) -> Result:
-        status, info = highs.getModelStatus(), highs.getInfo()
-        if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
+    def _result(self, highs: highspy.Highs, ending: Ending, goal: LpAffineExpression, bound: float) -> Result:
+        info = highs.getInfo()
+        if ending == "infeasible":
             return Result("infeasible")
         if math.isfinite(info.mip_dual_bound) and info.mip_node_count >= 0:
             bound = max(bound, info.mip_dual_bound)
@@ -189,7 +178,7 @@ class Model:
             for each, value in zip(self._variables, highs.getSolution().col_value, strict=True)
         }
         objective = Result("feasible", values=values)[goal]
-        if status == _Status.kOptimal or objective <= bound + _TOLERANCE:
+        if ending == "optimal" or objective <= bound + _TOLERANCE:
             return Result("optimal", objective, objective, values)
         return Result("feasible", objective, bound, values)
 
@@ -198,10 +187,7 @@ def _limit(value: float | None, default: float) -> float:
     return default if value is None else value
 
 
-def _watch(title: str, budget: Budget, bound: float, event: highspy.HighsCallbackEvent) -> None:
-    """Called by HiGHS as it works. Being Python, it is also where a pending Ctrl-C gets handled."""
-    if not budget.left:
-        event.interrupt()
+def _report(title: str, budget: Budget, bound: float, event: highspy.HighsCallbackEvent) -> None:
     if not budget.report_due:
         return
     best, bound = event.data_out.mip_primal_bound, max(bound, event.data_out.mip_dual_bound)

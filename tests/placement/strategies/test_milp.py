@@ -5,10 +5,11 @@ import logging
 import random
 import signal
 
+import highspy
 import pytest
 from pulp import lpSum
 
-from placement.solvers import milp
+from placement.solvers import highs, milp
 from placement.solvers.budget import Budget
 from placement.solvers.milp import Model
 
@@ -27,6 +28,7 @@ def market_split():
 
 def test_the_documented_example():
     assert doctest.testmod(milp) == (0, 5)
+    assert doctest.testmod(highs) == (0, 3)
 
 
 def test_a_search_cut_short_is_never_optimal():
@@ -82,3 +84,46 @@ def test_building_stops_when_its_budget_is_gone():
     model = Model("late", building=Budget.of(0))
     with pytest.raises(TimeoutError):
         model.add(model.binary() <= 1)
+
+
+def small_model():
+    model = Model("small")
+    few, many = model.integer(0, 9), model.integer(0, 9)
+    model.add(3 * few + 5 * many >= 11)
+    return model, 2 * few + 3 * many
+
+
+def test_the_users_own_solves_with_another_thread_count_work_before_and_after_ours():
+    def users_solve(threads):
+        own = highs.new_highs(threads=threads)
+        own.addVariable(lb=1, obj=1)
+        return own.run()
+
+    model, cost = small_model()
+    for threads in (2, 3):
+        assert users_solve(threads) == highspy.HighsStatus.kOk
+        result = model.minimise(cost, Budget.of(250))
+        assert (result.status, result.objective) == ("optimal", 7)
+
+
+@pytest.mark.parametrize("status", [highspy.HighsStatus.kError, highspy.HighsStatus.kWarning])
+def test_a_solver_error_is_not_a_time_out(monkeypatch, status):
+    model, cost = small_model()
+    monkeypatch.setattr(highspy.Highs, "run", lambda _: status)
+    with pytest.raises(highs.SolverError, match="small: the solver HiGHS failed"):
+        model.minimise(cost, Budget.of(250))
+
+
+def test_a_model_that_the_solver_refuses_is_an_error():
+    model, cost = small_model()
+    model.add(1e30 * model.binary() + cost <= 5)
+    with pytest.raises(highs.SolverError, match="refused the model"):
+        model.minimise(cost, Budget.of(250))
+
+
+def test_a_linear_program_run_again_gets_its_whole_budget(monkeypatch):
+    solver = highs.new_highs()
+    solver.addVariable(lb=1, obj=1)
+    monkeypatch.setattr(highspy.Highs, "getRunTime", lambda _: 1000.0)
+    assert highs.run_highs(solver, Budget.of(250), "again") == "optimal"
+    assert solver.getOptionValue("time_limit")[1] > 1000
