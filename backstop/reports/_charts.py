@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.transforms import offset_copy
 
-from backstop.reports._style import BLUE, COLOURS, GREY, INK, MARKERS, RED, label
+from backstop.reports.plotting import BLUE, COLOURS, GREY, INK, MARKERS, RED, label
 
 _MOST_NINES = 9
 _MOST_NAMES = 16

@@ -12,7 +12,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from backstop.reports._style import BLUE, GREY, INK, ORANGE, PALE, label
+from backstop.reports.plotting import BLUE, GREY, INK, ORANGE, PALE, label
 from placement.model.plan import Plan, Route
 from topologies.layout import layout
 from topologies.network import Network

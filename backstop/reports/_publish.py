@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import io
 import json
 import os
 import platform
@@ -11,22 +10,20 @@ import shlex
 import shutil
 import subprocess
 import sys
-import warnings
 from contextlib import suppress
 from datetime import UTC, datetime
 from importlib import metadata
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import matplotlib
 import yaml
 
 from backstop.output import write_text
-from backstop.reports._content import CONTENT, Plot
-from backstop.reports._style import STYLE
+from backstop.reports import plotting
+from backstop.reports._content import CONTENT
 from placement.model.scenario import Scenario
-from topologies.errors import InputError
 
 _PACKAGES = ("sfc-backstop", "highspy", "pulp", "networkx", "rustworkx", "numpy", "scipy", "topohub")
 _LAB_PACKAGES = ("ryu", "os-ken", "eventlet", "mininet")
@@ -35,13 +32,13 @@ _LAB_PACKAGES = ("ryu", "os-ken", "eventlet", "mininet")
 def publish(
     command: str, path: Path | None, plots: Path | None, source: Path, scenario: Scenario, *results: Any
 ) -> None:
-    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # in SVG, the reader's fonts draw the text
+    with plotting.styled():
         content = CONTENT[command](scenario, *results)
         drawn = [plot for section in content.sections for plot in section.plots]
-        images = {plot.name: _svg(plot) for plot in drawn}
+        images = {plot.name: plotting.image(plot.figure, "svg") for plot in drawn}
         if plots:
-            _write_plots(plots, drawn, images)
+            for plot, kind in product(drawn, ("svg", "png")):
+                plotting.save(plot.figure, plots / f"{plot.name}.{kind}")
     if not path:
         return
     templates = jinja2.Environment(
@@ -64,22 +61,6 @@ def publish(
         made=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
     )
     write_text(path, page.encode(errors="replace").decode())  # a file's name need not be valid Unicode
-
-
-def _svg(plot: Plot) -> bytes:
-    image = io.BytesIO()
-    plot.figure.savefig(image, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
-    return image.getvalue()
-
-
-def _write_plots(folder: Path, drawn: list[Plot], images: dict[str, bytes]) -> None:
-    try:
-        folder.mkdir(exist_ok=True)
-        for plot in drawn:
-            (folder / f"{plot.name}.svg").write_bytes(images[plot.name])
-            plot.figure.savefig(folder / f"{plot.name}.png", dpi=150)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot write: {error.strerror}") from None
 
 
 def _inputs(source: Path) -> dict[str, bytes]:
