@@ -22,6 +22,7 @@ from backstop.sweep import JobsOption, SchedulerOption, Sweep, open_sweep
 from placement.analysis.availability.nines import MINUTES_A_YEAR, floored
 from placement.model.plan import Plan
 from placement.model.scenario import Scenario
+from placement.model.tolerance import ROUNDING
 from topologies.errors import InputError
 
 if TYPE_CHECKING:
@@ -100,7 +101,7 @@ def _simulated(scenario: Scenario, plan: Plan, years: float | None, sweep: Sweep
             "outages": seen.outages,
             "downtime_minutes_a_year": (1 - seen.availability) * MINUTES_A_YEAR,
             "promised_downtime_minutes_a_year": (1 - placed.availability) * MINUTES_A_YEAR,
-            "consistent": placed.availability <= sure.high + 1e-12,
+            "consistent": placed.availability <= sure.high + ROUNDING,
         }
     return {"strategy": plan.strategy, "years": years, "confidence": _CONFIDENCE, "chains": chains}
 

@@ -10,10 +10,9 @@ from placement.analysis.assess import reserved, route_delay
 from placement.model.plan import Plan, Route
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Scenario
+from placement.model.tolerance import TOLERANCE
 
 __all__ = ["check"]
-
-_SLACK = 1e-6  # solvers meet their constraints to about this
 
 
 def check(scenario: Scenario, plan: Plan) -> list[str]:
@@ -29,9 +28,9 @@ def _instances(scenario: Scenario, plan: Plan) -> Iterator[str]:
             yield f"instance {name} names an unknown function or node"
         elif not scenario.may_run(instance.node, function.name):
             yield f"instance {name}: {instance.node} cannot run {function.name}"
-        elif instance.cpu < (0 if name in pooled else function.cpu - _SLACK):
+        elif instance.cpu < (0 if name in pooled else function.cpu - TOLERANCE):
             yield f"instance {name} has less CPU than {function.name} needs"
-        elif instance.delay < function.delay - _SLACK:
+        elif instance.delay < function.delay - TOLERANCE:
             yield f"instance {name} has less delay than {function.name} takes"
 
 
@@ -52,7 +51,7 @@ def _chains(scenario: Scenario, plan: Plan) -> Iterator[str]:
             copies = [plan.instances[copy] for copy in placed.pool(lead)]
             if len({(copy.function, copy.node) for copy in copies}) > 1:
                 yield f"chain {name}: the copies of {lead} differ in function or server"
-            if sum(copy.cpu for copy in copies) < scenario.functions[copies[0].function].cpu - _SLACK:
+            if sum(copy.cpu for copy in copies) < scenario.functions[copies[0].function].cpu - TOLERANCE:
                 yield f"chain {name}: the copies of {lead} together have less CPU than their function needs"
         orders = {tuple(plan.instances[each].function for each in route.instances) for route in placed.routes}
         if len(orders) > 1:
@@ -81,7 +80,7 @@ def _limits(scenario: Scenario, plan: Plan) -> Iterator[str]:
         for resource, amount in {**scenario.demand(instance.function), "cpu": instance.cpu}.items():
             used[instance.node, resource] += amount
     for (node, resource), amount in used.items():
-        if amount > scenario.capacity(node, resource) + _SLACK:
+        if amount > scenario.capacity(node, resource) + TOLERANCE:
             yield f"server {node} needs {amount:g} {resource} and has {scenario.capacity(node, resource):g}"
 
     users: dict[str, set[str]] = defaultdict(set)
@@ -89,7 +88,7 @@ def _limits(scenario: Scenario, plan: Plan) -> Iterator[str]:
         limit = scenario.chains[name].max_delay
         for number, route in enumerate(placed.routes):
             delay = route_delay(scenario, plan, route)
-            if limit is not None and delay > limit + _SLACK:
+            if limit is not None and delay > limit + TOLERANCE:
                 yield f"chain {name}, route {number + 1} takes {delay:g} ms, over its {limit:g} ms"
             for lead in route.instances:
                 if number == 0 or not plan.instances[lead].shared:
@@ -100,5 +99,5 @@ def _limits(scenario: Scenario, plan: Plan) -> Iterator[str]:
             yield f"instance {name} serves {len(chains)} chains, over its {most}"
 
     for (link, _), amount in reserved(Routing(scenario, plan)).items():
-        if amount > (most_rate := scenario.network.links[link].bandwidth) * (1 + _SLACK):
+        if amount > (most_rate := scenario.network.links[link].bandwidth) * (1 + TOLERANCE):
             yield f"link {link} needs {amount:g} Mbit/s and has {most_rate:g}"

@@ -1,6 +1,6 @@
-"""Which route each chain takes when things are broken: availability, rules and controller all ask here.
+"""Which route each chain takes when parts of the network are down.
 
-What can break is an *element*: `link:A,B`, `switch:A`, `server:A` or `instance:NAME`.
+The planner, the availability figures, the rules and the controller all follow the order of `route_order`.
 """
 
 from __future__ import annotations
@@ -14,12 +14,24 @@ from placement.model.elements import Element
 from placement.model.plan import ChainPlan, Plan, Route
 from placement.model.scenario import Scenario
 
-__all__ = ["Needs", "Routing"]
+__all__ = ["Needs", "Routing", "route_order"]
+
+
+def route_order(routes: int, fails_open: bool) -> list[tuple[int, bool]]:
+    """The order in which a chain tries its routes. It takes the first that is intact.
+
+    An entry is a route's number, and whether dead fail-open functions are bypassed. Bypassing comes last, as
+    a backup that runs every function is better than a primary that skips one.
+
+    >>> route_order(2, fails_open=True)
+    [(0, False), (1, False), (0, True), (1, True)]
+    """
+    return [(number, bypass) for bypass in (False, True)[: 1 + fails_open] for number in range(routes)]
 
 
 @dataclass(frozen=True)
 class Needs:
-    """A route is whole if none of `each` is down and no set in `any_of` is down entirely."""
+    """A route is intact if none of `each` is down and no set in `any_of` is down entirely."""
 
     each: frozenset[str]
     any_of: tuple[frozenset[str], ...] = ()
@@ -42,40 +54,39 @@ class Routing:
         self._rank = {name: rank for rank, name in enumerate(self.order)}
         self.options = {name: self._options(plan.chains[name]) for name in self.order}
         self.on_primary: dict[str, list[str]] = defaultdict(list)
-        self._primary_seats: Counter[str] = Counter()
+        self._primary_slots: Counter[str] = Counter()
         for name in self.order:
-            self._primary_seats.update(self.seats(name, 0))
+            self._primary_slots.update(self.seats(name, 0))
             for element in self.options[name][0][1].elements:
                 self.on_primary[element].append(name)
 
     def _options(self, chain: ChainPlan) -> list[tuple[int, Needs]]:
-        """Route numbers and their needs, best first: running without a fail-open function comes last."""
-        whole = [(number, self._needs(chain, route, False)) for number, route in enumerate(chain.routes)]
-        if not any(self._fails_open(name) for name in chain.routes[0].instances):
-            return whole
-        return whole + [
-            (number, self._needs(chain, route, True)) for number, route in enumerate(chain.routes)
+        """Route numbers and what they need, in the order in which the chain tries them."""
+        fails_open = any(self._fails_open(name) for name in chain.routes[0].instances)
+        return [
+            (number, self._needs(chain, chain.routes[number], bypass))
+            for number, bypass in route_order(len(chain.routes), fails_open)
         ]
 
     def _fails_open(self, instance: str) -> bool:
         return self.scenario.functions[self.plan.instances[instance].function].fail_open
 
-    def _needs(self, chain: ChainPlan, route: Route, open_: bool) -> Needs:
-        each = {Element.switch(node) for leg in route.legs for node in leg.nodes}
-        each.update(Element.link(link) for leg in route.legs for link in leg.links)
+    def _needs(self, chain: ChainPlan, route: Route, bypass: bool) -> Needs:
+        needed = {Element.switch(node) for leg in route.legs for node in leg.nodes}
+        needed.update(Element.link(link) for leg in route.legs for link in leg.links)
         pools = []
         for name in route.instances:
-            if open_ and self._fails_open(name):
+            if bypass and self._fails_open(name):
                 continue
-            each.add(Element.server(self.plan.instances[name].node))
+            needed.add(Element.server(self.plan.instances[name].node))
             if name in chain.pools:
                 pools.append(frozenset(Element.instance(copy) for copy in chain.pool(name)))
             else:
-                each.add(Element.instance(name))
-        return Needs(frozenset(each), tuple(pools))
+                needed.add(Element.instance(name))
+        return Needs(frozenset(needed), tuple(pools))
 
     def seats(self, chain: str, route: int) -> set[str]:
-        """The shared standbys in which a route takes a seat."""
+        """The shared standbys in which a route takes a slot."""
         instances = self.plan.instances
         return {name for name in self.plan.chains[chain].routes[route].instances if instances[name].shared}
 
@@ -85,14 +96,14 @@ class Routing:
     def moves(self, down: Set[str], holding: Mapping[str, int | None] | None = None) -> dict[str, int | None]:
         """The route, or None, of each chain that is not on its primary.
 
-        Chains that are `holding` a backup keep it while it is whole. The others take their first whole
-        route with a free seat in each shared standby, in order of priority and then of the plan.
+        Chains that are `holding` a backup keep it while it is intact. The others take their first intact
+        route with a free slot in each shared standby, in order of priority and then of the plan.
         """
         holding = holding or {}
         hit = {name for element in down for name in self.on_primary.get(element, ())}
         moving = {name for name in hit if not self.options[name][0][1].met(down)}
         moving.update(name for name, route in holding.items() if route != 0)
-        taken = self._primary_seats.copy() if self._primary_seats else Counter[str]()
+        taken = self._primary_slots.copy() if self._primary_slots else Counter[str]()
         for name in moving:
             taken.subtract(self.seats(name, 0))
         moves: dict[str, int | None] = {}
@@ -104,7 +115,9 @@ class Routing:
         for name in sorted(moving - moves.keys(), key=self._rank.__getitem__):
             moves[name] = None
             for route, needs in self.options[name]:
-                if needs.met(down) and all(taken[each] < self.room(each) for each in self.seats(name, route)):
+                if needs.met(down) and all(
+                    taken[standby] < self.room(standby) for standby in self.seats(name, route)
+                ):
                     moves[name] = route
                     taken.update(self.seats(name, route))
                     break

@@ -13,8 +13,9 @@ from scipy.sparse.csgraph import dijkstra
 
 from placement.model.elements import Element
 from placement.model.scenario import Function
+from placement.model.tolerance import ROUNDING, SLACK, TOLERANCE
 from placement.planner.design import Design
-from placement.planner.ledger import SLACK, Ledger
+from placement.planner.ledger import Ledger
 from placement.planner.search import Search
 from placement.planner.style import Style
 
@@ -26,7 +27,7 @@ _FLOW_ARCS = 20_000  # chains times arcs, beyond which flows take too long
 
 def lower_bound(ledger: Ledger, protect: bool) -> float:
     """Without `protect`, the other plans need survive nothing."""
-    designs = [each if protect else Design(each.chain, each.ways[:1]) for each in ledger.designs.values()]
+    designs = [each if protect else Design(each.chain, each.routes[:1]) for each in ledger.designs.values()]
     bound = {"cpu": _cpu, "nodes": _nodes, "bandwidth": _bandwidth, "load": _load}
     return round(bound[ledger.scenario.placement.objective](ledger, designs), 9)
 
@@ -91,7 +92,7 @@ def _cpu(ledger: Ledger, designs: Sequence[Design]) -> float:
     wanted: dict[str, list[tuple[int, bool, bool]]] = defaultdict(list)
     for design in designs:
         chain = design.chain
-        needed = (chain.availability or 0.0) / (_ceiling(ledger, design) or 1.0) - 1e-12
+        needed = (chain.availability or 0.0) / (_ceiling(ledger, design) or 1.0) - ROUNDING
         private = []
         for function in (scenario.functions[name] for name in dict.fromkeys(chain.through)):
             count, survives = _replicas(design, function, needed, best_server)
@@ -144,7 +145,7 @@ def _nodes(ledger: Ledger, designs: Sequence[Design]) -> float:
             twice = _survives_servers(design) and not all(functions[name].fail_open for name in through)
             least = max(least, 1 + twice)
     held = np.cumsum([0.0, *sorted(ledger.capacity[0], reverse=True)])
-    return max(least, int(np.searchsorted(held, _cpu(ledger, designs) - 1e-6)))
+    return max(least, int(np.searchsorted(held, _cpu(ledger, designs) - TOLERANCE)))
 
 
 def _least_rate(ledger: Ledger, design: Design) -> float:
@@ -164,7 +165,7 @@ def _bandwidth(ledger: Ledger, designs: Sequence[Design]) -> float:
         chain = design.chain
         least = hops[chain.source][graph.number[chain.target]]
         if chain.source != chain.target and len(designs) * len(graph.arcs) <= _FLOW_ARCS:
-            least = max(least, _two_ways(ledger, design))
+            least = max(least, _two_paths(ledger, design))
         via = (hops[chain.source] + hops[chain.target])[graph.server_nodes]
         # A route may cross an arc twice, and then reserves it twice.
         least = max([least, *(via[ledger.hosts(name)].min() for name in chain.through)])
@@ -172,7 +173,7 @@ def _bandwidth(ledger: Ledger, designs: Sequence[Design]) -> float:
     return total
 
 
-def _two_ways(ledger: Ledger, design: Design) -> int:
+def _two_paths(ledger: Ledger, design: Design) -> int:
     """The fewest arcs in two paths that have only the design's single points of failure in common."""
     chain, flows = design.chain, nx.MultiDiGraph()
     for node in ledger.graph.nodes:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from placement.model.scenario import Chain
+from placement.model.tolerance import SLACK
 from placement.planner.design import Design
 from placement.planner.ledger import Ledger
 from placement.planner.protect import NOTHING, Start, place, shortfall
@@ -34,13 +35,13 @@ def score(ledger: Ledger, chains: Iterable[Chain], protect: bool) -> Score:
         design = ledger.designs.get(chain.name)
         exposed[chain.priority] += len(design.fatal) if design and protect else 0
         if design:
-            delay += design.ways[0].delay
+            delay += design.routes[0].delay
         else:
             refused.append(chain.priority)
     cost, objective = ledger.cost(), ledger.scenario.placement.objective
     crowding = 0.0
     if objective == "load":  # the peak falls only once every link at the peak has been relieved
-        crowding = int(np.count_nonzero(ledger.reserved / ledger.graph.bandwidth > cost.load - 1e-9))
+        crowding = int(np.count_nonzero(ledger.reserved / ledger.graph.bandwidth > cost.load - SLACK))
     ties = (crowding, cost.cpu, cost.bandwidth, round(delay, 9), cost.nodes)
     unprotected = [exposed[priority] for priority in sorted(exposed, reverse=True)]
     return Score(sorted(refused, reverse=True), unprotected, getattr(cost, objective), ties)
@@ -67,13 +68,13 @@ def best_design(ledger: Ledger, chain: Chain, style: Style, start: Start = NOTHI
 
 def _styles(ledger: Ledger, chain: Chain, style: Style) -> Iterator[Style]:
     functions = ledger.scenario.functions
-    if style.thrifty and not any(map(ledger.worth_sharing, chain.through)):
-        style = replace(style, thrifty=False)
+    if style.links_first and not any(map(ledger.worth_sharing, chain.through)):
+        style = replace(style, links_first=False)
     if not chain.ordered and style.order is None:
         style = replace(style, order=tuple(sorted(chain.through, key=lambda f: functions[f].compression)))
     yield style
     if chain.availability is not None:
-        yield replace(style, care=1e5, share=False, thrifty=False, shun=frozenset())
+        yield replace(style, risk_price=1e5, share=False, links_first=False, avoid=frozenset())
     if not chain.ordered and style.order:
         yield replace(style, order=chain.through)
         yield replace(style, order=style.order[::-1])

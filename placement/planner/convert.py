@@ -9,8 +9,9 @@ from itertools import pairwise
 from placement.model.elements import Element
 from placement.model.plan import ChainPlan, Instance, Plan, Route
 from placement.model.scenario import Chain
-from placement.planner.design import Design, Unit, Way
-from placement.planner.ledger import SLACK, Ledger
+from placement.model.tolerance import TOLERANCE
+from placement.planner.design import Design, ServicePath, Unit
+from placement.planner.ledger import Ledger
 
 __all__ = ["Reader", "Writer"]
 
@@ -38,25 +39,27 @@ class Reader:
         if instance.node not in scenario.network.nodes or not scenario.may_run(instance.node, function.name):
             return None
         cpus = tuple([self._plan.instances[name].cpu for name in names])
-        if sum(cpus) < function.cpu - 1e-6 or instance.delay < function.delay - 1e-6:
+        if sum(cpus) < function.cpu - TOLERANCE or instance.delay < function.delay - TOLERANCE:
             return None
         return Unit(function, instance.node, Element.instance(names[0]), cpus, instance.delay, names)
 
-    def way(self, chain: Chain, route: Route) -> Way | None:
+    def route(self, chain: Chain, planned: Route) -> ServicePath | None:
         graph = self._ledger.graph
-        units = [unit for unit in map(self.unit, route.instances) if unit]
+        units = [unit for unit in map(self.unit, planned.instances) if unit]
         functions = tuple(unit.function.name for unit in units)
         if functions != chain.through and (chain.ordered or sorted(functions) != sorted(chain.through)):
             return None
         stops = [chain.source, *(unit.node for unit in units), chain.target]
-        if [(leg.nodes[0], leg.nodes[-1]) for leg in route.legs] != list(pairwise(stops)):
+        if [(leg.nodes[0], leg.nodes[-1]) for leg in planned.legs] != list(pairwise(stops)):
             return None
         try:
-            legs = [[graph.arc[hop] for hop in zip(leg.links, leg.nodes, strict=False)] for leg in route.legs]
+            legs = [
+                [graph.arc[hop] for hop in zip(leg.links, leg.nodes, strict=False)] for leg in planned.legs
+            ]
         except KeyError:
             return None
-        way = Way(graph, chain, units, legs)
-        return way if chain.max_delay is None or way.delay <= chain.max_delay + 1e-6 + SLACK else None
+        route = ServicePath(graph, chain, units, legs)
+        return route if chain.max_delay is None or route.delay <= chain.max_delay + TOLERANCE else None
 
 
 class Writer:
@@ -80,16 +83,16 @@ class Writer:
                 return name
 
     def chain(self, design: Design, notes: Sequence[str] = ()) -> ChainPlan:
-        graph, routes = self._ledger.graph, []
-        for way in design.ways:
-            starts = [design.chain.source, *(unit.node for unit in way.units)]
-            legs = tuple(graph.leg(start, arcs) for start, arcs in zip(starts, way.legs, strict=True))
-            routes.append(Route(tuple(self._name(unit)[0] for unit in way.units), legs))
+        graph, written = self._ledger.graph, []
+        for route in design.routes:
+            starts = [design.chain.source, *(unit.node for unit in route.units)]
+            legs = tuple(graph.leg(start, arcs) for start, arcs in zip(starts, route.legs, strict=True))
+            written.append(Route(tuple(self._name(unit)[0] for unit in route.units), legs))
         pools = {self._name(unit)[0]: tuple(self._name(unit)[1:]) for unit in design.units if unit.pooled}
         if pools:
             split = "its instances are split into copies that share the load: a surviving copy carries only"
             notes = (*notes, f"{split} its share, and the copies on a server die with it")
-        return ChainPlan(tuple(routes), pools=pools, notes=tuple(notes))
+        return ChainPlan(tuple(written), pools=pools, notes=tuple(notes))
 
     def instances(self, earlier: Mapping[str, Instance]) -> dict[str, Instance]:
         """Call this after `chain`, which numbers primaries before their standbys."""

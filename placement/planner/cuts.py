@@ -11,7 +11,7 @@ from itertools import count
 
 from placement.analysis.availability.odds import Odds
 from placement.model.elements import Element
-from placement.planner.design import Way
+from placement.planner.design import ServicePath
 
 __all__ = ["Cut", "Cuts"]
 
@@ -54,12 +54,12 @@ class Cut:
 class Cuts:
     """A best-first search over groups of elements. Those that every route needs are left out."""
 
-    def __init__(self, ways: Sequence[Way], odds: Odds, fatal: frozenset[str]) -> None:
+    def __init__(self, routes: Sequence[ServicePath], odds: Odds, fatal: frozenset[str]) -> None:
         users: dict[str, int] = defaultdict(int)
         chances: dict[str, float] = {}
-        for number, way in enumerate(ways):
-            chances.update(way.essential)
-            for element in way.essential.keys() - fatal:
+        for number, route in enumerate(routes):
+            chances.update(route.essential)
+            for element in route.essential.keys() - fatal:
                 users[element] |= 1 << number
         self._groups = []
         for disaster in odds.disasters:
@@ -79,7 +79,7 @@ class Cuts:
         self._groups.sort(key=lambda group: -group.chance)
         self._serial = count()
         self._queue: list[tuple[float, int, int, tuple[_Group, ...], int]] = []
-        self._push(1.0, (1 << len(ways)) - 1, (), 0)
+        self._push(1.0, (1 << len(routes)) - 1, (), 0)
 
     def _push(self, chance: float, whole: int, groups: tuple[_Group, ...], passed: int) -> None:
         heapq.heappush(self._queue, (-chance, next(self._serial), whole, groups, passed))

@@ -9,10 +9,11 @@ from functools import cached_property
 from placement.analysis.availability.contention import Option, Rival, rival
 from placement.analysis.availability.odds import REPAIR_HOURS, Odds, Risks
 from placement.model.elements import Element
+from placement.model.routing import route_order
 from placement.model.scenario import Chain, Function
 from placement.planner.graph import Graph
 
-__all__ = ["Design", "Unit", "Way"]
+__all__ = ["Design", "ServicePath", "Unit"]
 
 
 @dataclass(slots=True, eq=False)
@@ -35,7 +36,7 @@ class Unit:
         return (1 - self.function.availability) ** len(self.cpus)
 
 
-class Way:
+class ServicePath:
     """A route. What can break it is worked out on demand, as a change to a plan asks few routes."""
 
     def __init__(
@@ -62,11 +63,17 @@ class Way:
 
     @cached_property
     def elements(self) -> frozenset[str]:
-        """Any one of these breaks it."""
-        servers = (Element.server(unit.node) for unit in self.units)
-        return frozenset(
-            (*self._crossed, *servers, *(unit.element for unit in self.units if not unit.pooled))
-        )
+        """The failure of any one of these breaks it."""
+        return self._elements(self.units)
+
+    @cached_property
+    def elements_bypassing(self) -> frozenset[str]:
+        """`elements` without the functions that fail open."""
+        return self._elements([unit for unit in self.units if not unit.function.fail_open])
+
+    def _elements(self, units: Sequence[Unit]) -> frozenset[str]:
+        servers = (Element.server(unit.node) for unit in units)
+        return frozenset((*self._crossed, *servers, *(unit.element for unit in units if not unit.pooled)))
 
     @cached_property
     def risks(self) -> Risks:
@@ -91,41 +98,54 @@ class Design:
     """A chain's routes, the primary first."""
 
     chain: Chain
-    ways: tuple[Way, ...]
+    routes: tuple[ServicePath, ...]
 
     @cached_property
     def units(self) -> tuple[Unit, ...]:
-        return tuple(dict.fromkeys(unit for way in self.ways for unit in way.units))
+        return tuple(dict.fromkeys(unit for route in self.routes for unit in route.units))
 
     @cached_property
     def load(self) -> Mapping[int, float]:
         """What it reserves on each arc: it is on one route at a time."""
-        return _peak(way.load for way in self.ways)
+        return _peak(route.load for route in self.routes)
 
     @cached_property
     def fatal(self) -> frozenset[str]:
-        return frozenset.intersection(*(way.elements for way in self.ways))
+        return frozenset.intersection(*(route.elements for route in self.routes))
+
+    @cached_property
+    def _order(self) -> list[tuple[ServicePath, bool]]:
+        fails_open = any(unit.function.fail_open for unit in self.routes[0].units)
+        return [(self.routes[number], bypass) for number, bypass in route_order(len(self.routes), fails_open)]
 
     @cached_property
     def options(self) -> Sequence[Option]:
-        """In the order of `placement.model.routing`: doing without a fail-open function comes last."""
-        options = [Option(way.risks, frozenset(way.units)) for way in self.ways]
-        if any(unit.function.fail_open for unit in self.ways[0].units):
-            options += [Option(way.essential, frozenset(way.units)) for way in self.ways]
-        return options
+        """Its routes as the availability engine takes them, in the order in which the chain tries them."""
+        return [
+            Option(route.essential if bypass else route.risks, frozenset(route.units))
+            for route, bypass in self._order
+        ]
+
+    @cached_property
+    def moves(self) -> Sequence[tuple[ServicePath | None, frozenset[str]]]:
+        """Each route that a single failure can move the chain to, with those failures. None is no route."""
+        moves: list[tuple[ServicePath | None, frozenset[str]]] = []
+        left = self.routes[0].elements
+        for route, bypass in self._order[1:]:
+            needed = route.elements_bypassing if bypass else route.elements
+            moves.append((route, left - needed))
+            left &= needed
+        return [*moves, (None, left)]
 
     @cached_property
     def triggers(self) -> Mapping[Unit, frozenset[str]]:
         """For each standby, the elements whose failure alone sends the chain to it."""
-        found = dict.fromkeys(self.units[len(self.ways[0].units) :], frozenset[str]())
-        exposed = self.ways[0].elements
-        for way in self.ways[1:]:
-            found.update(
-                (unit, found[unit] | (exposed - way.elements)) for unit in way.units if unit in found
-            )
-            exposed &= way.elements
-        if len(self.options) > len(self.ways):  # left with no route, it tries them all again, failing open
-            stranding = {each for each in exposed if not Element(each).forwards}
+        found = dict.fromkeys(self.units[len(self.routes[0].units) :], frozenset[str]())
+        for route, failures in self.moves[: len(self.routes) - 1]:
+            assert route is not None
+            found.update((unit, found[unit] | failures) for unit in route.units if unit in found)
+        if len(self._order) > len(self.routes):  # a chain that bypasses a function may take any of its routes
+            stranding = {element for element in self.fatal if not Element(element).forwards}
             return {unit: trigger | stranding for unit, trigger in found.items()}
         return found
 
@@ -139,7 +159,7 @@ class Design:
             hours = {
                 unit.element: (unit.function.mttr or REPAIR_HOURS) / len(unit.cpus) for unit in self.units
             }
-            hours.update((e, odds.hours(e)) for way in self.ways for e in way.risks if e not in hours)
+            hours.update((e, odds.hours(e)) for route in self.routes for e in route.risks if e not in hours)
             self._rivals[standby, primary_shared] = rival(self.options, standby, odds, hours, primary_shared)
         return self._rivals[standby, primary_shared]
 

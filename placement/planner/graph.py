@@ -78,7 +78,7 @@ class Graph:
         return Leg((start, *(self.arcs[arc][2] for arc in arcs)), tuple(self.arcs[arc][0] for arc in arcs))
 
     def separates(self, element: str, source: str, target: str) -> bool:
-        """Whether every way between two nodes needs the element."""
+        """Whether every route between two nodes needs the element."""
         number = self.element.get(element, self.first_server)
         if number >= self.first_server:
             return False

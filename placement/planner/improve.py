@@ -11,6 +11,7 @@ import numpy as np
 
 from placement.model.elements import Element
 from placement.model.scenario import Chain
+from placement.model.tolerance import SLACK
 from placement.planner.choose import Score, admit, score
 from placement.planner.design import Design
 from placement.planner.ledger import Ledger
@@ -48,7 +49,7 @@ class Improver:
         # One chain's protection must not cost another its place.
         for style in (
             replace(self._style, objective="cpu"),
-            replace(self._style, objective="bandwidth", thrifty=False),
+            replace(self._style, objective="bandwidth", links_first=False),
         ):
             if self._refused() and self._budget.left:
                 self._rebuild(self.chains, [style] * len(self.chains), admit_first=True)
@@ -69,12 +70,12 @@ class Improver:
     def step(self, wander: bool) -> bool:
         """One attempt, and whether it gained. With `wander`, it stands even if it loses on ties."""
         chance = self._random
-        moved, shun, spare = self._related()
+        moved, avoid, reduce = self._related()
         chance.shuffle(moved)
         designs = self._ledger.designs
         crowded = any(chain.name not in designs for chain in moved)
         moved.sort(key=lambda chain: (-chain.priority, chain.name in designs) if crowded else (0, False))
-        style = replace(self._some_style(), shun=shun, spare=spare)
+        style = replace(self._some_style(), avoid=avoid, reduce=reduce)
         styles = [self._varied(style, chain) for chain in moved]
         start = self._some_of(designs[moved[0].name]) if not crowded and chance.random() < 0.3 else NOTHING
         return self._rebuild(moved, styles, crowded and chance.random() < 0.5, start, wander)
@@ -87,11 +88,11 @@ class Improver:
             chain = chance.choice(self._refused())
         design, objective, kind = ledger.designs.get(chain.name), self._style.objective, chance.random()
         others: list[Design] = []
-        shun: set[str] = set()
-        spare = ""
+        avoid: set[str] = set()
+        reduce = ""
         if design and objective == "load" and kind < 0.6 and design.load:
             load = ledger.reserved / ledger.graph.bandwidth
-            arc = chance.choice(np.flatnonzero(load > load.max() - 1e-9).tolist())
+            arc = chance.choice(np.flatnonzero(load > load.max() - SLACK).tolist())
             others = [each for each in ledger.designs.values() if arc in each.load]
             chain = chance.choice(others or [design]).chain
             others = chance.sample(others, min(len(others), chance.randint(0, 2)))
@@ -100,23 +101,23 @@ class Improver:
             others = [
                 each for unit, users in ledger.users.items() if unit.node == node for each in users.values()
             ]
-            shun = {Element.server(node)} if chance.random() < 0.7 else set()
+            avoid = {Element.server(node)} if chance.random() < 0.7 else set()
         elif design and design.units and kind < 0.5:
             unit = chance.choice(design.units)
-            others, spare = list(ledger.users[unit].values()), unit.function.name
+            others, reduce = list(ledger.users[unit].values()), unit.function.name
         moved = {each.name: each for each in [chain, *(other.chain for other in others)]}
         extra = chance.choice((0, 0, 1, 1, 2, 4) if design else (1, 2, 4, 6))
         moved.update((each.name, each) for each in chance.sample(self.chains, min(extra, len(self.chains))))
-        return list(moved.values())[:_MOST_MOVED], frozenset(shun), spare
+        return list(moved.values())[:_MOST_MOVED], frozenset(avoid), reduce
 
     def _some_style(self) -> Style:
         choice = self._random.choice
         return replace(
             self._style,
-            thrifty=self._style.thrifty and choice((True, True, False)),
-            wary=choice((True, True, False)),
-            care=choice((0.002, 0.002, 1.0, 30.0, 300.0)),
-            zeal=choice((1e8, 1e8, 1e8, 3.0, 0.7)),
+            links_first=self._style.links_first and choice((True, True, False)),
+            skip_contended=choice((True, True, False)),
+            risk_price=choice((0.002, 0.002, 1.0, 30.0, 300.0)),
+            overlap_price=choice((1e8, 1e8, 1e8, 3.0, 0.7)),
             noise=choice((0.0, 0.1, 0.5, 1.5, 4.0)),
         )
 
@@ -128,10 +129,10 @@ class Improver:
     def _some_of(self, design: Design) -> Start:
         """One of its routes to build on, or all but those through one of its units."""
         chance = self._random
-        if design.units and len(design.ways) > 2 and chance.random() < 0.5:
+        if design.units and len(design.routes) > 2 and chance.random() < 0.5:
             unit = chance.choice(design.units)
-            return Start([way for way in design.ways if unit not in way.units])
-        return Start([chance.choice(design.ways)])
+            return Start([route for route in design.routes if unit not in route.units])
+        return Start([chance.choice(design.routes)])
 
     def _rebuild(
         self,

@@ -14,9 +14,10 @@ from placement.model.elements import Element
 from placement.model.plan import ChainPlan, Plan, Route, Status
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Scenario
+from placement.model.tolerance import TOLERANCE
 from placement.planner.choose import admit, best_design
 from placement.planner.convert import Reader, Writer
-from placement.planner.design import Design, Unit, Way
+from placement.planner.design import Design, ServicePath, Unit
 from placement.planner.ledger import Ledger
 from placement.planner.protect import Start, shortfall
 from placement.planner.refusal import why_refused
@@ -41,7 +42,7 @@ def replan(
 
     Chains that have left the scenario are dropped. Those that the plan lacks, or whose routes the scenario no
     longer allows, are placed as new ones. A new chain meets its target or is refused. One that was running
-    gets the most protection to be had, and keeps its old routes if it has no live way at all.
+    gets the most protection to be had, and keeps its old routes if it has no live route at all.
 
     A chain's `active` route stays its primary. Otherwise its live instances are preferred, as they hold its
     connections. Instances in `keep` stay even if unused. No new one takes a name from the plan or `avoid`.
@@ -98,9 +99,9 @@ class _Change:
         self.earlier = dict(ledger.designs)
 
     def _load(self, chain: Chain, placed: ChainPlan) -> None:
-        ways = [way for route in placed.routes if (way := self._reader.way(chain, route))]
-        if len(ways) == len(placed.routes):
-            self._ledger.add(Design(chain, tuple(ways)))
+        routes = [route for planned in placed.routes if (route := self._reader.route(chain, planned))]
+        if len(routes) == len(placed.routes):
+            self._ledger.add(Design(chain, tuple(routes)))
         else:
             self.unplaced.add(chain.name)
 
@@ -118,14 +119,14 @@ class _Change:
         crowded = [unit for unit, users in ledger.users.items() if len(users) > 1 and self._overbooked(unit)]
         if (
             not crowded
-            and (ledger.free > -1e-6).all()
-            and (ledger.reserved <= ledger.bandwidth * (1 + 1e-6)).all()
+            and (ledger.free > -TOLERANCE).all()
+            and (ledger.reserved <= ledger.bandwidth * (1 + TOLERANCE)).all()
         ):
             return
         for design in sorted(ledger.designs.values(), key=lambda each: -each.chain.priority)[::-1]:
             if (
-                any(ledger.free[:, ledger.graph.slot[unit.node]].min() < -1e-6 for unit in design.units)
-                or any(ledger.reserved[arc] > ledger.bandwidth[arc] * (1 + 1e-6) for arc in design.load)
+                any(ledger.free[:, ledger.graph.slot[unit.node]].min() < -TOLERANCE for unit in design.units)
+                or any(ledger.reserved[arc] > ledger.bandwidth[arc] * (1 + TOLERANCE) for arc in design.load)
                 or any(map(self._overbooked, design.units))
             ):
                 self.unplaced.add(ledger.remove(design.chain.name).chain.name)
@@ -163,7 +164,7 @@ class _Change:
     def protect(self, chain: Chain, active: Route | None) -> None:
         ledger, self._notes[chain.name] = self._ledger, ()
         held = self._held.pop(chain.name) + ledger.hold(self._own(chain))
-        design = self._redesign(chain, active, replace(self._style, utmost=True))
+        design = self._redesign(chain, active, replace(self._style, best_effort=True))
         ledger.release(held)
         if design is None:
             self.give_up(chain.name, "it has no live route")
@@ -175,16 +176,16 @@ class _Change:
         """Replace the chain's design in the ledger, unless it has no live route."""
         ledger, own = self._ledger, self._own(chain)
         old = ledger.remove(chain.name)
-        carrying = self._reader.way(chain, active) if active else None
-        live: dict[object, Way] = {}
-        for way in [*([carrying] if carrying else []), *old.ways, *self.earlier[chain.name].ways]:
-            if way.elements.isdisjoint(ledger.down) and all(map(self._alive, way.units)):
-                live.setdefault((tuple(way.units), *map(tuple, way.legs)), way)
-        ways = list(live.values())
-        pinned = bool(ways) and ways[0] is carrying and self._has_room(Design(chain, (ways[0],)))
-        order = tuple(unit.function.name for unit in old.ways[0].units)  # connections depend on it
+        carrying = self._reader.route(chain, active) if active else None
+        live: dict[object, ServicePath] = {}
+        for route in [*([carrying] if carrying else []), *old.routes, *self.earlier[chain.name].routes]:
+            if route.elements.isdisjoint(ledger.down) and all(map(self._alive, route.units)):
+                live.setdefault((tuple(route.units), *map(tuple, route.legs)), route)
+        routes = list(live.values())
+        pinned = bool(routes) and routes[0] is carrying and self._has_room(Design(chain, (routes[0],)))
+        order = tuple(unit.function.name for unit in old.routes[0].units)  # connections depend on it
         design = best_design(
-            ledger, replace(chain, through=order, ordered=True), style, Start(ways, pinned, own)
+            ledger, replace(chain, through=order, ordered=True), style, Start(routes, pinned, own)
         )
         ledger.add(design or old)
         return design
@@ -192,8 +193,8 @@ class _Change:
     def _has_room(self, design: Design) -> bool:
         ledger = self._ledger
         ledger.add(design)
-        fits = all(ledger.reserved[arc] <= ledger.bandwidth[arc] * (1 + 1e-6) for arc in design.load)
-        fits &= bool((ledger.free > -1e-6).all()) and all(
+        fits = all(ledger.reserved[arc] <= ledger.bandwidth[arc] * (1 + TOLERANCE) for arc in design.load)
+        fits &= bool((ledger.free > -TOLERANCE).all()) and all(
             sum(unit not in each.triggers for each in ledger.users[unit].values()) <= unit.function.max_chains
             for unit in design.units
         )
@@ -231,7 +232,7 @@ class _Change:
             name: placed
             for name, placed in draft.chains.items()
             if placed.availability is None
-            or (shared and any(not shared.isdisjoint(way.instances) for way in placed.routes))
+            or (shared and any(not shared.isdisjoint(route.instances) for route in placed.routes))
         }
         fresh = assess(self._scenario, replace(draft, chains=stale)).chains
         return replace(draft, chains={**draft.chains, **fresh}, cost=self._ledger.cost())

@@ -15,9 +15,8 @@ from placement.model.scenario import Function, Scenario
 from placement.planner.design import Design, Unit
 from placement.planner.graph import Floats, Graph
 
-__all__ = ["SLACK", "Ledger"]
+__all__ = ["Ledger"]
 
-SLACK = 1e-9
 _WAITING_PER_SEAT = 8  # more would save little, and make each newcomer slower to check
 _STATES = 512
 
@@ -174,7 +173,7 @@ class Ledger:
 
     def standby(self, unit: Unit, chain: str) -> Standby:
         rivals = {
-            name: each.rival(unit, self.graph.odds, any(map(self.is_shared, each.ways[0].units)))
+            name: each.rival(unit, self.graph.odds, any(map(self.is_shared, each.routes[0].units)))
             for name, each in self.users[unit].items()
             if name != chain and unit in each.triggers
         }

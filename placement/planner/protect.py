@@ -1,4 +1,4 @@
-"""One chain's routes: a primary, a way round each single failure, then more until it meets its target."""
+"""One chain's routes: a primary, a route round each single failure, then more until it meets its target."""
 
 from __future__ import annotations
 
@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 from placement.analysis.availability.delivery import delivery
 from placement.model.elements import Element
 from placement.model.scenario import Chain
+from placement.model.tolerance import SLACK
 from placement.planner.cuts import Cuts
-from placement.planner.design import Design, Unit, Way
-from placement.planner.ledger import SLACK, Ledger
+from placement.planner.design import Design, ServicePath, Unit
+from placement.planner.ledger import Ledger
 from placement.planner.search import Search
 from placement.planner.style import Style
 
@@ -27,7 +28,7 @@ _NEAR = 1.1  # short of its target, a chain stops within this factor of the down
 class Start:
     """What a chain already has."""
 
-    ways: Sequence[Way] = ()  # to keep where they still fit
+    routes: Sequence[ServicePath] = ()  # to keep where they still fit
     pinned: bool = False  # the first of them carries traffic, and stays the primary
     units: Collection[Unit] = ()  # running, and better than any others
 
@@ -45,14 +46,14 @@ def place(ledger: Ledger, chain: Chain, style: Style, start: Start = NOTHING) ->
 
     It fits the ledger, and takes no other chain below its target. The ledger is left as it was.
     """
-    if start.ways:
-        style = replace(style, order=tuple(unit.function.name for unit in start.ways[0].units))
+    if start.routes:
+        style = replace(style, order=tuple(unit.function.name for unit in start.routes[0].units))
     refused: set[Unit] = set()
     for _ in range(3):
         design = _Draft(ledger, chain, style, start, refused).finish()
         if design is None:
             return None
-        pinned = design.ways[0].units if start.pinned else ()
+        pinned = design.routes[0].units if start.pinned else ()
         contested = [unit for unit in ledger.contested(design) if unit not in pinned]
         if not contested:
             return design
@@ -91,36 +92,36 @@ class _Draft:
         self._work_limit = ledger.work + _MOST_WORK
         self._random = random.Random(style.seed)
         self._hopeless: list[frozenset[str]] = []  # no route does without all of such a set
-        self._found: dict[frozenset[str], Way] = {}
+        self._found: dict[frozenset[str], ServicePath] = {}
 
     def _design(self) -> Design:
-        return Design(self._chain, tuple(self._search.ways))
+        return Design(self._chain, tuple(self._search.routes))
 
     def finish(self) -> Design | None:
-        search, start, thrifty = self._search, self._start, self._style.thrifty
-        kept = next((way for way in start.ways if start.pinned or search.may_adopt(way)), None)
-        primary = kept or search.find(avoid=search.crowding() if thrifty else None)
+        search, start, links_first = self._search, self._start, self._style.links_first
+        kept = next((route for route in start.routes if start.pinned or search.may_adopt(route)), None)
+        primary = kept or search.find(avoid=search.crowding() if links_first else None)
         if primary is None:
             return None
         search.adopt(primary)
         fatal: set[str] = {Element.switch(self._chain.source), Element.switch(self._chain.target)}
-        self._adopt_again(way for way in start.ways if list(way.units) == list(primary.units))
-        if thrifty and (self._style.protect or self._chain.availability is not None):
+        self._adopt_again(route for route in start.routes if list(route.units) == list(primary.units))
+        if links_first and (self._style.protect or self._chain.availability is not None):
             hosts = {Element.switch(unit.node) for unit in primary.units}
             others = {each for each in primary.elements if not Element(each).forwards}
             self._cover(fatal | hosts | others, primary.units)
         search.offer_standbys(self._design().fatal - fatal, self._allowed, self._refused)
-        self._adopt_again(start.ways)
+        self._adopt_again(start.routes)
         if self._style.protect:
             fatal = self._cover(fatal)
         if self._chain.availability is not None:
             self._reach_target(frozenset(fatal))
         return self._fastest_first(self._pruned(self._design()))
 
-    def _adopt_again(self, ways: Iterable[Way]) -> None:
-        for way in ways:
-            if way not in self._search.ways and self._search.may_adopt(way):
-                self._search.adopt(way)
+    def _adopt_again(self, routes: Iterable[ServicePath]) -> None:
+        for route in routes:
+            if route not in self._search.routes and self._search.may_adopt(route):
+                self._search.adopt(route)
 
     def _cover(self, fatal: set[str], units: Sequence[Unit] = ()) -> set[str]:
         """Adopt routes, through any `units`, round all elements but `fatal`. Returns those that remain."""
@@ -134,9 +135,9 @@ class _Draft:
             first = min(
                 exposed, key=lambda each: (Element(each).kind != "server", Element(each).kind == "link", each)
             )
-            zeal = self._style.zeal if first_backup else min(self._style.zeal, 3.0)
-            if way := search.find([first], dict.fromkeys(exposed, zeal), units):
-                search.adopt(way)
+            overlap_price = self._style.overlap_price if first_backup else min(self._style.overlap_price, 3.0)
+            if route := search.find([first], dict.fromkeys(exposed, overlap_price), units):
+                search.adopt(route)
                 first_backup = False
             else:
                 fatal = fatal | {first}
@@ -145,83 +146,83 @@ class _Draft:
     def _reach_target(self, fatal: frozenset[str]) -> None:
         ledger, search = self._ledger, self._search
         assert self._chain.availability is not None
-        while len(search.ways) < _MOST_ROUTES:
+        while len(search.routes) < _MOST_ROUTES:
             design = self._design()
             promise = ledger.availability(design)
             if promise >= self._chain.availability:
                 return
-            needed = {each: chance for each, chance in search.ways[0].essential.items() if each in fatal}
+            needed = {each: chance for each, chance in search.routes[0].essential.items() if each in fatal}
             floor = 1 - delivery([needed], ledger.graph.odds.disasters).value
             if floor <= self._allowed and ledger.contested(design):
                 floor += ledger.availability(design, contention=False) - promise
                 if floor > self._allowed:
                     return  # `place` will try again without these standbys
-            way = self._best_addition(1 - promise, floor, fatal)
-            if way is None:
+            route = self._best_addition(1 - promise, floor, fatal)
+            if route is None:
                 return
-            if not search.units.issuperset(way.units) or self._style.objective in ("bandwidth", "load"):
+            if not search.units.issuperset(route.units) or self._style.objective in ("bandwidth", "load"):
                 self._found.clear()  # prices have changed
-            search.adopt(way)
+            search.adopt(route)
 
-    def _best_addition(self, down: float, floor: float, fatal: frozenset[str]) -> Way | None:
+    def _best_addition(self, down: float, floor: float, fatal: frozenset[str]) -> ServicePath | None:
         """A route round the likeliest cut that costs nothing, or failing that the best value for money."""
         search = self._search
-        cuts = Cuts(search.ways, self._ledger.graph.odds, fatal)
+        cuts = Cuts(search.routes, self._ledger.graph.odds, fatal)
         avoid = self._blame()
-        dear: list[tuple[float, frozenset[str], Way]] = []
+        dear: list[tuple[float, frozenset[str], ServicePath]] = []
         for cut in cuts:
-            if floor > self._allowed and (not self._style.utmost or down <= max(_NEAR * floor, SLACK)):
+            if floor > self._allowed and (not self._style.best_effort or down <= max(_NEAR * floor, SLACK)):
                 return None
             goal = self._allowed if floor <= self._allowed else _NEAR * floor
             if dear and floor + sum(chance for chance, _, _ in dear) > goal:
                 break  # free routes alone cannot be enough
             if self._ledger.work > self._work_limit:
                 break
-            way = self._round(cut.elements, avoid)
-            if way is not None and search.price(way) == 0:
-                return way
-            if way is not None and (self._style.objective in ("bandwidth", "load") or not cuts.refine(cut)):
-                dear.append((cut.chance, cut.elements, way))
-            elif way is None and not cuts.refine(cut) and not cut.disastrous:
+            route = self._round(cut.elements, avoid)
+            if route is not None and search.price(route) == 0:
+                return route
+            if route is not None and (self._style.objective in ("bandwidth", "load") or not cuts.refine(cut)):
+                dear.append((cut.chance, cut.elements, route))
+            elif route is None and not cuts.refine(cut) and not cut.disastrous:
                 floor += cut.chance * (1 - cut.chance)
 
-        def value(way: Way) -> float:
-            gain = sum(chance for chance, elements, _ in dear if elements.isdisjoint(way.essential))
-            return gain / search.price(way) * self._random.lognormvariate(0, min(self._style.noise, 1.0))
+        def value(route: ServicePath) -> float:
+            gain = sum(chance for chance, elements, _ in dear if elements.isdisjoint(route.essential))
+            return gain / search.price(route) * self._random.lognormvariate(0, min(self._style.noise, 1.0))
 
-        return max((way for _, _, way in dear), key=value, default=None)
+        return max((route for _, _, route in dear), key=value, default=None)
 
-    def _round(self, cut: frozenset[str], avoid: dict[str, float]) -> Way | None:
+    def _round(self, cut: frozenset[str], avoid: dict[str, float]) -> ServicePath | None:
         if any(known <= cut for known in self._hopeless):
             return None
-        way = self._found.get(cut) or self._search.find(cut, avoid)
-        if way is None:
+        route = self._found.get(cut) or self._search.find(cut, avoid)
+        if route is None:
             self._hopeless.append(cut)
         else:
-            self._found[cut] = way
-        return way
+            self._found[cut] = route
+        return route
 
     def _blame(self) -> dict[str, float]:
         """A price for relying yet again on an element, so that one new route mends many cuts."""
-        ways = self._search.ways
+        routes = self._search.routes
         blame: Counter[str] = Counter()
-        for way in ways:
-            blame.update(way.essential)
+        for route in routes:
+            blame.update(route.essential)
         most = max((blame[each] for each in blame.keys() - self._design().fatal), default=0.0) or 1.0
-        weight = 0.3 if self._style.objective in ("bandwidth", "load") else max(3.0, self._style.care)
+        weight = 0.3 if self._style.objective in ("bandwidth", "load") else max(3.0, self._style.risk_price)
         return {element: weight * min(1.0, share / most) for element, share in blame.items()}
 
     def _pruned(self, design: Design) -> Design:
         """Without the units, then the routes, that later additions have made needless."""
-        if len(design.ways) < 3:
+        if len(design.routes) < 3:
             return design
         target = self._chain.availability
         goal = None if target is None else min(target, self._ledger.availability(design))
-        backups, shares = design.ways[1:], self._style.thrifty or self._ledger.contested(design)
-        groups = [{way for way in backups if unit in way.units} for unit in design.triggers]
-        for group in [*groups, *({way} for way in backups)]:
-            less = Design(self._chain, tuple(way for way in design.ways if way not in group))
-            if len(less.ways) == len(design.ways) or (self._style.protect and less.fatal != design.fatal):
+        backups, shares = design.routes[1:], self._style.links_first or self._ledger.contested(design)
+        groups = [{route for route in backups if unit in route.units} for unit in design.triggers]
+        for group in [*groups, *({route} for route in backups)]:
+            less = Design(self._chain, tuple(route for route in design.routes if route not in group))
+            if len(less.routes) == len(design.routes) or (self._style.protect and less.fatal != design.fatal):
                 continue
             if shares and any(less.triggers[unit] - design.triggers[unit] for unit in less.triggers):
                 continue
@@ -230,15 +231,17 @@ class _Draft:
         return design
 
     def _fastest_first(self, design: Design) -> Design:
-        ways = design.ways
+        routes = design.routes
         if self._start.pinned:
             return design
-        free = len(ways)
-        if self._start.units or self._style.thrifty or self._ledger.contested(design):
+        free = len(routes)
+        if self._start.units or self._style.links_first or self._ledger.contested(design):
             # Which instances are the standbys, and which failures turn to them, must not change.
-            free = next((n for n, way in enumerate(ways) if list(way.units) != list(ways[0].units)), free)
-        return replace(design, ways=(*sorted(ways[:free], key=_speed), *ways[free:]))
+            free = next(
+                (n for n, route in enumerate(routes) if list(route.units) != list(routes[0].units)), free
+            )
+        return replace(design, routes=(*sorted(routes[:free], key=_speed), *routes[free:]))
 
 
-def _speed(way: Way) -> tuple[float, int]:
-    return round(way.delay, 9), len(way.load)
+def _speed(route: ServicePath) -> tuple[float, int]:
+    return round(route.delay, 9), len(route.load)

@@ -16,11 +16,12 @@ from placement.analysis.availability.delivery import delivery
 from placement.analysis.availability.nines import floored
 from placement.model.elements import Element
 from placement.model.scenario import Chain
+from placement.model.tolerance import SLACK
 from placement.planner.choose import best_design
 from placement.planner.cuts import Cuts
 from placement.planner.design import Design
 from placement.planner.graph import Floats
-from placement.planner.ledger import SLACK, Ledger
+from placement.planner.ledger import Ledger
 from placement.planner.protect import shortfall
 from placement.planner.style import Style
 from placement.solvers.obstacles import obstacle
@@ -35,7 +36,7 @@ def why_refused(ledger: Ledger, chain: Chain) -> str:
     for end in (chain.source, chain.target):
         if Element.switch(end) in ledger.down:
             return f"its end switch {end} is down"
-    best = best_design(ledger, chain, replace(_BARE, utmost=True))
+    best = best_design(ledger, chain, replace(_BARE, best_effort=True))
     if best is None:
         return _no_route(ledger, chain)
     if not shortfall(ledger, best):
@@ -97,13 +98,13 @@ def _several(ledger: Ledger, unlimited: Chain) -> str:
 def _delay(ledger: Ledger, chain: Chain) -> Iterator[str]:
     if chain.max_delay is None or not (design := _fits(ledger, replace(chain, max_delay=None))):
         return
-    low, high = chain.max_delay, max(way.delay for way in design.ways)
+    low, high = chain.max_delay, max(route.delay for route in design.routes)
     for _ in range(12):
         if high - low < 1e-3:
             break
         middle = (low + high) / 2
         if design := _fits(ledger, replace(chain, max_delay=middle)):
-            high = max(way.delay for way in design.ways)
+            high = max(route.delay for route in design.routes)
         else:
             low = middle
     yield f"fits with max_delay {math.ceil(high * 100 - SLACK) / 100:g} ms"
@@ -165,7 +166,7 @@ def _lacking(ledger: Ledger, design: Design) -> Floats:
 def _ceiling(ledger: Ledger, design: Design, fatal: Set[str]) -> str:
     """Elements that all its routes need, if they alone rule the target out."""
     odds, target = ledger.graph.odds, design.chain.availability or 0.0
-    needed = {each: risk for each, risk in design.ways[0].essential.items() if each in fatal}
+    needed = {each: risk for each, risk in design.routes[0].essential.items() if each in fatal}
     together = delivery([needed], odds.disasters).value
     if together >= target:
         return ""
@@ -182,7 +183,7 @@ def _ceiling(ledger: Ledger, design: Design, fatal: Set[str]) -> str:
 
 
 def _likeliest_cut(ledger: Ledger, design: Design) -> str:
-    cut = next(iter(Cuts(design.ways, ledger.graph.odds, frozenset())), None)
+    cut = next(iter(Cuts(design.routes, ledger.graph.odds, frozenset())), None)
     if cut is None:
         return ""
     names = {unit.element: f"{unit.function.name} on {unit.node}" for unit in design.units}

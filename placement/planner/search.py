@@ -11,9 +11,10 @@ import numpy as np
 
 from placement.model.elements import Element
 from placement.model.scenario import Chain, Function
-from placement.planner.design import Unit, Way
+from placement.model.tolerance import SLACK
+from placement.planner.design import ServicePath, Unit
 from placement.planner.graph import BARRED, Floats, cheap_in_time
-from placement.planner.ledger import SLACK, Ledger
+from placement.planner.ledger import Ledger
 from placement.planner.style import Style
 
 __all__ = ["Search"]
@@ -38,7 +39,7 @@ class Search:
 
     def __init__(self, ledger: Ledger, chain: Chain, style: Style, prefer: Collection[Unit] = ()) -> None:
         self.ledger, self.chain, self.style, self._prefer = ledger, chain, style, prefer
-        self.ways: list[Way] = []
+        self.routes: list[ServicePath] = []
         self.units: set[Unit] = set()
         graph = self._graph = ledger.graph
         functions = [ledger.scenario.functions[name] for name in style.order or chain.through]
@@ -67,8 +68,8 @@ class Search:
 
     def _price_network(self) -> None:
         graph, style = self._graph, self.style
-        self._base = self._barred + graph.risk * (style.care / (graph.risk.max(initial=0.0) or 1.0))
-        self._base[[graph.element[each] for each in style.shun]] += 1e7
+        self._base = self._barred + graph.risk * (style.risk_price / (graph.risk.max(initial=0.0) or 1.0))
+        self._base[[graph.element[each] for each in style.avoid]] += 1e7
         self._tie = 1e-4 + graph.delay * (0.01 / (graph.delay.max(initial=0.0) or 1.0))
         self._hop, self._luck = np.ones(len(graph.arcs)), np.zeros(len(graph.servers))
         if style.noise:
@@ -120,19 +121,19 @@ class Search:
             if ledger.has_seat(unit) or (waits and waits.get(unit)):
                 # Primaries with primaries and standbys with standbys leaves the most seats to wait for.
                 users = ledger.users.get(unit, {}).values()
-                unlike = any((unit in design.triggers) != bool(self.ways) for design in users)
+                unlike = any((unit in design.triggers) != bool(self.routes) for design in users)
                 price = self._instance * (0.01 if unlike and ledger.shares(unit.function) else 1e-6)
                 stage.offers[unit] = price + (0.0 if unit in self._prefer else self._restart)
 
     def offer_standbys(self, trigger: Set[str], allowed: float, refused: Collection[Unit]) -> None:
         """With the primary adopted, let backups use shared standbys that `trigger` would not overbook."""
         ledger, name = self.ledger, self.chain.name
-        risk = sum(chance for element, chance in self.ways[0].risks.items() if element in trigger)
+        risk = sum(chance for element, chance in self.routes[0].risks.items() if element in trigger)
 
         def may_wait(unit: Unit) -> bool:
             if unit in refused or ledger.has_seat(unit) or not ledger.may_wait(unit, trigger):
                 return False
-            if unit in self._prefer or not self.style.wary or not risk:
+            if unit in self._prefer or not self.style.skip_contended or not risk:
                 return unit in self._prefer or ledger.shares(unit.function)
             standby = ledger.standby(unit, name)
             rivals = sorted(sum(each.trigger.values()) for each in standby.rivals.values())
@@ -157,24 +158,24 @@ class Search:
                         prices[element] += 0.1 * self._instance / len(standbys) ** 2
         return prices
 
-    def may_adopt(self, way: Way) -> bool:
+    def may_adopt(self, route: ServicePath) -> bool:
         """Whether there is room for a route that was found earlier, and a seat in each of its units."""
-        if any(rate > self._room[arc] for arc, rate in way.load.items()):
+        if any(rate > self._room[arc] for arc, rate in route.load.items()):
             return False
         free = self._free.copy()
-        for stage, unit in zip(self._stages, way.units, strict=True):
+        for stage, unit in zip(self._stages, route.units, strict=True):
             if unit not in self.units and unit not in self.ledger.users:
                 free[:, self._graph.slot[unit.node]] -= self.ledger.demand(unit.function, unit.cpus)
             elif unit not in stage.offers and (unit in self.units or not self.ledger.has_seat(unit)):
                 return False
         return bool((free >= 0).all())
 
-    def adopt(self, way: Way) -> None:
-        self.ways.append(way)
-        for arc, rate in way.load.items():
+    def adopt(self, route: ServicePath) -> None:
+        self.routes.append(route)
+        for arc, rate in route.load.items():
             self._held[arc] = max(self._held[arc], rate)
         self._price_arcs()
-        for stage, unit in zip(self._stages, way.units, strict=True):
+        for stage, unit in zip(self._stages, route.units, strict=True):
             if unit not in self.units:
                 self.units.add(unit)
                 slot = self._graph.slot[unit.node]
@@ -185,13 +186,13 @@ class Search:
                     other.offers.pop(unit, None)
                 stage.offers[unit] = 0.0
 
-    def price(self, way: Way) -> float:
+    def price(self, route: ServicePath) -> float:
         """What a route would add to the leading part of the objective."""
         if self.style.objective in ("bandwidth", "load"):
-            return float(sum(max(0.0, rate - self._held[arc]) for arc, rate in way.load.items()))
-        fresh = [unit for unit in way.units if unit not in self.units and unit not in self.ledger.users]
+            return float(sum(max(0.0, rate - self._held[arc]) for arc, rate in route.load.items()))
+        fresh = [unit for unit in route.units if unit not in self.units and unit not in self.ledger.users]
         opening = sum(self._opening[self._graph.slot[node]] for node in dict.fromkeys(u.node for u in fresh))
-        cpus = (sum(unit.cpus) * (10 if unit.function.name == self.style.spare else 1) for unit in fresh)
+        cpus = (sum(unit.cpus) * (10 if unit.function.name == self.style.reduce else 1) for unit in fresh)
         return float(sum(max(cpu, SLACK) for cpu in cpus) + opening / self._instance)
 
     def _with_extra(self, extra: Mapping[str, float]) -> tuple[Floats, Floats]:
@@ -211,7 +212,7 @@ class Search:
 
     def find(
         self, ban: Collection[str] = (), avoid: Mapping[str, float] | None = None, units: Sequence[Unit] = ()
-    ) -> Way | None:
+    ) -> ServicePath | None:
         """The cheapest route without the elements in `ban`, paying for those in `avoid`, through `units`."""
         graph, source = self._graph, Element.switch(self.chain.source)
         if source in ban or source in self.ledger.down:
@@ -238,10 +239,10 @@ class Search:
                     tries.append((fixed, (*barred, (first, slot)), arcs))
                 tries.append((tuple(filled), barred, arcs))
                 continue
-            way = Way(graph, self.chain, filled, legs)
-            full = next((arc for arc, rate in way.load.items() if rate > self._room[arc]), None)
+            route = ServicePath(graph, self.chain, filled, legs)
+            full = next((arc for arc, rate in route.load.items() if rate > self._room[arc]), None)
             if full is None:
-                return way
+                return route
             crossings = [layer for layer, leg in enumerate(legs) if full in leg]
             for layer in (crossings[0], crossings[-1]):
                 tries.append((fixed, barred, arcs.copy()))

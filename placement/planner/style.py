@@ -1,4 +1,4 @@
-"""How the planner goes about one chain."""
+"""The settings of the search for one chain."""
 
 from __future__ import annotations
 
@@ -11,19 +11,24 @@ __all__ = ["Style"]
 
 @dataclass(frozen=True)
 class Style:
-    """One way to go about a chain. Trying several, with noise, is how a plan improves."""
+    """The settings of the search for one chain's routes. A plan improves by trying several.
+
+    Prices are in links: a price of 3 is worth a detour of three links.
+    """
 
     objective: Objective
-    protect: bool = True  # against single failures, beyond what the target needs
-    utmost: bool = False  # if the target is out of reach, get as near as may be instead of giving up
-    share: bool = True
-    thrifty: bool = False  # go round links before turning to standbys, so that more chains can share them
-    wary: bool = True  # skip standbys whose contention would probably cost the target
-    care: float = 0.002  # the price of the least reliable element
-    zeal: float = 1e8  # the price, to the first backup, of each element of the primary
+    protect: bool = True  # survive single failures, even where the target does not need it
+    best_effort: bool = False  # if the target cannot be met, get as near as possible
+    share: bool = True  # use instances that other chains have started
+    links_first: bool = (
+        False  # try other links before standbys, so that more chains can share a standby
+    )
+    skip_contended: bool = True  # skip standbys whose contention would probably cost the target
+    risk_price: float = 0.002  # of using the least reliable element
+    overlap_price: float = 1e8  # of each element that the first backup has in common with the primary
     copies: int = 1  # to split each new instance into
     order: tuple[str, ...] | None = None  # of an unordered chain's functions
-    shun: frozenset[str] = frozenset()  # elements to do without if possible
-    spare: str = ""  # a function to do with fewer instances of, if possible
-    noise: float = 0.0
+    avoid: frozenset[str] = frozenset()  # elements to do without if possible
+    reduce: str = ""  # a function to run fewer instances of, if possible
+    noise: float = 0.0  # the most that chance adds to the price of a link or server
     seed: int = 0

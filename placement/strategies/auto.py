@@ -33,7 +33,9 @@ class AutoOptions(Options):
 
     def style(self, scenario: Scenario) -> Style:
         objective = scenario.placement.objective
-        return Style(objective, protect=self.survive_single_failures, thrifty=objective in ("cpu", "nodes"))
+        return Style(
+            objective, protect=self.survive_single_failures, links_first=objective in ("cpu", "nodes")
+        )
 
 
 def auto(scenario: Scenario) -> Plan:
