@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any
 
 from topologies.layers import layered, settled
-from topologies.network import Link, Network, Node
+from topologies.network import Attachment, Link, Network, Node
 from topologies.quantities import bandwidth_text
 
-__all__ = ["MAX_LINKS", "MAX_NODES", "Draft", "DraftLink", "Position", "great_circle", "some"]
+__all__ = ["MAX_LINKS", "MAX_NODES", "Draft", "DraftLink", "Position", "great_circle", "listed", "some"]
 
 MAX_NODES = 20_000
 MAX_LINKS = 200_000
@@ -33,8 +34,14 @@ def some(count: int, noun: str) -> str:
     return f"{count} {noun}" + ("" if count == 1 else "s")
 
 
+def listed(names: Collection[str], most: int = 3) -> str:
+    return ", ".join(islice(names, most)) + (", ..." if len(names) > most else "")
+
+
 @dataclass
 class DraftLink:
+    """A link with only the values that its source states."""
+
     a: str
     b: str
     values: dict[str, Any] = field(default_factory=dict)  # what the source states
@@ -44,10 +51,14 @@ class DraftLink:
 
 @dataclass
 class Draft:
+    """What a reader returns. A scenario may change it before `network` fills in the defaults."""
+
     nodes: dict[str, dict[str, Any]] = field(default_factory=dict)
     links: list[DraftLink] = field(default_factory=list)
     located: dict[str, Position] = field(default_factory=dict)  # only where coordinates are geographic
-    notes: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # become the network's assumptions
+    attachments: list[Attachment] = field(default_factory=list)
+    unused: list[str] = field(default_factory=list)
 
     def network(self, node_defaults: Mapping[str, Any], link_defaults: Mapping[str, Any]) -> Network:
         """A stated value beats a default, and a default beats a guess. Raises ValueError."""
@@ -58,7 +69,8 @@ class Draft:
         network = Network.of(nodes, links)
         if len(network.links) < len(links):
             raise ValueError("commas or # in node names give two links the same name; rename those nodes")
-        return replace(network, assumptions=tuple(notes))
+        attachments = tuple(host for host in self.attachments if host.node in self.nodes)
+        return replace(network, assumptions=tuple(notes), attachments=attachments, unused=tuple(self.unused))
 
     def _guess_speeds(self, values: list[dict[str, Any]]) -> list[str]:
         modules = unknown = 0

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Literal
 
-__all__ = ["Link", "Network", "Node", "Region"]
+__all__ = ["Attachment", "Link", "Network", "Node", "Region"]
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Link:
     mttr: float | None = None
     number: int = 1  # 2, 3... for further links between the same two nodes
     price: float = 1.0  # of one Mbit/s reserved on it
+    loss: float = 0.0  # the share of packets that it drops; recorded, but not planned for
 
     @cached_property
     def name(self) -> str:
@@ -59,6 +61,24 @@ class Region:
 
 
 @dataclass(frozen=True)
+class Attachment:
+    """A Mininet host: what it is for, and how it is cabled.
+
+    Only an end host's address is also in its node's `hosts`. A router is a node itself, so `node` is its name.
+    """
+
+    name: str
+    role: Literal["host", "middlebox", "router"]
+    node: str
+    address: str | None = None
+    ports: tuple[int, ...] = ()  # on the switch, in the order of the host's own interfaces
+    routed: bool = False  # a middlebox that forwards as an IP router does, not as a bridge
+    bandwidth: float | None = None  # of its first link; None if the source does not say
+    delay: float | None = None
+    loss: float = 0.0
+
+
+@dataclass(frozen=True)
 class Network:
     """Nodes, links and regions, each by name, in the order in which they were declared."""
 
@@ -66,6 +86,9 @@ class Network:
     links: Mapping[str, Link]
     regions: Mapping[str, Region] = field(default_factory=dict)
     assumptions: tuple[str, ...] = ()  # what a reader had to make up
+    # These two describe the source. No plan depends on them, so they do not make two networks differ.
+    attachments: tuple[Attachment, ...] = field(default=(), compare=False)
+    unused: tuple[str, ...] = field(default=(), compare=False)  # what the source states and we ignore
 
     @classmethod
     def of(

@@ -11,7 +11,8 @@ from topologies.errors import InputError
 from topologies.readers.edge_list import read_edge_list
 from topologies.readers.gml import read_gml
 from topologies.readers.graphml import read_graphml
-from topologies.readers.mininet_files import read_miniedit, read_script
+from topologies.readers.miniedit import read_miniedit
+from topologies.readers.mininet_files import read_script
 from topologies.readers.node_link import read_node_link
 from topologies.readers.sndlib import read_sndlib_native, read_sndlib_xml
 from topologies.readers.xml_tree import parse_xml

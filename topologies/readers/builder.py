@@ -51,6 +51,7 @@ class Builder:
     def __init__(self, source: str) -> None:
         self.source = source
         self.notes: list[str] = []
+        self.unused: list[str] = []
         self.nodes: dict[Hashable, _Node] = {}
         self._links: list[tuple[Hashable, Hashable, DraftLink, int | str]] = []
         self._bare: set[str] = set()
@@ -146,7 +147,7 @@ class Builder:
             f"{key} without a unit: {unit}" for key, unit in _BARE_UNITS.items() if key in self._bare
         ]
         nodes = {names[key]: node.values for key, node in self.nodes.items()}
-        return Draft(nodes, links, self._locate(names), self.notes)
+        return Draft(nodes, links, self._locate(names), self.notes, unused=self.unused)
 
     def _names(self) -> dict[Hashable, str]:
         taken = {node.label for node in self.nodes.values()}

@@ -58,7 +58,10 @@ def _describe(topo: Any) -> dict[str, Any]:
     return {
         "switches": entries(topo.switches()),
         "hosts": entries(topo.hosts()),
-        "links": [{"src": a, "dest": b, "opts": options} for a, b, options in links],
+        "links": [
+            {"src": a, "dest": b, "opts": options, "ports": [options["port1"], options["port2"]]}
+            for a, b, options in links
+        ],
     }
 
 

@@ -1,0 +1,284 @@
+"""MiniEdit's `.mn` files. Mininet scripts and `mn --topo` names are turned into this form too.
+
+Switches and routers become nodes. End hosts become addresses on their switches. Scripts add what MiniEdit
+does not save: `ports` on a link, and `forwards` on a host that has IP forwarding on.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from ipaddress import IPv4Interface
+from typing import Any, NamedTuple
+
+from topologies import quantities
+from topologies.draft import Draft, listed, some
+from topologies.hints import quoted
+from topologies.network import Attachment
+from topologies.readers.attributes import read_attributes
+from topologies.readers.builder import Builder, lowered, point
+from topologies.readers.node_link import objects
+from topologies.text import tidy_name
+
+__all__ = ["read_miniedit"]
+
+_MIDDLEBOX_NAME = re.compile(r"(fw|firewall|ids|ips|dpi|mb|mbox|middlebox|vnf|nf|sf)[_-]?\d*", re.I)
+_ROUTER_NAME = re.compile(r"(r|rt|rtr|router|gw|gateway)[_-]?\d*", re.I)
+_USED_OPTIONS = {
+    "switch": {"hostname", "nodenum", "dpid", "switchtype"},
+    "host": {"hostname", "nodenum", "ip", "forwards"},
+    "link": {"bw", "delay", "loss"},
+}
+
+
+class _Cable(NamedTuple):
+    """A link, as one of its two ends sees it."""
+
+    own_port: int
+    peer: str
+    peer_port: int
+    options: dict[str, Any]
+    place: str
+
+
+@dataclass
+class _Host:
+    """A Mininet host, before its role is known."""
+
+    name: str
+    address: str
+    options: dict[str, Any]
+    cables: list[_Cable] = field(default_factory=list)
+
+
+def read_miniedit(document: Mapping[str, Any], source: str) -> Draft:
+    builder = Builder(source)
+    document = lowered(document)
+    _add_switches(document, builder)
+    hosts = _hosts(document, builder)
+    links = _cable_up(document, hosts, builder)
+    attachments = _add_routers(hosts, builder)
+    for a, b, options, place in links:
+        ends = [end for end in (a, b) if end in builder.nodes or end not in hosts]
+        if len(ends) == 2 or any(end not in builder.nodes for end in ends):  # `finish` reports unknown ends
+            link = builder.link(a, b, _shaping(options), place)
+            if loss := _loss(options, place, builder):
+                link.values["loss"] = loss
+        elif not ends:
+            builder.unused.append(f"not used: the link between hosts {a} and {b}")
+    attachments += _attach([host for host in hosts.values() if host.name not in builder.nodes], builder)
+    _list_unused(document, builder)
+    draft = builder.finish()
+    if lossy := sum("loss" in link.values for link in draft.links):
+        draft.unused.append(f"the loss of {some(lossy, 'link')} is kept, but plans do not use it")
+    draft.attachments = attachments
+    return draft
+
+
+def _options(entry: Mapping[str, Any]) -> dict[str, Any]:
+    options = entry.get("opts")
+    return lowered(options) if isinstance(options, dict) else {}
+
+
+def _identity(entry: Mapping[str, Any], prefix: str) -> tuple[str, dict[str, Any]]:
+    options = _options(entry)
+    return tidy_name(options.get("hostname") or f"{prefix}{entry.get('number', '')}"), options
+
+
+def _add_switches(document: Mapping[str, Any], builder: Builder) -> None:
+    ids: set[int] = set()
+    for switch in objects(document, "switches", builder):
+        name, options = _identity(switch, "s")
+        values = builder.node(name, {}, f"switch {name}")
+        if at := point(switch.get("x"), switch.get("y")):
+            values["position"] = (at[0], -at[1])  # a screen counts downwards
+        number = _dpid(name, options, builder)
+        if number and number not in ids:
+            values["dpid"] = number
+            ids.add(number)
+        else:
+            builder.notes.append(f"{name} has no datapath id of its own: the next one free")
+        if str(options.get("switchtype")).lower().startswith("legacy"):
+            builder.notes.append(f"{name} is a legacy switch or router: taken as an OpenFlow switch")
+
+
+def _dpid(name: str, options: Mapping[str, Any], builder: Builder) -> int:
+    """As in Mininet: hexadecimal if given, else the first number in the name."""
+    if given := str(options.get("dpid") or "").replace(":", "").strip():
+        if not re.fullmatch("(0x)?[0-9a-f]{1,16}", given, re.I):
+            raise builder.error(f"switch {name}", f"dpid {quoted(given)} is not 1 to 16 hexadecimal digits")
+        return int(given, 16)
+    digits = re.search("[0-9]{1,18}", name)
+    return int(digits[0]) if digits else 0
+
+
+def _hosts(document: Mapping[str, Any], builder: Builder) -> dict[str, _Host]:
+    application = document.get("application")
+    base = (application.get("ipBase") if isinstance(application, dict) else None) or "10.0.0.0/8"
+    hosts = {}
+    for index, host in enumerate(objects(document, "hosts", builder), 1):
+        name, options = _identity(host, "h")
+        try:
+            if given := str(options.get("ip") or "").strip():
+                address = IPv4Interface(given).ip
+            else:
+                number = quantities.whole(str(options.get("nodenum", host.get("number", index))), 0, 2**24)
+                address = IPv4Interface(str(base)).network.network_address + number
+        except ValueError as error:
+            raise builder.error(f"host {name}", f"no usable IPv4 address: {error}") from None
+        hosts[name] = _Host(name, str(address), options)
+    return hosts
+
+
+def _cable_up(
+    document: Mapping[str, Any], hosts: Mapping[str, _Host], builder: Builder
+) -> list[tuple[str, str, dict[str, Any], str]]:
+    """Give each host its cables. Returns all links: their ends, options and place."""
+    links = []
+    count: Counter[str] = Counter()
+    for index, link in enumerate(objects(document, "links", builder)):
+        a, b = tidy_name(link.get("src")), tidy_name(link.get("dest"))
+        count.update((a, b))
+        match link.get("ports"):
+            case [int(a_port), int(b_port)]:
+                place = f"the link between {a} and {b}"
+            case _:  # Mininet numbers a switch's ports from 1, in the order of its links
+                a_port, b_port, place = count[a], count[b], f"links[{index}]"
+        options = _options(link)
+        links.append((a, b, options, place))
+        if a in hosts:
+            hosts[a].cables.append(_Cable(a_port, b, b_port, options, place))
+        if b in hosts:
+            hosts[b].cables.append(_Cable(b_port, a, a_port, options, place))
+    for host in hosts.values():
+        host.cables.sort(key=lambda cable: cable.own_port)
+    return links
+
+
+def _shaping(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Mininet takes a bandwidth of 0 as unlimited. It hands a delay to tc, whose default unit is µs."""
+    speed = options.get("bw") if str(options.get("bw")) not in ("0", "0.0") else None
+    return {"bw_mbps": speed, "delay_us": options.get("delay")}
+
+
+def _loss(options: Mapping[str, Any], place: str, builder: Builder) -> float:
+    try:
+        return quantities.probability(str(options.get("loss") or 0).rstrip("% ") + "%")
+    except ValueError as error:
+        raise builder.error(place, f"loss: {error}") from None
+
+
+def _add_routers(hosts: Mapping[str, _Host], builder: Builder) -> list[Attachment]:
+    """A host that passes traffic between different neighbours becomes a node, or the network would split."""
+    routes = " ".join(str(host.options.get("defaultroute")) for host in hosts.values())
+    gateways = set(re.findall(r"\d+\.\d+\.\d+\.\d+", routes))
+    routers = []
+    for name, host in hosts.items():
+        peers = list(dict.fromkeys(cable.peer for cable in host.cables))
+        if len(peers) < 2:
+            continue
+        if host.options.get("forwards") or host.address in gateways or _ROUTER_NAME.fullmatch(name):
+            kind, lost = "router", "routing"
+        elif _MIDDLEBOX_NAME.fullmatch(name):
+            kind, lost = "middlebox", "function"
+        else:
+            continue
+        builder.node(name, {}, f"host {name}")
+        builder.notes.append(
+            f"{name} is a {kind} between {listed(peers[:-1], 8)} and {peers[-1]}: "
+            f"taken as an OpenFlow switch, without its {lost} and addresses"
+        )
+        routers.append(Attachment(name, "router", name))
+    return routers
+
+
+def _attach(hosts: list[_Host], builder: Builder) -> list[Attachment]:
+    """Tell middleboxes from end hosts, and put each end host's address on its switch."""
+    attachments = []
+    owners: dict[str, str] = {}
+    addresses: dict[str, list[str]] = {}
+    for host in hosts:
+        cables = [cable for cable in host.cables if cable.peer in builder.nodes]
+        if not cables:
+            builder.notes.append(f"host {host.name} is on no switch: left out")
+            continue
+        attachment = _attachment(host, cables, builder)
+        if attachment.role == "middlebox":
+            ports = f"port{'s' * (len(attachment.ports) > 1)} {' and '.join(map(str, attachment.ports))}"
+            builder.notes.append(
+                f"{host.name} is taken as a middlebox on {ports} of {attachment.node}, not as an end host"
+            )
+        elif host.address in owners:
+            builder.notes.append(f"host {host.name} has the address of {owners[host.address]}: left out")
+            continue
+        else:
+            owners[host.address] = host.name
+            addresses.setdefault(attachment.node, []).append(host.address)
+            if len(cables) > 1:
+                builder.notes.append(f"host {host.name} has several links: the first, to {attachment.node}")
+        attachments.append(attachment)
+    for node, own in addresses.items():
+        builder.nodes[node].values["hosts"] = tuple(own)
+    if owners:
+        builder.notes.append(
+            f"{some(len(owners), 'host')} kept as addresses on switches, not counted as nodes"
+        )
+    _list_host_links(attachments, builder)
+    return attachments
+
+
+def _attachment(host: _Host, cables: list[_Cable], builder: Builder) -> Attachment:
+    first = cables[0]
+    ports = tuple(cable.peer_port for cable in cables if cable.peer == first.peer)
+    forwards = bool(host.options.get("forwards"))
+    middlebox = len(ports) >= 2 or forwards or bool(_MIDDLEBOX_NAME.fullmatch(host.name))
+    if middlebox and len(ports) > 2:
+        builder.unused.append(f"not used: the links of {host.name} after its first two")
+    try:
+        values, _ = read_attributes("link", _shaping(first.options))
+    except ValueError as error:
+        raise builder.error(first.place, str(error)) from None
+    return Attachment(
+        host.name,
+        "middlebox" if middlebox else "host",
+        first.peer,
+        host.address,
+        ports[:2],
+        routed=middlebox and (forwards or len(ports) == 1),
+        bandwidth=values.get("bandwidth"),
+        delay=values.get("delay"),
+        loss=_loss(first.options, first.place, builder),
+    )
+
+
+def _list_host_links(attachments: list[Attachment], builder: Builder) -> None:
+    shaped: dict[tuple[str, str], list[str]] = {}
+    for host in attachments:
+        figures = [
+            *([quantities.bandwidth_text(host.bandwidth)] if host.bandwidth else []),
+            *([f"{host.delay:g} ms"] if host.delay else []),
+            *([f"{100 * host.loss:g}% loss"] if host.loss else []),
+        ]
+        if figures:
+            kept = host.role == "host" and (host.bandwidth or host.delay)
+            fate = "used only in a scenario that `backstop init` writes" if kept else "not used"
+            shaped.setdefault((", ".join(figures), fate), []).append(host.name)
+    builder.unused += [
+        f"hosts' links of {figures} ({listed(names)}): {fate}" for (figures, fate), names in shaped.items()
+    ]
+
+
+def _list_unused(document: Mapping[str, Any], builder: Builder) -> None:
+    commands = False
+    for kind, section in (("switch", "switches"), ("host", "hosts"), ("link", "links")):
+        options = [_options(entry) for entry in objects(document, section, builder)]
+        commands |= any(key.endswith("command") for entry in options for key in entry)
+        stated = {key for entry in options for key, value in entry.items() if value not in (None, "", [])}
+        if unused := sorted(key for key in stated - _USED_OPTIONS[kind] if not key.endswith("command")):
+            builder.unused.append(f"{kind} options not used: {listed(unused, 40)}")
+    if commands:
+        builder.notes.append("start and stop commands are not run")
+    if document.get("controllers"):
+        builder.unused.append("not used: its controllers")
