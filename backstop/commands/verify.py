@@ -20,6 +20,7 @@ from backstop.planning import (
 from controller.rules.model import all_groups
 from controller.verifier.proof import compile_plan
 from controller.verifier.proof import verify as prove
+from placement.scenario_file import require_network
 
 _MOST_LISTED = 20
 
@@ -33,8 +34,12 @@ def verify(
     seed: SeedOption = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Compile the plan, and prove its rules against every single failure."""
+    """Compile the plan, and prove its rules against every single failure.
+
+    Example: backstop verify office.yaml --failures 2
+    """
     scenario = scenario_to_plan(file, strategy, None, time_limit, seed, deployable=True)
+    require_network(scenario, file)
     placed = plan_for(scenario, file, saved, strategy)
     started = time.perf_counter()
     compiler, tables = compile_plan(scenario, placed)
@@ -61,7 +66,7 @@ def verify(
             say(f"{name}: not verified: chains of higher priority take its traffic", "red")
         for name, reason in refused.items():
             say(f"{name}: refused, so its traffic is dropped: {reason}", "red")
-        most = {what: max(each[what] for each in sizes.values()) for what in ("rules", "groups")}
+        most = {what: max(size[what] for size in sizes.values()) for what in ("rules", "groups")}
         say(f"at most {most['rules']} rules and {most['groups']} groups on a switch, plain forwarding apart")
     if verdict.violations or refused or verdict.shadowed:
         raise typer.Exit(1)

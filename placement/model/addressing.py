@@ -6,8 +6,9 @@ import hashlib
 import re
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address
-from itertools import count
+from itertools import count, product
 
+from placement.model.prefixes import covers
 from placement.model.scenario import Chain, Scenario
 
 __all__ = ["Host", "Seat", "dpids", "ends", "hosts", "mac_text"]
@@ -44,7 +45,11 @@ class Host:
 
 def hosts(scenario: Scenario) -> dict[str, tuple[Host, ...]]:
     """Each node's hosts: one, 10.0.0.N by datapath id; and 10.1.0.N where a chain starts and ends there."""
-    looped = {chain.source for chain in scenario.chains.values() if chain.source == chain.target}
+    looped = {
+        chain.source_hosts or chain.source
+        for chain in scenario.chains.values()
+        if (chain.source_hosts or chain.source) == (chain.target_hosts or chain.target)
+    }
     ids = dpids(scenario)
     small = set(ids.values())
     spare = (number for number in count(1) if number not in small)
@@ -58,8 +63,19 @@ def hosts(scenario: Scenario) -> dict[str, tuple[Host, ...]]:
 
 
 def ends(known: dict[str, tuple[Host, ...]], chain: Chain) -> tuple[Host, Host]:
-    """The two of `hosts` that a chain joins."""
-    return known[chain.source][0], known[chain.target][chain.source == chain.target]
+    """Two of `hosts` that the chain joins, one at each of its end nodes."""
+    if not (chain.source_prefixes and chain.target_prefixes):
+        return known[chain.source][0], known[chain.target][chain.source == chain.target]
+
+    def fit(host: Host, prefixes: tuple[str, ...], wanted: str | None) -> tuple[bool, bool]:
+        own = [ip for ip in (host.ipv4, host.ipv6) if any(covers(prefix, ip) for prefix in prefixes)]
+        return bool(own), any(not wanted or covers(wanted, ip) for ip in own)
+
+    def rank(pair: tuple[Host, Host]) -> tuple[object, ...]:
+        source = fit(pair[0], chain.source_prefixes, chain.match.src)
+        return pair[0] != pair[1], source, fit(pair[1], chain.target_prefixes, chain.match.dst)
+
+    return max(product(known[chain.source], known[chain.target]), key=rank)
 
 
 @dataclass(frozen=True)

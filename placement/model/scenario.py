@@ -43,12 +43,16 @@ class Match:
 
 @dataclass(frozen=True)
 class FirewallRule:
+    """What a firewall does with a new connection that fits `match`."""
+
     action: Literal["accept", "drop"]
     match: Match = Match()
 
 
 @dataclass(frozen=True)
 class Signature:
+    """Text that an intrusion detector looks for in packets."""
+
     name: str
     content: str
     action: Literal["alert", "drop"] = "alert"
@@ -56,6 +60,8 @@ class Signature:
 
 @dataclass(frozen=True)
 class Function:
+    """A network function: what its instances do, and what each of them needs."""
+
     name: str
     kind: Kind = "monitor"
     cpu: float = 1
@@ -78,6 +84,8 @@ class Function:
 
 @dataclass(frozen=True)
 class Chain:
+    """Traffic between two ends, the functions that it must cross, and the service that it is promised."""
+
     name: str
     source: str
     target: str
@@ -111,6 +119,8 @@ class Appliance:
 
 @dataclass(frozen=True)
 class Placement:
+    """How to plan: the strategy, and what it minimises."""
+
     strategy: str = "auto"
     objective: Objective = "cpu"
     time_limit: float | None = None  # seconds; None leaves it to the strategy
@@ -129,12 +139,29 @@ class Discovery:
 
 @dataclass(frozen=True)
 class Scenario:
+    """A network, the functions that can run in it, and the chains that are wanted.
+
+    Attributes:
+        network: The nodes, links and regions. It starts empty if the network is to be discovered.
+        functions: The network functions by name.
+        chains: The service function chains by name.
+        placement: How to plan.
+        appliances: Instances that are already cabled to switches, by name.
+        discovery: The figures for switches and links that are discovered. None if the network is declared.
+
+    Example:
+        >>> import backstop
+        >>> scenario = backstop.load_scenario("tests/stored/scenario-1.yaml")
+        >>> scenario.network.servers
+        ('north', 'south')
+    """
+
     network: Network
     functions: Mapping[str, Function]
     chains: Mapping[str, Chain]
     placement: Placement = Placement()
     appliances: Mapping[str, Appliance] = field(default_factory=dict)
-    discovery: Discovery | None = None  # set where the file declares no network; `network` starts empty
+    discovery: Discovery | None = None
 
     def demand(self, function: str) -> dict[str, float]:
         """What one whole instance takes from its server, by resource."""
@@ -153,7 +180,7 @@ class Scenario:
             return math.inf if server.max_instances is None else server.max_instances
         if self.appliances and resource.endswith(" appliances"):
             cabled = self.appliances.values()
-            return sum(each.node == node and resource == f"{each.function} appliances" for each in cabled)
+            return sum(box.node == node and resource == f"{box.function} appliances" for box in cabled)
         return server.resources.get(resource, math.inf)
 
     def may_run(self, node: str, function: str) -> bool:

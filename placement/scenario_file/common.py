@@ -20,11 +20,12 @@ class Declared:
     what: str
     names: Collection[str] | None
     problems: Problems
+    discovered: bool = False  # others may exist, so no name is wrong
 
     def has(self, written: Written | None, where: str) -> bool:
         if written is None or self.names is None:
             return False
-        if written.name in self.names:
+        if self.discovered or written.name in self.names:
             return True
         if "," in written.name and all(part.strip() in self.names for part in written.name.split(",")):
             self.problems.add(written.line, where, f"put the list in brackets: [{written.name}]")

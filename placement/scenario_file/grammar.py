@@ -57,6 +57,7 @@ _CABLE: _Keys = {
     "bandwidth": (v.BANDWIDTH, "In each direction; bare numbers are Mbit/s."),
     "delay": (v.DELAY, "One way; bare numbers are ms."),
     **_reliability("the link"),
+    "loss": (v.PROBABILITY, "The share of packets that it drops. It is recorded, but plans do not use it."),
     "price": (v.AMOUNT, "The price of one Mbit/s on the link, for the objective `bandwidth`; else 1."),
 }
 _CABLE_SYNONYMS = {"bw": "bandwidth", "capacity": "bandwidth", "speed": "bandwidth", "latency": "delay"}
@@ -103,18 +104,23 @@ _TOPOLOGY = Record(
     synonyms={"file": "from", "switches": "nodes", "edges": "links"},
 )
 
-_PORT = v.whole(1, 65535)
 _PROTOCOL_NUMBERS = {"6": "tcp", "17": "udp", "1": "icmp"}
 MATCH = Record(
     {
         "protocol": (v.choice("protocol", *get_args(Protocol), also=_PROTOCOL_NUMBERS), "Else any protocol."),
-        "src_port": (_PORT, "Needs protocol tcp or udp."),
-        "dst_port": (_PORT, "Needs protocol tcp or udp."),
+        "src_port": (v.PORTS, "A port, or a range such as 80-1024. Needs protocol tcp or udp."),
+        "dst_port": (v.PORTS, "A port, or a range such as 80-1024. Needs protocol tcp or udp."),
         "src": (v.PREFIX, "A source address or prefix."),
         "dst": (v.PREFIX, "A destination address or prefix."),
         "ip_version": (v.choice("IP version", 4, 6, also={"ipv4": 4, "ipv6": 6}), "Else both."),
+        "vlan": (v.whole(1, 4094), "A VLAN id; else tagged and untagged frames alike."),
     },
-    synonyms={"port": "dst_port", "dport": "dst_port", "sport": "src_port", "destination": "dst"},
+    synonyms={
+        **dict.fromkeys(("port", "ports", "dport"), "dst_port"),
+        **dict.fromkeys(("vid", "vlan_vid", "dl_vlan", "tag"), "vlan"),
+        "sport": "src_port",
+        "destination": "dst",
+    },
 )
 _VERDICT = v.choice("action", "accept", "drop", also={"allow": "accept", "deny": "drop"})
 _RULE = Record(
@@ -154,13 +160,13 @@ _FUNCTION = Record(
 )
 CHAIN = Record(
     {
-        "from": (_NAME, "The node where its traffic enters."),
-        "to": (_NAME, "The node where its traffic leaves."),
+        "from": (_NAME, "Where its traffic enters: a node, a host's name, an address or a prefix."),
+        "to": (_NAME, "Where its traffic leaves: a node, a host's name, an address or a prefix."),
         "through": (ListOf(_NAME), "Its functions in order, as [fw, nat], or [] for none."),
         "bandwidth": (v.BANDWIDTH, "What to reserve; bare numbers are Mbit/s; else 1 Mbit/s."),
         "max_delay": (v.DELAY, "The longest one-way delay, on backups too; bare numbers are ms."),
         **_reliability("the chain, as a target"),
-        "match": (MATCH, "Which packets between its two hosts; else all."),
+        "match": (MATCH, "Which packets between its two ends; else all."),
         "priority": (v.whole(0, 100), "The higher wins overlapping traffic and contended standbys; else 0."),
         "ordered": (v.FLAG, "False lets a strategy reorder the functions."),
         "arrival_rate": (v.RATE, "Arrivals per second, for sub-chaining."),
@@ -199,14 +205,16 @@ _PLACEMENT = Record(
 )
 SCENARIO = Record(
     {
-        "topology": (_TOPOLOGY, "The network: `from` a file or a name, or `nodes` and `links`."),
+        "topology": (
+            _TOPOLOGY,
+            "The network: `from` a file or a name, or `nodes` and `links`; else it is discovered.",
+        ),
         "version": (v.whole(1, VERSION), "The version of this format."),
         "functions": (Named(_FUNCTION, listable=True), "Network functions by name."),
         "chains": (Named(CHAIN), "Service function chains by name."),
         "appliances": (Named(_APPLIANCE), "Instances that are already cabled to switches, by name."),
         "placement": (_PLACEMENT, "How to plan. A strategy's own options sit beside `strategy`."),
     },
-    required=("topology",),
     others="^x[-_]",  # somewhere to keep anchors
     synonyms={"network": "topology", "vnfs": "functions"},
 )

@@ -4,37 +4,60 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from placement.model.classifiers import overlaps
+from placement.model.ends import Station, between_nodes, expected_stations, locate, missing, unusable
 from placement.model.scenario import Chain, Function, Scenario
+from placement.scenario_file.chains import is_like_an_address, read_chain
 from placement.scenario_file.common import Declared
 from placement.scenario_file.document import Item, from_data, from_yaml
 from placement.scenario_file.grammar import CHAIN, SCENARIO, VERSION
 from placement.scenario_file.identities import check_identities, with_distinct_hosts
 from placement.scenario_file.problems import Problems
-from placement.scenario_file.services import read_appliances, read_chain, read_function, with_appliances
+from placement.scenario_file.services import (
+    DEFAULT_FUNCTIONS,
+    read_appliances,
+    read_function,
+    with_appliances,
+)
 from placement.scenario_file.shapes import Fields, Name, keyword
 from placement.scenario_file.strategy import read_placement
 from placement.scenario_file.topology import TopologySection
 from topologies import quantities
 from topologies.draft import Draft
 from topologies.errors import InputError
+from topologies.network import Network
 from topologies.text import read_text
 
-__all__ = ["load_scenario", "parse_chain", "parse_scenario"]
+__all__ = ["default_scenario", "load_scenario", "parse_chain", "parse_scenario", "require_network"]
 
 _MEGABYTES = 8
 _TOPOLOGY_FILES = (".gml", ".graphml", ".xml", ".mn", ".csv", ".py")
 
 
 def load_scenario(path: str | os.PathLike[str], *, deployable: bool = True) -> Scenario:
-    """Read a scenario file. Raises InputError with every problem in it, one to a line.
+    """Read a scenario file.
 
-    Unless `deployable`, chains may claim the same traffic.
+    Args:
+        path: The YAML file. Files that it names are found relative to it.
+        deployable: False allows chains that claim the same traffic. They can be planned, but not run.
+
+    Returns:
+        The scenario, with every default filled in.
+
+    Raises:
+        InputError: With every problem in the file, one to a line.
+
+    Example:
+        >>> import backstop
+        >>> scenario = backstop.load_scenario("tests/stored/scenario-1.yaml")
+        >>> scenario.chains["web"].through
+        ('fw', 'nat')
     """
     path = Path(path)
     text, guess = read_text(path, _MEGABYTES)
@@ -45,8 +68,12 @@ def load_scenario(path: str | os.PathLike[str], *, deployable: bool = True) -> S
     if guess:
         logging.getLogger("backstop").warning("%s: %s", path, guess)
     root = from_yaml(text, str(path))
+    if root.null:  # an editor may be halfway through saving it, and a reload would remove every chain
+        raise InputError(
+            f"{path}:1: the file is empty; `backstop init ring/4` prints a scenario to start from"
+        )
     _refuse_newer(root, path)
-    return _read(root, path.parent, None, deployable, Problems(str(path)))
+    return read_document(root, path.parent, None, deployable, Problems(str(path)))
 
 
 def parse_scenario(data: Mapping[str, Any], graph: Any = None) -> Scenario:
@@ -55,35 +82,68 @@ def parse_scenario(data: Mapping[str, Any], graph: Any = None) -> Scenario:
     A NetworkX `graph` takes the place of `topology.from`.
     """
     if graph is None:
-        return _read(from_data(data), Path(), None, False, Problems())
+        return read_document(from_data(data), Path(), None, False, Problems())
     from topologies.readers.node_link import read_graph
 
-    return _read(from_data({"topology": {}, **data}), Path(), read_graph(graph), False, Problems())
+    return read_document(from_data({"topology": {}, **data}), Path(), read_graph(graph), False, Problems())
 
 
-def _read(root: Item, folder: Path, given: Draft | None, deployable: bool, problems: Problems) -> Scenario:
+def default_scenario() -> Scenario:
+    """What the controller runs with no file: a discovered network, the default functions and no chains."""
+    return parse_scenario({})
+
+
+def require_network(scenario: Scenario, source: object = "the scenario") -> None:
+    """Raise InputError unless the scenario can be planned with no network running."""
+    if not scenario.network.nodes:
+        raise InputError(
+            f"{source}: it declares no network, so only a running controller can use it; to work on it "
+            "here, add one, such as `topology: ring/4`"
+        )
+    for chain in scenario.chains.values():
+        if reason := missing(chain):
+            raise InputError(f"{source}: chains.{chain.name}: {reason}; list its address in a node's `hosts`")
+
+
+def read_document(
+    root: Item, folder: Path, given: Draft | None, deployable: bool, problems: Problems
+) -> Scenario:
     fields = SCENARIO.read(root, "", problems)
     scenario = None if fields is None else _assemble(fields, folder, given, problems)
-    if fields is not None and scenario and deployable:
+    if fields is not None and scenario:
         chains: Fields = fields.get("chains", fields)
-        for name, message in dict(overlaps(scenario)).items():  # one for each chain is enough
+        for name, chain in scenario.chains.items():
+            if (deployable or not between_nodes(chain, scenario)) and (reason := unusable(chain, scenario)):
+                problems.add(*chains.at(name), reason)
+        for name, message in dict(overlaps(scenario) if deployable else ()).items():  # one for each chain
             problems.add(*chains.at(name), message)
     problems.raise_any()
     assert scenario, "whatever stops a scenario from being built is reported"
     return scenario
 
 
+_read = read_document
+
+
 def parse_chain(name: str, data: object, scenario: Scenario) -> Chain:
-    """One chain for `scenario`, from the mapping that a scenario file would have. Raises InputError."""
+    """One chain for `scenario`, from the mapping that a scenario file would have. Raises InputError.
+
+    An end may be a name that the scenario does not know, since an agent may find a host of that name.
+    """
     problems = Problems()
     written = Name().read(from_data(name), "chains", problems)
     where = f"chains.{written.name}" if written else "chains"
     fields = CHAIN.read(from_data(data), where, problems)
-    nodes = Declared("node", scenario.network.nodes, problems)
+    nodes = Declared("node", scenario.network.nodes, problems, discovered=scenario.discovery is not None)
     functions = Declared("function", scenario.functions, problems)
     chain = written and fields is not None and read_chain(written.name, fields, nodes, functions, problems)
     problems.raise_any()
     assert chain, "whatever stops a chain from being built is reported"
+    scenario = replace(scenario, chains={**scenario.chains, chain.name: chain})
+    if not scenario.discovery:
+        chain = locate(chain, scenario, expected_stations(scenario))
+    if reason := unusable(chain, scenario):
+        raise InputError(f"{where}: {reason}")
     return chain
 
 
@@ -102,38 +162,86 @@ def _refuse_newer(root: Item, path: Path) -> None:
 
 
 def _assemble(fields: Fields, folder: Path, given: Draft | None, problems: Problems) -> Scenario | None:
-    """As much as could be read, without the chains that have mistakes. None if there is no network."""
+    """As much as could be read, without the chains that have mistakes. None if the topology has some."""
     written_chains: Mapping[str, Fields] = fields.get("chains", {})
-    used = dict.fromkeys(each.name for chain in written_chains.values() for each in chain.get("through", ()))
-    notes = []
-    if "functions" in fields.lines:
-        entries = fields.get("functions")
-        functions = {
-            name: read_function(name, each, folder, problems) for name, each in (entries or {}).items()
-        }
-        known = Declared("function", None if entries is None else entries.lines, problems)
-    else:
-        functions = {name: Function(name) for name in used}
-        known = Declared("function", functions, problems)
-        notes = [f"no functions are declared: a monitor with 1 cpu for {', '.join(used)}"] if used else []
+    topology = fields.get("topology", None if "topology" in fields.lines else Fields(fields.line, "topology"))
+    discovered = topology is not None and given is None and not {"from", "links"} & topology.lines.keys()
+    listed = not discovered or _lists_its_nodes(fields)
+    functions, known, notes = _functions(fields, folder, discovered, listed, problems)
 
-    topology = fields.get("topology")
-    network, nodes = None, Declared("node", None, problems)
+    network, discovery, nodes = None, None, Declared("node", None, problems)
     if topology is not None:
         section = TopologySection(topology, known, problems)
-        network = section.read(folder, given, needs_servers="appliances" not in fields)
-        nodes = section.nodes
+        if listed:
+            network = section.read(folder, given, needs_servers="appliances" not in fields)
+            nodes = replace(section.nodes, discovered=discovered)
+        else:
+            network, nodes = Network({}, {}), Declared("node", (), problems, discovered=True)
+            for key in {"only", "regions"} & topology.lines.keys():
+                problems.add(*topology.at(key), "it needs a declared network; add `from` or `links`")
+        if discovered and network is not None:
+            discovery = section.discovery()
     chains = {}
     for name, entry in written_chains.items():
         chain = read_chain(name, entry, nodes, known, problems)
-        if chain and not problems.any_in(entry.where):  # half a match would seem to overlap
+        if chain:
             chains[name] = chain
     appliances = read_appliances(fields.get("appliances", {}), nodes, known, problems)
     placement = read_placement(fields.get("placement", Fields(fields.line, "placement")), problems)
-    if topology is None or network is None:
+    if topology is None or network is None or (discovered and discovery is None):
         return None
-    check_identities(network, topology.get("nodes", {}), problems)
+    described = replace(network, nodes=discovery.nodes) if discovery else network
+    check_identities(described, topology.get("nodes", {}), problems)
     network = replace(network, assumptions=(*network.assumptions, *notes))
     if appliances:
         network = with_appliances(network, appliances, functions)
-    return with_distinct_hosts(Scenario(network, functions, chains, placement, appliances))
+    scenario = with_distinct_hosts(Scenario(network, functions, chains, placement, appliances, discovery))
+    stations = expected_stations(scenario)
+    _check_ends(written_chains, nodes, stations)
+    chains = {name: locate(chain, scenario, stations) for name, chain in chains.items()}
+    # A chain with half a match would seem to overlap others.
+    sound = {name: chain for name, chain in chains.items() if not problems.any_in(written_chains[name].where)}
+    return replace(scenario, chains=sound)
+
+
+def _lists_its_nodes(fields: Fields) -> bool:
+    """Whether a topology with no links lists all the nodes in use. It can then be planned as it stands."""
+    topology = fields.get("topology")
+    listed = topology["nodes"].lines if topology and "nodes" in topology else {}
+    used = [chain.get(key) for chain in fields.get("chains", {}).values() for key in ("from", "to")]
+    used += [appliance.get("node") for appliance in fields.get("appliances", {}).values()]
+    return bool(listed) and all(node.name in listed for node in used if node)
+
+
+def _functions(
+    fields: Fields, folder: Path, discovered: bool, listed: bool, problems: Problems
+) -> tuple[dict[str, Function], Declared, list[str]]:
+    """The functions, their names for checking, and what was assumed."""
+    if "functions" in fields.lines:
+        entries = fields.get("functions")
+        functions = {
+            name: read_function(name, entry, folder, problems) for name, entry in (entries or {}).items()
+        }
+        return functions, Declared("function", None if entries is None else entries.lines, problems), []
+    defaults = DEFAULT_FUNCTIONS if discovered else {}
+    used = (
+        function.name for chain in fields.get("chains", {}).values() for function in chain.get("through", ())
+    )
+    monitors = {name: Function(name) for name in used if listed or name not in defaults}
+    notes = [f"no functions are declared: a monitor with 1 cpu for {', '.join(monitors)}"] if monitors else []
+    functions = defaults | monitors
+    return functions, Declared("function", functions, problems), notes
+
+
+def _check_ends(entries: Mapping[str, Fields], nodes: Declared, stations: Iterable[Station]) -> None:
+    """On a declared network, a name that is neither a node nor an expected host is a mistake."""
+    if nodes.names is None or nodes.discovered:
+        return
+    hosts = dict.fromkeys(station.name for station in stations if station.name)
+    for entry in entries.values():
+        for key in ("from", "to"):
+            end = entry.get(key)
+            if end is None or end.name in nodes.names or end.name in hosts or is_like_an_address(end.name):
+                continue
+            known = Declared("host", hosts, nodes.problems) if re.match(r"[hH][0-9]", end.name) else nodes
+            known.has(end, f"{entry.where}.{key}")

@@ -7,13 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from placement.model.scenario import Discovery
 from placement.scenario_file.common import Declared, reliable, resources
 from placement.scenario_file.problems import Problems
 from placement.scenario_file.shapes import Fields, Written
 from topologies.draft import MAX_NODES, Draft, DraftLink, some
 from topologies.errors import InputError
-from topologies.layers import layered
-from topologies.network import Network, Region
+from topologies.layers import layered, settled
+from topologies.network import Link, Network, Node, Region
 from topologies.sources import read_source
 
 __all__ = ["TopologySection"]
@@ -22,6 +23,8 @@ _ASSUMED_CPU = 16
 
 
 class TopologySection:
+    """Builds the network from its source, the defaults and the changes to single nodes and links."""
+
     def __init__(self, fields: Fields, functions: Declared, problems: Problems) -> None:
         self._fields = fields
         self._functions = functions
@@ -51,8 +54,8 @@ class TopologySection:
         except ValueError as error:
             defaults = (self._fields.get(key) for key in ("node_defaults", "link_defaults"))
             blamed = [d for d in defaults if d and {"mtbf", "switch_mtbf"} & d.keys()]
-            for each in blamed:
-                reliable(each, self._problems)
+            for section in blamed:
+                reliable(section, self._problems)
             if not blamed or not self._problems:
                 self._problems.add(*self._fields.at("from"), str(error))
             return None
@@ -60,6 +63,24 @@ class TopologySection:
         return replace(
             network, regions={name: self._region(name, regions[name], network) for name in regions}
         )
+
+    def discovery(self) -> Discovery | None:
+        """The figures for a network that is not declared. None if they cannot be read."""
+        problems = self._problems
+        defaults = reliable(self._fields.get("node_defaults", Fields(0, "")), problems)
+        base = {"cpu": _ASSUMED_CPU} | {key: self._node_defaults[key] for key in defaults}
+        entries = self._fields.get("nodes", {})
+        try:
+            link = reliable(self._fields.get("link_defaults", Fields(0, "")), problems)
+            nodes = {
+                name: Node(name, **settled(layered(base, self._own_values(fields, {}))))
+                for name, fields in entries.items()
+            }
+            return Discovery(Node("", **settled(base)), Link("", "", **settled(link)), nodes)
+        except ValueError as error:
+            if not problems.any_in("topology"):
+                problems.add(self._fields.line, "topology", str(error))
+            return None
 
     def _open(self, folder: Path) -> bool:
         if "from" not in self._fields:
@@ -86,7 +107,7 @@ class TopologySection:
         if "only" not in self._fields:
             return
         draft = self._draft
-        kept = {each.name for each in self._fields["only"] if self.nodes.has(each, "topology.only")}
+        kept = {entry.name for entry in self._fields["only"] if self.nodes.has(entry, "topology.only")}
         if not self._fields["only"]:
             self._problems.add(*self._fields.at("only"), "it lists no nodes; name some, or remove it")
         if not kept:
@@ -100,7 +121,9 @@ class TopologySection:
         values = dict(fields)
         if "functions" in values:
             known = [
-                each.name for each in values["functions"] if self._functions.has(each, f"{where}.functions")
+                entry.name
+                for entry in values["functions"]
+                if self._functions.has(entry, f"{where}.functions")
             ]
             values["functions"] = tuple(known)
         if "resources" in values:
@@ -111,16 +134,19 @@ class TopologySection:
         nodes = self._draft.nodes
         for name, fields in self._fields.get("nodes", {}).items():
             if self.nodes.has(Written(name, fields.line), "topology.nodes"):
-                own = self._node_values(
-                    reliable(fields, self._problems, self._node_defaults, nodes[name]), fields.where
-                )
-                if "resources" in own:
-                    own["resources"] = self._node_defaults.get("resources", {}) | own["resources"]
-                nodes[name] = layered(nodes[name], own)
+                nodes[name] = layered(nodes[name], self._own_values(fields, nodes[name]))
+
+    def _own_values(self, fields: Fields, stated: Mapping[str, Any]) -> dict[str, Any]:
+        own = self._node_values(reliable(fields, self._problems, self._node_defaults, stated), fields.where)
+        if "resources" in own:
+            own["resources"] = self._node_defaults.get("resources", {}) | own["resources"]
+        return own
 
     def _ends(self, fields: Fields) -> tuple[str, str] | None:
         ends = [
-            each.name for each in fields.get("between", ()) if self.nodes.has(each, f"{fields.where}.between")
+            entry.name
+            for entry in fields.get("between", ())
+            if self.nodes.has(entry, f"{fields.where}.between")
         ]
         if len(ends) == 2 and ends[0] == ends[1]:
             self._problems.add(*fields.at("between"), f"both ends are {ends[0]}; name two different nodes")

@@ -75,6 +75,17 @@ def _prefix(text: str) -> str:
         raise ValueError(f"{quoted(text)} is not an address or a prefix, such as 10.0.0.0/24") from None
 
 
+def _ports(text: str) -> tuple[int, int | None]:
+    """A port and None, or the first and last port of a range."""
+    bounds = re.fullmatch(r"\s*([0-9]+)\s*(?:[-:\u2013]|\.\.)\s*([0-9]+)\s*", text)
+    if not bounds:
+        return quantities.whole(text, 1, 65535), None
+    first, last = (quantities.whole(bound, 1, 65535) for bound in bounds.groups())
+    if first > last:
+        raise ValueError(f"the range {quoted(text)} runs backwards; write {last}-{first}")
+    return first, last if last > first else None
+
+
 AMOUNT = _measure(quantities.amount, minimum=0)
 AVAILABILITY = _measure(quantities.availability, exclusiveMinimum=0, maximum=1)
 BANDWIDTH = _measure(quantities.bandwidth, exclusiveMinimum=0)
@@ -89,5 +100,6 @@ SECONDS = _measure(quantities.seconds, exclusiveMinimum=0)
 DPID = Scalar(_dpid, {"type": ["integer", "string"], "minimum": 1})
 FLAG = Scalar(_flag, {"enum": [True, False, "yes", "no", "on", "off"]})
 HOST = Scalar(_host, {"type": "string"})
+PORTS = Scalar(_ports, whole(1, 65535).json)
 PREFIX = Scalar(_prefix, {"type": "string"})
 TEXT = Scalar(_text, {"type": ["string", "number", "boolean"]})

@@ -60,11 +60,11 @@ EVERYTHING = """\
 topology:
   nodes:
     a: {cpu: 4, mtbf: 99, mttr: 1, switch_mtbf: 999, functions: [all], max_instances: 3,
-        resources: {Memory: 8}, position: [1, -2], dpid: 0x1a, hosts: [10.9.0.1, 10.9.0.2/8]}
+        resources: {Memory: 8}, position: [1, -2], dpid: 0x1a, hosts: [10.9.0.1, 10.9.0.2/8], price: 2}
     b: {}
   links:
     - [a, b]
-    - {between: [b, a], bandwidth: 5, delay: 2, mtbf: 9, mttr: 1}
+    - {between: [b, a], bandwidth: 5, delay: 2, mtbf: 9, mttr: 1, price: 3, loss: 5%}
   regions:
     r: {probability: 1%, links: [{between: [a, b], number: 2, fails: 0.8}], nodes: [a, {node: b, fails: 50%}]}
 functions:
@@ -78,6 +78,8 @@ chains:
   c: {from: a, to: b, through: all, bandwidth: 2, max_delay: 9, availability: 0.5, priority: 3,
       ordered: false, arrival_rate: 100, reduced_capacity: true,
       match: {protocol: udp, src_port: 1, dst_port: 2, src: 10.9.0.1/16, dst: 10.0.0.1}}
+  d: {from: h26_2, to: 10.0.0.0/30, through: [],
+      match: {protocol: tcp, src_port: 1-9, dst_port: 80-90, vlan: 7}}
 appliances:
   box: {function: ids, node: b, ports: [3, 4]}
 placement: {strategy: subchain-ilp, objective: load, time_limit: 2min, seed: 5, queue: MM1}
@@ -115,9 +117,9 @@ def test_every_field_can_be_set(load, tmp_path):
     network, functions = scenario.network, scenario.functions
     addresses = ("10.9.0.1", "10.9.0.2")
     assert network.nodes["a"] == Node(
-        "a", 4, 0.99, 0.999, 1, ("all",), 3, {"memory": 8}, (1, -2), 26, addresses
+        "a", 4, 0.99, 0.999, 1, ("all",), 3, {"memory": 8}, (1, -2), 26, addresses, 2
     )
-    assert network.links["b,a#2"] == Link("b", "a", 5, 2, 0.9, 1, 2)
+    assert network.links["b,a#2"] == Link("b", "a", 5, 2, 0.9, 1, 2, 3, 0.05)
     assert network.regions["r"] == Region("r", 0.01, {"b,a#2": 0.8}, {"a": 1, "b": 0.5})
     rules = (FirewallRule("accept", Match("tcp", dst_port=23)),)
     assert functions["all"] == Function(
@@ -127,7 +129,14 @@ def test_every_field_can_be_set(load, tmp_path):
     assert functions["slow"].rate == 1000
     assert functions["own"].command == (str(tmp_path / "own"), "-i", "{in}", "two words")
     match = Match("udp", 1, 2, "10.9.0.0/16", "10.0.0.1/32", 4)
-    assert scenario.chains["c"] == Chain("c", "a", "b", ("all",), 2, 9, 0.5, match, 3, False, 100, True)
+    both = ("10.9.0.1/32", "10.9.0.2/32", "fd00::9:1/128", "fd00::9:2/128")
+    ends = {"source_prefixes": both, "target_prefixes": ("10.0.0.1/32", "fd00::1/128")}
+    chain = Chain("c", "a", "b", ("all",), 2, 9, 0.5, match, 3, False, 100, True, **ends)
+    assert scenario.chains["c"] == chain
+    ranges = Match("tcp", 1, 80, src_port_last=9, dst_port_last=90, vlan=7)
+    ends = {"source_prefixes": both[1::2], "target_prefixes": ("10.0.0.0/30",)}
+    hosts = {"source_hosts": "h26_2", "target_hosts": "10.0.0.0/30"}
+    assert scenario.chains["d"] == Chain("d", "a", "b", (), match=ranges, **hosts, **ends)
     assert scenario.appliances == {"box": Appliance("box", "ids", "b", (3, 4))}
     assert scenario.may_run("b", "ids")
     assert scenario.placement == Placement("subchain-ilp", "load", 120, 5, {"queue": "mm1"})
@@ -162,7 +171,8 @@ placement: {strategy: end-2-end}
         "s.yaml:7: topology.links.delay: '-1' is negative; it must be 0 or more",
         "s.yaml:7: topology.links.between: unknown node 'eats'; did you mean 'east'?",
         "s.yaml:9: functions.fw.kind: unknown kind 'firewal'; did you mean 'firewall'?",
-        "s.yaml:11: chains.web: `to` is missing (the node where its traffic leaves)",
+        "s.yaml:11: chains.web: `to` is missing "
+        "(where its traffic leaves: a node, a host's name, an address or a prefix)",
         "s.yaml:12: chains.web.from: unknown node 'West'; did you mean 'west'?",
         "s.yaml:13: chains.web.through: unknown function 'fx'; choose from fw",
         "s.yaml:14: chains.web.match.dst_port: a port needs `protocol: tcp` or `protocol: udp` beside it",
@@ -176,7 +186,7 @@ LAUGHS = "x-0: &a0 [x, x]\n" + "".join(f"x-{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", ":1: `topology` is missing"),
+        ("", ":1: the file is empty"),
         ("?SNDlib native format; type: network", "a topology, not a scenario"),
         ("version: 2\nnew: thing", ":1: this scenario is version 2.*upgrade"),
         ("topology:\n\tfrom: nsfnet", ":2: .*spaces, not tabs"),

@@ -1,0 +1,53 @@
+"""IP prefixes as text. An address counts as a prefix of full length."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import lru_cache
+from ipaddress import IPv4Network, IPv6Network, ip_network
+
+__all__ = ["common", "covers", "is_prefix", "network", "ordered", "span"]
+
+_REMEMBERED = 1 << 16  # parsing is slow, and the same few prefixes are compared again and again
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def network(prefix: str) -> IPv4Network | IPv6Network:
+    return ip_network(prefix)
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def is_prefix(text: str) -> bool:
+    try:
+        network(text)
+    except ValueError:
+        return False
+    return True
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def span(prefix: str) -> tuple[int, int]:
+    """Its first and last address as numbers. All of IPv6 lies above all of IPv4."""
+    parsed = network(prefix)
+    first = int(parsed.network_address) + (1 << 32 if parsed.version == 6 else 0)
+    return first, first + parsed.num_addresses - 1
+
+
+def covers(outer: str, inner: str) -> bool:
+    (first, last), (start, end) = span(outer), span(inner)
+    return first <= start and end <= last
+
+
+def common(one: str, other: str) -> str | None:
+    """The addresses in both. Two prefixes either nest or have nothing in common."""
+    return other if covers(one, other) else one if covers(other, one) else None
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def _canonical(prefix: str) -> str:
+    return str(network(prefix))
+
+
+def ordered(prefixes: Iterable[str]) -> tuple[str, ...]:
+    """In canonical form, each once, lowest first."""
+    return tuple(sorted(set(map(_canonical, prefixes)), key=span))
