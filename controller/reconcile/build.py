@@ -49,7 +49,7 @@ def is_outdated(bundle: Bundle, down: frozenset[str], shaky: frozenset[str]) -> 
     """It relies on something that has failed, or goes round something that is well again."""
     mended = bundle.avoided - down
     return not bundle.touches.isdisjoint(down - bundle.avoided) or bool(
-        mended - shaky if bundle.whole else mended
+        mended - shaky if bundle.intact else mended
     )
 
 

@@ -83,7 +83,10 @@ class Installer:
     def intended(self) -> Tables:
         steering = self._steering
         assert steering.intent
-        tables = base_tables(steering.intent.scenario.network, steering.intent.wiring, self.switches)
+        tables = base_tables(steering.intent.scenario.network, steering.intent.wiring, {}, [])
+        tables |= {
+            node: {rule.key: rule for rule in pipeline.FIXED} for node in self.switches.keys() - tables.keys()
+        }
         parts = [bundle.rules(None) for bundle in steering.plain.values()]
         parts += [built.bundle.rules(steering.active.get(name, 0)) for name, built in steering.chains.items()]
         for part in politely(parts):

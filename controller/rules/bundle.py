@@ -4,8 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from controller.rules.model import Key, Placed, Rule
+
+
+class Check(NamedTuple):
+    """One direction of one route, as the controller checks it from end to end."""
+
+    route: int
+    forward: bool
+    start: str  # the node at which the controller sends the check
+    label: str  # the source MAC address that it must have there
+    end: str  # the node that hands it back
 
 
 @dataclass(frozen=True)
@@ -18,7 +29,8 @@ class Bundle:
     moves: Mapping[int, tuple[Placed, ...]] = field(default_factory=dict)  # entries for each other route
     touches: frozenset[str] = frozenset()  # the elements that its route and detours rely on
     avoided: frozenset[str] = frozenset()  # the elements that were down when it was compiled
-    whole: bool = True  # False if that left some of its traffic with nowhere to go
+    intact: bool = True  # False if that left some of its traffic with nowhere to go
+    checks: tuple[Check, ...] = ()
 
     def entries_for(self, route: int | None) -> list[Placed]:
         moved = self.moves.get(route, ()) if route is not None else ()

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from functools import cache
 
 from controller.rules import classify, pipeline
-from controller.rules.bundle import Bundle
-from controller.rules.model import Action, Key, Placed, Rule, fields
+from controller.rules.bundle import Bundle, Check
+from controller.rules.ends import Hosts, Ingress
+from controller.rules.model import CONTROLLER, Action, Key, Placed, Rule, fields
 from controller.rules.paths import Paths
-from controller.rules.ways import Choices, Stop, Ways, actions_for
+from controller.rules.segments import Choices, Segments, Stop, actions_for
 from controller.rules.wiring import Attachment, Wiring
 from placement.model.addressing import Seat
 from placement.model.elements import Element
@@ -22,43 +23,57 @@ from topologies.network import Link
 
 @dataclass(frozen=True)
 class Style:
+    """What the rules may rely on in the switches."""
+
     detours: bool = True  # fail over inside the switches
     groups: bool = True  # False for switches that have none: a pool then uses one copy at a time
 
 
+def functions_of(plan: Plan, chain: str) -> tuple[str, ...]:
+    """In the order of the plan, which may differ from the chain's own."""
+    return tuple(plan.instances[stage[0]].function for stage in plan.chains[chain].stages)
+
+
 def seats(plan: Plan, chain: str) -> list[Seat]:
-    functions = tuple(plan.instances[stage[0]].function for stage in plan.chains[chain].stages)
+    functions = functions_of(plan, chain)
     return [Seat.of(chain, functions, stage) for stage in range(len(functions))]
 
 
-def outer_nat(scenario: Scenario, plan: Plan, chain: str) -> Seat | None:
-    """The seat of the chain's last NAT, whose address is the one that the target host sees."""
-    kinds = [
-        scenario.functions[plan.instances[stage[0]].function].kind for stage in plan.chains[chain].stages
-    ]
-    return dict(zip(kinds, seats(plan, chain), strict=True)).get("nat")
+def outer_nat(scenario: Scenario, plan: Plan, chain: str, wiring: Wiring | None = None) -> Seat | None:
+    """The seat that gives the chain's last NAT its address, which is the one that the target host sees."""
+    kinds = [scenario.functions[function].kind for function in functions_of(plan, chain)]
+    seat = dict(zip(kinds, seats(plan, chain), strict=True)).get("nat")
+    return Seat(wiring.nat_origins.get(seat.number, seat.number)) if seat and wiring else seat
+
+
+def check_address(route: int) -> str:
+    """The sender's address in an ARP frame that checks a route."""
+    return f"0.0.{route >> 8}.{route & 0xFF}"
 
 
 @dataclass(frozen=True)
 class ChainCompiler:
+    """Compiles one chain, keeping away from the elements in `down`."""
+
     routing: Routing
     wiring: Wiring
     paths: Paths
     style: Style
     down: frozenset[str]
     chain: Chain
-    ends: tuple[Attachment, Attachment]
-    rivals: Sequence[Chain]  # the other chains between the same two hosts
+    hosts: tuple[Hosts, Hosts]  # at its source and at its target
+    rivals: Sequence[Chain]  # the other chains that may claim traffic between the same two hosts
+
+    def ingress(self, forward: bool) -> Ingress:
+        senders, receivers = self.hosts if forward else self.hosts[::-1]
+        return Ingress(self.routing.scenario, self.chain, self.rivals, forward, senders, receivers)
 
     def refusal(self) -> Bundle:
         """Rules that drop whatever the chain claims."""
-        source, target = self.ends
-        entries = [
-            (sender.node, rule)
-            for forward, sender, receiver in ((True, source, target), (False, target, source))
-            for rule in classify.claims(self.chain, self.rivals, forward, sender, receiver, ())
-        ]
-        return Bundle(entries=tuple(entries))
+        ends = map(self.ingress, (True, False))
+        return Bundle(
+            entries=tuple((node, rule) for end in ends for node in end.nodes for rule in end.entries(()))
+        )
 
     def compile(self, active: int | None) -> Bundle:
         """Rules that carry the chain on its active route, or as well as they can if it has none."""
@@ -71,114 +86,202 @@ class ChainCompiler:
         def covers(element: str) -> bool:
             return any(needs.met(self.down | {element}) for _, needs in options)
 
-        live = Ways(self.wiring, self.paths, covers if self.style.detours else None)
-        spare = Ways(self.wiring, self.paths)
-        directions = [_Direction(self, forward) for forward in (True, False)]
-        moves = {
-            number: tuple(entry for each in directions for entry in each.along(spare, route))
+        live = Segments(self.wiring, self.paths, covers if self.style.detours else None)
+        exact = Segments(self.wiring, self.paths)
+        ends = [self.ingress(forward) for forward in (True, False)]
+        directions = [_Direction(self, end, host, live, exact) for end in ends for host in end.receivers]
+        started = {
+            number: route
             for number, route in enumerate(placed.routes)
-            if number != active and all(name in self.wiring.instances for name in route.instances)
+            if all(name in self.wiring.instances for name in route.instances)
         }
+        moves = {
+            number: tuple(
+                dict.fromkeys(entry for direction in directions for entry in direction.along(route))
+            )
+            for number, route in started.items()
+            if number != active
+        }
+        checked = [
+            direction.check(number, route)
+            for number, route in started.items()
+            for direction in directions
+            if direction.is_planned
+        ]
         # A standby leads along its own route unless the switches fail over, which they do stage by stage.
-        entries: dict[tuple[str, Key], Placed] = {}
         standing = [entry for move in reversed(moves.values()) for entry in move]
-        leading = [entry for each in directions for entry in each.entries(live, placed.routes[active or 0])]
-        for node, rule in (*standing, *leading, *self._answers()):
-            entries[node, rule.key] = (node, rule)
+        leading = [
+            entry for direction in directions for entry in direction.entries(placed.routes[active or 0])
+        ]
+        checking = [entry for _, rules in checked for entry in rules]
+        entries: dict[tuple[str, Key], Placed] = {
+            (node, rule.key): (node, rule)
+            for node, rule in (*self._traps(), *standing, *leading, *checking, *self._answers())
+        }
         touches = live.touches | {Element.instance(name) for stage in placed.stages for name in stage}
         return Bundle(
-            hops=tuple(dict.fromkeys((*live.hops, *spare.hops))),
+            hops=tuple(dict.fromkeys((*live.hops, *exact.hops))),
             entries=tuple(entries.values()),
             route=active,
             moves=moves,
             touches=frozenset(touches),
             avoided=self.down,
-            whole=active is not None and options[active][1].elements.isdisjoint(self.down),
+            intact=active is not None and options[active][1].elements.isdisjoint(self.down),
+            checks=tuple(check for check, rules in checked if rules),
         )
 
+    def _traps(self) -> list[Placed]:
+        plan = self.routing.plan
+        return [
+            (plan.instances[name].node, pipeline.check_trap(port))
+            for stage in plan.chains[self.chain.name].stages
+            for name in stage
+            for port in self.wiring.instances.get(name, ())
+        ]
+
     def _answers(self) -> list[Placed]:
-        source, target = self.ends
+        source, target = self.hosts[0][0], self.hosts[1][0]
         known = [(source, target.ipv4, target.mac), (target, source.ipv4, source.mac)]
         answers = []
-        if nat := outer_nat(self.routing.scenario, self.routing.plan, self.chain.name):
-            known.append((target, nat.nat_ipv4, nat.label(True)))
+        if nat := outer_nat(self.routing.scenario, self.routing.plan, self.chain.name, self.wiring):
+            known += [(host, nat.nat_ipv4, nat.label(True)) for host in self.hosts[1]]
             asking = fields(
                 eth_dst=nat.label(True),
                 eth_type=pipeline.IPV6,
                 ip_proto=pipeline.ICMPV6,
                 icmpv6_type=pipeline.SOLICIT,
             )
-            answers.append((target.node, Rule(pipeline.PORTS, pipeline.PUNT, asking, pipeline.TO_CONTROLLER)))
-        return answers + [(asker.node, classify.arp_answer(asker, str(ip), mac)) for asker, ip, mac in known]
+            punt = Rule(pipeline.PORTS, pipeline.PUNT, asking, pipeline.TO_CONTROLLER)
+            answers += [(host.node, punt) for host in self.hosts[1]]
+        return answers + [
+            (asker.node, classify.arp_answer(asker, address, mac))
+            for asker, address, mac in known
+            if asker.ipv4 and address
+        ]
 
 
 class _Direction:
-    """One direction of a chain. Step 0 leaves the sending host, and step n leaves the nth function met."""
+    """One direction of a chain, to one host. Step 0 leaves the sender, and step n the nth function met.
 
-    def __init__(self, compiler: ChainCompiler, forward: bool) -> None:
-        self.compiler, self.forward = compiler, forward
+    The plan's routes join one node at each end. Hosts on other nodes reach the first function, and are
+    reached from the last, by the shortest path.
+    """
+
+    def __init__(
+        self, compiler: ChainCompiler, ingress: Ingress, receiver: Attachment, live: Segments, exact: Segments
+    ) -> None:
+        self.compiler, self.ingress, self.receiver = compiler, ingress, receiver
+        self.live, self.exact = live, exact  # with detours, and without
         self.scenario, self.plan = compiler.routing.scenario, compiler.routing.plan
-        name = compiler.chain.name
+        name, self.forward = compiler.chain.name, ingress.forward
         self.placed = self.plan.chains[name]
-        self.order = slice(None, None, 1 if forward else -1)
-        self.sender, self.receiver = compiler.ends[not forward], compiler.ends[forward]
-        self.labels = [seat.label(forward) for seat in seats(self.plan, name)][self.order]
+        self.order = slice(None, None, 1 if self.forward else -1)
+        self.labels = [seat.label(self.forward) for seat in seats(self.plan, name)][self.order]
         self.leads = [
             tuple(dict.fromkeys(stage))
-            for stage in zip(*(each.instances for each in self.placed.routes), strict=True)
+            for stage in zip(*(route.instances for route in self.placed.routes), strict=True)
         ][self.order]
-        self.nat = outer_nat(self.scenario, self.plan, name)
-        seen_as = self.nat.label(True) if self.nat and forward else self.sender.mac
-        rewrite = (("eth_src", seen_as), ("eth_dst", self.receiver.mac))
-        self.last = Stop(self.receiver.node, (self.receiver.port,), rewrite)
-        admitted = [rival.name for rival in compiler.rivals if self.plan.chains[rival.name].admitted]
-        self.carries_neighbours = all(name < other for other in admitted)
+        self.fails_open = [self.scenario.functions[f].fail_open for f in functions_of(self.plan, name)][
+            self.order
+        ]
+        self.nat = outer_nat(self.scenario, self.plan, name, compiler.wiring)
+        seen_as = self.nat.label(True) if self.nat and self.forward else ingress.source_mac
+        self.last = Stop(receiver.node, (receiver.port,), (("eth_src", seen_as), ("eth_dst", receiver.mac)))
+        self.is_planned = receiver is ingress.receivers[0]
+        self.addresses = ingress.addresses_of(receiver)
+        admitted = [
+            rival.name
+            for rival in compiler.rivals
+            if self.plan.chains[rival.name].admitted and not rival.source_prefixes
+        ]
+        self.carries_neighbours = not ingress.by_address and all(name < other for other in admitted)
         self._along: dict[tuple[int, str | None, Leg, str | None], list[Placed]] = {}
 
-    def entries(self, ways: Ways, route: Route) -> list[Placed]:
+    def entries(self, route: Route) -> list[Placed]:
         """The entries that put the chain on a route, from wherever it may come out."""
         instances, entries = route.instances[self.order], []
         for step, (leg, stops) in enumerate(zip(route.legs[self.order], self._stops(instances), strict=True)):
+            if not self.is_planned and not self._may_deliver(step):
+                continue  # the same for every receiver
             own = instances[step - 1] if step else None
             for origin in self.leads[step - 1] if step and self.compiler.style.detours else (own,):
-                node = self.plan.instances[origin].node if origin else self.sender.node
-                if (
-                    origin == own
-                    and stops
-                    and stops[0].node == leg.nodes[self.order][-1]
-                    and self._is_whole(leg)
-                ):
-                    choices = ways.follow(node, self._links(leg), stops)
-                else:
-                    choices = ways.search(node, stops)
-                entries += self._leave(step, origin, choices)
-                news = ways.news[node, self._seated(step - 1)] if origin else {}
-                for address, dead in list(news.items()):
-                    entries += self._leave(step, origin, ways.search(node, stops, dead), address)
+                for node in self._nodes(origin):
+                    if origin == own and stops and self._joins(leg, node, stops[0]) and self._is_intact(leg):
+                        choices = self.live.follow(node, self._links(leg), stops)
+                    else:
+                        choices = self.live.search(node, stops)
+                    entries += self._leave(step, origin, node, choices)
+                    tags = self.live.tags[node, self._seated(step - 1)] if origin else {}
+                    for tag, dead in list(tags.items()):
+                        entries += self._leave(step, origin, node, self.live.search(node, stops, dead), tag)
         return entries
 
-    def along(self, ways: Ways, route: Route) -> list[Placed]:
+    def along(self, route: Route) -> list[Placed]:
         """The entries that put the chain on exactly this route, with no detours."""
         names, entries = (None, *route.instances[self.order], None), []
         for step, leg in enumerate(route.legs[self.order]):
             origin, goal = names[step : step + 2]
             key = (step, origin, leg, goal)
             if key not in self._along:
-                stop = (self._pool(step, goal, frozenset()) if goal else [self.last])[0]
-                choices = ways.follow(leg.nodes[self.order][0], self._links(leg), (stop,))
-                self._along[key] = self._leave(step, origin, choices)
+                stops = tuple(self._pool(step, goal, frozenset()) if goal else [self.last])[:1]
+                self._along[key] = []
+                for node in self._nodes(origin):
+                    if self._joins(leg, node, stops[0]):
+                        choices = self.exact.follow(node, self._links(leg), stops)
+                    else:
+                        choices = self.live.search(node, stops)
+                    self._along[key] += self._leave(step, origin, node, choices)
             entries += self._along[key]
         return entries
+
+    def check(self, number: int, route: Route) -> tuple[Check, list[Placed]]:
+        """The rules that take a check along exactly this route, and then to the controller.
+
+        There are none if a function of the route has no live instance.
+        """
+        name = self.compiler.chain.name
+        first_label = Seat.of(name, functions_of(self.plan, name), -1).label(self.forward)
+        check = Check(number, self.forward, self.ingress.nodes[0], first_label, self.receiver.node)
+        end = Stop(self.receiver.node, (CONTROLLER,), (("eth_dst", pipeline.CONTROLLER_MAC),))
+        frame = {
+            "eth_type": pipeline.ARP,
+            "arp_op": pipeline.CHECK_OPCODE,
+            "arp_spa": f"{check_address(number)}/32",
+        }
+        names, labels, rules = (None, *route.instances[self.order], None), (first_label, *self.labels), []
+        for step, leg in enumerate(route.legs[self.order]):
+            origin, goal = names[step : step + 2]
+            stops = tuple(self._pool(step, goal, self.compiler.down) if goal else [end])[:1]
+            if not stops:
+                return check, []
+            node = leg.nodes[self.order][0]
+            choices = self.exact.follow(node, self._links(leg), stops)
+            for port in self._exits(origin) if origin else [CONTROLLER]:
+                match = fields(in_port=port, eth_src=labels[step], **frame)
+                actions = actions_for(choices, port if origin else None)
+                rules.append((node, Rule(pipeline.PORTS, pipeline.CHECK, match, actions)))
+        return check, rules
+
+    def _nodes(self, origin: str | None) -> list[str]:
+        return [self.plan.instances[origin].node] if origin else self.ingress.nodes
+
+    def _exits(self, instance: str) -> list[int]:
+        wired = self.compiler.wiring.instances
+        return [wired[copy][self.forward] for copy in self.placed.pool(instance) if copy in wired]
 
     def _links(self, leg: Leg) -> tuple[Link, ...]:
         return tuple(self.scenario.network.links[name] for name in leg.links[self.order])
 
-    def _is_whole(self, leg: Leg) -> bool:
-        elements = (
-            *(Element.link(name) for name in leg.links),
-            *(Element.switch(node) for node in leg.nodes),
-        )
-        return self.compiler.down.isdisjoint(elements)
+    def _joins(self, leg: Leg, node: str, stop: Stop) -> bool:
+        nodes = leg.nodes[self.order]
+        return (nodes[0], nodes[-1]) == (node, stop.node)
+
+    def _is_intact(self, leg: Leg) -> bool:
+        return self.compiler.down.isdisjoint((*map(Element.link, leg.links), *map(Element.switch, leg.nodes)))
+
+    def _may_deliver(self, step: int) -> bool:
+        """Whether a packet may go from this step to a host, with no further function."""
+        return all(self.fails_open[step:])
 
     def _stops(self, instances: tuple[str, ...]) -> list[tuple[Stop, ...]]:
         """Where each step may lead, best first. Only a fail-open function lets a packet go further."""
@@ -189,8 +292,7 @@ class _Direction:
             if stops and len(later) > 1 and later[0].node == stops[0].node and len(later[0].ports) == 1:
                 [port] = later[0].ports
                 stops = (stops[0] if port in stops[0].ports else stops[0]._replace(sibling=port), *stops[1:])
-            fail_open = self.scenario.functions[self.plan.instances[instances[step]].function].fail_open
-            found.insert(0, stops + later if fail_open else stops)
+            found.insert(0, stops + later if self.fails_open[step] else stops)
         return found
 
     def _pool(self, step: int, lead: str, down: frozenset[str]) -> list[Stop]:
@@ -203,41 +305,41 @@ class _Direction:
         # A NAT's two sides hash differently, so its copies take turns instead of sharing the load.
         kind = self.scenario.functions[instance.function].kind
         spread = self.compiler.style.groups and kind != "nat"
-        passes_news = kind not in ("nat", "command") and not self.scenario.appliances
+        keeps_tag = kind not in ("nat", "command") and not self.scenario.appliances
         return [
-            Stop(instance.node, each, self._seated(step), passes_news)
-            for each in ([ports] if spread else zip(ports))
-            if each
+            Stop(instance.node, sharing, self._seated(step), keeps_tag)
+            for sharing in ([ports] if spread else zip(ports))
+            if sharing
         ]
 
     def _seated(self, step: int) -> tuple[Action, ...]:
         return (("eth_src", self.labels[step]),)
 
     def _leave(
-        self, step: int, origin: str | None, choices: Choices, news: str | None = None
+        self, step: int, origin: str | None, node: str, choices: Choices, tag: str | None = None
     ) -> list[Placed]:
-        """The rules that send packets on as they come from the host, or out of an instance."""
-        if origin is not None:
-            wired = self.compiler.wiring.instances
-            ports = [wired[copy][self.forward] for copy in self.placed.pool(origin) if copy in wired]
-            priority = pipeline.NORMAL + bool(news)
-            matches = {
-                port: fields(in_port=port, eth_src=self.labels[step - 1], eth_dst=news) for port in ports
-            }
-            return [
-                (
-                    self.plan.instances[origin].node,
-                    Rule(pipeline.PORTS, priority, match, actions_for(choices, port)),
-                )
-                for port, match in matches.items()
-            ]
-        sender, receiver, actions = self.sender, self.receiver, actions_for(choices, self.sender.port)
-        rules = classify.claims(
-            self.compiler.chain, self.compiler.rivals, self.forward, sender, receiver, actions
-        )
+        """The rules that send packets on as they come from a host, or out of an instance."""
+        addresses = self.addresses if self._may_deliver(step) else None
+        if origin is None:
+            return [(node, rule) for rule in self._classify(choices, addresses)]
+        priority = pipeline.NORMAL + bool(tag)
+        destinations: list[tuple[int, classify.Headers]] = [(priority, {})]
+        if addresses is not None:
+            destinations = [(priority, classify.addressed_to(address)) for address in addresses]
+            if self.nat and not self.forward and self.is_planned and step < len(self.labels):
+                destinations.append((priority - 2, {}))  # a reply is still addressed to the NAT
+        return [
+            (node, Rule(pipeline.PORTS, rank, match, actions_for(choices, port)))
+            for port in self._exits(origin)
+            for rank, destination in destinations
+            for match in [fields(in_port=port, eth_src=self.labels[step - 1], eth_dst=tag, **destination)]
+        ]
+
+    def _classify(self, choices: Choices, addresses: list[str] | None) -> list[Rule]:
+        actions = actions_for(choices, self.ingress.port)
+        rules = self.ingress.entries(actions, addresses)
         if self.carries_neighbours:
-            rules += classify.neighbour_claims(sender, receiver, actions)
-        if self.nat and not self.forward:
-            translated = fields(in_port=sender.port, eth_dst=self.nat.label(True))
-            rules.append(Rule(pipeline.CLASSIFY, pipeline.NORMAL, translated, actions))
-        return [(sender.node, rule) for rule in rules]
+            rules += classify.neighbour_entries(self.ingress.senders[0], self.receiver, actions)
+        if self.nat and not self.forward and self.is_planned:
+            rules += self.ingress.nat_entries(self.nat, actions)
+        return rules

@@ -6,14 +6,17 @@ from collections.abc import Iterable
 from functools import cached_property
 
 from controller.rules import pipeline
+from controller.rules.broadcast import broadcast_rules, spanning_tree
 from controller.rules.bundle import Bundle, Tables
 from controller.rules.chain import ChainCompiler, Style
-from controller.rules.model import Placed, Rule, fields
+from controller.rules.ends import Hosts, hosts_in
+from controller.rules.guards import guards, node_guards
+from controller.rules.model import Key, Placed, Rule, fields
 from controller.rules.paths import Paths
-from controller.rules.ways import Choices, Stop, Ways, actions_for
+from controller.rules.segments import Choices, Segments, Stop, actions_for
 from controller.rules.wiring import Attachment, Wiring
-from placement.model.addressing import ends, hosts
-from placement.model.classifiers import rivals
+from placement.model import addressing
+from placement.model.classifiers import rivals_of
 from placement.model.elements import Element
 from placement.model.routing import Routing
 from placement.model.scenario import Chain
@@ -21,27 +24,40 @@ from topologies.network import Network
 
 
 class Compiler:
+    """Compiles one plan, on one wiring."""
+
     def __init__(self, routing: Routing, wiring: Wiring, style: Style) -> None:
         self.routing, self.wiring, self.style = routing, wiring, style
         self.scenario = routing.scenario
-        self._hosts = hosts(self.scenario)
         self._paths: dict[frozenset[str], Paths] = {}
+        self._found: dict[str, tuple[Hosts, Hosts] | None] = {}
 
     @cached_property
     def rivals(self) -> dict[str, tuple[Chain, ...]]:
-        return {
-            chain.name: tuple(other for other in group if other is not chain)
-            for group in rivals(self.scenario)
-            for chain in group
-        }
+        return rivals_of(self.scenario)
+
+    @cached_property
+    def _expected(self) -> dict[str, tuple[addressing.Host, ...]]:
+        return addressing.hosts(self.scenario)
+
+    def hosts(self, name: str) -> tuple[Hosts, Hosts] | None:
+        """The hosts at the chain's source and at its target, once each has one."""
+        if name not in self._found:
+            chain = self.scenario.chains[name]
+            if chain.source_prefixes or chain.target_prefixes:
+                self._found[name] = hosts_in(chain, self.wiring)
+            else:
+                source, target = map(self.wiring.find, addressing.ends(self._expected, chain))
+                self._found[name] = ((source,), (target,)) if source and target else None
+        return self._found[name]
 
     def ends(self, chain: str) -> tuple[Attachment, Attachment] | None:
-        """The chain's two hosts, once both have been found."""
-        source, target = map(self.wiring.find, ends(self._hosts, self.scenario.chains[chain]))
-        return (source, target) if source and target else None
+        """The two hosts that the plan's routes join."""
+        hosts = self.hosts(chain)
+        return (hosts[0][0], hosts[1][0]) if hosts else None
 
     def _paths_without(self, down: frozenset[str]) -> Paths:
-        broken = frozenset(each for each in down if Element(each).forwards)
+        broken = frozenset(element for element in down if Element(element).forwards)
         if broken not in self._paths:
             self._paths[broken] = Paths(self.scenario.network, broken)
         return self._paths[broken]
@@ -49,47 +65,65 @@ class Compiler:
     def chain(
         self, name: str, route: int | None = 0, down: frozenset[str] = frozenset(), *, refuse: bool = False
     ) -> Bundle:
-        both = self.ends(name)
-        if both is None:
+        hosts = self.hosts(name)
+        if hosts is None:
             return Bundle()
         paths, chain = self._paths_without(down), self.scenario.chains[name]
         compiler = ChainCompiler(
-            self.routing, self.wiring, paths, self.style, down, chain, both, self.rivals[name]
+            self.routing, self.wiring, paths, self.style, down, chain, hosts, self.rivals[name]
         )
         return compiler.refusal() if refuse else compiler.compile(route)
+
+    def guards(self, unplanned: Iterable[Chain] = ()) -> tuple[dict[Key, Rule], list[Placed]]:
+        """The guards of the scenario's chains and any others: those for every switch, and those for one."""
+        ends = [(chain, self.ends(name)) for name, chain in self.scenario.chains.items()]
+        ends += [(chain, None) for chain in unplanned]
+        return (
+            {rule.key: rule for chain, hosts in ends for rule in guards(chain, self.scenario, hosts)},
+            [placed for chain, _ in ends for placed in node_guards(chain, self.scenario)],
+        )
 
     def plain(self, host: Attachment, down: frozenset[str] = frozenset()) -> Bundle:
         """Shortest paths to a host from everywhere. They are labelled too, so changing them cannot loop."""
         paths = self._paths_without(down)
-        ways = Ways(self.wiring, paths)
+        segments = Segments(self.wiring, paths)
         stop = Stop(host.node, (host.port,), (("eth_dst", host.mac),))
         choices: dict[str, Choices] = {}
-        touches = set()
+        touches: set[str] = set()
         for node, (_, link) in paths.tree(host.node).items():
             if link is None:
-                choices[node] = ways.follow(node, (), (stop,))
+                choices[node] = segments.follow(node, (), (stop,))
             else:
-                choices[node] = (ways.step(node, link, choices[link.other(node)]),)
+                choices[node] = (segments.step(node, link, choices[link.other(node)]),)
                 touches |= {Element.link(link.name), Element.switch(node)}
         match = fields(eth_dst=host.mac)
         entries = [
-            (node, Rule(pipeline.PLAIN, pipeline.NORMAL, match, actions_for(each, None)))
-            for node, each in choices.items()
+            (node, Rule(pipeline.PLAIN, pipeline.NORMAL, match, actions_for(first, None)))
+            for node, first in choices.items()
         ]
-        whole = len(choices) == len(self.scenario.network.nodes)
-        return Bundle(tuple(ways.hops), tuple(entries), touches=frozenset(touches), avoided=down, whole=whole)
+        intact = len(choices) == len(self.scenario.network.nodes)
+        return Bundle(
+            tuple(segments.hops), tuple(entries), touches=frozenset(touches), avoided=down, intact=intact
+        )
 
     def tables(self, bundles: Iterable[Bundle]) -> Tables:
-        """Each switch's rules: the fixed ones, and the bundles on the routes that they were compiled for."""
-        tables = base_tables(self.scenario.network, self.wiring)
+        """Each switch's rules but for plain unicast: the bundles are on the routes they were compiled for."""
+        network = self.scenario.network
+        tables = base_tables(network, self.wiring, *self.guards())
+        tree = spanning_tree(network, self.wiring, frozenset(), frozenset())
+        add_to(tables, broadcast_rules(network.nodes, self.wiring, tree))
         for bundle in bundles:
             add_to(tables, bundle.rules(bundle.route))
         return tables
 
 
-def base_tables(network: Network, wiring: Wiring, others: Iterable[str] = ()) -> Tables:
-    """The rules that belong to no chain, for the network's switches and any `others`."""
-    tables: Tables = {node: {rule.key: rule for rule in pipeline.FIXED} for node in (*network.nodes, *others)}
+def base_tables(
+    network: Network, wiring: Wiring, everywhere: dict[Key, Rule], local: Iterable[Placed]
+) -> Tables:
+    """The fixed rules, the guards that `Compiler.guards` gives, and the rules of links and edge ports."""
+    common = {rule.key: rule for rule in pipeline.FIXED} | everywhere
+    tables: Tables = {node: dict(common) for node in network.nodes}
+    add_to(tables, local)
     add_to(tables, pipeline.link_rules(network, wiring))
     add_to(tables, pipeline.host_rules(wiring))
     return tables

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, Literal, NamedTuple
 
 IN_PORT = 0xFFFFFFF8
+TABLE = 0xFFFFFFF9  # in a packet-out: through the tables
 CONTROLLER = 0xFFFFFFFD
 
 Action = tuple[str, Any]  # ("output", port), ("group", Group), or a field's name and its new value

@@ -1,14 +1,18 @@
 """The four tables, and the rules that belong to no chain. A packet that matches nothing is dropped.
 
-| table    | matches                          | then                                                   |
-|----------|----------------------------------|--------------------------------------------------------|
-| PORTS    | LLDP, ARP, neighbour discovery   | the controller, or an ARP reply                        |
-|          | an instance's port, a seat label | on to the chain's next stage                           |
-|          | a host's port                    | CLASSIFY                                               |
-|          | a link's port                    | HOPS                                                   |
-| CLASSIFY | both hosts, and a chain's match  | on to its first stage; anything else goes to PLAIN     |
-| PLAIN    | a host's MAC address             | on to that host                                        |
-| HOPS     | a hop label                      | the next hop, a detour, an instance or a host          |
+| table    | matches                           | then                                                  |
+|----------|-----------------------------------|-------------------------------------------------------|
+| PORTS    | LLDP, ARP, neighbour discovery    | the controller, or an ARP reply                       |
+|          | an instance's port, a seat label  | on to the chain's next stage                          |
+|          | an edge port, where hosts are     | CLASSIFY                                              |
+|          | a link's port                     | HOPS                                                  |
+| CLASSIFY | a chain's ends and its match      | on to its first stage; anything else goes to PLAIN    |
+| PLAIN    | a chain's addresses and its match | dropped by a guard                                    |
+|          | a host's MAC address              | on to that host                                       |
+|          | a broadcast or multicast address  | every edge port, and the links of a spanning tree     |
+|          | anything else                     | the controller, which looks for the host              |
+| HOPS     | a hop label                       | the next hop, a detour, an instance or a host         |
+|          | a broadcast on the spanning tree  | as in PLAIN                                           |
 
 A host's packets never reach HOPS or a seat's rule, so forging a label gains it nothing.
 """
@@ -22,12 +26,15 @@ from topologies.network import Network
 PORTS, CLASSIFY, PLAIN, HOPS = TABLES = range(4)
 
 # Priorities. Chains' classifiers lie between 1 and NEIGHBOURS.
-NORMAL, PUNT, ANSWER, NEIGHBOURS = 100, 200, 300, 65000
+NORMAL, PUNT, GUARD, CHECK, ANSWER, NEIGHBOURS = 100, 200, 200, 250, 300, 65000
 
 IPV4, ARP, IPV6, LLDP = 0x0800, 0x0806, 0x86DD, 0x88CC
 ICMPV6, SOLICIT, ADVERTISE = 58, 135, 136
 BROADCAST = "ff:ff:ff:ff:ff:ff"
+GROUP_ADDRESS = ("01:00:00:00:00:00", "01:00:00:00:00:00")  # a value and a mask: broadcast or multicast
 CONTROLLER_MAC = "02:42:53:54:4f:50"
+CHAIN_MAC = "02:42:53:54:4f:51"  # the source of a chain's packets on delivery, where its end has many hosts
+CHECK_OPCODE = 24  # of the ARP frames that check chains and instances; RFC 5494 keeps it for experiments
 
 TO_CONTROLLER = (("output", CONTROLLER),)
 FIXED = (
@@ -47,6 +54,9 @@ FIXED = (
         TO_CONTROLLER,
     ),
     Rule(CLASSIFY, 0, (), goto=PLAIN),
+    # A chain between nodes knows link-local traffic only by MAC address, so a broadcast must not carry it.
+    Rule(PLAIN, GUARD, fields(eth_dst=GROUP_ADDRESS, eth_type=IPV6, ipv6_dst="fe80::/10")),
+    Rule(PLAIN, 0, (), TO_CONTROLLER),
 )
 
 
@@ -58,8 +68,12 @@ def link_rules(network: Network, wiring: Wiring) -> list[Placed]:
     ]
 
 
+def check_trap(port: int) -> Rule:
+    """Catches any check that leaves an instance and has no rule of its own, so that none can reach a host."""
+    return Rule(PORTS, CHECK - 1, fields(in_port=port, eth_type=ARP, arp_op=CHECK_OPCODE), TO_CONTROLLER)
+
+
 def host_rules(wiring: Wiring) -> list[Placed]:
-    """These let hosts' traffic in, so they are installed after the classifiers."""
-    return [
-        (host.node, Rule(PORTS, NORMAL, fields(in_port=host.port), goto=CLASSIFY)) for host in wiring.hosts
-    ]
+    """These let hosts' traffic in, so they are installed after the classifiers and the guards."""
+    ports = dict.fromkeys((*((host.node, host.port) for host in wiring.hosts), *wiring.edges))
+    return [(node, Rule(PORTS, NORMAL, fields(in_port=port), goto=CLASSIFY)) for node, port in ports]

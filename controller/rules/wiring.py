@@ -2,39 +2,62 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count
 
-from placement.model.addressing import Host, hosts, mac_text
+from placement.model.addressing import Host, mac_text
+from placement.model.ends import Station, expected_stations
 from placement.model.plan import Plan
+from placement.model.prefixes import covers
 from placement.model.scenario import Scenario
 from topologies.network import Link
+
+Port = tuple[str, int]  # a node, and a port number on its switch
 
 
 @dataclass(frozen=True)
 class Attachment:
-    """A host on a switch port."""
+    """A host's interface on a switch port. A port may have several."""
 
     node: str
     port: int
     mac: str
-    ipv4: str | None = None
+    ipv4: str | None = None  # the first of its IPv4 addresses
+    addresses: tuple[str, ...] = ()  # all of them, IPv6 too
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.ipv4 and not self.addresses:  # as in state that was stored with one address for each host
+            object.__setattr__(self, "addresses", (self.ipv4,))
+
+    @property
+    def station(self) -> Station:
+        return Station(self.node, self.addresses, self.name)
+
+    def addresses_in(self, prefixes: Iterable[str]) -> list[str]:
+        return [address for address in self.addresses if any(covers(part, address) for part in prefixes)]
 
 
 @dataclass(frozen=True)
 class Wiring:
+    """The port numbers and addresses that turn a plan into rules."""
+
     links: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # the ports at its `a` and `b`
     instances: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # forward traffic's way in and out
     hosts: tuple[Attachment, ...] = ()
+    edges: tuple[Port, ...] = ()  # ports that are open to hosts, whether or not one has spoken there
+    # A NAT's outside address follows from its seat. One that outlived a change of its chain keeps the address
+    # of its first seat, so that connections go on. These are the seats' numbers, the present one first.
+    nat_origins: Mapping[int, int] = field(default_factory=dict)
 
     def port(self, link: Link, node: str) -> int:
         return self.links[link.name][node != link.a]
 
     @cached_property
-    def _by_address(self) -> dict[tuple[str, str | None], Attachment]:
-        return {(host.node, host.ipv4): host for host in self.hosts}
+    def _by_address(self) -> dict[tuple[str, str], Attachment]:
+        return {(host.node, address): host for host in self.hosts for address in host.addresses}
 
     def find(self, host: Host) -> Attachment | None:
         return self._by_address.get((host.node, host.ipv4))
@@ -43,12 +66,21 @@ class Wiring:
     def imagined(cls, scenario: Scenario, plan: Plan) -> Wiring:
         """Made-up ports and addresses, for compiling a plan with no network at hand."""
         free = {node: count(1) for node in scenario.network.nodes}
-        expected = [host for group in hosts(scenario).values() for host in group]
         return cls(
             {name: (next(free[link.a]), next(free[link.b])) for name, link in scenario.network.links.items()},
-            {name: (next(free[each.node]), next(free[each.node])) for name, each in plan.instances.items()},
+            {
+                name: (next(free[instance.node]), next(free[instance.node]))
+                for name, instance in plan.instances.items()
+            },
             tuple(
-                Attachment(host.node, next(free[host.node]), mac_text(number), host.ipv4)
-                for number, host in enumerate(expected, 1)
+                Attachment(
+                    host.node,
+                    next(free[host.node]),
+                    mac_text(number),
+                    host.addresses[0],
+                    host.addresses,
+                    host.name,
+                )
+                for number, host in enumerate(expected_stations(scenario), 1)
             ),
         )

@@ -1,15 +1,16 @@
-"""Labelled ways from one stop to the next, with their detours.
+"""Labelled segments from one stop of a chain to the next, with their detours.
 
-A hop's label rides in the destination MAC address and is a hash of all that happens to the packet from there
-on. So a label never changes its meaning, ways with the same ending share rules, and no way can loop.
+A hop's label rides in the destination MAC address. It is a hash of all that happens to the packet from there
+on. So a label never changes its meaning, segments with the same ending share rules, and none can loop.
 
-A switch that finds a port dead cannot tell whether the link or the far switch failed. Its detour carries both
-*suspects*, and gives an instance up only when no suspect leaves it reachable. Under any one failure, both
-directions therefore settle on the same instance: the first that is alive and can be reached.
+A switch that finds a port dead cannot tell whether the link or the far switch failed. Its detour stands for
+both *candidate failures*, and gives an instance up only when neither leaves it reachable. Under any one
+failure, both directions therefore settle on the same instance: the first that is alive and can be reached.
 
-Once the only suspect left is a switch, the packet takes that news through each instance as its destination
-address. Otherwise it would go back for every function there, and wait for more BFD sessions.
-A switch that finds an instance dead passes on in the same way whether the next function's, beside it, is too.
+Once the only candidate left is a switch, the packet carries a *failure tag* through each instance, as its
+destination address. Without it the packet would return to the dead switch for every function there, and
+wait for more BFD sessions. A switch that finds an instance dead uses a tag in the same way, to say whether
+the next function's instance beside it is dead too.
 """
 
 from __future__ import annotations
@@ -27,7 +28,7 @@ from placement.model.elements import Element
 from topologies.network import Link
 
 Choices = tuple[Bucket, ...]  # what a switch tries, in order
-Suspects = frozenset[str] | None  # None until the packet meets a failure
+Candidates = frozenset[str] | None  # what may have failed; None until the packet meets a failure
 
 
 class Stop(NamedTuple):
@@ -36,75 +37,75 @@ class Stop(NamedTuple):
     node: str
     ports: tuple[int, ...]
     rewrite: tuple[Action, ...]
-    passes_news: bool = False  # packets leave it with the destination address that they came with
+    keeps_tag: bool = False  # packets leave it with the destination address that they came with
     sibling: int | None = None  # the port of the next function's first choice, if that is on the same server
 
 
-class Ways:
-    """Builds ways and collects their hops. `covers` says which failures get a detour; None is no failover."""
+class Segments:
+    """Builds segments and collects their hops. `covers` says which failures get a detour; None is none."""
 
     def __init__(self, wiring: Wiring, paths: Paths, covers: Callable[[str], bool] | None = None) -> None:
         self._wiring, self._paths, self._covers = wiring, paths, covers
         self._labels: dict[tuple[str, tuple[Action, ...]], str] = {}
-        self._searched: dict[tuple[str, tuple[Stop, ...], Suspects], Choices] = {}
+        self._searched: dict[tuple[str, tuple[Stop, ...], Candidates], Choices] = {}
         self.hops: list[Placed] = []
         self.touches: set[str] = set()
-        # By a stop's node and rewrite: the addresses that packets may bring there, and what each stands for.
-        self.news: dict[tuple[str, tuple[Action, ...]], dict[str, frozenset[str]]] = defaultdict(dict)
+        # By a stop's node and rewrite: the failure tags that packets may bring there, and what each means.
+        self.tags: dict[tuple[str, tuple[Action, ...]], dict[str, frozenset[str]]] = defaultdict(dict)
 
-    def search(self, node: str, stops: tuple[Stop, ...], suspects: Suspects = None) -> Choices:
-        """The shortest way to the first of the stops that some suspect leaves reachable."""
-        key = (node, stops, suspects)
+    def search(self, node: str, stops: tuple[Stop, ...], candidates: Candidates = None) -> Choices:
+        """The shortest path to the first of the stops that some candidate failure leaves reachable."""
+        key = (node, stops, candidates)
         if key not in self._searched:
-            self._searched[key] = self._search(node, stops, suspects)
+            self._searched[key] = self._search(node, stops, candidates)
         return self._searched[key]
 
-    def _search(self, node: str, stops: tuple[Stop, ...], suspects: Suspects) -> Choices:
-        bans = [suspects or frozenset(), *(frozenset([each]) for each in sorted(suspects or ()))]
+    def _search(self, node: str, stops: tuple[Stop, ...], candidates: Candidates) -> Choices:
+        bans = [candidates or frozenset(), *(frozenset([element]) for element in sorted(candidates or ()))]
         for index, stop in enumerate(stops):
-            if suspects and {_port(stop.node, port) for port in stop.ports} <= suspects:
+            if candidates and {_port(stop.node, port) for port in stop.ports} <= candidates:
                 continue
             for banned in bans:
                 if (links := self._paths.find(node, stop.node, banned)) is not None:
-                    return self.follow(node, links, stops[index:], suspects)
+                    return self.follow(node, links, stops[index:], candidates)
         return ()
 
     def follow(
-        self, node: str, links: tuple[Link, ...], stops: tuple[Stop, ...], suspects: Suspects = None
+        self, node: str, links: tuple[Link, ...], stops: tuple[Stop, ...], candidates: Candidates = None
     ) -> Choices:
-        """The way along given links to the first of the stops; the others stand by."""
+        """The segment along given links to the first of the stops. The other stops are its standbys."""
         steps: list[tuple[str, Link, frozenset[str]]] = []
         for link in links:
-            met = frozenset((Element.link(link.name), Element.switch(link.other(node))))
-            self.touches |= met
-            if suspects is None:
-                steps.append((node, link, frozenset(filter(self._covers, met) if self._covers else ())))
+            ahead = frozenset((Element.link(link.name), Element.switch(link.other(node))))
+            self.touches |= ahead
+            if candidates is None:
+                steps.append((node, link, frozenset(filter(self._covers, ahead) if self._covers else ())))
             else:
-                steps.append((node, link, suspects & met))
-                suspects -= met
+                steps.append((node, link, candidates & ahead))
+                candidates -= ahead
             node = link.other(node)
-        choices: Choices = (_arrive(self._informed(stops[0], suspects)),)
+        choices: Choices = (_arrive(self._tagged(stops[0], candidates)),)
         if self._covers:
-            choices += self._standing_by(node, stops, suspects)
+            choices += self._standbys(node, stops, candidates)
         for node, link, blamed in reversed(steps):
             choices = (self.step(node, link, choices), *(self.search(node, stops, blamed) if blamed else ()))
         return choices
 
-    def _standing_by(self, node: str, stops: tuple[Stop, ...], suspects: Suspects) -> Choices:
-        """What to try when the first of the stops, which is here, is dead."""
-        choices, sibling = self.search(node, stops[1:], suspects or frozenset()), stops[0].sibling
-        if suspects is not None or sibling is None or len(choices) != 1:
+    def _standbys(self, node: str, stops: tuple[Stop, ...], candidates: Candidates) -> Choices:
+        """What to try when the first of the stops, which is on this node, is dead."""
+        choices, sibling = self.search(node, stops[1:], candidates or frozenset()), stops[0].sibling
+        if candidates is not None or sibling is None or len(choices) != 1:
             return choices
-        if stops[1].node == node or not stops[1].passes_news:
+        if stops[1].node == node or not stops[1].keeps_tag:
             return choices
         both_dead = self.search(node, stops[1:], frozenset([_port(node, sibling)]))
         return (choices[0]._replace(watch=sibling), *both_dead)
 
-    def _informed(self, stop: Stop, suspects: Suspects) -> Stop:
-        if not stop.passes_news or not suspects or any(Element(each).kind == "link" for each in suspects):
+    def _tagged(self, stop: Stop, candidates: Candidates) -> Stop:
+        if not stop.keeps_tag or not candidates or any(Element(name).kind == "link" for name in candidates):
             return stop
-        address = _address(sorted(suspects))
-        self.news[stop.node, stop.rewrite][address] = suspects
+        address = _address(sorted(candidates))
+        self.tags[stop.node, stop.rewrite][address] = candidates
         return stop._replace(rewrite=(*stop.rewrite, ("eth_dst", address)))
 
     def step(self, node: str, link: Link, then: Choices) -> Bucket:

@@ -1,0 +1,51 @@
+"""Broadcast and multicast: along a spanning tree, so that each host gets one copy even if the links loop."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Set
+
+from networkx.utils import UnionFind
+
+from controller.rules.model import Placed, Rule, fields
+from controller.rules.pipeline import GROUP_ADDRESS, HOPS, NORMAL, PLAIN
+from controller.rules.wiring import Port, Wiring
+from placement.model.elements import Element
+from topologies.network import Network
+
+Tree = frozenset[tuple[Port, Port]]  # its links, each by its two ends
+
+
+def spanning_tree(
+    network: Network, wiring: Wiring, down: Set[str], lossy: Set[str], before: Tree = frozenset()
+) -> Tree:
+    """A tree of working links. It keeps what it can of the tree `before`, and takes lossy links last."""
+    candidates = []
+    for name, link in network.links.items():
+        elements = (Element.link(name), Element.switch(link.a), Element.switch(link.b))
+        if down.isdisjoint(elements):
+            ends = (link.a, wiring.links[name][0]), (link.b, wiring.links[name][1])
+            candidates.append((not lossy.isdisjoint(elements), ends not in before, link.delay, ends))
+    joined, tree = UnionFind(), set()
+    for *_, (one, other) in sorted(candidates):
+        if joined[one[0]] != joined[other[0]]:
+            joined.union(one[0], other[0])
+            tree.add((one, other))
+    return frozenset(tree)
+
+
+def broadcast_rules(nodes: Collection[str], wiring: Wiring, tree: Tree) -> list[Placed]:
+    """A switch never sends a frame back where it came from, so one list of ports serves all its rules."""
+    branches: dict[str, set[int]] = defaultdict(set)
+    edges: dict[str, set[int]] = defaultdict(set)
+    for node, port in (end for ends in tree for end in ends):
+        branches[node].add(port)
+    for node, port in (*wiring.edges, *((host.node, host.port) for host in wiring.hosts)):
+        edges[node].add(port)
+    rules = []
+    for node in nodes:
+        outputs = tuple(("output", port) for port in sorted(branches[node] | edges[node]))
+        rules.append((node, Rule(PLAIN, NORMAL, fields(eth_dst=GROUP_ADDRESS), outputs)))
+        for port in sorted(branches[node]):
+            rules.append((node, Rule(HOPS, NORMAL, fields(in_port=port, eth_dst=GROUP_ADDRESS), outputs)))
+    return rules
