@@ -1,8 +1,11 @@
+"""What every test shares: seeded property tests, and markers for what a test needs of the machine."""
+
 import os
-import shutil
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from tests.machine import absent, need
 
 settings.register_profile(
     "seeded",
@@ -15,6 +18,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", "needs(*programs): skipped without these programs, except under CI")
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("lab") and not (os.geteuid() == 0 and shutil.which("ovs-vswitchd")):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs root, Mininet and Open vSwitch")
+    if item.get_closest_marker("lab"):
+        if os.geteuid() != 0:
+            absent("needs root")
+        need("ovs-vswitchd", "mnexec")
+    for marker in item.iter_markers("needs"):
+        need(*marker.args)

@@ -13,7 +13,7 @@ from tests.controller.live import deploy, traffic
 from tests.support import wait_for
 from topologies.errors import InputError
 
-pytestmark = pytest.mark.lab
+pytestmark = [pytest.mark.lab, pytest.mark.needs("etcd")]
 
 
 def chain(name, port):
@@ -39,11 +39,11 @@ class Cluster:
     etcd: LocalEtcd
 
     def roles(self):
-        return sorted((status_of(each) or {}).get("role", "gone") for each in self.controllers)
+        return sorted((status_of(controller) or {}).get("role", "gone") for controller in self.controllers)
 
     def leader(self):
         def settled():
-            return next((each for each in self.controllers if (status_of(each) or {}).get("settled")), None)
+            return next(filter(lambda one: (status_of(one) or {}).get("settled"), self.controllers), None)
 
         self.deployment.controller = wait_for(settled, "a leader")
         return self.deployment.controller
@@ -55,7 +55,7 @@ def shared(tmp_path_factory):
     with ExitStack() as stack:
         etcd = stack.enter_context(LocalEtcd(folder))
         others = [stack.enter_context(ControllerProcess(folder, {})) for _ in range(2)]
-        options = {"environment": {"BACKSTOP_ETCD": etcd.url}, "more_ports": [each.port for each in others]}
+        options = {"environment": {"BACKSTOP_ETCD": etcd.url}, "more_ports": [other.port for other in others]}
         deployment = stack.enter_context(deploy(folder, **options))
         for other in others:
             other.environment = deployment.controller.environment
@@ -74,7 +74,7 @@ def cluster(shared):
 
 def test_killing_the_leader_loses_no_packet_and_no_acknowledged_chain(cluster):
     old = cluster.leader()
-    standby = next(each for each in cluster.controllers if each is not old)
+    standby = next(other for other in cluster.controllers if other is not old)
     with pytest.raises(InputError, match="standing by"):
         standby.call("change", put=[chain("stray", 7)])
     with traffic(cluster.deployment) as seen:
@@ -82,7 +82,7 @@ def test_killing_the_leader_loses_no_packet_and_no_acknowledged_chain(cluster):
         old.kill()
         status = cluster.leader().call("status")
     assert (seen.lost, seen.bypassed, status["errors"]) == (0, 0, 0)
-    assert {name: each["state"] for name, each in status["chains"].items()} == {
+    assert {name: found["state"] for name, found in status["chains"].items()} == {
         "web": "protected",
         "dns": "protected",
     }
