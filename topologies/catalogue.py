@@ -1,4 +1,4 @@
-"""Networks that have a name: NSFNET, the generators' and topohub's."""
+"""Networks that have a name: NSFNET, the generators', Mininet's and topohub's."""
 
 from __future__ import annotations
 
@@ -10,18 +10,19 @@ from topologies.draft import Draft, DraftLink
 from topologies.errors import InputError
 from topologies.generators import GENERATORS, generate
 from topologies.hints import hint
+from topologies.mn_topos import MN_TOPOS, mn_topo
 from topologies.readers.node_link import read_node_link
 
 __all__ = ["FAMILIES", "named"]
 
 _TOPOHUB = ("sndlib", "topozoo", "backbone", "caida", "gabriel")
-FAMILIES = ("nsfnet", *GENERATORS, *_TOPOHUB)
+FAMILIES = ("nsfnet", *GENERATORS, *MN_TOPOS, *_TOPOHUB)
 
 
 def named(name: str) -> Draft | None:
     """The network of that name, in any letter case; None if the name is of no known family."""
     first, _, rest = name.strip().partition("/")
-    family = {each.replace("-", ""): each for each in FAMILIES}.get(
+    family = {known.replace("-", ""): known for known in FAMILIES}.get(
         first.lower().replace("-", "").replace("_", "")
     )
     if family == "nsfnet" and not rest:
@@ -32,7 +33,7 @@ def named(name: str) -> Draft | None:
             return generate(family, rest)
         except ValueError as error:
             raise InputError(f"{name}: {error}") from None
-    return _from_topohub(name, family, rest) if family in _TOPOHUB else None
+    return _from_topohub(name, family, rest) if family in _TOPOHUB else mn_topo(name)
 
 
 def _from_topohub(name: str, family: str, rest: str) -> Draft:

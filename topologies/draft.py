@@ -59,6 +59,7 @@ class Draft:
     notes: list[str] = field(default_factory=list)  # become the network's assumptions
     attachments: list[Attachment] = field(default_factory=list)
     unused: list[str] = field(default_factory=list)
+    demands: dict[tuple[str, str], float] = field(default_factory=dict)  # SNDlib's traffic, in its own unit
 
     def network(self, node_defaults: Mapping[str, Any], link_defaults: Mapping[str, Any]) -> Network:
         """A stated value beats a default, and a default beats a guess. Raises ValueError."""

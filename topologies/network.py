@@ -64,7 +64,7 @@ class Region:
 class Attachment:
     """A Mininet host: what it is for, and how it is cabled.
 
-    Only an end host's address is also in its node's `hosts`. A router is a node itself, so `node` is its name.
+    Only an end host's address is also in its node's `hosts`. A router is itself a node.
     """
 
     name: str

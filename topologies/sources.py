@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import unicodedata
 from collections.abc import Collection, Mapping
 from contextlib import suppress
@@ -68,10 +69,12 @@ def read_source(source: str, folder: Path, run_scripts: bool) -> Draft:
     """A file, relative to `folder`, goes before a name."""
     # Imported here because every user of the network model imports this module.
     from topologies.catalogue import FAMILIES, named
+    from topologies.mininet_scripts.parent import read_script
     from topologies.readers import read_file
 
     if found := file_of(source, folder):
-        return read_file(*found, run_scripts=run_scripts)
+        path, choice = found
+        return read_script(path, choice, run_scripts) if path.suffix.lower() == ".py" else read_file(path)
     if draft := named(source):
         return draft
     path = folder / source
@@ -81,10 +84,10 @@ def read_source(source: str, folder: Path, run_scripts: bool) -> Draft:
 
 
 def _advice(source: str, path: Path, families: Collection[str]) -> str:
-    family, slash, rest = source.partition("/")
-    if close := nearest(family, families):
-        return f"did you mean {close + slash + rest!r}?"
+    family = re.split("[/,]", source)[0]
+    if (close := nearest(family, families)) and close != family:
+        return f"did you mean {close + source.removeprefix(family)!r}?"
     with suppress(OSError, ValueError):
         if close := nearest(path.name, sorted(os.listdir(path.parent))[:2000]):
             return f"did you mean {str(Path(source).with_name(close))!r}?"
-    return "names look like nsfnet, sndlib/germany50, topozoo/Abilene, fat-tree/4 or grid/4x4"
+    return "names look like nsfnet, sndlib/germany50, topozoo/Abilene, fat-tree/4 or tree,2,2"

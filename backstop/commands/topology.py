@@ -13,18 +13,24 @@ from topologies.errors import InputError
 from topologies.network import Network
 from topologies.pieces import pieces
 
-RunScripts = Annotated[bool, typer.Option("--run-scripts", help="Run a Mininet --custom script to read it.")]
+RunScripts = Annotated[
+    bool, typer.Option("--run-scripts", help="Run a Mininet script to read it. No network starts.")
+]
 
 
 def topology(
     sources: Annotated[
-        list[str], typer.Argument(metavar="SOURCE...", help="Files, or names such as nsfnet or fat-tree/4.")
+        list[str],
+        typer.Argument(metavar="SOURCE...", help="Files, or names such as nsfnet, fat-tree/4 or tree,2,2."),
     ],
     listing: Annotated[bool, typer.Option("--list", help="Also list the nodes and links by name.")] = False,
     run_scripts: RunScripts = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Read topologies, and say what was found and assumed."""
+    """Read topologies, and say what was found, assumed and not used.
+
+    Example: backstop topology sndlib/polska tree,2,2 --list
+    """
     found, errors = [], []
     for source in sources:
         try:
@@ -32,8 +38,8 @@ def topology(
         except InputError as error:
             errors.append(str(error))
     if not as_json:
-        for each in found:
-            _print(each)
+        for description in found:
+            _print(description)
     elif found:
         print_json(found)
     if errors:
@@ -46,14 +52,28 @@ def _describe(source: str, network: Network, listing: bool) -> dict[str, Any]:
         "nodes": len(network.nodes),
         "links": len(network.links),
         "pieces": len(pieces(network)),
-        "assumptions": network.assumptions,
+        "assumptions": [*network.assumptions, *network.unused],
     }
     if listing:
         description["node_names"] = list(network.nodes)
         description["link_list"] = [
             {"name": name, "between": [link.a, link.b], "bandwidth": link.bandwidth, "delay_ms": link.delay}
+            | ({"loss": link.loss} if link.loss else {})
             for name, link in network.links.items()
         ]
+        if network.attachments:
+            description["host_list"] = [
+                {
+                    "name": host.name,
+                    "role": host.role,
+                    "node": host.node,
+                    "address": host.address,
+                    "ports": host.ports,
+                    "bandwidth": host.bandwidth,
+                    "delay_ms": host.delay,
+                }
+                for host in network.attachments
+            ]
     return description
 
 
@@ -66,3 +86,7 @@ def _print(found: dict[str, Any]) -> None:
         print_table(["node"], ([name] for name in found["node_names"]))
         rows = ([link["name"], link["bandwidth"], link["delay_ms"]] for link in found["link_list"])
         print_table(["link", "Mbit/s", "ms"], rows)
+    if "host_list" in found:
+        hosts = (host | {"ports": " ".join(map(str, host["ports"]))} for host in found["host_list"])
+        columns = ["host", "role", "node", "address", "ports", "Mbit/s", "ms"]
+        print_table(columns, (list(host.values()) for host in hosts))

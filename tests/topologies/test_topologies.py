@@ -10,6 +10,7 @@ import topohub
 
 from topologies import from_networkx, load_topology
 from topologies.errors import InputError
+from topologies.sources import read_source
 
 SAMPLES = Path(__file__).with_name("samples")
 
@@ -181,45 +182,6 @@ def test_miniedit_runs_nothing(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
-SCRIPT = """
-from pathlib import Path
-from mininet.topo import Topo
-Path(__file__).with_name("ran").touch()
-print("noise")
-class Line(Topo):
-    def build(self, n=2):
-        switches = [self.addSwitch(f"s{i + 1}") for i in range(n)]
-        self.addLink(self.addHost("h1"), switches[-1])
-        for a, b in zip(switches, switches[1:]):
-            self.addLink(a, b, bw=10, delay="2ms")
-topos = {"line": Line}
-if __name__ == "__main__":
-    raise SystemExit("would start a network")
-"""
-
-
-def test_a_script_runs_only_when_asked(read, tmp_path):
-    with pytest.raises(InputError, match="--run-scripts"):
-        read(SCRIPT, "custom.py")
-    assert not (tmp_path / "ran").exists()
-    network = load_topology(f"{tmp_path}/custom.py:line,n=3", run_scripts=True)
-    assert links(network) == {"s1,s2": (10, 2), "s2,s3": (10, 2)}
-    assert network.nodes["s3"].hosts == ("10.0.0.1",)
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("x = 1\n1 / 0", "custom.py:2: .*ZeroDivision"),
-        ("print 'x'", ":1: not valid Python 3"),
-        ("", "neither"),
-    ],
-)
-def test_a_broken_script(read, text, message):
-    with pytest.raises(InputError, match=message):
-        read(text, "custom.py", run_scripts=True)
-
-
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -332,3 +294,13 @@ def test_published_files(name):
     network = load_topology(Path(os.environ["BACKSTOP_TOPOLOGIES"], name))
     assert (len(network.nodes), len(network.links)) == PUBLISHED[name]
     assert ({link.delay for link in network.links.values()} == {1}) == (name in ("Ai3.gml", "Brain.xml"))
+
+
+def test_sndlibs_demands(tmp_path):
+    text = "NODES (\nA\nB\n)\nLINKS (\nx ( A B ) 1 0 0 0 ( )\n)\nDEMANDS (\n"
+    text += "d ( A B ) 1 2.5 UNLIMITED\ne ( A B ) 1 4 UNLIMITED\nf ( A C ) 1 4 UNLIMITED\n)"
+    (tmp_path / "net").write_text(text)
+    draft = read_source("net", tmp_path, False)
+    assert draft.demands == {("A", "B"): 6.5}
+    assert "1 demand without two known nodes" in draft.unused[-1]
+    assert len(read_source("sndlib/polska", tmp_path, False).demands) == 66

@@ -12,7 +12,6 @@ from topologies.readers.edge_list import read_edge_list
 from topologies.readers.gml import read_gml
 from topologies.readers.graphml import read_graphml
 from topologies.readers.miniedit import read_miniedit
-from topologies.readers.mininet_files import read_script
 from topologies.readers.node_link import read_node_link
 from topologies.readers.sndlib import read_sndlib_native, read_sndlib_xml
 from topologies.readers.xml_tree import parse_xml
@@ -24,10 +23,7 @@ _MEGABYTES = 64
 _FORMATS = "GML, GraphML, SNDlib, node-link JSON, MiniEdit, a CSV edge list or a Mininet script"
 
 
-def read_file(path: Path, choice: str, *, run_scripts: bool) -> Draft:
-    """`choice` picks one of a Mininet script's topologies."""
-    if path.suffix.lower() == ".py":
-        return read_script(path, choice, run_scripts)
+def read_file(path: Path) -> Draft:
     text, guess = read_text(path, _MEGABYTES)
     draft = _read(text, str(path), path.suffix.lower())
     if guess:

@@ -54,6 +54,7 @@ class Builder:
         self.unused: list[str] = []
         self.nodes: dict[Hashable, _Node] = {}
         self._links: list[tuple[Hashable, Hashable, DraftLink, int | str]] = []
+        self._demands: list[tuple[Hashable, Hashable, object]] = []
         self._bare: set[str] = set()
         self._junctions = 0
 
@@ -101,6 +102,26 @@ class Builder:
         self._links.append((a, b, link, place))
         return link
 
+    def demand(self, source: Hashable, target: Hashable, value: object) -> None:
+        self._demands.append((source, target, value))
+
+    def _named_demands(self, names: Mapping[Hashable, str]) -> dict[tuple[str, str], float]:
+        """A broken demand is left out, since most users want only the network."""
+        demands: dict[tuple[str, str], float] = {}
+        broken = 0
+        for source, target, value in self._demands:
+            amount = point(value, 0)
+            if source in names and target in names and amount and amount[0] >= 0:
+                pair = names[source], names[target]
+                demands[pair] = demands.get(pair, 0) + amount[0]
+            else:
+                broken += 1
+        if demands:
+            self.unused.append(f"{some(len(demands), 'demand')}: used only by experiments")
+        if broken:
+            self.unused.append(f"not used: {some(broken, 'demand')} without two known nodes and a value")
+        return demands
+
     def _read(self, kind: str, attributes: Mapping[str, Any], place: int | str) -> dict[str, Any]:
         try:
             values, bare = read_attributes(kind, attributes)
@@ -118,7 +139,7 @@ class Builder:
             for node in placed:
                 node.geographic = True
 
-    def finish(self, directed: bool | None = False) -> Draft:
+    def finish(self, directed: bool | None = False, *, expect_links: bool = True) -> Draft:
         """With `directed` None, links are one-way only if every one of them has its opposite."""
         if not self.nodes:
             raise InputError(f"{self.source}: there are no nodes in it")
@@ -132,7 +153,7 @@ class Builder:
         links = [link for _, _, link, _ in self._links if link.a != link.b]
         if loops := len(self._links) - len(links):
             self.notes.append(f"{some(loops, 'self-loop')} dropped")
-        if not links and len(names) > 1:
+        if expect_links and not links and len(names) > 1:
             self.notes.append("it has no links; is it a traffic matrix, or a list of nodes?")
         ways = Counter((link.a, link.b) for link in links)
         if links and (directed or (directed is None and all(ways[b, a] == n for (a, b), n in ways.items()))):
@@ -147,7 +168,8 @@ class Builder:
             f"{key} without a unit: {unit}" for key, unit in _BARE_UNITS.items() if key in self._bare
         ]
         nodes = {names[key]: node.values for key, node in self.nodes.items()}
-        return Draft(nodes, links, self._locate(names), self.notes, unused=self.unused)
+        demands = self._named_demands(names)
+        return Draft(nodes, links, self._locate(names), self.notes, unused=self.unused, demands=demands)
 
     def _names(self) -> dict[Hashable, str]:
         taken = {node.label for node in self.nodes.values()}

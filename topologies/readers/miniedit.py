@@ -1,11 +1,13 @@
 """MiniEdit's `.mn` files. Mininet scripts and `mn --topo` names are turned into this form too.
 
 Switches and routers become nodes. End hosts become addresses on their switches. Scripts add what MiniEdit
-does not save: `ports` on a link, and `forwards` on a host that has IP forwarding on.
+does not save: a link's `ports`, the options of its `reverse` direction, and whether a host `forwards`
+as a router does, or `bridges`.
 """
 
 from __future__ import annotations
 
+import math
 import re
 from collections import Counter
 from collections.abc import Mapping
@@ -28,7 +30,7 @@ _MIDDLEBOX_NAME = re.compile(r"(fw|firewall|ids|ips|dpi|mb|mbox|middlebox|vnf|nf
 _ROUTER_NAME = re.compile(r"(r|rt|rtr|router|gw|gateway)[_-]?\d*", re.I)
 _USED_OPTIONS = {
     "switch": {"hostname", "nodenum", "dpid", "switchtype"},
-    "host": {"hostname", "nodenum", "ip", "forwards"},
+    "host": {"hostname", "nodenum", "ip", "forwards", "bridges"},
     "link": {"bw", "delay", "loss"},
 }
 
@@ -70,7 +72,7 @@ def read_miniedit(document: Mapping[str, Any], source: str) -> Draft:
             builder.unused.append(f"not used: the link between hosts {a} and {b}")
     attachments += _attach([host for host in hosts.values() if host.name not in builder.nodes], builder)
     _list_unused(document, builder)
-    draft = builder.finish()
+    draft = builder.finish(expect_links=not hosts)
     if lossy := sum("loss" in link.values for link in draft.links):
         draft.unused.append(f"the loss of {some(lossy, 'link')} is kept, but plans do not use it")
     draft.attachments = attachments
@@ -146,7 +148,7 @@ def _cable_up(
                 place = f"the link between {a} and {b}"
             case _:  # Mininet numbers a switch's ports from 1, in the order of its links
                 a_port, b_port, place = count[a], count[b], f"links[{index}]"
-        options = _options(link)
+        options = _worse_direction(link, place, builder)
         links.append((a, b, options, place))
         if a in hosts:
             hosts[a].cables.append(_Cable(a_port, b, b_port, options, place))
@@ -155,6 +157,31 @@ def _cable_up(
     for host in hosts.values():
         host.cables.sort(key=lambda cable: cable.own_port)
     return links
+
+
+def _worse_direction(link: Mapping[str, Any], place: str, builder: Builder) -> dict[str, Any]:
+    """A script can shape each direction of a link by itself. Our links are the same both ways."""
+    options, reverse = _options(link), link.get("reverse")
+    if not isinstance(reverse, dict) or all(
+        reverse.get(key) == options.get(key) for key in _USED_OPTIONS["link"]
+    ):
+        return options
+    one, other = (_figures(direction, place, builder) for direction in (options, reverse))
+    worse = dict(options)
+    if other.get("bandwidth", math.inf) < one.get("bandwidth", math.inf):
+        worse["bw"] = reverse["bw"]
+    worse |= {key: reverse[key] for key in ("delay", "loss") if other.get(key, 0) > one.get(key, 0)}
+    builder.notes.append(f"the directions of {place} differ: the worse value for both")
+    return worse
+
+
+def _figures(options: Mapping[str, Any], place: str, builder: Builder) -> dict[str, float]:
+    """A link's bandwidth and delay where they are stated, and its loss."""
+    try:
+        values, _ = read_attributes("link", _shaping(options))
+    except ValueError as error:
+        raise builder.error(place, str(error)) from None
+    return values | {"loss": _loss(options, place, builder)}
 
 
 def _shaping(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -181,7 +208,7 @@ def _add_routers(hosts: Mapping[str, _Host], builder: Builder) -> list[Attachmen
             continue
         if host.options.get("forwards") or host.address in gateways or _ROUTER_NAME.fullmatch(name):
             kind, lost = "router", "routing"
-        elif _MIDDLEBOX_NAME.fullmatch(name):
+        elif host.options.get("bridges") or _MIDDLEBOX_NAME.fullmatch(name):
             kind, lost = "middlebox", "function"
         else:
             continue
@@ -199,13 +226,18 @@ def _attach(hosts: list[_Host], builder: Builder) -> list[Attachment]:
     attachments = []
     owners: dict[str, str] = {}
     addresses: dict[str, list[str]] = {}
+    # Some scripts give every host two links, or turn forwarding on everywhere. That makes none a middlebox.
+    has_end_hosts = sum(not _looks_like_middlebox(host) for host in hosts) >= 2
     for host in hosts:
         cables = [cable for cable in host.cables if cable.peer in builder.nodes]
         if not cables:
             builder.notes.append(f"host {host.name} is on no switch: left out")
             continue
-        attachment = _attachment(host, cables, builder)
-        if attachment.role == "middlebox":
+        middlebox = _looks_like_middlebox(host) and (
+            has_end_hosts or bool(_MIDDLEBOX_NAME.fullmatch(host.name))
+        )
+        attachment = _attachment(host, cables, middlebox, builder)
+        if middlebox:
             ports = f"port{'s' * (len(attachment.ports) > 1)} {' and '.join(map(str, attachment.ports))}"
             builder.notes.append(
                 f"{host.name} is taken as a middlebox on {ports} of {attachment.node}, not as an end host"
@@ -229,17 +261,18 @@ def _attach(hosts: list[_Host], builder: Builder) -> list[Attachment]:
     return attachments
 
 
-def _attachment(host: _Host, cables: list[_Cable], builder: Builder) -> Attachment:
+def _looks_like_middlebox(host: _Host) -> bool:
+    twice_to_one_switch = len(host.cables) > 1 and host.cables[0].peer == host.cables[1].peer
+    return bool(twice_to_one_switch or host.options.get("forwards") or _MIDDLEBOX_NAME.fullmatch(host.name))
+
+
+def _attachment(host: _Host, cables: list[_Cable], middlebox: bool, builder: Builder) -> Attachment:
     first = cables[0]
     ports = tuple(cable.peer_port for cable in cables if cable.peer == first.peer)
     forwards = bool(host.options.get("forwards"))
-    middlebox = len(ports) >= 2 or forwards or bool(_MIDDLEBOX_NAME.fullmatch(host.name))
     if middlebox and len(ports) > 2:
         builder.unused.append(f"not used: the links of {host.name} after its first two")
-    try:
-        values, _ = read_attributes("link", _shaping(first.options))
-    except ValueError as error:
-        raise builder.error(first.place, str(error)) from None
+    values = _figures(first.options, first.place, builder)
     return Attachment(
         host.name,
         "middlebox" if middlebox else "host",
@@ -249,7 +282,7 @@ def _attachment(host: _Host, cables: list[_Cable], builder: Builder) -> Attachme
         routed=middlebox and (forwards or len(ports) == 1),
         bandwidth=values.get("bandwidth"),
         delay=values.get("delay"),
-        loss=_loss(first.options, first.place, builder),
+        loss=values["loss"],
     )
 
 

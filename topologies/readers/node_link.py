@@ -47,6 +47,10 @@ def read_node_link(document: Mapping[str, Any], source: str) -> Draft:
     for index, (link, (a, b)) in enumerate(zip(links, ends, strict=True)):
         builder.link(a, b, link, f"{section}[{index}]")
     graph = document.get("graph")
+    demands = graph.get("demands") if isinstance(graph, dict) else None
+    for origin, targets in demands.items() if isinstance(demands, dict) else ():
+        for target, value in targets.items() if isinstance(targets, dict) else ():
+            builder.demand(str(origin), str(target), value)
     _place(
         builder,
         graph if isinstance(graph, dict) else {},

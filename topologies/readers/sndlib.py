@@ -1,4 +1,4 @@
-"""SNDlib networks, native and XML. Demands and costs are not read."""
+"""SNDlib networks, native and XML. Costs are not read."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ __all__ = ["looks_geographic", "read_sndlib_native", "read_sndlib_xml"]
 _SECTION = re.compile(r"(META|NODES|LINKS|DEMANDS|ADMISSIBLE_PATHS)\s*\(\s*(\)?)", re.I)
 _NODE = re.compile(r"([^\s()]+)(?:\s*\(\s*([^\s()]+)\s+([^\s()]+)\s*\))?")
 _LINK = re.compile(r"[^\s()]+\s*\(\s*([^\s()]+)\s+([^\s()]+)\s*\)([^()]*)(?:\(([^()]*)\))?")
+_DEMAND = re.compile(r"[^\s()]+\s*\(\s*([^\s()]+)\s+([^\s()]+)\s*\)\s*\S+\s+(\S+)")
 _UNITS = {"BITSPERSEC": "bit/s", "KBITPERSEC": "kbit/s", "MBITPERSEC": "Mbit/s", "GBITPERSEC": "Gbit/s"}
 
 
@@ -25,6 +26,8 @@ def looks_geographic(builder: Builder) -> bool:
 
 
 class _Reader(Builder):
+    """A builder that knows the file's unit of capacity."""
+
     unit = ""
 
     def describe(self, unit: str, origin: str, geographic: bool) -> None:
@@ -63,6 +66,12 @@ def read_sndlib_native(text: str, source: str) -> Draft:
         if not (link := _LINK.fullmatch(entry)):
             raise reader.error(line, "expected a link: NAME ( SOURCE TARGET ) CAPACITY COSTS ( MODULES )")
         reader.cable(link[1], link[2], next(iter(link[3].split()), ""), (link[4] or "").split()[::2], line)
+    for _, entry in sections.get("DEMANDS", []):
+        demand = _DEMAND.match(entry)
+        reader.demand(*(demand.groups() if demand else ("", "", "")))
+    reader.unused.append(
+        "not used: costs" + (", admissible paths" if sections.get("ADMISSIBLE_PATHS") else "")
+    )
     return reader.finish(directed=None)
 
 
@@ -100,4 +109,9 @@ def read_sndlib_xml(root: Element, source: str) -> Draft:
         installed = next((module.text_of("capacity") for module in link.all("preinstalledmodule")), "")
         modules = [module.text_of("capacity") for module in link.all("addmodule")]
         reader.cable(link.text_of("source"), link.text_of("target"), installed, modules, link.line)
+    for demand in root.all("demand"):
+        reader.demand(demand.text_of("source"), demand.text_of("target"), demand.text_of("demandvalue"))
+    stated = {"costs": ("cost", "routingcost", "setupcost"), "admissible paths": ("admissiblepath",)}
+    if unused := [name for name, tags in stated.items() if any(any(root.all(tag)) for tag in tags)]:
+        reader.unused.append(f"not used: {', '.join(unused)}")
     return reader.finish(directed=None)
