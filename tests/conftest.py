@@ -1,6 +1,7 @@
 """What every test shares: seeded property tests, and markers for what a test needs of the machine."""
 
 import os
+import sys
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -19,6 +20,8 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
+    # scripts/setup puts some tools into .venv, which need not be activated.
+    os.environ["PATH"] += os.pathsep + os.path.dirname(sys.executable)
     config.addinivalue_line("markers", "needs(*programs): skipped without these programs, except under CI")
 
 
