@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import json
 import os
-from http.client import HTTPConnection, HTTPException, HTTPSConnection
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from http.client import HTTPConnection, HTTPException, HTTPResponse, HTTPSConnection
 from typing import Annotated, Any
 from urllib.parse import parse_qs, urlsplit
 
@@ -32,7 +34,10 @@ class Refused(Exception):
 
 
 class Client:
-    """With no address, it finds this user's controller, whose token goes to no other address."""
+    """A connection to one controller.
+
+    With no address, it finds this user's own controller. That controller's token goes to no other address.
+    """
 
     def __init__(self, url: str | None = None) -> None:
         own = page_url(control_socket())
@@ -49,31 +54,49 @@ class Client:
         self._token = checked_token(
             parse_qs(fragment).get("token", [os.environ.get("BACKSTOP_TOKEN", "")])[0]
         )
+        self._where = f"{self._url.scheme}://{self._url.netloc}"
 
-    def request(self, method: str, path: str, body: object = None) -> Any:
-        where = f"{self._url.scheme}://{self._url.netloc}"
+    def request(self, method: str, path: str, body: object = None, with_token: bool = False) -> Any:
+        """The answer's JSON. A change always carries the token; a read only `with_token`."""
+        with self._response(method, path, body, with_token or method != "GET") as response:
+            return json.load(response)
+
+    def stream(self, path: str) -> Iterator[Any]:
+        """Each server-sent event, until the controller ends."""
+        with self._response("GET", path, None, False) as response:
+            if "text/event-stream" not in response.headers.get("Content-Type", ""):
+                raise ValueError
+            with suppress(OSError, HTTPException):
+                for line in response:
+                    if line.startswith(b"data:"):
+                        yield json.loads(line.removeprefix(b"data:"))
+        raise InputError(f"the controller at {self._where} has stopped answering")
+
+    @contextmanager
+    def _response(self, method: str, path: str, body: object, with_token: bool) -> Iterator[HTTPResponse]:
         headers = {"Content-Type": "application/json"}
-        if method != "GET":
+        if with_token:
             headers["Authorization"] = f"Bearer {self._token}"
         self._connection.timeout = _READ_SECONDS if method == "GET" else _CHANGE_SECONDS
         try:
             self._connection.request(method, path, None if body is None else json.dumps(body), headers)
             response = self._connection.getresponse()
-            answer = json.load(response)
-            problem = answer["error"] if response.status >= 300 else None
+            if response.status < 300:
+                yield response
+                return
+            problem = json.load(response)["error"]
         except OSError as error:
             raise InputError(
-                f"no controller answers at {where} ({error.strerror or error}); start one, or give its --url"
+                f"no controller answers at {self._where} ({error.strerror or error}); "
+                "start one, or give its --url"
             ) from None
         except (HTTPException, ValueError, KeyError, TypeError):
-            raise InputError(f"{where}: the answer is not a Backstop controller's") from None
+            raise InputError(f"{self._where}: the answer is not a Backstop controller's") from None
         finally:
             self._connection.close()
-        if problem is None:
-            return answer
         if response.status == 401:
             raise InputError(
-                f"{where}: give the controller's token, in BACKSTOP_TOKEN or after #token= in --url"
+                f"{self._where}: give the controller's token, in BACKSTOP_TOKEN or after #token= in --url"
             )
         raise Refused(problem) if response.status == 422 else InputError(problem)
 

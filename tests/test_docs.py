@@ -1,11 +1,10 @@
 import re
+import runpy
 from pathlib import Path
-from pkgutil import resolve_name
 
 import pytest
-import typer
 
-from backstop.cli import COMMANDS
+from backstop.cli import command_tree, read_help, subcommands
 
 PAGES = [Path("README.md"), *sorted(Path("docs").rglob("*.md"))]
 
@@ -23,14 +22,18 @@ def test_every_link_leads_somewhere(page):
         assert not anchor or anchor in anchors(target)
 
 
-@pytest.mark.parametrize("name", COMMANDS)
-def test_the_reference_lists_exactly_a_commands_flags(name):
-    app = resolve_name(f"backstop.commands.{name}:{name}")
-    if not isinstance(app, typer.Typer):
-        function, app = app, typer.Typer(add_completion=False)
-        app.command(name)(function)
-    command = typer.main.get_command(app)
-    leaves = getattr(command, "commands", {name: command}).values()
-    flags = {flag for leaf in leaves for each in leaf.params for flag in each.opts if flag.startswith("--")}
-    rows = re.findall(rf"^\| `{name}[ `].*", Path("docs/commands.md").read_text(), re.MULTILINE)
-    assert set(re.findall(r"--[a-z-]+", " ".join(rows))) == flags
+def test_the_command_reference_is_current():
+    generated = runpy.run_path("scripts/generate-docs")["reference"]()
+    assert Path("docs/commands.md").read_text() == generated, "run scripts/generate-docs"
+
+
+def test_every_command_has_a_task_and_an_example_that_it_accepts():
+    root = command_tree()
+    assert [name for name, command in root.commands.items() if command.rich_help_panel == "More"] == []
+    commands = dict(subcommands(root))
+    assert [name for name, command in commands.items() if not read_help(command)[1]] == []
+    for name, command in commands.items():
+        flags = {flag for option in command.params for flag in (*option.opts, *option.secondary_opts)}
+        for example in read_help(command)[1]:
+            assert f"backstop {name}" in example
+            assert hasattr(command, "commands") or set(re.findall(r" (--[a-z-]+)", example)) <= flags, example

@@ -2,65 +2,195 @@
 
 from __future__ import annotations
 
-from typing import Annotated
+from typing import Annotated, Any
 from urllib.parse import quote
 
 import typer
 
-from backstop.api_client import UrlOption, change
-from backstop.output import JsonFlag, say
+from backstop.api_client import Client, UrlOption, change
+from backstop.output import JsonFlag, ago, percent, print_json, say
 from topologies.errors import InputError
 
-chain = typer.Typer(help="Add and remove the chains of a running controller.", no_args_is_help=True)
+chain = typer.Typer(
+    help="Add, show, change and remove chains.\n\nExample: backstop chain show web", no_args_is_help=True
+)
 
+_END = "a switch, a host's name, an address or a prefix"
+_FROM = typer.Option("--from", metavar="END", help=f"Where its traffic enters: {_END}.")
+_TO = typer.Option("--to", metavar="END", help="Where its traffic leaves.")
+_THROUGH = typer.Option("--through", metavar="F1,F2", help="Its functions, in order.")
 Name = Annotated[str, typer.Argument(help="The chain's name.")]
+Bandwidth = Annotated[str | None, typer.Option(help="Such as 10Mbit/s.")]
+MaxDelay = Annotated[str | None, typer.Option(help="One way, such as 50ms.")]
+Availability = Annotated[str | None, typer.Option(help="The target, such as 0.999.")]
+Match = Annotated[
+    list[str] | None, typer.Option(metavar="KEY=VALUE,...", help="Such as protocol=tcp,dst_port=80-443.")
+]
+Priority = Annotated[int | None, typer.Option(help="The higher wins traffic that two chains match.")]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Plan the change, but do not make it.")]
 
 
 @chain.command()
 def add(
     name: Name,
-    source: Annotated[str, typer.Option("--from", metavar="NODE", help="Where its traffic enters.")],
-    target: Annotated[str, typer.Option("--to", metavar="NODE", help="Where its traffic leaves.")],
-    through: Annotated[list[str], typer.Option(metavar="F1,F2", help="Its functions, in order.")],
-    bandwidth: Annotated[str | None, typer.Option(help="Such as 10Mbit/s.")] = None,
-    max_delay: Annotated[str | None, typer.Option(help="One way, such as 50ms.")] = None,
-    availability: Annotated[str | None, typer.Option(help="The target, such as 0.999.")] = None,
-    match: Annotated[
-        list[str] | None, typer.Option(metavar="KEY=VALUE,...", help="Such as protocol=tcp,dst_port=443.")
-    ] = None,
-    priority: Annotated[
-        int | None, typer.Option(help="The higher wins traffic that two chains match.")
-    ] = None,
-    replace: Annotated[bool, typer.Option("--replace", help="Change the chain if it exists.")] = False,
+    source: Annotated[str, _FROM],
+    target: Annotated[str, _TO],
+    through: Annotated[list[str], _THROUGH],
+    bandwidth: Bandwidth = None,
+    max_delay: MaxDelay = None,
+    availability: Availability = None,
+    match: Match = None,
+    priority: Priority = None,
+    replace: Annotated[bool, typer.Option("--replace", help="Replace the chain if it exists.")] = False,
     dry_run: DryRun = False,
     url: UrlOption = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Place a new chain and steer its traffic, leaving the others alone."""
-    given = {"bandwidth": bandwidth, "max_delay": max_delay, "availability": availability}
-    definition = {
-        "name": name,
+    """Place a new chain and steer its traffic, leaving the others alone.
+
+    Example: backstop chain add web --from h1 --to 10.0.0.9 --through firewall,monitor
+    """
+    fields = _fields(source, target, through, bandwidth, max_delay, availability, match, priority)
+    method, path = ("PUT", _path(name, dry_run)) if replace else ("POST", _path(None, dry_run))
+    _print_change(name, change(url, method, path, {"name": name, **fields}, as_json))
+
+
+@chain.command()
+def show(name: Name, url: UrlOption = None, as_json: JsonFlag = False) -> None:
+    """Show a chain's definition, state and routes, and the settings that its instances really run.
+
+    Example: backstop chain show web
+    """
+    view = Client(url).request("GET", _path(name, False), with_token=True)
+    if as_json:
+        return print_json(view)
+    now, placed = view["status"], view["plan"]
+    state = f"{now['state']}: {now['reason']}" if now and now["reason"] else now and now["state"]
+    say(f"{name} is {state or 'not deployed yet'}", "bold")
+    if now:
+        say(f"  confirmed: {ago(now.get('confirmed_ms_ago')) or 'never'}")
+        say(f"  loss: {percent(now.get('loss')) or 'not measured'}")
+        say(f"  {now['packets']} packets, {now['failovers']} failovers")
+    say("Definition", "bold")
+    _print_settings(view["definition"], "  ")
+    if placed and placed["admitted"]:
+        say("Routes", "bold")
+        if now and now["path"]:
+            say(f"  in use: {' > '.join(now['path'])}")
+        say(f"  primary: {' > '.join(placed['path'])}")
+        for path in placed["backup_paths"]:
+            say(f"  backup: {' > '.join(path)}")
+        _print_promise(placed)
+    if instances := view.get("instances"):
+        say("Instances", "bold")
+        for instance_name, instance in instances.items():
+            say(f"  {instance_name} at {instance['node']}: {instance['role']}")
+            _print_settings(instance["settings"] or {"settings": "not reported"}, "    ")
+
+
+@chain.command("set")
+def set_fields(
+    name: Name,
+    source: Annotated[str | None, _FROM] = None,
+    target: Annotated[str | None, _TO] = None,
+    through: Annotated[list[str] | None, _THROUGH] = None,
+    bandwidth: Bandwidth = None,
+    max_delay: MaxDelay = None,
+    availability: Availability = None,
+    match: Match = None,
+    priority: Priority = None,
+    unset: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FIELD,...", help="Back to the default, such as max-delay or match.dst_port."),
+    ] = None,
+    dry_run: DryRun = False,
+    url: UrlOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Change some fields of a chain, and keep the rest.
+
+    --match changes only the keys that it names.
+
+    Example: backstop chain set web --bandwidth 20Mbit/s
+    """
+    fields = _fields(source, target, through, bandwidth, max_delay, availability, match, priority)
+    for field in _items(unset or []):
+        key, _, inner = field.replace("-", "_").partition(".")
+        parent = fields.setdefault(key, {}) if inner else fields
+        if not isinstance(parent, dict) or (inner or key) in parent:
+            raise InputError(f"--unset: {field} is already changed by another option; give it once")
+        parent[inner or key] = None
+    if not fields:
+        raise InputError("give a field to change, such as --bandwidth 20Mbit/s")
+    _print_change(name, change(url, "PATCH", _path(name, dry_run), fields, as_json))
+
+
+@chain.command()
+def remove(name: Name, dry_run: DryRun = False, url: UrlOption = None, as_json: JsonFlag = False) -> None:
+    """Remove a chain, and stop the instances that only it used.
+
+    Example: backstop chain remove web
+    """
+    change(url, "DELETE", _path(name, dry_run), None, as_json)
+    say(f"{name} {'would be' if dry_run else 'is'} removed.")
+
+
+def _fields(
+    source: str | None,
+    target: str | None,
+    through: list[str] | None,
+    bandwidth: str | None,
+    max_delay: str | None,
+    availability: str | None,
+    match: list[str] | None,
+    priority: int | None,
+) -> dict[str, Any]:
+    """The options that were given, under the keys of a scenario file."""
+    fields = {
         "from": source,
         "to": target,
-        "through": _items(through),
-        "match": dict(map(_condition, _items(match or []))),
-        **{key: value for key, value in {**given, "priority": priority}.items() if value is not None},
+        "through": _items(through) if through else None,
+        "bandwidth": bandwidth,
+        "max_delay": max_delay,
+        "availability": availability,
+        "match": dict(map(_condition, _items(match))) if match else None,
+        "priority": priority,
     }
-    method, path = ("PUT", _path(name, dry_run)) if replace else ("POST", _path(None, dry_run))
-    placed = change(url, method, path, definition, as_json)["plan"]["chains"][name]
+    return {key: value for key, value in fields.items() if value is not None}
+
+
+def _print_change(name: str, answer: dict[str, Any]) -> None:
+    placed, dry_run = answer["plan"]["chains"].get(name), answer["dry_run"]
+    if not placed or not placed["admitted"]:
+        why = placed["reason"] if placed else "its hosts are not found yet; it starts when they are"
+        return say(f"{name} {'would be' if dry_run else 'is'} stored, but not running: {why}")
     say(f"{name} {'would run' if dry_run else 'runs'} on {' > '.join(placed['path'])}")
     say(f"  instances: {', '.join(' or '.join(stage) for stage in placed['stages']) or 'none'}")
+    _print_promise(placed)
+
+
+def _print_promise(placed: dict[str, Any]) -> None:
     say(f"  availability {placed['availability']:.10g}, delay {placed['delay_ms']:.4g} ms")
     for note in placed["notes"]:
         say(f"  {note}")
 
 
-@chain.command()
-def remove(name: Name, dry_run: DryRun = False, url: UrlOption = None, as_json: JsonFlag = False) -> None:
-    """Remove a chain, and stop the instances that only it used."""
-    change(url, "DELETE", _path(name, dry_run), None, as_json)
-    say(f"{name} {'would be' if dry_run else 'is'} removed.")
+def _print_settings(settings: dict[str, Any], indent: str) -> None:
+    for key, value in settings.items():
+        if isinstance(value, list) and value and isinstance(value[0], dict):
+            say(f"{indent}{key}:")
+            for item in value:
+                say(f"{indent}  - {_in_words(item)}")
+        elif value is not False and (text := _in_words(value)):
+            say(f"{indent}{key}: {text}")
+
+
+def _in_words(value: object) -> str:
+    if isinstance(value, dict):
+        return " ".join(f"{key}={_in_words(item)}" for key, item in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(_in_words, value))
+    return f"{value:.10g}" if isinstance(value, float) else "yes" if value is True else str(value)
 
 
 def _path(name: str | None, dry_run: bool) -> str:

@@ -2,47 +2,65 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import typer
 
 from backstop.api_client import Client, UrlOption
-from backstop.output import JsonFlag, print_json, print_table, say
+from backstop.output import JsonFlag, ago, percent, print_json, print_table, say
+
+_COLUMNS = (
+    *("chain", "state", "route", "instances"),
+    *("confirmed", "loss", "availability", "failovers", "packets"),
+)
+_URGENCY = {"down": 0, "unknown": 1, "degraded": 2}
 
 
 def status(url: UrlOption = None, as_json: JsonFlag = False) -> None:
-    """Show a running controller's chains. Exits with 1 if any is down, or none is deployed yet."""
+    """Show a running controller's chains, those in trouble first.
+
+    Exits with 1 if a chain is down or unknown, if the first rules are not installed yet, or if every switch
+    has gone.
+
+    Example: backstop status
+    """
     now = Client(url).request("GET", "/api/status")
-    chains = now["chains"]
     if as_json:
         print_json(now)
     else:
-        connected = sum(switch["connected"] for switch in now["switches"].values())
-        state = "standby" if now["role"] == "standby" else "ready" if now["ready"] else "not ready"
-        say(
-            f"Controller {state}: {connected} of {len(now['switches'])} switches, {now['links']} links, "
-            f"{now['recovery']} recovery."
-        )
-        rows = (
-            (
-                name,
-                chain["state"],
-                " > ".join(chain["path"])
-                + (" (backup)" if chain["path"] and not chain["on_primary"] else ""),
-                " ".join(chain["instances"]),
-                *(chain[key] for key in ("availability", "failovers", "packets")),
-            )
-            for name, chain in chains.items()
-        )
-        if chains:
-            print_table(
-                ("chain", "state", "route", "instances", "availability", "failovers", "packets"), rows
-            )
-        for name, chain in chains.items():
-            if chain["reason"]:
-                say(f"{name}: {chain['reason']}")
-        for what in ("down", "drained"):
-            if now[what]:
-                say(f"{what.capitalize()}: {' '.join(now[what])}")
-        for notice in now["notices"]:
-            say(notice)
-    if now["role"] == "leader" and (not now["ready"] or any(c["state"] == "down" for c in chains.values())):
+        _print(now)
+    gone = now["switches"] and not any(switch["connected"] for switch in now["switches"].values())
+    failing = any(chain["state"] in ("down", "unknown") for chain in now["chains"].values())
+    if now["role"] == "leader" and (not now["ready"] or gone or failing):
         raise typer.Exit(1)
+
+
+def _print(now: dict[str, Any]) -> None:
+    connected = sum(switch["connected"] for switch in now["switches"].values())
+    state = "standby" if now["role"] == "standby" else "ready" if now["ready"] else "not ready"
+    say(
+        f"Controller {state}: {connected} of {len(now['switches'])} switches, {now['links']} links, "
+        f"{len(now.get('hosts', ()))} hosts, {now['recovery']} recovery."
+    )
+    chains = sorted(now["chains"].items(), key=lambda pair: _URGENCY.get(pair[1]["state"], len(_URGENCY)))
+    if chains:
+        print_table(_COLUMNS, (_row(name, chain) for name, chain in chains))
+    elif now["role"] == "leader":
+        say("No chains yet. `backstop chain add` adds one.")
+    for name, chain in chains:
+        if chain["reason"]:
+            say(f"{name}: {chain['reason']}")
+    for what in ("down", "drained"):
+        if now[what]:
+            say(f"{what.capitalize()}: {' '.join(now[what])}")
+    for notice in now["notices"]:
+        say(notice)
+
+
+def _row(name: str, chain: dict[str, Any]) -> tuple[object, ...]:
+    route = " > ".join(chain["path"]) + (" (backup)" if chain["path"] and not chain["on_primary"] else "")
+    return (
+        *(name, chain["state"], route or None, " ".join(chain["instances"]) or None),
+        *(ago(chain.get("confirmed_ms_ago")), percent(chain.get("loss"))),
+        *(chain["availability"], chain["failovers"], chain["packets"]),
+    )

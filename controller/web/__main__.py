@@ -67,11 +67,11 @@ def main() -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its threads spin, and would keep the priority that we have now
     from controller.web.server import serve  # slow to import; early clients wait in the listener's queue
 
-    _give_way()  # not sooner, or on a busy machine it would take long to start
+    _lower_priority()  # not sooner, or on a busy machine it would take long to start
     serve(listener, arguments.control, arguments.lab, token, host if public else None)
 
 
-def _give_way() -> None:
+def _lower_priority() -> None:
     os.nice(max(0, _NICENESS - os.nice(0)))  # the controller's own priority may be raised
     if os.getsid(0) == os.getpid():  # Linux shares the processor among sessions first
         with suppress(OSError):

@@ -54,4 +54,4 @@ def page_url(control: Path) -> str | None:
                 return file.read().strip()
     except OSError:
         pass
-    return None  # whoever has a dead server's port now must not be sent a token
+    return None  # another program may have the dead server's port by now, and must not get a token

@@ -12,8 +12,11 @@ from controller.web.context import Context, Shared
 from controller.web.guard import Json
 from controller.web.mirror import CHAIN
 from controller.web.schemas import answers
+from controller.web.views import definition as written
+from placement.model.elements import Element
 from placement.model.failures import parse_failures
-from placement.scenario_file import parse_chain
+from placement.model.scenario import Scenario
+from placement.scenario_file import grammar, parse_chain
 from topologies.errors import InputError
 
 __all__ = ["router"]
@@ -52,7 +55,11 @@ async def add_chain(definition: Definition, context: Shared, dry_run: DryRun = F
     name = definition.pop("name", None)
     if not isinstance(name, str):
         raise InputError("body.name: expected the chain's name")
-    return Json(await _put(context, name, definition, dry_run, replace=False), 200 if dry_run else 201)
+    async with context.turn():
+        scenario = (await context.mirror.deployed()).scenario
+        if name in scenario.chains:
+            raise HTTPException(409, f"there is already a chain {name!r}")
+        return Json(await _put(context, scenario, name, definition, dry_run), 200 if dry_run else 201)
 
 
 @router.put(
@@ -62,24 +69,48 @@ async def put_chain(name: str, definition: Definition, context: Shared, dry_run:
     """Replace a chain's whole definition, or add the chain."""
     if definition.pop("name", name) != name:
         raise InputError("body.name: differs from the name in the address")
-    return Json(await _put(context, name, definition, dry_run, replace=True))
+    async with context.turn():
+        return Json(
+            await _put(context, (await context.mirror.deployed()).scenario, name, definition, dry_run)
+        )
+
+
+@router.patch("/chains/{name:path}", responses=answers(schemas.Change))
+async def patch_chain(name: str, fields: Definition, context: Shared, dry_run: DryRun = False) -> Json:
+    """Change some fields of a chain, as a JSON merge patch (RFC 7396): null restores a field's default."""
+    async with context.turn():
+        scenario = (await context.mirror.deployed()).scenario
+        if name not in scenario.chains:
+            raise HTTPException(404, f"there is no chain {name!r}")
+        definition = _merged(written(scenario.chains[name]), fields, "body")
+        return Json(await _put(context, scenario, name, definition, dry_run))
+
+
+def _merged(old: dict[str, Any], patch: dict[str, Any], where: str) -> dict[str, Any]:
+    merged = dict(old)
+    for key, value in patch.items():
+        if value is None:
+            if key not in old and key not in (*grammar.CHAIN.keys, *grammar.MATCH.keys):
+                raise InputError(f"{where}.{key}: a chain has no such field")
+            merged.pop(key, None)
+        elif isinstance(value, dict) and isinstance(old.get(key), dict):
+            merged[key] = _merged(old[key], value, f"{where}.{key}")
+        else:
+            merged[key] = value
+    return merged
 
 
 async def _put(
-    context: Context, name: str, definition: object, dry_run: bool, replace: bool
+    context: Context, scenario: Scenario, name: str, definition: object, dry_run: bool
 ) -> dict[str, Any]:
-    async with context.turn():
-        scenario = (await context.mirror.deployed()).scenario
-        chain = parse_chain(name, definition, scenario)
-        if chain.name != name:
-            raise InputError(f"name: write {name!r} as {chain.name!r}")
-        if name in scenario.chains and not replace:
-            raise HTTPException(409, f"there is already a chain {name!r}")
-        for function in chain.through:
-            if scenario.functions[function].kind == "command":
-                raise HTTPException(403, f"{function!r} runs a command, so only the scenario file may use it")
-        put = [CHAIN.dump_python(chain, mode="json")]
-        answer = await _ask(context, "change", put=put, remove=[], dry_run=dry_run)
+    chain = parse_chain(name, definition, scenario)
+    if chain.name != name:
+        raise InputError(f"name: write {name!r} as {chain.name!r}")
+    for function in chain.through:
+        if scenario.functions[function].kind == "command":
+            raise HTTPException(403, f"{function!r} runs a command, so only the scenario file may use it")
+    put = [CHAIN.dump_python(chain, mode="json")]
+    answer = await _ask(context, "change", put=put, remove=[], dry_run=dry_run)
     return {"dry_run": dry_run, "plan": answer["plan"]}
 
 
@@ -93,12 +124,12 @@ async def remove_chain(name: str, context: Shared, dry_run: DryRun = False) -> J
     return Json({"dry_run": dry_run, "plan": answer["plan"]})
 
 
-@router.post("/reload", responses=answers(schemas.Status))
+@router.post("/reload", responses=answers(schemas.Reloaded))
 async def reload(context: Shared) -> Json:
     """Read the scenario file again. If it is bad, nothing changes."""
     async with context.turn():
-        await _ask(context, "reload")
-    return Json(await context.mirror.status.get())
+        answer = await _ask(context, "reload")
+    return Json({**await context.mirror.status.get(), "overridden": answer.get("overridden", [])})
 
 
 @router.post("/drain", responses=answers(schemas.Status))
@@ -116,7 +147,7 @@ async def undrain(target: schemas.Element, context: Shared) -> Json:
 async def _drain(context: Context, op: str, element: str) -> Json:
     async with context.turn():
         if element not in (await context.mirror.status.get())["drained"]:  # it may have left the scenario
-            if element.partition(":")[0].strip().lower() not in ("link", "switch", "server"):
+            if Element(element).kind.strip().lower() not in ("link", "switch", "server"):
                 raise InputError(f"cannot {op} {element!r}: expected link:A,B, switch:A or server:A")
             try:
                 first, *more = parse_failures(element, (await context.mirror.deployed()).scenario)
@@ -137,6 +168,7 @@ async def _ask(context: Context, op: str, **arguments: Any) -> Any:
     finally:
         if not arguments.get("dry_run"):
             context.mirror.status.forget()
+            context.mirror.instances.forget()
 
 
 @router.post("/lab/fail", responses=answers(schemas.Lab))
@@ -153,7 +185,7 @@ async def repair(fault: schemas.Repair, context: Shared) -> Json:
 
 async def _in_lab(context: Context, op: str, **arguments: str) -> Json:
     # Not `turn`: a change that waits for a frozen controller must not hold up its repair.
-    async with context.lab_turn:
+    async with context.lab_turn():
         try:
             await context.lab.change(op, **arguments)
         finally:

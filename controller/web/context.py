@@ -21,7 +21,29 @@ __all__ = ["Context", "Shared"]
 _MAX_WAITING = 16
 
 
+class Turns:
+    """Lets requests through one at a time, and turns them away if too many are waiting."""
+
+    def __init__(self, what: str) -> None:
+        self._what = what
+        self._lock = asyncio.Lock()
+        self._waiting = 0
+
+    @asynccontextmanager
+    async def __call__(self) -> AsyncIterator[None]:
+        if self._waiting >= _MAX_WAITING:
+            raise HTTPException(429, f"too many {self._what} are waiting", {"Retry-After": "1"})
+        self._waiting += 1
+        try:
+            async with self._lock:
+                yield
+        finally:
+            self._waiting -= 1
+
+
 class Context:
+    """The connections, caches and queues of one server."""
+
     def __init__(self, control: Path, lab: Path | None) -> None:
         self.metrics = Metrics()
         self.controller = Peer("controller", control)
@@ -30,22 +52,10 @@ class Context:
         self.lab = Peer("lab", lab)
         self.lab_status = Polled(lambda: self.lab.read("status"))
         self.traffic = Traffic(self.lab)
-        self.lab_turn = asyncio.Lock()
         self.streams = 0
-        self._turn = asyncio.Lock()
-        self._waiting = 0
-
-    @asynccontextmanager
-    async def turn(self) -> AsyncIterator[None]:
-        """One change at a time, so that what it checks still holds when it is made."""
-        if self._waiting >= _MAX_WAITING:
-            raise HTTPException(429, "too many changes are waiting", {"Retry-After": "1"})
-        self._waiting += 1
-        try:
-            async with self._turn:
-                yield
-        finally:
-            self._waiting -= 1
+        self.turn = Turns("changes")  # so that what a change checks still holds when it is made
+        self.lab_turn = Turns("failures and repairs")
+        self.inspection_turn = Turns("traces and switch readings")  # each is work for the controller
 
 
 async def _context(request: Request) -> Context:

@@ -15,13 +15,13 @@ Positions = dict[str, tuple[float, float]]
 
 
 class Drawing:
-    """Worked out once for each network, however many ask and however often the plan changes."""
+    """The layout of the map. It is slow to work out, so it is kept until the network changes."""
 
     def __init__(self) -> None:
         self._latest: tuple[Network, asyncio.Task[Positions]] | None = None
 
     async def positions(self, network: Network) -> Positions:
-        """From 0 to 1, from the lower left."""
+        """Each switch's x and y, from 0 to 1, counted from the lower left."""
         if not self._latest or self._latest[0] != network:
             self._latest = (network, asyncio.create_task(asyncio.to_thread(_positions, network)))
         return await asyncio.shield(self._latest[1])

@@ -39,7 +39,10 @@ class Json(JSONResponse):
 
 
 class Guard:
-    """`public_host` is the host listened on, if that is not loopback."""
+    """Checks each request's host, origin, token and size, and adds the security headers to each answer.
+
+    `public_host` is the host listened on, if that is not loopback.
+    """
 
     def __init__(self, app: ASGIApp, token: str, public_host: str | None = None) -> None:
         self._app, self._token, self._public = app, token.encode(), public_host is not None
@@ -80,14 +83,15 @@ class Guard:
         )
         if foreign or origin not in (f"http://{host}", f"https://{host}"):
             raise HTTPException(403, "requests from other origins are refused")
-        if scope["method"] not in ("GET", "HEAD"):
-            scheme, _, token = headers.get("authorization", "").partition(" ")
-            if scheme.lower() != "bearer" or not secrets.compare_digest(token.strip().encode(), self._token):
-                message = "changes need this controller's token, as Authorization: Bearer TOKEN"
-                raise HTTPException(401, message, {"WWW-Authenticate": "Bearer"})
+        scheme, _, token = headers.get("authorization", "").partition(" ")
+        has_token = scheme.lower() == "bearer" and secrets.compare_digest(token.strip().encode(), self._token)
+        scope["has_token"] = has_token
+        if scope["method"] not in ("GET", "HEAD") and not has_token:
+            message = "changes need this controller's token, as Authorization: Bearer TOKEN"
+            raise HTTPException(401, message, {"WWW-Authenticate": "Bearer"})
 
     def _is_ours(self, host: str) -> bool:
-        """Any other name may be a stranger's, pointed at us by DNS. Any port will do, for tunnels."""
+        """Another site can point its own name at us (DNS rebinding). The port is free, for SSH tunnels."""
         name = re.sub(r":[0-9]+$", "", host)
         try:
             return ip_address(name.strip("[]")).is_loopback or self._public

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from prometheus_client import CollectorRegistry, Histogram, disable_created_metrics, generate_latest
+from prometheus_client import CollectorRegistry, Counter, Histogram, disable_created_metrics, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 __all__ = ["Metrics"]
 
-_STATES = ("protected", "unprotected", "degraded", "down")
+_STATES = ("protected", "unprotected", "degraded", "down", "unknown")
 # By the key in the status: the metric's name after its prefix, its type and its help.
 _WHOLE = {
     "ready": ("ready", GaugeMetricFamily, "1 once the switches have confirmed the first rules."),
@@ -22,6 +22,12 @@ _CHAIN = {
     "availability": ("chain_availability", GaugeMetricFamily, "The availability that the plan promises."),
     "failovers": ("chain_failovers", CounterMetricFamily, "Times that a failure has moved the chain."),
     "packets": ("chain_packets", CounterMetricFamily, "Packets that have entered the chain."),
+    "loss": ("chain_loss_ratio", GaugeMetricFamily, "The share of the chain's packets lost lately."),
+    "confirmed_ms_ago": (
+        "chain_evidence_age_seconds",
+        GaugeMetricFamily,
+        "The age of the last evidence that the chain delivers.",
+    ),
 }
 _SWITCH = {
     "connected": ("switch_connected", GaugeMetricFamily, "1 while the switch is connected."),
@@ -31,6 +37,8 @@ _SWITCH = {
 
 
 class Metrics:
+    """A Prometheus collector over the latest status, and the counts of the events seen so far."""
+
     def __init__(self) -> None:
         disable_created_metrics()
         self._status: dict[str, Any] | None = None
@@ -51,8 +59,14 @@ class Metrics:
             buckets=(0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100),
             registry=self._registry,
         )
+        self._events = Counter(
+            "backstop_events", "The controller's events.", ["kind"], registry=self._registry
+        )
+        for kind in ("drift", "lossy"):  # an alert can see a rise only in a series that began at 0
+            self._events.labels(kind)
 
     def observe(self, event: dict[str, Any]) -> None:
+        self._events.labels(event["kind"]).inc()
         if event["kind"] == "failover":
             self._recovery.labels(event["by"]).observe(event["confirmed"] - event["notified"])
         elif event["kind"] == "plan":
@@ -71,6 +85,7 @@ class Metrics:
         for key, (name, family, about) in _WHOLE.items():
             yield family(f"backstop_{name}", about, status[key])
         yield GaugeMetricFamily("backstop_elements_down", "Elements that are down.", len(status["down"]))
+        yield GaugeMetricFamily("backstop_hosts", "Hosts discovered.", len(status.get("hosts", ())))
         states = GaugeMetricFamily(
             "backstop_chain_state", "1 for the chain's state.", labels=["chain", "state"]
         )
@@ -85,6 +100,6 @@ class Metrics:
             for key, (name, family, about) in table.items():
                 metric = family(f"backstop_{name}", about, labels=[label])
                 for thing, figures in things.items():
-                    if figures[key] is not None:
-                        metric.add_metric([thing], figures[key])
+                    if (value := figures.get(key)) is not None:
+                        metric.add_metric([thing], value / 1000 if key == "confirmed_ms_ago" else value)
                 yield metric

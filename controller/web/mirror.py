@@ -18,6 +18,7 @@ __all__ = ["CHAIN", "Deployed", "Mirror"]
 CHAIN = TypeAdapter(Chain)
 _SCENARIO = TypeAdapter(Scenario)
 _EVENTS_KEPT = 1000
+_EVENTS_INTERVAL = 0.1  # seconds; events cost the controller little, and bring a failure to the page first
 
 Event = dict[str, Any]
 
@@ -32,13 +33,19 @@ class Deployed:
 
 
 class Mirror:
+    """The status, events, scenario and plan, each fetched once for all clients."""
+
     def __init__(self, controller: Peer, on_event: Callable[[Event], None]) -> None:
         self._controller = controller
         self.status = Polled(self._fetch_status)
+        self.instances = Polled(lambda: controller.read("instances"))
+        self._new_events = Polled(self._fetch_events, _EVENTS_INTERVAL)
         self._on_event = on_event
         self._events: deque[Event] = deque(maxlen=_EVENTS_KEPT)
         self._deployed: Deployed | None = None
-        self._edition = 0  # unlike the controller's generation, it never starts again with a new leader
+        self._edition = (
+            0  # counts changes, as the controller's generation does, but goes on with a new leader
+        )
         self._signature: object = None
         self._next_deployed = Polled(self._fetch_deployed)
 
@@ -47,11 +54,11 @@ class Mirror:
         return self._events[-1]["id"] if self._events else 0
 
     async def events(self, after: int) -> list[Event]:
-        await self.status.get()
+        await self._new_events.get()
         return [event for event in self._events if event["id"] > after]
 
     async def deployed(self) -> Deployed:
-        """Large, so fetched only when it has changed and somebody asks."""
+        """The scenario and the plan. They are large, so they are fetched only after a change."""
         await self.status.get()
         edition = self._edition
         while not self._deployed or self._deployed.edition < edition:
@@ -61,7 +68,7 @@ class Mirror:
         return self._deployed
 
     async def last_deployed(self) -> Deployed:
-        """Without waiting for the controller, which may be the very thing that has failed."""
+        """As `deployed`, but from memory if possible: the controller itself may be what has failed."""
         if self._deployed and self._deployed.edition == self._edition:
             return self._deployed
         return await self.deployed()
@@ -75,16 +82,21 @@ class Mirror:
             except Unavailable:
                 continue
 
-    async def _fetch_status(self) -> dict[str, Any]:
-        status: dict[str, Any] = await self._controller.read("status")
+    async def _fetch_events(self) -> None:
         for event in await self._controller.read("events", after=self.last_event):
             self._events.append(event)
             self._on_event(event)
             self._edition += event["kind"] == "plan"
-        signature = (status["role"], status["generation"])
+
+    async def _fetch_status(self) -> dict[str, Any]:
+        self._new_events.forget()
+        await self._new_events.get()
+        last_event = self.last_event  # noted first, so that the status is at least as new as this event
+        status: dict[str, Any] = await self._controller.read("status")
+        signature = (status["role"], status["generation"], tuple(status["chains"]))
         self._edition += signature != self._signature
         self._signature = signature
-        return status
+        return status | {"last_event": last_event}
 
     async def _fetch_deployed(self) -> Deployed:
         edition = self._edition

@@ -16,6 +16,7 @@ __all__ = ["INTERVAL", "Peer", "Polled", "Unavailable"]
 T = TypeVar("T")
 INTERVAL = 0.25  # seconds from one answer to the next question
 _READ_SECONDS = 3.0
+_ASK_SECONDS = 20.0
 _CHANGE_SECONDS = 300.0
 
 
@@ -24,7 +25,7 @@ class Unavailable(Exception):
 
 
 class Peer:
-    """The controller or the lab. A change that it refuses is an InputError."""
+    """The socket of the controller or of the lab. A change that it refuses is an InputError."""
 
     def __init__(self, name: str, path: Path | None) -> None:
         self._name, self._path = name, path
@@ -34,6 +35,10 @@ class Peer:
             return await self._call(op, _READ_SECONDS, "", arguments)
         except InputError as error:  # not the client's fault: the controller may be standing by
             raise Unavailable(str(error)) from None
+
+    async def ask(self, op: str, **arguments: Any) -> Any:
+        """A read whose arguments come from a client, so that a refusal is an InputError."""
+        return await self._call(op, _ASK_SECONDS, "", arguments)
 
     async def change(self, op: str, **arguments: Any) -> Any:
         return await self._call(op, _CHANGE_SECONDS, "; the change may or may not have been made", arguments)
@@ -54,8 +59,8 @@ class Peer:
 class Polled(Generic[T]):
     """A value that all its readers share, fetched again only once it is old. A failure is shared too."""
 
-    def __init__(self, fetch: Callable[[], Awaitable[T]]) -> None:
-        self._fetch = fetch
+    def __init__(self, fetch: Callable[[], Awaitable[T]], interval: float = INTERVAL) -> None:
+        self._fetch, self._interval = fetch, interval
         self._latest: asyncio.Task[T] | None = None
         self._expires = 0.0
         self._dirty = False
@@ -76,4 +81,4 @@ class Polled(Generic[T]):
         try:
             return await self._fetch()
         finally:
-            self._expires = time.monotonic() + INTERVAL
+            self._expires = time.monotonic() + self._interval

@@ -6,25 +6,25 @@ import asyncio
 import json
 from collections.abc import AsyncIterator
 from dataclasses import asdict
-from typing import Annotated, Any
+from typing import Annotated
 
-from fastapi import APIRouter, Header, HTTPException, Query
+from fastapi import APIRouter, Header, HTTPException, Query, Request
 from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.responses import PlainTextResponse, Response, StreamingResponse
 
 from controller.web import schemas
 from controller.web.context import Context, Shared
 from controller.web.guard import Json
-from controller.web.mirror import Deployed
-from controller.web.polling import INTERVAL, Unavailable
+from controller.web.polling import Unavailable
 from controller.web.schemas import answers
+from controller.web.views import chain_view, instance_views
 from placement.model.plan import Plan
-from placement.model.scenario import Chain
 
 __all__ = ["router"]
 
 _MAX_STREAMS = 64
-_QUIET_POLLS = 40  # then a comment, so that proxies keep a stream open
+_STREAM_SECONDS = 0.05  # between two looks at the shared list of events
+_QUIET_POLLS = 200  # then a comment is sent, so that proxies keep the stream open
 
 router = APIRouter(responses={"default": {"model": schemas.Problem, "description": "Why not."}})
 After = Annotated[int, Query(ge=0, description="Only events with a greater id.")]
@@ -48,7 +48,9 @@ async def topology(context: Shared) -> Json:
             "links": {name: asdict(link) for name, link in network.links.items()},
             "regions": {name: asdict(region) for name, region in network.regions.items()},
             # Not their commands, rules or signatures: reading needs no token.
-            "functions": {name: {"kind": each.kind, "cpu": each.cpu} for name, each in functions.items()},
+            "functions": {
+                name: {"kind": function.kind, "cpu": function.cpu} for name, function in functions.items()
+            },
         }
     )
 
@@ -65,31 +67,44 @@ async def plan(context: Shared) -> Json:
 async def list_chains(context: Shared) -> Json:
     """Every chain, by name."""
     deployed, now = await context.mirror.deployed(), await context.mirror.status.get()
-    return Json({name: _view(name, deployed, now) for name in deployed.scenario.chains})
+    return Json({name: chain_view(name, deployed, now) for name in deployed.scenario.chains})
 
 
-@router.get("/api/chains/{name:path}", responses=answers(schemas.ChainView))
-async def get_chain(name: str, context: Shared) -> Json:
-    """One chain: what was asked for, what was planned, and its state now."""
+@router.get("/api/chains/{name:path}", responses=answers(schemas.ChainDetail))
+async def get_chain(name: str, request: Request, context: Shared) -> Json:
+    """One chain: what was asked for, what was planned, its state now, and what its instances run."""
     deployed, now = await context.mirror.deployed(), await context.mirror.status.get()
     if name not in deployed.scenario.chains:
         raise HTTPException(404, f"there is no chain {name!r}")
-    return Json(_view(name, deployed, now))
+    try:
+        running = await context.mirror.instances.get()
+    except Unavailable:
+        running = {}
+    instances = instance_views(name, deployed, now, running, request.scope["has_token"])
+    return Json({**chain_view(name, deployed, now), "instances": instances})
 
 
-def _view(name: str, deployed: Deployed, now: dict[str, Any]) -> dict[str, Any]:
-    return {
-        "definition": _definition(deployed.scenario.chains[name]),
-        "plan": deployed.plan and deployed.plan["chains"].get(name),
-        "status": now["chains"].get(name),
-    }
+@router.get("/api/switches/{name:path}", responses=answers(schemas.Switch))
+async def get_switch(name: str, context: Shared) -> Json:
+    """A switch's rules, each with its chain, purpose and packet count, and its ports with their counters."""
+    if name not in (await context.mirror.status.get())["switches"]:
+        raise HTTPException(404, f"there is no switch {name!r}")
+    async with context.inspection_turn():
+        return Json(await context.controller.read("tables", node=name))
 
 
-def _definition(chain: Chain) -> dict[str, Any]:
-    """As a scenario writes it, so that it can be edited and PUT back."""
-    fields = asdict(chain, dict_factory=lambda pairs: {key: each for key, each in pairs if each is not None})
-    del fields["name"]
-    return {"from": fields.pop("source"), "to": fields.pop("target"), **fields}
+@router.get("/api/trace", responses=answers(schemas.PacketTrace))
+async def trace(query: Annotated[schemas.TraceQuery, Query()], context: Shared) -> Json:
+    """Follow a packet through the installed rules. Nothing is sent, and `fail` breaks nothing."""
+    await context.mirror.last_deployed()  # a standby has nothing to trace, and that is no fault of the query
+    async with context.inspection_turn():
+        return Json(await context.controller.ask("trace", **query.model_dump()))
+
+
+@router.get("/api/access", responses=answers(schemas.Access))
+async def access(request: Request) -> Json:
+    """Whether the token that came with this request allows changes."""
+    return Json({"may_change": request.scope["has_token"]})
 
 
 @router.get("/api/events", responses=answers(list[schemas.Event]))
@@ -128,7 +143,7 @@ async def _stream(context: Context, after: int) -> AsyncIterator[str]:
                     yield f"id: {after}\ndata: {json.dumps(event)}\n\n"
                 if after > context.mirror.last_event > 0:  # an id from before a restart
                     after = 0
-                await asyncio.sleep(INTERVAL)
+                await asyncio.sleep(_STREAM_SECONDS)
     finally:
         context.streams -= 1
 
@@ -147,15 +162,19 @@ async def lab(context: Shared) -> Json:
 async def lab_traffic(
     context: Shared,
     after: Annotated[float, Query(description="Only what is later than this, in epoch seconds.")] = 0,
-    chain: Annotated[str | None, Query(description="Make sure that this chain is probed.")] = None,
+    chosen: Annotated[
+        str | None, Query(alias="chain", description="Make sure that this chain is probed.")
+    ] = None,
 ) -> Json:
     """Probes through at most eight chains, which the lab sends for as long as this is polled."""
     deployed = await context.mirror.last_deployed()
     planned = deployed.plan["chains"] if deployed.plan else {}
     chains = {
-        name: each for name, each in deployed.scenario.chains.items() if planned.get(name, {}).get("admitted")
+        name: chain
+        for name, chain in deployed.scenario.chains.items()
+        if planned.get(name, {}).get("admitted")
     }
-    return Json(await context.traffic.since(after, chains, chain))
+    return Json(await context.traffic.since(after, chains, chosen))
 
 
 @router.get("/metrics", response_class=PlainTextResponse)

@@ -43,12 +43,20 @@ class Repair(_Request):
     spec: str | None = None
 
 
+class TraceQuery(_Request):
+    source: str = Field(alias="from", description="A switch, a host's name or an address.")
+    target: str = Field(alias="to")
+    protocol: str | None = Field(None, examples=["tcp", "udp", "icmp"])
+    port: int | None = Field(None, ge=0, le=65535, description="The destination port.")
+    fail: str | None = Field(None, description="A failure to imagine, as for `--fail`.")
+
+
 class Problem(BaseModel):
     error: str
 
 
 class ChainStatus(BaseModel):
-    state: Literal["protected", "unprotected", "degraded", "down"]
+    state: Literal["protected", "unprotected", "degraded", "down", "unknown"]
     reason: str | None
     route: int | None = Field(description="Which of the plan's routes is in use; 0 is the primary.")
     path: list[str]
@@ -57,6 +65,17 @@ class ChainStatus(BaseModel):
     availability: float | None
     failovers: int
     packets: int
+    confirmed_ms_ago: float | None = Field(description="The age of the last evidence that it delivers.")
+    loss: float | None = Field(description="The share of its packets lost lately.")
+
+
+class Host(BaseModel):
+    node: str
+    port: int
+    mac: str
+    ipv4: str | None
+    addresses: list[str]
+    name: str | None
 
 
 class SwitchStatus(BaseModel):
@@ -70,20 +89,59 @@ class Status(BaseModel):
     settled: bool = Field(description="No replanning, installation or hold-down is pending.")
     recovery: str
     role: Literal["leader", "standby"]
-    generation: int = Field(description="Rises when the plan or the scenario changes.")
+    generation: int = Field(description="Rises when the plan, the scenario or the network changes.")
     switches: dict[str, SwitchStatus]
     links: int
+    hosts: list[Host]
     down: list[str]
     drained: list[str]
     chains: dict[str, ChainStatus]
     notices: list[str]
     errors: int
+    last_event: int = Field(description="This status is at least as new as the event with this id.")
+
+
+class Reloaded(Status):
+    overridden: list[str] = Field(description="Chains whose change at run time overrides the file.")
 
 
 class ChainView(BaseModel):
     definition: dict[str, Any] = Field(description="As in a scenario file; it can be edited and PUT back.")
     plan: ChainPlan | None
     status: ChainStatus | None
+
+
+class InstanceView(BaseModel):
+    function: str
+    node: str
+    role: Literal["active", "standby"]
+    ports: list[int] | None
+    settings: dict[str, Any] | None = Field(description="What it really runs; null if it does not say.")
+
+
+class ChainDetail(ChainView):
+    instances: dict[str, InstanceView]
+
+
+class Switch(BaseModel):
+    model_config = ConfigDict(extra="allow")
+
+    rules: list[dict[str, Any]]
+    ports: list[dict[str, Any]]
+
+
+class PacketTrace(BaseModel):
+    model_config = ConfigDict(extra="allow")
+
+    chain: str | None = Field(description="The chain that claims the packet.")
+    delivered: bool
+    path: list[str]
+    functions: list[str] = Field(description="The instances that it passes.")
+    steps: list[dict[str, Any]]
+
+
+class Access(BaseModel):
+    may_change: bool
 
 
 class Change(BaseModel):
@@ -117,7 +175,9 @@ class Event(BaseModel):
 
     id: int
     time: float = Field(description="Epoch seconds.")
-    kind: str = Field(examples=["down", "up", "failover", "state", "plan", "revert", "notice", "error"])
+    kind: str = Field(
+        examples=["down", "up", "failover", "state", "plan", "revert", "drift", "lossy", "notice", "error"]
+    )
     text: str
 
 

@@ -13,11 +13,13 @@ __all__ = ["Traffic"]
 
 _MAX_CHAINS = 8
 _KEPT_SECONDS = 60.0
-_FINAL_SECONDS = 0.5  # until then the other direction's gap may still be joined to a gap
+_FINAL_SECONDS = 0.5  # a younger gap may still grow, when the other direction reports
 _OVERLAP_SECONDS = 3.0  # the lab reports a bin only once its packets have had time to arrive
 
 
 class Traffic:
+    """Chooses the chains to probe, and keeps what the lab reports of them for all clients."""
+
     def __init__(self, lab: Peer) -> None:
         self._lab = lab
         self._poll = Polled(self._fetch)
@@ -36,7 +38,7 @@ class Traffic:
         interval = await self._poll.get()
         traces = {
             name: {
-                "bins": [each for start, each in bins.items() if start > after],
+                "bins": [counts for start, counts in bins.items() if start > after],
                 "gaps": [gap for gap in self._gaps[name] if _end(gap) > after],
             }
             for name, bins in self._bins.items()
@@ -51,7 +53,7 @@ class Traffic:
         bins, gaps = {}, {}
         for name, trace in answer["chains"].items():
             every_bin = [*self._bins.get(name, {}).values(), *trace["bins"]]
-            bins[name] = {each[0]: each for each in every_bin if each[0] > oldest}
+            bins[name] = {counts[0]: counts for counts in every_bin if counts[0] > oldest}
             kept = gaps[name] = [gap for gap in self._gaps.get(name, ()) if _end(gap) > oldest]
             for gap in trace["gaps"]:
                 if _end(gap) < now - _FINAL_SECONDS and (not kept or gap["start"] >= _end(kept[-1]) - 1e-4):

@@ -26,7 +26,9 @@ _FIGURES = ("outage", "reaction")
 
 def rows(effort: Effort) -> Iterator[Row]:
     kinds = [
-        kind for kind in _KINDS if any(f"{kind} clients {each}".startswith(effort.only) for each in _FIGURES)
+        kind
+        for kind in _KINDS
+        if any(f"{kind} clients {figure}".startswith(effort.only) for figure in _FIGURES)
     ]
     if not kinds:
         return
@@ -40,7 +42,10 @@ def rows(effort: Effort) -> Iterator[Row]:
         url = str(page_url(running.controller.socket))
         Client(url).request("GET", "/api/topology")  # so that its start is no part of a trial
         for _ in range(effort.trials or (1 if effort.quick else 10)):
-            for kind, found in trials.items():  # in turn, so that the machine's moods touch all alike
+            for (
+                kind,
+                found,
+            ) in trials.items():  # in turn, so that changes in the machine's load affect all alike
                 found.append(_trial(running, url, kind))
     for kind in kinds:
         for figure in _FIGURES:

@@ -3,9 +3,10 @@
 import os
 import subprocess
 import sys
+import time
 from collections import Counter
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import asdict, replace
 from urllib.parse import urlsplit
 
 import httpx
@@ -17,11 +18,21 @@ from mininet_scenarios.lab.service import serving
 from placement.analysis.assess import assess
 from placement.model.plan import ChainPlan, Instance, Leg, Plan, Route
 from placement.model.plan_file import plan_to_json
-from placement.model.scenario import Function, Scenario
+from placement.model.scenario import FirewallRule, Function, Match, Scenario
 from tests.support import diamond, wait_for
 from topologies.errors import InputError
 
 NASTY = '<img src=x onerror="alert(1)">/$x$ \\ é'
+TABLES = {
+    "rules": [
+        {"table": 1, "priority": 9, "match": "in_port=1", "actions": "group:7", "packets": 41}
+        | {"chain": "web", "stage": 1, "purpose": "send on to fw-1"}
+    ],
+    "groups": [],
+    "ports": [
+        {"port": 1, "peer": "west", "link": "west,north", "up": True, "rx_packets": 12, "tx_packets": 34}
+    ],
+}
 
 
 def planned_diamond(name="web"):
@@ -55,6 +66,8 @@ class ScriptedController:
             "availability": self.plan.chains[chain].availability,
             "failovers": 2,
             "packets": 70,
+            "confirmed_ms_ago": 400,
+            "loss": 0.025,
         }
         self.status = {
             "ready": True,
@@ -66,6 +79,7 @@ class ScriptedController:
                 node: {"connected": True, "rules": 9, "groups": 2} for node in self.scenario.network.nodes
             },
             "links": 4,
+            "hosts": [],
             "down": [],
             "drained": [],
             "chains": {chain: self.chain},
@@ -74,7 +88,26 @@ class ScriptedController:
         }
 
     def happen(self, kind, **fields):
-        self.events.append({"id": len(self.events) + 1, "time": 1.0, "kind": kind, "text": kind, **fields})
+        self.events.append(
+            {"id": len(self.events) + 1, "time": time.time(), "kind": kind, "text": kind, **fields}
+        )
+
+    def instances(self):
+        """The firewalls run a rule that the scenario does not have, and the monitors are really commands."""
+        rule = FirewallRule("drop", Match("tcp", dst_port=23, dst_port_last=25))
+        running = {"fw": Function("fw", "firewall", rules=(rule,)), "tm": self.scenario.functions["mine"]}
+        return {
+            name: {**asdict(instance), "ports": [5, 6], "definition": asdict(running[instance.function])}
+            for name, instance in self.plan.instances.items()
+        }
+
+    def trace(self, **query):
+        self.traced = query
+        if query["source"] == "nowhere":
+            raise InputError("there is no host 'nowhere'")
+        path = ["west", "south" if query["fail"] else "north", "east"]
+        steps = [{"node": node, "text": f"{node} sends it on"} for node in path]
+        return {"chain": "web", "delivered": True, "path": path, "functions": [], "steps": steps}
 
     def operations(self):
         def reader(op, answer):
@@ -89,7 +122,8 @@ class ScriptedController:
                 if self.refusal:
                     raise InputError(self.refusal)
                 self.changes.append({"op": op, **arguments})
-                return {"plan": plan_to_json(self.plan)}
+                overridden = {"overridden": ["web"]} if op == "reload" else {}
+                return {"plan": plan_to_json(self.plan), **overridden}
 
             return change
 
@@ -98,6 +132,9 @@ class ScriptedController:
             "plan": lambda: plan_to_json(self.plan),
             "scenario": lambda: TypeAdapter(Scenario).dump_python(self.scenario, mode="json"),
             "events": lambda after: self.events[after:],
+            "instances": self.instances,
+            "tables": lambda node: TABLES,
+            "trace": self.trace,
         }
         changes = {op: changer(op) for op in ("change", "reload", "drain", "undrain")}
         return changes | {op: reader(op, answer) for op, answer in reads.items()}

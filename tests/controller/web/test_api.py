@@ -3,6 +3,7 @@
 import json
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from urllib.parse import quote
 
 import pytest
@@ -10,8 +11,11 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from controller.web.metrics import Metrics
 from controller.web.polling import INTERVAL
-from tests.controller.web.support import NASTY, ScriptedController
-from tests.support import wait_for
+from controller.web.views import definition
+from placement.model.scenario import Discovery
+from placement.scenario_file import parse_chain
+from tests.controller.web.support import NASTY, TABLES, ScriptedController
+from tests.support import diamond, wait_for
 
 MAIL = {"name": "mail", "from": "west", "to": "east", "through": ["fw"], "bandwidth": "2Gbit/s"}
 
@@ -39,10 +43,11 @@ def test_every_change_of_a_chain_has_a_dry_run(served):
     answers = [
         served.api.post("/api/chains?dry_run=true", json=MAIL),
         served.api.put("/api/chains/mail?dry_run=true", json=MAIL),
+        served.api.patch("/api/chains/web?dry_run=true", json={"priority": 3}),
         served.api.delete("/api/chains/web?dry_run=true"),
     ]
-    assert [(each.status_code, each.json()["dry_run"]) for each in answers] == [(200, True)] * 3
-    assert [change["dry_run"] for change in served.controller.changes] == [True] * 3
+    assert [(answer.status_code, answer.json()["dry_run"]) for answer in answers] == [(200, True)] * 4
+    assert [change["dry_run"] for change in served.controller.changes] == [True] * 4
 
 
 @pytest.mark.parametrize(
@@ -62,6 +67,14 @@ def test_every_change_of_a_chain_has_a_dry_run(served):
         ("POST", "/api/chains", MAIL | {"through": ["fw", "mine"]}, 403, "command"),
         ("PUT", "/api/chains/mail", MAIL | {"through": ["mine"]}, 403, "command"),
         ("PUT", "/api/chains/other", MAIL, 400, "differs"),
+        ("PATCH", "/api/chains/mail", {"priority": 1}, 404, "no chain"),
+        ("PATCH", "/api/chains/web", {"bandwith": None}, 400, "bandwith"),
+        ("PATCH", "/api/chains/web", {"to": None}, 400, "to"),
+        ("PATCH", "/api/chains/web", {"through": ["mine"]}, 403, "command"),
+        ("GET", "/api/switches/nowhere", {}, 404, "nowhere"),
+        ("GET", "/api/trace?from=west", {}, 400, "to"),
+        ("GET", "/api/trace?from=west&to=east&fial=x", {}, 400, "fial"),
+        ("GET", "/api/trace?from=nowhere&to=east", {}, 400, "no host"),
         ("DELETE", f"/api/chains/{quote(NASTY, safe='')}", {}, 404, repr(NASTY)),
         ("DELETE", "/api/chains/web", {"dry_run": True}, 400, "body"),
         ("POST", "/api/reload?dry_run=true", {}, 400, "dry_run"),
@@ -77,6 +90,33 @@ def test_a_bad_request_never_reaches_the_controller(served, method, path, body, 
     )
     assert (answer.status_code, served.controller.changes) == (status, [])
     assert words in answer.json()["error"]
+
+
+def test_a_definition_keeps_its_ends_and_ranges_as_written():
+    scenario = replace(diamond(), discovery=Discovery())
+    match = {"protocol": "tcp", "dst_port": "80-1024", "vlan": 7}
+    written = {"from": "h1x1", "to": "10.0.0.0/29", "through": ["fw"], "match": match}
+    chain = parse_chain("web", written, scenario)
+    found = replace(chain, source="west", target="east", source_prefixes=("10.0.0.1/32",))
+    shown = json.loads(json.dumps(definition(found)))
+    assert shown.items() >= written.items()
+    assert parse_chain("web", shown, scenario) == chain
+
+
+def test_a_firewalls_rules_need_the_token(served):
+    def rules(client):
+        return client.get("/api/chains/web").json()["instances"]["fw-1"]["settings"]["rules"]
+
+    assert rules(served.api) == [{"action": "drop", "protocol": "tcp", "dst_port": "23-25"}]
+    assert rules(served.stranger) == "1, shown only with the token"
+    assert "secret" not in served.api.get("/api/chains/web").text
+
+
+def test_a_trace_and_a_switch_are_read_without_the_token(served):
+    answer = served.stranger.get("/api/trace?from=west&to=east&port=80&fail=switch:north").json()
+    asked = {"source": "west", "target": "east", "protocol": None, "port": 80, "fail": "switch:north"}
+    assert (served.controller.traced, answer["path"]) == (asked, ["west", "south", "east"])
+    assert served.stranger.get("/api/switches/north").json() == TABLES
 
 
 def test_a_refusal_comes_with_its_reason(served):
@@ -132,7 +172,11 @@ def test_openapi_describes_each_route_and_which_need_the_token(served):
 
 def samples(text):
     families = text_string_to_metric_families(text)
-    return {(each.name, *each.labels.values()): each.value for family in families for each in family.samples}
+    return {
+        (sample.name, *sample.labels.values()): sample.value
+        for family in families
+        for sample in family.samples
+    }
 
 
 def test_metrics_say_what_the_controller_does():
@@ -143,6 +187,10 @@ def test_metrics_say_what_the_controller_does():
     assert [found["backstop_chain_state", name, state] for state in ("protected", "down")] == [1, 0]
     assert found["backstop_chain_failovers_total", name] == 2
     assert found["backstop_chain_packets_total", name] == 70
+    assert found["backstop_chain_state", name, "unknown"] == 0
+    assert found["backstop_chain_evidence_age_seconds", name] == 0.4
+    assert found["backstop_chain_loss_ratio", name] == 0.025
+    assert [found["backstop_events_total", kind] for kind in ("plan", "drift")] == [1, 0]
     assert found["backstop_switch_rules", "west"] == 9
     assert found["backstop_recovery_seconds_sum", "controller"] == pytest.approx(0.004)
     assert found["backstop_solver_seconds_sum",] == 0.5

@@ -1,12 +1,16 @@
-"""`status`, `chain`, `drain` and `undrain`."""
+"""The commands that talk to a running controller."""
 
 import json
 import os
+import re
+import signal
 import socket
+import subprocess
+import sys
 
 import pytest
 
-from tests.support import backstop
+from tests.support import backstop, wait_for
 
 ADD = ("chain", "add", "web", "--from", "west", "--to", "east", "--through", "fw,tm")
 
@@ -29,6 +33,58 @@ def test_a_chain_is_changed_from_options(command, served):
     [change] = served.controller.changes
     [chain] = change["put"]
     assert (chain["match"]["dst_port"], chain["max_delay"], change["dry_run"]) == (25, 50, True)
+
+
+def test_a_chain_without_evidence_fails_status(command, served, monkeypatch):
+    monkeypatch.setitem(served.controller.chain, "state", "unknown")
+    wait_for(lambda: "unknown" in served.api.get("/api/status").text)
+    done = command("status")
+    assert done.returncode == 1
+    assert re.search(r"web +unknown .* 0.4 s ago +2.5%", done.stdout)
+
+
+def test_a_chain_that_is_not_in_the_plan_is_said_to_wait(command):
+    done = command("chain", "add", "later", *ADD[3:])
+    assert done.returncode == 0
+    assert done.stdout.startswith("later is stored, but not running: its hosts are not found yet")
+
+
+def test_one_field_changes_and_the_rest_stay(command, served):
+    assert command("chain", "set", "web", "--match", "protocol=udp", "--unset", "max-delay").returncode == 0
+    [chain] = served.controller.changes[0]["put"]
+    assert (chain["match"]["protocol"], chain["bandwidth"], chain["through"]) == ("udp", 10, ["fw", "tm"])
+
+
+def test_show_gives_what_the_instances_run(command):
+    lines = [line.strip() for line in command("chain", "show", "web").stdout.splitlines()]
+    assert {"fw-2 at south: standby", "- action=drop protocol=tcp dst_port=23-25", "loss: 2.5%"} <= set(lines)
+
+
+def test_reload_names_the_chains_that_override_the_file(command):
+    assert "web: a change made at run time overrides the file" in command("reload").stdout
+
+
+def test_events_are_followed_until_ctrl_c(served):
+    after = str(len(served.controller.events))
+    arguments = [
+        sys.executable,
+        "-m",
+        "backstop",
+        "events",
+        "--follow",
+        "--after",
+        after,
+        "--url",
+        served.url,
+    ]
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            for kind in ("drift", "lossy"):
+                served.controller.happen(kind)
+                assert process.stdout.readline().split()[1] == kind
+        finally:
+            process.send_signal(signal.SIGINT)
+    assert process.returncode == 0
 
 
 def test_a_refusal_is_status_1_with_one_document(command, served):

@@ -1,0 +1,39 @@
+"""Tables at a terminal's width."""
+
+import io
+import os
+from contextlib import redirect_stdout
+from unittest.mock import patch
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from backstop.output import print_table
+
+CELLS = st.lists(st.text("abc,:-1", min_size=1, max_size=30), min_size=1, max_size=4).map(" ".join)
+TABLES = st.integers(1, 12).flatmap(
+    lambda count: st.lists(st.lists(CELLS, min_size=count, max_size=count), min_size=1, max_size=3)
+)
+
+
+def printed(columns, rows):
+    with patch.dict(os.environ, COLUMNS="80"), redirect_stdout(io.StringIO()) as text:
+        print_table(columns, rows)
+    return text.getvalue()
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(TABLES)
+def test_no_word_is_broken_or_lost_at_80_columns(table):
+    text = printed(table[0], table[1:])
+    assert max(map(len, text.splitlines())) <= 80
+    assert set(text.split()) == {word for row in table for cell in row for word in cell.split()}
+
+
+def test_each_part_of_a_wide_table_names_its_rows():
+    columns = ["failure", "chain", *(f"figure-{number}" for number in range(9))]
+    rows = [["link:upper,centre", chain, *range(9)] for chain in ("office", "voice")]
+    parts = printed(columns, rows).split("\n\n")
+    assert len(parts) > 1
+    for part in parts:
+        assert [line.split()[:2] for line in part.splitlines()[1:]] == [row[:2] for row in rows]
