@@ -1,29 +1,51 @@
-"""The time that a strategy may take, shared by all its steps. Ctrl-C uses it up."""
+"""The time that a strategy may take, shared by all its steps. Ctrl-C uses it up.
+
+A search for a better plan stops when nothing is `left`. Work without which there is no plan at all may go on
+a moment longer, until the budget is `overdue`. Chains that it has not reached by then are refused.
+"""
 
 from __future__ import annotations
 
 import logging
+import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 from placement.model.scenario import Scenario
 
-__all__ = ["Budget", "budget_for"]
+__all__ = ["Budget", "budget_for", "uncaught_budget"]
 
 _progress = logging.getLogger("backstop.progress")
 _REPORT_EVERY = 2.0  # seconds
+_GRACE = 0.2  # seconds from the time limit until the budget is overdue
+# CPU seconds before which it is never overdue, so that a small scenario is planned even on a busy machine.
+_LEAST_WORK = 0.5
+
+_Item = TypeVar("_Item")
+
+
+@dataclass
+class _Cutoff:
+    """When a whole strategy becomes overdue: both clocks must have passed their mark."""
+
+    wall: float = math.inf  # by time.monotonic
+    cpu: float = 0.0  # by time.process_time
 
 
 @dataclass(frozen=True)
 class Budget:
-    deadline: float  # by time.monotonic
+    """A deadline. Each step of a strategy gets a `share` of the strategy's own."""
+
+    deadline: float = math.inf  # by time.monotonic
     started: float = field(default_factory=time.monotonic)
     stop: threading.Event = field(default_factory=threading.Event)  # set by Ctrl-C
     _reported: list[float] = field(default_factory=lambda: [0.0], repr=False)  # one for all its shares
+    _cutoff: _Cutoff = field(default_factory=_Cutoff, repr=False)  # likewise
 
     @classmethod
     def of(cls, seconds: float) -> Budget:
@@ -33,6 +55,34 @@ class Budget:
     def left(self) -> float:
         """Seconds to go; zero once they have run out."""
         return 0.0 if self.stop.is_set() else max(0.0, self.deadline - time.monotonic())
+
+    @property
+    def overdue(self) -> bool:
+        """Whether the strategy must return now. A budget that was not made from a scenario never is."""
+        return self._until_overdue() <= 0
+
+    def _until_overdue(self) -> float:
+        cutoff, now = self._cutoff, time.monotonic()
+        if self.stop.is_set():
+            cutoff.wall = min(cutoff.wall, now + _GRACE)
+        if cutoff.wall - now > _LEAST_WORK:  # reading the CPU clock is a system call
+            return cutoff.wall - now
+        return max(cutoff.wall - now, cutoff.cpu - time.process_time())
+
+    def check(self) -> None:
+        """Raise TimeoutError if overdue. For work that is of no use when half done."""
+        if self.overdue:
+            raise TimeoutError
+
+    def in_time(self, items: Iterable[_Item], fraction: float = 1.0) -> Iterator[_Item]:
+        """The items, until this fraction of the time before the budget is overdue has passed."""
+        whole = self._until_overdue()
+        kept = (1 - fraction) * whole if 0 < whole < math.inf else 0.0
+        for item in items:
+            # After Ctrl-C only the grace is left, so there is no point in keeping time for later steps.
+            if self._until_overdue() <= (0.0 if self.stop.is_set() else kept):
+                return
+            yield item
 
     @property
     def ending(self) -> str:
@@ -76,6 +126,12 @@ class Budget:
 @contextmanager
 def budget_for(scenario: Scenario, default: float = 20.0) -> Iterator[Budget]:
     """The scenario's time limit, or `default` seconds, with Ctrl-C caught."""
-    limit = scenario.placement.time_limit
-    with Budget.of(default if limit is None else limit).interruptible() as budget:
+    with uncaught_budget(scenario, default).interruptible() as budget:
         yield budget
+
+
+def uncaught_budget(scenario: Scenario, default: float = math.inf) -> Budget:
+    """The same, with Ctrl-C left alone: a strategy that makes one pass has no search to cut short."""
+    limit, started = scenario.placement.time_limit, time.monotonic()
+    deadline = started + (default if limit is None else limit)
+    return Budget(deadline, started, _cutoff=_Cutoff(deadline + _GRACE, time.process_time() + _LEAST_WORK))

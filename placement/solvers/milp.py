@@ -129,7 +129,9 @@ class Model:
             return Result("unknown", bound=bound)
         target = math.inf if first else bound + _TOLERANCE
         highs = new_highs(self.seed, **{"objective_target": target, **options})
-        if highs.passModel(self._matrix(goal)) == highspy.HighsStatus.kError:
+        if (matrix := self._matrix(goal, budget)) is None:
+            return Result("unknown", bound=bound)
+        if highs.passModel(matrix) == highspy.HighsStatus.kError:
             raise SolverError(f"{self.title}: the solver HiGHS refused the model; a number may be too large")
         if start is not None:
             known = {variable.name: value for variable, value in start.items()}
@@ -141,7 +143,8 @@ class Model:
         highs.cbMipInterrupt += partial(_report, self.title, budget, bound)
         return self._result(highs, run_highs(highs, budget, self.title), goal, bound)
 
-    def _matrix(self, goal: LpAffineExpression) -> highspy.HighsLp:
+    def _matrix(self, goal: LpAffineExpression, budget: Budget) -> highspy.HighsLp | None:
+        """The model as HiGHS takes it, or None if the budget ran out first."""
         lp, column = highspy.HighsLp(), self._column
         lp.num_col_, lp.num_row_ = len(self._variables), len(self._constraints)
         cost = np.zeros(lp.num_col_)
@@ -155,6 +158,8 @@ class Model:
         lp.row_upper_ = [_limit(each.getUb(), math.inf) for each in self._constraints]
         starts, columns, values = [0], [], []
         for constraint in self._constraints:
+            if not budget.left:
+                return None
             for variable, times in constraint.items():
                 if times:
                     columns.append(column[variable.name])

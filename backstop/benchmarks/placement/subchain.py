@@ -92,6 +92,9 @@ def _plain(scenario: Scenario, limit: float) -> tuple[float, int | None, bool]:
     demand = {chain: {server: offers[server] for server in few} for chain, offers in every.demand.items()}
     packing = Packing({server: every.capacity[server] for server in few}, demand)
     started = time.perf_counter()
-    found, bound = assignment_ilp(packing, Budget.of(limit))
+    try:
+        found, bound = assignment_ilp(packing, Budget.of(limit))
+    except TimeoutError:
+        found, bound = {}, 0
     servers = len(set(found.values())) if len(found) == len(packing.demand) else None
     return round(time.perf_counter() - started, 4), servers, packing.cost(found) == bound

@@ -38,12 +38,12 @@ def run_small(case: tuple[str, str, int]) -> Result:
     scenario, started = small_network(draw), time.perf_counter()
     if strategy == "reach-ilp":
         return _result(scenario, by_ilp(scenario, Budget.of(30), CHARGES[charge]), started)
-    return _result(scenario, by_greedy(scenario, CHARGES[charge]), started)
+    return _result(scenario, by_greedy(scenario, Budget(), CHARGES[charge]), started)
 
 
 def run_large(case: tuple[LargeNetwork, str]) -> Result:
     scenario, started = case[0].scenario(), time.perf_counter()
-    return _result(scenario, by_greedy(scenario, CHARGES[case[1]]), started)
+    return _result(scenario, by_greedy(scenario, Budget(), CHARGES[case[1]]), started)
 
 
 def _result(scenario: Scenario, outcome: Outcome, started: float) -> Result:

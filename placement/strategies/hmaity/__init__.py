@@ -5,6 +5,8 @@ docs/papers/hmaity.md describes the method, and where it departs from the paper.
 
 from __future__ import annotations
 
+import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Annotated, Literal
 
@@ -12,11 +14,12 @@ from pydantic import BeforeValidator
 
 from placement.model.plan import Plan
 from placement.model.scenario import Chain, Scenario
-from placement.solvers.admission import NoPlan, admit
+from placement.solvers.admission import FirstPass, NoPlan, admit, by_priority
 from placement.solvers.budget import Budget, budget_for
 from placement.solvers.milp import gap
 from placement.solvers.options import Options, read_options
 from placement.strategies.hmaity.distances import Distances
+from placement.strategies.hmaity.local_search import LocalSearch
 from placement.strategies.hmaity.problem import Layout, Problem, Scheme
 from placement.strategies.hmaity.refusals import NO_PROTECTION, refusal
 from placement.strategies.hmaity.routes import plan_of
@@ -59,17 +62,12 @@ def _place(scenario: Scenario, scheme: Scheme) -> Plan:
         for name, function in scenario.functions.items()
     }
     scenario = replace(scenario, functions=functions)
-    problem = Problem(scenario, scheme, Distances(scenario.network, scheme is Scheme.VIRTUAL_LINK))
     with budget_for(scenario) as budget:
-        at_ends = {
-            name
-            for name, chain in scenario.chains.items()
-            if options.at_ends == "allowed"
-            or (options.at_ends == "if-needed" and _needs_ends(problem, chain, budget.share(0.2)))
-        }
-        run = _Run(replace(problem, at_ends=at_ends))
+        distances = Distances(scenario.network, scheme is Scheme.VIRTUAL_LINK, budget.share(0.3))
+        at_ends = set(scenario.chains if options.at_ends == "allowed" else ())
+        problem = Problem(scenario, scheme, distances, at_ends, budget=budget)
         plan = admit(
-            scenario, budget, run.find, run.improve, screen=run.screen, otherwise=NO_PROTECTION[scheme]
+            scenario, budget, _Method(problem, options.at_ends == "if-needed"), NO_PROTECTION[scheme]
         )
     chains = dict(plan.chains)
     for name in at_ends if options.at_ends == "if-needed" else ():
@@ -90,31 +88,43 @@ def _needs_ends(problem: Problem, chain: Chain, budget: Budget) -> bool:
     )
 
 
-class _Run:
-    """What admission calls. It remembers the layout of the chains taken so far, to add to it."""
+class _Method:
+    """The steps that `admit` calls. With `ends_if_needed`, the first pass adds to the problem's `at_ends`."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.layout: Layout = {}
+    def __init__(self, problem: Problem, ends_if_needed: bool) -> None:
+        self.problem, self.ends_if_needed = problem, ends_if_needed
+        self._first: Layout = {}
 
-    def screen(self, _: Scenario, chain: Chain) -> str | None:
+    def first_pass(self, budget: Budget) -> FirstPass[Layout]:
+        search, hints = LocalSearch(self.problem, {}), {}
+        with suppress(TimeoutError):
+            for chain in by_priority(self.problem.scenario):
+                budget.report(self.problem.scheme.value, f"{len(search.layout)} chains placed")
+                if search.add(chain.name):
+                    continue
+                if self.ends_if_needed and _needs_ends(self.problem, chain, budget.share(0.2)):
+                    self.problem.at_ends.add(chain.name)
+                    if search.add(chain.name):
+                        continue
+                hints[chain.name] = search.shortage(chain.name)
+        self._first = search.layout
+        return FirstPass(search.layout, search.layout.keys(), hints)
+
+    def screen(self, chain: Chain) -> str | None:
         return refusal(self.problem, chain)
 
-    def find(self, scenario: Scenario, budget: Budget) -> Plan | NoPlan:
-        problem, whole = replace(self.problem, scenario=scenario), self.problem.scenario
-        known = {name: tracks for name, tracks in self.layout.items() if name in scenario.chains}
-        outcome = any_layout(problem, budget, known)
+    def find(self, scenario: Scenario, known: Layout, budget: Budget) -> Layout | NoPlan:
+        if all(self._first.get(name) is tracks for name, tracks in known.items()):
+            known = self._first  # nothing has moved yet, so the first pass's later chains still fit
+        known = {name: tracks for name, tracks in known.items() if name in scenario.chains}
+        outcome = any_layout(replace(self.problem, scenario=scenario), budget, known)
         if outcome.layout is None:
-            return "infeasible" if outcome.bound == float("inf") else "unknown"
-        # Admission also asks about looser scenarios, to explain a refusal; those layouts are not to be kept.
-        real = replace(whole, chains={name: whole.chains[name] for name in scenario.chains})
-        if len(known) == len(self.layout) and scenario == real:
-            self.layout = outcome.layout
-        return plan_of(problem, outcome.layout)
+            return "infeasible" if outcome.bound == math.inf else "unknown"
+        return outcome.layout
 
-    def improve(self, scenario: Scenario, _: Plan, budget: Budget) -> Plan:
+    def improve(self, scenario: Scenario, solution: Layout, budget: Budget) -> Plan:
         problem = replace(self.problem, scenario=scenario)
-        best = Optimiser(problem, {name: self.layout[name] for name in scenario.chains})
+        best = Optimiser(problem, {name: solution[name] for name in scenario.chains})
         best.run(budget)
         plan = plan_of(problem, best.layout)
         if best.proved:

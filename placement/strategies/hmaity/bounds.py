@@ -37,6 +37,7 @@ def least_servers(problem: Problem) -> float:
 def least_bandwidth(problem: Problem, scope: Scope) -> float:
     """What one chain reserves if every track is as short as a way through its first server can be."""
     chain, network = scope.chain, problem.scenario.network
+    problem.budget.check()
     out, back = (
         {leg.nodes[-1]: hops for hops, leg in legs_from(network, end, by_hops)}
         for end in (chain.source, chain.target)

@@ -8,6 +8,7 @@ from itertools import islice, product
 
 from placement.model.paths import Cost, by_delay, leg_cost, legs_between, legs_from, shortest_leg
 from placement.model.plan import Leg
+from placement.solvers.budget import Budget
 from topologies.network import Network
 
 SMALL = 30  # nodes: up to here, work for every pair of them pays off
@@ -42,23 +43,27 @@ def slower_twin(network: Network, a: str, b: str, *, by_node: bool = False) -> f
 class Distances:
     """The least worst-case delay from one stop to another, whatever stops lie between them."""
 
-    def __init__(self, network: Network, twinned: bool) -> None:
+    def __init__(self, network: Network, twinned: bool, budget: Budget | None = None) -> None:
+        self._budget = budget or Budget()
         self._network, self._twinned = network, twinned and len(network.nodes) <= SMALL
         self._from: dict[str, dict[str, float]] = {}
 
     def __call__(self, a: str, b: str) -> float:
         if a not in self._from:
             if self._twinned:
-                self._from = self._all_twinned()
-            else:
+                self._from, self._twinned = self._all_twinned(), False
+            if a not in self._from:
                 self._from[a] = {leg.nodes[-1]: delay for delay, leg in legs_from(self._network, a)}
         return self._from[a].get(b, math.inf)
 
     def _all_twinned(self) -> dict[str, dict[str, float]]:
+        """Empty if time runs out: the delays of single legs are lower bounds too, only weaker."""
         nodes = list(self._network.nodes)
         table = {node: {node: 0.0} for node in nodes}
         for index, a in enumerate(nodes):
             for b in nodes[:index]:
+                if not self._budget.left:
+                    return {}
                 table[a][b] = table[b][a] = slower_twin(self._network, a, b)
         # Two legs may share links, so stopping on the way can be quicker than going straight.
         for via, a, b in product(nodes, repeat=3):

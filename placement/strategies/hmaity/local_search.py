@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import random
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -28,7 +29,21 @@ class LocalSearch:
     def complete(self) -> bool:
         """Place the chains that have no tracks yet; False if that failed."""
         missing = [name for name in self.problem.scenario.chains if name not in self.layout]
-        return all(self._place(name, self.aim, 2) for name in missing)
+        return all(map(self.add, missing))
+
+    def add(self, name: str) -> bool:
+        """Place one more chain without moving the others; False if that failed."""
+        return self._place(name, self.aim, 2)
+
+    def shortage(self, name: str) -> str:
+        """What seems to keep a chain out, as far as a quick look can tell."""
+        scope = self.problem.scope(name)
+        for function, hosts in zip(scope.chain.through, scope.hosts, strict=True):
+            free = sum(self.usage.extra_cpu(node, [function]) < math.inf for node in hosts)
+            if free < self.problem.scheme.copies <= len(hosts):
+                return f"too few servers have CPU or other resources left for {function}"
+        delay = "" if scope.chain.max_delay is None else " within its max_delay"
+        return f"its routes do not fit the CPU and bandwidth left{delay}"
 
     def restart(self, tries: int, budget: Budget) -> bool:
         """Place all the chains afresh, packing tightly; a chain that failed goes first the next time."""
@@ -65,13 +80,13 @@ class LocalSearch:
         self._tidying = True
         ceiling = self.usage.cost().load if self.objective == "load" else 1.0
         aim = Aim(self.objective == "cpu", self.objective == "nodes", ceiling=ceiling)
-        for _ in range(2):
-            groups = [[name] for name in self.layout] + self._swaps()
+        for _ in range(2 if budget.left else 0):
+            groups = [[name] for name in self.layout] + self._swaps(budget)
             if not [names for names in groups if budget.left and self._retry(names, aim)]:
                 break
         return self.layout
 
-    def _swaps(self) -> list[list[str]]:
+    def _swaps(self, budget: Budget) -> list[list[str]]:
         """Each chain with the one whose instances suit it best: alone, it only gets its own back."""
         scenario, distance = self.problem.scenario, self.problem.distances
         shared = {name for name, function in scenario.functions.items() if function.max_chains > 1}
@@ -90,7 +105,9 @@ class LocalSearch:
             )
 
         swaps = []
-        for name in self.layout if self.aim.cpu else ():
+        for name in self.layout if self.aim.cpu and shared else ():
+            if not budget.left:
+                break
             gains = {other: gain(name, other) + gain(other, name) for other in self.layout if other != name}
             swaps += [[name, other] for other in sorted(gains, key=gains.__getitem__)[-1:] if gains[other]]
         return swaps
@@ -127,6 +144,7 @@ class LocalSearch:
             self._remove(name)
             return found
 
+        self.problem.budget.check()
         ways = list(islice(Embedder(self.problem, name, self.usage, aim).embeddings(), choices))
         if ways:
             self._put(name, min(ways, key=rank))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cached_property, reduce
@@ -12,6 +12,7 @@ from operator import add, or_
 from placement.analysis.assess import Arc
 from placement.model.plan import Leg
 from placement.model.scenario import Chain, Scenario
+from placement.solvers.budget import Budget
 from placement.solvers.obstacles import earliest, hosts_for, rates
 from placement.strategies.hmaity.distances import Distances
 from placement.strategies.usage import Claim, Usage, load_of
@@ -48,8 +49,9 @@ class Problem:
     scenario: Scenario
     scheme: Scheme
     distances: Distances
-    at_ends: Collection[str] = ()  # the chains whose functions may run at their own ends
+    at_ends: set[str] = field(default_factory=set)  # the chains whose functions may run at their own ends
     servers: frozenset[str] | None = None  # if given, no others are used
+    budget: Budget = field(default_factory=Budget)  # once it is overdue, searches raise TimeoutError
     _scopes: dict[Hashable, Scope] = field(default_factory=dict, repr=False)  # shared with its variants
 
     def scope(self, name: str) -> Scope:
@@ -57,6 +59,7 @@ class Problem:
         # A scope keeps its scenario alive, so the ids stay unique.
         key = (chain, id(scenario.network), id(scenario.appliances), name in self.at_ends, self.servers)
         if key not in self._scopes:
+            self.budget.check()
             self._scopes[key] = Scope(self, chain)
         return self._scopes[key]
 

@@ -49,6 +49,8 @@ def any_layout(problem: Problem, budget: Budget, known: Layout) -> Outcome:
     if _plainly_impossible(problem):
         return Outcome(None, math.inf)
     missing = [chain for name, chain in problem.scenario.chains.items() if name not in search.layout]
+    if several and not budget.left:
+        return Outcome(None, 0.0)
     if several and any_layout(problem.alone(missing[0]), budget.share(0.3), {}).bound == math.inf:
         return Outcome(None, math.inf)
     if several and search.restart(6, budget.share(0.3)):
@@ -73,13 +75,19 @@ class Optimiser:
 
     def __init__(self, problem: Problem, layout: Layout) -> None:
         self.problem, self.objective = problem, problem.scenario.placement.objective
-        self.layout, self.value, self.bound = layout, problem.value(layout), least_value(problem)
+        self.layout, self.value, self.bound = layout, problem.value(layout), 0.0
 
     @property
     def proved(self) -> bool:
         return self.value <= self.bound * (1 + 1e-9)
 
     def run(self, budget: Budget) -> None:
+        with suppress(TimeoutError):
+            self.bound = least_value(self.problem)
+            if budget.left:
+                self._run(budget)
+
+    def _run(self, budget: Budget) -> None:
         search = budget.share(0.9)
         self._offer(LocalSearch(self.problem, self.layout).descend(self.bound, search.share(0.5)))
         heuristic = self.layout

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from placement.model.plan import ChainPlan, Plan, Route, Status
 from placement.model.scenario import Scenario
-from placement.solvers.budget import budget_for
+from placement.solvers.budget import budget_for, uncaught_budget
 from placement.solvers.milp import gap
 from placement.solvers.options import Options, read_options
 from placement.strategies.reach.admission import Outcome, by_greedy, by_ilp
@@ -23,7 +23,7 @@ __all__ = ["reach_greedy", "reach_ilp"]
 def reach_greedy(scenario: Scenario) -> Plan:
     """Each replica goes on the nearest server that can take it."""
     read_options(scenario, Options)
-    return _plan(scenario, "reach-greedy", by_greedy(scenario))
+    return _plan(scenario, "reach-greedy", by_greedy(scenario, uncaught_budget(scenario)))
 
 
 def reach_ilp(scenario: Scenario) -> Plan:
@@ -41,7 +41,10 @@ def reach_ilp(scenario: Scenario) -> Plan:
     if not outcome.proved:
         note = f"{budget.ending} ended the search; the gap and the bound are those of the series routes"
         short = gap(outcome.series_bandwidth, outcome.bound)
-        return replace(plan, gap=short, bound=outcome.bound, notes=(*plan.notes, note))
+        return replace(plan, gap=short or None, bound=outcome.bound, notes=(*plan.notes, note))
+    if outcome.unproved:
+        note = "that is proved the least for the admitted chains; a refusal is not proved"
+        return replace(plan, notes=(*plan.notes, note))
     # The proof is about series routes, so it covers the plan only if those are what is deployed.
     if all(list(each.routes.values()) == [each.series.legs] for each in outcome.placed.values()):
         return replace(plan, status="optimal", gap=0.0, bound=outcome.bound)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
-from placement.model.scenario import Scenario
+from placement.model.scenario import Chain, Scenario
+from placement.solvers.admission import by_priority, out_of_time
 from placement.solvers.budget import Budget
 from placement.solvers.obstacles import obstacle
 from placement.strategies.reach.deploy import Deployed, deploy
@@ -21,8 +23,12 @@ Deploy = Callable[[Service, Series, Usage], Deployed | None]
 
 @dataclass
 class Outcome:
+    """The chains that are placed, and the reasons for the others."""
+
     placed: dict[Service, Deployed] = field(default_factory=dict)
     reasons: dict[str, str] = field(default_factory=dict)
+    hopeful: list[Service] = field(default_factory=list)  # the chains that the greedy search tried
+    impossible: set[str] = field(default_factory=set)  # the refused chains that have no place even alone
     bound: float | None = None  # on the series bandwidth, if the ILP placed all that is placed
 
     @property
@@ -30,53 +36,82 @@ class Outcome:
         return sum(service.bandwidth(each.series) for service, each in self.placed.items())
 
     @property
+    def unproved(self) -> bool:
+        """Whether a chain was refused only because REACH found no place for it."""
+        return len(self.reasons) > len(self.impossible)
+
+    @property
     def proved(self) -> bool:
         return self.bound is not None and self.series_bandwidth <= self.bound * (1 + 1e-6)
 
 
-def by_greedy(scenario: Scenario, route: Deploy = deploy) -> Outcome:
+def by_greedy(scenario: Scenario, budget: Budget, route: Deploy = deploy) -> Outcome:
     """`route` turns a chain's series into what is reserved for it."""
     outcome, usage = Outcome(), Usage(scenario)
-    for service in _hopeful(scenario, outcome):
-        _add_greedily(service, outcome, usage, route)
+    chains = by_priority(scenario)
+    untried = {chain.name for chain in chains}
+    for chain in budget.in_time(chains):
+        service = _service(scenario, chain)
+        if isinstance(service, str):
+            outcome.reasons[chain.name] = service
+            outcome.impossible.add(chain.name)
+        else:
+            outcome.hopeful.append(service)
+            _add_greedily(service, outcome, usage, route)
+        untried.remove(chain.name)
+    outcome.reasons |= dict.fromkeys(untried, out_of_time(budget))
     return outcome
 
 
 def by_ilp(scenario: Scenario, budget: Budget, route: Deploy = deploy) -> Outcome:
-    outcome, exact = Outcome(), Exact(scenario, budget)
-    services = _hopeful(scenario, outcome)
-    if not services or _place_together(services, outcome, exact, route):
-        return outcome
-    doubted = []
+    """The greedy search runs first, so that there is a plan if the ILP does not get through the chains."""
+    greedy = by_greedy(scenario, budget, route)
+    services = greedy.hopeful
+    if services and len(services) + len(greedy.impossible) == len(scenario.chains):
+        with suppress(TimeoutError):
+            reasons = {name: greedy.reasons[name] for name in greedy.impossible}
+            outcome = Outcome(reasons=reasons, impossible=greedy.impossible)
+            _add_exactly(services, outcome, Exact(scenario, budget.share(0.9)), route)
+            return outcome
     for service in services:
+        if service not in greedy.placed:
+            greedy.reasons[service.chain.name] += _doubt(budget)
+    return greedy
+
+
+def _add_exactly(services: Sequence[Service], outcome: Outcome, exact: Exact, route: Deploy) -> None:
+    if _place_together(services, outcome, exact, route):
+        return
+    budget, doubted = exact.budget, []
+    for service in services:
+        budget.check()
         exact.doubtful = False
         tried = bool(budget.left)
         if not (tried and _place_together([*outcome.placed, service], outcome, exact, route)):
-            usage = Usage(scenario, (each.claim for each in outcome.placed.values()))
+            usage = Usage(exact.scenario, (deployed.claim for deployed in outcome.placed.values()))
             if _add_greedily(service, outcome, usage, route):
                 outcome.bound = None
             elif exact.doubtful or not tried:
                 doubted.append(service.chain.name)
     for name in doubted:
-        outcome.reasons[name] += f" ({budget.ending} ended the search; a place may exist)"
+        outcome.reasons[name] += _doubt(budget)
         outcome.bound = None
-    return outcome
 
 
-def _hopeful(scenario: Scenario, outcome: Outcome) -> list[Service]:
-    """The chains by priority, without those that plainly cannot be placed."""
-    services = []
-    for chain in sorted(scenario.chains.values(), key=lambda chain: -chain.priority):
-        if reason := obstacle(scenario, chain):
-            outcome.reasons[chain.name] = reason
-        elif (service := Service(scenario, chain)).meets_target(service.hosts):
-            services.append(service)
-        else:
-            outcome.reasons[chain.name] = (
-                f"its availability target of {chain.availability} is out of reach: the best possible, with a"
-                f" replica on every server that it can use, is {_availability(service.down(service.hosts))}"
-            )
-    return services
+def _doubt(budget: Budget) -> str:
+    return f" ({budget.ending} ended the search; a place may exist)"
+
+
+def _service(scenario: Scenario, chain: Chain) -> Service | str:
+    """The chain ready for a search, or the proof that it has no place even alone."""
+    if reason := obstacle(scenario, chain):
+        return reason
+    if (service := Service(scenario, chain)).meets_target(service.hosts):
+        return service
+    return (
+        f"its availability target of {chain.availability} is out of reach: the best possible, with a"
+        f" replica on every server that it can use, is {_availability(service.down(service.hosts))}"
+    )
 
 
 def _place_together(services: Sequence[Service], outcome: Outcome, exact: Exact, route: Deploy) -> bool:
@@ -84,6 +119,7 @@ def _place_together(services: Sequence[Service], outcome: Outcome, exact: Exact,
     found = replicate([Growth(service) for service in services], exact)
     usage, placed = Usage(exact.scenario), {}
     for service, series in (found or {}).items():
+        exact.budget.check()
         if (deployed := route(service, series, usage)) is None:
             return False
         placed[service] = deployed
@@ -106,8 +142,8 @@ def _add_greedily(service: Service, outcome: Outcome, usage: Usage, route: Deplo
         reason = f"the routes to its replicas do not fit the links' {limits}"
     elif growth.least_down is not None:
         reason = (
-            f"its availability target of {chain.availability} is out of reach: the best found within the"
-            f" free CPU and {limits} is {_availability(growth.least_down)}"
+            f"no placement was found that meets its availability target of {chain.availability}: the best"
+            f" found within the free CPU and {limits} is {_availability(growth.least_down)}"
         )
     elif full := [
         function

@@ -45,6 +45,7 @@ class Exact:
         bound: float,
         alone: Mapping[Service, Series] | None = None,
     ) -> Answer:
+        self.budget.check()
         known = self._in_turn(shapes, alone or {}) or self._in_turn(shapes, {})
         answer = Answer(None, bound)
         with suppress(TimeoutError):
@@ -58,6 +59,7 @@ class Exact:
         """Each chain where it is preferred if that still fits, and else where Algorithm 2 puts it."""
         usage, placed = Usage(self.scenario), {}
         for service, shape in shapes.items():
+            self.budget.check()
             series = preferred.get(service)
             if series is None or not usage.admits(service.claim(series)):
                 series = nearest_first(service, shape, usage)

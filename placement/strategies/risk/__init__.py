@@ -12,7 +12,8 @@ from dataclasses import replace
 
 from placement.model.plan import ChainPlan, Plan, Route, Status
 from placement.model.scenario import Chain, Scenario
-from placement.solvers.budget import Budget, budget_for
+from placement.solvers.admission import by_priority, out_of_time
+from placement.solvers.budget import Budget, budget_for, uncaught_budget
 from placement.solvers.milp import gap
 from placement.strategies.risk.annealing import annealed
 from placement.strategies.risk.costs import Costs, Service, instances_of, screen, survival, worth
@@ -26,10 +27,10 @@ _MOST_VARIABLES = 200_000
 
 def risk_greedy(scenario: Scenario) -> Plan:
     """RA-GH, or JRP-GH with `risk: false`."""
-    costs = Costs(scenario)
-    chains, reasons = _screened(scenario)
-    services, failed = _greedily(costs, chains)
-    reasons |= {name: f"{why}, as the greedy method placed the others" for name, why in failed.items()}
+    budget, costs = uncaught_budget(scenario), Costs(scenario)
+    services, reasons, failed = _greedily(costs, budget)
+    for name, why in failed.items():
+        reasons[name] = f"{why}, as the greedy method placed the others" if why else out_of_time(budget)
     return _plan(costs, services, reasons, "chose servers by set-up cost, then routes by length")
 
 
@@ -37,27 +38,29 @@ def risk_ilp(scenario: Scenario) -> Plan:
     """RA-ILP, or JRP-ILP with `risk: false`."""
     with budget_for(scenario) as budget:
         costs = Costs(scenario)
-        chains, reasons = _screened(scenario)
-        services, _ = _greedily(costs, chains)
-        bound, proved, why = 0.0, False, None
-        services = annealed(costs, services, budget.share(0.5))
-        if size(scenario, chains) > _MOST_VARIABLES:
-            why = "the integer program would be too large, so this plan comes from heuristics"
-        else:
-            with suppress(TimeoutError):  # while the program was still being written down
+        services, reasons, failed = _greedily(costs, budget)
+        chains = [chain for chain in by_priority(scenario) if chain.name not in reasons]
+        bound, proved, why = 0.0, False, f"the search was ended by {budget.ending}"
+        with suppress(TimeoutError):
+            services = annealed(costs, services, budget.share(0.5))
+            if size(scenario, chains) > _MOST_VARIABLES:
+                why = "the integer program would be too large, so this plan comes from heuristics"
+            elif budget.left:
                 services, bound, proved = _optimise(costs, chains, services, budget)
-        why = why or f"the search was ended by {budget.ending}"
-    served = {each.chain.name for each in services}
-    for chain in (each for each in chains if each.name not in served):
-        found = Greedy(costs, services).serve(chain)
-        if isinstance(found, str):
-            reasons[chain.name] = f"{found}; " + (
-                "no plan serves more" if proved else f"{why}, so a place may exist"
-            )
-        elif costs.options.served_weight is not None:
-            reasons[chain.name] = "serving it would cost more than served_weight gives for its functions"
-        else:
-            services.append(found)
+                why = f"the search was ended by {budget.ending}"
+        served, greedy = {service.chain.name for service in services}, Greedy(costs, services)
+        for chain in (chain for chain in chains if chain.name not in served):
+            found = failed.get(chain.name, "") if budget.overdue else greedy.serve(chain)
+            if not found:
+                reasons[chain.name] = out_of_time(budget)
+            elif isinstance(found, str):
+                doubt = "no plan serves more" if proved else f"{why}, so a place may exist"
+                reasons[chain.name] = f"{found}; {doubt}"
+            elif costs.options.served_weight is not None:
+                reasons[chain.name] = "serving it would cost more than served_weight gives for its functions"
+                greedy.usage.take(found.claim(scenario), -1)
+            else:
+                services.append(found)
     plan = _plan(
         costs,
         services,
@@ -71,20 +74,24 @@ def risk_ilp(scenario: Scenario) -> Plan:
         return plan
     if proved:
         return replace(plan, status="optimal", gap=0.0, bound=objective)
+    if len(services) < len(chains) and not gap(objective, bound):  # the doubt is about the refusals
+        return replace(plan, notes=(*plan.notes, why))
     return replace(plan, gap=gap(objective, bound), bound=min(bound, objective), notes=(*plan.notes, why))
 
 
-def _screened(scenario: Scenario) -> tuple[list[Chain], dict[str, str]]:
-    chains = sorted(scenario.chains.values(), key=lambda chain: -chain.priority)
-    reasons = {chain.name: reason for chain in chains if (reason := screen(scenario, chain))}
-    return [chain for chain in chains if chain.name not in reasons], reasons
-
-
-def _greedily(costs: Costs, chains: Sequence[Chain]) -> tuple[list[Service], dict[str, str]]:
-    greedy = Greedy(costs)
-    found = {chain.name: greedy.serve(chain) for chain in chains}
-    services = [each for each in found.values() if isinstance(each, Service)]
-    return services, {name: each for name, each in found.items() if isinstance(each, str)}
+def _greedily(costs: Costs, budget: Budget) -> tuple[list[Service], dict[str, str], dict[str, str]]:
+    """The chains served, those proved to have no place, and what stopped the rest ("" if time did)."""
+    scenario, greedy = costs.scenario, Greedy(costs)
+    services, impossible, failed = [], {}, dict.fromkeys(scenario.chains, "")
+    for chain in budget.in_time(by_priority(scenario)):
+        del failed[chain.name]
+        if reason := screen(scenario, chain):
+            impossible[chain.name] = reason
+        elif isinstance(found := greedy.serve(chain), Service):
+            services.append(found)
+        else:
+            failed[chain.name] = found
+    return services, impossible, failed
 
 
 def _unserved(chains: Sequence[Chain], services: Sequence[Service]) -> int:
@@ -100,7 +107,8 @@ def _optimise(
     costs: Costs, chains: Sequence[Chain], services: list[Service], budget: Budget
 ) -> tuple[list[Service], float, bool]:
     """The best services found, a bound on their objective, and whether they are proved best."""
-    program, weight, fullest = Program(costs, chains, budget), costs.options.served_weight, True
+    program, weight, fullest = Program(costs, chains, budget.share(0.6)), costs.options.served_weight, True
+    program.model.building = None  # the few constraints below must not cost a solution that is already found
     if weight is None:
         if len(services) < len(chains):
             result = program.model.minimise(
@@ -113,6 +121,8 @@ def _optimise(
             program.model.add(program.unserved <= _unserved(chains, services))
         else:
             program.serve_all()
+    if not budget.left:
+        return services, 0.0, False
     objective = program.cost + (weight or 0) * program.unserved
     result = program.model.minimise(objective, budget, start=program.values(services))
     if result.found and result.objective <= _objective(costs, chains, services) + 1e-6:

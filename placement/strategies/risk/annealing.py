@@ -25,10 +25,14 @@ _MOST_REORDERED = 5  # servers of one unordered chain
 
 
 def annealed(costs: Costs, services: Sequence[Service], budget: Budget) -> list[Service]:
+    """Better services if it finds any. Raises TimeoutError when the budget is overdue."""
+    if not budget.left:
+        return list(services)
     search = _Search(costs, services)
     search.run(budget)
     greedy, found = Greedy(costs), []
     for number, service in enumerate(services):
+        budget.check()
         _, order = search.tour(number)
         stops = [(search.node[name], search.function[name]) for name in search.serving[number]]
         if order:

@@ -6,9 +6,11 @@ it has no target. See docs/papers/ghazizadeh.md.
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 from placement.model.plan import Plan
 from placement.model.scenario import Scenario
-from placement.solvers.budget import budget_for
+from placement.solvers.budget import budget_for, uncaught_budget
 from placement.strategies.shared.baselines import dedicated_design, random_design
 from placement.strategies.shared.genetic import evolve
 from placement.strategies.shared.problem import Problem
@@ -27,10 +29,14 @@ def shared_milp(scenario: Scenario) -> Plan:
 def shared_genetic(scenario: Scenario) -> Plan:
     """The genetic algorithm, RCG."""
     with budget_for(scenario) as budget:
-        problem = Problem(scenario)
-        design = evolve(problem, budget)
-        if design.missing or design.bare:  # sharing must never admit or protect less than going without
-            design = min(design, dedicated_design(problem), key=lambda each: each.rank)
+        problem = Problem(scenario, budget)
+        # Dedicated protection can stop after any chain, so it gives a plan even if no individual is ready.
+        design = unshared = dedicated_design(problem)
+        with suppress(TimeoutError):
+            design = evolve(problem, budget)
+        # Sharing must never admit or protect less than going without.
+        if (design.missing or design.bare or not budget.left) and unshared.rank < design.rank:
+            design = unshared
         notes = [] if budget.left else [f"the search was ended by {budget.ending}"]
     return design.plan(sharing=True, notes=[*notes, *problem.notes()])
 
@@ -38,10 +44,12 @@ def shared_genetic(scenario: Scenario) -> Plan:
 def dedicated(scenario: Scenario) -> Plan:
     """Dedicated protection: every standby belongs to one stage of one chain."""
     note = "dedicated protection places chain by chain on short routes; it does not search for the least cost"
-    return dedicated_design(Problem(scenario)).plan(sharing=False, notes=[note])
+    budget = uncaught_budget(scenario)
+    return dedicated_design(Problem(scenario, budget)).plan(sharing=False, notes=[note])
 
 
 def random_placement(scenario: Scenario) -> Plan:
     """Random placement, the paper's baseline that knows nothing of availability."""
     note = "random placement minimises nothing, and ignores availability targets"
-    return random_design(Problem(scenario, targets=False)).plan(sharing=False, notes=[note])
+    budget = uncaught_budget(scenario)
+    return random_design(Problem(scenario, budget, targets=False)).plan(sharing=False, notes=[note])

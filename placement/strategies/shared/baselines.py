@@ -46,9 +46,11 @@ def dedicated_design(problem: Problem) -> Design:
 
     optional = [name for name, request in problem.requests.items() if request.goal is None]
     best = protecting(len(optional))
-    if best.missing and optional:  # standbys that nobody asked for must not keep a chain out
+    if (
+        best.missing and optional and not problem.budget.overdue
+    ):  # standbys that nobody asked for must not keep a chain out
         best, low, high = min(best, protecting(0), key=lambda design: design.rank), 0, len(optional)
-        while high - low > 1:
+        while high - low > 1 and not problem.budget.overdue:
             design = protecting(middle := (low + high) // 2)
             low, high = (middle, high) if design.rank[0] <= best.rank[0] else (low, middle)
             best = min(best, design, key=lambda design: design.rank)
@@ -75,11 +77,13 @@ def random_design(problem: Problem) -> Design:
 
 
 def _in_turn(problem: Problem, place: _Place) -> Design:
-    """Place and wire one chain after another, each with several tries."""
+    """Place and wire one chain after another, each with several tries, until time runs out."""
     layout = Layout(problem)
     wiring = Wiring(layout)
     for request in problem.requests.values():
-        for attempt in range(_TRIES):
+        if problem.budget.overdue:
+            break
+        for attempt in problem.budget.in_time(range(_TRIES)):
             layout.chains[request.name] = request
             if place(layout, request, attempt) and wiring.wire(request):
                 break

@@ -8,6 +8,7 @@ from itertools import chain, combinations, islice, pairwise, product
 
 from placement.analysis.availability.nines import floored
 from placement.model.plan import ChainPlan, Instance, Plan, Route
+from placement.solvers.admission import out_of_time
 from placement.strategies.shared.layout import Layout, Standby
 from placement.strategies.shared.problem import Problem, Request, Stage
 from placement.strategies.shared.wiring import Wiring
@@ -73,6 +74,7 @@ class Design:
         """Wire a layout, dropping the chains that the links have no room for."""
         wiring = Wiring(layout)
         for request in list(layout.chains.values()):
+            layout.problem.budget.check()
             if not wiring.wire(request):
                 layout.remove(request)
         return cls(wiring)
@@ -80,19 +82,29 @@ class Design:
     def plan(self, *, sharing: bool, notes: Sequence[str] = ()) -> Plan:
         scenario = self.problem.scenario
         instances, names = self._instances()
-        reasons = self.problem.refused | {each.name: self._reason(each) for each in self.missing}
+        reasons = self.problem.refused | self.hints()
         chains = {
-            name: ChainPlan(reason=reasons[name]) if name in reasons else self._chain(name, names)
+            name: self._chain(name, names)
+            if name in self.layout.chains
+            else ChainPlan(reason=reasons.get(name) or out_of_time(self.problem.budget))
             for name in scenario.chains
         }
         return Plan(
             scenario.placement.strategy,
-            "infeasible" if reasons and not self.layout.chains else "feasible",
+            "infeasible" if chains and not self.layout.chains else "feasible",
             instances,
             chains,
             shared_bandwidth=sharing,
             notes=tuple(notes),
         )
+
+    def hints(self) -> dict[str, str]:
+        """What stood in the way of each missing chain that there was time to try."""
+        return {
+            request.name: self._reason(request)
+            for request in self.missing
+            if request.name in self.layout.tried
+        }
 
     def _instances(self) -> tuple[dict[str, Instance], dict[Stage | Standby, str]]:
         """Put primaries, and then standbys, into instances of `max_chains` places."""
@@ -147,7 +159,7 @@ class Design:
 
     def _reason(self, request: Request) -> str:
         """What stood in a chain's way. A heuristic cannot tell that nothing would have worked."""
-        layout, best = self.layout, 1.0
+        layout, best, goal = self.layout, 1.0, request.goal if self.problem.targets else None
         for stage in request.stages:
             hosts = request.hosts[stage.position]
             free = [n for n in hosts if layout.has_room(stage.function, n, False)]
@@ -159,13 +171,13 @@ class Design:
             ]:
                 loss *= down
             best *= 1 - loss
-        if request.goal is not None and best < request.goal:
+        if goal is not None and best < goal:
             return (
                 f"the servers with CPU and other resources left give an availability of {floored(best)} "
-                f"at best, below its target of {request.goal:.12g}"
+                f"at best, below its target of {goal:.12g}"
             )
         wanted = self.problem.scenario.chains[request.name]
-        aim = "" if request.goal is None else f" that meets its availability target of {request.goal:.12g}"
+        aim = "" if goal is None else f" that meets its availability target of {goal:.12g}"
         delay = (
             "" if wanted.max_delay is None else f", with every route's delay within {wanted.max_delay:g} ms"
         )

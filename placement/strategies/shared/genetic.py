@@ -6,9 +6,8 @@ and server, so two parents that put one in the same place pass on the same stand
 
 from __future__ import annotations
 
-import logging
-import time
 from collections.abc import Sequence
+from contextlib import suppress
 from operator import attrgetter
 from random import Random
 
@@ -18,7 +17,6 @@ from placement.strategies.shared.layout import Layout
 from placement.strategies.shared.problem import Problem, Request
 from placement.strategies.shared.repair import Gene, Genes, Repair
 
-_progress = logging.getLogger("backstop.progress")
 _rank = attrgetter("rank")
 
 _CALM_GENERATIONS = 5
@@ -41,6 +39,7 @@ def evolve(
     """The best individual once the population has converged. `known` ones join the first generation.
 
     `effort` scales the default size of the search. With `until_whole`, placing every chain is enough.
+    Raises TimeoutError if the budget is overdue before there is one individual.
     """
     options, random = problem.options, Random(problem.scenario.placement.seed)
     stages = sum(len(request.stages) for request in problem.requests.values())
@@ -50,27 +49,25 @@ def evolve(
     mutation = min(0.25, 1.5 / max(1, stages)) if options.mutation is None else options.mutation
     elites = min(size - 1, max(1, round(size * options.elitism)))
 
-    population = list(known)
-    while not population or (len(population) < size and budget.left):
-        population.append(founder(problem, random))
-    calm, due = 0, time.monotonic() + 2
-    for generation in range(generations):
-        population.sort(key=_rank)
-        calm = calm + 1 if diversity([_fitness(each) for each in population]) < options.convergence else 0
-        if calm >= _CALM_GENERATIONS or not budget.left or (until_whole and not population[0].missing):
-            break
-        if time.monotonic() > due:
-            due = time.monotonic() + 2
-            _progress.info("shared protection: generation %d, best %g", generation, population[0].objective)
-        # Elites of equal rank are most likely one individual, which would soon be everybody's parent.
-        following = list({str(each.rank): each for each in population}.values())[:elites]
-        while len(following) < size and budget.left:
-            parents = random.choices(population, weights=range(len(population), 0, -1), k=2)
-            cut = random.randint(0, len(problem.requests))
-            for first, second in (parents, parents[::-1])[: size - len(following)]:
-                following.append(_child(first, second, cut, mutation, random))
-        population = following
-    return min(population, key=_rank)
+    population, following, calm = list(known) or [founder(problem, random)], list[Design](), 0
+    with suppress(TimeoutError):
+        while len(population) < size and budget.left:
+            population.append(founder(problem, random))
+        for generation in range(generations):
+            population.sort(key=_rank)
+            calm = calm + 1 if diversity(list(map(_fitness, population))) < options.convergence else 0
+            if calm >= _CALM_GENERATIONS or not budget.left or (until_whole and not population[0].missing):
+                break
+            budget.report("shared protection", f"generation {generation}, best {population[0].objective:g}")
+            # Elites of equal rank are most likely one individual, which would soon be everybody's parent.
+            following = list({str(design.rank): design for design in population}.values())[:elites]
+            while len(following) < size and budget.left:
+                parents = random.choices(population, weights=range(len(population), 0, -1), k=2)
+                cut = random.randint(0, len(problem.requests))
+                for first, second in (parents, parents[::-1])[: size - len(following)]:
+                    following.append(_child(first, second, cut, mutation, random))
+            population = following
+    return min([*population, *following], key=_rank)
 
 
 def diversity(fitness: Sequence[float]) -> float:

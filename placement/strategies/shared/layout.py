@@ -24,6 +24,7 @@ class Layout:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.chains: dict[str, Request] = {}
+        self.tried: set[str] = set()  # the chains that were ever taken out again; copies share it
         self.primary: dict[Stage, str] = {}
         self.standbys: dict[Stage, tuple[Standby, ...]] = {}
         self.users: dict[Standby, tuple[Stage, ...]] = {}
@@ -104,6 +105,7 @@ class Layout:
     def remove(self, request: Request) -> None:
         """Take out whatever has been placed of a chain."""
         self.chains.pop(request.name, None)
+        self.tried.add(request.name)
         for stage in request.stages:
             if stage in self.primary:
                 for standby in self.standbys[stage]:

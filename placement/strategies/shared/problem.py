@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from functools import cache
@@ -13,6 +14,8 @@ from placement.analysis.availability.nines import floored
 from placement.model.paths import Cost, by_delay, by_hops, legs_from
 from placement.model.plan import Leg
 from placement.model.scenario import Chain, Scenario
+from placement.solvers.admission import by_priority
+from placement.solvers.budget import Budget
 from placement.solvers.obstacles import earliest, hosts_for, obstacle, rates
 from placement.solvers.options import Options, read_options
 from topologies.network import Link, Network
@@ -87,9 +90,14 @@ class Request:
 
 
 class Problem:
-    """The chains that are worth trying, by priority, and why the others are not."""
+    """The chains that are worth trying, by priority, and why the others are not.
 
-    def __init__(self, scenario: Scenario, *, targets: bool = True) -> None:
+    A chain that is in neither `requests` nor `refused` was left out for lack of time. Searches raise
+    TimeoutError once `budget` is overdue.
+    """
+
+    def __init__(self, scenario: Scenario, budget: Budget | None = None, *, targets: bool = True) -> None:
+        self.budget, self.targets = budget or Budget(), targets
         self.scenario, self.options = scenario, read_options(scenario, SharedOptions)
         network = scenario.network
         self.demand = {name: tuple(scenario.demand(name).items()) for name in scenario.functions}
@@ -109,7 +117,7 @@ class Problem:
         ways = cache(lambda width: Ways(network, width))
         self.requests: dict[str, Request] = {}
         self.refused: dict[str, str] = {}
-        for chain in sorted(scenario.chains.values(), key=lambda chain: -chain.priority):
+        for chain in self.budget.in_time(by_priority(scenario), 0.6):  # placing them takes the rest
             if not (reason := obstacle(scenario, chain)):
                 least = min(rates(scenario, chain))
                 width = next((each for each in widths if each + SLACK >= least), math.inf)
@@ -118,6 +126,13 @@ class Problem:
                     self.requests[chain.name] = request
                     continue
             self.refused[chain.name] = reason
+
+    def only(self, scenario: Scenario) -> Problem:
+        """The same problem for a scenario that keeps only some of its requests."""
+        part = copy.copy(self)
+        part.scenario, part.refused = scenario, {}
+        part.requests = {name: self.requests[name] for name in scenario.chains}
+        return part
 
     def contention(self, function: str, own: str, other: str) -> float:
         """Equation 2: the chance that the primary on `other` holds a standby when that on `own` needs it."""

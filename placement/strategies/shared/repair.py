@@ -53,10 +53,12 @@ class Repair:
                 self._cover(request, stage)
 
     def _cover(self, request: Request, stage: Stage) -> bool:
+        self.layout.problem.budget.check()
         return self._share(request, stage, bold=False) or self.taste.add_standby(self.layout, request, stage)
 
     def _insert(self, request: Request, genes: Sequence[Gene] | None, bold: bool, protect: bool) -> None:
         layout = self.layout
+        layout.problem.budget.check()
         layout.chains[request.name] = request
         wishes = genes or [Gene() for _ in request.stages]
         stops: list[list[str]] = [[request.source], *([] for _ in wishes), [request.target]]
@@ -129,6 +131,7 @@ class Repair:
         """Add standbys to the weakest stages until the target is met, sharing before starting new ones."""
         layout = self.layout
         while not layout.on_target(request):
+            layout.problem.budget.check()
             stages = sorted(request.stages, key=layout.loss, reverse=True)
             weak = [stage for stage in stages if layout.loss(stage) > layout.loss(stages[0]) / 4]
             if not (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from itertools import pairwise
+from itertools import islice, pairwise
 
 from placement.analysis.assess import Arc
 from placement.model.paths import leg_cost, shortest_leg
@@ -31,6 +31,7 @@ class Wiring:
         self.legs: dict[str, Legs] = {}
         self.reserved: Load = {}
         self._held: dict[Hashable, Load] = {}
+        self._peaks: dict[Arc, tuple[int, float]] = {}  # how many chains are counted so far, and their sum
 
     def wire(self, request: Request) -> bool:
         """Give a chain the shortest legs that have room and keep to its delay, if there are any."""
@@ -42,7 +43,7 @@ class Wiring:
                 break
         barred: dict[Hop, set[Arc]] = {}
         while full := self._overflow(request, legs, asked := self._asked(request, legs)):
-            if not self._divert(request, legs, full, barred):
+            if self.layout.problem.budget.overdue or not self._divert(request, legs, full, barred):
                 return False
         if barred and not self._in_time(request, stops, legs):
             return False
@@ -98,13 +99,18 @@ class Wiring:
         extra = self._extra(asked)
         for arc in dict.fromkeys(arc for load in asked.values() for arc in load):
             room = self.network.links[arc[0]].bandwidth + SLACK
-            if self.reserved.get(arc, 0.0) + extra.get(arc, 0.0) > room:
-                others = sum(
-                    self._peak(self.layout.chains[name], own, arc) for name, own in self.legs.items()
-                )
-                if others + self._peak(request, legs, arc) > room:
-                    return arc
+            overbooked = self.reserved.get(arc, 0.0) + extra.get(arc, 0.0) > room
+            if overbooked and self._peak_of_all(arc) + self._peak(request, legs, arc) > room:
+                return arc
         return None
+
+    def _peak_of_all(self, arc: Arc) -> float:
+        """The load on an arc if every wired chain took its heaviest route."""
+        counted, total = self._peaks.get(arc, (0, 0.0))
+        for name, legs in islice(self.legs.items(), counted, None):
+            total += self._peak(self.layout.chains[name], legs, arc)
+        self._peaks[arc] = len(self.legs), total
+        return total
 
     def _peak(self, request: Request, legs: Legs, arc: Arc) -> float:
         """The most that any one route of a chain puts on an arc."""

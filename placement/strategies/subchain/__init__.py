@@ -11,7 +11,7 @@ from typing import Literal
 
 from placement.model.plan import Plan
 from placement.model.scenario import Scenario
-from placement.solvers.budget import budget_for
+from placement.solvers.budget import budget_for, uncaught_budget
 from placement.solvers.milp import gap
 from placement.solvers.options import Options, read_options
 from placement.strategies.subchain.design import Queue
@@ -32,21 +32,25 @@ def subchain_matching(scenario: Scenario) -> Plan:
     """Pack by deferred acceptance: the paper's MMA, or its baseline MDM."""
     options = read_options(scenario, _SubchainOptions)
     offers = Offers(scenario, options.queue)
-    packing = offers.packing()
-    return _plan(scenario, Layout(offers, packing, match(packing, modified=options.matching == "mma")))
+    budget = uncaught_budget(scenario)
+    packing = offers.packing(budget)
+    wanted = match(packing, budget, modified=options.matching == "mma")
+    return _plan(scenario, Layout(offers, packing, wanted, budget))
 
 
 def subchain_ilp(scenario: Scenario) -> Plan:
     """Admit the most chains, weighted by priority, on the fewest servers."""
     offers = Offers(scenario, read_options(scenario, _SubchainOptions).queue)
     with budget_for(scenario) as budget:
-        packing = offers.packing()
-        wanted, bound = pack(packing, budget, scenario.placement.seed)
-        layout = Layout(offers, packing, wanted)
+        packing = offers.packing(budget)
+        wanted, bound = pack(packing, budget.share(0.9), scenario.placement.seed)
+        layout = Layout(offers, packing, wanted, budget)
     plan, cost = _plan(scenario, layout), packing.cost(layout.assignment)
     if plan.status == "infeasible":
         return plan
     servers = len(set(layout.assignment.values()))
+    if layout.untried:
+        return replace(plan, notes=(*plan.notes, f"{budget.ending} came before every chain was tried"))
     if cost <= bound and not layout.short_of_bandwidth - set(layout.assignment):
         return replace(plan, status="optimal", gap=0.0, bound=servers)
     if packing.cost(wanted) > bound:
@@ -55,7 +59,9 @@ def subchain_ilp(scenario: Scenario) -> Plan:
         note = "the best packing overloads a link, so chains were moved or refused; a better plan may exist"
     # Without refusals the cost is the number of servers, and so the bound is one on servers too.
     whole = cost == servers
-    return replace(plan, gap=gap(cost, bound), bound=bound if whole else None, notes=(*plan.notes, note))
+    return replace(
+        plan, gap=gap(cost, bound) or None, bound=bound if whole else None, notes=(*plan.notes, note)
+    )
 
 
 def _plan(scenario: Scenario, layout: Layout) -> Plan:

@@ -30,7 +30,7 @@ def pack_by_cpu(packing: Packing, budget: Budget, seed: int) -> tuple[float, lis
     arcs = _arcs(Counter(sizes.values()), servers[0])
     if arcs is None or not all(sizes.values()):
         return 0.0, []
-    model = Model("packing chains by CPU", seed)
+    model = Model("packing chains by CPU", seed, budget)
     flow = {arc: model.integer(0, len(sizes)) for arc in arcs}
     entering, leaving, carrying = (defaultdict[float, list[LpVariable]](list) for _ in range(3))
     for (used, size), amount in flow.items():

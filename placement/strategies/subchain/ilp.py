@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from itertools import accumulate
 
 import numpy as np
@@ -20,17 +21,20 @@ from placement.strategies.subchain.packing import SLACK, Assignment, Packing
 
 def pack(packing: Packing, budget: Budget, seed: int = 0) -> tuple[Assignment, int]:
     """The best assignment found, and a proved lower bound on its cost."""
-    best, bound = match(packing), _volume_bound(packing)
-    if packing.cost(best) > bound and budget.left:
-        relaxed, groups = pack_by_cpu(packing, budget.share(0.6), seed)
-        best = min(best, _house(packing, groups), key=packing.cost)
-        bound = max(bound, _whole(relaxed))
-    if packing.cost(best) > bound and budget.left:
-        best, bound = assignment_ilp(packing, budget, seed, best, bound)
+    best, bound = match(packing, budget), _volume_bound(packing)
+    with suppress(TimeoutError):
+        if packing.cost(best) > bound and budget.left:
+            relaxed, groups = pack_by_cpu(packing, budget.share(0.6), seed)
+            bound = max(bound, _whole(relaxed))
+            best = min(best, _house(packing, groups, budget), key=packing.cost)
+        if packing.cost(best) > bound and budget.left:
+            best, bound = assignment_ilp(packing, budget, seed, best, bound)
     together = defaultdict(list)
     for chain, server in best.items():
         together[server].append(chain)
-    return _house(packing, list(together.values())), bound
+    with suppress(TimeoutError):
+        best = _house(packing, list(together.values()), budget)
+    return best, bound
 
 
 def _whole(bound: float) -> int:
@@ -44,11 +48,12 @@ def _volume_bound(packing: Packing) -> int:
     return sum(total < needed - SLACK for total in accumulate(largest[:-1], initial=0.0))
 
 
-def _house(packing: Packing, groups: Sequence[Sequence[str]]) -> Assignment:
+def _house(packing: Packing, groups: Sequence[Sequence[str]], budget: Budget) -> Assignment:
     """A server of its own for each group that can have one: least CPU first, then the chains' preference."""
     servers = list(packing.capacity)
     cost = np.full((len(groups), len(servers)), np.inf)
     for row, group in enumerate(groups):
+        budget.check()
         for rank, server in enumerate(servers):
             if packing.fits(server, group):
                 cpu = sum(packing.demand[chain][server]["cpu"] for chain in group)
@@ -62,8 +67,11 @@ def _house(packing: Packing, groups: Sequence[Sequence[str]]) -> Assignment:
 def assignment_ilp(
     packing: Packing, budget: Budget, seed: int = 0, start: Mapping[str, str] | None = None, bound: int = 0
 ) -> tuple[Assignment, int]:
-    """The paper's own formulation, with every resource, and with leave to refuse a chain at a price."""
-    model = Model("packing chains", seed)
+    """The paper's own formulation, with every resource, and with leave to refuse a chain at a price.
+
+    Raises TimeoutError if the budget runs out while the program is being built.
+    """
+    model = Model("packing chains", seed, budget)
     active = {server: model.binary() for server in packing.capacity}
     refused = {chain: model.binary() for chain in packing.demand}
     on: dict[str, dict[str, LpVariable]] = {server: {} for server in packing.capacity}

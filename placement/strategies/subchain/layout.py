@@ -9,6 +9,8 @@ from collections.abc import Iterator, Mapping
 from placement.model.paths import leg_cost, shortest_leg
 from placement.model.plan import ChainPlan, Instance, Leg, Route
 from placement.model.scenario import Chain
+from placement.solvers.admission import by_priority, out_of_time
+from placement.solvers.budget import Budget
 from placement.solvers.obstacles import obstacle, rates
 from placement.strategies.subchain.design import Design
 from placement.strategies.subchain.offers import Offers
@@ -20,7 +22,7 @@ _NO_BANDWIDTH = "the links have too little bandwidth left for it beside the othe
 class Layout:
     """Packing ignores links, so a chain that their bandwidth keeps from its server tries the others."""
 
-    def __init__(self, offers: Offers, packing: Packing, wanted: Mapping[str, str]) -> None:
+    def __init__(self, offers: Offers, packing: Packing, wanted: Mapping[str, str], budget: Budget) -> None:
         self._offers, self._packing, self._scenario = offers, packing, offers.scenario
         self._carried: Counter[tuple[str, str]] = Counter()  # by link, and the node that traffic leaves
         self._used: dict[str, Counter[str]] = {server: Counter() for server in packing.capacity}
@@ -29,14 +31,14 @@ class Layout:
         self.instances: dict[str, Instance] = {}
         self.chains: dict[str, ChainPlan] = {}
         self.assignment: Assignment = {}
-        in_turn = sorted(self._scenario.chains.values(), key=lambda chain: -chain.priority)
-        for chain in in_turn:
+        in_turn = by_priority(self._scenario)
+        for chain in budget.in_time(in_turn):
             if not chain.through:
                 self._connect(chain)
             elif chain.name in wanted:
                 self._place(chain, wanted[chain.name])
-        for chain in in_turn:
-            if chain.name in self.chains:
+        for chain in budget.in_time(in_turn):
+            if chain.name in self.chains or chain.name not in offers.considered:
                 continue
             in_use_first = sorted(packing.demand.get(chain.name, ()), key=lambda each: not self._used[each])
             if not in_use_first:
@@ -48,6 +50,8 @@ class Layout:
                 )
                 reason = _NO_BANDWIDTH if chain.name in self.short_of_bandwidth else full
                 self.chains[chain.name] = ChainPlan(reason=reason)
+        self.untried = self._scenario.chains.keys() - self.chains.keys()  # for lack of time
+        self.chains |= dict.fromkeys(self.untried, ChainPlan(reason=out_of_time(budget)))
         self.chains = {name: self.chains[name] for name in self._scenario.chains}
 
     def _leg(self, source: str, target: str, rate: float, carried: Counter[tuple[str, str]]) -> Leg | None:

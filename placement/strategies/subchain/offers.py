@@ -13,6 +13,8 @@ from functools import cache
 
 from placement.model.paths import legs_from
 from placement.model.scenario import Chain, Scenario
+from placement.solvers.admission import by_priority
+from placement.solvers.budget import Budget
 from placement.solvers.obstacles import obstacle, rates
 from placement.strategies.subchain.design import Design, Queue, splits, strengthen, within
 from placement.strategies.subchain.packing import SLACK, Amounts, Packing
@@ -22,6 +24,7 @@ class Offers:
     def __init__(self, scenario: Scenario, queue: Queue) -> None:
         self.scenario, self.queue = scenario, queue
         network = scenario.network
+        self.considered: set[str] = set()  # the chains that `packing` had time for
         self._narrowest = min((link.bandwidth for link in network.links.values()), default=math.inf)
         # Most chains and servers are alike, so each of these is worked out a few times only.
         self._splits, self._best, self._delays = cache(self._split), cache(self._design), cache(self._reach)
@@ -70,18 +73,21 @@ class Offers:
         availability = self.scenario.network.nodes[server].availability
         return self._best(chain.through, chain.arrival_rate, most, chain.availability or 0.0, availability)
 
-    def packing(self) -> Packing:
+    def packing(self, budget: Budget | None = None) -> Packing:
         """The chains that fit at least one server. They prefer available ones, then large, then near."""
         chains, nodes = self.scenario.chains, self.scenario.network.nodes
-        travel = {name: self.travel(chain) for name, chain in chains.items() if chain.through}
+        budget, wanted = budget or Budget(), [chain for chain in by_priority(self.scenario) if chain.through]
+        travel = {chain.name: self.travel(chain) for chain in budget.in_time(wanted, 0.25)}
         distance = {s: sum(each.get(s, 0.0) for each in travel.values()) for s in self.capacity}
         order = sorted(self.capacity, key=lambda s: (-nodes[s].availability, -nodes[s].cpu, distance[s]))
         demand: dict[str, dict[str, Amounts]] = {}
-        for name, delays in travel.items():
+        for name, delays in budget.in_time(travel.items(), 0.5):
+            self.considered.add(name)
             for server in order:
                 found = self.design(chains[name], server, delays[server]) if server in delays else None
                 if found and found[1] and not self._lacks(server, found[2]):
                     demand.setdefault(name, {})[server] = found[2]
+        demand = {name: demand[name] for name in chains if name in demand}
         capacity = {server: self.capacity[server] for server in order}
         return Packing(capacity, demand, {name: chains[name].priority for name in demand})
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from random import Random
@@ -9,8 +10,8 @@ from random import Random
 from pulp import lpSum
 
 from placement.model.plan import Plan
-from placement.model.scenario import Scenario
-from placement.solvers.admission import NoPlan, admit
+from placement.model.scenario import Chain, Scenario
+from placement.solvers.admission import FirstPass, NoPlan, admit
 from placement.solvers.budget import Budget
 from placement.solvers.milp import gap
 from placement.strategies.shared.baselines import dedicated_design
@@ -35,30 +36,40 @@ _LEAN = {
 
 
 def solve(scenario: Scenario, budget: Budget) -> Plan:
-    refused = Problem(scenario).refused
-    found: dict[int, tuple[Plan, Design]] = {}  # by the plan's identity
+    method = _Method(Problem(scenario, budget))
+    return admit(scenario, budget, method, "no choice of servers meets its availability target")
 
-    def find(case: Scenario, budget: Budget) -> Plan | NoPlan:
-        design = _any_design(Problem(case), budget)
-        if isinstance(design, str):
-            return design
-        plan = design.plan(sharing=True)
-        found[id(plan)] = plan, design
-        return plan
 
-    return admit(
-        scenario,
-        budget,
-        find,
-        lambda _, plan, budget: _best_plan(found[id(plan)][1], budget),
-        screen=lambda _, chain: refused.get(chain.name),
-        otherwise="no choice of servers meets its availability target",
-    )
+class _Method:
+    """The steps that `admit` calls."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    def first_pass(self, budget: Budget) -> FirstPass[Design]:
+        design = dedicated_design(self.problem)
+        with suppress(TimeoutError):
+            shared = founder(self.problem, Random(self.problem.scenario.placement.seed))
+            if not shared.missing or shared.rank < design.rank:
+                design = shared
+        return FirstPass(design, design.layout.chains.keys(), design.hints())
+
+    def screen(self, chain: Chain) -> str | None:
+        return self.problem.refused.get(chain.name)
+
+    def find(self, scenario: Scenario, known: Design, budget: Budget) -> Design | NoPlan:
+        return _any_design(Problem(scenario, budget), budget)
+
+    def improve(self, scenario: Scenario, solution: Design, budget: Budget) -> Plan:
+        solution.layout.problem = solution.problem.only(scenario)
+        return _best_plan(Design(solution.wiring), budget)
 
 
 def _any_design(problem: Problem, budget: Budget) -> Design | NoPlan:
     if problem.refused:
         return "infeasible"
+    if len(problem.requests) < len(problem.scenario.chains):
+        return "unknown"
     bounds = Bounds(problem, lenient=True)
     if bounds.overfull:
         return "infeasible"
@@ -72,7 +83,7 @@ def _any_design(problem: Problem, budget: Budget) -> Design | NoPlan:
     if not budget.left:
         return "unknown"
     try:
-        result, exact = Program(problem, bounds.slots(), lenient=True).minimise(0, budget, first=True)
+        result, exact = Program(problem, bounds.slots(), budget, lenient=True).minimise(0, budget, first=True)
     except TooLarge:
         return "unknown"
     return exact or ("infeasible" if result.status == "infeasible" else "unknown")
@@ -89,6 +100,8 @@ def _best_plan(first: Design, budget: Budget) -> Plan:
         design, bound = _cheapest(design, bounds, budget)
     except TooLarge:
         why = "the integer program would be too large, so this is the genetic algorithm's plan"
+    except TimeoutError:
+        pass
     if design is not start:  # the program leaves ties to chance; this breaks them by CPU and then bandwidth
         design = evolve(problem, budget.share(0.5), [design], effort=0.3)
     plan = design.plan(sharing=True, notes=problem.notes())
@@ -105,7 +118,7 @@ def _most_protected(design: Design, budget: Budget) -> tuple[Design, bool]:
     """Before cost comes a standby for each stage of a chain without a target. Says if that is proved."""
     if not design.needlessly_bare or not budget.left:
         return design, not design.needlessly_bare
-    program = Program(design.problem, Bounds(design.problem, lenient=True).slots(), lenient=True)
+    program = Program(design.problem, Bounds(design.problem, lenient=True).slots(), budget, lenient=True)
     bare = lpSum(program.sites.bare)
     program.model.add(bare <= design.needlessly_bare - 1)
     result, better = program.minimise(bare, budget.share(0.5))
@@ -125,7 +138,7 @@ def _cheapest(design: Design, bounds: Bounds, budget: Budget) -> tuple[Design, f
         cases = list(islice(bounds.counts(ceiling), _MOST_CASES + 1))
         if len(cases) <= _MOST_CASES:
             return _by_cases(design, bounds, cases, budget)
-    program = Program(problem, bounds.slots(ceiling), lenient=bare > 0)
+    program = Program(problem, bounds.slots(ceiling), budget, lenient=bare > 0)
     scale = 1000 / design.objective  # so that the solver's absolute tolerances are small beside any objective
     cost = scale * program.cost()
     program.model.add(cost <= scale * ceiling + 1e-6)
@@ -155,7 +168,10 @@ def _by_cases(
             break
         if not budget.left:
             return design, cpu
-        program = Program(design.problem, counts, lenient=False)
+        try:
+            program = Program(design.problem, counts, budget, lenient=False)
+        except TimeoutError:
+            return design, cpu
         program.model.add(program.sites.cpu(standby_only=True) >= bounds.cpu(counts))
         # Minimising the strain on the targets lets the solver drop servers by their reduced costs.
         strain, most = program.reliability.strain, len(program.reliability.aiming) + 0.001

@@ -23,6 +23,7 @@ class Bounds:
         )
         needs, hosts, self.most = defaultdict(list), defaultdict[str, set[str]](set), Counter[str]()
         for request in problem.requests.values():
+            problem.budget.check()
             for stage in request.stages:
                 optional = lenient and request.goal is None
                 needs[stage.function].append(0 if optional else fewest_standbys(problem, request, stage))

@@ -27,30 +27,37 @@ class TooLarge(Exception):
 
 
 class Program:
-    """Routing variables join only if the objective needs them, or once a solution has overfilled a link."""
+    """Routing variables join only if the objective needs them, or once a solution has overfilled a link.
 
-    def __init__(self, problem: Problem, slots: Mapping[str, int], *, lenient: bool) -> None:
-        self.problem, self.slots = problem, slots
+    Building it raises TimeoutError when the budget runs out.
+    """
+
+    def __init__(
+        self, problem: Problem, slots: Mapping[str, int], budget: Budget | None = None, *, lenient: bool
+    ) -> None:
+        self.problem, self.slots, self._budget = problem, slots, budget
         requests, servers = problem.requests.values(), len(problem.scenario.network.servers)
         members = sum(slots.get(stage.function, 0) for each in requests for stage in each.stages)
         companies = min(MOST_COMPANIES, servers * 2**servers) * any(each.goal for each in requests)
         if 3 * members * servers + companies * sum(slots.values()) > _MOST_VARIABLES:
             raise TooLarge
-        self.model = Model("shared protection", problem.scenario.placement.seed)
+        self.model = Model("shared protection", problem.scenario.placement.seed, budget)
         self.sites = Sites(self.model, problem, slots, lenient)
         self.reliability = Reliability(self.sites)
         for request in requests:
             if request.travel < float("inf"):
                 limit_delay(self.sites, request)
-        self._routed = False
+        self._routed, self.model.building = False, None
 
     @cached_property
     def flows(self) -> Flows:
         legs = sum(len(a) * len(b) for stops in self.sites.stops.values() for a, b in pairwise(stops))
         if 2 * legs * len(self.problem.scenario.network.links) > _MOST_VARIABLES:
             raise TooLarge
-        self._routed = True
-        return Flows(self.sites)
+        self.model.building = self._budget
+        flows = Flows(self.sites)
+        self._routed, self.model.building = True, None
+        return flows
 
     def cost(self) -> Term:
         terms: dict[str, Callable[[], Term]] = {
@@ -77,10 +84,10 @@ class Program:
                         self.reliability.touch(stage, layout.loss(stage))
             elif self._routed:
                 return result, Design(self.flows.wiring(layout, result))
-            elif not (design := Design.of(layout)).missing:
-                return result, design
             else:
                 try:
+                    if not (design := Design.of(layout)).missing:
+                        return result, design
                     _ = self.flows
-                except TooLarge:
+                except (TooLarge, TimeoutError):
                     return replace(result, status="unknown"), None
