@@ -24,7 +24,9 @@ __all__ = ["router"]
 
 async def _known_parameters(request: Request) -> None:
     """A misspelt or misplaced `dry_run` must not make the change for real."""
-    known = {"dry_run"} if request.url.path.startswith("/api/chains") else set()
+    known = (
+        {"dry_run"} if request.url.path.startswith(("/api/chains", "/api/drain", "/api/undrain")) else set()
+    )
     for name in request.query_params.keys() - known:
         raise InputError(f"query.{name}: this request takes no such parameter")
     bare = request.method == "DELETE" or request.url.path == "/api/reload"
@@ -132,19 +134,19 @@ async def reload(context: Shared) -> Json:
     return Json({**await context.mirror.status.get(), "overridden": answer.get("overridden", [])})
 
 
-@router.post("/drain", responses=answers(schemas.Status))
-async def drain(target: schemas.Element, context: Shared) -> Json:
+@router.post("/drain", responses=answers(schemas.Status | schemas.Change))
+async def drain(target: schemas.Element, context: Shared, dry_run: DryRun = False) -> Json:
     """Move traffic off a link, switch or server, and keep it off. Answers once it has moved."""
-    return await _drain(context, "drain", target.element)
+    return await _drain(context, "drain", target.element, dry_run)
 
 
-@router.post("/undrain", responses=answers(schemas.Status))
-async def undrain(target: schemas.Element, context: Shared) -> Json:
+@router.post("/undrain", responses=answers(schemas.Status | schemas.Change))
+async def undrain(target: schemas.Element, context: Shared, dry_run: DryRun = False) -> Json:
     """Let a drained element be used again."""
-    return await _drain(context, "undrain", target.element)
+    return await _drain(context, "undrain", target.element, dry_run)
 
 
-async def _drain(context: Context, op: str, element: str) -> Json:
+async def _drain(context: Context, op: str, element: str, dry_run: bool) -> Json:
     async with context.turn():
         if element not in (await context.mirror.status.get())["drained"]:  # it may have left the scenario
             if Element(element).kind.strip().lower() not in ("link", "switch", "server"):
@@ -156,6 +158,9 @@ async def _drain(context: Context, op: str, element: str) -> Json:
             if more:
                 raise InputError(f"cannot {op} {element!r}: name one element at a time")
             element = str(first)
+        if dry_run:
+            answer = await _ask(context, op, element=element, dry_run=True)
+            return Json({"dry_run": True, "plan": answer["plan"]})
         await _ask(context, op, element=element)
     return Json(await context.mirror.status.get())
 

@@ -44,6 +44,7 @@ async def topology(context: Shared) -> Json:
     at = await context.drawing.positions(network)
     return Json(
         {
+            "discovered": deployed.scenario.discovery is not None,
             "nodes": {name: {**asdict(node), "layout": at[name]} for name, node in network.nodes.items()},
             "links": {name: asdict(link) for name, link in network.links.items()},
             "regions": {name: asdict(region) for name, region in network.regions.items()},
@@ -99,6 +100,14 @@ async def trace(query: Annotated[schemas.TraceQuery, Query()], context: Shared) 
     await context.mirror.last_deployed()  # a standby has nothing to trace, and that is no fault of the query
     async with context.inspection_turn():
         return Json(await context.controller.ask("trace", **query.model_dump()))
+
+
+@router.get("/api/labels/{label}", responses=answers(schemas.Label))
+async def get_label(label: str, context: Shared) -> Json:
+    """What a label means. A label is the MAC address that a frame carries on its way through a chain."""
+    await context.mirror.last_deployed()
+    async with context.inspection_turn():
+        return Json(await context.controller.ask("label", label=label))
 
 
 @router.get("/api/access", responses=answers(schemas.Access))

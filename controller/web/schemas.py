@@ -140,6 +140,14 @@ class PacketTrace(BaseModel):
     steps: list[dict[str, Any]]
 
 
+class Label(BaseModel):
+    label: str
+    kind: str
+    chain: str | None
+    stage: int | None
+    text: str
+
+
 class Access(BaseModel):
     may_change: bool
 
@@ -164,6 +172,7 @@ class FunctionView(BaseModel):
 
 
 class Topology(BaseModel):
+    discovered: bool = Field(description="False if the scenario declares the network.")
     nodes: dict[str, DrawnNode]
     links: dict[str, Link]
     regions: dict[str, Region]

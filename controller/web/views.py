@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
 from typing import Any
 
 from controller.web.mirror import Deployed
-from placement.model.scenario import Chain
+from placement.model.scenario import Chain, Match
+from placement.scenario_file import chain_definition
+from placement.scenario_file.chains import match_definition
 
 __all__ = ["chain_view", "definition", "instance_views"]
 
@@ -25,23 +26,14 @@ def chain_view(name: str, deployed: Deployed, status: dict[str, Any]) -> dict[st
 
 def definition(chain: Chain) -> dict[str, Any]:
     """A chain as a scenario writes it, so that it can be edited and PUT back."""
-    fields = {key: value for key, value in asdict(chain).items() if value is not None}
-    for key in ("name", "source", "target"):
-        del fields[key]
-    return {
-        "from": chain.source_hosts or chain.source,
-        "to": chain.target_hosts or chain.target,
-        **{key: value for key, value in fields.items() if not key.startswith(("source_", "target_"))},
-        "match": _match(fields["match"]),
-    }
-
-
-def _match(fields: dict[str, Any]) -> dict[str, Any]:
-    written = {key: value for key, value in fields.items() if value is not None}
-    for key in ("src_port", "dst_port"):
-        if last := written.pop(f"{key}_last", None):
-            written[key] = f"{written[key]}-{last}"
-    return written
+    always = (
+        "bandwidth",
+        "priority",
+        "ordered",
+        "reduced_capacity",
+    )  # clients read these even at their defaults
+    written = chain_definition(chain)
+    return written | {key: getattr(chain, key) for key in always} | {"match": written.get("match", {})}
 
 
 def instance_views(
@@ -70,7 +62,8 @@ def _settings(function: dict[str, Any], has_token: bool) -> dict[str, Any]:
     settings = {key: function[key] for key in keys if key in function}
     if "rules" in settings:
         settings["rules"] = [
-            {"action": rule["action"], **_match(rule["match"])} for rule in settings["rules"]
+            {"action": rule["action"], **match_definition(Match(**rule["match"]))}
+            for rule in settings["rules"]
         ]
     for key in _NEED_TOKEN:
         if settings.get(key) and not has_token:

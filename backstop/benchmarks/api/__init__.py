@@ -12,13 +12,13 @@ from statistics import median
 from typing import Any
 
 from backstop.api_client import Client
-from backstop.benchmarks.api import clients
+from backstop.benchmarks.api import clients, page
 from backstop.benchmarks.row import Effort, Row
 from backstop.harness.deployment import Deployment
 from controller.web.access import page_url
 from topologies.errors import InputError
 
-_KINDS = ("slow", "busy", "planning")
+_KINDS = ("slow", "busy", "planning", "tracing")
 _FAILURE, _CHAIN = "link:upper,centre", "office"
 _DRY_RUN = {"name": "spare", "from": "upper", "to": "lower", "through": ["firewall", "monitor"]}
 _FIGURES = ("outage", "reaction")
@@ -30,8 +30,10 @@ def rows(effort: Effort) -> Iterator[Row]:
         for kind in _KINDS
         if any(f"{kind} clients {figure}".startswith(effort.only) for figure in _FIGURES)
     ]
-    if not kinds:
+    with_page = page.CASE.startswith(effort.only)
+    if not kinds and not with_page:
         return
+    count = effort.trials or (1 if effort.quick else 10)
     trials: dict[str | None, list[dict[str, Any]]] = {kind: [] for kind in (None, *kinds)}
     scenario = str(files("mininet_scenarios") / "scenarios" / "diamond.yaml")
     # With no BFD a repair takes effect at once, and its packets do not compete for the processor.
@@ -41,12 +43,14 @@ def rows(effort: Effort) -> Iterator[Row]:
         running.wait_until(lambda _: page_url(running.controller.socket), "serving its API")
         url = str(page_url(running.controller.socket))
         Client(url).request("GET", "/api/topology")  # so that its start is no part of a trial
-        for _ in range(effort.trials or (1 if effort.quick else 10)):
+        for _ in range(count if kinds else 0):
             for (
                 kind,
                 found,
             ) in trials.items():  # in turn, so that changes in the machine's load affect all alike
                 found.append(_trial(running, url, kind))
+        if with_page:
+            yield from page.rows(running, url, _FAILURE, count)
     for kind in kinds:
         for figure in _FIGURES:
             if (case := f"{kind} clients {figure}").startswith(effort.only):

@@ -1,4 +1,4 @@
-"""Ill-mannered clients of our own controller, in a process of their own.
+"""Clients that load our own controller's API, in a process of their own.
 
 It reads one order from standard input, prints a line once every client is at work, and when its input ends
 prints how many answers they got.
@@ -12,7 +12,7 @@ import socket
 import sys
 import threading
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from http.client import HTTPConnection
 from itertools import cycle
 from typing import Any
@@ -20,11 +20,16 @@ from urllib.parse import parse_qs, urlsplit
 
 _HOST = "127.0.0.1"
 _READS = ("/api/status", "/metrics", "/api/plan", "/api/chains", "/api/events", "/api/topology")
+# Not the page's probes, which would compete with those of the trial.
+_PAGE_READS, _PAGE_SECONDS = ("/api/status", "/api/lab"), 0.25
+_TRACE = "/api/trace?from=branch&to=centre"
 _BUSY, _PLANNING, _SLOW = 16, 4, 20
 _LONGEST_SECONDS = 60
 
 
 class _Clients:
+    """Each public method starts one kind of client, which runs until `stop` is set."""
+
     def __init__(self, url: str) -> None:
         parts = urlsplit(url)
         self._port, self._token = parts.port, parse_qs(parts.fragment)["token"][0]
@@ -41,6 +46,19 @@ class _Clients:
         headers = {"Authorization": f"Bearer {self._token}", "Content-Type": "application/json"}
         path, body = "/api/chains?dry_run=true", json.dumps(chain)
         self._repeat(_PLANNING, lambda connection: connection.request("POST", path, body, headers), held)
+
+    def tracing(self, _: dict[str, Any], held: ExitStack) -> None:
+        """What an open page asks for, and beside it one trace after another."""
+        paths = cycle(_PAGE_READS)
+
+        def poll(connection: HTTPConnection) -> None:
+            self.stop.wait(_PAGE_SECONDS / len(_PAGE_READS))
+            connection.request("GET", next(paths))
+
+        stream = held.enter_context(closing(HTTPConnection(_HOST, self._port)))
+        stream.request("GET", "/api/events/stream")
+        self._repeat(1, poll, held)
+        self._repeat(1, lambda connection: connection.request("GET", _TRACE), held)
 
     def slow(self, _: dict[str, Any], held: ExitStack) -> None:
         """Some stop in their headers, some in their body, and some never read what they asked for."""

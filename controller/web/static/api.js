@@ -11,36 +11,30 @@ export function takeToken() {
   }
 }
 
-export const token = () => sessionStorage.getItem("token");
-
-async function request(path, options) {
-  const response = await fetch(`api/${path}`, options).catch(() => {
+/** The answer's JSON. A refusal is thrown, with the server's reason as its message. */
+export async function request(method, path, body) {
+  const headers = { "Content-Type": "application/json", Authorization: `Bearer ${sessionStorage.getItem("token") ?? ""}` };
+  const response = await fetch(`api/${path}`, { method, headers, body: JSON.stringify(body) }).catch(() => {
     throw new Error("the controller cannot be reached");
   });
-  if (response.status === 401) sessionStorage.removeItem("token");
   const answer = await response.json().catch(() => ({ error: response.statusText }));
   if (!response.ok) throw new Error(answer.error);
   return answer;
 }
 
-export const get = (path) => request(path);
+export const get = (path) => request("GET", path);
 
-export const post = (path, body) =>
-  request(path, {
-    method: "POST",
-    headers: { "Content-Type": "application/json", Authorization: `Bearer ${token()}` },
-    body: JSON.stringify(body),
-  });
+export const chainPath = (name) => `chains/${encodeURIComponent(name)}`;
 
 /** Run `step` again and again while the page is visible, never twice at once. */
-export async function poll(step) {
+export async function poll(step, pause = POLL_MS) {
   for (;;) {
     if (!document.hidden) await step().catch(reportError);
-    await new Promise((resolve) => setTimeout(resolve, POLL_MS));
+    await new Promise((resolve) => setTimeout(resolve, pause));
   }
 }
 
-/** Every event, from the first, and again from the first after a break: the controller may be a new one. */
+/** Every event from the first. After a break it starts from the first again, as the controller may be a new one. */
 export function streamEvents(onEvent) {
   const stream = new EventSource("api/events/stream");
   stream.onmessage = (message) => onEvent(JSON.parse(message.data));

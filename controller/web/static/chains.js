@@ -1,43 +1,54 @@
-// The list of chains.
+// The list of chains, and the words for one chain that the panel uses too.
 
-import { byId, html, show } from "./dom.js";
+import { byId, count, html, show } from "./dom.js";
 import { percent, state } from "./model.js";
 
-const MARKS = { protected: "✓", unprotected: "○", degraded: "▲", down: "✕" };
+const MARKS = { protected: "✓", unprotected: "○", degraded: "▲", unknown: "?", down: "✕" };
+
+export const stateOf = (now) => html("span", { class: `state ${now.state}` }, `${MARKS[now.state] ?? ""} ${now.state}`);
+
+export const confirmed = ({ confirmed_ms_ago: ms }) => (typeof ms === "number" ? `confirmed ${(ms / 1000).toFixed(1)} s ago` : "not confirmed");
+
+export const lost = ({ loss }) => typeof loss === "number" && `${Number((loss * 100).toPrecision(2))} % lost`;
+
+export const promised = (plan) => `${plan.availability_exact === false ? "≥ " : ""}${percent(plan.availability)}`;
 
 export function showChains(chains, choose) {
   const cards = chains.map((chain) => html("li", {}, card(chain, choose)));
-  show(byId("chains"), cards.length ? cards : [html("li", { class: "empty" }, "No chains yet.")]);
+  const none = state.search ? "No chain matches." : "No chains yet.";
+  show(byId("chains"), cards.length ? cards : [html("li", { class: "empty" }, none)]);
 }
 
-function card({ name, now, plan, definition, stages }, choose) {
-  const chosen = name === state.chosen;
-  const detail = (...parts) => html("span", { class: "detail" }, parts);
-  const promise = now.availability !== null && [
-    html("b", {}, `${plan?.availability_exact === false ? "≥ " : ""}${percent(now.availability)}`),
-    " available",
-    definition?.availability && `, target ${percent(definition.availability)}`,
-    now.failovers > 0 && ` · ${now.failovers} failover${now.failovers > 1 ? "s" : ""}`,
+function card({ name, now, plan, definition }, choose) {
+  const details = [
+    confirmed(now),
+    now.loss > 0 && lost(now),
+    typeof plan?.availability === "number" && `${promised(plan)} available`,
+    now.failovers > 0 && count(now.failovers, "failover"),
   ];
   return html(
     "button",
-    { type: "button", class: "chain", "data-key": name, "aria-pressed": chosen, click: () => choose(name) },
+    { type: "button", class: "chain", "data-key": name, "aria-pressed": String(name === state.chosen), onclick: () => choose(name) },
     html(
       "span",
       { class: "head" },
       html("span", { class: "name" }, name),
-      definition && detail(`${definition.from} → ${definition.to}`),
-      html("span", { class: `state ${now.state}` }, `${MARKS[now.state]} ${now.state}`),
+      definition && html("span", { class: "detail" }, `${definition.from} → ${definition.to}`),
+      stateOf(now),
     ),
-    promise && detail(...promise),
-    now.reason && detail(now.reason),
-    chosen && stages.length > 0 && html("span", { class: "stages" }, stages.map(stage)),
-    chosen && now.path.length > 0 && detail(html("b", {}, now.on_primary ? "On primary: " : "On backup: "), now.path.join(" › ")),
+    now.reason && html("span", { class: "reason" }, now.reason),
+    now.state !== "down" && html("span", { class: "detail" }, details.filter(Boolean).join(" · ")),
   );
 }
 
-function stage(instances, index) {
+/** A chain's instances, stage by stage. With `pick`, each is a button. */
+export function stageChips(stages, pick) {
   const chip = ({ name, node, role }) =>
-    html("span", { class: `instance ${role}`, title: `${role}, at ${node}` }, role === "failed" && "✕ ", name);
-  return [index > 0 && "→", ...instances.map(chip)];
+    html(
+      pick ? "button" : "span",
+      { class: `instance ${role}`, title: `${role}, at ${node}`, onclick: pick && (() => pick(`instance:${name}`)) },
+      role === "failed" && "✕ ",
+      name,
+    );
+  return stages.length > 0 && html("span", { class: "stages" }, stages.map((stage, index) => [index > 0 && "→", stage.map(chip)]));
 }

@@ -1,94 +1,137 @@
-// The live page: ask the API, and show what it says.
+// The live page. It polls the API into `state` (model.js), and draws the whole page again after each change.
 
 import { get, poll, streamEvents, takeToken } from "./api.js";
 import { showChains } from "./chains.js";
-import { Controls, mayChange } from "./controls.js";
-import { byId, write } from "./dom.js";
+import { byId } from "./dom.js";
+import { editChain } from "./editor.js";
+import { inject } from "./faults.js";
+import { showHeader, showMapBar } from "./header.js";
+import { inspect } from "./inspector.js";
 import { NetworkMap } from "./map.js";
-import { chains, named, state } from "./model.js";
+import { broken, chains, changed, named, state } from "./model.js";
+import { open, refresh, showPanel } from "./panel.js";
+import { record, remember, replay } from "./replay.js";
+import { matches, showSuggestions, startSearch } from "./search.js";
 import { Timeline } from "./timeline.js";
-import { Trace } from "./trace.js";
+import { tracePacket } from "./tracer.js";
+import { Traffic } from "./traffic.js";
 
 const LATE_MS = 3000;
+const PANEL_MS = 2000;
 const FORGET_SECONDS = 30;
 const OVERLAP_SECONDS = 4; // probes are reported a little late
 
-const controls = new Controls(render);
-const map = new NetworkMap(controls);
-const trace = new Trace();
+const map = new NetworkMap(inspect);
+const traffic = new Traffic();
 const timeline = new Timeline();
-let generation = null;
+let reported = null; // the status as the server gave it
+let newer = []; // events that it may not reflect yet
+let fetchedFor = null; // what the status said when the plan was last fetched
 let probedUntil = 0;
 let askedAt = Date.now();
+let renderDue = false;
 
 function render() {
+  renderDue = false;
   const all = chains();
-  if (!all.some(({ name }) => name === state.chosen)) state.chosen = all[0]?.name ?? null;
+  const known = all.some(({ name }) => name === state.chosen);
+  state.chosen ??= all[0]?.name ?? null;
   const late = !document.hidden && Date.now() - askedAt > LATE_MS && "the server is slow to answer";
-  const trouble = "controller" in state.lab.failed ? "the lab has cut the controller off" : state.trouble || late;
-  write(byId("summary"), trouble ? `▲ Routes may be out of date: ${trouble}.` : summary(state.status));
-  byId("summary").classList.toggle("alarm", Boolean(trouble));
-  document.body.classList.toggle("stale", Boolean(trouble));
-  const keys = "Keyboard: Tab to the map, arrows to move";
-  const help = `Click a link, switch or instance to fail or repair it. ${keys}, Enter to act`;
-  write(byId("keys"), `${mayChange() ? help : keys}, + − 0 to zoom.`);
-  showChains(all, (name) => {
-    state.chosen = name;
-    render();
-  });
-  controls.show(all);
-  map.show(all);
+  showHeader(all, "controller" in state.lab.failed ? "the lab has cut the controller off" : state.trouble || late);
+  const overlay = state.view?.overlay?.(all);
+  showMapBar(overlay);
+  const isFound = ({ name, now, definition }) => matches(`chain ${name} ${now.state} ${definition?.from} ${definition?.to}`);
+  showChains(all.filter(isFound), (name) => inspect(`chain:${name}`));
+  showPanel(all);
+  const chosen = overlay ? overlay.chain : known ? all.find(({ name }) => name === state.chosen) : all[0];
+  map.show(overlay ? [] : all, chosen, overlay?.down ?? broken(), overlay?.focus ?? state.view?.element);
 }
 
-function summary(status) {
-  if (!status) return "Connecting…";
-  if (status.role === "standby") return "Standby controller";
-  const switches = Object.values(status.switches);
-  const connected = `${switches.filter((each) => each.connected).length} of ${switches.length} switches`;
-  if (!status.ready) return `Finding the network and planning: ${connected}, ${status.links} links`;
-  const all = Object.values(status.chains);
-  const up = `${all.filter((each) => each.state !== "down").length} of ${all.length} chains up`;
-  return `${up} · ${connected} · ${status.recovery} recovery`;
+/** Events arrive sooner than the status, so a failure is shown from them until the status has caught up. */
+function applyEvents() {
+  if (!reported) return;
+  newer = newer.filter(({ id }) => id > reported.last_event);
+  const [down, states] = [new Set(reported.down), named(reported.chains)];
+  for (const { kind, element, chain, state: now } of newer) {
+    if (kind === "down") down.add(element);
+    if (kind === "up") down.delete(element);
+    if (kind === "state" && states.has(chain) && states.get(chain).state !== now) states.set(chain, { ...states.get(chain), state: now, reason: null });
+  }
+  state.status = { ...reported, down: [...down], chains: Object.fromEntries(states) };
+  changed();
 }
 
 async function followController() {
   askedAt = Date.now();
+  const chosen = state.chosen;
   try {
-    const status = await get("status");
-    Object.assign(state, { status, trouble: null });
-    trace.addCounters(status.chains);
-    if (status.role === "leader" && status.generation !== generation) {
-      render(); // traffic has moved already, and the new plan may be large
+    const status = (reported = await get("status"));
+    state.trouble = null;
+    if (state.chosen === chosen && !named(status.chains).has(chosen)) state.chosen = null;
+    applyEvents(); // before the plan is fetched, which may be large
+    traffic.addCounters(status.chains);
+    const version = JSON.stringify([status.role, status.ready, status.generation, Object.keys(status.chains)]);
+    if (version !== fetchedFor) await checkToken();
+    if (status.role === "leader" && (version !== fetchedFor || !status.ready)) {
       const plan = status.ready ? get("plan") : null;
-      const fetched = await Promise.all([get("topology"), plan, get("chains").then(named)]);
-      [state.topology, state.plan, state.definitions] = fetched;
-      generation = status.ready ? status.generation : null;
+      [state.topology, state.plan, state.definitions] = await Promise.all([get("topology"), plan, get("chains").then(named)]);
+      showSuggestions();
     }
+    fetchedFor = version;
+    remember(status, state.plan);
   } catch (error) {
     state.trouble = error.message;
-    generation = null; // the next to answer may be another controller
+    [fetchedFor, newer] = [null, []]; // the next to answer may be another controller
   }
-  render();
+  changed();
+}
+
+async function checkToken() {
+  takeToken();
+  state.mayChange = (await get("access").catch(() => ({}))).may_change ?? false;
+  changed();
 }
 
 async function followLab() {
-  state.lab = await get("lab").catch(() => ({ attached: false, failed: {} }));
+  state.lab = await get("lab").catch(() => ({ attached: false, reason: "the server does not answer", failed: {} }));
   const query = new URLSearchParams({ after: probedUntil, chain: state.chosen ?? "" });
-  const traffic = state.lab.attached && state.plan ? await get(`lab/traffic?${query}`).catch(() => null) : null;
-  if (traffic) {
-    probedUntil = traffic.now - OVERLAP_SECONDS;
-    trace.addProbes(traffic);
-    timeline.addOutages(traffic);
-  } else if (trace.now() - probedUntil > FORGET_SECONDS) {
-    trace.probes.clear();
+  const probes = state.lab.attached && state.plan ? await get(`lab/traffic?${query}`).catch(() => null) : null;
+  if (probes) {
+    probedUntil = probes.now - OVERLAP_SECONDS;
+    traffic.addProbes(probes);
+    timeline.addOutages(probes);
+  } else if (traffic.now() - probedUntil > FORGET_SECONDS) {
+    traffic.probes.clear();
   }
-  trace.show();
-  render();
+  traffic.show();
+  changed();
 }
 
+addEventListener("state", () => {
+  if (!renderDue) setTimeout(render);
+  renderDue = true;
+});
+addEventListener("hashchange", checkToken);
+addEventListener("keydown", (event) => {
+  if (event.key === "Escape") open(null);
+  if (event.key === "/" && !event.target.matches("input")) {
+    event.preventDefault();
+    byId("search").focus();
+  }
+});
+byId("add").addEventListener("click", () => editChain(null));
+byId("trace-packet").addEventListener("click", () => tracePacket(state.definitions.get(state.chosen)?.definition));
+byId("repair-all").addEventListener("click", () => inject("repair"));
+byId("close").addEventListener("click", () => open(null));
 takeToken();
-addEventListener("hashchange", takeToken);
+startSearch();
 poll(followController);
 poll(followLab);
-setInterval(render, 1000); // even while no answer comes
-streamEvents((event) => timeline.addEvent(event));
+poll(refresh, PANEL_MS);
+setInterval(changed, 1000); // even while no answer comes
+streamEvents((event) => {
+  const failure = record(event);
+  timeline.addEvent(event, failure && (() => replay(failure)));
+  newer.push(event);
+  applyEvents();
+});

@@ -66,7 +66,19 @@ export function mapStyle(size) {
     "node.failed": { "background-color": colour("bad"), "border-color": colour("bad"), "border-style": "solid" },
     ".switch.failed": { color: colour("bad"), "font-weight": "bold" },
     ".instance.failed": { color: "#fff" },
-    ".tether": { ...line("muted", 1), "curve-style": "straight", events: "no" },
+    ".host": {
+      shape: "round-rectangle",
+      "corner-radius": size,
+      width: "data(width)",
+      height: "data(height)",
+      label: "data(label)",
+      "font-size": size * 0.9,
+      "text-valign": "center",
+      "background-color": colour("host"),
+    },
+    ".host.dot": { label: "", "background-color": colour("muted") },
+    ".selected": { "underlay-color": "#ffc93c", "underlay-opacity": 0.75, "underlay-padding": size * 0.6 },
+    ".tether, .cable": { ...line("muted", 1), "curve-style": "straight", events: "no" },
     ".pointed": { "underlay-color": "#7a3fc4", "underlay-opacity": 0.35, "underlay-padding": size * 0.55 },
   };
   return Object.entries(rules).map(([selector, style]) => ({ selector, style }));

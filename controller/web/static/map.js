@@ -3,16 +3,19 @@
 import { byId, rem, shorten, write } from "./dom.js";
 import { along, freeBox, towards } from "./geometry.js";
 import { mapStyle } from "./map-style.js";
-import { broken, inWords, named, state } from "./model.js";
+import { hostName, hosts, inWords, named, state } from "./model.js";
 
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 const ZOOMS = { "+": 1.4, "=": 1.4, "-": 1 / 1.4, 0: 0 };
-const ROOMY = 70; // switches; a larger network is drawn larger than the window, and zoomed out
+const ROOMY = 110; // switches; a larger network is drawn larger than the window, and zoomed out
+const MOST_HOSTS = 3; // at one switch; more are drawn as one
+const NAMED_HOSTS = 30; // switches; in a larger network a host is a dot, and is named when pointed at
 const centre = (element) => (element.isEdge() ? element.midpoint() : element.position());
 
 export class NetworkMap {
-  constructor(controls) {
-    this.controls = controls;
+  /** `inspect` is called with the element that is clicked. */
+  constructor(inspect) {
+    this.inspect = (id) => inspect(this.cy.$id(id).data("opens") ?? id);
     this.box = byId("map");
     this.ruler = document.createElement("canvas").getContext("2d");
     this.cy = cytoscape({
@@ -23,35 +26,40 @@ export class NetworkMap {
       maxZoom: 4,
       pixelRatio: Math.max(2, devicePixelRatio), // labels blur at 1
     });
-    this.cy.on("tap", "node, edge", ({ target }) => controls.toggle(target.id()));
+    this.cy.on("tap", "node, edge", ({ target }) => this.inspect(target.id()));
     this.cy.on("mouseover", "node, edge", ({ target }) => this.point(target.id()));
     this.cy.on("mouseout", "node, edge", () => this.point(null));
     this.box.addEventListener("keydown", (event) => this.press(event));
-    this.box.addEventListener("blur", () => this.point(null));
-    new ResizeObserver(() => this.chains && this.show(this.chains)).observe(this.box);
+    for (const leaving of ["blur", "mouseleave"]) this.box.addEventListener(leaving, () => this.point(null));
+    new ResizeObserver(() => this.shown && this.show(...this.shown)).observe(this.box);
   }
 
-  show(chains) {
-    this.chains = chains;
+  /** `chosen` is drawn in full, and the other `chains` faintly. `down` is crossed out, and `selected` is ringed. */
+  show(chains, chosen, down, selected) {
+    this.shown = [chains, chosen, down, selected];
     if (!state.topology) return;
-    const network = JSON.stringify([state.topology, this.box.clientWidth, this.box.clientHeight]);
-    const chosen = chains.find(({ name }) => name === state.chosen);
-    const down = broken();
-    const routes = chains.map(({ hops }) => hops);
-    const backups = [...(chosen?.backups ?? [])];
-    const marks = JSON.stringify([network, routes, chosen?.name, chosen?.stages, backups, [...down], state.status.drained]);
-    if (network !== this.network) this.drawNetwork();
+    const frame = JSON.stringify([Object.keys(state.topology.nodes), this.box.clientWidth, this.box.clientHeight]);
+    const withHosts = state.topology.discovered;
+    const network = JSON.stringify([state.topology, frame, withHosts && hosts().map((host) => [host.node, host.mac, hostName(host)])]);
+    const used = [...new Set(chains.flatMap(({ hops }) => hops.map(({ link }) => link)))];
+    const route = chosen && [chosen.hops, chosen.now.path, chosen.ends, chosen.stages, [...chosen.backups]];
+    const marks = JSON.stringify([network, used, route, [...down], state.status.drained]);
+    if (network !== this.network) {
+      this.drawNetwork(frame === this.frame);
+      if (withHosts) this.drawHosts();
+    }
     if (marks !== this.marks) {
       this.cy.batch(() => {
-        this.mark(chains, chosen, down);
+        this.mark(new Set(used), chosen, down);
         this.drawInstances(chosen, down);
       });
     }
-    Object.assign(this, { network, marks });
+    Object.assign(this, { frame, network, marks });
+    this.cy.elements(".selected").difference(this.cy.$id(selected ?? "").addClass("selected")).removeClass("selected");
     this.point(this.pointed);
   }
 
-  drawNetwork() {
+  drawNetwork(keepView) {
     const nodes = named(state.topology.nodes);
     const scale = Math.max(1, Math.sqrt(nodes.size / ROOMY));
     const [w, h] = [this.box.clientWidth * scale, this.box.clientHeight * scale];
@@ -63,31 +71,51 @@ export class NetworkMap {
     this.cy.style(mapStyle(this.size));
     this.cy.add([
       ...[...nodes].map(([name, node]) => ({
-        data: { id: `switch:${name}`, name, label: "", server: node.cpu > 0 },
+        data: { id: `switch:${name}`, name, label: shorten(name, 16), server: node.cpu > 0 },
+        classes: "switch",
         position: position(node.layout),
       })),
       ...[...named(state.topology.links)].map(([name, { a, b }]) => ({
         data: { id: `link:${name}`, name, a, source: `switch:${a}`, target: `switch:${b}` },
+        classes: "link",
       })),
     ]);
     this.cy.minZoom(1 / scale);
-    this.zoom(0);
+    if (!keepView) this.zoom(0);
   }
 
-  mark(chains, chosen, down) {
+  /** Beside their switches. A declared network has a host at every switch, which would only be clutter. */
+  drawHosts() {
+    const lines = this.cy.edges().toArray().flatMap((edge) => along(edge.source().position(), edge.target().position(), this.size, 0.7));
+    const taken = [...this.obstacles(), ...lines];
+    const dots = this.cy.nodes().length > NAMED_HOSTS;
+    for (const home of this.cy.nodes().toArray()) {
+      const here = hosts().filter(({ node }) => node === home.data("name"));
+      const several = [{ id: `hosts:at ${home.data("name")}`, label: `${here.length} hosts`, opens: home.id() }];
+      const chips = here.length > MOST_HOSTS ? several : here.map((host) => ({ id: `host:${host.mac}`, label: shorten(hostName(host), 16) }));
+      for (const data of chips.filter(({ id }) => this.cy.$id(id).empty())) {
+        const [width, height] = dots ? [this.size * 0.7, this.size * 0.7] : [this.width(data.label) + this.size * 0.5, this.size * 1.3];
+        const box = freeBox(home.position(), width, height, this.size * (dots ? 0.9 : 1.3), taken, this.world);
+        taken.push({ ...box, weight: 4 });
+        this.cy.add({ data: { ...data, width, height }, position: { x: box.x, y: box.y }, classes: dots ? "host dot" : "host" });
+        this.cy.add({ data: { id: `cable:${data.id}`, source: home.id(), target: data.id }, classes: "cable" });
+      }
+    }
+  }
+
+  mark(used, chosen, down) {
     const drained = new Set(state.status.drained);
-    const used = new Set(chains.flatMap(({ hops }) => hops.map(({ link }) => link)));
     const set = (element, flags) => element.classes(Object.keys(flags).filter((flag) => flags[flag]));
     this.cy.elements(".instance, .tether").remove();
-    for (const node of this.cy.nodes()) {
+    for (const node of this.cy.nodes(".switch")) {
       const { name, server } = node.data();
       const failed = down.has(node.id());
-      const end = [chosen?.definition?.from, chosen?.definition?.to].includes(name);
+      const end = chosen?.ends.includes(name);
       set(node, { switch: true, server, active: chosen?.now.path.includes(name), end, failed });
       const note = drained.has(node.id()) ? " (drained)" : drained.has(`server:${name}`) ? " (server drained)" : "";
       node.data("label", `${failed ? "✕ " : ""}${shorten(name, 16)}${note}`);
     }
-    for (const edge of this.cy.edges()) {
+    for (const edge of this.cy.edges(".link")) {
       const { name, a } = edge.data();
       const hops = chosen?.hops.filter(({ link }) => link === name) ?? [];
       set(edge, {
@@ -142,7 +170,8 @@ export class NetworkMap {
 
   obstacles() {
     const { size } = this;
-    const nodes = this.cy.nodes().map((node) => {
+    const hostBoxes = this.cy.nodes(".host").map((host) => ({ ...host.position(), w: host.data("width"), h: host.data("height"), weight: 4 }));
+    const nodes = this.cy.nodes(".switch").map((node) => {
       const { x, y } = node.position();
       const label = { x, y: y + size * 1.5, w: this.width(node.data("label")), h: size * 1.2, weight: 4 };
       return [{ x, y, w: size * 1.7, h: size * 1.7, weight: 4 }, label];
@@ -150,7 +179,7 @@ export class NetworkMap {
     const lines = this.cy
       .edges(".active, .backup, .failed")
       .map((edge) => along(edge.source().position(), edge.target().position(), size, 0.7));
-    return [...nodes, ...lines].flat();
+    return [...nodes, ...lines, hostBoxes].flat();
   }
 
   width(text) {
@@ -158,33 +187,31 @@ export class NetworkMap {
     return this.ruler.measureText(text).width;
   }
 
-  /** Highlight an element, and say what it is and what a click would do. */
+  /** Highlight an element, and say what it is. */
   point(id) {
     const element = this.cy.$id(id ?? "");
     this.pointed = element.nonempty() ? id : null;
     this.cy.elements(".pointed").difference(element).removeClass("pointed");
     element.addClass("pointed");
-    const action = this.pointed && this.controls.action(id);
-    this.box.classList.toggle("clickable", Boolean(action));
+    this.box.classList.toggle("clickable", Boolean(this.pointed));
     if (!this.pointed) return write(byId("pointed"), "");
     const where = element.data("node") && id.startsWith("instance:") ? ` at ${element.data("node")}` : "";
-    const role = ["failed", "drained", "active", "backup", "standby"].find((each) => element.hasClass(each));
-    const hint = action ? ` Click or press Enter to ${action} it.` : "";
-    write(byId("pointed"), `${inWords(id)}${where}${role ? `: ${role}` : ""}.${hint}`);
+    const role = ["failed", "drained", "active", "backup", "standby"].find((name) => element.hasClass(name));
+    write(byId("pointed"), `${inWords(id)}${where}${role ? `: ${role}` : ""}. Click or press Enter to inspect it.`);
   }
 
   press(event) {
     if (event.ctrlKey || event.metaKey || event.altKey || !this.world) return;
     if (event.key in ARROWS) this.move(ARROWS[event.key]);
     else if (event.key in ZOOMS) this.zoom(ZOOMS[event.key]);
-    else if (["Enter", " "].includes(event.key) && this.pointed && !event.repeat) this.controls.toggle(this.pointed);
+    else if (["Enter", " "].includes(event.key) && this.pointed && !event.repeat) this.inspect(this.pointed);
     else return;
     event.preventDefault();
   }
 
   move(direction) {
-    const all = this.cy.elements().not(".tether").toArray();
-    const start = all.find((each) => each.hasClass("end")) ?? all[0];
+    const all = this.cy.elements().not(".tether, .cable").toArray();
+    const start = all.find((element) => element.hasClass("end")) ?? all[0];
     const next = this.pointed ? all[towards(centre(this.cy.$id(this.pointed)), direction, all.map(centre))] : start;
     if (!next) return;
     this.point(next.id());

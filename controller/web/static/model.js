@@ -9,16 +9,34 @@ export const state = {
   plan: null,
   definitions: new Map(),
   lab: { attached: false, failed: {} },
-  chosen: null, // the chain on the map
+  mayChange: false, // whether the server accepts our token
+  chosen: null, // the name of the chain on the map
+  view: null, // what the side panel shows; see panel.js
+  search: "",
 };
+
+/** Call after changing `state`. The page is then drawn again, once however many calls there were. */
+export const changed = () => dispatchEvent(new Event("state"));
+
+const URGENCY = ["down", "unknown", "degraded"];
+export const urgency = (name) => (URGENCY.includes(name) ? URGENCY.indexOf(name) : URGENCY.length);
+
+/** `link:a,b` as ["link", "a,b"]. */
+export const parts = (element) => element.split(/:(.*)/s).slice(0, 2);
 
 const linksOf = (route) => route.legs.flatMap((leg) => leg.links);
 const hopsOf = (route) => route.legs.flatMap((leg) => leg.links.map((link, at) => ({ link, from: leg.nodes[at] })));
-const isTaken = (route, now) =>
-  String([route.instances, hopsOf(route).map(({ from }) => from)]) === String([now.instances, now.path.slice(0, -1)]);
+const pathOf = (route) => [...hopsOf(route).map(({ from }) => from), route.legs.at(-1).nodes.at(-1)];
+const isTaken = (route, now) => String([route.instances, pathOf(route)]) === String([now.instances, now.path]);
 
-/** For a detour that the switches took by themselves, which is none of the plan's routes. */
-function hopsAlong(path, down) {
+/** Every link, switch, server and instance that a route needs. */
+export function elementsOf(route, plan) {
+  const instances = route.instances.flatMap((name) => [`instance:${name}`, `server:${plan.instances[name].node}`]);
+  return [...linksOf(route).map((link) => `link:${link}`), ...pathOf(route).map((node) => `switch:${node}`), ...instances];
+}
+
+/** The links along a path that is none of the plan's routes: a detour, or a traced packet's path. */
+export function hopsAlong(path, down) {
   const links = [...named(state.topology?.links)].filter(([link]) => !down.has(`link:${link}`));
   return path.slice(1).flatMap((to, at) => {
     const from = path[at];
@@ -27,46 +45,58 @@ function hopsAlong(path, down) {
   });
 }
 
-/** Failures that the lab holds, by the element that each breaks. */
-export function injected() {
-  return new Map([...named(state.lab.failed)].flatMap(([spec, elements]) => elements.map((each) => [each, spec])));
-}
-
 /** What the controller has seen fail, and what the lab has broken, even if the controller is frozen. */
-export const broken = () => new Set([...(state.status?.down ?? []), ...injected().keys()]);
+export const broken = () => new Set([...(state.status?.down ?? []), ...Object.values(state.lab.failed).flat()]);
 
-/** Everything about each chain, in the scenario's order. */
-export function chains() {
-  const [down, plans, instances] = [broken(), named(state.plan?.chains), named(state.plan?.instances)];
-  return [...named(state.status?.chains)].map(([name, now]) => {
-    const plan = plans.get(name);
-    const routes = plan?.routes ?? [];
-    // The plan and the status are fetched apart, so a route's number is believed only if the route agrees.
-    const route = [routes[now.route]].find((each) => each && isTaken(each, now));
-    const pools = named(plan?.pools);
-    const active = new Set(now.instances.flatMap((each) => [each, ...(pools.get(each) ?? [])]));
-    const describe = (each) => {
-      const { node, function: does } = instances.get(each);
-      const failed = [`instance:${each}`, `server:${node}`, `switch:${node}`].some((part) => down.has(part));
-      return { name: each, node, does, role: failed ? "failed" : active.has(each) ? "active" : "standby" };
-    };
-    return {
-      name,
-      now,
-      plan,
-      definition: state.definitions.get(name)?.definition,
-      hops: route ? hopsOf(route) : hopsAlong(now.path, down),
-      backups: new Set(routes.filter((other) => other !== route).flatMap(linksOf)),
-      stages: (plan?.stages ?? []).map((stage) => stage.map(describe)),
-    };
-  });
+/** A chain as the map draws it. `now` has the `path` and `instances` in use, and `down` is what has failed. */
+export function drawn(name, now, wholePlan, down) {
+  const plan = wholePlan && Object.hasOwn(wholePlan.chains, name) ? wholePlan.chains[name] : undefined;
+  const routes = plan?.routes ?? [];
+  // The plan and the status are fetched apart, so the route is found by its content and not by its number.
+  const route = [routes[now.route], ...routes].find((candidate) => candidate && isTaken(candidate, now));
+  const pools = named(plan?.pools);
+  const active = new Set(now.instances.flatMap((instance) => [instance, ...(pools.get(instance) ?? [])]));
+  const describe = (instance) => {
+    const { node } = wholePlan.instances[instance];
+    const failed = [`instance:${instance}`, `server:${node}`, `switch:${node}`].some((element) => down.has(element));
+    return { name: instance, node, role: failed ? "failed" : active.has(instance) ? "active" : "standby" };
+  };
+  return {
+    name,
+    now,
+    plan,
+    route,
+    ends: plan?.path.length ? [plan.path[0], plan.path.at(-1)] : [],
+    hops: route ? hopsOf(route) : now.path.length ? hopsAlong(now.path, down) : [],
+    backups: new Set(routes.filter((other) => other !== route).flatMap(linksOf)),
+    stages: (plan?.stages ?? []).map((stage) => stage.map(describe)),
+  };
 }
 
-/** An element in words: `link:a,b` is "link a – b". */
+/** A chain of a plan that is only previewed, on the first route that avoids these elements. */
+export function planned(name, plan, avoided) {
+  const routes = named(plan.chains).get(name)?.routes ?? [];
+  const route = routes.find((candidate) => !elementsOf(candidate, plan).some((element) => avoided.has(element)));
+  return drawn(name, { path: route ? pathOf(route) : [], instances: route?.instances ?? [] }, plan, broken());
+}
+
+/** Everything about each chain: those in trouble first, then in the scenario's order. */
+export function chains() {
+  const down = broken();
+  return [...named(state.status?.chains)]
+    .map(([name, now]) => ({ ...drawn(name, now, state.plan, down), definition: state.definitions.get(name)?.definition }))
+    .sort((a, b) => urgency(a.now.state) - urgency(b.now.state));
+}
+
+export const hosts = () => state.status?.hosts ?? [];
+export const hostName = (host) => host.name || host.ipv4 || host.addresses?.[0] || host.mac;
+
+/** An element or a failure in words: `link:a,b` is "link a – b". */
 export function inWords(element) {
-  const [kind, name] = element.split(/:(.*)/s);
-  const link = kind.endsWith("link") && named(state.topology?.links).get(name);
-  const which = link ? `${link.a} – ${link.b}${link.number > 1 ? ` #${link.number}` : ""}` : name;
+  const [kind, name] = parts(element);
+  const link = named(state.topology?.links).get(name);
+  const host = kind === "host" && hosts().find(({ mac }) => mac === name);
+  const which = link ? `${link.a} – ${link.b}${link.number > 1 ? ` #${link.number}` : ""}` : host ? hostName(host) : name;
   return which ? `${kind.replace("-", " ")} ${which}` : kind;
 }
 

@@ -4,17 +4,18 @@ import { byId, html, milliseconds, shorten } from "./dom.js";
 import { named } from "./model.js";
 
 const KEPT = 200;
-const MARKS = { down: "✕", up: "✓", failover: "↪", revert: "↩", plan: "◆", error: "!" };
+const MARKS = { down: "✕", up: "✓", failover: "↪", revert: "↩", plan: "◆", drift: "≠", lossy: "▲", error: "!" };
 const CLOCK = new Intl.DateTimeFormat("en-GB", { hour: "2-digit", minute: "2-digit", second: "2-digit", fractionalSecondDigits: 2 });
 
 export class Timeline {
   entries = []; // newest first
 
-  addEvent(event) {
-    const look = { kind: `kind-${event.kind}`, mark: MARKS[event.kind] ?? "·", text: shorten(event.text, 240) };
+  /** With `replay`, the row has a button that steps through the failure. */
+  addEvent(event, replay) {
+    const look = { kind: `kind-${event.kind}`, mark: MARKS[event.kind] ?? "·", text: shorten(event.text, 240), replay };
     if (event.kind === "failover") {
       const how = event.by === "switch" ? "carried by the switches, then moved" : "moved";
-      look.text = `${event.chains.join(", ")} ${how} to a backup. Notice to confirmed rules:`;
+      look.text = `${event.chains.length > 4 ? `${event.chains.length} chains` : event.chains.join(", ")} ${how} to a backup. Notice to confirmed rules:`;
       look.ms = (event.confirmed - event.notified) * 1000;
     }
     this.add(`${event.time} ${event.id}`, event.time, look);
@@ -29,7 +30,7 @@ export class Timeline {
     }
   }
 
-  add(key, time, { kind, mark, text, ms }) {
+  add(key, time, { kind, mark, text, ms, replay }) {
     if (this.entries.some((entry) => entry.key === key)) return;
     const row = html(
       "li",
@@ -38,6 +39,7 @@ export class Timeline {
       html("span", { "aria-hidden": true }, mark),
       html("span", {}, text),
       ms !== undefined && html("b", {}, milliseconds(ms)),
+      replay && html("button", { type: "button", class: "link", onclick: replay }, "replay"),
     );
     const older = this.entries.findIndex((entry) => entry.time <= time);
     byId("events").insertBefore(row, this.entries[older]?.row ?? null);

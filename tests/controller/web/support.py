@@ -1,12 +1,14 @@
 """The real web process, in front of a scripted controller."""
 
 import os
+import random
 import subprocess
 import sys
 import time
 from collections import Counter
 from contextlib import contextmanager
 from dataclasses import asdict, replace
+from itertools import pairwise
 from urllib.parse import urlsplit
 
 import httpx
@@ -18,9 +20,10 @@ from mininet_scenarios.lab.service import serving
 from placement.analysis.assess import assess
 from placement.model.plan import ChainPlan, Instance, Leg, Plan, Route
 from placement.model.plan_file import plan_to_json
-from placement.model.scenario import FirewallRule, Function, Match, Scenario
+from placement.model.scenario import Chain, FirewallRule, Function, Match, Scenario
 from tests.support import diamond, wait_for
 from topologies.errors import InputError
+from topologies.network import Link, Network, Node
 
 NASTY = '<img src=x onerror="alert(1)">/$x$ \\ é'
 TABLES = {
@@ -50,12 +53,57 @@ def planned_diamond(name="web"):
     return scenario, assess(scenario, Plan("auto", "feasible", instances, {name: ChainPlan(tuple(routes))}))
 
 
+def planned_grid(side, chains):
+    """A square grid. Each chain has a firewall at its source, and goes along then up, or up then along."""
+    draw = random.Random(1)
+    names = {(x, y): f"s{x + 1}x{y + 1}" for x in range(side) for y in range(side)}
+    steps = [(here, (here[0] + dx, here[1] + dy)) for here in names for dx, dy in ((1, 0), (0, 1))]
+    network = Network.of(
+        [Node(name, 16, position=at) for at, name in names.items()],
+        [Link(names[here], names[there]) for here, there in steps if there in names],
+    )
+
+    def route(instance, corners):
+        nodes = tuple(names[at] for at in corners)
+        links = tuple(f"{a},{b}" for a, b in pairwise(nodes))
+        return Route((instance,), (Leg(nodes[:1]), Leg(nodes, links)))
+
+    wanted, instances, placed = {}, {}, {}
+    for number in range(chains):
+        (x0, x1), (y0, y1) = (sorted(draw.sample(range(side), 2)) for _ in "xy")
+        along = [(x, y0) for x in range(x0, x1)] + [(x1, y) for y in range(y0, y1 + 1)]
+        up = [(x0, y) for y in range(y0, y1)] + [(x, y1) for x in range(x0, x1 + 1)]
+        name, instance = f"chain-{number}", f"fw-{number}"
+        wanted[name] = Chain(name, names[x0, y0], names[x1, y1], ("fw",))
+        instances[instance] = Instance("fw", names[x0, y0], 1)
+        placed[name] = ChainPlan(
+            (route(instance, along), route(instance, up)), delay_ms=9, availability=0.999
+        )
+    return Scenario(network, diamond().functions, wanted), Plan("auto", "feasible", instances, placed)
+
+
+class ScriptedLab:
+    """Holds the failures that it is given, and sends no probes."""
+
+    def __init__(self):
+        self.broken = {}
+
+    def operations(self):
+        return {
+            "status": lambda: {"broken": self.broken},
+            "fail": lambda spec: self.broken.update({spec: [spec] if spec.startswith("link:") else []}),
+            "repair": lambda spec=None: self.broken.pop(spec) if spec else self.broken.clear(),
+            "traffic": lambda **_: {"interval_ms": 5, "chains": {}},
+        }
+
+
 class ScriptedController:
     """Records what it is asked, and agrees to every change unless it has a `refusal`."""
 
     def __init__(self, chain="web"):
         self.scenario, self.plan = planned_diamond(chain)
         self.events, self.changes, self.reads, self.refusal = [], [], Counter(), None
+        self.answer = None  # the plan that a change is answered with, if not the one in force
         self.chain = {
             "state": "protected",
             "reason": None,
@@ -92,6 +140,21 @@ class ScriptedController:
             {"id": len(self.events) + 1, "time": time.time(), "kind": kind, "text": kind, **fields}
         )
 
+    def deploy(self, scenario, plan):
+        """Report another network and plan, with every chain on its primary route."""
+        self.scenario, self.plan = scenario, plan
+        switch = {"connected": True, "rules": 9, "groups": 2}
+        self.status = self.status | {
+            "generation": self.status["generation"] + 1,
+            "switches": dict.fromkeys(scenario.network.nodes, switch),
+            "chains": {name: self.on_route(name, 0) for name in plan.chains},
+        }
+
+    def on_route(self, name, number):
+        route = self.plan.chains[name].routes[number]
+        taken = {"route": number, "path": route.path, "instances": route.instances, "on_primary": not number}
+        return self.chain | taken | {"loss": 0, "failovers": number}
+
     def instances(self):
         """The firewalls run a rule that the scenario does not have, and the monitors are really commands."""
         rule = FirewallRule("drop", Match("tcp", dst_port=23, dst_port_last=25))
@@ -123,7 +186,7 @@ class ScriptedController:
                     raise InputError(self.refusal)
                 self.changes.append({"op": op, **arguments})
                 overridden = {"overridden": ["web"]} if op == "reload" else {}
-                return {"plan": plan_to_json(self.plan), **overridden}
+                return {"plan": plan_to_json(self.answer or self.plan), **overridden}
 
             return change
 
@@ -135,6 +198,7 @@ class ScriptedController:
             "instances": self.instances,
             "tables": lambda node: TABLES,
             "trace": self.trace,
+            "label": lambda label: {"label": label},
         }
         changes = {op: changer(op) for op in ("change", "reload", "drain", "undrain")}
         return changes | {op: reader(op, answer) for op, answer in reads.items()}
@@ -145,10 +209,10 @@ def web_command(control, listen="0"):
 
 
 @contextmanager
-def web_process(control, **environment):
+def web_process(control, *options, **environment):
     """Yields the page's address."""
     with subprocess.Popen(
-        web_command(control), env=os.environ | environment, stdout=subprocess.DEVNULL
+        [*web_command(control), *map(str, options)], env=os.environ | environment, stdout=subprocess.DEVNULL
     ) as process:
         try:
             yield wait_for(lambda: page_url(control), "the web server")

@@ -57,7 +57,7 @@ def test_every_change_of_a_chain_has_a_dry_run(served):
         ("POST", "/api/chains", MAIL | {"name": 7}, 400, "name"),
         ("POST", "/api/chains", MAIL | {"name": ""}, 400, "name"),
         ("POST", "/api/chains", MAIL | {"name": "\ud800"}, 400, "name"),
-        ("POST", "/api/chains", MAIL | {"to": "eats"}, 400, "eats"),
+        ("POST", "/api/chains", MAIL | {"to": "10.0.0.300"}, 400, "10.0.0.300"),
         ("POST", "/api/chains", MAIL | {"through": ["dpi"]}, 400, "dpi"),
         ("POST", "/api/chains", MAIL | {"bandwidth": float("nan")}, 400, "bandwidth"),
         ("POST", "/api/chains", MAIL | {"dry_run": True}, 400, "dry_run"),
@@ -117,6 +117,7 @@ def test_a_trace_and_a_switch_are_read_without_the_token(served):
     asked = {"source": "west", "target": "east", "protocol": None, "port": 80, "fail": "switch:north"}
     assert (served.controller.traced, answer["path"]) == (asked, ["west", "south", "east"])
     assert served.stranger.get("/api/switches/north").json() == TABLES
+    assert served.stranger.get("/api/labels/06:00:00:00:00:01").json()["label"] == "06:00:00:00:00:01"
 
 
 def test_a_refusal_comes_with_its_reason(served):

@@ -1,29 +1,42 @@
-"""The live page in headless Chromium."""
+"""The live page in headless Chromium. BACKSTOP_SCREENSHOTS names a folder in which to keep pictures of it."""
 
 import os
 import re
-import shutil
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from importlib.resources import files
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.controller.web.support import NASTY, deployed, scripted, web_process
+from backstop.benchmarks.api.page import BROWSER_FLAGS, MAP
+from placement.model.plan import Instance
+from placement.model.scenario import Discovery
+from tests.controller.web.support import (
+    NASTY,
+    ScriptedLab,
+    deployed,
+    planned_grid,
+    scripted,
+    serving,
+    web_process,
+)
+from tests.machine import chromium
 from tests.support import wait_for
+from topologies.network import Network
 
-FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
-MAP = "document.getElementById('map')._cyreg.cy"
+NORTH, SOUTH = ({f"link:west,{way}", f"link:{way},east"} for way in ("north", "south"))
 PATIENCE_MS = 60_000
 expect.set_options(timeout=PATIENCE_MS)
 
 
 @pytest.fixture(scope="module")
 def browser():
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs Chromium")
+    executable = chromium()
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=FLAGS)
+        yield playwright.chromium.launch(executable_path=executable, args=BROWSER_FLAGS)
 
 
 @contextmanager
@@ -36,14 +49,13 @@ def opened(browser, url):
         page.on("console", lambda line: "Failed to load" in line.text or problems.append(line.text))
         page.on("request", lambda request: request.url.startswith(origin) or problems.append(request.url))
         page.goto(url)
-        expect(page.locator(".chain .state")).to_have_text("✓ protected")
         wait_for(lambda: drawn(page, ".instance.active"), "the map")
         yield page
     assert problems == []
 
 
 def drawn(page, selector):
-    return set(page.evaluate(f"selector => {MAP}.$(selector).map(each => each.id())", selector))
+    return set(page.evaluate(f"selector => {MAP}.$(selector).map(it => it.id())", selector))
 
 
 def click(page, element):
@@ -52,81 +64,248 @@ def click(page, element):
     page.locator("#map").click(position=page.evaluate(where, element))
 
 
-@pytest.fixture(scope="module")
-def lab():
-    with deployed(files("mininet_scenarios") / "scenarios" / "diamond.yaml", bfd_ms=300) as both:
-        yield both
+def press(page, name):
+    page.get_by_role("button", name=name, exact=True).click()
+
+
+def shows(page, selector, elements):
+    wait_for(lambda: drawn(page, selector) == set(elements), f"{selector} to be {elements}")
+
+
+def keep(page, name):
+    if folder := os.environ.get("BACKSTOP_SCREENSHOTS"):
+        page.screenshot(path=Path(folder) / f"{name}.png")
+
+
+def hosts_at(nodes):
+    return [
+        {"node": node, "port": 9, "mac": f"02:00:00:00:00:{number:02x}", "ipv4": f"10.0.0.{number}"}
+        | {"addresses": [f"10.0.0.{number}"], "name": f"h{node[1:]}" if number < 9 else None}
+        for number, node in enumerate(nodes, 1)
+    ]
+
+
+@pytest.fixture
+def staged(tmp_path):
+    """The real web process, between a scripted controller and a scripted lab."""
+    control, socket, lab = tmp_path / "c.sock", tmp_path / "lab.sock", ScriptedLab()
+    with (
+        scripted(control) as controller,
+        serving(socket, lab.operations()) as start,
+        web_process(control, "--lab", socket) as url,
+    ):
+        start()
+        yield SimpleNamespace(controller=controller, lab=lab, url=url)
 
 
 @pytest.mark.lab
-def test_a_click_fails_a_link_and_the_traffic_is_seen_to_move(browser, lab):
-    deployment, url = lab
+def test_a_real_failure_is_made_from_the_page_and_stepped_through(browser):
     upper, lower = ({f"link:branch,{way}", f"link:{way},centre"} for way in ("upper", "lower"))
-    with opened(browser, url) as page:
+    scenario = files("mininet_scenarios") / "scenarios" / "diamond.yaml"
+    with deployed(scenario, bfd_ms=300) as (deployment, url), opened(browser, url) as page:
         assert "token" not in page.url
         assert (drawn(page, ".link.active"), drawn(page, ".link.backup")) == (upper, lower)
-        expect(page.locator("#traffic-source")).to_contain_text("probes")
         expect(page.locator("#trace .rate")).to_have_text(re.compile(r"^[1-9]"))
 
         click(page, "link:upper,centre")
-        wait_for(lambda: drawn(page, ".link.active") == lower, "the backup to be drawn")
+        press(page, "Fail")
+        shows(page, ".link.active", lower)
         assert deployment.lab.status()["failed"] == ["link:upper,centre"]
-        assert drawn(page, ".failed") == {"link:upper,centre"}
         expect(page.locator("#events .kind-failover b").first).to_have_text(re.compile(r"^[\d.]+ ms$"))
-
-        click(page, "link:upper,centre")
-        wait_for(lambda: drawn(page, ".link.active") == upper, "the primary to be drawn")
+        press(page, "Step through the failure")
+        shows(page, ".link.active", upper)
+        page.get_by_role("button", name="The move to the backup").click()
+        shows(page, ".link.active", lower)
+        keep(page, "real-replay")
+        press(page, "Back to live")
+        press(page, "Repair all")
+        shows(page, ".link.active", upper)
         deployment.settle()
 
         # Only BFD notices a hang, so this is sure to lose probes.
-        page.select_option("#target", "hang:office,1")
-        page.get_by_role("button", name="Fail", exact=True).click()
+        instance = min(drawn(page, ".instance.active"))
+        click(page, instance)
+        press(page, "Hang")
         expect(page.locator("#trace .gap text", has_text=re.compile(r"^\d{3,} ms$")).first).to_be_visible()
         expect(page.locator("#events .outage").first).to_contain_text("office is back")
-        [hung] = deployment.lab.status()["broken"]["hang:office,1"]
-        deployment.settle()
-        instances = {
-            hung,
-            *(f"instance:{name}" for stage in deployment.plan().chains["office"].stages for name in stage),
-        }
-        wait_for(lambda: drawn(page, ".instance") == instances, "the new plan to be drawn")
-        assert drawn(page, ".instance.failed") == {hung}
-        click(page, hung)
+        shows(page, ".instance.failed", [instance])
+        page.get_by_role("button", name="Repair hang").click()
         wait_for(lambda: not deployment.lab.status()["failed"], "the repair")
-        assert re.search(
-            r'backstop_recovery_seconds_count\{by="switch"\} [1-9]',
-            page.request.get(f"{page.url}metrics").text(),
+        metrics = page.request.get(f"{page.url}metrics").text()
+        assert re.search(r'backstop_recovery_seconds_count\{by="switch"\} [1-9]', metrics)
+
+
+def test_a_click_inspects_and_only_a_button_breaks(browser, staged):
+    with opened(browser, staged.url) as page:
+        panel = page.locator("#panel")
+        expect(page.locator(".chain")).to_contain_text("confirmed 0.4 s ago · 2.5 % lost")
+        expect(page.locator("#trace .lane")).to_have_text("webnot probed")
+        click(page, "instance:fw-1")
+        expect(panel).to_contain_text("action=drop, protocol=tcp, dst_port=23-25")
+        click(page, "switch:north")
+        expect(panel.locator(".rules")).to_contain_text("web: send on to fw-141 packets")
+        expect(panel.locator("td")).to_have_text(["1", "west", "12", "34", "0"])
+        expect(panel).to_contain_text("Nowweb")
+        keep(page, "switch")
+        assert staged.lab.broken == {}
+
+        def offers(label, spec):
+            press(page, label)
+            wait_for(lambda: list(staged.lab.broken) == [spec], spec)
+            panel.get_by_role("button", name="Repair").click()
+            wait_for(lambda: not staged.lab.broken, "the repair")
+
+        offers("Freeze", "freeze:north")
+        offers("Delete rules", "rules:north")
+        click(page, "link:west,south")
+        expect(panel).to_contain_text("NownoneIn reserveweb")
+        offers("Lose 5 %", "loss:west,south,5%")
+        offers("Black hole", "blackhole:west,south")
+
+        page.locator("#map").focus()
+        page.keyboard.press("ArrowUp")
+        pointed = page.locator("#pointed").inner_text()
+        page.keyboard.press("Enter")
+        expect(page.locator("#panel-title")).to_have_text(re.split(r" at |[:.]", pointed)[0])
+
+        page.goto(staged.url.partition("#")[0] + "#token=stale")
+        expect(page.locator("#read-only")).to_contain_text("View only")
+        click(page, "switch:north")
+        for name in ("Fail", "Drain…", "Add a chain"):
+            expect(page.get_by_role("button", name=name, exact=True)).to_be_disabled()
+        expect(page.get_by_role("button", name="Trace a packet")).to_be_enabled()
+
+
+def test_changes_are_previewed_and_a_packet_is_traced(browser, staged):
+    controller, plan = staged.controller, staged.controller.plan
+
+    def asked(count):
+        wait_for(lambda: len(controller.changes) == count, "the request")
+        return controller.changes[-1]
+
+    with opened(browser, staged.url) as page:
+        southern = replace(plan.chains["web"], routes=plan.chains["web"].routes[::-1])
+        controller.answer = replace(plan, chains={**plan.chains, "mail": southern})
+        press(page, "Add a chain")
+        typed = {"name": "mail", "from": "west", "to": "east", "through": "fw, tm"}
+        for name, text in (typed | {"match": "protocol=tcp, dst_port=25"}).items():
+            page.fill(f"#panel [name={name}]", text)
+        press(page, "Preview")
+        shows(page, ".link.active", SOUTH)
+        keep(page, "preview")
+        assert asked(1)["dry_run"]
+        press(page, "Add")
+        assert (asked(2)["dry_run"], asked(2)["put"][0]["match"]["dst_port"]) == (False, 25)
+        shows(page, ".link.active", NORTH)
+
+        page.locator(".chain").click()
+        keep(page, "chain")
+        press(page, "Edit…")
+        page.fill("[name=priority]", "7")
+        controller.refusal = "no room for it"
+        press(page, "Save")
+        expect(page.locator("#panel-problem")).to_have_text("no room for it")
+        controller.refusal = None
+        press(page, "Save")
+        [chain] = asked(3)["put"]
+        assert (chain["priority"], chain["bandwidth"]) == (7, 10)
+        expect(page.locator("#panel")).to_be_hidden()
+
+        click(page, "switch:north")
+        press(page, "Drain…")
+        shows(page, ".link.active", SOUTH)
+        assert asked(4) == {"op": "drain", "element": "switch:north", "dry_run": True}
+        press(page, "Drain")
+        assert asked(5) == {"op": "drain", "element": "switch:north"}
+
+        page.locator(".chain").click()
+        press(page, "Remove…")
+        press(page, "Remove")
+        assert (asked(7)["remove"], asked(7)["dry_run"]) == (["web"], False)
+
+        press(page, "Trace a packet")
+        expect(page.locator("#panel h3")).to_have_text("✓ Delivered, in chain web")
+        page.fill("[name=fail]", "link:north,west")
+        press(page, "Trace")
+        shows(page, ".link.active", SOUTH)
+        press(page, re.compile("south sends it on"))
+        shows(page, ".selected", ["switch:south"])
+        keep(page, "trace")
+        assert (drawn(page, ".failed"), staged.lab.broken) == ({"link:west,north"}, {})
+
+
+def test_a_failure_is_stepped_through(browser, staged):
+    controller = staged.controller
+    with opened(browser, staged.url) as page:
+        controller.happen("down", element="server:north")
+        controller.status = controller.status | {"down": ["server:north"]}
+        detour = ["west", "north", "west", "south", "east"]
+        controller.happen(
+            "failover", chains=["web"], by="switch", notified=1, confirmed=1.1, detours={"web": detour}
         )
-    deployment.settle()
+        controller.status = controller.status | {"chains": {"web": controller.on_route("web", 1)}}
+        shows(page, ".link.active", SOUTH)
+        primary, backup = controller.plan.chains["web"].routes
+        routes = (primary, backup, replace(backup, instances=("fw-3", "tm-2")))
+        controller.plan = replace(
+            controller.plan,
+            instances={**controller.plan.instances, "fw-3": Instance("fw", "south", 2)},
+            chains={"web": replace(controller.plan.chains["web"], routes=routes)},
+        )
+        controller.happen("plan", seconds=0.1)
+        controller.status = controller.status | {"generation": 2}
+        shows(page, ".instance.standby", ["instance:fw-3"])
+
+        press(page, "Step through the failure")
+        titles = ["Before.", "The cut.", "The detour.", "The move to the backup.", "The new standby."]
+        expect(page.locator(".steps b")).to_have_text(titles)
+        expect(page.locator(".steps")).to_contain_text("starts fw-3 at south")
+        shows(page, ".failed", [])
+        for links in (NORTH, SOUTH | {"link:west,north"}, SOUTH):
+            press(page, "Next ›")
+            shows(page, ".link.active", links)
+            wait_for(lambda: "server:north" in drawn(page, ".failed"), "the failure")
+        keep(page, "replay")
+        assert "instance:fw-3" not in drawn(page, ".instance")
 
 
-@pytest.mark.lab
-def test_the_keyboard_alone_fails_and_repairs_a_switch(browser, lab):
-    deployment, url = lab
-    with opened(browser, url) as page:
-        expect(page.locator("#controls")).to_be_visible()
-        for _ in range(4):  # the menu, its two buttons, the map
-            page.keyboard.press("Tab")
-        page.keyboard.press("ArrowRight")
-        expect(page.locator("#pointed")).to_contain_text("switch branch")
+def test_among_200_chains_those_in_trouble_come_first(browser, staged):
+    controller = staged.controller
+    scenario, plan = planned_grid(10, 200)
+    controller.status["hosts"] = hosts_at(scenario.network.nodes)
+    controller.deploy(replace(scenario, discovery=Discovery()), plan)
+    with opened(browser, staged.url) as page:
+        for name, state in {"chain-150": "degraded", "chain-170": "unknown", "chain-190": "down"}.items():
+            controller.status["chains"][name] |= {"state": state, "reason": "switch:s5x5 is down"}
+        controller.status["down"] = ["switch:s5x5"]
+        expect(page.locator("#summary")).to_contain_text("✕ 1 down · ? 1 unknown · ▲ 1 degraded · 198 of 200")
+        assert page.locator(".chain .name").all_inner_texts()[:3] == ["chain-190", "chain-170", "chain-150"]
+        expect(page.locator("header")).to_have_css("background-color", "rgb(184, 38, 27)")
+        keep(page, "large")
+        page.keyboard.press("/")
+        page.keyboard.type("s7x3")
+        keep(page, "search")
         page.keyboard.press("Enter")
-        expect(page.locator(".chain .state")).to_have_text("✕ down")
-        expect(page.locator("#pointed")).to_contain_text("to repair")
-        page.keyboard.press("Enter")
-        expect(page.locator(".chain .state")).to_have_text("✓ protected")
-        page.keyboard.press("ArrowRight")
-        expect(page.locator("#pointed")).to_contain_text("link branch – ")
-    deployment.settle()
+        shows(page, ".selected", ["switch:s7x3"])
+        assert page.evaluate("document.documentElement.scrollHeight <= innerHeight")
 
 
-@pytest.mark.lab
-def test_without_the_token_the_page_only_shows(browser, lab):
-    deployment, url = lab
-    with opened(browser, url.partition("#")[0] + "#token=stale") as page:
-        page.get_by_role("button", name="Fail", exact=True).click()
-        expect(page.locator("#problem")).to_contain_text("token")
-        expect(page.locator("#controls")).to_be_hidden()
-    assert deployment.lab.status()["failed"] == []
+def test_a_discovered_network_is_drawn_as_it_is_found(browser, staged):
+    controller = staged.controller
+    scenario, plan = planned_grid(3, 1)
+    scenario = replace(scenario, discovery=Discovery())
+    with opened(browser, staged.url) as page:
+        empty = replace(scenario, network=Network({}, {}), chains={})
+        controller.deploy(empty, replace(plan, instances={}, chains={}))
+        expect(page.locator("#summary")).to_have_text("Waiting for a switch to connect")
+        shows(page, ".switch", [])
+        controller.status["hosts"] = hosts_at([*scenario.network.nodes, "s1x1", *["s3x3"] * 5])
+        controller.deploy(scenario, plan)
+        wait_for(lambda: len(drawn(page, ".host")) == 10, "nine hosts, and one chip for the six at s3x3")
+        click(page, "host:02:00:00:00:00:02")
+        expect(page.locator("#panel")).to_contain_text("host h1x2")
+        expect(page.locator("#panel")).to_contain_text("10.0.0.2")
+        keep(page, "discovered")
 
 
 def test_names_stay_text_and_a_lost_controller_is_announced(browser, tmp_path):
@@ -138,6 +317,8 @@ def test_names_stay_text_and_a_lost_controller_is_announced(browser, tmp_path):
             expect(page.locator(".chain .name")).to_have_text(NASTY)
             expect(page.locator("#events")).to_contain_text(NASTY)
             expect(page.locator("#read-only")).to_contain_text("the lab is not running")
+            page.locator(".chain").click()
+            expect(page.locator("#panel-title")).to_have_text(f"chain {NASTY}")
             assert page.locator("main img").count() == 0
             controller_life.close()
             expect(page.locator("#summary")).to_contain_text("out of date")

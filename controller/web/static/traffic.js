@@ -1,14 +1,14 @@
 // Packets a second through each chain: the lab's probes where there are some, else the switches' counters.
 
 import { byId, milliseconds, rem, shorten, svg, write } from "./dom.js";
-import { named, state } from "./model.js";
+import { named, state, urgency } from "./model.js";
 
 const SECONDS = 30;
-const LANES = 5;
+const LANES = 4;
 const BIN_SECONDS = 0.1;
 const COUNTER_SECONDS = 2; // the counters are read seldom, so a shorter span would show only steps
 
-export class Trace {
+export class Traffic {
   probes = new Map(); // by chain: bins and gaps, each by its start
   counters = new Map(); // by chain: [time, packets]
   skew = 0; // the server's clock less ours, in seconds
@@ -53,9 +53,10 @@ export class Trace {
 
   show() {
     const chart = byId("trace");
-    const all = [...named(state.status?.chains).keys()];
-    const first = Math.max(0, all.indexOf(state.chosen) - LANES + 1);
-    const names = all.slice(first, first + LANES);
+    const all = named(state.status?.chains);
+    const rank = (name) => (name === state.chosen ? -1 : urgency(all.get(name).state) + (this.probes.has(name) ? 0 : 0.5));
+    const shown = new Set([...all.keys()].sort((a, b) => rank(a) - rank(b)).slice(0, LANES));
+    const names = [...all.keys()].filter((name) => shown.has(name));
     const [unit, now] = [rem(), this.now()];
     const [left, right, bottom] = [unit * 7.5, chart.clientWidth - unit * 5.5, chart.clientHeight - unit * 1.4];
     const x = (time) => right - Math.min(1, Math.max(0, now - time) / SECONDS) * (right - left);
@@ -85,15 +86,17 @@ export class Trace {
       return svg("g", { class: "gap" }, bar, free && svg("text", { ...beside, y: middle }, milliseconds(ms)));
     };
     const lately = rates.slice(probes ? -3 : -1);
-    const rate = lately.reduce((sum, [, each]) => sum + each, 0) / lately.length;
+    const rate = lately.reduce((sum, [, sample]) => sum + sample, 0) / lately.length;
     return svg(
       "g",
       { class: name === state.chosen ? "lane chosen" : "lane" },
       svg("text", { class: "name", x: unit * 0.8, y: middle }, shorten(name, 11)),
       svg("line", { class: "axis", x1: left, x2: right, y1: base, y2: base }),
-      rates.length > 0 && [
+      !probes && svg("text", { class: "unprobed", x: left + unit * 0.3, y: middle }, "not probed"),
+      // Without probes, a count of nothing only means that nobody is sending.
+      rates.length > 0 && (probes || rates.some(([, sample]) => sample > 0)) && [
         svg("path", { class: "delivered", d: `M${x(rates[0][0])},${base} L${points.join(" ")} V${base}` }),
-        svg("text", { class: "rate", x: right + unit * 0.5, y: middle }, `${Math.round(rate)} /s`),
+        (probes || rate >= 0.5) && svg("text", { class: "rate", x: right + unit * 0.5, y: middle }, `${Math.round(rate)} /s`),
       ],
       longestFirst.map(gap),
     );

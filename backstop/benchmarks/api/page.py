@@ -1,0 +1,87 @@
+"""How soon the live page shows a failure, in a real browser."""
+
+from __future__ import annotations
+
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from statistics import median
+from typing import Any
+
+from backstop.benchmarks.row import Row
+from backstop.harness.deployment import Deployment
+from backstop.output import tell
+from topologies.errors import InputError
+
+CASE = "page shows a failure"
+MAP = "document.getElementById('map')._cyreg.cy"
+BROWSER_FLAGS = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-background-networking",
+    "--disable-component-update",
+]
+# The page notes the time itself, at the first frame with a failure on the map, so asking it adds nothing.
+_WATCH = f"""() => {{
+  window.shownAt = null;
+  const look = () =>
+    {MAP}.$('.failed').length ? (window.shownAt = Date.now()) : requestAnimationFrame(look);
+  look();
+}}"""
+
+
+class NoBrowser(InputError):
+    """Playwright or Chromium is not installed."""
+
+
+@contextmanager
+def opened(url: str) -> Iterator[Any]:
+    """The live page in headless Chromium at 1280×720, once it has drawn a chain."""
+    executable = next(
+        filter(None, map(shutil.which, ("chromium", "google-chrome", "chromium-browser"))), None
+    )
+    if not executable or not find_spec("playwright"):
+        raise NoBrowser("this needs Chromium and the Python package playwright")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=executable, args=BROWSER_FLAGS)
+        page = browser.new_page(viewport={"width": 1280, "height": 720})
+        page.goto(url)
+        until(page, f"{MAP}.$('.link.active').length")
+        yield page
+
+
+def until(page: Any, expression: str, seconds: float = 60) -> Any:
+    """The first true value of a JavaScript expression. The page forbids the eval in `wait_for_function`."""
+    deadline = time.monotonic() + seconds
+    while not (value := page.evaluate(expression)):
+        if time.monotonic() > deadline:
+            raise InputError(f"the page did not show what was expected in {seconds:g} s: {expression}")
+        time.sleep(0.1)
+    return value
+
+
+def rows(running: Deployment, url: str, failure: str, trials: int) -> Iterator[Row]:
+    """From the order to cut a link until the map shows it, beside the time until the controller knows."""
+    shown, noticed = [], []
+    try:
+        with opened(url) as page:
+            for _ in range(trials):
+                until(page, f"{MAP}.$('.failed').empty()")
+                page.evaluate(_WATCH)
+                last_event, start = running.events()[-1]["id"], time.time()
+                running.lab.fail(failure)
+                shown.append(until(page, "window.shownAt") - start * 1000)
+                running.wait_until(lambda status: status["down"], "aware of the failure")
+                down = next(event for event in running.events(last_event) if event["kind"] == "down")
+                noticed.append((down["time"] - start) * 1000)
+                running.repair()
+    except NoBrowser as missing:
+        return tell(f"{CASE}: not measured, as {missing}")
+    details = {"worst": round(max(shown), 1), "trials": trials}
+    yield Row(
+        CASE, "ms", round(median(shown), 1), round(median(noticed), 1), "the controller's notice", details
+    )
