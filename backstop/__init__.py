@@ -1,4 +1,12 @@
-"""Backstop keeps service function chains alive. docs/python.md describes the names exported here."""
+"""Backstop keeps service function chains alive.
+
+A `Scenario` says what exists and what is wanted: a network, functions, and chains that must cross those
+functions in order. `solve` turns it into a `Plan`, which gives each chain a primary `Route` and backups.
+`plan` does both steps for a NetworkX graph. Only the names in `__all__` are public; see docs/python.md.
+
+The rest of this package is the command line. `commands` has one module for each command. They build on
+`experiments`, `reproductions`, `benchmarks`, `reports`, `sweep`, `starter` and the lab's `harness`.
+"""
 
 from __future__ import annotations
 

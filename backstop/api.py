@@ -16,7 +16,7 @@ from placement.model.scenario import Scenario as Scenario
 from placement.planner.incremental import replan as replan
 from placement.registry import register_strategy as register_strategy
 from placement.scenario_file import load_scenario as load_scenario
-from placement.scenario_file import parse_scenario
+from placement.scenario_file import parse_scenario, require_network
 from placement.solve import solve as solve
 from topologies.errors import InputError as InputError
 
@@ -30,7 +30,30 @@ def make_scenario(
     topology: Section | None = None,
     **placement: Any,
 ) -> Scenario:
-    """A scenario on a NetworkX graph. The other arguments are the sections of a scenario file."""
+    """Make a scenario on a NetworkX graph, with the units and checks of a scenario file.
+
+    Args:
+        graph: Any NetworkX graph. Its nodes are switches, and their names become strings. Nodes and edges
+            may have the attributes of a topology file, such as `cpu`, `bandwidth` and `availability`.
+        chains: The `chains` section of a scenario file: for each name, `from`, `to`, `through` and so on.
+        functions: The `functions` section. Without it, each function takes one core and never fails.
+        topology: The `topology` section, for `node_defaults`, `link_defaults` and `regions`.
+        **placement: The `placement` section: `strategy`, `objective`, `time_limit`, `seed`, and the
+            strategy's own options.
+
+    Returns:
+        The scenario, ready for `solve` or `replan`.
+
+    Raises:
+        InputError: With every mistake in the arguments, one to a line.
+
+    Example:
+        >>> import backstop, networkx
+        >>> chains = {"web": {"from": 0, "to": 2, "through": ["fw"], "bandwidth": "1Gbit/s"}}
+        >>> scenario = backstop.make_scenario(networkx.cycle_graph(4), chains, objective="bandwidth")
+        >>> scenario.chains["web"].bandwidth, scenario.placement.objective
+        (1000.0, 'bandwidth')
+    """
     if not hasattr(graph, "is_directed"):
         raise InputError(f"graph: expected a NetworkX graph, not {type(graph).__name__}")
     sections = {
@@ -39,7 +62,9 @@ def make_scenario(
         "chains": chains,
         "placement": placement or None,
     }
-    return parse_scenario({key: value for key, value in sections.items() if value is not None}, graph)
+    scenario = parse_scenario({key: value for key, value in sections.items() if value is not None}, graph)
+    require_network(scenario)
+    return scenario
 
 
 def plan(
@@ -49,11 +74,30 @@ def plan(
     topology: Section | None = None,
     **placement: Any,
 ) -> Plan:
-    """Place chains on a NetworkX graph. The arguments are those of `make_scenario`.
+    """Place chains on a NetworkX graph. This is `solve` of `make_scenario`.
 
-    >>> import networkx as nx
-    >>> placed = plan(nx.cycle_graph(4), {"web": {"from": 0, "to": 2, "through": ["fw"]}})
-    >>> placed.chains["web"].unprotected
-    ('switch:0', 'switch:2')
+    Args:
+        graph: Any NetworkX graph. Its nodes are switches, and their names become strings. Nodes and edges
+            may have the attributes of a topology file, such as `cpu`, `bandwidth` and `availability`.
+        chains: The `chains` section of a scenario file: for each name, `from`, `to`, `through` and so on.
+        functions: The `functions` section. Without it, each function takes one core and never fails.
+        topology: The `topology` section, for `node_defaults`, `link_defaults` and `regions`.
+        **placement: The `placement` section: `strategy`, `objective`, `time_limit`, `seed`, and the
+            strategy's own options.
+
+    Returns:
+        A plan that has passed the checker, with its cost and each chain's availability. A chain that does
+        not fit is no error: it has a `reason` in place of routes.
+
+    Raises:
+        InputError: If an argument is wrong, or the strategy returns a plan that is not valid.
+
+    Example:
+        >>> import backstop, networkx
+        >>> plan = backstop.plan(networkx.cycle_graph(4), {"web": {"from": 0, "to": 2, "through": ["fw"]}})
+        >>> plan.chains["web"].admitted
+        True
+        >>> plan.chains["web"].unprotected  # only its own ends can stop it
+        ('switch:0', 'switch:2')
     """
     return solve(make_scenario(graph, chains, functions, topology, **placement))

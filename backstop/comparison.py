@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import signal
 import threading
-import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
@@ -27,7 +26,7 @@ _GRACE_SECONDS = 30
 
 @dataclass(frozen=True)
 class _Row:
-    """Delay and availability are the worst admitted chain's."""
+    """One strategy's figures. Delay and availability are those of the worst admitted chain."""
 
     strategy: str
     status: str  # the plan's, or "error"
@@ -49,25 +48,26 @@ class _Row:
 
 
 class _Overdue(BaseException):
-    """Not an Exception, so that a strategy's own handlers let it through."""
+    """Stops a strategy that runs far too long. It is no Exception, so the strategy cannot catch it."""
 
 
 def compare_strategies(scenario: Scenario, names: Sequence[str], sweep: Sweep) -> list[dict[str, Any]]:
-    """Without a time limit each gets an equal share, which does not depend on how many run at once."""
+    """A row for each strategy. If the scenario sets no time limit, they get equal shares of a fixed time."""
     limit = scenario.placement.time_limit
     if limit is None:
         limit = min(_LONGEST_SHARE, _SECONDS_FOR_ALL / len(names))
-    cases = []
-    for name in names:
-        placement = replace(scenario.placement, strategy=name, time_limit=limit)
-        # A user's code may have changed since an interrupted run, so its case is never the same twice.
-        cases.append((replace(scenario, placement=placement), "" if name in BUILT_IN else uuid.uuid4().hex))
+    cases = [
+        replace(scenario, placement=replace(scenario.placement, strategy=name, time_limit=limit))
+        for name in names
+    ]
     died = partial(_failed, reason="its process died, perhaps out of memory")
-    return [asdict(row) for row in sweep.map(_try, cases, "strategies", lost=died)]
+    rows = sweep.map(
+        _try, cases, "strategies", lost=died, reusable=lambda case: case.placement.strategy in BUILT_IN
+    )
+    return [asdict(row) for row in rows]
 
 
-def _try(case: tuple[Scenario, str]) -> _Row:
-    scenario, _ = case
+def _try(scenario: Scenario) -> _Row:
     patience = 2 * (scenario.placement.time_limit or 0) + _GRACE_SECONDS
     try:
         with _stopped_after(patience):
@@ -78,17 +78,16 @@ def _try(case: tuple[Scenario, str]) -> _Row:
         reason = f"it was stopped after {patience:g} s, long past its time limit"
     except (Exception, SystemExit) as error:  # one strategy's fault must not cost the others' results
         reason = f"it failed with {type(error).__name__}: {error}"
-    return _failed(case, reason)
+    return _failed(scenario, reason)
 
 
-def _failed(case: tuple[Scenario, str], reason: str) -> _Row:
-    scenario, _ = case
+def _failed(scenario: Scenario, reason: str) -> _Row:
     return _Row(scenario.placement.strategy, "error", 0, len(scenario.chains), reason=reason)
 
 
 @contextmanager
 def _stopped_after(seconds: float) -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread():  # as on Dask, where no signal comes
+    if threading.current_thread() is not threading.main_thread():  # on Dask; only main threads get signals
         yield
         return
 
@@ -134,9 +133,9 @@ def _row(scenario: Scenario, plan: Plan) -> _Row:
 
 
 def _single_failures(scenario: Scenario, plan: Plan) -> tuple[int, int]:
-    """How many leave every admitted chain a route, and how many there are.
+    """How many single failures leave every admitted chain a route, and how many there are.
 
-    Instances count by the stage that they serve, so that plans with more of them face the same list.
+    Only primary instances count, so that a plan with more standbys is tested on the same failures.
     """
     network, routing = scenario.network, Routing(scenario, plan)
     failures = [Element.link(name) for name in network.links]
@@ -144,7 +143,9 @@ def _single_failures(scenario: Scenario, plan: Plan) -> tuple[int, int]:
         Element.server(name) for name in network.servers
     ]
     failures += [
-        Element.instance(each) for name in routing.order for each in plan.chains[name].routes[0].instances
+        Element.instance(instance)
+        for name in routing.order
+        for instance in plan.chains[name].routes[0].instances
     ]
     fatal = {element for elements in routing.fatal.values() for element in elements}
     return sum(failure not in fatal for failure in failures), len(failures)

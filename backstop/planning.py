@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -17,23 +17,32 @@ from placement.model.classifiers import overlaps
 from placement.model.plan import Plan
 from placement.model.scenario import Objective, Scenario
 from placement.registry import resolve
-from placement.scenario_file import load_scenario
+from placement.scenario_file import load_scenario, require_network
 from topologies.errors import InputError
 
 __all__ = [
     "ObjectiveOption",
     "PlanOption",
     "SeedOption",
+    "StrategiesOption",
     "StrategyOption",
     "TimeLimitOption",
+    "check_csv",
     "plan_for",
     "scenario_to_plan",
     "showing_progress",
+    "strategies_named",
 ]
 
 StrategyOption = Annotated[
     str | None,
     typer.Option(metavar="NAME", help="In place of the scenario's; FILE.py:FUNCTION for your own."),
+]
+StrategiesOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME", help="Only these; repeat it, or join with commas. FILE.py:FUNCTION for your own."
+    ),
 ]
 ObjectiveOption = Annotated[
     str | None, typer.Option(metavar="|".join(get_args(Objective)), help="What to minimise.")
@@ -63,6 +72,7 @@ def scenario_to_plan(
         raise InputError(f"--time-limit: expected a number of seconds above 0, not {time_limit:g}")
     strategy = None if strategy is None else resolve(strategy)
     scenario = load_scenario(file, deployable=deployable)
+    require_network(scenario, file)
     clashes = overlaps(scenario)
     for _, message in clashes[:_MOST_WARNINGS]:
         tell(f"warning: {message}")
@@ -78,7 +88,25 @@ def scenario_to_plan(
     return replace(scenario, placement=replace(scenario.placement, **given))
 
 
+def strategies_named(given: Sequence[str] | None) -> list[str]:
+    """The names in a repeated `--strategy`, each once. A FILE.py:FUNCTION among them is loaded."""
+    names = [name.strip() for text in given or () for name in text.split(",") if name.strip()]
+    if given and not names:
+        raise InputError("--strategy: expected a name")
+    return list(dict.fromkeys(map(resolve, names)))
+
+
+def check_csv(option: str, path: Path | None, source: Path, what: str = "scenario") -> None:
+    """Refuse, before the work starts, a place that cannot take the results or that holds the input."""
+    if path and (path.is_dir() or not path.parent.is_dir()):
+        raise InputError(f"{option}: {path}: expected a file in a folder that exists")
+    if path and path.exists() and path.samefile(source):
+        raise InputError(f"{option}: {path} is the {what} itself")
+
+
 class _Progress(logging.Handler):
+    """Shows the solvers' progress messages on standard error."""
+
     def emit(self, record: logging.LogRecord) -> None:
         tell(record.getMessage())
 

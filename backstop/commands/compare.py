@@ -10,12 +10,18 @@ import typer
 
 from backstop.comparison import compare_strategies
 from backstop.output import JsonFlag, ScenarioFile, print_json, print_table, say, write_csv
-from backstop.planning import ObjectiveOption, SeedOption, scenario_to_plan
+from backstop.planning import (
+    ObjectiveOption,
+    SeedOption,
+    StrategiesOption,
+    check_csv,
+    scenario_to_plan,
+    strategies_named,
+)
 from backstop.reports import PlotsFolder, ReportFile, compare_report
 from backstop.sweep import JobsOption, SchedulerOption, open_sweep
 from placement.analysis.availability.nines import floored
-from placement.registry import STRATEGIES, resolve
-from topologies.errors import InputError
+from placement.registry import STRATEGIES
 
 _COLUMNS = "strategy", "status", "chains", "CPU", "Mbit/s", "nodes", "delay", "availability", "survived", "s"
 _LEGEND = (
@@ -27,10 +33,7 @@ _LEGEND = (
 
 def compare(
     file: ScenarioFile,
-    strategy: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="Repeat it, or join with commas. All of them if left out."),
-    ] = None,
+    strategy: StrategiesOption = None,
     objective: ObjectiveOption = None,
     time_limit: Annotated[float | None, typer.Option(metavar="SECONDS", help="For each strategy.")] = None,
     seed: SeedOption = None,
@@ -41,16 +44,13 @@ def compare(
     scheduler: SchedulerOption = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Run strategies side by side on one scenario."""
-    given = [name.strip() for each in strategy or () for name in each.split(",") if name.strip()]
-    if strategy and not given:
-        raise InputError("--strategy: expected a name")
-    names = list(dict.fromkeys(map(resolve, given)) or STRATEGIES)
+    """Run strategies side by side on one scenario.
+
+    Example: backstop compare scenario.yaml --strategy auto,end-to-end
+    """
+    names = strategies_named(strategy) or list(STRATEGIES)
     scenario = scenario_to_plan(file, None, objective, time_limit, seed)
-    if csv and (csv.is_dir() or not csv.parent.is_dir()):
-        raise InputError(f"--csv: {csv}: expected a file in a folder that exists")
-    if csv and csv.exists() and csv.samefile(file):
-        raise InputError(f"--csv: {csv} is the scenario itself")
+    check_csv("--csv", csv, file)
     with open_sweep(jobs, scheduler) as sweep:
         rows = compare_strategies(scenario, names, sweep)
     if as_json:

@@ -1,6 +1,8 @@
 """Results as one self-contained HTML file, and their plots as SVG and PNG.
 
 Each function writes the page to `path` and the plots into the folder `plots`; either may be None.
+`_content` decides what a report says, `_charts` and `_maps` draw it, and `_publish` writes the files.
+`plotting` has the style and the saving of plots, for the whole project.
 """
 
 from __future__ import annotations
@@ -17,11 +19,11 @@ if TYPE_CHECKING:
     from placement.model.plan import Plan
     from placement.model.scenario import Scenario
 
-__all__ = ["PlotsFolder", "ReportFile", "compare_report", "plan_report", "run_report"]
+__all__ = ["PlotsFolder", "ReportFile", "checked_folder", "compare_report", "plan_report", "run_report"]
 
 
 def _checked_file(path: Path | None) -> Path | None:
-    """Refused before the work starts, not after it."""
+    """Refuse a bad path before the work starts, so that no result is lost."""
     if path and (path.is_dir() or not path.parent.is_dir()):
         raise InputError(f"--report: {path}: expected a file in a folder that exists")
     if path and path.is_file() and path.suffix.lower() not in (".html", ".htm"):
@@ -29,9 +31,12 @@ def _checked_file(path: Path | None) -> Path | None:
     return path
 
 
-def _checked_folder(path: Path | None) -> Path | None:
+def checked_folder(path: Path | None, option: typer.CallbackParam) -> Path | None:
+    """The callback of an option that names a folder to write into."""
     if path and not (path.is_dir() if path.exists() else path.parent.is_dir()):
-        raise InputError(f"--plots: {path}: expected a folder, or a new name in a folder that exists")
+        raise InputError(
+            f"{option.opts[0]}: {path}: expected a folder, or a new name in a folder that exists"
+        )
     return path
 
 
@@ -41,7 +46,7 @@ ReportFile = Annotated[
 ]
 PlotsFolder = Annotated[
     Path | None,
-    typer.Option("--plots", metavar="DIR", help="Also write plots as SVG and PNG.", callback=_checked_folder),
+    typer.Option("--plots", metavar="DIR", help="Also write plots as SVG and PNG.", callback=checked_folder),
 ]
 
 

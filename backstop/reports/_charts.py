@@ -22,6 +22,8 @@ _MOST_NAMES = 16
 
 @dataclass(frozen=True)
 class Point:
+    """A chain or a strategy on the plot of cost against availability."""
+
     name: str
     cost: float
     availability: float
@@ -38,8 +40,8 @@ def cost_against_availability(panels: Mapping[str, Sequence[Point]], what: str) 
     figure = Figure(figsize=(10, 4.4))
     row = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
     points = next(iter(panels.values()))
-    figures = [each for point in points for each in (point.availability, point.target) if each is not None]
-    nines = [_nines(each) for each in (*figures, *(point.bare[1] for point in points if point.bare))]
+    figures = [share for point in points for share in (point.availability, point.target) if share is not None]
+    nines = [_nines(share) for share in (*figures, *(point.bare[1] for point in points if point.bare))]
     ticks = range(math.floor(min(nines)), min(math.floor(max(nines)) + 1, _MOST_NINES) + 1)
     names = {0: "0", _MOST_NINES: f"≥ 0.{'9' * _MOST_NINES}"}
     row[0].set_yticks(ticks, [names.get(tick, f"0.{'9' * tick}") for tick in ticks])
@@ -90,20 +92,20 @@ def outages(by_failure: Mapping[str, Sequence[float]], quiet: float | None) -> F
         by_kind.setdefault(kind, []).extend(values)
     rows = by_failure if len(by_failure) <= 30 else by_kind
     figure = Figure(figsize=(10, max(3.2, 1 + 0.27 * len(rows))))
-    each, share = figure.subplots(1, 2, sharex=True)
+    dots, share = figure.subplots(1, 2, sharex=True)
     for height, values in enumerate(rows.values()):
-        each.plot(values, [height] * len(values), "o", color=BLUE, alpha=0.55)
-        each.plot(median(values), height, "|", color=INK, markersize=14, markeredgewidth=2)
-    each.set_yticks(range(len(rows)), [label(name, 40) for name in rows], fontsize=9)
-    each.set(xlabel="outage (ms)", ylim=(len(rows) - 0.4, -0.6), title="Each outage, and the median")
+        dots.plot(values, [height] * len(values), "o", color=BLUE, alpha=0.55)
+        dots.plot(median(values), height, "|", color=INK, markersize=14, markeredgewidth=2)
+    dots.set_yticks(range(len(rows)), [label(name, 40) for name in rows], fontsize=9)
+    dots.set(xlabel="outage (ms)", ylim=(len(rows) - 0.4, -0.6), title="Each outage, and the median")
     dashes = cycle(("-", "--", "-.", ":"))
     for (kind, values), colour, dash in zip(by_kind.items(), cycle(COLOURS), dashes, strict=False):
         share.ecdf(values, color=colour, linestyle=dash, linewidth=2, label=f"{kind} ({len(values)})")
     share.set(xlabel="outage (ms)", ylim=(0, 1.03), title="Share of outages no longer than this")
     if quiet is not None:
-        for axes in (each, share):
+        for axes in (dots, share):
             axes.axvspan(0, quiet, color=GREY, alpha=0.15, linewidth=0, label="gap with no failure")
-    each.set_xlim(0, 1.08 * max(max(values) for values in by_kind.values()) or 1)
+    dots.set_xlim(0, 1.08 * max(max(values) for values in by_kind.values()) or 1)
     share.legend(loc="best", fontsize=9)
     return figure
 

@@ -25,6 +25,8 @@ _COSTS = {"cpu": "CPU", "bandwidth": "bandwidth reserved (Mbit/s)"}
 
 @dataclass(frozen=True)
 class Plot:
+    """A figure of a report. `name` is also the name of its files."""
+
     name: str
     figure: Figure
     caption: str
@@ -32,6 +34,8 @@ class Plot:
 
 @dataclass(frozen=True)
 class Section:
+    """A heading of a report, with its plots, its table and its notes."""
+
     title: str
     plots: Sequence[Plot] = ()
     table: Sequence[Mapping[str, object]] = ()
@@ -39,13 +43,15 @@ class Section:
 
     @property
     def columns(self) -> list[str]:
-        """Those that hold anything."""
+        """The table's columns, without the empty ones."""
         names = dict.fromkeys(name for row in self.table for name in row)
         return [name for name in names if any(row.get(name) not in (None, "") for row in self.table)]
 
 
 @dataclass(frozen=True)
 class Content:
+    """A whole report. `result` is the JSON that the reader can download from it."""
+
     title: str
     result: object
     headline: Mapping[str, object] = field(default_factory=dict)
@@ -172,21 +178,24 @@ def _run(scenario: Scenario, plan: Plan, result: Mapping[str, Any]) -> Content:
         for trial in trials
         for name, measured in trial["chains"].items()
     ]
-    back = [each for each in seen if each["recovered"] and each["outage_ms"] is not None]
-    hit = [each for each in back if each["lost"] or each.get("touched")]
-    outages = [each["outage_ms"] for each in hit]
+    back = [outcome for outcome in seen if outcome["recovered"] and outcome["outage_ms"] is not None]
+    hit = [outcome for outcome in back if outcome["lost"] or outcome.get("touched")]
+    outages = [outcome["outage_ms"] for outcome in hit]
+    lost, sent = (sum(outcome[key] for outcome in seen) for key in ("lost", "sent"))
     headline = {
         "trials recovered": f"{sum(map(_recovered, trials))} of {len(trials)}",
         "median outage": f"{median(outages):.1f} ms" if outages else "none",
         "longest that ended": f"{max(outages):.1f} ms" if outages else "none",
-        "packets lost": f"{sum(each['lost'] for each in seen):,} of {sum(each['sent'] for each in seen):,}",
-        "skipped a function": sum(each["bypassed"] for each in seen),
+        "packets lost": f"{lost:,} of {sent:,}",
+        "skipped a function": sum(outcome["bypassed"] for outcome in seen),
     }
     settings = {key: result[key] for key in ("recovery", "traffic", "controller_stopped") if key in result}
     settings |= result.get("lab") or {}
     notes = [
         "; ".join(f"{key.replace('_', ' ')}: {value}" for key, value in settings.items()),
-        *dict.fromkeys(f"{each['chain']}: {each['reason']}" for each in seen if each.get("reason")),
+        *dict.fromkeys(
+            f"{outcome['chain']}: {outcome['reason']}" for outcome in seen if outcome.get("reason")
+        ),
     ]
     sections = [
         Section("Outages", _outage_plots(seen, hit), _failure_rows(seen), notes),
@@ -202,11 +211,11 @@ def _recovered(trial: Mapping[str, Any]) -> bool:
 
 def _outage_plots(seen: list[dict[str, Any]], hit: list[dict[str, Any]]) -> list[Plot]:
     by_failure: dict[str, list[float]] = {}
-    for each in hit:
-        by_failure.setdefault(each["failure"], []).append(each["outage_ms"])
+    for outcome in hit:
+        by_failure.setdefault(outcome["failure"], []).append(outcome["outage_ms"])
     if not by_failure:
         return []
-    gaps = [each["baseline_gap_ms"] for each in seen if each.get("baseline_gap_ms") is not None]
+    gaps = [outcome["baseline_gap_ms"] for outcome in seen if outcome.get("baseline_gap_ms") is not None]
     caption = (
         "An outage is the time for which probes were lost. Only chains that were hit and recovered are "
         "drawn; the table has all. The grey band is the median of the longest gaps with no failure."
@@ -216,12 +225,16 @@ def _outage_plots(seen: list[dict[str, Any]], hit: list[dict[str, Any]]) -> list
 
 def _failure_rows(seen: list[dict[str, Any]]) -> list[dict[str, object]]:
     groups: dict[tuple[str, str], list[dict[str, Any]]] = {}
-    for each in seen:
-        groups.setdefault((each["failure"], each["chain"]), []).append(each)
+    for outcome in seen:
+        groups.setdefault((outcome["failure"], outcome["chain"]), []).append(outcome)
     rows = []
     for (failure, chain), group in groups.items():
-        outages = [each["outage_ms"] for each in group if each["recovered"] and each["outage_ms"] is not None]
-        recovered = sum(each["recovered"] for each in group)
+        outages = [
+            outcome["outage_ms"]
+            for outcome in group
+            if outcome["recovered"] and outcome["outage_ms"] is not None
+        ]
+        recovered = sum(outcome["recovered"] for outcome in group)
         counts = ("sent", "lost", "bypassed", "connections", "connections_broken")
         rows.append(
             {
@@ -231,7 +244,7 @@ def _failure_rows(seen: list[dict[str, Any]]) -> list[dict[str, object]]:
                 "median (ms)": round(median(outages), 1) if outages else None,
                 "longest (ms)": round(max(outages), 1) if outages else None,
                 **{
-                    key.replace("_", " "): sum(each[key] for each in group)
+                    key.replace("_", " "): sum(outcome[key] for outcome in group)
                     for key in counts
                     if key in group[0]
                 },
@@ -242,15 +255,17 @@ def _failure_rows(seen: list[dict[str, Any]]) -> list[dict[str, object]]:
 
 def _timeline_plots(seen: list[dict[str, Any]]) -> list[Plot]:
     worst: dict[str, dict[str, Any]] = {}
-    for each in sorted(
-        seen, key=lambda each: (each["recovered"], not each["lost"], -(each["outage_ms"] or 0))
+    for outcome in sorted(
+        seen, key=lambda outcome: (outcome["recovered"], not outcome["lost"], -(outcome["outage_ms"] or 0))
     ):
-        if each.get("timeline"):
-            worst.setdefault(each["failure"], each)
+        if outcome.get("timeline"):
+            worst.setdefault(outcome["failure"], outcome)
     traces = []
-    for failure, each in list(worst.items())[:_TIMELINES]:
-        ending = f"outage {each['outage_ms'] or 0:.1f} ms" if each["recovered"] else "not recovered"
-        traces.append((f"{failure} · {each['chain']} · {ending}, {each['lost']} lost", each["timeline"]))
+    for failure, outcome in list(worst.items())[:_TIMELINES]:
+        ending = f"outage {outcome['outage_ms'] or 0:.1f} ms" if outcome["recovered"] else "not recovered"
+        traces.append(
+            (f"{failure} · {outcome['chain']} · {ending}, {outcome['lost']} lost", outcome["timeline"])
+        )
     which = "each failure" if len(worst) <= _TIMELINES else f"each of the {_TIMELINES} worst failures"
     caption = f"Packets delivered, for the worst chain and trial of {which}."
     return [Plot("timeline", _charts.timelines(traces), caption)] if traces else []

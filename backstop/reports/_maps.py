@@ -32,6 +32,8 @@ _NODES: dict[str, dict[str, Any]] = {
 
 
 class Maps:
+    """Draws one network several times, with its nodes always in the same places."""
+
     def __init__(self, network: Network) -> None:
         self.network = network
         self.at = layout(network, _WIDTH, _HEIGHT)
@@ -40,7 +42,7 @@ class Maps:
         figure = Figure(figsize=(10, 5.9))
         axes = figure.subplots()
         chains = plan.chains.values() if plan else ()
-        used = Counter(each.node for each in plan.instances.values()) if plan else Counter[str]()
+        used = Counter(instance.node for instance in plan.instances.values()) if plan else Counter[str]()
         self._draw(axes, [chain.routes for chain in chains], used)
         many = len(self.at) > _NAMED
         for node in list(used)[:_NAMED] if many else self.at:
@@ -61,7 +63,7 @@ class Maps:
             chain = plan.chains[name]
             here: dict[str, list[str]] = {}
             for place, stage in enumerate(chain.stages, 1):
-                nodes = list(dict.fromkeys(plan.instances[each].node for each in stage))
+                nodes = list(dict.fromkeys(plan.instances[copy].node for copy in stage))
                 for node in nodes:
                     here.setdefault(node, []).append(str(place) if node == nodes[0] else f"({place})")
             self._draw(axes, [chain.routes], here)

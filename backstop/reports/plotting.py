@@ -43,6 +43,7 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "axes.titlelocation": "left",
     "axes.titlesize": 10,
+    "axes.formatter.useoffset": False,  # 0.9999 is written out
     "axes.grid": True,
     "axes.axisbelow": True,
     "grid.color": "#e7ebef",

@@ -1,4 +1,8 @@
-"""Experiment sweeps: one function over many cases, here, on every core or on a Dask cluster."""
+"""Experiment sweeps: one function over many cases, here, on every core or on a Dask cluster.
+
+A *case* is one input of the function. `workers` decides where cases run, `pool` has the local worker
+processes, and `record` keeps finished cases on disk so that an interrupted sweep can resume.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +36,10 @@ _INTERRUPTED = 130  # what shells report for SIGINT
 
 
 class Sweep:
-    """`Sweep()` works in this process and keeps nothing. Commands get theirs from `open_sweep`."""
+    """Runs cases and shows progress.
+
+    `Sweep()` works in this process and keeps nothing. Commands get theirs from `open_sweep`.
+    """
 
     def __init__(self, runner: Runner = in_process, record: Record | None = None) -> None:
         self._runner, self._record = runner, record
@@ -44,16 +51,21 @@ class Sweep:
         label: str = "cases",
         *,
         lost: Callable[[Case], Result] | None = None,
+        reusable: Callable[[Case], bool] = lambda _: True,
     ) -> list[Result]:
         """`function` of each case, in order.
 
         The function is defined at the top of a module, or is a `functools.partial` of one that is. Its result
         depends on its arguments alone, so seeds go in the case. Cases and results can be pickled.
         `lost` gives the result of a case whose worker dies; without it, a death ends the sweep.
+        A case that is not `reusable` is never kept for resuming. That suits one which runs a user's code,
+        since the code may have changed.
         """
         listed = list(cases)
         record = self._record
-        keys = [key_of(function, case) for case in listed] if record else []
+        keys = {
+            number: key_of(function, case) for number, case in enumerate(listed) if record and reusable(case)
+        }
         results: dict[int, Any] = record.recall(keys) if record else {}
         if results:
             tell(f"{label}: resuming with {len(results)} of {len(listed)} done")
@@ -62,7 +74,7 @@ class Sweep:
         for number, result in self._runner(function, pending):
             if result is not LOST:
                 results[number] = result
-                if record:
+                if record and number in keys:
                     record.keep(keys[number], result)
             elif lost:
                 results[number] = lost(listed[number])

@@ -39,15 +39,15 @@ class Pool:
         try:
             while waiting or busy:
                 while waiting and len(busy) < self._size:
-                    pipe = next((each for each in self._workers if each not in busy), None) or self._start()
+                    pipe = next((idle for idle in self._workers if idle not in busy), None) or self._start()
                     busy[pipe] = waiting.popleft()
-                    with suppress(ConnectionError):  # its death shows when we read
+                    with suppress(ConnectionError):  # a dead worker is noticed when we read
                         pipe.send((function, cases[busy[pipe]]))
                 for ready in wait(list(busy)):
                     result = self._receive(ready)
                     yield busy.pop(ready), result
         finally:
-            for pipe in busy.keys() & self._workers.keys():  # their answers would be taken for later cases'
+            for pipe in busy.keys() & self._workers.keys():  # a late answer would go to the wrong case
                 self._stop(pipe)
 
     def _receive(self, pipe: Any) -> Any:
@@ -64,7 +64,7 @@ class Pool:
         context = multiprocessing.get_context("spawn")  # a solver's threads do not survive a fork
         ours, theirs = context.Pipe()
         worker = context.Process(target=_serve, args=(theirs,))
-        resource_tracker.ensure_running()  # starting it later would undo the mask
+        resource_tracker.ensure_running()  # if it started below, it would unblock SIGINT
         # The worker inherits the mask, so Ctrl-C reaches this process alone.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         try:

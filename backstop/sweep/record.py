@@ -8,7 +8,7 @@ import os
 import pickle
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Callable, Mapping, Set
 from contextlib import suppress
 from functools import cache, partial
 from importlib import import_module, metadata
@@ -55,7 +55,7 @@ def _canonical(value: Any) -> object:
     elif isinstance(value, Mapping):
         parts = value.items()
     elif isinstance(value, Set):
-        parts = sorted(repr(_canonical(each)) for each in value)
+        parts = sorted(repr(_canonical(member)) for member in value)
     elif isinstance(value, list | tuple):
         parts = value
     else:
@@ -64,7 +64,7 @@ def _canonical(value: Any) -> object:
 
 
 class Record:
-    """Where it cannot be used safely it says so once, and the sweep goes on without it."""
+    """The folder of finished cases. If it cannot be used safely, the sweep warns once and goes on."""
 
     def __init__(self) -> None:
         self._used: set[Path] = set()
@@ -85,10 +85,10 @@ class Record:
         self._folder = None
         tell(f"this run cannot be resumed if it is interrupted: {error}")
 
-    def recall(self, keys: Sequence[str]) -> dict[int, Any]:
-        """The results on record, by position among the keys. A damaged file counts as missing."""
+    def recall(self, keys: Mapping[int, str]) -> dict[int, Any]:
+        """The results on record, by the numbers of their keys. A damaged file counts as missing."""
         found = {}
-        for number, key in enumerate(keys):
+        for number, key in keys.items():
             if self._folder:
                 self._used.add(self._folder / key)
                 with suppress(OSError):

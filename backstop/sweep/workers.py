@@ -25,7 +25,10 @@ def in_process(function: Task, cases: Mapping[int, Any]) -> Results:
 
 @contextmanager
 def local(jobs: int | None) -> Iterator[Runner]:
-    """Worker processes, even for one job: here, Ctrl-C would end a solve early and its result be kept."""
+    """Run cases in worker processes, even for one job.
+
+    In this process, Ctrl-C would end a search early, and its poorer result would be kept for resuming.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with closing(Pool(jobs or cores or 1)) as pool:
         yield pool.run

@@ -3,12 +3,15 @@ import multiprocessing
 import os
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import pytest
 import typer
 from distributed import LocalCluster
 
 from backstop.comparison import compare_strategies
+from backstop.experiments.file import load_experiment
+from backstop.experiments.online import play
 from backstop.sweep import Sweep, open_sweep, record, workers
 from backstop.sweep.record import Record, key_of
 from placement.model.scenario import Placement
@@ -135,6 +138,15 @@ def test_a_cluster_gives_the_same_results(scheduler):
     assert all(row["admitted"] for row in here)
     assert [{**row, "seconds": 0} for row in there] == [{**row, "seconds": 0} for row in here]
     assert awkward == [repr((len, "x")), "{'a': [1]}"]
+
+
+def test_a_cluster_plays_an_experiment_as_this_process_does(scheduler):
+    runs = [replace(run, arrivals=10) for run in load_experiment(Path("docs/examples/online.yaml")).runs[:2]]
+    with open_sweep(scheduler=scheduler) as sweep:
+        there = sweep.map(play, runs)
+    untimed = partial(replace, seconds=0, ms_per_arrival=0)
+    assert [untimed(result) for result in there] == [untimed(play(run)) for run in runs]
+    assert all(result.accepted for result in there)
 
 
 def test_workers_with_other_code_are_refused(scheduler, monkeypatch):

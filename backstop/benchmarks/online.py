@@ -1,0 +1,98 @@
+"""`backstop bench online`: arrivals on germany50, with failures and each chain's true availability."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Set
+from dataclasses import replace
+from typing import Any
+
+from backstop.benchmarks.row import Effort, Row
+from backstop.benchmarks.workloads import on_disk
+from backstop.experiments.file import load_experiment
+from backstop.experiments.online import Result, Run, Simulation
+from backstop.experiments.placers import Placed, Placer
+from placement.model.plan import Plan
+from placement.model.scenario import Chain, Scenario
+from placement.planner.incremental import replan
+
+_ARRIVALS = 10_000
+_BASELINE_ARRIVALS = 300  # it is too slow for all of them, so its time is scaled up
+_LOADS = {"room to spare": 100, "overloaded": 300}
+_EXPERIMENT: dict[str, Any] = {
+    "topology": {
+        "from": "sndlib/germany50",
+        "node_defaults": {"cpu": 32, "availability": 0.995},
+        "link_defaults": {"bandwidth": "10Gbit/s", "availability": 0.9995},
+    },
+    "functions": {
+        name: {"cpu": cpu, "availability": 0.999}
+        for name, cpu in {"fw": 2, "nat": 1, "ids": 2, "tm": 1}.items()
+    },
+    "services": {
+        "web": {"share": 5, "through": ["fw", "nat", "tm"], "bandwidth": [10, 100], "availability": 0.999},
+        "video": {"share": 3, "through": ["fw", "ids", "tm"], "bandwidth": [50, 200], "availability": 0.999},
+        "voice": {"share": 2, "through": ["fw", "nat"], "availability": 0.9999, "max_delay": 20},
+    },
+    "workload": {"demands": True},
+    "sweep": {"load": list(_LOADS.values()), "seed": 1},
+}
+
+
+class _Replanning:
+    """The baseline: what a user's own simulator would do, by calling `replan` for each arrival."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario, self._plan = scenario, Plan("auto", "feasible", {}, {})
+        self._chains: dict[str, Chain] = {}
+        self._names: set[str] = set()  # the simulation tells instances apart by name, so none is used twice
+
+    def admit(self, chain: Chain, down: Set[str]) -> Placed | None:
+        scenario = replace(self._scenario, chains={**self._chains, chain.name: chain})
+        self._plan = replan(scenario, self._plan, [chain.name], down=down, avoid=self._names)
+        placed = self._plan.chains[chain.name]
+        if not placed.admitted:
+            return None
+        self._chains[chain.name] = chain
+        instances = {name: self._plan.instances[name] for stage in placed.stages for name in stage}
+        self._names.update(instances)
+        return Placed(placed, instances)
+
+    def remove(self, name: str) -> None:
+        del self._chains[name]
+
+    def usage(self) -> tuple[float, float]:
+        return self._plan.cost.cpu, self._plan.cost.bandwidth
+
+
+def rows(effort: Effort) -> Iterator[Row]:
+    cases = [f"online germany50, {name}" for name in _LOADS]
+    with on_disk(_EXPERIMENT) as path:
+        runs = load_experiment(path).runs
+    for case, full in zip(cases, runs, strict=True):
+        if not case.startswith(effort.only):
+            continue
+        run = replace(full, arrivals=20, warm_up=0) if effort.quick else replace(full, arrivals=_ARRIVALS)
+        seconds, cpu_seconds, result = _timed(run)
+        shorter = replace(run, arrivals=min(run.arrivals, _BASELINE_ARRIVALS), warm_up=run.warm_up // 2)
+        baseline = _timed(shorter, _Replanning(run.scenario))[2]
+        details = {
+            "arrivals": run.arrivals,
+            "warm_up": run.warm_up,
+            "cpu_seconds": round(cpu_seconds, 2),
+            "acceptance": result.acceptance,
+            "availability": result.availability,
+            "computed_availability": result.computed_availability,
+        }
+        scaled = round((baseline.ms_per_arrival or 0) * run.arrivals / 1000, 2)
+        yield Row(
+            case, "s", round(seconds, 2), scaled, f"replan, scaled from {shorter.arrivals} arrivals", details
+        )
+
+
+def _timed(run: Run, placer: Placer | None = None) -> tuple[float, float, Result]:
+    """Seconds by the clock and of CPU, warm-up included, and the result."""
+    started, cpu_started = time.perf_counter(), time.process_time()
+    simulation = Simulation(run, placer)
+    simulation.play()
+    return time.perf_counter() - started, time.process_time() - cpu_started, simulation.result()
