@@ -12,9 +12,8 @@ import typer
 
 from backstop.commands.topology import RunScripts
 from backstop.output import say, write_text
-from topologies import load_topology
 from topologies.errors import InputError
-from topologies.sources import file_of
+from topologies.sources import file_of, read_source
 
 
 def init(
@@ -25,18 +24,37 @@ def init(
         Path | None, typer.Option("--output", "-o", help="Write this new file, not standard output.")
     ] = None,
     run_scripts: RunScripts = False,
+    chains: Annotated[
+        int | None, typer.Option(metavar="N", min=1, max=10_000, help="Generate N chains in place of one.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(min=0, help="For the chains that --chains draws.")] = None,
+    no_host_links: Annotated[
+        bool, typer.Option("--no-host-links", help="Add no switches to stand for Mininet hosts' own links.")
+    ] = False,
 ) -> None:
-    """Write a commented scenario for a topology, ready to plan and run."""
-    from backstop.starter import starter_scenario  # NetworkX is slow to import, and --help loads this module
+    """Write a commented scenario for a topology, ready to plan and run.
+
+    Example: backstop init sndlib/polska --chains 10 -o polska.yaml
+    """
+    from backstop.starter import Starter  # NetworkX is slow to import, and --help loads this module
 
     if output and os.path.lexists(output):
         raise InputError(f"{output}: exists already; remove it, or choose another name")
-    network = load_topology(topology, run_scripts=run_scripts)
+    if seed is not None and not chains:
+        raise InputError("--seed is for the chains that --chains N draws; add that")
+    draft = read_source(topology, Path(), run_scripts)
+    try:
+        network = draft.network({}, {})
+    except ValueError as error:
+        raise InputError(f"{topology}: {error}") from None
+    starter = Starter(network, chains, seed or 0, draft.demands, host_links=not no_host_links)
     name = shlex.quote(str(output)) if output else "FILE"
-    text = starter_scenario(network, _reference(topology, output), name)
+    text = starter.text(_reference(topology, output), name)
     if output:
         write_text(output, text)
-        say(f"Wrote {output}. Next: sudo $(command -v backstop) run {name} --fail vnf:web,1")
+        say(
+            f"Wrote {output}. Next: sudo $(command -v backstop) run {name} --fail vnf:{starter.first_chain},1"
+        )
     else:
         sys.stdout.buffer.write(text.encode())  # UTF-8, whatever the terminal's encoding
 

@@ -83,7 +83,7 @@ def test_init_writes_a_script_out_so_that_it_need_not_run_again(tmp_path):
     script.write_text(
         "from mininet.topo import LinearTopo\ntopos = {'t': lambda: LinearTopo(4, lopts={'bw': 5})}"
     )
-    init(str(script), tmp_path / "s.yaml", run_scripts=True)
+    init(str(script), tmp_path / "s.yaml", run_scripts=True, no_host_links=True)
     network = load_topology(script, run_scripts=True)
     script.unlink()
     written = load_scenario(tmp_path / "s.yaml").network
