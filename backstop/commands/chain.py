@@ -48,7 +48,7 @@ def add(
 ) -> None:
     """Place a new chain and steer its traffic, leaving the others alone.
 
-    Example: backstop chain add web --from h1 --to 10.0.0.9 --through firewall,monitor
+    Example: backstop chain add mail --from houston --to ithaca --through firewall,monitor
     """
     fields = _fields(source, target, through, bandwidth, max_delay, availability, match, priority)
     method, path = ("PUT", _path(name, dry_run)) if replace else ("POST", _path(None, dry_run))
@@ -111,7 +111,7 @@ def set_fields(
 
     --match changes only the keys that it names.
 
-    Example: backstop chain set web --bandwidth 20Mbit/s
+    Example: backstop chain set mail --bandwidth 20Mbit/s
     """
     fields = _fields(source, target, through, bandwidth, max_delay, availability, match, priority)
     for field in _items(unset or []):
@@ -129,7 +129,7 @@ def set_fields(
 def remove(name: Name, dry_run: DryRun = False, url: UrlOption = None, as_json: JsonFlag = False) -> None:
     """Remove a chain, and stop the instances that only it used.
 
-    Example: backstop chain remove web
+    Example: backstop chain remove mail
     """
     change(url, "DELETE", _path(name, dry_run), None, as_json)
     say(f"{name} {'would be' if dry_run else 'is'} removed.")

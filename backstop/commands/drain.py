@@ -15,7 +15,7 @@ Element = Annotated[str, typer.Argument(help="link:A,B, switch:A or server:A.")]
 def drain(element: Element, url: UrlOption = None, as_json: JsonFlag = False) -> None:
     """Move traffic off a link, switch or server, for maintenance.
 
-    Example: backstop drain link:s1,s2
+    Example: backstop drain link:lincoln,champaign
     """
     now = change(url, "POST", "/api/drain", {"element": element}, as_json)
     say(f"Drained: {' '.join(now['drained'])}")

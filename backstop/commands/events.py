@@ -23,7 +23,7 @@ def events(
 
     With both --follow and --json, each event is one line of JSON.
 
-    Example: backstop events --follow
+    Example: backstop events
     """
     client = Client(url)
     if follow:

@@ -43,7 +43,8 @@ class Traffic:
             }
             for name, bins in self._bins.items()
         }
-        return {"now": time.time(), "interval_ms": interval, "chains": traces}
+        # The time of the lab's report, not of this answer: a client asks next for what came after it.
+        return {"now": self._asked, "interval_ms": interval, "chains": traces}
 
     async def _fetch(self) -> float:
         now = time.time()
