@@ -35,7 +35,7 @@ def layout(network: Network, width: float, height: float) -> dict[str, tuple[flo
 def _first_guess(network: Network, links: np.ndarray) -> np.ndarray:
     given = [node.position for node in network.nodes.values()]
     if len(set(given) - {None}) > len(given) / 2:
-        return _fill_in(np.array([each or (np.nan, np.nan) for each in given], float), links)
+        return _fill_in(np.array([position or (np.nan, np.nan) for position in given], float), links)
     if len(given) > _PAIRS_LIMIT:
         turns = np.linspace(0, 2 * np.pi, len(given), endpoint=False)
         return np.column_stack([np.cos(turns), np.sin(turns)])
@@ -92,11 +92,13 @@ def _fit(points: np.ndarray, box: np.ndarray) -> np.ndarray:
 
 def _spread(points: np.ndarray, links: np.ndarray, box: np.ndarray, distance: float) -> np.ndarray:
     """Push apart the nodes that are closer than `distance`, and push nodes off the links that pass them."""
-    points = points + np.random.default_rng(0).normal(0, distance * 1e-5, points.shape)  # parts exact twins
+    points = points + np.random.default_rng(0).normal(
+        0, distance * 1e-5, points.shape
+    )  # separates equal points
     few = len(points) <= _CAREFUL_LIMIT
     for step in range(100 if few else 15):
         push = _push(points[:, None] - points[None], distance).sum(axis=1)
-        if few and step < 80:  # the last steps belong to the nodes alone
+        if few and step < 80:  # the last steps only keep nodes apart
             push += _off_links(points, links, distance * 0.3)
         points = np.clip(points + 0.3 * push, 0, box)
     return points

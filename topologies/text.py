@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import bz2
 import codecs
+import gzip
+import io
 import re
 import unicodedata
+import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 from topologies.errors import InputError
 
-__all__ = ["MAX_DEPTH", "MAX_NAME", "read_text", "tidy_name"]
+__all__ = ["MAX_DEPTH", "MAX_NAME", "numbered_lines", "read_text", "tidy_name"]
 
 MAX_DEPTH = 50  # of nesting, in any format
 MAX_NAME = 200
@@ -25,14 +30,19 @@ _STRAY = re.compile("[\udc80-\udcff]")
 _INVISIBLE = re.compile("[\ufeff\u200b\u2060\u200e\u200f\xad]")
 
 
-def read_text(path: Path, megabytes: int) -> tuple[str, str | None]:
-    """The file's text, with plain line ends and composed accents, and any guess made at its encoding."""
+def read_text(path: Path, megabytes: int, *, unpack: bool = False) -> tuple[str, str | None]:
+    """The file's text, with plain line ends and composed accents, and any guess made at its encoding.
+
+    With `unpack`, a gzip or bzip2 file gives the text inside it. The limit then holds for that text.
+    """
     limit = megabytes * 2**20
     try:
         with path.open("rb") as file:
             data = file.read(limit + 1)
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path}: cannot read: {getattr(error, 'strerror', error)}") from None
+        if unpack and len(data) <= limit and re.match(rb"\x1f\x8b|BZh\d1AY&SY", data):
+            data = (bz2.open if data.startswith(b"BZh") else gzip.open)(io.BytesIO(data)).read(limit + 1)
+    except (OSError, ValueError, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: cannot read: {getattr(error, 'strerror', None) or error}") from None
     if len(data) > limit:
         raise InputError(f"{path}: larger than the limit of {megabytes} MiB")
     if data.startswith((b"PK\x03\x04", b"\x1f\x8b")):
@@ -71,6 +81,13 @@ def _decode(data: bytes) -> tuple[str, str | None]:
     else:
         guess, text = "not UTF-8: read as Windows-1252", data.decode("cp1252", "replace")
     return text, f"{guess}; if names look wrong, save it as UTF-8"
+
+
+def numbered_lines(text: str, comment: str = "#") -> Iterator[tuple[int, str]]:
+    """The lines that are neither empty nor comments, trimmed, each with its number."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if (line := line.strip()) and not line.startswith(comment):
+            yield number, line
 
 
 def tidy_name(name: object) -> str:

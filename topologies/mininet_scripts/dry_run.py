@@ -94,18 +94,20 @@ class DryRun:
         node.OVSSwitch.OVSVersion = "3.0"
         # It would edit /etc/network/interfaces.
         nodelib.NAT.config = lambda nat, **params: node.Node.config(nat, **params)
-        for kind in (*vars(node).values(), *vars(nodelib).values()):
-            if not (isinstance(kind, type) and issubclass(kind, node.Node)):
-                continue
+        defined = (*vars(node).values(), *vars(nodelib).values())
+        kinds: list[Any] = [
+            kind for kind in defined if isinstance(kind, type) and issubclass(kind, node.Node)
+        ]
+        for kind in kinds:
             idle = (
                 "setup startShell sendInt terminate stop checkListening setCPUFrac setCPUs checkRtGroupSched"
             )
             for name in vars(kind).keys() & idle.split():
                 setattr(kind, name, staticmethod(_returning(None)))
-            if issubclass(kind, node.Switch):
+            if node.Switch in kind.__mro__:
                 kind.start = self._start
                 kind.connected = _returning(True)
-            elif issubclass(kind, node.Controller):
+            elif node.Controller in kind.__mro__:
                 kind.start = _returning(None)
 
     def _patch_links(self) -> None:

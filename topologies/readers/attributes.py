@@ -5,11 +5,11 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Mapping
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from topologies import quantities
 
-__all__ = ["field_of", "read_attributes"]
+__all__ = ["BLANK", "field_of", "read_attributes"]
 
 _RELIABILITY = {"availability": quantities.availability, "mtbf": quantities.hours, "mttr": quantities.hours}
 _READERS: dict[str, dict[str, Callable[[str], float]]] = {
@@ -32,12 +32,31 @@ _NAME = re.compile(
     r"[ _(\[-]*(?:in[ _])?(.*?)[)\]]?",
     re.I,
 )
-_BLANK = ("", "-", "nan", "n/a", "na", "none", "null", "unknown")
+# The names of placement simulators, such as NodeCap and LinkFwdCap. They count only where no name above does.
+_CAPACITIES = {
+    "node": (
+        "cpu",
+        re.compile(r"(node|cpu|compute)?[ _-]?cap(acity)?|node[ _-]?cpus?|vcpus?|num[ _-]?cores", re.I),
+    ),
+    "link": ("bandwidth", re.compile(r"(link|edge)?[ _-]?((fwd|bkwd|bw)?[ _-]?cap|data[ _-]?rate)|dr", re.I)),
+}
+BLANK = ("", "-", "nan", "n/a", "na", "none", "null", "unknown")
+
+
+class Attributes(NamedTuple):
+    """What the attributes of one node or link say."""
+
+    values: dict[str, Any]  # by field
+    bare: set[str]  # the fields that came without a unit
+    unused: list[str]  # the names that mean nothing here
+    guessed: dict[str, str]  # simulators' names, each with the field that it was taken for
 
 
 @lru_cache(maxsize=1024)
 def field_of(kind: str, name: str) -> tuple[str, str] | None:
     """The field and unit of an attribute or column, such as `Delay (us)`, of a "node" or a "link"."""
+    if _CAPACITIES[kind][1].fullmatch(name.strip()):
+        return _CAPACITIES[kind][0], ""
     found = _NAME.fullmatch(name.strip()) if len(name) < 100 else None
     if not found:
         return None
@@ -49,21 +68,42 @@ def field_of(kind: str, name: str) -> tuple[str, str] | None:
     return field, unit
 
 
-def read_attributes(kind: str, attributes: Mapping[str, Any]) -> tuple[dict[str, Any], set[str]]:
-    """The fields that `attributes` state, and which of them had no unit. Raises ValueError."""
-    values: dict[str, Any] = {}
-    bare = set()
+def read_attributes(kind: str, attributes: Mapping[str, Any]) -> Attributes:
+    """Raises ValueError."""
+    found = Attributes({}, set(), [], {})
+    capacities = []
     for name, value in attributes.items():
-        found = field_of(kind, name)
-        if not found or found[0] in values or (text := str(value).strip()).lower() in _BLANK:
+        meaning = field_of(kind, name)
+        if (text := str(value).strip()).lower() in BLANK:
             continue
-        field, unit = found
-        if text[-1].isdigit() or text[-1] == ".":
-            text = f"{text} {unit}".strip()
-            if not unit:
-                bare.add(field)
+        if not meaning or meaning[0] in found.values:
+            found.unused.append(name)
+        elif _CAPACITIES[kind][1].fullmatch(name.strip()):
+            capacities.append((name, text))
+        else:
+            found.values[meaning[0]] = _value(kind, name, text, found)
+    for name, text in capacities:
+        field = _CAPACITIES[kind][0]
+        if field in found.values and field not in found.guessed.values():
+            found.unused.append(name)
+            continue
         try:
-            values[field] = _READERS[kind][field](text)
-        except ValueError as error:
-            raise ValueError(f"{name}: {error}") from None
-    return values, bare
+            value = _value(kind, name, text, found)
+        except ValueError:  # so the name means something else in this file
+            found.unused.append(name)
+            continue
+        found.values[field] = min(value, found.values.get(field, value))  # of the two directions
+        found.guessed[name] = field
+    return found
+
+
+def _value(kind: str, name: str, text: str, found: Attributes) -> float:
+    field, unit = field_of(kind, name) or ("", "")
+    bare = text[-1].isdigit() or text[-1] == "."
+    try:
+        value = _READERS[kind][field](f"{text} {unit}".strip() if bare else text)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+    if bare and not unit:
+        found.bare.add(field)
+    return value

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections import Counter, deque
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from topologies import quantities
-from topologies.draft import MAX_LINKS, MAX_NODES, Draft, DraftLink, Position, some
+from topologies.draft import MAX_LINKS, MAX_NODES, Draft, DraftLink, Position, listed, some
 from topologies.errors import InputError
 from topologies.hints import hint, quoted
 from topologies.readers.attributes import read_attributes
@@ -19,6 +19,13 @@ from topologies.text import MAX_NAME, tidy_name
 __all__ = ["Builder", "lowered", "on_earth", "point"]
 
 _BARE_UNITS = {"bandwidth": "Mbit/s", "delay": "ms", "length": "km", "mtbf": "hours", "mttr": "hours"}
+# Attributes that identify or place an element. The readers and the builder use them by these names.
+_STRUCTURE = {
+    "node": {"id", "label", "name", "x", "y", "pos", "position", "hyperedge"}
+    | {"longitude", "lon", "lng", "long", "latitude", "lat"},
+    "link": {"id", "key", "networkx_key", "source", "target", "from", "to"},
+    "graph": {"directed", "multigraph", "demands"},
+}
 
 
 def lowered(attributes: Mapping[Any, Any]) -> dict[str, Any]:
@@ -40,6 +47,8 @@ def on_earth(position: Position) -> bool:
 
 @dataclass
 class _Node:
+    """A node before it gets its final name."""
+
     label: str
     values: dict[str, Any]
     geographic: bool
@@ -56,6 +65,8 @@ class Builder:
         self._links: list[tuple[Hashable, Hashable, DraftLink, int | str]] = []
         self._demands: list[tuple[Hashable, Hashable, object]] = []
         self._bare: set[str] = set()
+        self._guessed: dict[str, str] = {}
+        self._ignored: dict[str, set[str]] = {kind: set() for kind in _STRUCTURE}
         self._junctions = 0
 
     def error(self, place: int | str, message: str) -> InputError:
@@ -75,7 +86,7 @@ class Builder:
             if known.get("label") in (None, "", "None"):
                 label = f"junction-{key}"
         labels = (label, known.get("label"), known.get("name"), key, "node")
-        name = next(filter(None, (tidy_name(each) for each in labels if each is not None)))
+        name = next(filter(None, (tidy_name(text) for text in labels if text is not None)))
         values = self._read("node", attributes, place)
         longitude = next((known[k] for k in ("longitude", "lon", "lng", "long") if k in known), None)
         site = point(longitude, known.get("latitude", known.get("lat")))
@@ -102,6 +113,27 @@ class Builder:
         self._links.append((a, b, link, place))
         return link
 
+    def link_with_ends(self, a: str, b: str, attributes: Mapping[str, Any], place: int | str) -> None:
+        """For formats that do not list their nodes."""
+        for end in (a, b):
+            if end not in self.nodes:
+                self.node(end, {}, place)
+        self.link(a, b, attributes, place)
+
+    def ignore(self, kind: str, names: Iterable[str]) -> None:
+        """List attributes of a "node", a "link" or the "graph" as not used."""
+        self._ignored[kind].update(names)
+
+    def has_opposites(self, *, any_pair: bool = False) -> bool:
+        """Whether a list that does not say so seems to give each direction of a link its own row.
+
+        `a b` and `b a` could also be two parallel links. That reading would invent protection, so it is
+        chosen only if such pairs are few and their values differ.
+        """
+        values = {(a, b): (link.values, link.km) for a, b, link, _ in self._links if a != b}
+        alike = [stated == values[b, a] for (a, b), stated in values.items() if (b, a) in values]
+        return bool(alike) and (any_pair or any(alike) or 2 * len(alike) > len(values))
+
     def demand(self, source: Hashable, target: Hashable, value: object) -> None:
         self._demands.append((source, target, value))
 
@@ -124,12 +156,14 @@ class Builder:
 
     def _read(self, kind: str, attributes: Mapping[str, Any], place: int | str) -> dict[str, Any]:
         try:
-            values, bare = read_attributes(kind, attributes)
+            values, bare, unused, guessed = read_attributes(kind, attributes)
         except ValueError as error:
             raise self.error(place, str(error)) from None
         if "availability" in values:  # a table often lists it beside the figures that it came from
             values.pop("mtbf", None)
         self._bare |= bare
+        self._guessed |= guessed
+        self.ignore(kind, unused)
         return values
 
     def take_positions_as_geographic(self, geographic: bool) -> None:
@@ -167,6 +201,10 @@ class Builder:
         self.notes += [
             f"{key} without a unit: {unit}" for key, unit in _BARE_UNITS.items() if key in self._bare
         ]
+        self.notes += [f"{name} is taken as {field}" for name, field in self._guessed.items()]
+        for kind, ignored in self._ignored.items():
+            if unused := sorted(tidy_name(name) for name in ignored if name.lower() not in _STRUCTURE[kind]):
+                self.unused.append(f"{kind} attributes not used: {listed(unused, 40)}")
         nodes = {names[key]: node.values for key, node in self.nodes.items()}
         demands = self._named_demands(names)
         return Draft(nodes, links, self._locate(names), self.notes, unused=self.unused, demands=demands)
@@ -186,8 +224,7 @@ class Builder:
             last.setdefault(node.label, 1)
             names[key] = name
         if renamed:
-            examples = ", ".join(renamed[:3]) + (", ..." if len(renamed) > 3 else "")
-            self.notes.append(f"{some(len(renamed), 'repeated label')} numbered: {examples}")
+            self.notes.append(f"{some(len(renamed), 'repeated label')} numbered: {listed(renamed)}")
         return names
 
     def _locate(self, names: Mapping[Hashable, str]) -> dict[str, Position]:

@@ -42,6 +42,8 @@ def read_gml(text: str, source: str) -> Draft:
             continue
         attributes = _attributes(value)
         known = lowered(attributes)
+        nested = (entry.key for entry in value if not isinstance(entry.value, str))
+        builder.ignore("node" if key.lower() == "node" else "link", set(nested) - {"graphics"})
         for needed in ("id",) if key.lower() == "node" else ("source", "target"):
             if needed not in known:
                 raise builder.error(line, f"this {key} has no {needed}")
@@ -49,7 +51,9 @@ def read_gml(text: str, source: str) -> Draft:
             builder.node(known["id"], attributes, line)
         else:
             builder.link(known["source"], known["target"], attributes, line)
-    return builder.finish(lowered(_attributes(graphs[0])).get("directed") == "1")
+    about = _attributes(graphs[0])
+    builder.ignore("graph", about)
+    return builder.finish(lowered(about).get("directed") == "1")
 
 
 def _attributes(entries: list[_Entry]) -> dict[str, Any]:

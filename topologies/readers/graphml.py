@@ -53,6 +53,8 @@ def read_graphml(root: Element, source: str) -> Draft:
             builder.node(node.attributes["id"], values, node.line)
     if hyperedges := sum(1 for _ in graph.all("hyperedge")):
         builder.notes.append(f"{some(hyperedges, 'hyperedge')} left out: a link has two ends")
+    about = (data.attributes.get("key", "") for data in graph.children if data.tag == "data")
+    builder.ignore("graph", (names.get(key, key) for key in about))
     usual = str(graph.attributes.get("edgedefault", "").lower() == "directed")
     return builder.finish(
         all(edge.attributes.get("directed", usual).lower() in ("true", "1") for edge in edges)

@@ -178,7 +178,7 @@ def _worse_direction(link: Mapping[str, Any], place: str, builder: Builder) -> d
 def _figures(options: Mapping[str, Any], place: str, builder: Builder) -> dict[str, float]:
     """A link's bandwidth and delay where they are stated, and its loss."""
     try:
-        values, _ = read_attributes("link", _shaping(options))
+        values = read_attributes("link", _shaping(options)).values
     except ValueError as error:
         raise builder.error(place, str(error)) from None
     return values | {"loss": _loss(options, place, builder)}

@@ -25,8 +25,7 @@ def objects(document: Mapping[str, Any], key: str, builder: Builder) -> list[dic
 def read_node_link(document: Mapping[str, Any], source: str) -> Draft:
     builder = Builder(source)
     document = lowered(document)
-    if "adjacency" in document:
-        raise builder.error('"adjacency"', "this is adjacency data; save the graph with node_link_data")
+    builder.ignore("graph", document.keys() - {"nodes", "links", "edges", "graph"})
     for index, node in enumerate(objects(document, "nodes", builder)):
         known = lowered(node)
         key = next((known[name] for name in ("id", "name", "label") if name in known), index)
@@ -47,6 +46,7 @@ def read_node_link(document: Mapping[str, Any], source: str) -> Draft:
     for index, (link, (a, b)) in enumerate(zip(links, ends, strict=True)):
         builder.link(a, b, link, f"{section}[{index}]")
     graph = document.get("graph")
+    builder.ignore("graph", graph if isinstance(graph, dict) else ())
     demands = graph.get("demands") if isinstance(graph, dict) else None
     for origin, targets in demands.items() if isinstance(demands, dict) else ():
         for target, value in targets.items() if isinstance(targets, dict) else ():
@@ -54,7 +54,7 @@ def read_node_link(document: Mapping[str, Any], source: str) -> Draft:
     _place(
         builder,
         graph if isinstance(graph, dict) else {},
-        [(*e, link) for e, link in zip(ends, links, strict=True)],
+        [(*pair, link) for pair, link in zip(ends, links, strict=True)],
     )
     return builder.finish(str(document.get("directed")).lower() in ("true", "1"))
 
@@ -83,7 +83,7 @@ def _spread(attributes: Mapping[Any, Any]) -> dict[str, Any]:
 def _place(
     builder: Builder, about: Mapping[str, Any], links: list[tuple[Any, Any, Mapping[str, Any]]]
 ) -> None:
-    """`pos` is usually for drawing. It is geographic where the links' `dist` bears that out."""
+    """`pos` is usually for drawing. It is geographic if it agrees with the links' `dist`."""
 
     def agrees(a: Any, b: Any, attributes: Mapping[str, Any]) -> bool:
         ends = [builder.nodes[end].values.get("position") if end in builder.nodes else None for end in (a, b)]
@@ -93,5 +93,5 @@ def _place(
         return math.isclose(stated[0], great_circle(ends[0], ends[1]), rel_tol=0.05, abs_tol=3)
 
     invented = about.get("name") == "brain"  # SNDlib's own file says so; topohub's copy does not
-    borne_out = sum(agrees(*link) for link in links) > 0.9 * len(links)
-    builder.take_positions_as_geographic(borne_out and not invented and looks_geographic(builder))
+    agreed = sum(agrees(*link) for link in links) > 0.9 * len(links)
+    builder.take_positions_as_geographic(agreed and not invented and looks_geographic(builder))

@@ -15,6 +15,8 @@ __all__ = ["Element", "parse_xml"]
 
 @dataclass(slots=True)
 class Element:
+    """An XML element, with the line on which it starts."""
+
     tag: str
     attributes: dict[str, str]
     line: int
