@@ -3,26 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import product
 from math import comb
+
+import networkx as nx
 
 from controller.rules.bundle import Tables
 from controller.rules.chain import Style, outer_nat, seats
 from controller.rules.compiler import Compiler
+from controller.rules.pipeline import BROADCAST
 from controller.rules.wiring import Attachment, Wiring
-from controller.verifier.samples import Flow, flows
+from controller.verifier.entrances import Entrances
+from controller.verifier.samples import Flow, Pair, Samples, by_address, holds
 from controller.verifier.walk import Journey, Packet, Walker
 from placement.model.elements import Element
 from placement.model.failures import spec_of
-from placement.model.plan import Plan
+from placement.model.plan import ChainPlan, Plan
 from placement.model.routing import Routing
 from placement.model.scenario import Scenario
 
 Down = frozenset[str]
 
+_ALL_PAIRS = 64  # with more pairs of hosts than this, each host is tried against one of the other end
+_STRANGER = "02:00:00:ff:ff:fe"  # a MAC address that no rule knows
+_ENDINGS = {"looped": "loops", "copied": "is duplicated", "punted": "goes to the controller"}
+
 
 @dataclass(frozen=True)
 class Violation:
+    """A packet that the rules treat wrongly, and the way that it takes."""
+
     chain: str
     failure: str | None
     direction: str
@@ -36,6 +48,8 @@ class Violation:
 
 @dataclass
 class Verdict:
+    """What a proof found. `failures` counts the sets of failures that it covers."""
+
     failures: int = 0
     violations: list[Violation] = field(default_factory=list)
     unprotected: dict[str, list[str]] = field(default_factory=dict)
@@ -44,10 +58,11 @@ class Verdict:
     watched: dict[str, set[str]] = field(default_factory=dict)  # the elements whose loss a chain must see
 
 
-def compile_plan(scenario: Scenario, plan: Plan) -> tuple[Compiler, Tables]:
-    """Every chain's rules, on made-up ports."""
+def compile_plan(scenario: Scenario, plan: Plan, *, plain: bool = False) -> tuple[Compiler, Tables]:
+    """Every chain's rules, on made-up ports. With `plain`, also those of plain forwarding to each host."""
     compiler = Compiler(Routing(scenario, plan), Wiring.imagined(scenario, plan), Style())
-    return compiler, compiler.tables(map(compiler.chain, scenario.chains))
+    forwarding = map(compiler.plain, compiler.wiring.hosts if plain else ())
+    return compiler, compiler.tables((*map(compiler.chain, scenario.chains), *forwarding))
 
 
 def verify(
@@ -61,72 +76,115 @@ def verify(
     walker = Walker(network, plan, compiler.wiring, tables)
     singles = len(network.links) + len(network.nodes) + len(network.servers) + len(plan.instances)
     verdict = Verdict(sum(comb(singles, size) for size in range(1, depth + 1)) + len(network.regions))
-    for name, down in (dict.fromkeys(plan.chains, Down()) if chains is None else chains).items():
-        if ends := compiler.ends(name):
-            _ChainProof(compiler, walker, verdict, name, ends, down).run(depth)
+    wiring = compiler.wiring
+    entrances = Entrances(tables, (*wiring.edges, *((host.node, host.port) for host in wiring.hosts)))
+    for name, down in (dict.fromkeys(compiler.scenario.chains, Down()) if chains is None else chains).items():
+        _ChainProof(compiler, walker, verdict, name, down).run(entrances, depth)
     return verdict
 
 
 class _ChainProof:
-    """A walk changes only if something that it touched fails, so those are the failures tried."""
+    """The proof for one chain. Only the failure of what a walk touched can change it, so those are tried."""
 
-    def __init__(
-        self,
-        compiler: Compiler,
-        walker: Walker,
-        verdict: Verdict,
-        name: str,
-        ends: tuple[Attachment, Attachment],
-        down: Down,
-    ) -> None:
+    def __init__(self, compiler: Compiler, walker: Walker, verdict: Verdict, name: str, down: Down) -> None:
         self.compiler, self.walker, self.verdict = compiler, walker, verdict
-        self.name, self.ends, self.down = name, ends, down
+        self.name, self.down = name, down
         scenario, self.plan = compiler.scenario, compiler.routing.plan
-        self.placed = self.plan.chains[name]
-        self.seats = seats(self.plan, name)
-        self.open = [
-            scenario.functions[self.plan.instances[each[0]].function].fail_open for each in self.placed.stages
+        self.chain = scenario.chains[name]
+        self.placed = self.plan.chains.get(name, ChainPlan())
+        self.seats = seats(self.plan, name) if self.placed.admitted else []
+        self.fails_open = [
+            scenario.functions[self.plan.instances[stage[0]].function].fail_open
+            for stage in self.placed.stages
         ]
-        nat = outer_nat(scenario, self.plan, name)
-        self.seen_as = nat.label(True) if nat else ends[0].mac
-        self.flows = flows(scenario.chains[name], compiler.rivals[name], ends)
-        self.watched = verdict.watched[name] = set()
+        self.nat = outer_nat(scenario, self.plan, name, compiler.wiring) if self.placed.admitted else None
+        self.samples = Samples(scenario, self.chain, compiler.rivals[name])
+        self.watched: set[str] = set()
         self.lanes = max((len(self.placed.pool(lead)) for lead in self.placed.pools), default=1)
 
-    def run(self, depth: int) -> None:
-        if not self.flows:
+    def run(self, entrances: Entrances, depth: int) -> None:
+        ends = self.compiler.ends(self.name) if self.name in self.plan.chains else None
+        self._check_entrances(entrances, ends)
+        if ends is None:
+            return
+        self.verdict.watched[self.name] = self.watched
+        owned = {pair: flows for pair in self._pairs(ends) if (flows := self.samples.owned(pair))}
+        if not owned:
             self.verdict.shadowed.append(self.name)
             return
-        self._check_strays()
-        calm, touched = self._try(Down(), promised=self._survives(Down()))
+        # Hosts on the same two switches share their detours, so one pair of them is enough under failures.
+        leaders: dict[tuple[str, str], Pair] = {}
+        for pair, flows in owned.items():
+            if leaders.setdefault((pair[0].node, pair[1].node), pair) != pair:
+                self._try(pair, flows, Down(), promised=self._joined(pair))
+        for nodes, pair in leaders.items():
+            self._check_variants(pair, owned[pair])
+            if nodes == (self.chain.source, self.chain.target):
+                self._check_planned(pair, owned[pair], depth)
+            else:
+                self._check_remote(pair, owned[pair], depth)
+
+    def _pairs(self, ends: Pair) -> list[Pair]:
+        """Pairs of the hosts that the scenario's ends hold, the plan's own first."""
+        chain = self.chain
+        if not by_address(chain):
+            return [ends]
+        sources, targets = (
+            [host for host in self.compiler.wiring.hosts if holds(prefixes, host)]
+            for prefixes in (chain.source_prefixes, chain.target_prefixes)
+        )
+        pairs: Iterable[Pair] = product(sources, targets)
+        if len(sources) * len(targets) > _ALL_PAIRS:
+            pairs = [*product(sources, ends[1:]), *product(ends[:1], targets)]
+        return [pair for pair in dict.fromkeys((ends, *pairs)) if pair[0] != pair[1]]
+
+    def _check_planned(self, pair: Pair, flows: list[Flow], depth: int) -> None:
+        """Hosts on the plan's two end nodes, which must survive what the plan says that the chain does."""
+        calm, touched = self._try(pair, flows, Down(), promised=self._survives(Down()))
         if not calm:
             return
         lost = self.verdict.unprotected[self.name] = []
-        self._check_alarms(touched)
+        self._check_alarms(pair, flows[0], touched)
         tried: set[Down] = set()
         frontier = [(Down(), touched)]
         for size in range(1, depth + 1):
             survivors, frontier = frontier, []
             for earlier, elements in survivors:
-                for failed in (earlier | {each} for each in sorted(elements - self.down - earlier)):
+                for failed in (earlier | {element} for element in sorted(elements - self.down - earlier)):
                     if failed not in tried:
                         tried.add(failed)
-                        survived, now_touched = self._try(
-                            failed, promised=size == 1 and self._survives(failed)
-                        )
+                        promised = size == 1 and self._survives(failed)
+                        survived, now_touched = self._try(pair, flows, failed, promised)
                         if survived:
                             frontier.append((failed, now_touched))
-                        elif size > 1 or not self._survives(failed):
+                        elif not promised:
                             lost.append(self._spec(failed))
         for region in self.compiler.scenario.network.regions.values() if depth else ():
-            struck = Down(
-                (
-                    *(Element.link(each) for each in region.links),
-                    *(Element.switch(each) for each in region.nodes),
-                )
-            )
-            if not self._try(struck, promised=False, spec=f"region:{region.name}")[0]:
+            struck = Down((*map(Element.link, region.links), *map(Element.switch, region.nodes)))
+            if not self._try(pair, flows, struck, promised=False, spec=f"region:{region.name}")[0]:
                 lost.append(f"region:{region.name}")
+
+    def _check_remote(self, pair: Pair, flows: list[Flow], depth: int) -> None:
+        """Hosts on other switches. The plan promises them nothing under failures, but safety still holds."""
+        _, touched = self._try(pair, flows, Down(), promised=self._joined(pair))
+        for element in sorted(touched - self.down) if depth else ():
+            self._try(pair, flows[:1], Down([element]), promised=False)
+
+    def _joined(self, pair: Pair) -> bool:
+        """Whether the chain has a route, and both hosts can reach it."""
+        return self._survives(Down()) and all(
+            host.node == self.chain.source or host.node in self._reachable for host in pair
+        )
+
+    @cached_property
+    def _reachable(self) -> set[str]:
+        graph = nx.Graph(
+            (link.a, link.b)
+            for name, link in self.compiler.scenario.network.links.items()
+            if self.down.isdisjoint((Element.link(name), Element.switch(link.a), Element.switch(link.b)))
+        )
+        graph.add_node(self.chain.source)
+        return set(nx.node_connected_component(graph, self.chain.source))
 
     def _survives(self, failed: Down) -> bool:
         """Whether the plan has a route for the chain, so that the rules must deliver."""
@@ -136,53 +194,57 @@ class _ChainProof:
         )
 
     def _spec(self, failed: Iterable[str]) -> str:
-        return "+".join(spec_of(each, self.name, self.placed.routes[0].instances) for each in sorted(failed))
+        instances = self.placed.routes[0].instances if self.placed.admitted else ()
+        return "+".join(spec_of(element, self.name, instances) for element in sorted(failed))
 
-    def _packets(self, flow: Flow) -> tuple[Packet, Packet]:
-        source, target = self.ends
-        return flow.packet(source.mac, target.mac), flow.reply().packet(target.mac, self.seen_as)
+    def _packets(self, pair: Pair, flow: Flow) -> tuple[Packet, Packet]:
+        source, target = pair
+        seen_as = self.nat.label(True) if self.nat else source.mac
+        return flow.packet(source.mac, target.mac), flow.reply().packet(target.mac, seen_as)
 
-    def _try(self, failed: Down, promised: bool, spec: str | None = None) -> tuple[bool, set[str]]:
-        """Whether the chain survives, and what its packets touched."""
+    def _try(
+        self, pair: Pair, flows: list[Flow], failed: Down, promised: bool, spec: str | None = None
+    ) -> tuple[bool, set[str]]:
+        """Whether the flows and their replies survive, and what they touched."""
         down, survived, touched = self.down | failed, True, set()
+        planned = (pair[0].node, pair[1].node) == (self.chain.source, self.chain.target)
         problems: dict[tuple[bool, str], Journey] = {}
-        for flow in self.flows:
-            for lane in range(self.lanes):
-                there, back = (
-                    self.walker.walk(sender, packet, down, lane=lane)
-                    for sender, packet in zip(self.ends, self._packets(flow), strict=True)
-                )
-                for forward, journey in ((True, there), (False, back)):
-                    touched |= journey.touched
+        for flow, lane in product(flows, range(self.lanes)):
+            there, back = (
+                self.walker.walk(sender, packet, down, lane=lane)
+                for sender, packet in zip(pair, self._packets(pair, flow), strict=True)
+            )
+            for forward, journey in ((True, there), (False, back)):
+                touched |= journey.touched
+                if promised:
+                    self.watched |= journey.noticed if failed else journey.touched
+                for problem in self._unsafe(journey, forward, pair[forward], down, strict=promised):
+                    problems.setdefault((forward, problem), journey)
+                if journey.ending != "delivered":
+                    survived = False
+                    if promised and journey.ending == "dropped" and not journey.plain:
+                        problems.setdefault((forward, "not delivered"), journey)
+            if there.ending == back.ending == "delivered":
+                if [visit[0] for visit in there.visits] != [visit[0] for visit in reversed(back.visits)]:
+                    survived = False
                     if promised:
-                        self.watched |= journey.noticed if failed else journey.touched
-                    for problem in self._unsafe(journey, forward, down, strict=promised):
-                        problems.setdefault((forward, problem), journey)
-                    if journey.ending != "delivered":
-                        survived = False
-                        if promised and journey.ending == "dropped" and not journey.plain:
-                            problems.setdefault((forward, "not delivered"), journey)
-                if there.ending == back.ending == "delivered":
-                    if [each[0] for each in there.visits] != [each[0] for each in reversed(back.visits)]:
-                        survived = False
-                        if promised:
-                            problems.setdefault((False, "replies cross other instances"), back)
-                    elif promised:
-                        worst = self.verdict.worst_delay_ms
-                        worst[self.name] = round(max(worst.get(self.name, 0.0), there.delay, back.delay), 6)
+                        problems.setdefault((False, "replies cross other instances"), back)
+                elif promised and planned:
+                    worst = self.verdict.worst_delay_ms
+                    worst[self.name] = round(max(worst.get(self.name, 0.0), there.delay, back.delay), 6)
         for (forward, problem), journey in problems.items():
             self._report(spec or (self._spec(failed) if failed else None), forward, problem, journey)
         return survived, touched
 
-    def _unsafe(self, journey: Journey, forward: bool, down: Down, strict: bool = False) -> Iterator[str]:
-        """What must never happen, whatever has failed."""
+    def _unsafe(
+        self, journey: Journey, forward: bool, receiver: Attachment | None, down: Down, strict: bool = False
+    ) -> Iterator[str]:
+        """What must never happen, whatever has failed. With no `receiver`, any host may get the packet."""
         if journey.plain:
             yield "leaks into plain forwarding"
             return
-        if journey.ending in ("looped", "copied", "punted"):
-            yield {"looped": "loops", "copied": "is duplicated", "punted": "goes to the controller"}[
-                journey.ending
-            ]
+        if journey.ending in _ENDINGS:
+            yield _ENDINGS[journey.ending]
             return
         stage_of = {seat.label(forward): stage for stage, seat in enumerate(self.seats)}
         met = []
@@ -196,38 +258,69 @@ class _ChainProof:
             yield "crosses its functions out of order"
         if journey.ending != "delivered":
             return
-        receiver = self.ends[forward]
-        if journey.host != receiver or journey.packet["eth_dst"] != receiver.mac or not self.placed.admitted:
+        astray = receiver and (journey.host != receiver or journey.packet["eth_dst"] != receiver.mac)
+        if astray or not self.placed.admitted:
             yield "is delivered where it should not be"
-        whole = strict and any(
+        intact = strict and any(
             needs.met(down)
             for _, needs in self.compiler.routing.options[self.name][: len(self.placed.routes)]
         )
         for stage, instances in enumerate(self.placed.stages):
-            if stage not in met and (whole or not self.open[stage]):
+            if stage not in met and (intact or not self.fails_open[stage]):
                 yield f"skips {self.plan.instances[instances[0]].function}"
 
-    def _check_strays(self) -> None:
-        """Fragments, and replies sent past a NAT, may be dropped but must not go by plain forwarding."""
-        for flow in self.flows:
-            for forward, each in ((True, flow), (False, flow.reply())):
-                sender, receiver = self.ends if forward else self.ends[::-1]
-                for packet in each.fragments(sender.mac, receiver.mac):
+    def _check_entrances(self, entrances: Entrances, ends: Pair | None) -> None:
+        """What the chain claims must not go plain from any port, whatever its MAC addresses are."""
+        for flow, forward in product(self.samples.claimed(), (True, False)):
+            sent = flow if forward else flow.reply()
+            frames = {"under another MAC address": _STRANGER, "in a broadcast frame": BROADCAST}
+            if ends:
+                frames = {"from another port": ends[forward].mac, **frames}
+            tries = [(how, sent.packet(_STRANGER, mac)) for how, mac in frames.items()]
+            if self.chain.match.protocol:
+                tries += [("as a fragment", packet) for packet in sent.fragments(_STRANGER, _STRANGER)]
+            for how, packet in tries:
+                if place := next(entrances.plain(packet), None):
+                    journey = self.walker.walk(Attachment(*place, _STRANGER), packet)
+                    self._report(None, forward, f"leaks into plain forwarding {how}", journey)
+
+    def _check_variants(self, pair: Pair, flows: list[Flow]) -> None:
+        """The limits of the match from both sides, fragments, and frames with other MAC addresses."""
+        source, target = pair
+        for flow in flows:
+            variants = list(self.samples.variants(flow, pair))
+            inside = [variant for variant in variants if self.samples.owns(variant, pair)]
+            self._try(pair, inside, Down(), promised=self._joined(pair))
+            for forward, sender, receiver in ((True, source, target), (False, target, source)):
+                sent = flow if forward else flow.reply()
+                for packet in sent.fragments(sender.mac, receiver.mac):
                     if (journey := self.walker.walk(sender, packet, self.down)).plain:
                         self._report(None, forward, "a fragment leaks into plain forwarding", journey)
-            source, target = self.ends
-            direct = self.walker.walk(target, flow.reply().packet(target.mac, source.mac), self.down)
-            for problem in self._unsafe(direct, False, self.down) if self.seen_as != source.mac else ():
-                self._report(None, False, problem, direct)
+                for mac in (_STRANGER, BROADCAST) if by_address(self.chain) else ():
+                    journey = self.walker.walk(sender, sent.packet(_STRANGER, mac), self.down)
+                    for problem in self._unsafe(journey, forward, receiver, self.down):
+                        self._report(None, forward, problem, journey)
+                for variant in variants:
+                    if variant not in inside and self.samples.unclaimed(variant, pair):
+                        packet = (variant if forward else variant.reply()).packet(sender.mac, receiver.mac)
+                        journey = self.walker.walk(sender, packet)
+                        if not journey.plain:
+                            self._report(None, forward, "takes traffic outside its match", journey)
+            if self.nat:  # a reply that is sent past the NAT may be dropped
+                direct = self.walker.walk(target, flow.reply().packet(target.mac, source.mac), self.down)
+                for problem in self._unsafe(direct, False, source, self.down):
+                    self._report(None, False, problem, direct)
+                outside = self.nat.nat_ipv4 if flow.version == 4 else self.nat.nat_ipv6
+                reply = replace(flow.reply(), dst=outside).packet(target.mac, self.nat.label(True))
+                if (journey := self.walker.walk(target, reply, self.down)).plain:
+                    self._report(None, False, "a reply to the NAT leaks into plain forwarding", journey)
 
-    def _check_alarms(self, touched: set[str]) -> None:
+    def _check_alarms(self, pair: Pair, flow: Flow, touched: set[str]) -> None:
         """A port that only looks dead must not cost a packet."""
-        for element in sorted(
-            each for each in touched - self.down if Element(each).kind in ("link", "instance")
-        ):
-            for forward, sender, packet in zip(
-                (True, False), self.ends, self._packets(self.flows[0]), strict=True
-            ):
+        for element in sorted(touched - self.down):
+            if Element(element).kind not in ("link", "instance"):
+                continue
+            for forward, sender, packet in zip((True, False), pair, self._packets(pair, flow), strict=True):
                 journey = self.walker.walk(sender, packet, self.down, alarms={element})
                 if journey.ending == "dropped":
                     self._report(
@@ -237,5 +330,5 @@ class _ChainProof:
     def _report(self, failure: str | None, forward: bool, problem: str, journey: Journey) -> None:
         direction = "forward" if forward else "reverse"
         violation = Violation(self.name, failure, direction, problem, tuple(journey.trail))
-        if violation not in self.verdict.violations[-4:]:
+        if violation not in self.verdict.violations[-16:]:
             self.verdict.violations.append(violation)

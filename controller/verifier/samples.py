@@ -1,50 +1,61 @@
-"""Packets that stand for a chain's traffic."""
+"""Packets that stand for a chain's traffic. They come from the scenario, never from the compiled rules."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from ipaddress import ip_address, ip_network
+from functools import cached_property
 from itertools import product
+from typing import Any
 
 from controller.rules.wiring import Attachment
-from controller.verifier.walk import Packet
-from placement.model.addressing import Host
-from placement.model.classifiers import precedence
-from placement.model.scenario import Chain, Match
+from controller.verifier.lookup import Packet
+from placement.model.classifiers import matches, port_ranges, precedence
+from placement.model.ends import ANYWHERE, claimed, ends_of
+from placement.model.prefixes import covers, network
+from placement.model.scenario import Chain, Match, Scenario
+from topologies.network import Network
 
+Pair = tuple[Attachment, Attachment]  # a host of a chain's source, and one of its target
+
+TAGGED = 0x1000  # OpenFlow sets this bit of `vlan_vid` for a frame with a tag
 _NUMBERS = {("tcp", 4): 6, ("tcp", 6): 6, ("udp", 4): 17, ("udp", 6): 17, ("icmp", 4): 1, ("icmp", 6): 58}
+_PROTOCOLS = ("udp", "tcp", "icmp")
+SOME_PORT, _SOME_VLAN = 40000, 4093
+_NO_NETWORK = Scenario(Network({}, {}), {}, {})
 
 
 @dataclass(frozen=True)
 class Flow:
+    """The headers of one packet, apart from its MAC addresses."""
+
     version: int
     protocol: str
     src: str
     dst: str
     src_port: int
     dst_port: int
+    vlan: int | None = None
 
     def reply(self) -> Flow:
-        return replace(self, src=self.dst, dst=self.src, src_port=self.dst_port, dst_port=self.src_port)
+        return Flow(self.version, self.protocol, self.dst, self.src, self.dst_port, self.src_port, self.vlan)
+
+    @cached_property
+    def exact(self) -> Match:
+        """The match that holds this flow alone."""
+        kinds: dict[str, Any] = {"protocol": self.protocol, "ip_version": self.version}
+        ports: dict[str, Any] = {"src_port": self.src_port, "dst_port": self.dst_port}
+        return Match(src=self.src, dst=self.dst, vlan=self.vlan, **kinds, **ports)
 
     def fits(self, match: Match) -> bool:
-        exact = (
-            (match.ip_version, self.version),
-            (match.protocol, self.protocol),
-            (match.src_port, self.src_port),
-            (match.dst_port, self.dst_port),
-        )
-        return all(wanted in (None, value) for wanted, value in exact) and all(
-            not prefix or ip_address(address) in ip_network(prefix)
-            for prefix, address in ((match.src, self.src), (match.dst, self.dst))
-        )
+        return matches(match, self.exact)
 
     def packet(self, src_mac: str, dst_mac: str) -> Packet:
         ports = {f"{self.protocol}_src": self.src_port, f"{self.protocol}_dst": self.dst_port}
         return {
             "eth_src": src_mac,
             "eth_dst": dst_mac,
+            "vlan_vid": 0 if self.vlan is None else TAGGED | self.vlan,
             "eth_type": 0x0800 if self.version == 4 else 0x86DD,
             f"ipv{self.version}_src": self.src,
             f"ipv{self.version}_dst": self.dst,
@@ -59,30 +70,154 @@ class Flow:
         return [first, {**later, "ip_proto": 44}] if self.version == 6 else [first]
 
 
-def flows(chain: Chain, rivals: Sequence[Chain], ends: tuple[Attachment, Attachment]) -> list[Flow]:
-    """For each IP version, a flow that the chain owns: it matches, and no rival that outranks it does."""
-    match, found = chain.match, []
-    above = [rival for rival in rivals if precedence(rival) > precedence(chain)]
-    named = {port for rival in above for port in (rival.match.src_port, rival.match.dst_port)}
-    free = next(port for port in range(40000, 65536) if port not in named)
-    for version in (match.ip_version,) if match.ip_version else (4, 6):
-        addresses = [
-            _addresses(end, prefix, version) for end, prefix in zip(ends, (match.src, match.dst), strict=True)
+def by_address(chain: Chain) -> bool:
+    """Whether the chain's traffic is known by IP address. Otherwise it is all that its two hosts exchange."""
+    return bool(chain.source_prefixes or chain.target_prefixes or chain.source_hosts or chain.target_hosts)
+
+
+def holds(prefixes: Sequence[str], host: Attachment) -> bool:
+    return any(covers(prefix, address) for address in host.addresses for prefix in prefixes)
+
+
+def flows(chain: Chain, rivals: Sequence[Chain], ends: Pair, scenario: Scenario = _NO_NETWORK) -> list[Flow]:
+    """For each IP version, a flow between the two hosts that the chain owns."""
+    return Samples(scenario, chain, rivals).owned(ends)
+
+
+class Samples:
+    """Chooses flows for one chain. It *owns* a flow that it claims, unless a rival outranks it there."""
+
+    def __init__(self, scenario: Scenario, chain: Chain, rivals: Sequence[Chain]) -> None:
+        self._scenario, self._chain, self._rivals = scenario, chain, rivals
+        self._claims: dict[str, list[Match]] = {}
+        # A tie can arise after two chains were accepted, when their ends prove to be the same hosts.
+        rank = precedence(chain)
+        self._above = [
+            rival for rival in rivals if precedence(rival) + (by_address(chain) or by_address(rival)) > rank
         ]
-        for protocol, src, dst in product(
-            [match.protocol] if match.protocol else ["udp", "tcp", "icmp"], *addresses
+
+    def owned(self, pair: Pair) -> list[Flow]:
+        """One flow for each IP version."""
+        match = self._chain.match
+        found = (
+            next((flow for flow in self._candidates(pair, version) if self.owns(flow, pair)), None)
+            for version in ((match.ip_version,) if match.ip_version else (4, 6))
+        )
+        return [flow for flow in found if flow]
+
+    def owns(self, flow: Flow, pair: Pair) -> bool:
+        return flow.fits(self._chain.match) and not any(
+            self._takes(rival, flow, pair) for rival in self._above
+        )
+
+    def unclaimed(self, flow: Flow, pair: Pair) -> bool:
+        return not any(self._takes(chain, flow, pair) for chain in (self._chain, *self._rivals))
+
+    def variants(self, flow: Flow, pair: Pair) -> Iterator[Flow]:
+        """Flows that differ from an owned one in one field, on both sides of each limit of the match."""
+        match = self._chain.match
+        if by_address(self._chain):
+            for src, dst in product(*(self._addresses(pair, side, flow.version) for side in (0, 1))):
+                if (src, dst) != (flow.src, flow.dst):
+                    yield replace(flow, src=src, dst=dst)
+        sources, targets = port_ranges(match)
+        for port in _around(*sources) - {flow.src_port} if match.src_port else ():
+            yield replace(flow, src_port=port)
+        for port in _around(*targets) - {flow.dst_port} if match.dst_port else ():
+            yield replace(flow, dst_port=port)
+        for protocol in _PROTOCOLS:
+            if protocol != flow.protocol and (protocol != "icmp" or not (match.src_port or match.dst_port)):
+                yield replace(flow, protocol=protocol)
+        yield replace(flow, vlan=(match.vlan or _SOME_VLAN) % 4094 + 1)
+        if match.vlan:
+            yield replace(flow, vlan=None)
+
+    def claimed(self) -> Iterator[Flow]:
+        """Flows at the corners of all that the chain claims, whether or not a host has their addresses."""
+        for claim in self._claimed(self._chain):
+            version = claim.ip_version or 4
+            sources, targets = (
+                network(prefix or ANYWHERE[version == 6]) for prefix in (claim.src, claim.dst)
+            )
+            low, high = zip(*port_ranges(claim), strict=True)
+            first = Flow(
+                version,
+                claim.protocol or "udp",
+                str(sources.network_address),
+                str(targets.network_address),
+                low[0] or SOME_PORT,
+                low[1] or SOME_PORT,
+                claim.vlan,
+            )
+            yield first
+            last = (str(sources.broadcast_address), str(targets.broadcast_address))
+            yield Flow(version, claim.protocol or "tcp", *last, *high, claim.vlan or _SOME_VLAN)
+            if claim.protocol is None:
+                yield replace(first, protocol="icmp")
+            for port in _inside(low[0], high[0]) if claim.src_port_last else ():
+                yield replace(first, src_port=port)
+            for port in _inside(low[1], high[1]) if claim.dst_port_last else ():
+                yield replace(first, dst_port=port)
+
+    def _claimed(self, chain: Chain) -> list[Match]:
+        if chain.name not in self._claims:
+            self._claims[chain.name] = claimed(chain, self._scenario)
+        return self._claims[chain.name]
+
+    def _takes(self, other: Chain, flow: Flow, pair: Pair) -> bool:
+        """Whether a chain claims the flow, which goes from the pair's first host to its second."""
+        for seen, (sender, receiver) in ((flow, pair), (flow.reply(), pair[::-1])):
+            if not seen.fits(other.match):
+                continue
+            if by_address(other):
+                taken = any(map(seen.fits, self._claimed(other)))
+            elif by_address(self._chain):
+                source, target = ends_of(other, self._scenario)
+                taken = holds(source.prefixes or ANYWHERE, sender) and holds(
+                    target.prefixes or ANYWHERE, receiver
+                )
+            else:
+                taken = (other.source == self._chain.source) == (seen is flow)
+            if taken:
+                return True
+        return False
+
+    def _candidates(self, pair: Pair, version: int) -> Iterator[Flow]:
+        match = self._chain.match
+        protocols = [match.protocol] if match.protocol else _PROTOCOLS
+        sources, targets = (self._addresses(pair, side, version) for side in (0, 1))
+        for protocol, src, dst, (src_port, dst_port) in product(
+            protocols, sources, targets, product(*self._ports)
         ):
-            flow = Flow(version, protocol, src, dst, match.src_port or free, match.dst_port or free)
-            if not any(
-                (flow if each.source == chain.source else flow.reply()).fits(each.match) for each in above
-            ):
-                found.append(flow)
-                break
-    return found
+            yield Flow(version, protocol, src, dst, src_port, dst_port, match.vlan)
+
+    @cached_property
+    def _ports(self) -> list[list[int]]:
+        """Source and destination ports to try: the usual one, then those just outside rivals' ranges."""
+        theirs = {limits for rival in self._above for limits in port_ranges(rival.match) if limits[0]}
+        beside = sorted({port for first, last in theirs for port in (first - 1, last + 1)} | {65535})
+        free = [port for port in (SOME_PORT, *beside) if not any(a <= port <= b for a, b in theirs)]
+        choices = []
+        for first, last in port_ranges(self._chain.match):
+            fitting = [port for port in (*free, first, last, *beside) if max(first, 1) <= port <= last]
+            choices.append(fitting[:1] if fitting[0] in free else list(dict.fromkeys(fitting)))
+        return choices
+
+    def _addresses(self, pair: Pair, side: int, version: int) -> list[str]:
+        chain = self._chain
+        within = (chain.match.src, chain.match.dst)[side] or ANYWHERE[version == 6]
+        own = [address for address in pair[side].addresses if covers(within, address)]
+        if by_address(chain):
+            prefixes = (chain.source_prefixes, chain.target_prefixes)[side]
+            return [address for address in own if any(covers(prefix, address) for prefix in prefixes)]
+        return [*own[:1], str(network(within).broadcast_address), str(network(within).network_address)]
 
 
-def _addresses(end: Attachment, prefix: str | None, version: int) -> list[str]:
-    host = Host(end.node, str(end.ipv4))
-    own = host.ipv4 if version == 4 else host.ipv6
-    within = ip_network(prefix or ("0.0.0.0/0" if version == 4 else "::/0"))
-    return [*([own] if ip_address(own) in within else []), str(within[-1]), str(within[0])]
+def _inside(first: int, last: int) -> set[int]:
+    """A range's ends, and both sides of each round number in it, which is where bit masks go wrong."""
+    rounded = {edge >> bits << bits for bits in range(16) for edge in (first + (1 << bits) - 1, last + 1)}
+    return {port for edge in (first, last, *rounded) for port in (edge - 1, edge) if first <= port <= last}
+
+
+def _around(first: int, last: int) -> set[int]:
+    return _inside(first, last) | {port for port in (first - 1, last + 1) if 0 < port <= 65535}

@@ -2,68 +2,102 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Set
+from collections.abc import Set
 from dataclasses import dataclass, field
-from functools import lru_cache
-from ipaddress import ip_address, ip_network
+from operator import attrgetter
 from typing import Any
 
 from controller.rules.bundle import Tables
 from controller.rules.model import CONTROLLER, IN_PORT, Action, Bucket, Group, Rule
-from controller.rules.pipeline import PLAIN
+from controller.rules.pipeline import CLASSIFY, NORMAL, PLAIN
 from controller.rules.wiring import Attachment, Wiring
+from controller.verifier.lookup import MatchIndex, Packet
 from placement.model.elements import Element
 from placement.model.plan import Plan
 from topologies.network import Network
 
-Packet = Mapping[str, Any]  # by OpenFlow field name
+__all__ = ["Cable", "Hop", "Journey", "Packet", "Walker", "is_guard"]
+
 _REMEMBERED = 10_000  # look-ups: more than one chain makes
-_INDEXED = ("in_port", "eth_dst", "eth_src")
+_GUARDED = (CLASSIFY, PLAIN)
+_PRIORITY = attrgetter("priority")
+
+
+@dataclass(frozen=True)
+class Cable:
+    """What a port leads to: the port at which a packet next enters a switch, or else hosts."""
+
+    elements: frozenset[str]  # what must work for a packet to get there
+    node: str
+    port: int
+    delay: float = 0.0
+    instance: tuple[str, bool] | None = None  # its name, and whether this is its forward side
+    hosts: tuple[Attachment, ...] = ()
+
+
+@dataclass
+class Hop:
+    """One pass of a packet through one switch."""
+
+    node: str
+    packet: Packet  # as it came in
+    decisions: list[tuple[int, Rule | None] | tuple[Group, int | None]] = field(default_factory=list)
+    outputs: list[int] = field(default_factory=list)
+    leaving: Packet = field(default_factory=dict)
 
 
 @dataclass
 class Journey:
+    """What became of a packet."""
+
     ending: str = "dropped"  # or delivered, looped, punted, copied
     host: Attachment | None = None
     packet: Packet = field(default_factory=dict)  # as it ended
-    plain: bool = False  # it reached plain forwarding
+    plain: bool = False  # it reached plain forwarding, and no guard stopped it there
     visits: list[tuple[str, str, bool]] = field(default_factory=list)  # instance, label, entered forwards
     trail: list[str] = field(default_factory=list)  # switches, and instances in brackets
     delay: float = 0.0
     touched: set[str] = field(default_factory=set)  # the elements whose failure could change it
     noticed: set[str] = field(default_factory=set)  # those behind the ports that it found dead
+    hops: list[Hop] = field(default_factory=list)  # only if asked for
 
 
-@dataclass(frozen=True)
-class _Cable:
-    """What a port leads to."""
+def is_guard(rule: Rule | None) -> bool:
+    """Whether a rule of PLAIN keeps a packet from plain forwarding.
 
-    elements: frozenset[str]
-    node: str
-    port: int
-    delay: float = 0.0
-    instance: tuple[str, bool] | None = None
-    host: Attachment | None = None
+    Matching nothing does not. The tables under test may lack plain forwarding, which the switches have.
+    """
+    return rule is not None and not rule.actions and rule.goto is None and rule.priority > NORMAL
 
 
 class Walker:
+    """Follows packets through a set of tables. A function is a wire from one of its ports to the other."""
+
     def __init__(self, network: Network, plan: Plan, wiring: Wiring, tables: Tables) -> None:
         self._tables = tables
         self._looked_up: dict[tuple[Any, ...], Rule | None] = {}
-        self._indexes: dict[str, dict[int, dict[tuple[str, ...], dict[tuple[Any, ...], list[Rule]]]]] = {}
-        self._cables = {(h.node, h.port): _Cable(frozenset(), h.node, h.port, host=h) for h in wiring.hosts}
+        self._indexes: dict[tuple[str, int], MatchIndex[Rule]] = {}
+        self._shared: dict[int, tuple[MatchIndex[Rule], set[int]]] = {
+            table: (MatchIndex(), set()) for table in _GUARDED
+        }
+        behind: dict[tuple[str, int], list[Attachment]] = {}
+        for host in wiring.hosts:
+            behind.setdefault((host.node, host.port), []).append(host)
+        self.cables = {
+            place: Cable(frozenset(), *place, hosts=tuple(hosts)) for place, hosts in behind.items()
+        }
         for name, link in network.links.items():
-            for near, far in ((link.a, link.b), (link.b, link.a)):
+            for near, far in ((link.a, link.b), (link.b, link.a)) if name in wiring.links else ():
                 elements = frozenset((Element.link(name), Element.switch(far)))
-                self._cables[near, wiring.port(link, near)] = _Cable(
+                self.cables[near, wiring.port(link, near)] = Cable(
                     elements, far, wiring.port(link, far), link.delay
                 )
         for name, instance in plan.instances.items():
             if ports := wiring.instances.get(name):
                 elements = frozenset((Element.instance(name), Element.server(instance.node)))
                 for forward, (near_port, far_port) in ((True, ports), (False, ports[::-1])):
-                    cable = _Cable(elements, instance.node, far_port, instance.delay, (name, forward))
-                    self._cables[instance.node, near_port] = cable
+                    cable = Cable(elements, instance.node, far_port, instance.delay, (name, forward))
+                    self.cables[instance.node, near_port] = cable
 
     def walk(
         self,
@@ -73,11 +107,15 @@ class Walker:
         *,
         alarms: Set[str] = frozenset(),
         lane: int = 0,
+        record: bool = False,
     ) -> Journey:
-        """Follow a packet. Elements in `alarms` look dead but work; `lane` is a select group's hash."""
+        """Follow a packet. Elements in `alarms` look dead but work; `lane` is a select group's hash.
+
+        With `record`, the journey's `hops` have each table's rule and each group's bucket.
+        """
         now = dict(packet)
         journey = Journey(packet=now, touched={Element.switch(sender.node)})
-        node, port, seen = sender.node, sender.port, set()
+        node, port, seen, hop = sender.node, sender.port, set(), None
         looks_dead = down | alarms if alarms else down
         if Element.switch(node) in down:
             return journey
@@ -85,17 +123,23 @@ class Walker:
         while (state := (node, port, now["eth_dst"], now["eth_src"])) not in seen:
             seen.add(state)
             now["in_port"] = port
-            outputs = self._pipeline(node, now, journey, looks_dead, lane)
+            if record:
+                hop = Hop(node, dict(now))
+                journey.hops.append(hop)
+            outputs = self._pipeline(node, now, journey, looks_dead, lane, hop)
+            if hop:
+                hop.outputs, hop.leaving = outputs, dict(now)
             if len(outputs) != 1 or outputs == [CONTROLLER]:
                 journey.ending = "copied" if len(outputs) > 1 else "punted" if outputs else "dropped"
                 return journey
-            cable = self._cables.get((node, outputs[0]))
+            cable = self.cables.get((node, outputs[0]))
             if cable is None or not cable.elements.isdisjoint(down):
                 return journey
             journey.touched |= cable.elements
             journey.delay += cable.delay
-            if cable.host:
-                journey.ending, journey.host = "delivered", cable.host
+            if cable.hosts:
+                addressed = (host for host in cable.hosts if host.mac == now["eth_dst"])
+                journey.ending, journey.host = "delivered", next(addressed, cable.hosts[0])
                 return journey
             if cable.instance:
                 journey.visits.append((cable.instance[0], now["eth_src"], cable.instance[1]))
@@ -105,13 +149,13 @@ class Walker:
         return journey
 
     def _pipeline(
-        self, node: str, packet: dict[str, Any], journey: Journey, dead: Set[str], lane: int
+        self, node: str, packet: dict[str, Any], journey: Journey, dead: Set[str], lane: int, hop: Hop | None
     ) -> list[int]:
         outputs: list[int] = []
 
         def live(bucket: Bucket) -> bool:
             if isinstance(bucket.watch, int):
-                cable = self._cables.get((node, bucket.watch))
+                cable = self.cables.get((node, bucket.watch))
                 if cable is None:
                     return False
                 journey.touched |= cable.elements
@@ -131,15 +175,22 @@ class Walker:
                     outputs.append(packet["in_port"] if value == IN_PORT else value)
 
         def chosen(group: Group) -> tuple[Bucket, ...]:
+            buckets = group.buckets
             if group.kind in ("all", "indirect"):
-                return group.buckets
-            start = lane % len(group.buckets) if group.kind == "select" and group.buckets else 0
-            return next(((each,) for each in group.buckets[start:] + group.buckets[:start] if live(each)), ())
+                return buckets
+            start = lane % len(buckets) if group.kind == "select" and buckets else 0
+            first = next(filter(live, buckets[start:] + buckets[:start]), None)
+            if hop:
+                hop.decisions.append((group, None if first is None else buckets.index(first)))
+            return () if first is None else (first,)
 
         table: int | None = 0
         while table is not None:
-            journey.plain |= table == PLAIN
             rule = self._lookup(node, table, packet)
+            if hop:
+                hop.decisions.append((table, rule))
+            if table == PLAIN and not is_guard(rule):
+                journey.plain = True
             if rule is None:
                 break
             apply(rule.actions)
@@ -154,38 +205,20 @@ class Walker:
         except KeyError:
             if len(self._looked_up) > _REMEMBERED:
                 self._looked_up.clear()
-            rule = self._looked_up[key] = self._search(node, table, packet)
+            fitting = self._index(node, table).find(packet)
+            if table in _GUARDED:
+                own = self._tables.get(node, {})
+                fitting = [rule for rule in fitting if own.get(rule.key) is rule]
+            rule = self._looked_up[key] = max(fitting, key=_PRIORITY, default=None)
             return rule
 
-    def _search(self, node: str, table: int, packet: Packet) -> Rule | None:
-        if node not in self._indexes:
-            self._index(node)
-        best = None
-        for names, rules in self._indexes[node].get(table, {}).items():
-            for rule in rules.get(tuple(packet[name] for name in names), ()):
-                if (best is None or rule.priority > best.priority) and (
-                    len(rule.match) == len(names)
-                    or all(_matches(packet.get(name), wanted) for name, wanted in rule.match)
-                ):
-                    best = rule
-        return best
-
-    def _index(self, node: str) -> None:
-        index = self._indexes[node] = {}
-        for rule in self._tables[node].values():
-            exact = {
-                name: value for name, value in rule.match if name in _INDEXED and not isinstance(value, tuple)
-            }
-            index.setdefault(rule.table, {}).setdefault(tuple(exact), {}).setdefault(
-                tuple(exact.values()), []
-            ).append(rule)
-
-
-@lru_cache(maxsize=4096)
-def _matches(value: Any, wanted: Any) -> bool:
-    if value is None or value == wanted:
-        return value is not None
-    if isinstance(wanted, tuple):
-        have, bits, mask = (int(each.replace(":", ""), 16) for each in (value, *wanted))
-        return have & mask == bits
-    return isinstance(wanted, str) and "/" in wanted and ip_address(value) in ip_network(wanted)
+    def _index(self, node: str, table: int) -> MatchIndex[Rule]:
+        """Every switch has the same guards, so the tables that hold them share one index among switches."""
+        if (node, table) not in self._indexes:
+            index, added = self._shared.get(table) or (MatchIndex(), set())
+            self._indexes[node, table] = index
+            for rule in self._tables.get(node, {}).values():
+                if rule.table == table and id(rule) not in added:
+                    added.add(id(rule))
+                    index.add(rule.match, rule)
+        return self._indexes[node, table]

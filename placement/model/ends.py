@@ -264,13 +264,15 @@ def unusable(chain: Chain, scenario: Scenario) -> str | None:
         )
     if not (source.prefixes and target.prefixes):
         return None
-    for claim in claims:
-        anywhere = ANYWHERE[claim.ip_version == 6]
-        shared = common(claim.src or anywhere, claim.dst or anywhere)
-        if shared and network(shared).num_addresses > 1:
+    at_switch = chain.source == chain.source_hosts or chain.target == chain.target_hosts
+    for version, anywhere in zip((4, 6), ANYWHERE, strict=True):
+        both = (common(c.src or anywhere, c.dst or anywhere) for c in claims if c.ip_version == version)
+        shared = ordered(filter(None, both))
+        # Several addresses of one named host are fine. Those of a switch belong to several hosts.
+        if any(network(prefix).num_addresses > 1 for prefix in shared) or (at_switch and len(shared) > 1):
             return (
-                f"both ends hold {shared}, so a packet between two hosts there could be a request or a "
-                "reply; use ends that do not overlap"
+                f"both ends hold {' and '.join(shared[:2])}, so a packet between two hosts there could be "
+                "a request or a reply; use ends that do not overlap"
             )
     if all(claim.src == claim.dst for claim in claims):
         return f"it can claim nothing: {source.text} and {target.text} are the same host"

@@ -122,9 +122,6 @@ def read_document(
     return scenario
 
 
-_read = read_document
-
-
 def parse_chain(name: str, data: object, scenario: Scenario) -> Chain:
     """One chain for `scenario`, from the mapping that a scenario file would have. Raises InputError.
 
@@ -178,7 +175,11 @@ def _assemble(fields: Fields, folder: Path, given: Draft | None, problems: Probl
         else:
             network, nodes = Network({}, {}), Declared("node", (), problems, discovered=True)
             for key in {"only", "regions"} & topology.lines.keys():
-                problems.add(*topology.at(key), "it needs a declared network; add `from` or `links`")
+                problems.add(
+                    topology.lines[key],
+                    f"topology.{key}",
+                    "it needs a declared network; add `from` or `links`",
+                )
         if discovered and network is not None:
             discovery = section.discovery()
     chains = {}

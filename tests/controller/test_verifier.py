@@ -30,7 +30,7 @@ def compiled(scenario=None):
 
 
 def problems(compiler, tables):
-    return {each.problem for each in verify(compiler, tables).violations}
+    return {violation.problem for violation in verify(compiler, tables).violations}
 
 
 def rewritten(tables, change):
@@ -41,7 +41,7 @@ def rewritten(tables, change):
 
     def group(old):
         return old._replace(
-            buckets=tuple(each._replace(actions=within(each.actions)) for each in old.buckets)
+            buckets=tuple(bucket._replace(actions=within(bucket.actions)) for bucket in old.buckets)
         )
 
     return {
@@ -116,7 +116,7 @@ def test_each_precomputed_move_follows_exactly_its_route(seed, detours):
         tables = compiler.tables([replace(bundle, route=number)])
         journey = send(compiler, tables, udp(9), chain="c0")
         assert tuple(name for name, *_ in journey.visits) == route.instances
-        assert tuple(each for each in journey.trail if not each.startswith("[")) == route.path
+        assert tuple(stop for stop in journey.trail if not stop.startswith("[")) == route.path
         assert verify(compiler, tables, depth=0).violations == []
 
 
@@ -200,10 +200,11 @@ def test_a_host_gains_nothing_by_forging_labels():
         for rules in tables.values()
         for rule in rules.values()
         for name, value in rule.match
-        if name == "eth_dst" and rule.table == pipeline.HOPS
+        if name == "eth_dst" and rule.table == pipeline.HOPS and value != pipeline.GROUP_ADDRESS
     }
     assert len(labels) > 10
-    assert {walker.walk(source, udp(9).packet(source.mac, label)).ending for label in labels} == {"dropped"}
+    for flow, ending in ((udp(9), "dropped"), (replace(udp(9), dst="10.9.9.9"), "punted")):
+        assert {walker.walk(source, flow.packet(source.mac, label)).ending for label in labels} == {ending}
 
 
 # Sabotage: each kind of wrong rule must be caught.
@@ -212,8 +213,8 @@ def test_a_host_gains_nothing_by_forging_labels():
 def test_missing_detours_are_caught_with_a_counterexample():
     compiler, tables = compiled()
     violations = verify(compiler, with_buckets(tables, lambda buckets: buckets[:1] + buckets[-1:])).violations
-    assert {each.problem for each in violations} == {"not delivered"}
-    assert next(each.path for each in violations if each.failure.startswith("link:west")) == ("west",)
+    assert {violation.problem for violation in violations} == {"not delivered"}
+    assert next(found.path for found in violations if found.failure.startswith("link:west")) == ("west",)
 
 
 def test_a_missing_last_resort_is_caught():
@@ -223,7 +224,7 @@ def test_a_missing_last_resort_is_caught():
             if rule.table == pipeline.HOPS:
                 bucket = ALWAYS.buckets[0]._replace(watch=rule.actions[-1][1], actions=rule.actions)
                 rules[key] = rule._replace(actions=(("group", Group("failover", (bucket,))),))
-    assert {each.failure.partition(" on ")[0] for each in verify(compiler, tables).violations} == {
+    assert {found.failure.partition(" on ")[0] for found in verify(compiler, tables).violations} == {
         "a false alarm"
     }
 
@@ -239,7 +240,9 @@ def test_packets_go_on_when_every_port_looks_dead():
 
 def test_a_turn_back_without_in_port_is_caught():
     compiler, tables = compiled()
-    naive = rewritten(tables, lambda actions: tuple(each for each in actions if each != ("output", IN_PORT)))
+    naive = rewritten(
+        tables, lambda actions: tuple(action for action in actions if action != ("output", IN_PORT))
+    )
     assert problems(compiler, naive) == {"not delivered"}
 
 
@@ -248,7 +251,11 @@ def test_a_skipped_function_is_caught():
     plan = compiler.routing.plan
     firewall, monitor = (stage[0] for stage in plan.chains["web"].stages)
     rules = tables[plan.instances[firewall].node]
-    after = {dict(rule.match).get("in_port"): rule for rule in rules.values() if rule.table == pipeline.PORTS}
+    after = {
+        dict(rule.match).get("in_port"): rule
+        for rule in rules.values()
+        if rule[:2] == (pipeline.PORTS, pipeline.NORMAL)
+    }
     leaving, skipping = (after[compiler.wiring.instances[name][1]] for name in (firewall, monitor))
     rules[leaving.key] = leaving._replace(actions=skipping.actions)
     assert "skips tm" in problems(compiler, tables)
@@ -261,11 +268,13 @@ def test_a_loop_is_caught():
     assert problems(compiler, tables) == {"loops"}
 
 
-def test_a_lost_classifier_is_caught_as_a_leak():
+def test_a_lost_classifier_is_caught_though_the_guards_stop_the_leak():
     compiler, tables = compiled()
     tables["west"] = {
         key: rule for key, rule in tables["west"].items() if key[0] != pipeline.CLASSIFY or not key[1]
     }
+    assert "not delivered" in problems(compiler, tables)
+    tables["west"] = {key: rule for key, rule in tables["west"].items() if rule.actions or rule.goto}
     assert "leaks into plain forwarding" in problems(compiler, tables)
 
 
@@ -281,10 +290,10 @@ def test_a_leak_into_another_chain_is_caught():
     scenario = diamond()
     dns = Chain("dns", "west", "east", ("tm",), match=Match("udp", dst_port=53))
     compiler, tables = compiled(replace(scenario, chains={**scenario.chains, "dns": dns}))
-    theirs = next(rule for rule in tables["west"].values() if ("udp_dst", 53) in rule.match)
+    theirs = next(rule for rule in tables["west"].values() if ("udp_dst", 53) in rule.match and rule.actions)
     thief = theirs._replace(priority=9999, match=fields(in_port=dict(theirs.match)["in_port"]))
     tables["west"][thief.key] = thief
-    assert any(each.startswith("leaks into tm-") for each in problems(compiler, tables))
+    assert any(problem.startswith("leaks into tm-") for problem in problems(compiler, tables))
 
 
 def test_the_command_prints_its_verdict_and_takes_a_saved_plan(tmp_path):

@@ -1,0 +1,188 @@
+"""The proof follows the scenario's ends and match. Each of its checks is shown to fail on sabotaged rules."""
+
+from dataclasses import replace
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from controller.rules import pipeline
+from controller.rules.chain import Style
+from controller.rules.compiler import Compiler
+from controller.rules.model import Rule, fields
+from controller.verifier.proof import compile_plan, verify
+from placement.model.classifiers import overlaps
+from placement.scenario_file import parse_scenario
+from placement.solve import solve
+from topologies.errors import InputError
+
+RANGE = {"protocol": "tcp", "dst_port": "80-1024"}
+TOPOLOGY = {
+    "from": "ring/5",
+    "nodes": {"s1": {"hosts": ["10.0.0.1", "10.0.0.11"]}, "s3": {"hosts": ["10.0.1.3", "10.0.1.4"]}},
+}
+
+
+def scenario_of(*chains):
+    functions = {
+        "fw": {"kind": "firewall"},
+        "nat": {"kind": "nat"},
+        "ids": {"kind": "ids", "fail_open": True},
+    }
+    named = {f"c{number}": {"through": ["fw"], **chain} for number, chain in enumerate(chains)}
+    return parse_scenario({"topology": TOPOLOGY, "functions": functions, "chains": named})
+
+
+def compiled(source, target, **match):
+    scenario = scenario_of({"from": source, "to": target, "match": match})
+    return compile_plan(scenario, solve(scenario))
+
+
+def problems(compiler, tables):
+    return {violation.problem for violation in verify(compiler, tables).violations}
+
+
+def without(tables, unwanted, only=None):
+    return {
+        node: {key: rule for key, rule in rules.items() if only not in (None, node) or not unwanted(rule)}
+        for node, rules in tables.items()
+    }
+
+
+def is_guard(rule):
+    return not rule.actions and rule.goto is None
+
+
+def compiled_for(compiler, **changes):
+    """The rules of a compiler that has misread the chain."""
+    chain = replace(compiler.scenario.chains["c0"], **changes)
+    return compile_plan(replace(compiler.scenario, chains={"c0": chain}), compiler.routing.plan)[1]
+
+
+ENDS = st.sampled_from(
+    ["s1", "s3", "h1_2", "h3", "h4", "10.0.0.0/24", "10.0.0.0/30", "10.0.1.0/24", "10.0.1.4"]
+)
+MATCHES = [
+    {},
+    RANGE,
+    {"protocol": "tcp", "dst_port": 443},
+    {"vlan": 7},
+    {"src": "10.0.0.0/28"},
+    {"ip_version": 6},
+]
+CHAINS = st.fixed_dictionaries(
+    {
+        "from": ENDS,
+        "to": ENDS,
+        "match": st.sampled_from(MATCHES),
+        "through": st.sampled_from([[], ["fw"], ["fw", "nat"], ["fw", "ids"]]),
+        "priority": st.integers(0, 1),
+    }
+)
+
+
+@given(st.lists(CHAINS, min_size=1, max_size=3))
+@settings(max_examples=120)
+def test_the_rules_for_any_ends_hold(chains):
+    try:
+        scenario = scenario_of(*chains)
+    except InputError:
+        return
+    if not overlaps(scenario) and all(chain.source and chain.target for chain in scenario.chains.values()):
+        assert verify(*compile_plan(scenario, solve(scenario))).violations == []
+
+
+@pytest.mark.parametrize("source", ["s1", "h1_2", "10.0.0.0/24"])
+def test_a_switch_with_no_guard_is_caught(source):
+    compiler, tables = compiled(source, "s3", **RANGE)
+    assert problems(compiler, tables) == set()
+    violations = verify(compiler, without(tables, is_guard, only="s4")).violations
+    assert {violation.path[0] for violation in violations} == {"s4"}
+    assert {violation.problem.removeprefix("leaks into plain forwarding ") for violation in violations} == {
+        "from another port",
+        "under another MAC address",
+        "in a broadcast frame",
+        "as a fragment",
+    }
+
+
+def test_a_broadcast_that_is_flooded_ahead_of_the_guards_is_caught():
+    compiler, tables = compiled("s1", "s3")
+    flood = Rule(pipeline.PLAIN, 999, fields(eth_dst=pipeline.GROUP_ADDRESS), (("output", 1), ("output", 2)))
+    tables["s1"][flood.key] = flood
+    assert problems(compiler, tables) == {"leaks into plain forwarding in a broadcast frame"}
+
+
+def test_a_port_where_no_host_has_spoken_is_checked():
+    compiler, _ = compiled("s1", "s3")
+    compiler = Compiler(compiler.routing, replace(compiler.wiring, edges=(("s2", 99),)), Style())
+    tables = compiler.tables([compiler.chain("c0")])
+    assert problems(compiler, tables) == set()
+    hole = Rule(pipeline.PLAIN, 999, fields(in_port=99), (("output", 1),))
+    tables["s2"][hole.key] = hole
+    assert "leaks into plain forwarding from another port" in problems(compiler, tables)
+
+
+def test_a_chain_whose_hosts_are_not_found_must_be_guarded_all_the_same():
+    compiler, _ = compiled("h1", "h3")
+    hosts = tuple(host for host in compiler.wiring.hosts if host.name != "h3")
+    compiler = Compiler(compiler.routing, replace(compiler.wiring, hosts=hosts), Style())
+    tables = compiler.tables([])
+    assert problems(compiler, tables) == set()
+    assert "leaks into plain forwarding in a broadcast frame" in problems(compiler, without(tables, is_guard))
+
+
+def test_rules_for_the_first_host_alone_are_caught_when_the_match_names_the_second():
+    compiler, _ = compiled("s1", "s3", src="10.0.0.11")
+    narrow = compiled_for(compiler, source_prefixes=(), target_prefixes=())
+    assert "leaks into plain forwarding from another port" in problems(compiler, narrow)
+
+
+def test_a_host_of_a_prefix_that_gets_no_rules_is_caught():
+    compiler, tables = compiled("10.0.0.0/24", "h3")
+    elsewhere = without(tables, lambda rule: rule.table == pipeline.CLASSIFY and rule.actions, only="s5")
+    assert {violation.path for violation in verify(compiler, elsewhere).violations} == {("s5",)}
+    second = without(tables, lambda rule: ("ipv4_dst", "10.0.0.11/32") in rule.match)
+    assert problems(compiler, second) == {"not delivered"}
+
+
+def test_delivery_to_another_host_of_the_prefix_is_caught():
+    compiler, tables = compiled("h3", "10.0.0.0/24")
+    for rules in tables.values():
+        by_match = {rule.match: rule for rule in rules.values()}
+        for key, rule in rules.items():
+            if ("ipv4_dst", "10.0.0.11/32") in rule.match:
+                other = fields(**dict(rule.match) | {"ipv4_dst": "10.0.0.1/32"})
+                rules[key] = rule._replace(actions=by_match[other].actions)
+    assert problems(compiler, tables) == {"is delivered where it should not be"}
+
+
+@pytest.mark.parametrize("source", ["s1", "h1"])
+@pytest.mark.parametrize(
+    ("change", "problem"),
+    [
+        ({"dst_port": 81}, "leaks into plain forwarding"),
+        ({"dst_port_last": 1023}, "leaks into plain forwarding"),
+        ({"dst_port": 79}, "takes traffic outside its match"),
+        ({"dst_port_last": 1025}, "takes traffic outside its match"),
+        ({"vlan": None}, "takes traffic outside its match"),
+        ({"vlan": 8}, "leaks into plain forwarding"),
+    ],
+)
+def test_a_match_that_is_off_by_one_is_caught(source, change, problem):
+    compiler, _ = compiled(source, "s3", vlan=7, **RANGE)
+    match = replace(compiler.scenario.chains["c0"].match, **change)
+    assert problem in problems(compiler, compiled_for(compiler, match=match))
+
+
+def test_a_hole_inside_a_range_is_caught():
+    compiler, tables = compiled("s1", "s3", **RANGE)
+    holed = without(tables, lambda rule: ("tcp_dst", (256, 0xFF00)) in rule.match)
+    assert "leaks into plain forwarding" in problems(compiler, holed)
+
+
+def test_rules_that_miss_tagged_frames_are_caught():
+    compiler, tables = compiled("s1", "s3")
+    tagged = Rule(pipeline.CLASSIFY, 60000, fields(vlan_vid=(0x1000, 0x1000)))
+    tables["s1"][tagged.key] = tagged
+    assert problems(compiler, tables) == {"not delivered"}
