@@ -1,0 +1,47 @@
+"""`backstop rules`."""
+
+from __future__ import annotations
+
+from itertools import groupby
+from typing import Annotated
+from urllib.parse import quote
+
+import typer
+
+from backstop.api_client import UrlOption
+from backstop.inspection import SavedPlan, ScenarioOption, ask, compiled
+from backstop.output import JsonFlag, print_json, say
+
+
+def rules(
+    switch: Annotated[str, typer.Argument(metavar="SWITCH", help="The switch's name.")],
+    chain: Annotated[str | None, typer.Option(metavar="NAME", help="Only this chain's rules.")] = None,
+    scenario: ScenarioOption = None,
+    saved: SavedPlan = None,
+    url: UrlOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Show a switch's rules, each with its chain, stage and purpose.
+
+    Example: backstop rules branch --scenario mininet_scenarios/scenarios/diamond.yaml
+    """
+    if scenario:
+        from controller.verifier.explain import explain_switch
+
+        answer = explain_switch(*compiled(scenario, saved), switch)
+    else:
+        answer = ask(url, saved, f"/api/switches/{quote(switch, safe='')}")
+    if chain is not None:
+        answer["rules"] = [rule for rule in answer["rules"] if chain in rule["chains"]]
+    if as_json:
+        print_json(answer)
+        return
+    if not answer["rules"]:
+        say(f"{switch} has no rules{'' if chain is None else f' for a chain named {chain}'}")
+    for (number, name), table in groupby(answer["rules"], lambda rule: (rule["table"], rule["table_name"])):
+        say(f"Table {number}, {name}", "bold")
+        for rule in table:
+            whose = [*rule["chains"], *([f"stage {rule['stage']}"] if rule["stage"] else [])]
+            count = "" if rule["packets"] is None else f" ({rule['packets']} packets)"
+            say(f"  {', '.join(whose)}{': ' if whose else ''}{rule['purpose']}{count}")
+            say(f"    priority {rule['priority']}, {rule['match']} → {rule['actions']}", "dim")

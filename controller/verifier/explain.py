@@ -1,0 +1,322 @@
+"""What each rule of a switch is for, and what a MAC address in a captured frame means."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from controller.rules import pipeline
+from controller.rules.bundle import Tables
+from controller.rules.chain import Style, functions_of, outer_nat, seats
+from controller.rules.compiler import Compiler
+from controller.rules.guards import guards, node_guards
+from controller.rules.model import ALWAYS, IN_PORT, Action, Key, Rule, groups_in
+from controller.rules.pipeline import CLASSIFY, HOPS, PLAIN, PORTS
+from controller.rules.wiring import Wiring
+from controller.verifier.walk import Cable, Walker
+from controller.verifier.wording import TABLE_NAMES, actions_text, fields_text, group_text
+from placement.model.addressing import Seat
+from placement.model.classifiers import precedence
+from placement.model.plan import Plan
+from placement.model.prefixes import covers
+from placement.model.routing import Routing
+from placement.model.scenario import Scenario
+from topologies.errors import InputError
+from topologies.hints import hint, quoted
+
+
+class _Use(NamedTuple):
+    """Whose packets a rule handles. `stage` is the function that they go to, from 1; None is a host."""
+
+    chain: str | None
+    stage: int | None = None
+    role: str = "route"  # or detour, check
+
+
+class _Label(NamedTuple):
+    """The stage that a service path label stands for. Stage 0 is the start of a check."""
+
+    chain: str
+    stage: int
+    forward: bool
+
+
+def explain_switch(
+    scenario: Scenario,
+    plan: Plan,
+    wiring: Wiring,
+    tables: Tables,
+    node: str,
+    packets: Mapping[Key, int] | None = None,
+) -> dict[str, Any]:
+    """A switch's rules in the order in which it tries them. `packets` are their counters, if known."""
+    if node not in tables:
+        raise InputError(f"unknown switch {quoted(node)}{hint(node, tables) if tables else ''}")
+    reader = _Reader(scenario, plan, wiring, tables)
+    rules = sorted(tables[node].values(), key=lambda rule: (rule.table, -rule.priority, str(rule.match)))
+    described = []
+    for rule in rules:
+        uses, purpose = reader.purpose(node, rule)
+        described.append(
+            {
+                "table": rule.table,
+                "table_name": TABLE_NAMES[rule.table],
+                "priority": rule.priority,
+                "match": fields_text(rule.match),
+                "actions": actions_text(rule.actions, rule.goto),
+                **_whose(uses),
+                "purpose": purpose,
+                "packets": None if packets is None else packets.get(rule.key),
+            }
+        )
+    groups = dict.fromkeys(group for rule in rules for group in groups_in(rule.actions))
+    return {"switch": node, "rules": described, "groups": list(map(group_text, groups))}
+
+
+def explain_label(
+    scenario: Scenario, plan: Plan, wiring: Wiring, tables: Tables, label: str
+) -> dict[str, Any]:
+    """What a MAC address means in this network. Its `kind` is None if it means nothing."""
+    digits = re.sub(r"[\s:.-]", "", label.lower())
+    if not re.fullmatch("[0-9a-f]{12}", digits):
+        raise InputError(f"{quoted(label)} is not a MAC address, such as 06:fe:e5:87:9c:0f")
+    address = bytes.fromhex(digits).hex(":")
+    kind, uses, text = _Reader(scenario, plan, wiring, tables).meaning(address)
+    return {"label": address, "kind": kind, **_whose(uses), "text": text}
+
+
+def _whose(uses: list[_Use]) -> dict[str, Any]:
+    """Chains may share a rule. `chain` and `stage` are set only where they are the same for all its uses."""
+    chains, stages = sorted({use.chain for use in uses if use.chain}), {use.stage for use in uses}
+    return {
+        "chain": chains[0] if len(chains) == 1 else None,
+        "chains": chains,
+        "stage": stages.pop() if len(stages) == 1 else None,
+    }
+
+
+def _outputs(actions: tuple[Action, ...]) -> Iterator[tuple[dict[str, Any], bool]]:
+    """Each way in which the actions may send a packet: the fields set and the port, and if it is a detour."""
+    plain = {name: value for name, value in actions if name != "group"}
+    if "output" in plain:
+        yield plain, False
+    for group in groups_in(actions):
+        for index, bucket in enumerate(group.buckets):
+            for fields, detour in _outputs(bucket.actions) if bucket.watch != ALWAYS else ():
+                yield plain | fields, detour or (index > 0 and group.kind == "failover")
+
+
+class _Reader:
+    """Labels are hashes, so their meaning is found by following the rules from where traffic enters."""
+
+    def __init__(self, scenario: Scenario, plan: Plan, wiring: Wiring, tables: Tables) -> None:
+        self.scenario, self.plan, self.wiring, self.tables = scenario, plan, wiring, tables
+        self.cables = Walker(scenario.network, plan, wiring, tables).cables
+        self.hosts = {host.mac: host for host in wiring.hosts}
+        self.labels: dict[str, _Label] = {}
+        for name in (name for name, placed in plan.chains.items() if placed.admitted):
+            start = Seat.of(name, functions_of(plan, name), -1)
+            for stage, seat in enumerate((start, *seats(plan, name))):
+                self.labels |= {
+                    seat.label(forward): _Label(name, stage, forward) for forward in (True, False)
+                }
+        self.hops = {
+            (node, rule.match[0][1]): rule
+            for node, rules in tables.items()
+            for rule in rules.values()
+            if rule.table == HOPS and len(rule.match) == 1
+        }
+
+    @cached_property
+    def _claims(self) -> dict[Key, list[str]]:
+        """The chains that each guard and classifier entry is for."""
+        compiler = Compiler(Routing(self.scenario, self.plan), self.wiring, Style())
+        found: dict[Key, list[str]] = {}
+        for name, chain in self.scenario.chains.items():
+            rules = guards(
+                chain, self.scenario, compiler.ends(name) if chain.source and chain.target else None
+            )
+            placed = (*node_guards(chain, self.scenario), *compiler.chain(name, refuse=True).entries)
+            for key in {rule.key for rule in (*rules, *(rule for _, rule in placed))}:
+                found.setdefault(key, []).append(name)
+        return found
+
+    def _following(
+        self, node: str, rule: Rule, entered: int | None
+    ) -> Iterator[tuple[Cable, dict[str, Any], bool]]:
+        for fields, detour in _outputs(rule.actions):
+            port = entered if fields["output"] == IN_PORT else fields["output"]
+            if cable := self.cables.get((node, port or 0)):
+                yield cable, fields, detour
+
+    @cached_property
+    def _hop_uses(self) -> dict[tuple[str, str], tuple[int, set[_Use]]]:
+        """For each hop that traffic can reach: the port at which it arrives, and whose traffic that is."""
+        found: dict[tuple[str, str], tuple[int, set[_Use]]] = {}
+        waiting = [
+            (node, rule, dict(rule.match).get("in_port"), use)
+            for node, rules in self.tables.items()
+            for rule in rules.values()
+            if rule.table != HOPS and rule.actions
+            for use in self._entry_uses(node, rule)
+        ]
+        while waiting:
+            node, rule, entered, use = waiting.pop()
+            for cable, fields, detour in self._following(node, rule, entered):
+                place = (cable.node, fields.get("eth_dst", ""))
+                if not (cable.instance or cable.hosts) and place in self.hops:
+                    onward = use._replace(role="detour") if detour else use
+                    uses = found.setdefault(place, (cable.port, set()))[1]
+                    if onward not in uses:
+                        uses.add(onward)
+                        waiting.append((cable.node, self.hops[place], cable.port, onward))
+        return found
+
+    def _goal(self, node: str, rule: Rule, entered: int | None) -> tuple[Cable, dict[str, Any]] | None:
+        """The instance or host that a rule leads to while nothing fails, and the addresses set on arrival."""
+        for _ in range(len(self.hops) + 1):
+            cable, fields, _ = next(self._following(node, rule, entered), (None, {}, False))
+            if cable is None:
+                return None
+            if cable.instance or cable.hosts:
+                return cable, fields
+            if (cable.node, fields.get("eth_dst")) not in self.hops:
+                return None
+            node, entered, rule = cable.node, cable.port, self.hops[cable.node, fields["eth_dst"]]
+        return None
+
+    def _towards(self, node: str, rule: Rule, entered: int | None) -> str:
+        goal = self._goal(node, rule, entered)
+        if goal is None:
+            return ""
+        cable, fields = goal
+        host = self.hosts.get(fields.get("eth_dst", ""))
+        name = cable.instance[0] if cable.instance else host and (host.name or host.ipv4)
+        return f" to {name or 'a host'} at {cable.node}"
+
+    def _entry_uses(self, node: str, rule: Rule) -> list[_Use]:
+        match = dict(rule.match)
+        if rule.table == PORTS:
+            if not (label := self.labels.get(match.get("eth_src", ""))):
+                return []
+            count = len(self.plan.chains[label.chain].stages)
+            stage = label.stage + 1 if label.forward else (label.stage or count + 1) - 1
+            role = "check" if "arp_op" in match else "route"
+            return [_Use(label.chain, stage if 1 <= stage <= count else None, role)]
+        if rule.table == PLAIN and rule.actions:
+            return [_Use(None)]
+        goal = self._goal(node, rule, match.get("in_port"))
+        if goal and goal[0].instance and (label := self.labels.get(goal[1].get("eth_src", ""))):
+            return [_Use(label.chain, label.stage)]
+        return list(map(_Use, self._claims.get(rule.key) or self._by_addresses(rule)))
+
+    def _by_addresses(self, rule: Rule) -> list[str]:
+        """The chains of a classifier entry for one receiver, where no function's label tells."""
+        match = dict(rule.match)
+        pair = [match.get(f"ipv4_{side}") or match.get(f"ipv6_{side}") for side in ("src", "dst")]
+        return [
+            name
+            for name, chain in self.scenario.chains.items()
+            if all(pair) and rule.table == CLASSIFY and rule.priority == 1 + precedence(chain)
+            for ends in (pair, pair[::-1])
+            if all(
+                any(covers(prefix, str(address)) for prefix in prefixes)
+                for address, prefixes in zip(
+                    ends, (chain.source_prefixes, chain.target_prefixes), strict=True
+                )
+            )
+        ]
+
+    def purpose(self, node: str, rule: Rule) -> tuple[list[_Use], str]:
+        match = dict(rule.match)
+        if rule.table == HOPS and len(match) == 1:
+            entered, uses = self._hop_uses.get((node, match["eth_dst"]), (None, set()))
+            return self._hop_purpose(list(uses), self._towards(node, rule, entered))
+        if match.get("eth_dst") == pipeline.GROUP_ADDRESS:
+            flooding = "flood broadcast and multicast along the spanning tree"
+            return [], flooding if rule.actions else "drop unicast packets that hide in a broadcast frame"
+        if rule.goto is not None:
+            onward = {CLASSIFY: "take in hosts' traffic", HOPS: "take in labelled traffic from a link"}
+            return [], onward.get(rule.goto, "pass on what no chain claims")
+        if rule.actions == pipeline.TO_CONTROLLER:
+            return [], _punt_purpose(match)
+        if rule.table == PORTS and match.get("arp_op") == 1:
+            return [], f"answer ARP for {match['arp_tpa'].partition('/')[0]}, with no need of the controller"
+        entering, towards = self._entry_uses(node, rule), self._towards(node, rule, match.get("in_port"))
+        if not rule.actions:
+            if rule.table == PORTS:
+                return entering, "drop: the chain has no way on" if entering else "drop"
+            return entering, "guard against a way round the chain"
+        if rule.table == PLAIN:
+            return [], f"plain forwarding{towards}"
+        if rule.table == CLASSIFY:
+            what = "neighbour discovery" if "icmpv6_type" in match else "the chain's traffic"
+            return entering, f"classify {what}, and send it{towards or ' on'}"
+        if "arp_op" in match:
+            return entering, f"send the controller's check of a route{towards or ' back'}"
+        tagged = " with a failure tag" if "eth_dst" in match else ""
+        return entering, f"send what leaves an instance{tagged}{towards or ' on'}"
+
+    def _hop_purpose(self, uses: list[_Use], towards: str) -> tuple[list[_Use], str]:
+        # Traffic says more than the checks that share its hops.
+        uses = [use for use in uses if use.role != "check"] or uses
+        roles = {use.role for use in uses}
+        if not uses:
+            return uses, f"hop{towards}, installed ahead and not in use"
+        if not any(use.chain for use in uses):
+            return uses, f"hop of plain forwarding{towards}"
+        what = "route" if "route" in roles else "detour" if "detour" in roles else "standby route or a check"
+        return uses, f"hop of a {what}{towards}"
+
+    def meaning(self, address: str) -> tuple[str | None, list[_Use], str]:
+        if (label := self.labels.get(address)) and label.stage:
+            function = functions_of(self.plan, label.chain)[label.stage - 1]
+            direction = "forward" if label.forward else "in reverse"
+            text = f"Chain {label.chain}, {direction}, at or just after stage {label.stage}, {function}."
+            return "stage", [_Use(label.chain, label.stage)], text
+        if label:
+            return "check", [_Use(label.chain)], f"The controller's check of chain {label.chain}."
+        if host := self.hosts.get(address):
+            return (
+                "host",
+                [],
+                f"The host {host.name or host.ipv4 or address}, at port {host.port} of {host.node}.",
+            )
+        for (node, hop), rule in self.hops.items():
+            if hop == address:
+                uses, purpose = self.purpose(node, rule)
+                chains = ", ".join(_whose(uses)["chains"])
+                return "hop", uses, f"Into {node}: a {purpose}{chains and f', for chain {chains}'}."
+        tagged = [
+            _Use(label.chain)
+            for rules in self.tables.values()
+            for match in (dict(rule.match) for rule in rules.values() if rule.table == PORTS)
+            if match.get("eth_dst") == address and (label := self.labels.get(match.get("eth_src", "")))
+        ]
+        if tagged:
+            return (
+                "failure",
+                tagged,
+                "A failure tag: the packet has met a failure, and now keeps away from it.",
+            )
+        for name, placed in self.plan.chains.items():
+            nat = outer_nat(self.scenario, self.plan, name, self.wiring) if placed.admitted else None
+            if nat and nat.label(True) == address:
+                return "stage", [_Use(name)], f"The NAT of chain {name}, as its target sees it."
+        if address == pipeline.CHAIN_MAC:
+            return "fixed", [], "The source of a packet that a chain delivers, where its end has many hosts."
+        if address == pipeline.CONTROLLER_MAC:
+            return "fixed", [], "The controller."
+        return None, [], "No host and no rule of the present plan has this address."
+
+
+def _punt_purpose(match: Mapping[str, Any]) -> str:
+    if match.get("arp_op") == pipeline.CHECK_OPCODE:
+        return "return a check to the controller"
+    if match.get("eth_type") == pipeline.LLDP:
+        return "give LLDP to the controller, which finds links with it"
+    if match.get("eth_type") == pipeline.ARP or "icmpv6_type" in match:
+        return "give address resolution to the controller"
+    return "give the controller its own frames" if match else "give the controller frames for unknown hosts"

@@ -1,0 +1,273 @@
+"""One packet's way, in words: which chain claims it, then each switch, rule, bucket and function."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Set
+from dataclasses import replace
+from typing import Any
+
+from controller.rules.bundle import Tables
+from controller.rules.chain import Style, functions_of, outer_nat, seats
+from controller.rules.compiler import Compiler, add_to
+from controller.rules.model import ALWAYS, Group, Rule
+from controller.rules.pipeline import CLASSIFY, HOPS, PLAIN
+from controller.rules.wiring import Attachment, Wiring
+from controller.verifier.question import Question, failed_elements, read_question
+from controller.verifier.walk import Cable, Hop, Journey, Walker
+from controller.verifier.wording import TABLE_NAMES, actions_text, fields_text, match_text
+from placement.model.classifiers import owner, precedence
+from placement.model.ends import missing, written
+from placement.model.plan import ChainPlan, Plan
+from placement.model.routing import Routing
+from placement.model.scenario import Match, Scenario
+
+Step = dict[str, Any]
+
+
+def trace(
+    scenario: Scenario,
+    plan: Plan,
+    wiring: Wiring,
+    tables: Tables,
+    down: Set[str] = frozenset(),
+    *,
+    source: str,
+    target: str,
+    protocol: str | None = None,
+    port: int | None = None,
+    vlan: int | None = None,
+    fail: str | None = None,
+) -> dict[str, Any]:
+    """Follow the first packet of a new connection through `tables`. Nothing is sent, and nothing changes.
+
+    With `fail`, the switches' own detours are tried first. If they lose the packet, the answer is its way
+    once the controller has moved the traffic. Raises InputError.
+    """
+    question = read_question(scenario, wiring, source, target, protocol, port, vlan)
+    tracer = _Tracer(scenario, plan, wiring, question)
+    steps = list(tracer.claim())
+    if fail:
+        failed = failed_elements(fail, scenario, plan, down)
+        down = frozenset(down) | failed
+        lost = ", ".join(sorted(failed)) or "nothing that forwards packets"
+        effect = "" if lost == fail else f" That takes down {lost}."
+        steps.append(_step("failure", None, f"Suppose {fail} has failed.{effect}"))
+    walker = Walker(scenario.network, plan, wiring, tables)
+    journey = tracer.walk(walker, down)
+    if fail and journey.ending == "dropped" and (healed := tracer.healed(tables, frozenset(down))):
+        after = Walker(scenario.network, plan, wiring, healed)
+        if (second := tracer.walk(after, down)).ending == "delivered":
+            text = (
+                f"The switches alone lose it at {journey.trail[-1]}, until the controller moves the traffic."
+            )
+            steps.append(_step("controller", None, f"{text} This is its way after that."))
+            walker, journey = after, second
+    steps += tracer.tell(walker, journey, down)
+    delivered = steps[-1]["kind"] == "delivered"
+    switches = [step["node"] for step in steps if step["kind"] == "switch"]
+    return {
+        "chain": tracer.chain and tracer.chain.name,
+        "delivered": delivered,
+        "reason": None if delivered else steps[-1]["text"],
+        "path": switches,
+        "functions": [step["instance"] for step in steps if step["kind"] == "function"],
+        "packet": question.as_json(),
+        "steps": steps,
+    }
+
+
+def _step(kind: str, node: str | None, text: str, **details: Any) -> Step:
+    return {"kind": kind, "node": node, "text": text, **details}
+
+
+def _host(host: Attachment) -> str:
+    return host.name or host.ipv4 or host.mac
+
+
+class _Tracer:
+    """Walks one question's packet, and words what happens to it."""
+
+    def __init__(self, scenario: Scenario, plan: Plan, wiring: Wiring, question: Question) -> None:
+        self.scenario, self.plan, self.wiring, self.question = scenario, plan, wiring, question
+        self.flow = question.flow  # as the functions see it, so a NAT changes it
+        claim = owner(scenario, self.flow.exact)
+        self.chain, self.forward = (claim[0] if claim else None), (not claim or claim[1])
+        self.placed = plan.chains.get(self.chain.name, ChainPlan()) if self.chain else ChainPlan()
+
+    def walk(self, walker: Walker, down: Set[str]) -> Journey:
+        sender, receiver, flow = self.question
+        return walker.walk(sender, flow.packet(sender.mac, receiver.mac), down, record=True)
+
+    def healed(self, tables: Tables, down: frozenset[str]) -> Tables | None:
+        """The tables with this packet's rules compiled again around `down`. None if it has no route."""
+        routing = Routing(self.scenario, self.plan)
+        compiler = Compiler(routing, self.wiring, Style())
+        if self.chain is None:
+            bundle = compiler.plain(self.question.receiver, down)
+        elif self.placed.admitted and (route := routing.moves(down).get(self.chain.name, 0)) is not None:
+            bundle = compiler.chain(self.chain.name, route, down)
+        else:
+            return None
+        healed = {node: dict(rules) for node, rules in tables.items()}
+        add_to(healed, bundle.rules(bundle.route))
+        return healed
+
+    def claim(self) -> Iterator[Step]:
+        sender, receiver, flow = self.question
+        port = "" if flow.protocol == "icmp" else f", port {flow.dst_port}"
+        tag = "" if flow.vlan is None else f", in VLAN {flow.vlan}"
+        ends = f"{_host(sender)} ({flow.src}) sends {flow.protocol.upper()} to {_host(receiver)} ({flow.dst})"
+        yield _step("packet", sender.node, f"{ends}{port}{tag}.")
+        if self.chain is None:
+            yield _step("chain", None, "No chain claims it, so it goes by plain forwarding.")
+        else:
+            source, target = written(self.chain)
+            how = "claims it" if self.forward else "claims it, in the reverse direction"
+            why = f"the chain leads from {source} to {target}, and matches {match_text(self.chain.match)}"
+            yield _step("chain", None, f"Chain {self.chain.name} {how}: {why}.")
+        for other in self.scenario.chains.values():
+            if other is self.chain:
+                continue
+            if self.chain and owner(self.scenario, flow.exact, [other]):
+                why = "has a lower priority" if other.priority < self.chain.priority else "is wider"
+                if precedence(other) < precedence(self.chain):
+                    yield _step("chain", None, f"Chain {other.name} matches it too, but {why}.")
+            elif not self.chain and owner(self.scenario, flow.exact, [replace(other, match=Match())]):
+                only = match_text(other.match)
+                yield _step("chain", None, f"Chain {other.name} joins these hosts, but matches only {only}.")
+
+    def tell(self, walker: Walker, journey: Journey, down: Set[str]) -> Iterator[Step]:
+        """The steps of a journey. The last is of kind `delivered` or `dropped`."""
+        if not journey.hops:
+            node = self.question.sender.node
+            yield _step("dropped", node, f"It is lost, because the sender's switch {node} is down.")
+            return
+        arrived = True
+        for hop in journey.hops:
+            if arrived:
+                port = hop.packet["in_port"]
+                yield _step("switch", hop.node, f"It enters {hop.node} at port {port}.", in_port=port)
+            yield from self._decisions(walker, hop)
+            cable = walker.cables.get((hop.node, hop.outputs[0])) if len(hop.outputs) == 1 else None
+            if cable is None or not cable.elements.isdisjoint(down):
+                yield _step("dropped", hop.node, self._why_lost(journey, hop, cable, down))
+                return
+            text = f"{hop.node} sends it out of port {hop.outputs[0]}, to {_far_end(cable)}."
+            yield _step("output", hop.node, text, port=hop.outputs[0])
+            arrived = cable.instance is None
+            if cable.instance:
+                name = cable.instance[0]
+                passes, text = self._function(name, hop.leaving["eth_src"])
+                yield _step("function", hop.node, text, instance=name)
+                if not passes:
+                    yield _step("dropped", hop.node, f"It is dropped by {name}.")
+                    return
+        if journey.host is None:
+            yield _step("dropped", journey.hops[-1].node, "It goes round in a loop.")
+        elif journey.host != self.question.receiver:
+            yield _step("dropped", journey.host.node, f"It reaches {_host(journey.host)}, the wrong host.")
+        else:
+            yield _step("delivered", journey.host.node, f"It is delivered to {_host(journey.host)}.")
+
+    def _decisions(self, walker: Walker, hop: Hop) -> Iterator[Step]:
+        for what, outcome in hop.decisions:
+            if isinstance(what, Group):
+                assert not isinstance(outcome, Rule)
+                text = _bucket_text(walker, hop.node, what, outcome)
+                yield _step("group", hop.node, text, group=what.kind, bucket=outcome)
+            elif isinstance(outcome, Rule):
+                match, name = fields_text(outcome.match), TABLE_NAMES[what]
+                text = f"Table {name}, priority {outcome.priority}, matches {match}: {self._effect(outcome)}."
+                actions = actions_text(outcome.actions, outcome.goto)
+                yield _step(
+                    "rule",
+                    hop.node,
+                    text,
+                    table=what,
+                    priority=outcome.priority,
+                    match=match,
+                    actions=actions,
+                )
+
+    def _effect(self, rule: Rule) -> str:
+        if rule.goto is not None:
+            return f"on to table {TABLE_NAMES[rule.goto]}"
+        if not rule.actions:
+            return "drop"
+        if rule.table == HOPS:
+            return "follow the label"
+        if rule.table == PLAIN:
+            return "plain forwarding"
+        return "into the chain" if rule.table == CLASSIFY else "on to the chain's next stop"
+
+    def _why_lost(self, journey: Journey, hop: Hop, cable: Cable | None, down: Set[str]) -> str:
+        if cable:
+            return f"It is lost at {hop.node}, because {' and '.join(sorted(cable.elements & down))} is down."
+        if journey.ending == "punted":
+            return f"{hop.node} has no way to the receiver, and hands it to the controller."
+        if journey.ending == "copied":
+            return f"{hop.node} floods it out of ports {', '.join(map(str, hop.outputs))}."
+        table, rule = next(step for step in reversed(hop.decisions) if not isinstance(step[0], Group))
+        if rule is None:
+            return f"It is dropped at {hop.node}: no rule of table {TABLE_NAMES[table]} matches it."
+        if self.chain is None:
+            return f"It is dropped at {hop.node}."
+        if reason := missing(self.chain) or self.placed.reason:
+            return f"It is dropped at {hop.node}, because chain {self.chain.name} is not carried: {reason}."
+        return f"It is dropped at {hop.node}: chain {self.chain.name} has no way on from here."
+
+    def _function(self, instance: str, label: str) -> tuple[bool, str]:
+        """Whether an instance passes the packet on, and what it does."""
+        function = self.scenario.functions[self.plan.instances[instance].function]
+        stage = self._stage(label)
+        who = f"{instance} ({function.kind}{'' if stage is None else f', stage {stage + 1}'})"
+        if function.kind == "firewall":
+            fitting = ((n, rule) for n, rule in enumerate(function.rules, 1) if self.flow.fits(rule.match))
+            number, rule = next(fitting, (0, None))
+            action = rule.action if rule else function.policy
+            why = f"by rule {number} ({match_text(rule.match)})" if rule else "by its policy"
+            return action == "accept", f"{who} {action}s it, {why}."
+        if function.kind == "nat" and not self.forward:
+            return False, f"{who} drops it: only the chain's source may open a connection."
+        if function.kind == "nat" and self.chain and stage is not None:
+            name = self.chain.name
+            kinds = [
+                self.scenario.functions[later].kind for later in functions_of(self.plan, name)[stage + 1 :]
+            ]
+            outermost = None if "nat" in kinds else outer_nat(self.scenario, self.plan, name, self.wiring)
+            seat = outermost or seats(self.plan, name)[stage]
+            self.flow = replace(self.flow, src=seat.nat_ipv4 if self.flow.version == 4 else seat.nat_ipv6)
+            return True, f"{who} changes its source address to {self.flow.src}."
+        if function.kind in ("monitor", "shaper"):
+            return True, f"{who} passes it on."
+        return True, f"{who} is taken to pass it on; that depends on what it holds."
+
+    def _stage(self, label: str) -> int | None:
+        own = seats(self.plan, self.chain.name) if self.chain and self.placed.admitted else []
+        return next((stage for stage, seat in enumerate(own) if seat.label(self.forward) == label), None)
+
+
+def _far_end(cable: Cable | None) -> str:
+    if cable is None:
+        return "nothing"
+    if cable.instance:
+        return cable.instance[0]
+    return " and ".join(map(_host, cable.hosts)) or cable.node
+
+
+def _bucket_text(walker: Walker, node: str, group: Group, chosen: int | None) -> str:
+    if chosen is None:
+        return f"A {group.kind} group has no live bucket."
+    if group.kind == "select":
+        return f"A select group hashes it to one of {len(group.buckets)} copies, here the first live one."
+    if group.buckets[chosen].watch == ALWAYS:
+        return "A failover group finds every port dead, and tries its first all the same."
+    dead = [
+        f"port {watch} to {_far_end(walker.cables.get((node, watch)))}"
+        if isinstance(watch, int)
+        else "a pool"
+        for watch, _ in group.buckets[:chosen]
+    ]
+    if dead:
+        return f"A failover group takes bucket {chosen + 1}, a detour, because {' and '.join(dead)} is dead."
+    return "A failover group takes bucket 1, whose port is live."
