@@ -11,7 +11,7 @@ export function freeBox(at, w, h, margin, taken, world) {
     sides.map(([dx, dy]) => ({ x: at.x + dx * (w / 2 + margin * far), y: at.y + dy * (h / 2 + margin * far), w, h })),
   );
   const covered = (box) => taken.reduce((sum, other) => sum + overlap(box, other) * (other.weight ?? 1), 0);
-  const costs = boxes.map((box, rank) => covered(box) + 5 * (w * h - overlap(box, world)) + rank * margin * 0.3);
+  const costs = boxes.map((box, rank) => covered(box) + 50 * (w * h - overlap(box, world)) + rank * margin * 0.3);
   return boxes[costs.indexOf(Math.min(...costs))];
 }
 
