@@ -65,12 +65,19 @@ def reserved(routing: Routing) -> dict[Arc, float]:
 
 def cost_of(routing: Routing) -> Cost:
     links, instances = routing.scenario.network.links, routing.plan.instances.values()
-    bandwidth = reserved(routing)
+    nodes, bandwidth = routing.scenario.network.nodes, reserved(routing)
+    priced_cpu = priced_bandwidth = None
+    if any(nodes[name].price != 1 for name in routing.scenario.network.servers):
+        priced_cpu = round(sum(instance.cpu * nodes[instance.node].price for instance in instances), 9)
+    if any(link.price != 1 for link in links.values()):
+        priced_bandwidth = round(sum(used * links[link].price for (link, _), used in bandwidth.items()), 9)
     return Cost(
         cpu=round(sum(each.cpu for each in instances), 9),
         nodes=len({each.node for each in instances}),
         bandwidth=round(sum(bandwidth.values()), 9),
         load=max((used / links[link].bandwidth for (link, _), used in bandwidth.items()), default=0.0),
+        priced_cpu=priced_cpu,
+        priced_bandwidth=priced_bandwidth,
     )
 
 

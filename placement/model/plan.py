@@ -78,10 +78,19 @@ class ChainPlan:
 
 @dataclass(frozen=True)
 class Cost:
+    """What a plan takes. The priced figures are None where every server, or every link, has price 1."""
+
     cpu: float = 0
     nodes: int = 0  # servers in use
     bandwidth: float = 0  # reserved, summed over links
     load: float = 0  # the fullest link's share
+    priced_cpu: float | None = None  # each core times its server's price
+    priced_bandwidth: float | None = None  # each Mbit/s times its link's price
+
+    def of(self, objective: str) -> float:
+        """The figure that an objective minimises."""
+        priced = {"cpu": self.priced_cpu, "bandwidth": self.priced_bandwidth}.get(objective)
+        return getattr(self, objective) if priced is None else priced
 
 
 @dataclass(frozen=True)

@@ -6,30 +6,80 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-import networkx as nx
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
 
 from placement.model.elements import Element
-from placement.model.scenario import Function
-from placement.model.tolerance import ROUNDING, SLACK, TOLERANCE
+from placement.model.scenario import Chain, Function
+from placement.model.tolerance import ROUNDING, TOLERANCE
 from placement.planner.design import Design
+from placement.planner.flows import Flows, least_rate
+from placement.planner.graph import BARRED, Floats
 from placement.planner.ledger import Ledger
 from placement.planner.search import Search
 from placement.planner.style import Style
 
-__all__ = ["fully_protected", "lower_bound"]
+__all__ = ["fully_protected", "least_cpu", "lower_bound", "most_admitted"]
 
 _MOST_REPLICAS = 8  # stopping here only weakens the bound
-_FLOW_ARCS = 20_000  # chains times arcs, beyond which flows take too long
 
 
 def lower_bound(ledger: Ledger, protect: bool) -> float:
     """Without `protect`, the other plans need survive nothing."""
-    designs = [each if protect else Design(each.chain, each.routes[:1]) for each in ledger.designs.values()]
-    bound = {"cpu": _cpu, "nodes": _nodes, "bandwidth": _bandwidth, "load": _load}
-    return round(bound[ledger.scenario.placement.objective](ledger, designs), 9)
+    objective = ledger.scenario.placement.objective
+    designs = [_to_match(design, protect) for design in ledger.designs.values()]
+    if objective == "bandwidth":
+        bound = Flows(ledger, protect).quick_bandwidth()
+    elif objective == "load":
+        bound = max(_loads(ledger, designs, protect and not ledger.shared_bandwidth), default=0.0)
+        bound = Flows(ledger, protect).attainable(bound)
+    else:
+        bound = (
+            _cpu(ledger, designs, ledger.graph.server_price)
+            if objective == "cpu"
+            else _nodes(ledger, designs)
+        )
+    return round(bound, 9)
+
+
+def least_cpu(ledger: Ledger, design: Design, protect: bool) -> float:
+    """A bound on the priced CPU of one chain, if it had the network to itself."""
+    return _cpu(ledger, [_to_match(design, protect)], ledger.graph.server_price)
+
+
+def _to_match(design: Design, protect: bool) -> Design:
+    return design if protect else Design(design.chain, design.routes[:1])
+
+
+def most_admitted(empty: Ledger, chains: Sequence[Chain], tolls: tuple[Floats, Floats] | None) -> int:
+    """A bound on how many of the chains fit together.
+
+    Put any price on each arc and on each server's resources. The admitted chains cannot pay more than the whole
+    network is worth, and each pays at least for its cheapest path and its fewest replicas.
+    """
+    graph, scenario = empty.graph, empty.scenario
+    if tolls is None:
+        tolls = np.zeros(len(graph.arcs)), np.zeros(empty.capacity.shape)
+        tolls[1][0] = 1.0
+    arcs, servers = tolls
+    best_server = _best_server(empty)
+    least = []
+    for chain in chains:
+        price = 0.0
+        if arcs.any():
+            distances, _ = graph.distances(arcs, [chain.source])
+            price = least_rate(scenario, chain) * distances[0, graph.number[chain.target]]
+        for function in (scenario.functions[name] for name in dict.fromkeys(chain.through)):
+            up = best_server * (1.0 if chain.reduced_capacity else function.availability)
+            count = (
+                1
+                if function.fail_open or empty.shares(function)
+                else _enough(1, up, (chain.availability or 0.0) - ROUNDING)
+            )
+            by_server = empty.demand(function, (function.cpu,)) @ servers
+            price += count / function.max_chains * by_server[empty.hosts(function.name)].min(initial=BARRED)
+        least.append(price)
+    worth = arcs @ graph.bandwidth + (servers[servers > 0] * empty.capacity[servers > 0]).sum()
+    return int(np.searchsorted(np.cumsum(sorted(least)), worth * (1 + TOLERANCE) + TOLERANCE, side="right"))
 
 
 def fully_protected(ledger: Ledger, alone: Ledger) -> bool:
@@ -40,18 +90,11 @@ def fully_protected(ledger: Ledger, alone: Ledger) -> bool:
             if ledger.graph.separates(element, chain.source, chain.target):
                 continue
             if unit := next((unit for unit in design.units if unit.element == element), None):
-                if chain.reduced_capacity or _room(alone, unit.function).sum() > 1:
+                if chain.reduced_capacity or alone.room(unit.function).sum() > 1:
                     return False
             elif not chain.ordered or not Search(alone, chain, Style("cpu")).rules_out([element]):
                 return False
     return True
-
-
-def _room(ledger: Ledger, function: Function) -> np.ndarray:
-    """How many instances of the function each server would hold if it held nothing else."""
-    demand = ledger.demand(function, (function.cpu,))
-    fits = (ledger.capacity[demand > 0] + SLACK) / demand[demand > 0, None]
-    return np.where(ledger.hosts(function.name), np.floor(fits.min(axis=0, initial=1e9)), 0)
 
 
 def _survives_servers(design: Design) -> bool:
@@ -77,17 +120,25 @@ def _replicas(design: Design, function: Function, needed: float, best_server: fl
             all(unit.element not in design.fatal for unit in own),
             best_server * function.availability,
         )
-    count = 1 + survives
+    return _enough(1 + survives, up, needed), survives
+
+
+def _enough(count: int, up: float, needed: float) -> int:
+    """The fewest independent replicas, from `count` on, of which one is up for a share `needed` of the time."""
     while count < _MOST_REPLICAS and 1 - (1 - up) ** count < needed:
         count += 1
-    return count, survives
+    return count
 
 
-def _cpu(ledger: Ledger, designs: Sequence[Design]) -> float:
-    scenario = ledger.scenario
-    best_server = max(
-        (scenario.network.nodes[name].availability for name in ledger.graph.servers), default=1.0
-    )
+def _best_server(ledger: Ledger) -> float:
+    nodes = ledger.scenario.network.nodes
+    return max((nodes[name].availability for name in ledger.graph.servers), default=1.0)
+
+
+def _cpu(ledger: Ledger, designs: Sequence[Design], prices: Floats) -> float:
+    scenario, best_server = ledger.scenario, _best_server(ledger)
+    lowest = np.sort(prices)[:2].tolist() or [1.0]
+    cheapest, second = lowest[0], lowest[-1]
     total = 0.0
     wanted: dict[str, list[tuple[int, bool, bool]]] = defaultdict(list)
     for design in designs:
@@ -100,9 +151,15 @@ def _cpu(ledger: Ledger, designs: Sequence[Design]) -> float:
                 wanted[function.name].append((count, survives, survives and _survives_servers(design)))
             else:
                 private.append((function, count))
-        total += _cheapest(private, 0.0 if chain.reduced_capacity else needed)
+                if survives and _survives_servers(design):  # one replica is not on the cheapest server
+                    total += function.cpu * (second - cheapest)
+        total += cheapest * _cheapest(private, 0.0 if chain.reduced_capacity else needed)
     for name, users in wanted.items():
-        total += scenario.functions[name].cpu * _shared_instances(ledger, scenario.functions[name], users)
+        total += (
+            cheapest
+            * scenario.functions[name].cpu
+            * _shared_instances(ledger, scenario.functions[name], users)
+        )
     return total
 
 
@@ -145,60 +202,21 @@ def _nodes(ledger: Ledger, designs: Sequence[Design]) -> float:
             twice = _survives_servers(design) and not all(functions[name].fail_open for name in through)
             least = max(least, 1 + twice)
     held = np.cumsum([0.0, *sorted(ledger.capacity[0], reverse=True)])
-    return max(least, int(np.searchsorted(held, _cpu(ledger, designs) - TOLERANCE)))
+    return max(
+        least, int(np.searchsorted(held, _cpu(ledger, designs, np.ones(len(ledger.hosted))) - TOLERANCE))
+    )
 
 
-def _least_rate(ledger: Ledger, design: Design) -> float:
-    factors = (ledger.scenario.functions[name].compression for name in design.chain.through)
-    return design.chain.bandwidth * math.prod(min(1.0, factor) for factor in factors)
-
-
-def _bandwidth(ledger: Ledger, designs: Sequence[Design]) -> float:
-    graph = ledger.graph
-    size = len(graph.nodes)
-    links = csr_array((np.ones(len(graph.arcs)), (graph.tail, graph.head)), shape=(size, size))
-    ends = sorted({end for design in designs for end in (design.chain.source, design.chain.target)})
-    rows = dijkstra(links, indices=[graph.number[end] for end in ends], unweighted=True)
-    hops = dict(zip(ends, rows, strict=True))
-    total = 0.0
-    for design in designs:
-        chain = design.chain
-        least = hops[chain.source][graph.number[chain.target]]
-        if chain.source != chain.target and len(designs) * len(graph.arcs) <= _FLOW_ARCS:
-            least = max(least, _two_paths(ledger, design))
-        via = (hops[chain.source] + hops[chain.target])[graph.server_nodes]
-        # A route may cross an arc twice, and then reserves it twice.
-        least = max([least, *(via[ledger.hosts(name)].min() for name in chain.through)])
-        total += float(least) * _least_rate(ledger, design)
-    return total
-
-
-def _two_paths(ledger: Ledger, design: Design) -> int:
-    """The fewest arcs in two paths that have only the design's single points of failure in common."""
-    chain, flows = design.chain, nx.MultiDiGraph()
-    for node in ledger.graph.nodes:
-        flows.add_edge((node, "in"), (node, "out"), capacity=1 + (Element.switch(node) in design.fatal))
-    for link, tail, head in ledger.graph.arcs:
-        common = Element.link(link) in design.fatal  # each of the two paths pays half
-        flows.add_edge((tail, "out"), (head, "in"), capacity=1 + common, weight=2 - common)
-    flows.nodes[chain.source, "out"]["demand"], flows.nodes[chain.target, "in"]["demand"] = -2, 2
-    return math.ceil(nx.min_cost_flow_cost(flows) / 2)
-
-
-def _load(ledger: Ledger, designs: Sequence[Design]) -> float:
-    return max(_loads(ledger, designs), default=0.0)
-
-
-def _loads(ledger: Ledger, designs: Sequence[Design]) -> Iterator[float]:
+def _loads(ledger: Ledger, designs: Sequence[Design], protect: bool) -> Iterator[float]:
     """The links at a node must carry what starts there, and what ends there."""
     adjacent = ledger.scenario.network.adjacent
     demand: dict[tuple[int, str], float] = defaultdict(float)
     for design in designs:
         if design.chain.source == design.chain.target:
             continue
-        rate = _least_rate(ledger, design)
+        rate = least_rate(ledger.scenario, design.chain)
         for side, node in enumerate((design.chain.source, design.chain.target)):
-            twice = all(Element.link(link.name) not in design.fatal for link in adjacent[node])
+            twice = protect and all(Element.link(link.name) not in design.fatal for link in adjacent[node])
             widths = sorted((link.bandwidth for link in adjacent[node]), reverse=True)
             demand[side, node] += rate * (1 + twice)
             yield rate / widths[twice]

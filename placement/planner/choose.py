@@ -44,7 +44,7 @@ def score(ledger: Ledger, chains: Iterable[Chain], protect: bool) -> Score:
         crowding = int(np.count_nonzero(ledger.reserved / ledger.graph.bandwidth > cost.load - SLACK))
     ties = (crowding, cost.cpu, cost.bandwidth, round(delay, 9), cost.nodes)
     unprotected = [exposed[priority] for priority in sorted(exposed, reverse=True)]
-    return Score(sorted(refused, reverse=True), unprotected, getattr(cost, objective), ties)
+    return Score(sorted(refused, reverse=True), unprotected, cost.of(objective), ties)
 
 
 def best_design(ledger: Ledger, chain: Chain, style: Style, start: Start = NOTHING) -> Design | None:

@@ -114,6 +114,12 @@ class Design:
         return frozenset.intersection(*(route.elements for route in self.routes))
 
     @cached_property
+    def exposure(self) -> frozenset[str]:
+        """`fatal` with each unit named by its function, so that two designs can be compared."""
+        names = {unit.element: Element.instance(unit.function.name) for unit in self.routes[0].units}
+        return frozenset(names.get(element, element) for element in self.fatal)
+
+    @cached_property
     def _order(self) -> list[tuple[ServicePath, bool]]:
         fails_open = any(unit.function.fail_open for unit in self.routes[0].units)
         return [(self.routes[number], bypass) for number, bypass in route_order(len(self.routes), fails_open)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from itertools import pairwise
+from itertools import count, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,11 +16,20 @@ from placement.model.elements import Element
 from placement.model.plan import Leg
 from topologies.network import Network
 
-__all__ = ["BARRED", "Floats", "Graph", "Layers", "cheap_in_time"]
+__all__ = ["BARRED", "Floats", "Graph", "Ints", "Layers", "adjacency", "cheap_in_time"]
 
 Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
 BARRED = 1e30  # finite, so that zero times it is zero
 _REACH = 1e20
+
+
+def adjacency(tail: Ints, head: Ints, size: int) -> tuple[Ints, csr_array]:
+    """A matrix of these edges for SciPy, and the order in which its `data` takes their weights."""
+    order = np.argsort(tail, kind="stable")
+    starts = np.searchsorted(tail[order], np.arange(size + 1)).astype(np.int32)
+    # Built from its three arrays, the matrix keeps parallel links apart and does not add them up.
+    return order, csr_array((np.ones(len(tail)), head[order].astype(np.int32), starts), shape=(size, size))
 
 
 class Graph:
@@ -41,6 +50,10 @@ class Graph:
         self.arc_delays = [link.delay for link in links for _ in range(2)]
         self.delay = np.array(self.arc_delays, dtype=float)
         self.bandwidth = np.array([link.bandwidth for link in links], dtype=float).repeat(2)
+        self.arc_price = np.array([link.price for link in links], dtype=float).repeat(2)
+        self.server_price = np.array([network.nodes[name].price for name in self.servers], dtype=float)
+        self.links_priced = bool((self.arc_price != 1).any())
+        self.servers_priced = bool((self.server_price != 1).any())
 
         self.elements: list[str] = [Element.link(link.name) for link in links]
         self.elements += [Element.switch(name) for name in self.nodes]
@@ -50,6 +63,7 @@ class Graph:
         self.arc_switch = len(links) + self.head
         self.first_server = len(links) + len(self.nodes)
         self.crossed = [(Element.link(link), Element.switch(head)) for link, _, head in self.arcs]
+        self.unit_numbers = count()  # so that designs can move between the ledgers of one network
         self._layers: dict[int, Layers] = {}
         self._parts: dict[str, NDArray[np.int32]] = {}
 
@@ -74,11 +88,22 @@ class Graph:
             self._layers[stages] = Layers(self, stages)
         return self._layers[stages]
 
+    def distances(self, weights: Floats, ends: Sequence[str]) -> tuple[Floats, NDArray[np.int32]]:
+        """From each of `ends`, the distance to every node and the node before it. Arcs have `weights`."""
+        order, matrix = self._adjacency
+        matrix.data = weights[order]
+        starts = [self.number[end] for end in ends]
+        return dijkstra(matrix, indices=starts, return_predecessors=True, limit=_REACH)  # type: ignore[no-any-return]
+
+    @cached_property
+    def _adjacency(self) -> tuple[Ints, csr_array]:
+        return adjacency(self.tail, self.head, len(self.nodes))
+
     def leg(self, start: str, arcs: Sequence[int]) -> Leg:
         return Leg((start, *(self.arcs[arc][2] for arc in arcs)), tuple(self.arcs[arc][0] for arc in arcs))
 
     def separates(self, element: str, source: str, target: str) -> bool:
-        """Whether every route between two nodes needs the element."""
+        """Whether every path between two nodes needs the element."""
         number = self.element.get(element, self.first_server)
         if number >= self.first_server:
             return False
@@ -114,12 +139,7 @@ class Layers:
         heads = [graph.head + layer * size for layer in range(stages + 1)]
         tail = np.concatenate(tails + [graph.server_nodes + first * size for first, _ in self.runs])
         head = np.concatenate(heads + [graph.server_nodes + end * size for _, end in self.runs])
-        self._order = np.argsort(tail, kind="stable")
-        total = (stages + 1) * size
-        starts = np.searchsorted(tail[self._order], np.arange(total + 1)).astype(np.int32)
-        # Built from its three arrays, the matrix keeps parallel links apart and does not add them up.
-        entries = (np.ones(len(tail)), head[self._order].astype(np.int32), starts)
-        self._matrix = csr_array(entries, shape=(total, total))
+        self._order, self._matrix = adjacency(tail, head, (stages + 1) * size)
 
     def shortest(self, weights: Floats, source: str, target: str) -> list[int] | None:
         """The edges of the lightest path from the source in the first layer to the target in the last."""

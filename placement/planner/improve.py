@@ -1,8 +1,7 @@
-"""A first plan, and its improvement by taking a few related chains out and putting them back."""
+"""Local search: take a few related chains out of a plan, and put them back differently."""
 
 from __future__ import annotations
 
-import logging
 import random
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,12 +11,11 @@ import numpy as np
 from placement.model.elements import Element
 from placement.model.scenario import Chain
 from placement.model.tolerance import SLACK
-from placement.planner.choose import Score, admit, score
+from placement.planner.choose import admit, score
 from placement.planner.design import Design
 from placement.planner.ledger import Ledger
 from placement.planner.protect import NOTHING, Start
 from placement.planner.style import Style
-from placement.solvers.budget import Budget
 
 __all__ = ["Improver"]
 
@@ -25,47 +23,30 @@ _MOST_MOVED = 10
 
 
 class Improver:
-    def __init__(self, ledger: Ledger, style: Style, budget: Budget) -> None:
-        self._ledger, self._style, self._budget = ledger, style, budget
-        self.chains = sorted(ledger.scenario.chains.values(), key=lambda chain: -chain.priority)
-        self._random = random.Random(ledger.scenario.placement.seed)
-        self.hopeless: set[str] = set()  # they do not fit even with the network to themselves
-        self.strayed = False  # a change for the worse has been let stand since the last `restore`
+    """Local moves on the plan in a ledger. A move that makes the plan worse is undone."""
 
-    def construct(self, alone: Ledger) -> None:
-        """Place every chain that fits. `alone`, an empty ledger, tells the hopeless from the crowded out."""
-        ledger, hopeless = self._ledger, self.hopeless
-        for number, chain in enumerate(self.chains):
-            if number and number % 1000 == 0:
-                logging.getLogger("backstop.progress").info("auto: %d of %d chains", number, len(self.chains))
-            if self._budget.stop.is_set():
-                break
-            if not admit(ledger, chain, self._style):
-                if admit(alone, chain, replace(self._style, protect=False)):
-                    alone.remove(chain.name)
-                else:
-                    hopeless.add(chain.name)
-        self.chains = [chain for chain in self.chains if chain.name not in hopeless]
+    def __init__(self, ledger: Ledger, style: Style) -> None:
+        self._ledger, self._style = ledger, style
+        self.chains: list[Chain] = []  # those that it may move, the most important first
+        self._random = random.Random(ledger.scenario.placement.seed)
+        self.strayed = False  # a change that loses on ties has been kept since the last `restore`
+
+    def make_room(self) -> None:
+        """If chains are refused, admit all first and protect them afterwards."""
         # One chain's protection must not cost another its place.
         for style in (
             replace(self._style, objective="cpu"),
             replace(self._style, objective="bandwidth", links_first=False),
         ):
-            if self._refused() and self._budget.left:
+            if self._refused():
                 self._rebuild(self.chains, [style] * len(self.chains), admit_first=True)
 
     def _refused(self) -> list[Chain]:
         return [chain for chain in self.chains if chain.name not in self._ledger.designs]
 
-    def score(self) -> Score:
-        return score(self._ledger, self.chains, self._style.protect)
-
     def restore(self, designs: dict[str, Design]) -> None:
         self.strayed = False
-        for name in list(self._ledger.designs):
-            self._ledger.remove(name)
-        for design in designs.values():
-            self._ledger.add(design)
+        self._ledger.restore(designs)
 
     def step(self, wander: bool) -> bool:
         """One attempt, and whether it gained. With `wander`, it stands even if it loses on ties."""
@@ -152,10 +133,10 @@ class Improver:
                 ledger, chain, replace(style, protect=style.protect and not admit_first), start
             )
             start = NOTHING
-            if (refusals and not before.refused) or not self._budget.left:
+            if refusals and not before.refused:
                 break
         for chain, style in zip(chains, styles, strict=True):
-            if admit_first and chain.name in ledger.designs and self._budget.left:
+            if admit_first and chain.name in ledger.designs:
                 self._protect(chain, replace(style, objective=self._style.objective))
         after = score(ledger, chains, self._style.protect)
         if after[:3] > before[:3] or (after > before and not wander):

@@ -18,6 +18,7 @@ from placement.model.tolerance import TOLERANCE
 from placement.planner.choose import admit, best_design
 from placement.planner.convert import Reader, Writer
 from placement.planner.design import Design, ServicePath, Unit
+from placement.planner.layouts import admit_by_layout
 from placement.planner.ledger import Ledger
 from placement.planner.protect import Start, shortfall
 from placement.planner.refusal import why_refused
@@ -61,7 +62,7 @@ def replan(
         if chain.name not in change.earlier:
             change.admit(chain)
     result = change.result(avoid)
-    if plan.shared_bandwidth and check(scenario, result):
+    if result.shared_bandwidth and check(scenario, result):
         # Shared reservations depend on who moves where, so that moving one chain can overfill another's link.
         change = _Change(scenario, plan, down, keep)
         for name in wanted & scenario.chains.keys():
@@ -71,6 +72,8 @@ def replan(
 
 
 class _Change:
+    """One call of `replan`: the earlier plan in a ledger, and what has become of each changed chain."""
+
     def __init__(self, scenario: Scenario, plan: Plan, down: Set[str], keep: Set[str]) -> None:
         self._scenario, self._plan = scenario, plan
         # The plan may come from a user's strategy, with options that only it knows.
@@ -81,7 +84,9 @@ class _Change:
             replace(scenario, placement=replace(scenario.placement, options=ours)), AutoOptions
         )
         self._style = options.style(scenario)
-        ledger = self._ledger = Ledger(scenario, options.share_standbys, down)
+        self._shares_bandwidth = plan.shared_bandwidth or options.share_bandwidth
+        ledger = Ledger(scenario, options.share_standbys, down, share_bandwidth=options.share_bandwidth)
+        self._ledger = ledger
         self._reader = Reader(ledger, plan)
         self._notes: dict[str, tuple[str, ...]] = {}
         self._held: dict[str, list[Unit]] = {}
@@ -106,7 +111,7 @@ class _Change:
             self.unplaced.add(chain.name)
 
     def _credit_shared_bandwidth(self) -> None:
-        """The ledger adds up every chain's reservation. Give back what the plan saves by sharing them."""
+        """Give back what the plan saves by sharing reservations, beyond what the ledger has counted."""
         ledger = self._ledger
         chains = {name: placed for name, placed in self._plan.chains.items() if name in ledger.designs}
         ledger.bandwidth += ledger.reserved
@@ -124,11 +129,7 @@ class _Change:
         ):
             return
         for design in sorted(ledger.designs.values(), key=lambda each: -each.chain.priority)[::-1]:
-            if (
-                any(ledger.free[:, ledger.graph.slot[unit.node]].min() < -TOLERANCE for unit in design.units)
-                or any(ledger.reserved[arc] > ledger.bandwidth[arc] * (1 + TOLERANCE) for arc in design.load)
-                or any(map(self._overbooked, design.units))
-            ):
+            if not ledger.fits(design) or any(map(self._overbooked, design.units)):
                 self.unplaced.add(ledger.remove(design.chain.name).chain.name)
 
     def _overbooked(self, unit: Unit) -> bool:
@@ -152,9 +153,25 @@ class _Change:
         return not dead and down.isdisjoint((Element.switch(unit.node), Element.server(unit.node)))
 
     def admit(self, chain: Chain) -> None:
-        self._notes[chain.name] = ()
-        if not admit(self._ledger, chain, self._style, Start(units=self._own(chain))):
-            self._reasons[chain.name] = why_refused(self._ledger, chain)
+        """Place a chain as a new one. If it ran before, it prefers the instances that hold its connections."""
+        ledger, self._notes[chain.name] = self._ledger, ()
+        if {chain.source, chain.target} <= ledger.graph.number.keys():
+            held = ledger.hold(self._survivors(chain))
+            admitted = bool((ledger.free > -TOLERANCE).all()) and admit(
+                ledger, chain, self._style, Start(units=self._own(chain))
+            )
+            ledger.release(held)
+            if not admitted and held:  # they may have been in its way
+                admitted = admit(ledger, chain, self._style, Start(units=self._own(chain)))
+            if admitted or admit_by_layout(ledger, chain, self._style):
+                return
+        self._reasons[chain.name] = why_refused(ledger, chain)
+
+    def _survivors(self, chain: Chain) -> list[Unit]:
+        """The chain's instances in the earlier plan that are alive, and that no chain uses now."""
+        before = self._plan.chains.get(chain.name, ChainPlan())
+        units = dict.fromkeys(self._reader.unit(name) for route in before.routes for name in route.instances)
+        return [unit for unit in units if unit and unit not in self._ledger.users and self._alive(unit)]
 
     def revive(self, chain: Chain, active: Route | None) -> None:
         """Cut a chain down to a live route. Its other live instances wait for `protect`."""
@@ -193,8 +210,7 @@ class _Change:
     def _has_room(self, design: Design) -> bool:
         ledger = self._ledger
         ledger.add(design)
-        fits = all(ledger.reserved[arc] <= ledger.bandwidth[arc] * (1 + TOLERANCE) for arc in design.load)
-        fits &= bool((ledger.free > -TOLERANCE).all()) and all(
+        fits = ledger.fits(design) and all(
             sum(unit not in each.triggers for each in ledger.users[unit].values()) <= unit.function.max_chains
             for unit in design.units
         )
@@ -219,7 +235,9 @@ class _Change:
                 chains[name] = plan.chains[name]
         status: Status = "feasible" if ledger.designs or not chains else "infeasible"
         draft = replace(plan, status=status, instances=writer.instances(plan.instances), chains=chains)
-        return self._with_figures(replace(draft, gap=None, bound=None))
+        return self._with_figures(
+            replace(draft, gap=None, bound=None, shared_bandwidth=self._shares_bandwidth)
+        )
 
     def _with_figures(self, draft: Plan) -> Plan:
         """Only a chain that was placed again, or that waits for a shared standby, can have new figures."""

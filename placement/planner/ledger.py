@@ -4,30 +4,50 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Set
-from itertools import count
+from collections.abc import Callable, Hashable, Iterable, Mapping, Set
 
 import numpy as np
 
 from placement.analysis.availability.contention import Standby, promise
 from placement.model.plan import Cost
 from placement.model.scenario import Function, Scenario
+from placement.model.tolerance import SLACK, TOLERANCE
 from placement.planner.design import Design, Unit
 from placement.planner.graph import Floats, Graph
+from placement.planner.shared_bandwidth import SharedBandwidth
 
-__all__ = ["Ledger"]
+__all__ = ["Ledger", "Meter"]
 
 _WAITING_PER_SEAT = 8  # more would save little, and make each newcomer slower to check
 _STATES = 512
 
 
+class Meter:
+    """Counts work in shortest paths, or steps of like size. Unlike time, that is the same on every run."""
+
+    def __init__(self) -> None:
+        self.work = 0
+        self.expired: Callable[[], bool] = lambda: False
+
+    def spend(self, work: int = 1) -> None:
+        """Count a step that is about to be taken. Raises TimeoutError if the search must end."""
+        self.work += work
+        if self.expired():
+            raise TimeoutError
+
+
 class Ledger:
+    """The designs of the chains placed so far, and the capacity that they leave."""
+
     def __init__(
         self,
         scenario: Scenario,
         share_standbys: bool | None,
         down: Set[str] = frozenset(),
         graph: Graph | None = None,
+        *,
+        share_bandwidth: bool = False,
+        meter: Meter | None = None,
     ) -> None:
         self.scenario, self.share_standbys, self.down = scenario, share_standbys, down
         self.graph = graph = graph or Graph(scenario.network)
@@ -49,11 +69,22 @@ class Ledger:
         self.designs: dict[str, Design] = {}
         self.users: dict[Unit, dict[str, Design]] = {}
         self.vacant: dict[str, dict[Unit, None]] = defaultdict(dict)  # by function: may take another chain
-        self.work = 0  # in shortest paths or the like; unlike time, it is the same on every run
+        self.meter = meter or Meter()
+        self.shared_bandwidth = SharedBandwidth(len(graph.arcs)) if share_bandwidth else None
         self._wanted = Counter(name for chain in scenario.chains.values() for name in set(chain.through))
         self._held: set[Unit] = set()
         self._promises: dict[str, float] = {}
-        self._serial = count()
+
+    def empty(self) -> Ledger:
+        """A ledger of the same network with no chain in it."""
+        return Ledger(self.scenario, self.share_standbys, self.down, self.graph, meter=self.meter)
+
+    def restore(self, designs: Mapping[str, Design]) -> None:
+        """Hold these designs and no others."""
+        for name in list(self.designs):
+            self.remove(name)
+        for design in designs.values():
+            self.add(design)
 
     def hosts(self, function: str) -> Floats:
         """Whether each server may run the function."""
@@ -68,13 +99,12 @@ class Ledger:
         )
 
     def new_element(self) -> str:
-        return f"unit:{next(self._serial)}"
+        return f"unit:{next(self.graph.unit_numbers)}"
 
     def add(self, design: Design) -> None:
         name = design.chain.name
         self.designs[name] = design
-        for arc, rate in design.load.items():
-            self.reserved[arc] += rate
+        self._reserve(design, 1)
         for unit in design.units:
             self._start(unit)
             self.users[unit][name] = design
@@ -83,12 +113,33 @@ class Ledger:
     def remove(self, name: str) -> Design:
         design = self.designs.pop(name)
         self._promises.pop(name, None)
-        for arc, rate in design.load.items():
-            self.reserved[arc] -= rate
+        self._reserve(design, -1)
         for unit in design.units:
             del self.users[unit][name]
             self._changed(unit)
         return design
+
+    def _reserve(self, design: Design, times: int) -> None:
+        if self.shared_bandwidth:
+            self.shared_bandwidth.count(design, times)
+        for arc, rate in design.load.items():
+            if self.shared_bandwidth:
+                self.reserved[arc] = self.shared_bandwidth.reserved(arc)
+            else:
+                self.reserved[arc] += times * rate
+
+    def fits(self, design: Design) -> bool:
+        """Whether the servers and links that a design in the ledger uses are within their capacity."""
+        slots = self.graph.slot
+        return all(self.free[:, slots[unit.node]].min() >= -TOLERANCE for unit in design.units) and all(
+            self.reserved[arc] <= self.bandwidth[arc] * (1 + TOLERANCE) for arc in design.load
+        )
+
+    def room(self, function: Function) -> Floats:
+        """How many more instances of the function each server has room for."""
+        demand = self.demand(function, (function.cpu,))
+        fits = (self.free[demand > 0] + SLACK) / demand[demand > 0, None]
+        return np.where(self.hosts(function.name), np.floor(fits.min(axis=0, initial=1e9)).clip(0), 0)
 
     def hold(self, units: Iterable[Unit]) -> list[Unit]:
         """Keep units running without users. Returns those that were not held already."""
@@ -195,7 +246,7 @@ class Ledger:
             unit: self.standby(unit, design.chain.name) for unit in contested
         }
         promised = promise(design.options, standbys, self.graph.odds)
-        self.work += len(promised.routes) ** 2 // 25 + bool(contested)
+        self.meter.work += len(promised.routes) ** 2 // 25 + bool(contested)
         return promised.figure(self.graph.odds, _STATES).value
 
     def margin(self, name: str) -> float:
@@ -208,9 +259,14 @@ class Ledger:
         return self._promises[name] - design.chain.availability
 
     def cost(self) -> Cost:
+        graph, cpu = self.graph, self.capacity[0] - self.free[0]
         return Cost(
-            cpu=round(float((self.capacity[0] - self.free[0]).sum()), 9) + 0.0,
+            cpu=round(float(cpu.sum()), 9) + 0.0,
             nodes=len(self.hosted) - self.hosted.count(0),
             bandwidth=round(float(self.reserved.sum()), 9) + 0.0,
             load=round(float((self.reserved / self.graph.bandwidth).max(initial=0.0)), 12),
+            priced_cpu=round(float(cpu @ graph.server_price), 9) + 0.0 if graph.servers_priced else None,
+            priced_bandwidth=round(float(self.reserved @ graph.arc_price), 9) + 0.0
+            if graph.links_priced
+            else None,
         )

@@ -1,4 +1,4 @@
-"""One chain's routes: a primary, a route round each single failure, then more until it meets its target."""
+"""One chain's routes: a primary, a route around each single failure, then more until it meets its target."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from placement.model.tolerance import SLACK
 from placement.planner.cuts import Cuts
 from placement.planner.design import Design, ServicePath, Unit
 from placement.planner.ledger import Ledger
-from placement.planner.search import Search
+from placement.planner.search import Layout, Search
 from placement.planner.style import Style
 
 __all__ = ["NOTHING", "Start", "place", "shortfall"]
@@ -31,6 +31,8 @@ class Start:
     routes: Sequence[ServicePath] = ()  # to keep where they still fit
     pinned: bool = False  # the first of them carries traffic, and stays the primary
     units: Collection[Unit] = ()  # running, and better than any others
+    layout: Layout = ()  # if given, the chain uses no other units
+    persist: bool = False  # keep adding routes even when the target looks too far
 
 
 NOTHING = Start()
@@ -82,14 +84,16 @@ def _harmed(ledger: Ledger, design: Design, contested: Sequence[Unit], start: St
 
 
 class _Draft:
+    """One attempt at a design. It adopts routes one at a time, and then drops those that it does not need."""
+
     def __init__(
         self, ledger: Ledger, chain: Chain, style: Style, start: Start, refused: Collection[Unit]
     ) -> None:
         self._ledger, self._chain, self._style = ledger, chain, style
         self._start, self._refused = start, refused
-        self._search = Search(ledger, chain, style, start.units)
+        self._search = Search(ledger, chain, style, start.units, start.layout)
         self._allowed = 1.0 if chain.availability is None else 1 - chain.availability
-        self._work_limit = ledger.work + _MOST_WORK
+        self._work_limit = ledger.meter.work + _MOST_WORK
         self._random = random.Random(style.seed)
         self._hopeless: list[frozenset[str]] = []  # no route does without all of such a set
         self._found: dict[frozenset[str], ServicePath] = {}
@@ -171,12 +175,13 @@ class _Draft:
         avoid = self._blame()
         dear: list[tuple[float, frozenset[str], ServicePath]] = []
         for cut in cuts:
-            if floor > self._allowed and (not self._style.best_effort or down <= max(_NEAR * floor, SLACK)):
+            near = 1 / _NEAR if self._start.persist else _NEAR  # `floor` is only an estimate
+            if floor > self._allowed and (not self._style.best_effort or down <= max(near * floor, SLACK)):
                 return None
             goal = self._allowed if floor <= self._allowed else _NEAR * floor
             if dear and floor + sum(chance for chance, _, _ in dear) > goal:
                 break  # free routes alone cannot be enough
-            if self._ledger.work > self._work_limit:
+            if self._ledger.meter.work > self._work_limit:
                 break
             route = self._round(cut.elements, avoid)
             if route is not None and search.price(route) == 0:
@@ -232,7 +237,9 @@ class _Draft:
 
     def _fastest_first(self, design: Design) -> Design:
         routes = design.routes
-        if self._start.pinned:
+        if (
+            self._start.pinned or self._ledger.shared_bandwidth
+        ):  # there, another primary needs other reservations
             return design
         free = len(routes)
         if self._start.units or self._style.links_first or self._ledger.contested(design):

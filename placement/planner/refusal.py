@@ -21,19 +21,58 @@ from placement.planner.choose import best_design
 from placement.planner.cuts import Cuts
 from placement.planner.design import Design
 from placement.planner.graph import Floats
+from placement.planner.layouts import out_of_reach
 from placement.planner.ledger import Ledger
 from placement.planner.protect import shortfall
+from placement.planner.search import Search
 from placement.planner.style import Style
 from placement.solvers.obstacles import obstacle
 
-__all__ = ["why_refused"]
+__all__ = ["what_ran_out", "why_impossible", "why_refused"]
 
 _BARE = Style("cpu", protect=False)
 _SHORT = Style("bandwidth", protect=False)
 
 
+def why_impossible(empty: Ledger, chain: Chain) -> str | None:
+    """Why the chain cannot fit even with the network to itself. None unless that is proved."""
+    if cause := obstacle(empty.scenario, chain if chain.ordered else replace(chain, through=())):
+        return cause
+    if chain.availability is None:
+        return None
+    opening = f"{chain.availability:.15g} is out of reach"
+    if design := best_design(empty, replace(chain, availability=None), Style("cpu")):
+        search = Search(empty, chain, _BARE)
+        unavoidable = {
+            element
+            for element in sorted(design.fatal & empty.graph.element.keys())
+            if empty.graph.separates(element, chain.source, chain.target)
+            or (chain.ordered and search.rules_out([element]))
+        }
+        if cause := _ceiling(empty, replace(design, chain=chain), unavoidable, "it cannot do without"):
+            return f"{opening}: {cause}"
+    return opening if out_of_reach(empty, chain) else None
+
+
+def what_ran_out(ledger: Ledger, chain: Chain) -> str:
+    """A quick reason for refusing a chain that fits when it has the network to itself."""
+    route = Search(ledger, chain, _BARE).find()
+    if route is not None:
+        return "no room was found beside the other chains for the backups that its target needs"
+    with _lifted(ledger.free):
+        route = Search(ledger, chain, _BARE).find()
+    if route is None:
+        return f"the other chains leave no route with {chain.bandwidth:g} Mbit/s of bandwidth for it"
+    return "the servers are too full: no room was found for it beside the other chains"
+
+
 def why_refused(ledger: Ledger, chain: Chain) -> str:
+    """The limit that binds, and what would fit. This takes many searches."""
     for end in (chain.source, chain.target):
+        if end not in ledger.graph.number:
+            return (
+                f"its end switch {end} is not in the network" if end else "one of its ends has not been found"
+            )
         if Element.switch(end) in ledger.down:
             return f"its end switch {end} is down"
     best = best_design(ledger, chain, replace(_BARE, best_effort=True))
@@ -42,11 +81,16 @@ def why_refused(ledger: Ledger, chain: Chain) -> str:
     if not shortfall(ledger, best):
         return "the search ended before it found room; with a time limit it goes on"
     # No other limit matters if the network's own shape rules the target out.
-    fixed = {each for each in best.fatal if ledger.graph.separates(each, chain.source, chain.target)}
-    cause = _ceiling(ledger, best, fixed)
-    remedies = [] if cause else _remedies(ledger, chain)
-    cause = cause or _ceiling(ledger, best, best.fatal) or ("" if remedies else _likeliest_cut(ledger, best))
-    opening = f"{chain.availability:.15g} is out of reach" + (f": {cause}" if cause else "")
+    fixed = {element for element in best.fatal if ledger.graph.separates(element, chain.source, chain.target)}
+    remedies = [] if _ceiling(ledger, best, fixed, "") else _remedies(ledger, chain)
+    opening = (
+        why_impossible(ledger.empty(), chain)
+        or f"no placement was found that reaches {chain.availability:.15g}"
+    )
+    if ":" not in opening:
+        cause = _ceiling(ledger, best, best.fatal, "the best found depends on")
+        cause = cause or ("" if remedies else _likeliest_cut(ledger, best))
+        opening += f": {cause}" if cause else ""
     reach = floored(ledger.availability(best))
     fits = _fits(ledger, replace(chain, availability=float(reach)))
     return "; ".join(
@@ -64,7 +108,13 @@ def _no_route(ledger: Ledger, chain: Chain) -> str:
     cause = obstacle(ledger.scenario, chain)
     if not remedies:
         return cause or _several(ledger, replace(chain, max_delay=None, bandwidth=0.0))
-    return "; ".join([cause or f"no route that has room is within {chain.max_delay:g} ms", *remedies])
+    return "; ".join([cause or _none_found(chain), *remedies])
+
+
+def _none_found(chain: Chain) -> str:
+    return "no route that has room was found" + (
+        "" if chain.max_delay is None else f" within {chain.max_delay:g} ms"
+    )
 
 
 def _remedies(ledger: Ledger, chain: Chain) -> list[str]:
@@ -92,7 +142,7 @@ def _several(ledger: Ledger, unlimited: Chain) -> str:
             if not _fits(ledger, replace(unlimited, availability=None)):
                 return "every route through its functions needs something that is down"
         return "the servers have too little CPU or other resources left, and that is not its only limit"
-    return "no route has both the bandwidth and the delay that it needs, and easing just one is not enough"
+    return "no route was found with both the bandwidth and the delay that it needs, or with just one eased"
 
 
 def _delay(ledger: Ledger, chain: Chain) -> Iterator[str]:
@@ -163,7 +213,7 @@ def _lacking(ledger: Ledger, design: Design) -> Floats:
     return np.maximum(lacking, 0.0)
 
 
-def _ceiling(ledger: Ledger, design: Design, fatal: Set[str]) -> str:
+def _ceiling(ledger: Ledger, design: Design, fatal: Set[str], needing: str) -> str:
     """Elements that all its routes need, if they alone rule the target out."""
     odds, target = ledger.graph.odds, design.chain.availability or 0.0
     needed = {each: risk for each, risk in design.routes[0].essential.items() if each in fatal}
@@ -179,7 +229,7 @@ def _ceiling(ledger: Ledger, design: Design, fatal: Set[str]) -> str:
     if alone[worst[0]] < target:
         return f"{worst[0]} alone is {floored(alone[worst[0]])}"
     listed = ", ".join(worst[:4]) + (f" and {len(worst) - 4} more" if len(worst) > 4 else "")
-    return f"it cannot do without {listed}, which together are {floored(together)}"
+    return f"{needing} {listed}, which together are {floored(together)}"
 
 
 def _likeliest_cut(ledger: Ledger, design: Design) -> str:
@@ -188,4 +238,4 @@ def _likeliest_cut(ledger: Ledger, design: Design) -> str:
         return ""
     names = {unit.element: f"{unit.function.name} on {unit.node}" for unit in design.units}
     parts = sorted(names.get(each) or each.replace(":", " ", 1) for each in cut.likeliest)
-    return f"nothing that fits survives losing {' and '.join(parts)}" + " together" * (len(parts) > 1)
+    return f"the best found does not survive losing {' and '.join(parts)}" + " together" * (len(parts) > 1)

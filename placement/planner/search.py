@@ -17,7 +17,9 @@ from placement.planner.graph import BARRED, Floats, cheap_in_time
 from placement.planner.ledger import Ledger
 from placement.planner.style import Style
 
-__all__ = ["Search"]
+__all__ = ["Layout", "Search"]
+
+Layout = Sequence[Sequence[Unit]]  # for each stage, the only units that it may use
 
 # The price of the smallest new instance and of opening a server, where one more link costs 1.
 _PRICES = {"cpu": (1e4, 0.05), "nodes": (1e2, 1e5), "bandwidth": (0.02, 0.005), "load": (0.02, 0.005)}
@@ -27,6 +29,8 @@ _OFFERS = 24  # other chains' instances to consider for a stage: a bound keeps t
 
 @dataclass(frozen=True)
 class _Stage:
+    """One function of the chain: what a new instance takes, and which running ones it may use."""
+
     function: Function
     cpus: tuple[float, ...]
     delay: float
@@ -34,10 +38,18 @@ class _Stage:
     offers: dict[Unit, float] = field(default_factory=dict)  # running units that it may use, and their prices
 
 
+def _relative(prices: Floats) -> Floats:
+    """Prices as multiples of their mean. None is quite free, so that nothing is taken without need."""
+    return np.maximum(prices / (prices.mean() or 1.0), 1e-3)
+
+
 class Search:
     """Routes for one chain, each priced by what it adds to the ledger and to the routes adopted before it."""
 
-    def __init__(self, ledger: Ledger, chain: Chain, style: Style, prefer: Collection[Unit] = ()) -> None:
+    def __init__(
+        self, ledger: Ledger, chain: Chain, style: Style, prefer: Collection[Unit] = (), layout: Layout = ()
+    ) -> None:
+        self._layout = layout
         self.ledger, self.chain, self.style, self._prefer = ledger, chain, style, prefer
         self.routes: list[ServicePath] = []
         self.units: set[Unit] = set()
@@ -76,14 +88,20 @@ class Search:
             random = np.random.default_rng(style.seed)
             self._hop += style.noise * random.random(len(graph.arcs))
             self._luck = style.noise * random.random(len(graph.servers))
+        priced = style.objective == "bandwidth" and graph.links_priced
+        self._mbit = _relative(graph.arc_price) if priced else np.ones(len(graph.arcs))
         load = (self.ledger.reserved + self.chain.bandwidth) / graph.bandwidth
         if style.objective == "load":
             peak = max(
                 (self.ledger.reserved / graph.bandwidth).max(initial=0.0), load.min(initial=1.0), SLACK
             )
             self._hop *= 1 + 30 * np.minimum(load / peak, 4) ** 6 + 1e3 * (load > peak + SLACK)
-        elif style.objective != "bandwidth":
+        elif style.objective == "bandwidth":
+            self._hop *= self._mbit
+        else:
             self._hop *= 1 + 4 * np.clip(load - 0.5, 0, 0.5)  # leave the last of a link to those who need it
+        if style.tolls:
+            self._hop += style.tolls[0]
 
     def _price_servers(self) -> None:
         ledger = self.ledger
@@ -92,9 +110,13 @@ class Search:
         self._restart = _RESTART if self._prefer else 0.0
         self._instance = instance
         self._new = np.zeros((len(self._stages), len(self._luck)))
+        priced = self.style.objective == "cpu" and self._graph.servers_priced
+        self._core = _relative(self._graph.server_price) if priced else np.ones(len(self._luck))
         for row, stage in zip(self._new, self._stages, strict=True):
-            price = instance * max(stage.function.cpu / smallest, 0.01) + self._restart
-            row[:] = np.where(ledger.hosts(stage.function.name), price, BARRED)
+            price = instance * max(stage.function.cpu / smallest, 0.01) * self._core + self._restart
+            row[:] = BARRED if self._layout else np.where(ledger.hosts(stage.function.name), price, BARRED)
+        if self.style.tolls:
+            self._new += self.style.tolls[1]
         self._opening = server * np.equal(ledger.hosted, 0)
         if self.style.objective == "nodes":  # a large server may spare the opening of another
             self._opening *= 1 + 0.1 * (
@@ -107,6 +129,10 @@ class Search:
         self._arcs = np.where(self._rates > self._room, BARRED, price)
 
     def _candidates(self) -> Iterator[tuple[_Stage, Unit]]:
+        if self._layout:
+            for stage, units in zip(self._stages, self._layout, strict=True):
+                yield from ((stage, unit) for unit in units)
+            return
         for stage in self._stages:
             name = stage.function.name
             yield from ((stage, unit) for unit in self._prefer if unit.function.name == name)
@@ -172,6 +198,11 @@ class Search:
 
     def adopt(self, route: ServicePath) -> None:
         self.routes.append(route)
+        if self.ledger.shared_bandwidth and len(self.routes) == 1:
+            # Backups may use what is reserved for failures that cannot touch this primary.
+            idle = np.maximum(self.ledger.reserved - self.ledger.shared_bandwidth.needed(route.elements), 0.0)
+            self._room += idle
+            self._held += idle
         for arc, rate in route.load.items():
             self._held[arc] = max(self._held[arc], rate)
         self._price_arcs()
@@ -189,10 +220,17 @@ class Search:
     def price(self, route: ServicePath) -> float:
         """What a route would add to the leading part of the objective."""
         if self.style.objective in ("bandwidth", "load"):
-            return float(sum(max(0.0, rate - self._held[arc]) for arc, rate in route.load.items()))
+            return float(
+                sum(max(0.0, rate - self._held[arc]) * self._mbit[arc] for arc, rate in route.load.items())
+            )
         fresh = [unit for unit in route.units if unit not in self.units and unit not in self.ledger.users]
         opening = sum(self._opening[self._graph.slot[node]] for node in dict.fromkeys(u.node for u in fresh))
-        cpus = (sum(unit.cpus) * (10 if unit.function.name == self.style.reduce else 1) for unit in fresh)
+        cpus = (
+            sum(unit.cpus)
+            * self._core[self._graph.slot[unit.node]]
+            * (10 if unit.function.name == self.style.reduce else 1)
+            for unit in fresh
+        )
         return float(sum(max(cpu, SLACK) for cpu in cpus) + opening / self._instance)
 
     def _with_extra(self, extra: Mapping[str, float]) -> tuple[Floats, Floats]:
@@ -205,7 +243,7 @@ class Search:
         return arcs, elements[graph.first_server :] + self._opening + self._luck + 0.003
 
     def rules_out(self, ban: Collection[str]) -> bool:
-        """Whether it is certain that no route does without these elements, which `find` failing is not."""
+        """Whether it is proved that every route needs one of these elements. `find` may miss a route."""
         arcs, servers = self._with_extra(dict.fromkeys(ban, BARRED))
         runs, delays, _ = self._price_runs({}, (), ())
         return self._within_delay(np.concatenate((arcs.ravel(), (runs + servers).ravel())), delays) is None
@@ -302,7 +340,7 @@ class Search:
 
     def _within_delay(self, prices: Floats, stage_delays: Floats) -> list[int] | None:
         def shortest(weights: Floats) -> list[int] | None:
-            self.ledger.work += 1
+            self.ledger.meter.spend()
             return self._layers.shortest(weights, self.chain.source, self.chain.target)
 
         if self.chain.max_delay is None:

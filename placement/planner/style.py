@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from placement.model.scenario import Objective
+from placement.planner.graph import Floats
 
 __all__ = ["Style"]
 
@@ -20,9 +21,7 @@ class Style:
     protect: bool = True  # survive single failures, even where the target does not need it
     best_effort: bool = False  # if the target cannot be met, get as near as possible
     share: bool = True  # use instances that other chains have started
-    links_first: bool = (
-        False  # try other links before standbys, so that more chains can share a standby
-    )
+    links_first: bool = False  # try other links before standbys, so that more chains can share a standby
     skip_contended: bool = True  # skip standbys whose contention would probably cost the target
     risk_price: float = 0.002  # of using the least reliable element
     overlap_price: float = 1e8  # of each element that the first backup has in common with the primary
@@ -32,3 +31,6 @@ class Style:
     reduce: str = ""  # a function to run fewer instances of, if possible
     noise: float = 0.0  # the most that chance adds to the price of a link or server
     seed: int = 0
+    tolls: tuple[Floats, Floats] | None = (
+        None  # prices for scarcity: of each arc, and of each stage by server
+    )

@@ -2,33 +2,38 @@
 
 from __future__ import annotations
 
-import logging
 import math
 import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
 
 from placement.model.plan import ChainPlan, Plan, Status
 from placement.model.scenario import Scenario
-from placement.planner.bounds import fully_protected, lower_bound
-from placement.planner.choose import admit
 from placement.planner.convert import Writer
-from placement.planner.improve import Improver
-from placement.planner.ledger import Ledger
-from placement.planner.refusal import why_refused
+from placement.planner.graph import Graph
+from placement.planner.ledger import Ledger, Meter
+from placement.planner.refusal import what_ran_out, why_refused
+from placement.planner.run import Run
 from placement.planner.style import Style
 from placement.solvers.budget import Budget, budget_for
 from placement.solvers.options import Options, read_options
 
 __all__ = ["AutoOptions", "auto"]
 
-_log = logging.getLogger("backstop.progress")
-
-_WORK = 1500  # without a time limit: about this many shortest paths beyond the first plan
-_PATIENCE = 40  # attempts for each chain, without gain, before giving up
-_SECONDS_BETWEEN_REPORTS = 2
+_GRACE = 0.3  # seconds past the time limit, to finish the first plan or to explain refusals
+_SURE_WORK = (
+    1000  # which those two steps get however late it is, so that a busy machine refuses nothing small
+)
+_EXPLAINING_WORK = 6000  # after this much, further refusals are explained briefly
 
 
 class AutoOptions(Options):
+    """The options of `auto`, which docs/planner.md describes."""
+
     share_standbys: bool | None = None  # None: only those of functions whose max_chains is above 1
+    share_bandwidth: bool = False
     survive_single_failures: bool = True
 
     def style(self, scenario: Scenario) -> Style:
@@ -38,84 +43,152 @@ class AutoOptions(Options):
         )
 
 
+class _Freedoms(NamedTuple):
+    """What a plan may do to save cost. With all of them false, a plan is valid under any options."""
+
+    share_multi: bool  # share the standbys of functions whose max_chains is above 1
+    share_single: bool  # and those of the other functions
+    share_bandwidth: bool
+    leave_exposed: bool
+    reshape: bool  # reorder or split functions, where a chain accepts that
+
+    def stricter(self) -> Iterator[_Freedoms]:
+        """These with one taken away."""
+        for name, allowed in self._asdict().items():
+            if allowed and not (name == "share_multi" and self.share_single):
+                yield self._replace(**{name: False})
+
+
+class _Planner:
+    """Plans a scenario. Unless that plan is proved best, it also plans with each freedom taken away.
+
+    A stricter plan is still valid, and the search goes on from the best. So more freedom never costs more.
+    """
+
+    def __init__(self, scenario: Scenario, options: AutoOptions, budget: Budget) -> None:
+        self._scenario, self._options, self._budget = scenario, options, budget
+        self._graph, self._meter = Graph(scenario.network), Meter()
+        chains = scenario.chains.values()
+        multi = {scenario.functions[name].max_chains > 1 for chain in chains for name in chain.through}
+        self._freedoms = _Freedoms(
+            share_multi=True in multi and options.share_standbys is not False,
+            share_single=False in multi and options.share_standbys is True,
+            share_bandwidth=options.share_bandwidth,
+            leave_exposed=not options.survive_single_failures,
+            reshape=any(chain.reduced_capacity or not chain.ordered for chain in chains),
+        )
+        self._runs: dict[_Freedoms, Run] = {}
+
+    def _start(self, freedoms: _Freedoms, budget: Budget) -> Run:
+        scenario = self._scenario
+        if freedoms.reshape != self._freedoms.reshape:
+            chains = scenario.chains.items()
+            rigid = {name: replace(chain, ordered=True, reduced_capacity=False) for name, chain in chains}
+            scenario = replace(scenario, chains=rigid)
+        share = True if freedoms.share_single else None if freedoms.share_multi else False
+        ledger = Ledger(
+            scenario, share, graph=self._graph, share_bandwidth=freedoms.share_bandwidth, meter=self._meter
+        )
+        style = replace(self._options.style(scenario), protect=not freedoms.leave_exposed)
+        run = self._runs[freedoms] = Run(ledger, style, budget)
+        run.first_plan()
+        return run
+
+    def _search(self, freedoms: _Freedoms, budget: Budget, again: bool, done: set[_Freedoms]) -> Run:
+        """One pass over these freedoms and all stricter ones. The first pass is the default effort."""
+        run = self._runs.get(freedoms) or self._start(freedoms, budget)
+        if freedoms in done:
+            return run
+        done.add(freedoms)
+        if not again:
+            run.search_locally()
+        for stricter in freedoms.stricter():
+            if not run.proof.settled:
+                try:
+                    self._search(stricter, budget, again, done)
+                finally:  # also when time has run out
+                    run.consider(self._runs[stricter].best.values())
+        if not run.proof.settled:
+            shares = freedoms.share_multi or freedoms.share_single or freedoms.share_bandwidth
+            run.search_widely(jointly=not shares, again=again)
+        return run
+
+    def _allow_grace(self, most_work: float = math.inf) -> None:
+        """Let the next step run a little past the time limit."""
+        meter, budget, first = self._meter, self._budget, self._meter.work
+        # A limit of 0, which only Python can give, asks for the whole first plan and no search.
+        late = math.inf if self._scenario.placement.time_limit == 0 else budget.deadline + _GRACE
+        meter.expired = lambda: (
+            budget.stop.is_set()
+            or meter.work - first > most_work
+            or (meter.work - first > _SURE_WORK and time.monotonic() > late)
+        )
+
+    def plan(self) -> Plan:
+        self._allow_grace()
+        timed = self._budget.deadline < math.inf
+        budget = (
+            self._budget.share(0.95) if timed else self._budget
+        )  # the rest is for explaining and checking
+        run = self._start(self._freedoms, budget)
+        # The bound of these objectives takes time of its own, which the first pass must leave.
+        bounding = timed and self._scenario.placement.objective in ("bandwidth", "load")
+        first = budget.share(0.7) if bounding else budget
+        self._meter.expired = lambda: not first.left
+        with suppress(TimeoutError):
+            self._meter.spend(0)
+            self._search(self._freedoms, first, False, set())
+        self._meter.expired = lambda: not budget.left
+        with suppress(TimeoutError):
+            for started in self._runs.values():
+                started.finish()
+            run.tighten_bound()
+            while timed and budget.left and not run.proof.settled:
+                self._search(self._freedoms, budget, True, set())
+        run.finish()
+        return self._written(run)
+
+    def _reasons(self, run: Run) -> dict[str, str]:
+        """Why each refused chain was: in full while the budget lasts, then briefly, then in a few words."""
+        ledger, chains = run.ledger, self._scenario.chains
+        refused = sorted(
+            chains.keys() - ledger.designs.keys(),
+            key=lambda name: (name in run.fit_alone, -chains[name].priority, name),
+        )
+        reasons = dict.fromkeys(
+            refused, f"it had not been placed when {self._budget.ending} ended the search"
+        )
+        refused = [name for name in refused if name in run.tried]
+        reasons.update((name, run.impossible.get(name, "no room was found for it")) for name in refused)
+        with suppress(TimeoutError):
+            self._allow_grace()
+            for name in refused:
+                if name in run.fit_alone:
+                    reasons[name] = what_ran_out(ledger, chains[name])
+            self._allow_grace(_EXPLAINING_WORK)
+            for name in refused:
+                reasons[name] = why_refused(ledger, chains[name])
+        return reasons
+
+    def _written(self, run: Run) -> Plan:
+        ledger, proof, writer, reasons = run.ledger, run.proof, Writer(run.ledger), self._reasons(run)
+        chains = {
+            name: ChainPlan(reason=reasons[name]) if name in reasons else writer.chain(ledger.designs[name])
+            for name in self._scenario.chains
+        }
+        if chains and not ledger.designs:
+            return Plan("auto", "infeasible", {}, chains)
+        notes = ["Ctrl-C ended the search; this is the best plan found"] if self._budget.stop.is_set() else []
+        if reasons and proof.most_admitted < len(chains):
+            notes.append(f"no plan admits more than {proof.most_admitted} of the {len(chains)} chains")
+        status: Status = "optimal" if proof.settled and not reasons else "feasible"
+        shared = self._options.share_bandwidth
+        return Plan(
+            "auto", status, writer.instances({}), chains, proof.gap, proof.bound, shared, tuple(notes)
+        )
+
+
 def auto(scenario: Scenario) -> Plan:
     options = read_options(scenario, AutoOptions)
-    ledger = Ledger(scenario, options.share_standbys)
-    alone = Ledger(scenario, options.share_standbys, graph=ledger.graph)
-    style = options.style(scenario)
     with budget_for(scenario, default=math.inf) as budget:
-        improver = Improver(ledger, style, budget)
-        improver.construct(alone)
-        proof = _Proof(ledger, alone, style)
-        if improver.chains:
-            _improve(ledger, improver, proof, budget)
-        for chain in improver.chains:  # a later move may have made room
-            for each in (style, Style("cpu", protect=False)):
-                if chain.name not in ledger.designs and not budget.stop.is_set():
-                    admit(ledger, chain, each)
-        writer, chains = Writer(ledger), {}
-        for name, chain in scenario.chains.items():
-            if name in ledger.designs:
-                chains[name] = writer.chain(ledger.designs[name])
-            elif budget.stop.is_set() and name not in improver.hopeless:
-                chains[name] = ChainPlan(reason="it had not been placed when Ctrl-C ended the search")
-            else:
-                chains[name] = ChainPlan(reason=why_refused(ledger, chain))
-    if chains and not ledger.designs:
-        return Plan("auto", "infeasible", {}, chains)
-    proof.update()
-    notes = ("Ctrl-C ended the search; this is the best plan found",) if budget.stop.is_set() else ()
-    status: Status = "optimal" if proof.optimal else "feasible"
-    return Plan("auto", status, writer.instances({}), chains, proof.gap, proof.bound, notes=notes)
-
-
-class _Proof:
-    """How far the ledger's plan may be from the best."""
-
-    def __init__(self, ledger: Ledger, alone: Ledger, style: Style) -> None:
-        self._ledger, self._alone, self._style = ledger, alone, style
-        self._covers: dict[str, frozenset[str]] | None = None
-        self.update()
-
-    def update(self) -> None:
-        ledger, protect = self._ledger, self._style.protect
-        covers = {name: design.fatal if protect else frozenset() for name, design in ledger.designs.items()}
-        if covers != self._covers:
-            self._covers = covers
-            self.bound = lower_bound(ledger, protect) if covers else 0.0
-            self._complete = not protect or fully_protected(ledger, self._alone)
-        self.cost = getattr(ledger.cost(), self._style.objective)
-        self.gap = max(0.0, round(1 - self.bound / self.cost, 7)) if self.cost else 0.0
-        self.settled = self._complete and self.gap == 0
-        self.optimal = self.settled and len(covers) == len(ledger.scenario.chains)
-
-
-def _improve(ledger: Ledger, improver: Improver, proof: _Proof, budget: Budget) -> None:
-    """Until the time limit or a proof. With no time limit, for a fixed amount of work."""
-    timed = budget.deadline < math.inf
-    best, designs = improver.score(), dict(ledger.designs)
-    patience, attempts, idle = _PATIENCE * len(improver.chains), 0, 0
-    first_work, reported = ledger.work, time.monotonic()
-    while budget.left > 0:
-        spent = (ledger.work - first_work) / _WORK
-        settled = proof.settled and not best.refused
-        if (settled or not timed) and (spent > 1 or idle > (patience // 3 if settled else patience)):
-            break
-        # Wandering crosses plateaus of the objective. The rest of the time goes to breaking ties.
-        wander = not settled and (
-            attempts // patience % 2 == 0 if timed else spent < 0.6 and idle < patience / 2
-        )
-        if not wander and improver.strayed:
-            improver.restore(designs)
-        attempts, idle = attempts + 1, idle + 1
-        if improver.step(wander) and (now := improver.score()) < best:
-            if now[:3] < best[:3]:
-                proof.update()
-            best, designs, idle = now, dict(ledger.designs), 0
-        if time.monotonic() - reported > _SECONDS_BETWEEN_REPORTS:
-            reported = time.monotonic()
-            objective = ledger.scenario.placement.objective
-            _log.info(
-                "auto: %s %g, at least %g, after %d attempts", objective, proof.cost, proof.bound, attempts
-            )
-    improver.restore(designs)
+        return _Planner(scenario, options, budget).plan()
