@@ -30,7 +30,7 @@ __all__ = ["JointSearch"]
 _MOST_COLUMNS = 900  # in one branch and bound
 _MOST_BRANCHED = 60  # chains; with more, branch and bound is too slow to help
 _QUIET_ROUNDS = 3  # of pricing without gain, before the relaxation counts as solved
-_STALE_ROUNDS = 60  # of negotiation without a new column, before it gives up
+_STALE_ROUNDS = 150  # of negotiation without a new column, before it gives up
 
 
 class JointSearch:

@@ -31,7 +31,6 @@ __all__ = ["admit_by_layout", "cheaper_design", "out_of_reach"]
 _MOST_REPLICAS = 7  # of one function
 _FEW_SERVERS, _MOST_SERVERS = 4, 8  # in one search, whose work doubles with each server
 _BEAM = 1 << 21  # numbers in the largest array of a search; partial layouts beyond it are dropped
-_LINK_SHARE = 0.03  # of the allowed downtime, left for links when the aim is only a lower cost
 _WORK_TO_ADMIT, _WORK_TO_SAVE = 2500, 1200
 
 
@@ -206,9 +205,7 @@ def out_of_reach(empty: Ledger, chain: Chain) -> bool:
     return layouts.complete
 
 
-def _routed(
-    ledger: Ledger, chain: Chain, style: Style, slots: Ints, layout: Sequence[Ints], persist: bool
-) -> Design | None:
+def _routed(ledger: Ledger, chain: Chain, style: Style, slots: Ints, layout: Sequence[Ints]) -> Design | None:
     """Routes over the layout's replicas that meet the chain's target, if they can be found."""
     stages = [
         [
@@ -217,10 +214,10 @@ def _routed(
         ]
         for function, counts in zip(_functions(ledger, chain, style), layout, strict=True)
     ]
-    style = replace(style, links_first=False, best_effort=persist)
+    style = replace(style, links_first=False, best_effort=True)
     held = ledger.hold(unit for units in stages for unit in units)
     try:
-        design = place(ledger, chain, style, Start(layout=stages, persist=persist))
+        design = place(ledger, chain, style, Start(layout=stages))
     finally:
         ledger.release(held)
     return design if design and not shortfall(ledger, design) else None
@@ -250,7 +247,7 @@ def admit_by_layout(ledger: Ledger, chain: Chain, style: Style) -> bool:
         sizes = (layouts.of_size(size, 1024) for _, size in layouts.sizes())
         while ledger.meter.work < limit and (found := next(sizes, None) or (waiting and waiting.pop(0))):
             for _, layout in islice(found, 1):
-                if design := _routed(ledger, chain, style, slots, layout, persist=True):
+                if design := _routed(ledger, chain, style, slots, layout):
                     ledger.add(design)
                     return True
                 waiting.append(found)
@@ -262,8 +259,6 @@ def cheaper_design(ledger: Ledger, chain: Chain, style: Style, cost: float, expo
     functions, best = _functions(ledger, chain, style), None
     sites = _Sites(ledger, chain)
     needed = (chain.availability or 0.0) / (sites.ceiling or ROUNDING)
-    if chain.availability and any(Element(element).forwards for element in ledger.graph.odds.down):
-        needed += _LINK_SHARE * (1 - needed)
     limit = ledger.meter.work + _WORK_TO_SAVE
     searches = [
         _Layouts(sites, functions, slots, needed, 2 if style.protect and len(slots) > 1 else 1)
@@ -279,7 +274,7 @@ def cheaper_design(ledger: Ledger, chain: Chain, style: Style, cost: float, expo
         for price, layout in islice(searches[number].of_size(size, 64), 2):
             if price >= cost - SLACK:
                 break
-            design = _routed(ledger, chain, style, searches[number].slots, layout, persist=False)
+            design = _routed(ledger, chain, style, searches[number].slots, layout)
             if design and (not style.protect or len(design.fatal) <= exposed):
                 best, cost = design, price
     return best

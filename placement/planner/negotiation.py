@@ -17,18 +17,14 @@ from placement.planner.pricing import Pricer
 
 __all__ = ["Negotiation"]
 
-import os
 
-_BASE = float(
-    os.environ.get("BASE", 0.02)
-)  # the price of using a row, where overfilling it by as much costs 1 at first
-_RAISE = float(os.environ.get("RAISE", 0.1))  # of an overfull row's price, each round
-_DECAY = float(os.environ.get("DECAY", 0.97))  # of the price of a row with room to spare
-_BYSTANDERS = float(
-    os.environ.get("BY", 0.2)
-)  # the share of the other chains that move too, and so make room
-_WIDEN = float(os.environ.get("WIDEN", 0.1))  # the share of moves that look for new paths first
-_PATIENCE = int(os.environ.get("PAT", 15))  # rounds without less overfill before a chain is left out
+_BASE = 0.02  # the price of using a row, where overfilling it by as much costs 1 at first
+_RAISE = 0.1  # of an overfull row's price, each round
+_DECAY = 0.97  # of the price of a row with room to spare
+_BYSTANDERS = 0.2  # the share of the other chains that move too, and so make room
+_RESTLESS = 0.1  # the share of moves made at very noisy prices
+_WIDEN = 0.1  # the share of moves that look for new paths first
+_PATIENCE = 15  # rounds without less overfill before a chain is left out
 
 
 class Negotiation:
@@ -97,7 +93,8 @@ class Negotiation:
         pool, pricer, current = self._pool, self._pricers[chain], self._chosen[chain]
         others = self._takes - current.takes
         room = np.maximum(self.capacity - pool.used(others), 0.0)
-        jitter = 1 + 0.2 * self._random.random(len(room))
+        # Now and then the noise is strong, so that the chains do not go round in circles.
+        jitter = self._random.lognormal(0, 0.06 if self._random.random() > _RESTLESS else 0.7, len(room))
         use, overfill = (_BASE + self._prices) * jitter / self._unit, (1 + self._prices) * jitter / self._unit
         rate, arcs = pricer.chain.bandwidth, slice(pool.arcs)
         arc_prices = use[arcs] * rate + overfill[arcs] * np.maximum(rate - room[arcs], 0.0)

@@ -32,7 +32,6 @@ class Start:
     pinned: bool = False  # the first of them carries traffic, and stays the primary
     units: Collection[Unit] = ()  # running, and better than any others
     layout: Layout = ()  # if given, the chain uses no other units
-    persist: bool = False  # keep adding routes even when the target looks too far
 
 
 NOTHING = Start()
@@ -175,7 +174,7 @@ class _Draft:
         avoid = self._blame()
         dear: list[tuple[float, frozenset[str], ServicePath]] = []
         for cut in cuts:
-            near = 1 / _NEAR if self._start.persist else _NEAR  # `floor` is only an estimate
+            near = 1 / _NEAR if self._start.layout else _NEAR  # `floor` is a little too high
             if floor > self._allowed and (not self._style.best_effort or down <= max(near * floor, SLACK)):
                 return None
             goal = self._allowed if floor <= self._allowed else _NEAR * floor
