@@ -7,10 +7,10 @@ bits of a number, and a rule that many switches share is looked up once.
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from controller.rules.bundle import Tables
-from controller.rules.model import Fields
+from controller.rules.model import Fields, Rule
 from controller.rules.pipeline import HOPS, PLAIN, PORTS
 from controller.verifier.lookup import MatchIndex, Packet
 from controller.verifier.walk import is_guard
@@ -26,6 +26,26 @@ class _Effect(NamedTuple):
     guards: bool
 
 
+def _distinct(tables: Tables, switches: dict[str, int]) -> Iterator[tuple[Rule, int]]:
+    """The rules, each with its switches' ports. Most are guards, which are one object on every switch."""
+    common: dict[int, Rule] = {}
+    lacking: dict[int, int] = {}
+    for node, ports in switches.items():
+        rules = tables.get(node, {}).values()
+        own = dict(zip(map(id, rules), rules, strict=True))
+        if not common:
+            common = own
+        for identity in common.keys() - own.keys():
+            lacking[identity] = lacking.get(identity, 0) | ports
+        for identity in own.keys() - common.keys():
+            if own[identity].table != HOPS:
+                yield own[identity], ports
+    everywhere = sum(ports for node, ports in switches.items() if tables.get(node))
+    for identity, rule in common.items():
+        if rule.table != HOPS:
+            yield rule, everywhere & ~lacking.get(identity, 0)
+
+
 class Entrances:
     """The rules that hosts' packets can meet on their first switch, each with the ports where it applies."""
 
@@ -35,18 +55,11 @@ class Entrances:
         switches: dict[str, int] = {}
         for (node, _), bit in self._bits.items():
             switches[node] = switches.get(node, 0) | bit
-        holding: dict[int, list[Any]] = {}  # by identity, which is quicker than hashing a rule
-        for node, everywhere in switches.items():
-            for rule in tables.get(node, {}).values():
-                if entry := holding.get(id(rule)):
-                    entry[1] |= everywhere
-                elif rule.table != HOPS:
-                    holding[id(rule)] = [rule, everywhere]
         numbered: dict[int, int] = {}
         for (_, port), bit in self._bits.items():
             numbered[port] = numbered.get(port, 0) | bit
         shared: dict[tuple[int, Fields, _Effect], int] = {}
-        for rule, ports in holding.values():
+        for rule, ports in _distinct(tables, switches):
             match = dict(rule.match)
             if "in_port" in match:
                 ports &= numbered.get(match.pop("in_port"), 0)
