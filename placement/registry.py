@@ -54,7 +54,7 @@ class _Registry(MutableMapping[str, str | Strategy]):
         from importlib.metadata import entry_points  # slow to import
 
         found: dict[str, str | Strategy] = {
-            each.name: each.value for each in entry_points(group=_ENTRY_POINTS)
+            point.name: point.value for point in entry_points(group=_ENTRY_POINTS)
         }
         for source in filter(None, os.environ.get(_VARIABLE, "").split(",")):
             if not _is_file(source):
@@ -85,7 +85,27 @@ STRATEGIES = _Registry()
 
 
 def register_strategy(name: str, method: Strategy) -> None:
-    """Make a strategy of your own known by `name` in this process."""
+    """Make a strategy of your own known by name in this process.
+
+    Args:
+        name: What a scenario's `placement.strategy` calls it.
+        method: A function from a scenario to a plan. `solve` checks the plan and works out its figures.
+
+    Raises:
+        InputError: The name belongs to a built-in strategy.
+
+    Example:
+        >>> import backstop
+        >>> from dataclasses import replace
+        >>> def refuse_all(scenario):
+        ...     chains = {name: backstop.ChainPlan(reason="closed") for name in scenario.chains}
+        ...     return backstop.Plan("closed", "infeasible", {}, chains)
+        >>> backstop.register_strategy("closed", refuse_all)
+        >>> scenario = backstop.load_scenario("mininet_scenarios/scenarios/diamond.yaml")
+        >>> placement = replace(scenario.placement, strategy="closed")
+        >>> backstop.solve(replace(scenario, placement=placement)).status
+        'infeasible'
+    """
     STRATEGIES[name] = method
 
 

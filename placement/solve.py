@@ -16,7 +16,27 @@ __all__ = ["solve"]
 
 
 def solve(scenario: Scenario) -> Plan:
-    """Run the scenario's strategy. No plan leaves here without passing the checker."""
+    """Plan a scenario with the strategy that it names, and check the plan.
+
+    Args:
+        scenario: The network, functions and chains. Its `placement` has the strategy, the objective and the
+            time limit.
+
+    Returns:
+        The plan, with its cost and each chain's delay and availability. A chain that could not be placed has
+        no routes, and a `reason`.
+
+    Raises:
+        InputError: The strategy or one of its options is unknown, its plan fails the checker, or the solver
+            fails.
+
+    Example:
+        >>> import backstop
+        >>> scenario = backstop.load_scenario("mininet_scenarios/scenarios/diamond.yaml")
+        >>> plan = backstop.solve(scenario)
+        >>> all(chain.admitted for chain in plan.chains.values())
+        True
+    """
     name = scenario.placement.strategy
     method = strategy(name)
     started = time.perf_counter()
@@ -31,6 +51,7 @@ def solve(scenario: Scenario) -> Plan:
 
 
 def _left_out(scenario: Scenario) -> list[str]:
+    """A note on the elements that never fail, since they make availability look better than it is."""
     network = scenario.network
     given = {
         "servers": [network.nodes[name].availability for name in network.servers],
@@ -38,5 +59,5 @@ def _left_out(scenario: Scenario) -> list[str]:
         "links": [link.availability for link in network.links.values()],
         "functions": [function.availability for function in scenario.functions.values()],
     }
-    perfect = [f"{each.count(1)} of {len(each)} {what}" for what, each in given.items() if 1 in each]
+    perfect = [f"{values.count(1)} of {len(values)} {what}" for what, values in given.items() if 1 in values]
     return [f"availability is taken as 1 for {', '.join(perfect)}"] if perfect else []

@@ -1,1 +1,8 @@
-"""What the strategies share: time budgets, options, admission and the integer programming solver."""
+"""What the strategies share.
+
+- `budget`: the time limit, Ctrl-C and progress.
+- `options`: reading a strategy's own options.
+- `obstacles`: proofs that a chain has no place, which need no solver.
+- `admission`: which chains to take when not all fit, and why the others are refused.
+- `highs` runs the solver, and `milp` hands it models written with PuLP.
+"""

@@ -23,12 +23,11 @@ import highspy
 import numpy as np
 from pulp import LpAffineExpression, LpConstraint, LpContinuous, LpInteger, LpProblem, LpVariable
 
+from placement.model.tolerance import TOLERANCE
 from placement.solvers.budget import Budget
 from placement.solvers.highs import Ending, SolverError, new_highs, run_highs
 
 __all__ = ["Model", "Result", "gap"]
-
-_TOLERANCE = 1e-6
 
 
 def gap(objective: float, bound: float) -> float:
@@ -58,7 +57,7 @@ class Result:
         if isinstance(term, LpVariable):
             return self.values[term.name]
         if isinstance(term, LpAffineExpression):
-            return term.constant + sum(self.values[each.name] * times for each, times in term.items())
+            return term.constant + sum(self.values[variable.name] * times for variable, times in term.items())
         return term
 
 
@@ -119,15 +118,13 @@ class Model:
         SolverError.
         """
         goal, self.building = LpAffineExpression(objective), None
-        if self._contradictory or not (
-            self._variables or all(c.valid(_TOLERANCE) for c in self._constraints)
-        ):
+        if self._contradictory or not (self._variables or all(c.valid(TOLERANCE) for c in self._constraints)):
             return Result("infeasible")
         if not self._variables:
             return Result("optimal", goal.constant, goal.constant)
         if not budget.left:
             return Result("unknown", bound=bound)
-        target = math.inf if first else bound + _TOLERANCE
+        target = math.inf if first else bound + TOLERANCE
         highs = new_highs(self.seed, **{"objective_target": target, **options})
         if (matrix := self._matrix(goal, budget)) is None:
             return Result("unknown", bound=bound)
@@ -136,7 +133,9 @@ class Model:
         if start is not None:
             known = {variable.name: value for variable, value in start.items()}
             given = [
-                i for i, each in enumerate(self._variables) if each.cat == LpInteger or each.name in known
+                i
+                for i, variable in enumerate(self._variables)
+                if variable.cat == LpInteger or variable.name in known
             ]
             values = [known.get(self._variables[i].name, 0.0) for i in given]
             highs.setSolution(len(given), np.array(given, np.int32), np.array(values, float))
@@ -148,14 +147,14 @@ class Model:
         lp, column = highspy.HighsLp(), self._column
         lp.num_col_, lp.num_row_ = len(self._variables), len(self._constraints)
         cost = np.zeros(lp.num_col_)
-        cost[[column[each.name] for each in goal]] = list(goal.values())
+        cost[[column[variable.name] for variable in goal]] = list(goal.values())
         lp.col_cost_, lp.offset_ = cost, goal.constant
-        lp.col_lower_ = [_limit(each.lowBound, -math.inf) for each in self._variables]
-        lp.col_upper_ = [_limit(each.upBound, math.inf) for each in self._variables]
+        lp.col_lower_ = [_limit(variable.lowBound, -math.inf) for variable in self._variables]
+        lp.col_upper_ = [_limit(variable.upBound, math.inf) for variable in self._variables]
         kinds = {LpInteger: highspy.HighsVarType.kInteger, LpContinuous: highspy.HighsVarType.kContinuous}
-        lp.integrality_ = [kinds[each.cat] for each in self._variables]
-        lp.row_lower_ = [_limit(each.getLb(), -math.inf) for each in self._constraints]
-        lp.row_upper_ = [_limit(each.getUb(), math.inf) for each in self._constraints]
+        lp.integrality_ = [kinds[variable.cat] for variable in self._variables]
+        lp.row_lower_ = [_limit(row.getLb(), -math.inf) for row in self._constraints]
+        lp.row_upper_ = [_limit(row.getUb(), math.inf) for row in self._constraints]
         starts, columns, values = [0], [], []
         for constraint in self._constraints:
             if not budget.left:
@@ -179,11 +178,11 @@ class Model:
         if info.primal_solution_status != highspy.SolutionStatus.kSolutionStatusFeasible:
             return Result("unknown", bound=bound)
         values = {
-            each.name: float(round(value)) if each.cat == LpInteger else value
-            for each, value in zip(self._variables, highs.getSolution().col_value, strict=True)
+            variable.name: float(round(value)) if variable.cat == LpInteger else value
+            for variable, value in zip(self._variables, highs.getSolution().col_value, strict=True)
         }
         objective = Result("feasible", values=values)[goal]
-        if ending == "optimal" or objective <= bound + _TOLERANCE:
+        if ending == "optimal" or objective <= bound + TOLERANCE:
             return Result("optimal", objective, objective, values)
         return Result("feasible", objective, bound, values)
 

@@ -7,10 +7,9 @@ import math
 from collections.abc import Callable, Collection, Sequence
 
 from placement.model.scenario import Chain, Scenario
+from placement.model.tolerance import SLACK
 
 __all__ = ["earliest", "hosts_for", "obstacle", "rates"]
-
-_SLACK = 1e-9
 
 
 def rates(scenario: Scenario, chain: Chain) -> list[float]:
@@ -28,7 +27,7 @@ def hosts_for(scenario: Scenario, function: str) -> list[str]:
         node
         for node in scenario.network.servers
         if scenario.may_run(node, function)
-        and all(amount <= scenario.capacity(node, resource) + _SLACK for resource, amount in demand)
+        and all(amount <= scenario.capacity(node, resource) + SLACK for resource, amount in demand)
     ]
 
 
@@ -46,7 +45,7 @@ def earliest(
         if leg < len(hosts) and node in hosts[leg]:
             heapq.heappush(queue, (delay, leg + 1, node))
         for link in scenario.network.adjacent[node]:
-            if link.bandwidth + _SLACK >= leg_rates[leg] and (leg, link.other(node)) not in found:
+            if link.bandwidth + SLACK >= leg_rates[leg] and (leg, link.other(node)) not in found:
                 heapq.heappush(queue, (delay + link.delay, leg, link.other(node)))
     return found
 
@@ -68,7 +67,7 @@ def obstacle(
     if least == math.inf:
         return f"no route {ends} through its functions has the bandwidth for {chain.bandwidth:g} Mbit/s"
     least += sum(scenario.functions[function].delay for function in chain.through)
-    if chain.max_delay is not None and least > chain.max_delay + _SLACK:
+    if chain.max_delay is not None and least > chain.max_delay + SLACK:
         return f"the least possible delay is {least:g} ms, over its max_delay of {chain.max_delay:g} ms"
     return None
 
@@ -80,7 +79,7 @@ def _no_host(scenario: Scenario, function: str, servers: list[str]) -> str:
     if not allowed:
         return f"no server within reach may run {function}"
     for resource, amount in scenario.demand(function).items():
-        if amount > (most := max(scenario.capacity(node, resource) for node in allowed)) + _SLACK:
+        if amount > (most := max(scenario.capacity(node, resource) for node in allowed)) + SLACK:
             unit = "CPU" if resource == "cpu" else resource
             return f"{function} needs {amount:g} {unit}, and no server that may run it has more than {most:g}"
     return f"no server that it may use has all the resources that {function} needs"

@@ -35,9 +35,9 @@ def read_options(scenario: Scenario, kind: type[_Own]) -> _Own:
 
 def option_problem(name: str, value: object) -> str | None:
     """What is wrong with an option, if no strategy would take it. This imports every strategy."""
-    for each in STRATEGIES:
+    for known_name in STRATEGIES:
         with suppress(ImportError, AttributeError):  # one that cannot be loaded must not stop the others
-            strategy(each)
+            strategy(known_name)
     kinds = [Options]
     for kind in kinds:
         kinds += kind.__subclasses__()

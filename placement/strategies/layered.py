@@ -84,10 +84,10 @@ class Instances:
         self.count: dict[Request, LpVariable] = {}
         taken: dict[tuple[str, str], list[tuple[LpVariable, float]]] = defaultdict(list)
         for (node, function), wanted in requests.items():
-            each = scenario.functions[function].max_chains
-            count = self.count[node, function] = model.integer(0, math.ceil(len(wanted) / each))
-            model.add(lpSum(wanted) <= min(each, len(wanted)) * count)
-            for one in wanted if each > 1 else ():
+            max_chains = scenario.functions[function].max_chains
+            count = self.count[node, function] = model.integer(0, math.ceil(len(wanted) / max_chains))
+            model.add(lpSum(wanted) <= min(max_chains, len(wanted)) * count)
+            for one in wanted if max_chains > 1 else ():
                 model.add(one <= count)  # implied in whole numbers, but it tightens the relaxation
             for resource, amount in scenario.demand(function).items():
                 taken[node, resource].append((count, amount))

@@ -11,12 +11,12 @@ from typing import TypeVar
 from placement.analysis.assess import Arc
 from placement.model.plan import Cost, Instance, Leg
 from placement.model.scenario import Scenario
+from placement.model.tolerance import SLACK
 
 __all__ = ["Claim", "Request", "Usage", "arcs_of", "instances_for", "load_of"]
 
 Request = tuple[str, str]  # a server, and the function that one stage of a chain wants there
 _Key = TypeVar("_Key", bound=Hashable)
-_SLACK = 1e-7
 
 
 def arcs_of(leg: Leg) -> Iterator[Arc]:
@@ -41,6 +41,8 @@ class Claim:
 
 
 class Usage:
+    """The load on every server and link, kept up to date as claims are taken and given back."""
+
     def __init__(self, scenario: Scenario, claims: Iterable[Claim] = ()) -> None:
         self.scenario = scenario
         self.requests: Counter[Request] = Counter()
@@ -61,8 +63,8 @@ class Usage:
             self.load[arc] += times * rate
 
     def _more(self, node: str, function: str, requests: int) -> int:
-        now, each = self.requests[node, function], self.scenario.functions[function].max_chains
-        return math.ceil((now + requests) / each) - math.ceil(now / each)
+        now, max_chains = self.requests[node, function], self.scenario.functions[function].max_chains
+        return math.ceil((now + requests) / max_chains) - math.ceil(now / max_chains)
 
     def extra_cpu(self, node: str, functions: Sequence[str]) -> float:
         """The CPU of the new instances that these requests need on a server; infinite if they do not fit."""
@@ -72,7 +74,7 @@ class Usage:
                 for resource, amount in self._demand[function].items():
                     wanted[resource] += more * amount
         for resource, amount in wanted.items():
-            if self._used[node, resource] + amount > self.scenario.capacity(node, resource) + _SLACK:
+            if self._used[node, resource] + amount > self.scenario.capacity(node, resource) + SLACK:
                 return math.inf
         return wanted["cpu"]
 
@@ -81,7 +83,7 @@ class Usage:
 
     def fits(self, arc: Arc, rate: float, share: float = 1.0) -> bool:
         """Whether one direction of a link can take more, and be no fuller than `share`."""
-        return self.load[arc] + rate <= share * self.scenario.network.links[arc[0]].bandwidth * (1 + _SLACK)
+        return self.load[arc] + rate <= share * self.scenario.network.links[arc[0]].bandwidth * (1 + SLACK)
 
     def admits(self, claim: Claim) -> bool:
         return all(self.fits(arc, rate) for arc, rate in claim.load.items()) and all(

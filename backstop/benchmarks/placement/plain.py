@@ -42,15 +42,15 @@ def plain_ilp(scenario: Scenario, budget: Budget) -> Result:
             tracks.append([Flow(model, network, *ends, all_arcs(network)) for ends in pairwise(stops)])
         _protect(model, scenario, chain, tracks)
         for arc in all_arcs(network):
-            each = [
+            carried = [
                 lpSum(f.uses[arc] * r for f, r in zip(t, rates(scenario, chain), strict=True)) for t in tracks
             ]
             if scheme == "virtual-node":
                 larger = model.real()
-                for load in each:
+                for load in carried:
                     model.add(load <= larger)
-                each = [larger]
-            loads[arc] += each
+                carried = [larger]
+            loads[arc] += carried
     Instances(model, scenario, requests, active)
     for (link, _), load in loads.items():
         model.add(lpSum(load) <= network.links[link].bandwidth)

@@ -40,7 +40,7 @@ def _sized(sizes: Sequence[int], servers: int, cpu: int) -> Scenario:
 def _services(count: int, seed: int) -> Scenario:
     """The services of Table IV that can be met, from splitting onwards."""
     draw, function = random.Random(seed), designs.STAGES[0]
-    wanted = [each for each in designs.SERVICES.values() if each[1] < designs.SERVER]
+    wanted = [limits for limits in designs.SERVICES.values() if limits[1] < designs.SERVER]
     through = (function.name,) * len(designs.STAGES)
     chains = [
         Chain(

@@ -1,6 +1,8 @@
 """Hmaity, Savi, Musumeci, Tornatore and Pattavina (2017): four schemes of protection, each an ILP.
 
-docs/papers/hmaity.md describes the method, and where it departs from the paper.
+A *track* is a route with its servers chosen, and a *layout* is every chain's tracks (`problem`). `greedy` and
+`local_search` build a layout, `search` improves it with the ILP (`hosting`, `program`), and `routes` turns it
+into a plan. docs/papers/hmaity.md describes the method.
 """
 
 from __future__ import annotations
@@ -30,6 +32,8 @@ __all__ = ["end_to_end", "unprotected", "virtual_link", "virtual_node"]
 
 
 class _Options(Options):
+    """The options of all four schemes."""
+
     context_switching: Annotated[float, BeforeValidator(lambda given: milliseconds(str(given)))] = 0.0
     at_ends: Literal["never", "if-needed", "allowed"] = "if-needed"
 

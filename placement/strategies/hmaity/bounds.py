@@ -7,7 +7,8 @@ from collections import Counter
 from itertools import accumulate
 
 from placement.model.paths import by_hops, legs_from
-from placement.strategies.hmaity.problem import SLACK, Problem, Scheme, Scope
+from placement.model.tolerance import SLACK
+from placement.strategies.hmaity.problem import Problem, Scheme, Scope
 
 
 def least_instances(problem: Problem) -> dict[str, int]:

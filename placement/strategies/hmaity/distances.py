@@ -15,7 +15,7 @@ SMALL = 30  # nodes: up to here, work for every pair of them pays off
 _TRIES = 40
 
 
-def twins(
+def disjoint_pairs(
     network: Network, a: str, b: str, cost: Cost = by_delay, *, by_node: bool = False
 ) -> Iterator[tuple[Leg, Leg | None]]:
     """Each leg, cheapest first, with the cheapest that shares no link (or inner node) with it."""
@@ -28,35 +28,35 @@ def _apart(leg: Leg, cost: Cost, by_node: bool) -> Cost:
     return lambda link, node: math.inf if link.name in links or node in nodes else cost(link, node)
 
 
-def slower_twin(network: Network, a: str, b: str, *, by_node: bool = False) -> float:
-    """A delay that the slower of two disjoint legs cannot beat; exact unless the search is cut short."""
+def slower_of_pair(network: Network, a: str, b: str, *, by_node: bool = False) -> float:
+    """A lower bound on the delay of the slower of two disjoint legs. Exact if `_TRIES` suffice."""
     best = math.inf
-    for tried, (leg, twin) in enumerate(islice(twins(network, a, b, by_node=by_node), _TRIES), 1):
+    for tried, (leg, backup) in enumerate(islice(disjoint_pairs(network, a, b, by_node=by_node), _TRIES), 1):
         delay = leg_cost(network, leg)
         if delay >= best or tried == _TRIES:
             return min(best, delay)
-        if twin is not None:
-            best = min(best, max(delay, leg_cost(network, twin)))
+        if backup is not None:
+            best = min(best, max(delay, leg_cost(network, backup)))
     return best
 
 
 class Distances:
     """The least worst-case delay from one stop to another, whatever stops lie between them."""
 
-    def __init__(self, network: Network, twinned: bool, budget: Budget | None = None) -> None:
+    def __init__(self, network: Network, paired: bool, budget: Budget | None = None) -> None:
         self._budget = budget or Budget()
-        self._network, self._twinned = network, twinned and len(network.nodes) <= SMALL
+        self._network, self._paired = network, paired and len(network.nodes) <= SMALL
         self._from: dict[str, dict[str, float]] = {}
 
     def __call__(self, a: str, b: str) -> float:
         if a not in self._from:
-            if self._twinned:
-                self._from, self._twinned = self._all_twinned(), False
+            if self._paired:
+                self._from, self._paired = self._all_paired(), False
             if a not in self._from:
                 self._from[a] = {leg.nodes[-1]: delay for delay, leg in legs_from(self._network, a)}
         return self._from[a].get(b, math.inf)
 
-    def _all_twinned(self) -> dict[str, dict[str, float]]:
+    def _all_paired(self) -> dict[str, dict[str, float]]:
         """Empty if time runs out: the delays of single legs are lower bounds too, only weaker."""
         nodes = list(self._network.nodes)
         table = {node: {node: 0.0} for node in nodes}
@@ -64,7 +64,7 @@ class Distances:
             for b in nodes[:index]:
                 if not self._budget.left:
                     return {}
-                table[a][b] = table[b][a] = slower_twin(self._network, a, b)
+                table[a][b] = table[b][a] = slower_of_pair(self._network, a, b)
         # Two legs may share links, so stopping on the way can be quicker than going straight.
         for via, a, b in product(nodes, repeat=3):
             table[a][b] = min(table[a][b], table[a][via] + table[via][b])

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from itertools import count, islice, pairwise
 from typing import Any
 
+from placement.model.elements import Element
 from placement.model.paths import by_delay, leg_cost
 from placement.model.plan import Leg
-from placement.strategies.hmaity.distances import twins
+from placement.strategies.hmaity.distances import disjoint_pairs
 from placement.strategies.hmaity.problem import Problem, Scheme, Track
 from placement.strategies.usage import Usage
 from topologies.network import Link
@@ -24,12 +25,10 @@ _SERVER = 1e6
 _CLASH = 1e9
 _ROUNDS = 5
 
-Element = tuple[str, str]  # a kind (link, switch or server) and a name
-
 
 @dataclass(frozen=True)
 class Aim:
-    """What a search should spare, beside bandwidth."""
+    """What a search tries to save, besides bandwidth."""
 
     cpu: bool = False
     nodes: bool = False
@@ -39,25 +38,27 @@ class Aim:
 
 
 class Embedder:
+    """Searches for one chain's tracks. What spoiled one attempt costs more in the next."""
+
     def __init__(self, problem: Problem, name: str, usage: Usage, aim: Aim) -> None:
         self.problem, self.scope, self.usage, self.aim = problem, problem.scope(name), usage, aim
         self.chain, self.network = self.scope.chain, problem.scenario.network
         self.unit = max(self.scope.rates) or 1.0
         self.peak = max(usage.shares().values(), default=0.0) if aim.load else 0.0
-        self.tolls: dict[Element, float] = defaultdict(float)  # rise on whatever spoiled an attempt
+        self.tolls: dict[Element, float] = defaultdict(float)  # extra prices
         self.hosts = [set(stage).difference(aim.closed) for stage in self.scope.hosts]
         self._extra: dict[tuple[str, tuple[str, ...]], float] = {}
 
     def embeddings(self) -> Iterator[tuple[Track, ...]]:
-        """A few ways to place the chain that fit; there may be others even if it yields none."""
+        """A few placements of the chain that fit. Finding none does not prove that there is none."""
         if self.scope.tracks == 1:
             attempts = self._single()
         else:
-            attempts = self._twinned() if self.problem.scheme is Scheme.VIRTUAL_LINK else self._disjoint()
+            attempts = self._paired() if self.problem.scheme is Scheme.VIRTUAL_LINK else self._disjoint()
         for tracks in attempts:
             load = self.problem.claim(self.chain.name, tracks).load
             full = [arc for arc, rate in load.items() if not self.usage.fits(arc, rate, self.aim.ceiling)]
-            self._charge([("link", link) for link, _ in full])
+            self._charge([Element.link(link) for link, _ in full])
             if not full:
                 yield tracks
 
@@ -88,43 +89,43 @@ class Embedder:
 
     def _holds(self, track: Track) -> set[Element]:
         """What the other track may not use."""
-        held = {("server", node) for node in track.hosts}
+        held = {Element.server(node) for node in track.hosts}
         if self.problem.scheme is Scheme.END_TO_END:
-            held |= {("link", link) for leg in track.legs for link in leg.links}
-            held |= {("switch", node) for leg in track.legs for node in leg.nodes}
-        return held - {("switch", self.chain.source), ("switch", self.chain.target)}
+            held |= {Element.link(link) for leg in track.legs for link in leg.links}
+            held |= {Element.switch(node) for leg in track.legs for node in leg.nodes}
+        return held - {Element.switch(self.chain.source), Element.switch(self.chain.target)}
 
-    def _twinned(self) -> Iterator[tuple[Track, ...]]:
+    def _paired(self) -> Iterator[tuple[Track, ...]]:
         """Choose servers along one route, and then two disjoint ways for each of its legs."""
         for _ in range(_ROUNDS):
             if (track := self._track()) is None:
                 return
             stops = list(pairwise((self.chain.source, *track.hosts, self.chain.target)))
-            for hurry in (False, True):
-                pairs = [self._pair(leg, a, b, hurry) for leg, (a, b) in enumerate(stops)]
+            for for_speed in (False, True):
+                pairs = [self._pair(leg, a, b, for_speed) for leg, (a, b) in enumerate(stops)]
                 if all(pairs) and sum(leg_cost(self.network, pair[1]) for pair in pairs) <= self.scope.travel:
                     yield tuple(Track(track.hosts, legs) for legs in zip(*pairs, strict=True))
                     break
-            self._charge({("server", node) for node in track.hosts})
+            self._charge({Element.server(node) for node in track.hosts})
 
-    def _pair(self, leg: int, a: str, b: str, hurry: bool) -> list[Leg]:
-        """Two disjoint legs, the faster first: the cheapest, or in a hurry the quickest. Empty if none."""
+    def _pair(self, leg: int, a: str, b: str, for_speed: bool) -> list[Leg]:
+        """Two disjoint legs, the faster first: the cheapest, or `for_speed` the quickest. Empty if none."""
 
         def cost(link: Link, node: str) -> float:
             price = self._link_price(link, node, leg)
-            return by_delay(link, node) if hurry and price < math.inf else price
+            return by_delay(link, node) if for_speed and price < math.inf else price
 
-        tried = islice(twins(self.network, a, b, cost), 4 if hurry else 2)
+        tried = islice(disjoint_pairs(self.network, a, b, cost), 4 if for_speed else 2)
         pairs = [(first, second) for first, second in tried if second is not None]
-        merge = max if hurry else sum
+        merge = max if for_speed else sum
         best = min(pairs, key=lambda pair: merge(leg_cost(self.network, x, cost) for x in pair), default=())
-        return sorted(best, key=lambda each: leg_cost(self.network, each))
+        return sorted(best, key=lambda found: leg_cost(self.network, found))
 
     def _link_price(self, link: Link, node: str, leg: int) -> float:
         rate = self.scope.rates[leg]
         if not self.usage.fits((link.name, node), rate, self.aim.ceiling):
             return math.inf
-        price = rate / self.unit + self.tolls.get(("link", link.name), 0.0)
+        price = rate / self.unit + self.tolls.get(Element.link(link.name), 0.0)
         if self.aim.load and rate:
             share = (self.usage.load[link.name, node] + rate) / link.bandwidth
             price += _INSTANCE * min(2.0, share / (self.peak or share)) ** 8
@@ -136,7 +137,7 @@ class Embedder:
         before = tuple(function for function, host in zip(through, hosts, strict=False) if host == node)
         if (cpu := self._extra_cpu(node, (*before, through[len(hosts)]))) == math.inf:
             return cpu
-        price = 0.0 if hosts[-1:] == (node,) else _STOP + self.tolls.get(("server", node), 0.0)
+        price = 0.0 if hosts[-1:] == (node,) else _STOP + self.tolls.get(Element.server(node), 0.0)
         if self.aim.cpu and cpu > self._extra_cpu(node, before):
             price += _INSTANCE
         if self.aim.nodes and not before and not self.usage.instances_on(node):
@@ -149,7 +150,7 @@ class Embedder:
         return self._extra[node, functions]
 
     def _track(self, avoid: Collection[Element] = ()) -> Track | None:
-        """The cheapest track within the delay: Dijkstra over legs and nodes, keeping quicker runners-up."""
+        """The cheapest track within the delay, by Dijkstra. A dearer path is kept if it is quicker."""
         scope, last, order = self.scope, len(self.hosts), count()
         # Cost, delay, a tie-break, node, stages just run on that node, hosts, and the steps as a linked list.
         queue: list[tuple[float, float, int, str, int, tuple[str, ...], Any]]
@@ -164,7 +165,7 @@ class Embedder:
             if leg == last and node == self.chain.target:
                 return Track(hosts, self._legs(steps))
             if leg < last and node in self.hosts[leg] and (price := self._host_price(node, hosts)) < math.inf:
-                price += cost + _CLASH * (("server", node) in avoid)
+                price += cost + _CLASH * (Element.server(node) in avoid)
                 heapq.heappush(
                     queue, (price, delay, next(order), node, run + 1, (*hosts, node), (steps, None))
                 )
@@ -175,8 +176,8 @@ class Embedder:
                 if later + scope.to_go[leg, onward] > scope.travel:
                     continue
                 if (price := self._link_price(link, node, leg)) < math.inf:
-                    price += cost + self.tolls.get(("switch", onward), 0.0)
-                    price += _CLASH * (("switch", onward) in avoid or ("link", link.name) in avoid)
+                    price += cost + self.tolls.get(Element.switch(onward), 0.0)
+                    price += _CLASH * (Element.switch(onward) in avoid or Element.link(link.name) in avoid)
                     heapq.heappush(queue, (price, later, next(order), onward, 0, hosts, (steps, link)))
         return None
 

@@ -8,6 +8,7 @@ from itertools import combinations
 
 from pulp import LpAffineExpression, LpVariable, lpSum
 
+from placement.model.tolerance import TOLERANCE
 from placement.solvers.milp import Model
 from placement.strategies.hmaity.bounds import least_instances, least_servers
 from placement.strategies.hmaity.distances import SMALL
@@ -19,6 +20,8 @@ Stages = list[dict[str, LpVariable]]  # for each stage of a track, whether it ru
 
 
 class Hosting:
+    """The variables and constraints that choose each stage's server."""
+
     def __init__(self, problem: Problem, model: Model) -> None:
         self.problem, self.model = problem, model
         scenario = problem.scenario
@@ -81,7 +84,7 @@ class Hosting:
                 self.model.add(lpSum(second[: index + 1]) <= lpSum(first[:index]))
 
     def _limit_arrivals(self, node: str, end: int) -> None:
-        """A server takes no more first (or last) stages than its links can bring (or carry off) whole."""
+        """Limit a server's first (or last) stages to the chains that its links can carry in (or out)."""
         ways = 2 if self.problem.scheme is Scheme.VIRTUAL_LINK else 1
         arrivals = [
             (scope.rates[end], stages[end][node])
@@ -92,7 +95,7 @@ class Hosting:
         links = self.problem.scenario.network.adjacent[node]
         for least in sorted({rate for rate, _ in arrivals if rate}):
             heavy = [here for rate, here in arrivals if rate >= least]
-            room = sum(math.floor(link.bandwidth / least + 1e-6) for link in links) // ways
+            room = sum(math.floor(link.bandwidth / least + TOLERANCE) for link in links) // ways
             if room < len(heavy):
                 self.model.add(lpSum(heavy) <= room * self.active[node])
 

@@ -1,4 +1,4 @@
-"""A whole layout, built chain by chain and then bettered by taking chains out and putting them back."""
+"""A whole layout, built chain by chain and then improved by taking chains out and putting them back."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ _PASSES = 6
 
 
 class LocalSearch:
+    """A layout that is changed chain by chain, with what it uses of the network."""
+
     def __init__(self, problem: Problem, layout: Layout) -> None:
         self.problem, self.layout, self.usage = problem, dict(layout), problem.usage(layout)
         self.objective = problem.scenario.placement.objective
@@ -87,10 +89,10 @@ class LocalSearch:
         return self.layout
 
     def _swaps(self, budget: Budget) -> list[list[str]]:
-        """Each chain with the one whose instances suit it best: alone, it only gets its own back."""
+        """Pairs of chains that may gain by trading instances. One taken out alone gets its own back."""
         scenario, distance = self.problem.scenario, self.problem.distances
         shared = {name for name, function in scenario.functions.items() if function.max_chains > 1}
-        seats = {name: self.problem.claim(name, tracks).requests for name, tracks in self.layout.items()}
+        requests = {name: self.problem.claim(name, tracks).requests for name, tracks in self.layout.items()}
 
         def gain(name: str, other: str) -> float:
             chain = scenario.chains[name]
@@ -98,9 +100,9 @@ class LocalSearch:
             def detour(node: str) -> float:
                 return distance(chain.source, node) + distance(chain.target, node)
 
-            own = [(node, function) for node, function in seats[name] if function in shared]
+            own = [(node, function) for node, function in requests[name] if function in shared]
             return sum(
-                max([0, *(detour(node) - detour(at) for at, f in seats[other] if f == function)])
+                max([0, *(detour(node) - detour(at) for at, f in requests[other] if f == function)])
                 for node, function in own
             )
 
@@ -118,11 +120,11 @@ class LocalSearch:
             yield [name], ()
         if self.objective in ("cpu", "nodes"):
             for node in sorted(self.problem.scenario.network.servers, key=self.usage.instances_on):
-                if names := [n for n, each in self.layout.items() if any(node in t.hosts for t in each)]:
+                if names := [n for n, tracks in self.layout.items() if any(node in t.hosts for t in tracks)]:
                     yield self._random.sample(names, len(names)), (node,)
         elif self.objective == "load" and (shares := self.usage.shares()):
             fullest = max(shares, key=shares.__getitem__)
-            names = [n for n, each in self.layout.items() if fullest in self.problem.claim(n, each).load]
+            names = [n for n, tracks in self.layout.items() if fullest in self.problem.claim(n, tracks).load]
             yield self._random.sample(names, len(names)), ()
 
     def _retry(self, names: Sequence[str], aim: Aim) -> bool:
@@ -159,7 +161,7 @@ class LocalSearch:
         return self.layout.pop(name)
 
     def _rank(self) -> tuple[float, ...]:
-        """The objective, then whatever leads towards a lower one, then the tie-breaks."""
+        """The objective, then a figure that falls before the objective does, then the tie-breaks."""
         cost, leads = self.usage.cost(), 0.0
         if self.objective == "load" and not self._tidying:
             leads = list(self.usage.shares().values()).count(cost.load)

@@ -12,15 +12,16 @@ from operator import add, or_
 from placement.analysis.assess import Arc
 from placement.model.plan import Leg
 from placement.model.scenario import Chain, Scenario
+from placement.model.tolerance import SLACK
 from placement.solvers.budget import Budget
 from placement.solvers.obstacles import earliest, hosts_for, rates
 from placement.strategies.hmaity.distances import Distances
 from placement.strategies.usage import Claim, Usage, load_of
 
-SLACK = 1e-7
-
 
 class Scheme(Enum):
+    """A kind of protection. Its value is the strategy's name."""
+
     UNPROTECTED = "unprotected"
     END_TO_END = "end-to-end"
     VIRTUAL_LINK = "virtual-link"
@@ -46,6 +47,8 @@ Layout = Mapping[str, tuple[Track, ...]]
 
 @dataclass(frozen=True)
 class Problem:
+    """A scenario under one scheme, with what the searches have worked out about its chains."""
+
     scenario: Scenario
     scheme: Scheme
     distances: Distances
@@ -77,7 +80,7 @@ class Problem:
     def claim(self, name: str, tracks: tuple[Track, ...]) -> Claim:
         chain = self.scenario.chains[name]
         hosts = [track.hosts for track in tracks[: self.scheme.copies]]
-        requests = tuple(request for each in hosts for request in zip(each, chain.through, strict=True))
+        requests = tuple(request for nodes in hosts for request in zip(nodes, chain.through, strict=True))
         # A chain is on one route at a time, but under virtual-link each leg changes over by itself.
         merge = add if self.scheme is Scheme.VIRTUAL_LINK else or_
         loads = (load_of(track.legs, rates(self.scenario, chain)) for track in tracks)

@@ -15,6 +15,7 @@ from itertools import pairwise
 from pulp import LpAffineExpression, LpVariable, lpSum
 
 from placement.analysis.assess import Arc
+from placement.model.elements import Element
 from placement.model.paths import leg_cost
 from placement.model.scenario import Objective
 from placement.solvers.budget import Budget
@@ -26,6 +27,8 @@ from placement.strategies.layered import Flow, Start, Stop, chosen
 
 @dataclass(frozen=True)
 class Outcome:
+    """The best layout that a search found, if any, and what it proved."""
+
     layout: Layout | None
     bound: float  # on the objective; infinite when there is proved to be no solution
     optimal: bool = False
@@ -39,7 +42,7 @@ class Program:
         self.model = Model(problem.scheme.value, problem.scenario.placement.seed, budget)
         self.hosting = Hosting(problem, self.model)
         self.flows: dict[str, list[list[Flow]]] = {}
-        self._first_owns: dict[tuple[str, str, str], LpVariable] = {}  # by chain, kind and name
+        self._first_owns: dict[tuple[str, Element], LpVariable] = {}  # whether a chain's first track has it
         self._loads: dict[Arc, list[LpAffineExpression | LpVariable]] = defaultdict(list)
         # Rates are counted in the largest, so that the solver's tolerances mean the same in any unit.
         self._unit = max((rate for scope in problem.scopes() for rate in scope.rates), default=0.0) or 1.0
@@ -86,19 +89,19 @@ class Program:
         """Each switch but the two ends, and each link that joins those, belongs to one track (3g)."""
         name, ends = scope.chain.name, (scope.chain.source, scope.chain.target)
         for node in dict.fromkeys(node for arcs in scope.arcs for _, node in arcs if node not in ends):
-            first = self._first_owns[name, "switch", node] = self.model.binary()
+            first = self._first_owns[name, Element.switch(node)] = self.model.binary()
             for number, owns in enumerate((first, 1 - first)):
                 self.model.add(self.hosting.holds(name, number, node) <= owns)
                 for flow in tracks[number]:
                     self.model.add(flow.visits(node) <= owns)
         for link in self.network.between(*ends):
-            first = self._first_owns[name, "link", link.name] = self.model.binary()
+            first = self._first_owns[name, Element.link(link.name)] = self.model.binary()
             for flows, owns in zip(tracks, (first, 1 - first), strict=True):
                 for flow in flows:
                     self.model.add(flow.on_link(link.name) <= owns)
 
     def _part_legs(self, scope: Scope, tracks: list[list[Flow]]) -> None:
-        """A leg's two ways share no link (3g). With the slower second, that track is the worst case."""
+        """A leg's two ways share no link (3g). The second is the slower, so its track is the worst case."""
         for first, second, arcs in zip(*tracks, scope.arcs, strict=True):
             for link in dict.fromkeys(link for link, _ in arcs):
                 self.model.add(first.on_link(link) + second.on_link(link) <= 1)
@@ -160,8 +163,8 @@ class Program:
             for flows, legs in zip(self.flows[name], sides, strict=True):
                 for flow, leg in zip(flows, legs, strict=True):
                     start |= flow.taking(leg)
-            owned = [(name, "switch", node) for leg in sides[0] for node in leg.nodes]
-            owned += [(name, "link", link) for leg in sides[0] for link in leg.links]
+            owned = [(name, Element.switch(node)) for leg in sides[0] for node in leg.nodes]
+            owned += [(name, Element.link(link)) for leg in sides[0] for link in leg.links]
             start |= {self._first_owns[key]: 1 for key in owned if key in self._first_owns}
         return start
 

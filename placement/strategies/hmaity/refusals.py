@@ -7,8 +7,9 @@ import math
 import networkx as nx
 
 from placement.model.scenario import Chain
+from placement.model.tolerance import SLACK
 from placement.solvers.obstacles import obstacle
-from placement.strategies.hmaity.distances import slower_twin
+from placement.strategies.hmaity.distances import slower_of_pair
 from placement.strategies.hmaity.problem import Problem, Scheme
 
 NO_PROTECTION = {
@@ -67,9 +68,9 @@ def _too_slow(problem: Problem, chain: Chain) -> str | None:
         default=distance(chain.source, chain.target),
     )
     if problem.scheme is Scheme.END_TO_END:
-        least = max(least, slower_twin(scenario.network, chain.source, chain.target, by_node=True))
+        least = max(least, slower_of_pair(scenario.network, chain.source, chain.target, by_node=True))
     least += sum(scenario.functions[name].delay for name in chain.through)
-    if chain.max_delay + 1e-9 < least < math.inf:
+    if chain.max_delay + SLACK < least < math.inf:
         return (
             f"a backup's delay would be at least {least:g} ms, over its max_delay of {chain.max_delay:g} ms"
         )

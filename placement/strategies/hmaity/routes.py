@@ -50,7 +50,7 @@ def _mixtures(network: Network, tracks: Sequence[Track]) -> Iterator[tuple[Leg, 
     cuts = [
         tuple(n for n in doubled if link in pairs[n][0].links) for pair in pairs for link in pair[0].links
     ]
-    rest = (each for size in range(len(doubled) + 1) for each in combinations(doubled, size))
+    rest = (legs for size in range(len(doubled) + 1) for legs in combinations(doubled, size))
     needed = [(), *sorted(cuts, key=len), tuple(doubled)]
     for switched in islice(dict.fromkeys([*needed, *islice(rest, _MOST_ROUTES)]), _MOST_ROUTES):
         yield tuple(pair[index in switched] for index, pair in enumerate(pairs))

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pulp import lpSum
 
 from placement.model.scenario import Objective
+from placement.model.tolerance import SLACK, TOLERANCE
 from placement.solvers.budget import Budget
 from placement.solvers.milp import Model
 from placement.strategies.hmaity.bounds import least_bandwidth, least_load, least_servers, least_value
@@ -37,7 +38,7 @@ def run_program(
 
 def _plainly_impossible(problem: Problem) -> bool:
     cornered = any(len(hosts) < problem.scheme.copies for scope in problem.scopes() for hosts in scope.hosts)
-    return cornered or least_servers(problem) == math.inf or least_load(problem) > 1 + 1e-6
+    return cornered or least_servers(problem) == math.inf or least_load(problem) > 1 + TOLERANCE
 
 
 def any_layout(problem: Problem, budget: Budget, known: Layout) -> Outcome:
@@ -79,7 +80,7 @@ class Optimiser:
 
     @property
     def proved(self) -> bool:
-        return self.value <= self.bound * (1 + 1e-9)
+        return self.value <= self.bound * (1 + SLACK)
 
     def run(self, budget: Budget) -> None:
         with suppress(TimeoutError):
@@ -124,7 +125,7 @@ class Optimiser:
             start = hosting.start(self.layout)
             result = model.minimise(hosting.objective(), budget.share(0.6), start=start, bound=self.bound)
             self.bound = max(self.bound, round(result.bound, 6))
-            if self.proved or result.objective >= self.value - 1e-6:
+            if self.proved or result.objective >= self.value - TOLERANCE:
                 return
             servers = frozenset(node for node, used in hosting.in_use() if result[used])
             narrowed = replace(self.problem, servers=servers)
@@ -146,7 +147,7 @@ class Optimiser:
                 outcome = run_program(alone, "bandwidth", budget.share(0.5), own, least)
                 if outcome.layout is not None:
                     least = alone.value(outcome.layout) if outcome.optimal else outcome.bound
-                    others = self.problem.usage({each: layout[each] for each in layout if each != name})
+                    others = self.problem.usage({other: layout[other] for other in layout if other != name})
                     if others.admits(self.problem.claim(name, outcome.layout[name])):
                         layout[name] = outcome.layout[name]
             bound += least

@@ -1,6 +1,7 @@
 """Qu, Assi, Shaban and Khabbaz (2016), REACH: replicas of the weakest functions until a target is met.
 
-docs/papers/qu.md describes the method, and where it departs from the paper.
+`growth` decides how many replicas a chain gets. `greedy` or `exact` chooses their servers, along the paper's
+one route through all of them (`series`). `deploy` then finds real routes. See docs/papers/qu.md.
 """
 
 from __future__ import annotations
@@ -46,7 +47,7 @@ def reach_ilp(scenario: Scenario) -> Plan:
         note = "that is proved the least for the admitted chains; a refusal is not proved"
         return replace(plan, notes=(*plan.notes, note))
     # The proof is about series routes, so it covers the plan only if those are what is deployed.
-    if all(list(each.routes.values()) == [each.series.legs] for each in outcome.placed.values()):
+    if all(list(deployed.routes.values()) == [deployed.series.legs] for deployed in outcome.placed.values()):
         return replace(plan, status="optimal", gap=0.0, bound=outcome.bound)
     note = "that is proved the least for these numbers of replicas; the deployed routes are not"
     return replace(plan, notes=(*plan.notes, note))

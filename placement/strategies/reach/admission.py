@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from placement.model.scenario import Chain, Scenario
+from placement.model.tolerance import TOLERANCE
 from placement.solvers.admission import by_priority, out_of_time
 from placement.solvers.budget import Budget
 from placement.solvers.obstacles import obstacle
@@ -33,7 +34,7 @@ class Outcome:
 
     @property
     def series_bandwidth(self) -> float:
-        return sum(service.bandwidth(each.series) for service, each in self.placed.items())
+        return sum(service.bandwidth(deployed.series) for service, deployed in self.placed.items())
 
     @property
     def unproved(self) -> bool:
@@ -42,7 +43,7 @@ class Outcome:
 
     @property
     def proved(self) -> bool:
-        return self.bound is not None and self.series_bandwidth <= self.bound * (1 + 1e-6)
+        return self.bound is not None and self.series_bandwidth <= self.bound * (1 + TOLERANCE)
 
 
 def by_greedy(scenario: Scenario, budget: Budget, route: Deploy = deploy) -> Outcome:

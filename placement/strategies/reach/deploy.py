@@ -27,6 +27,8 @@ _Legs = dict[tuple[int, str, str], Leg]  # by the leg's number and its ends
 
 @dataclass(frozen=True)
 class Deployed:
+    """A chain's series route, with the routes that are really installed and what they reserve."""
+
     series: Series
     routes: dict[Hosts, tuple[Leg, ...]]  # the primary first
     claim: Claim
@@ -54,13 +56,13 @@ def deploy(service: Service, series: Series, usage: Usage) -> Deployed | None:
 def _candidates(service: Service, series: Series, usage: Usage) -> Iterator[_Legs]:
     if len(series.legs) == len(series.replicas) + 1:  # no spare replicas, so the series is the one route
         yield {(number, leg.nodes[0], leg.nodes[-1]): leg for number, leg in enumerate(series.legs)}
-    for aim, cautious in product(("apart", "short", "quick"), (True, False)):
-        if legs := _mesh(service, series.replicas, usage, aim, cautious):
+    for aim, leave_room in product(("apart", "short", "quick"), (True, False)):
+        if legs := _mesh(service, series.replicas, usage, aim, leave_room):
             yield legs
 
 
-def _mesh(service: Service, replicas: Replicas, usage: Usage, aim: str, cautious: bool) -> _Legs | None:
-    """If `cautious`, later legs leave room for earlier ones, even for those never on one route with them."""
+def _mesh(service: Service, replicas: Replicas, usage: Usage, aim: str, leave_room: bool) -> _Legs | None:
+    """A leg between each two replicas of adjacent stages. `leave_room` counts earlier legs' load."""
     network, legs, own = service.scenario.network, {}, Counter[Arc]()
     places = pairwise([(service.chain.source,), *replicas, (service.chain.target,)])
     for number, ((before, after), rate) in enumerate(zip(places, service.rates, strict=True)):
@@ -71,7 +73,7 @@ def _mesh(service: Service, replicas: Replicas, usage: Usage, aim: str, cautious
                 return None
             legs[number, a, b] = leg
             taken |= load_of([leg], [rate])
-        if cautious:
+        if leave_room:
             own += taken
     return legs
 
@@ -108,7 +110,7 @@ def _combinations(replicas: Replicas) -> list[Hosts]:
                 yield from ((rank, *rest) for rest in ranks(stages[1:], total - rank))
 
     spare = sum(len(nodes) - 1 for nodes in replicas)
-    likely = islice((each for total in range(spare + 1) for each in ranks(replicas, total)), _MOST_ROUTES)
+    likely = islice((choice for total in range(spare + 1) for choice in ranks(replicas, total)), _MOST_ROUTES)
     # Whatever the cap cuts off, every replica keeps a route, and every server a route without it.
     stages = range(len(replicas))
     needed = [
@@ -117,6 +119,6 @@ def _combinations(replicas: Replicas) -> list[Hosts]:
     needed += [tuple(int(nodes[0] == lost[0] and len(nodes) > 1) for nodes in replicas) for lost in replicas]
     kept = list(dict.fromkeys([*needed, *likely]))[: max(_MOST_ROUTES, len(needed))]
     return [
-        tuple(nodes[rank] for nodes, rank in zip(replicas, each, strict=True))
-        for each in sorted(kept, key=sum)
+        tuple(nodes[rank] for nodes, rank in zip(replicas, choice, strict=True))
+        for choice in sorted(kept, key=sum)
     ]

@@ -16,6 +16,8 @@ from placement.strategies.usage import Usage
 
 
 class Exact:
+    """Places chains of given shapes by ILP. It remembers each chain's answers from earlier steps."""
+
     def __init__(self, scenario: Scenario, budget: Budget) -> None:
         self.scenario, self.budget = scenario, budget
         self.bound = 0.0  # on the series bandwidth of the last answer
@@ -30,7 +32,7 @@ class Exact:
                 {service: shape}, step.share(1 / (len(fresh) - done)), 0.0
             )
         answers = {service: self._alone[service, shape] for service, shape in shapes.items()}
-        alone = {service: each.placed[service] for service, each in answers.items() if each.placed}
+        alone = {service: answer.placed[service] for service, answer in answers.items() if answer.placed}
         self.bound = sum(answer.bound for answer in answers.values())
         if len(alone) < len(shapes) or self._in_turn(shapes, alone) == alone:
             return {service: alone.get(service) for service in shapes}

@@ -58,13 +58,13 @@ class Growth:
 
 def replicate(growths: Sequence[Growth], place: Place) -> dict[Service, Series] | None:
     """Every chain at its target, or None."""
-    while (answer := place({each.service: each.shape for each in growths})) is not None:
+    while (answer := place({growth.service: growth.shape for growth in growths})) is not None:
         placed = {service: series for service, series in answer.items() if series is not None}
         if len(placed) < len(growths):
-            going = [each.retreat() for each in growths if each.service not in placed]
+            going = [growth.retreat() for growth in growths if growth.service not in placed]
         else:
-            replicas = [(each, placed[each.service].replicas) for each in growths]
-            going = [each.grow(now) for each, now in replicas if not each.service.meets_target(now)]
+            replicas = [(growth, placed[growth.service].replicas) for growth in growths]
+            going = [growth.grow(now) for growth, now in replicas if not growth.service.meets_target(now)]
         if not going:
             return placed
         if not all(going):

@@ -25,6 +25,8 @@ from placement.strategies.usage import Request
 
 @dataclass(frozen=True)
 class Answer:
+    """The best series routes that the ILP found, if any, and its bound."""
+
     placed: Mapping[Service, Series] | None
     bound: float  # on the series bandwidth; infinite when there is proved to be no solution
 
@@ -55,13 +57,13 @@ class Program:
             }
             for position, stage in enumerate(shape.stops)
         ]
-        rivals: dict[tuple[int, str], list[LpVariable]] = defaultdict(list)
+        exclusive: dict[tuple[int, str], list[LpVariable]] = defaultdict(list)
         for stage, stop in zip(shape.stops, stops, strict=True):
             model.add(lpSum(stop.values()) == 1)  # (2), (3), (17)
             for node, here in stop.items():
                 self._requests[node, chain.through[stage]].append(here)
-                rivals[0 if shape.apart else stage, node].append(here)
-        for group in rivals.values():
+                exclusive[0 if shape.apart else stage, node].append(here)
+        for group in exclusive.values():
             model.add(lpSum(group) <= 1)  # (12)
         ends: list[Stop] = [{chain.source: 1}, *stops, {chain.target: 1}]
         flows = [Flow(model, network, *pair, all_arcs(network)) for pair in pairwise(ends)]  # (4), (6), (18)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from placement.model.paths import legs_from
 from placement.model.plan import Leg
 from placement.model.scenario import Chain, Scenario
+from placement.model.tolerance import SLACK
 from placement.solvers.obstacles import earliest, hosts_for, rates
 from placement.strategies.usage import Claim, Request, load_of
 
@@ -30,6 +31,8 @@ class Shape:
 
 @dataclass(frozen=True)
 class Series:
+    """A chain's replicas, and the paper's one route through all of them."""
+
     replicas: Replicas
     legs: tuple[Leg, ...]  # one to each replica in turn, and one to the target
 
@@ -40,7 +43,7 @@ class Service:
     def __init__(self, scenario: Scenario, chain: Chain) -> None:
         self.scenario, self.chain, self.rates = scenario, chain, rates(scenario, chain)
         processing = sum(scenario.functions[function].delay for function in chain.through)
-        self.travel = math.inf if chain.max_delay is None else chain.max_delay - processing + 1e-7
+        self.travel = math.inf if chain.max_delay is None else chain.max_delay - processing + SLACK
         able = [hosts_for(scenario, function) for function in chain.through]  # (19)
         since = earliest(scenario, chain.source, able, self.rates)
         back = earliest(scenario, chain.target, able[::-1], self.rates[::-1])
@@ -58,7 +61,7 @@ class Service:
         return self._delays[a].get(b, math.inf)
 
     def barred(self, shape: Shape, position: int) -> set[str]:
-        """The paper's route moves on at every step, from the source and to the target too (12)."""
+        """The first instance may not run at the source, nor the last at the target (12)."""
         ends = ((0, self.chain.source), (sum(shape.counts) - 1, self.chain.target))
         return {node for at, node in ends if shape.apart and at == position}
 
@@ -70,10 +73,10 @@ class Service:
     def down(self, replicas: Sequence[Iterable[str]]) -> float:
         """One minus the paper's reliability, without losing the digits far behind the nines."""
         stages = [self.stage_down(stage, nodes) for stage, nodes in enumerate(replicas)]
-        return 1.0 if 1 in stages else -math.expm1(sum(math.log1p(-each) for each in stages))
+        return 1.0 if 1 in stages else -math.expm1(sum(math.log1p(-chance) for chance in stages))
 
     def meets_target(self, replicas: Sequence[Iterable[str]]) -> bool:
-        return self.down(replicas) <= (1 - (self.chain.availability or 0)) * (1 + 1e-9)
+        return self.down(replicas) <= (1 - (self.chain.availability or 0)) * (1 + SLACK)
 
     def requests(self, replicas: Replicas) -> tuple[Request, ...]:
         stages = zip(replicas, self.chain.through, strict=True)

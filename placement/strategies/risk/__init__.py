@@ -1,7 +1,8 @@
 """Risk-aware placement, after Oliveira, Crichigno, Siasi, Bou-Harb and Ghani.
 
 Each chain gets one route, kept away from the links and switches that disasters are likely to take. Nothing is
-held in reserve. See docs/papers/oliveira.md.
+held in reserve. `costs` has the objective. `greedy` makes a plan, which `annealing` and then the ILP
+(`program`) improve. See docs/papers/oliveira.md.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from dataclasses import replace
 
 from placement.model.plan import ChainPlan, Plan, Route, Status
 from placement.model.scenario import Chain, Scenario
+from placement.model.tolerance import TOLERANCE
 from placement.solvers.admission import by_priority, out_of_time
 from placement.solvers.budget import Budget, budget_for, uncaught_budget
 from placement.solvers.milp import gap
@@ -95,7 +97,7 @@ def _greedily(costs: Costs, budget: Budget) -> tuple[list[Service], dict[str, st
 
 
 def _unserved(chains: Sequence[Chain], services: Sequence[Service]) -> int:
-    return sum(map(worth, chains)) - sum(worth(each.chain) for each in services)
+    return sum(map(worth, chains)) - sum(worth(service.chain) for service in services)
 
 
 def _objective(costs: Costs, chains: Sequence[Chain], services: Sequence[Service]) -> float:
@@ -125,7 +127,7 @@ def _optimise(
         return services, 0.0, False
     objective = program.cost + (weight or 0) * program.unserved
     result = program.model.minimise(objective, budget, start=program.values(services))
-    if result.found and result.objective <= _objective(costs, chains, services) + 1e-6:
+    if result.found and result.objective <= _objective(costs, chains, services) + TOLERANCE:
         services = program.services(result)
     return services, result.bound, fullest and result.status == "optimal"
 
@@ -134,12 +136,12 @@ def _plan(costs: Costs, services: Sequence[Service], reasons: Mapping[str, str],
     scenario = costs.scenario
     instances, serving = instances_of(scenario, services)
     chains = {name: ChainPlan(reason=reason) for name, reason in reasons.items()}
-    for each, names in zip(services, serving, strict=True):
+    for service, names in zip(services, serving, strict=True):
         notes = ("this strategy gives no backups, and does not aim at its availability target",)
-        chains[each.chain.name] = ChainPlan(
-            (Route(tuple(names), each.legs),),
-            model_availability=survival(scenario.network, each.legs),
-            notes=notes if each.chain.availability is not None else (),
+        chains[service.chain.name] = ChainPlan(
+            (Route(tuple(names), service.legs),),
+            model_availability=survival(scenario.network, service.legs),
+            notes=notes if service.chain.availability is not None else (),
         )
     risk = ", weighted by risk" if costs.options.risk else ", blind to risk"
     remarks = [f"in place of the objective {scenario.placement.objective}, it {aim}{risk}"]

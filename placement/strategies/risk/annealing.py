@@ -15,6 +15,7 @@ from itertools import pairwise, permutations
 from random import Random
 
 from placement.model.paths import legs_from
+from placement.model.tolerance import SLACK
 from placement.solvers.budget import Budget
 from placement.solvers.obstacles import hosts_for
 from placement.strategies.risk.costs import Costs, Service, instances_of
@@ -46,14 +47,16 @@ def annealed(costs: Costs, services: Sequence[Service], budget: Budget) -> list[
 
 
 class _Search:
+    """Which instance serves each stage and where it runs, changed by random moves."""
+
     def __init__(self, costs: Costs, services: Sequence[Service]) -> None:
         self.scenario = scenario = costs.scenario
-        self.chains, self.random = [each.chain for each in services], Random(scenario.placement.seed)
+        self.chains, self.random = [service.chain for service in services], Random(scenario.placement.seed)
         instances, self.serving = instances_of(scenario, services)
-        self.node = {name: each.node for name, each in instances.items()}
-        self.function = {name: each.function for name, each in instances.items()}
+        self.node = {name: instance.node for name, instance in instances.items()}
+        self.function = {name: instance.function for name, instance in instances.items()}
         self.hosts = {name: hosts_for(scenario, name) for name in scenario.functions}
-        self.demand = {name: scenario.demand(each.function) for name, each in instances.items()}
+        self.demand = {name: scenario.demand(instance.function) for name, instance in instances.items()}
         self.used = Counter[tuple[str, str]]()
         for name, node in self.node.items():
             self.used.update({(node, resource): amount for resource, amount in self.demand[name].items()})
@@ -86,7 +89,7 @@ class _Search:
             move(self.random.choice(busy), -heat * math.log(1 - self.random.random()))
 
     def _some(self, number: int) -> list[int]:
-        """One stage of a chain, or all its stages on one server: alone, one of several seldom gains."""
+        """One stage of a chain, or all its stages on one server. Moving only one of those seldom helps."""
         names, at = self.serving[number], self.random.randrange(len(self.serving[number]))
         if self.random.random() < 0.3:
             return [at]
@@ -112,10 +115,10 @@ class _Search:
         names = list(dict.fromkeys(self.serving[number][stage] for stage in self._some(number)))
         source, target = self.node[names[0]], self.random.choice(self.hosts[self.function[names[0]]])
         moving = set(names)
-        users = [each for each, serving in enumerate(self.serving) if not moving.isdisjoint(serving)]
-        before = sum(self.tour(each)[0] for each in users)
+        users = [user for user, serving in enumerate(self.serving) if not moving.isdisjoint(serving)]
+        before = sum(self.tour(user)[0] for user in users)
         self.node.update(dict.fromkeys(names, target))
-        if sum(self.tour(each)[0] for each in users) > before + tolerance or not self._fits(
+        if sum(self.tour(user)[0] for user in users) > before + tolerance or not self._fits(
             names, source, target
         ):
             self.node.update(dict.fromkeys(names, source))
@@ -126,7 +129,7 @@ class _Search:
         for name in names:
             wanted.update(self.demand[name])
         if not all(self.scenario.may_run(target, self.function[name]) for name in names) or any(
-            self.used[target, resource] + amount > self.scenario.capacity(target, resource) + 1e-9
+            self.used[target, resource] + amount > self.scenario.capacity(target, resource) + SLACK
             for resource, amount in wanted.items()
         ):
             return False

@@ -23,6 +23,8 @@ _MOST_ORDERS = 120
 
 
 class RiskOptions(Options):
+    """The weights of equation 7, and the choices that the paper leaves open."""
+
     risk: bool = True  # False gives the paper's JRP-ILP and JRP-GH
     risk_weight: float = Field(100, ge=0, le=1e6)  # constraint 8 counts a link's chance of failing in percent
     served_weight: float | None = Field(None, ge=0, le=1e9)  # w1; None puts it before all costs
@@ -51,12 +53,12 @@ def instances_of(
     """The fewest instances for some services, and for each service those that it visits."""
     requests = {
         (number, stage): request
-        for number, each in enumerate(services)
-        for stage, request in enumerate(each.claim(scenario).requests)
+        for number, service in enumerate(services)
+        for stage, request in enumerate(service.claim(scenario).requests)
     }
     instances, serving = instances_for(scenario, requests)
     return instances, [
-        [serving[number, at] for at in range(len(each.nodes))] for number, each in enumerate(services)
+        [serving[number, at] for at in range(len(service.nodes))] for number, service in enumerate(services)
     ]
 
 
@@ -72,7 +74,7 @@ def screen(scenario: Scenario, chain: Chain) -> str | None:
     orders = list(islice(permutations(chain.through), _MOST_ORDERS + 1))
     if len(orders) > _MOST_ORDERS:  # with no limit on delay or bandwidth, order does not matter
         return obstacle(scenario, replace(chain, max_delay=None, bandwidth=0.0))
-    return reason if all(obstacle(scenario, replace(chain, through=each)) for each in set(orders)) else None
+    return reason if all(obstacle(scenario, replace(chain, through=order)) for order in set(orders)) else None
 
 
 class Costs:
@@ -81,9 +83,11 @@ class Costs:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.options = scenario, read_options(scenario, RiskOptions)
         functions = scenario.functions.values()
-        self.priced = any(each.setup_cost for each in functions)
+        self.priced = any(function.setup_cost for function in functions)
         # With no price at all, instances would be free and chains would have no reason to share them.
-        self.setup = {each.name: each.setup_cost if self.priced else each.cpu for each in functions}
+        self.setup = {
+            function.name: function.setup_cost if self.priced else function.cpu for function in functions
+        }
         self._link_risk: dict[str, float] = defaultdict(float)
         self._switch_risk: dict[str, float] = defaultdict(float)
         regions = scenario.network.regions.values()
@@ -110,12 +114,14 @@ class Costs:
     def total(self, services: Iterable[Service]) -> float:
         """The second to fourth terms, weighted."""
         scenario, options, services = self.scenario, self.options, list(services)
-        usage = Usage(scenario, (each.claim(scenario) for each in services))
+        usage = Usage(scenario, (service.claim(scenario) for service in services))
         setup = sum(
             self.setup[function] * math.ceil(count / scenario.functions[function].max_chains)
             for (_, function), count in usage.requests.items()
         )
-        routing = sum(leg_cost(scenario.network, leg, self.hop) for each in services for leg in each.legs)
+        routing = sum(
+            leg_cost(scenario.network, leg, self.hop) for service in services for leg in service.legs
+        )
         return (
             options.setup_weight * setup
             + options.routing_weight * routing
@@ -133,6 +139,7 @@ def survival(network: Network, legs: Iterable[Leg]) -> float:
 
     regions = network.regions.values()
     cut = sum(
-        each.probability * (1 - spared(each.links, links) * spared(each.nodes, nodes)) for each in regions
+        region.probability * (1 - spared(region.links, links) * spared(region.nodes, nodes))
+        for region in regions
     )
-    return 1 - cut / max(1.0, sum(each.probability for each in regions))
+    return 1 - cut / max(1.0, sum(region.probability for region in regions))

@@ -16,33 +16,34 @@ from placement.analysis.assess import Arc
 from placement.model.paths import Cost, by_delay, leg_cost, legs_from, shortest_leg
 from placement.model.plan import Leg
 from placement.model.scenario import Chain
+from placement.model.tolerance import SLACK
 from placement.solvers.obstacles import hosts_for, rates
 from placement.strategies.risk.costs import Costs, Service
 from placement.strategies.usage import Usage, load_of
 from topologies.network import Link
 
-_SLACK = 1e-9
-
 
 class Greedy:
+    """Serves one chain after another, on what the earlier ones have left."""
+
     def __init__(self, costs: Costs, served: Iterable[Service] = ()) -> None:
         self.costs, self.scenario, self.network = costs, costs.scenario, costs.scenario.network
-        self.usage = Usage(self.scenario, (each.claim(self.scenario) for each in served))
+        self.usage = Usage(self.scenario, (service.claim(self.scenario) for service in served))
         self._hosts = {name: hosts_for(self.scenario, name) for name in self.scenario.functions}
 
     def serve(self, chain: Chain) -> Service | str:
         """Place and route a whole chain, or say what stopped it."""
         problem = ""
-        # The paper's choice first. It knows no delay bound, so the later tries give up thrift, then safety.
-        for thrifty, price in ((True, self.costs.hop), (False, self.costs.hop), (False, by_delay)):
-            nodes = self._servers(chain, price, thrifty)
-            found = nodes if isinstance(nodes, str) else self.route(chain, nodes, hurry=price is by_delay)
+        # The paper's choice first. It knows no delay bound, so later tries ignore cost, then risk.
+        for by_setup_cost, price in ((True, self.costs.hop), (False, self.costs.hop), (False, by_delay)):
+            nodes = self._servers(chain, price, by_setup_cost)
+            found = nodes if isinstance(nodes, str) else self.route(chain, nodes, quickest=price is by_delay)
             if isinstance(found, Service):
                 return found
             problem = found
         return problem
 
-    def _servers(self, chain: Chain, price: Cost, thrifty: bool) -> list[str] | str:
+    def _servers(self, chain: Chain, price: Cost, by_setup_cost: bool) -> list[str] | str:
         """The first stage: a place in a running instance is free, and a new instance has its set-up cost."""
         rate = min(rates(self.scenario, chain))
 
@@ -59,13 +60,13 @@ class Greedy:
             there, on = distances(nodes[-1] if nodes else chain.source, False), distances(chain.target, True)
             offers = []
             for node in self._hosts[function]:
-                here = [each for each, at in zip(chain.through, nodes, strict=False) if at == node]
+                here = [earlier for earlier, at in zip(chain.through, nodes, strict=False) if at == node]
                 if self.usage.extra_cpu(node, [*here, function]) < math.inf:
-                    seated = self.usage.requests[node, function] + here.count(function)
-                    new = seated % self.scenario.functions[function].max_chains == 0
+                    served = self.usage.requests[node, function] + here.count(function)
+                    new = served % self.scenario.functions[function].max_chains == 0
                     detour = there.get(node, math.inf) + on.get(node, math.inf)
-                    blind = thrifty and self.costs.options.ties == "first"
-                    setup = self.costs.setup[function] * (new and thrifty)
+                    blind = by_setup_cost and self.costs.options.ties == "first"
+                    setup = self.costs.setup[function] * (new and by_setup_cost)
                     offers.append(
                         (
                             detour == math.inf,
@@ -80,7 +81,7 @@ class Greedy:
             nodes.append(min(offers, key=lambda offer: offer[:-1])[-1])
         return nodes
 
-    def route(self, chain: Chain, nodes: Sequence[str], *, hurry: bool = False) -> Service | str:
+    def route(self, chain: Chain, nodes: Sequence[str], *, quickest: bool = False) -> Service | str:
         """The second stage. An unordered chain also stops at any of its servers that it passes (line 23)."""
         waiting = list(zip(chain.through, nodes, strict=True))
         visited: list[tuple[str, str]] = []
@@ -88,13 +89,13 @@ class Greedy:
         at, rate, own = chain.source, chain.bandwidth, Counter[Arc]()
         while len(legs) <= len(nodes):
             goal = waiting[0][1] if waiting else chain.target
-            leg = shortest_leg(self.network, at, goal, self._price(rate, own, hurry))
+            leg = shortest_leg(self.network, at, goal, self._price(rate, own, quickest))
             if leg is None:
                 return f"the links from {at} to {goal} have too little bandwidth left for {rate:g} Mbit/s"
             if waiting:
                 stop = waiting[0]
                 if not chain.ordered:
-                    stop = next(each for node in leg.nodes for each in waiting if each[1] == node)
+                    stop = next(visit for node in leg.nodes for visit in waiting if visit[1] == node)
                     hops = leg.nodes.index(stop[1])
                     leg = Leg(leg.nodes[: hops + 1], leg.links[:hops])
                 waiting.remove(stop)
@@ -107,19 +108,19 @@ class Greedy:
             )
         delay = sum(leg_cost(self.network, leg) for leg in legs)
         delay += sum(self.scenario.functions[function].delay for function in chain.through)
-        if chain.max_delay is not None and delay > chain.max_delay + _SLACK:
+        if chain.max_delay is not None and delay > chain.max_delay + SLACK:
             return f"the fastest route found takes {delay:g} ms, over its max_delay of {chain.max_delay:g} ms"
         order = replace(chain, through=tuple(function for function, _ in visited))
         service = Service(order, tuple(node for _, node in visited), tuple(legs))
         self.usage.take(service.claim(self.scenario))
         return service
 
-    def _price(self, rate: float, own: Counter[Arc], hurry: bool) -> Callable[[Link, str], float]:
+    def _price(self, rate: float, own: Counter[Arc], quickest: bool) -> Callable[[Link, str], float]:
         def price(link: Link, leaving: str) -> float:
             if not self.usage.fits((link.name, leaving), own[link.name, leaving] + rate):
                 return math.inf
             return (
-                link.delay if hurry else (1 + rate / link.bandwidth) * self.costs.hop(link, leaving)
+                link.delay if quickest else (1 + rate / link.bandwidth) * self.costs.hop(link, leaving)
             )  # (16)
 
         return price

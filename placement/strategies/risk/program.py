@@ -18,6 +18,7 @@ from pulp import LpAffineExpression, LpInteger, LpVariable, lpSum
 
 from placement.analysis.assess import Arc
 from placement.model.scenario import Chain, Scenario
+from placement.model.tolerance import SLACK
 from placement.solvers.budget import Budget
 from placement.solvers.milp import Model, Result
 from placement.solvers.obstacles import hosts_for
@@ -40,8 +41,8 @@ def groups_of(scenario: Scenario, chain: Chain) -> list[list[str]]:
 def size(scenario: Scenario, chains: Iterable[Chain]) -> int:
     """About how many variables the program would have."""
     states = sum(
-        len(each.through) + 1 if each.ordered else math.prod(len(g) + 1 for g in groups_of(scenario, each))
-        for each in chains
+        len(chain.through) + 1 if chain.ordered else math.prod(len(g) + 1 for g in groups_of(scenario, chain))
+        for chain in chains
     )
     return states * (2 * len(scenario.network.links) + len(scenario.network.servers))
 
@@ -87,7 +88,7 @@ class _Request:
                 model.add(stops == lpSum(place.get(node, 0) for place in places))  # (14)
         self.flows = {}
         for state, rate in self.rate.items():
-            wide = [arc for arc in all_arcs(network) if network.links[arc[0]].bandwidth * (1 + 1e-9) >= rate]
+            wide = [arc for arc in all_arcs(network) if network.links[arc[0]].bandwidth * (1 + SLACK) >= rate]
             self.flows[state] = Flow(model, network, dict(begins[state]), dict(ends[state]), wide)  # (13)
         if chain.max_delay is not None:
             travel = chain.max_delay - sum(scenario.functions[name].delay for name in chain.through)
@@ -100,7 +101,7 @@ class _Request:
             (name, group, at) for group, names in enumerate(self.groups) for at, name in enumerate(names)
         ]
         for function, node, leg in zip(service.chain.through, service.nodes, service.legs, strict=False):
-            _, group, at = waiting.pop([each[0] for each in waiting].index(function))
+            _, group, at = waiting.pop([stage[0] for stage in waiting].index(function))
             start.update(self.flows[state].taking(leg))
             start[self.at[group][at][node]] = start[self.steps[state, group][node]] = 1
             state = _after(state, group)
@@ -153,7 +154,7 @@ class Program:
             model.add(LpAffineExpression(shares) <= load)  # (15)
         setup = lpSum(costs.setup[name] * count for (_, name), count in self.instances.count.items())
         options = costs.options
-        self.unserved = lpSum(worth(each.chain) * (1 - each.served) for each in self.requests)
+        self.unserved = lpSum(worth(request.chain) * (1 - request.served) for request in self.requests)
         self.cost = (
             options.setup_weight * setup
             + options.routing_weight * LpAffineExpression(routing)
@@ -185,15 +186,19 @@ class Program:
         """Require every chain. The relaxation would not see that the last instance of a function is whole."""
         for request in self.requests:
             self.model.add(request.served == 1)
-        for name, times in Counter(name for each in self.requests for name in each.chain.through).items():
+        for name, times in Counter(
+            name for request in self.requests for name in request.chain.through
+        ).items():
             counts = [count for (_, function), count in self.instances.count.items() if function == name]
             self.model.add(lpSum(counts) >= math.ceil(times / self.scenario.functions[name].max_chains))
 
     def values(self, services: Sequence[Service]) -> Start:
-        by_name = {each.chain.name: each for each in self.requests}
-        start = self.instances.serving(at for each in services for at in each.claim(self.scenario).requests)
+        by_name = {request.chain.name: request for request in self.requests}
+        start = self.instances.serving(
+            at for service in services for at in service.claim(self.scenario).requests
+        )
         ((fullest, step),) = self.load.items()
-        usage = Usage(self.scenario, (each.claim(self.scenario) for each in services))
+        usage = Usage(self.scenario, (service.claim(self.scenario) for service in services))
         if fullest.cat == LpInteger:
             start[fullest] = round(usage.cost().load / step)
         for service in services:
@@ -201,4 +206,4 @@ class Program:
         return start
 
     def services(self, result: Result) -> list[Service]:
-        return [each.service(result) for each in self.requests if result[each.served]]
+        return [request.service(result) for request in self.requests if result[request.served]]

@@ -1,7 +1,8 @@
 """Shared protection, after Ghazizadeh, Akbari and Tajiki: one standby for several primaries of a function.
 
 A chain gets the standbys that its availability target needs by the paper's formula, or one for each stage if
-it has no target. See docs/papers/ghazizadeh.md.
+it has no target. A `layout` says where primaries and standbys run, its `wiring` adds the legs, and they
+make a `design`. `genetic`, `milp` and `baselines` each search for one. See docs/papers/ghazizadeh.md.
 """
 
 from __future__ import annotations

@@ -8,7 +8,7 @@ from random import Random
 from placement.strategies.shared.design import Design
 from placement.strategies.shared.layout import Layout
 from placement.strategies.shared.problem import Problem, Request
-from placement.strategies.shared.siting import Taste, open_servers
+from placement.strategies.shared.siting import Preference, open_servers
 from placement.strategies.shared.wiring import Wiring
 
 _TRIES = 20  # for one chain
@@ -22,18 +22,20 @@ def dedicated_design(problem: Problem) -> Design:
     random = Random(problem.scenario.placement.seed)
 
     def place(layout: Layout, request: Request, attempt: int, protect: bool) -> bool:
-        taste = Taste.drawn(random) if attempt else Taste(random)
+        preference = Preference.drawn(random) if attempt else Preference(random)
         for stage in request.stages:
-            if (node := taste.best(layout, request, stage, layout.stops(request), standby=False)) is None:
+            if (
+                node := preference.best(layout, request, stage, layout.stops(request), standby=False)
+            ) is None:
                 return False
             layout.place(stage, node)
         while not layout.on_target(request):
             weakest = sorted(request.stages, key=layout.loss, reverse=True)
-            if not any(taste.add_standby(layout, request, stage) for stage in weakest):
+            if not any(preference.add_standby(layout, request, stage) for stage in weakest):
                 return False
         if protect:
             # Only the later tries settle for a stage without a standby.
-            added = [taste.add_standby(layout, request, stage) for stage in layout.bare(request)]
+            added = [preference.add_standby(layout, request, stage) for stage in layout.bare(request)]
             return all(added) or attempt >= _TRIES // 2
         return True
 
@@ -41,7 +43,7 @@ def dedicated_design(problem: Problem) -> Design:
         """With standbys for only the first `count` of the chains that have no target."""
         chosen = set(optional[:count])
         return _in_turn(
-            problem, lambda layout, each, attempt: place(layout, each, attempt, each.name in chosen)
+            problem, lambda layout, request, attempt: place(layout, request, attempt, request.name in chosen)
         )
 
     optional = [name for name, request in problem.requests.items() if request.goal is None]

@@ -32,25 +32,27 @@ class Design:
 
     def __init__(self, wiring: Wiring) -> None:
         self.wiring, self.layout, self.problem = wiring, wiring.layout, wiring.layout.problem
-        scenario, seats = self.problem.scenario, self.layout.seats
+        scenario, occupied = self.problem.scenario, self.layout.occupied
         cpu = {False: 0.0, True: 0.0}
-        for (name, _, standby), count in seats.items():
+        for (name, _, standby), count in occupied.items():
             function = scenario.functions[name]
             cpu[standby] += function.cpu * -(-count // function.max_chains)
         links = scenario.network.links
         self.costs = {
             "cpu": round(cpu[False] + cpu[True], 9),
             "standby cpu": cpu[True],
-            "nodes": len({node for (_, node, _), count in seats.items() if count}),
+            "nodes": len({node for (_, node, _), count in occupied.items() if count}),
             "bandwidth": sum(wiring.reserved.values()),
             "load": max(
                 (used / links[arc[0]].bandwidth for arc, used in wiring.reserved.items()), default=0.0
             ),
         }
         self.objective = sum(self.costs[name] * weight for name, weight in cost_weights(self.problem).items())
-        self.missing = [each for name, each in self.problem.requests.items() if name not in wiring.legs]
+        self.missing = [request for name, request in self.problem.requests.items() if name not in wiring.legs]
         self.bare = sum(len(self.layout.bare(request)) for request in self.layout.chains.values())
-        priorities = sorted((scenario.chains[each.name].priority for each in self.missing), reverse=True)
+        priorities = sorted(
+            (scenario.chains[request.name].priority for request in self.missing), reverse=True
+        )
         self.rank = (
             priorities,
             self.bare,
@@ -64,9 +66,9 @@ class Design:
         """The stages that are owed a standby and have none, although they have a second server."""
         layout = self.layout
         return sum(
-            len(each.hosts[stage.position]) > 1
-            for each in layout.chains.values()
-            for stage in layout.bare(each)
+            len(request.hosts[stage.position]) > 1
+            for request in layout.chains.values()
+            for stage in layout.bare(request)
         )
 
     @classmethod
@@ -114,7 +116,7 @@ class Design:
         places: dict[tuple[str, str, bool], list[Stage | Standby]] = defaultdict(list)
         for stage in stages:
             places[stage.function, layout.primary[stage], False].append(stage)
-        for standby in dict.fromkeys(each for stage in stages for each in layout.standbys[stage]):
+        for standby in dict.fromkeys(spare for stage in stages for spare in layout.standbys[stage]):
             places[standby.function, standby.node, True].append(standby)
         instances, names, count = {}, {}, Counter[str]()
         for (kind, node, _), members in places.items():
@@ -122,7 +124,7 @@ class Design:
             for first in range(0, len(members), function.max_chains):
                 held = members[first : first + function.max_chains]
                 users = {
-                    user.chain for each in held if isinstance(each, Standby) for user in layout.users[each]
+                    user.chain for place in held if isinstance(place, Standby) for user in layout.users[place]
                 }
                 count[kind] += 1
                 name = f"{kind}-{count[kind]}"
@@ -136,7 +138,8 @@ class Design:
         layout, request, legs = self.layout, self.layout.chains[name], self.wiring.legs[name]
         stops = layout.stops(request)
         stages = [
-            [names[stage], *(names[each] for each in layout.standbys[stage])] for stage in request.stages
+            [names[stage], *(names[standby] for standby in layout.standbys[stage])]
+            for stage in request.stages
         ]
         choices = list(islice(_choices(stops[1:-1]), _MOST_ROUTES + 1))
         routes = []
@@ -199,13 +202,15 @@ def _choices(stages: Sequence[Sequence[str]]) -> Iterator[tuple[int, ...]]:
     """Each pick of an instance for every stage: first those that survive a server, then the rest."""
     spare = [at for at, nodes in enumerate(stages) if len(nodes) > 1]
     moved = [[at for at in spare if stages[at][0] == nodes[0]] for nodes in stages]
-    first = (tuple(int(at in each) for at in range(len(stages))) for each in ([], *moved, spare))
+    first = (
+        tuple(int(at in stages_moved) for at in range(len(stages))) for stages_moved in ([], *moved, spare)
+    )
     rest = (
         choice
         for count in range(1, len(spare) + 1)
-        for each in combinations(spare, count)
+        for stages_moved in combinations(spare, count)
         for choice in product(
-            *(range(1, len(nodes)) if at in each else (0,) for at, nodes in enumerate(stages))
+            *(range(1, len(nodes)) if at in stages_moved else (0,) for at, nodes in enumerate(stages))
         )
     )
     seen = set()

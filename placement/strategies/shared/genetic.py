@@ -23,9 +23,9 @@ _CALM_GENERATIONS = 5
 _WORK = 24_000  # stages times individuals, when the options leave the size of the search open
 
 
-def founder(problem: Problem, random: Random) -> Design:
+def random_individual(problem: Problem, random: Random) -> Design:
     """One random individual that meets the constraints."""
-    return _mended(Layout(problem), {}, random, tries=6)
+    return _repaired(Layout(problem), {}, random, tries=6)
 
 
 def evolve(
@@ -34,11 +34,11 @@ def evolve(
     known: Sequence[Design] = (),
     *,
     effort: float = 1.0,
-    until_whole: bool = False,
+    until_all_placed: bool = False,
 ) -> Design:
     """The best individual once the population has converged. `known` ones join the first generation.
 
-    `effort` scales the default size of the search. With `until_whole`, placing every chain is enough.
+    `effort` scales the default size of the search. With `until_all_placed`, placing every chain is enough.
     Raises TimeoutError if the budget is overdue before there is one individual.
     """
     options, random = problem.options, Random(problem.scenario.placement.seed)
@@ -49,14 +49,18 @@ def evolve(
     mutation = min(0.25, 1.5 / max(1, stages)) if options.mutation is None else options.mutation
     elites = min(size - 1, max(1, round(size * options.elitism)))
 
-    population, following, calm = list(known) or [founder(problem, random)], list[Design](), 0
+    population, following, calm = list(known) or [random_individual(problem, random)], list[Design](), 0
     with suppress(TimeoutError):
         while len(population) < size and budget.left:
-            population.append(founder(problem, random))
+            population.append(random_individual(problem, random))
         for generation in range(generations):
             population.sort(key=_rank)
             calm = calm + 1 if diversity(list(map(_fitness, population))) < options.convergence else 0
-            if calm >= _CALM_GENERATIONS or not budget.left or (until_whole and not population[0].missing):
+            if (
+                calm >= _CALM_GENERATIONS
+                or not budget.left
+                or (until_all_placed and not population[0].missing)
+            ):
                 break
             budget.report("shared protection", f"generation {generation}, best {population[0].objective:g}")
             # Elites of equal rank are most likely one individual, which would soon be everybody's parent.
@@ -106,7 +110,7 @@ def _child(first: Design, second: Design, cut: int, mutation: float, random: Ran
     for name, request in requests.items():
         if genes[name] != _genes(layout, request):
             layout.remove(request)
-    return _mended(layout, genes, random, tries=2)
+    return _repaired(layout, genes, random, tries=2)
 
 
 def _mutate(problem: Problem, genes: dict[str, list[Gene]], rate: float, random: Random) -> None:
@@ -118,10 +122,10 @@ def _mutate(problem: Problem, genes: dict[str, list[Gene]], rate: float, random:
         if random.random() < rate:
             genes[name] = []
     users = {
-        each: (name, at)
+        standby: (name, at)
         for name, own in genes.items()
         for at, gene in enumerate(own)
-        for each in gene.standbys
+        for standby in gene.standbys
     }
     for standby, (name, at) in users.items():
         if random.random() < rate:
@@ -130,15 +134,15 @@ def _mutate(problem: Problem, genes: dict[str, list[Gene]], rate: float, random:
             for own in genes.values():
                 for position, gene in enumerate(own):
                     if standby in gene.standbys:
-                        kept = (*(each for each in gene.standbys if each != standby), *instead)
+                        kept = (*(other for other in gene.standbys if other != standby), *instead)
                         own[position] = Gene(None if uproot else gene.primary, kept)
 
 
-def _mended(layout: Layout, genes: Genes, random: Random, tries: int) -> Design:
+def _repaired(layout: Layout, genes: Genes, random: Random, tries: int) -> Design:
     def fill(layout: Layout, attempt: int) -> None:
         repair = Repair(layout, random)
         repair.fill({} if attempt else genes, tries, protect=not attempt)
-        if len(layout.chains) < len(layout.problem.requests) and _give_way(layout):
+        if len(layout.chains) < len(layout.problem.requests) and _drop_optional_standbys(layout):
             repair.fill({}, tries, protect=False)
         if attempt < 2:  # the last round leaves out standbys that the links may have no room for
             repair.protect()
@@ -146,9 +150,9 @@ def _mended(layout: Layout, genes: Genes, random: Random, tries: int) -> Design:
     return completed(layout, fill, rounds=3)
 
 
-def _give_way(layout: Layout) -> bool:
+def _drop_optional_standbys(layout: Layout) -> bool:
     """Take back the standbys of chains without a target: they must not keep another chain out."""
-    owed = [stage for each in layout.chains.values() if each.goal is None for stage in each.stages]
+    owed = [stage for request in layout.chains.values() if request.goal is None for stage in request.stages]
     taken = [(stage, standby) for stage in owed for standby in layout.standbys[stage]]
     for stage, standby in taken:
         layout.leave(stage, standby)

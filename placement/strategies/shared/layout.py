@@ -7,7 +7,8 @@ import math
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import NamedTuple
 
-from placement.strategies.shared.problem import ROUNDING, SLACK, Problem, Request, Stage
+from placement.model.tolerance import ROUNDING, SLACK
+from placement.strategies.shared.problem import Problem, Request, Stage
 
 
 class Standby(NamedTuple):
@@ -29,37 +30,39 @@ class Layout:
         self.standbys: dict[Stage, tuple[Standby, ...]] = {}
         self.users: dict[Standby, tuple[Stage, ...]] = {}
         self.wait: dict[tuple[Stage, Standby], float] = {}  # the chance of finding it taken: 1 - phi
-        self.seats: dict[tuple[str, str, bool], int] = {}  # by function, server and whether on standby
+        self.occupied: dict[
+            tuple[str, str, bool], int
+        ] = {}  # slots, by function, server and whether on standby
         self.used: dict[tuple[str, str], float] = {}  # by server and resource
 
     def copy(self) -> Layout:
-        twin = copy.copy(self)
-        vars(twin).update({name: dict(part) for name, part in vars(self).items() if isinstance(part, dict)})
-        return twin
+        clone = copy.copy(self)
+        vars(clone).update({name: dict(part) for name, part in vars(self).items() if isinstance(part, dict)})
+        return clone
 
-    def has_seat(self, function: str, node: str, standby: bool) -> bool:
+    def has_free_slot(self, function: str, node: str, standby: bool) -> bool:
         """Whether an instance that is there already has a place to spare."""
         most = self.problem.scenario.functions[function].max_chains
-        return self.seats.get((function, node, standby), 0) % most > 0
+        return self.occupied.get((function, node, standby), 0) % most > 0
 
     def has_room(self, function: str, node: str, standby: bool) -> bool:
         """Equation 23, for every resource."""
         for resource, amount in self.problem.demand[function]:
             if self.used.get((node, resource), 0.0) + amount > self.problem.capacity(node, resource) + SLACK:
-                return self.has_seat(function, node, standby)
+                return self.has_free_slot(function, node, standby)
         return True
 
-    def _seat(self, function: str, node: str, standby: bool, change: int) -> None:
+    def _occupy(self, function: str, node: str, standby: bool, change: int) -> None:
         most = self.problem.scenario.functions[function].max_chains
-        before = self.seats.get((function, node, standby), 0)
-        self.seats[function, node, standby] = before + change
+        before = self.occupied.get((function, node, standby), 0)
+        self.occupied[function, node, standby] = before + change
         if started := math.ceil((before + change) / most) - math.ceil(before / most):
             for resource, amount in self.problem.demand[function]:
                 self.used[node, resource] = self.used.get((node, resource), 0.0) + started * amount
 
     def place(self, stage: Stage, node: str) -> None:
         self.primary[stage], self.standbys[stage] = node, ()
-        self._seat(stage.function, node, False, 1)
+        self._occupy(stage.function, node, False, 1)
 
     def fresh(self, function: str, node: str) -> Standby:
         """A standby that nobody uses yet."""
@@ -73,7 +76,7 @@ class Layout:
         own, standbys = self.primary[stage], self.standbys[stage]
         if standby.node == own or len(standbys) >= self.problem.options.max_standbys:
             return False
-        if any(each.node == standby.node for each in standbys):
+        if any(other.node == standby.node for other in standbys):
             return False
         if standby not in self.users:
             return self.has_room(standby.function, standby.node, True)
@@ -81,20 +84,20 @@ class Layout:
 
     def join(self, stage: Stage, standby: Standby) -> None:
         if standby not in self.users:
-            self._seat(standby.function, standby.node, True, 1)
+            self._occupy(standby.function, standby.node, True, 1)
         self.wait[stage, standby] = 0.0
         self._contend(stage, standby, 1)
         self.users[standby] = (*self.users.get(standby, ()), stage)
         self.standbys[stage] += (standby,)
 
     def leave(self, stage: Stage, standby: Standby) -> None:
-        self.standbys[stage] = tuple(each for each in self.standbys[stage] if each != standby)
+        self.standbys[stage] = tuple(other for other in self.standbys[stage] if other != standby)
         self.users[standby] = tuple(user for user in self.users[standby] if user != stage)
         self._contend(stage, standby, -1)
         del self.wait[stage, standby]
         if not self.users[standby]:
             del self.users[standby]
-            self._seat(standby.function, standby.node, True, -1)
+            self._occupy(standby.function, standby.node, True, -1)
 
     def _contend(self, stage: Stage, standby: Standby, sign: int) -> None:
         own, contention = self.primary[stage], self.problem.contention
@@ -111,13 +114,13 @@ class Layout:
                 for standby in self.standbys[stage]:
                     self.leave(stage, standby)
                 del self.standbys[stage]
-                self._seat(stage.function, self.primary.pop(stage), False, -1)
+                self._occupy(stage.function, self.primary.pop(stage), False, -1)
 
     def nodes(self, stage: Stage) -> list[str]:
         """The servers of a stage's instances, the primary's first."""
         if stage not in self.primary:
             return []
-        return [self.primary[stage], *(each.node for each in self.standbys[stage])]
+        return [self.primary[stage], *(standby.node for standby in self.standbys[stage])]
 
     def stops(self, request: Request) -> list[list[str]]:
         return [[request.source], *map(self.nodes, request.stages), [request.target]]
@@ -172,7 +175,7 @@ def _latest(request: Request, stops: Iterable[Collection[str]]) -> list[tuple[fl
         found = [
             (
                 max([time + onward[node] for time, onward in found], default=0.0),
-                request.ways.fastest(node).length,
+                request.paths.fastest(node).length,
             )
             for node in nodes
         ]

@@ -14,17 +14,17 @@ from placement.analysis.availability.nines import floored
 from placement.model.paths import Cost, by_delay, by_hops, legs_from
 from placement.model.plan import Leg
 from placement.model.scenario import Chain, Scenario
+from placement.model.tolerance import ROUNDING, SLACK
 from placement.solvers.admission import by_priority
 from placement.solvers.budget import Budget
 from placement.solvers.obstacles import earliest, hosts_for, obstacle, rates
 from placement.solvers.options import Options, read_options
 from topologies.network import Link, Network
 
-SLACK = 1e-9
-ROUNDING = 1e-12  # by which a computed availability may fall short of its target
-
 
 class SharedOptions(Options):
+    """The options of the four strategies. Those left as None follow from the scenario's size."""
+
     max_standbys: int = Field(4, ge=1, le=16)  # for one stage
     standby_weight: float | None = Field(None, ge=0, le=1)  # the paper's alpha; replaces `objective`
     population: int | None = Field(None, ge=2, le=10_000)
@@ -35,6 +35,8 @@ class SharedOptions(Options):
 
 
 class Stage(NamedTuple):
+    """One function of one chain."""
+
     chain: str
     position: int
     function: str
@@ -47,7 +49,7 @@ class Tree(NamedTuple):
     length: dict[str, float]
 
 
-class Ways:
+class ShortestLegs:
     """Shortest legs over the links that are wide enough for a rate, worked out when first asked for."""
 
     def __init__(self, network: Network, rate: float) -> None:
@@ -68,16 +70,16 @@ class Ways:
 class Request:
     """A chain, with the servers on which each stage can keep to its delay bound, nearest first."""
 
-    def __init__(self, scenario: Scenario, chain: Chain, ways: Ways) -> None:
+    def __init__(self, scenario: Scenario, chain: Chain, paths: ShortestLegs) -> None:
         self.name, self.source, self.target = chain.name, chain.source, chain.target
-        self.goal, self.ways, self.rates = chain.availability, ways, rates(scenario, chain)
+        self.goal, self.paths, self.rates = chain.availability, paths, rates(scenario, chain)
         self.stages = [Stage(chain.name, at, function) for at, function in enumerate(chain.through)]
         processing = sum(scenario.functions[function].delay for function in chain.through)
         self.travel = math.inf if chain.max_delay is None else chain.max_delay - processing + SLACK
         servers = [hosts_for(scenario, function) for function in chain.through]
-        there = earliest(scenario, chain.source, [set(each) for each in servers], self.rates)
-        back = earliest(scenario, chain.target, [set(each) for each in servers[::-1]], self.rates[::-1])
-        start, end = ways.shortest(chain.source).length, ways.shortest(chain.target).length
+        there = earliest(scenario, chain.source, [set(server) for server in servers], self.rates)
+        back = earliest(scenario, chain.target, [set(server) for server in servers[::-1]], self.rates[::-1])
+        start, end = paths.shortest(chain.source).length, paths.shortest(chain.target).length
         # For each stage and server: the least delay before it and after it.
         self.hosts: list[dict[str, tuple[float, float]]] = []
         for at, nodes in enumerate(servers):
@@ -106,22 +108,24 @@ class Problem:
         self.repair: dict[str, dict[str, float | None]] = {}
         for name, function in scenario.functions.items():
             servers = [network.nodes[node] for node in network.servers]
-            self.down[name] = {each.name: 1 - each.availability * function.availability for each in servers}
+            self.down[name] = {
+                nodes.name: 1 - nodes.availability * function.availability for nodes in servers
+            }
             self.repair[name] = {
-                each.name: _mean_repair(
-                    (each.availability, each.mttr), (function.availability, function.mttr)
+                nodes.name: _mean_repair(
+                    (nodes.availability, nodes.mttr), (function.availability, function.mttr)
                 )
-                for each in servers
+                for nodes in servers
             }
         widths = sorted({link.bandwidth for link in network.links.values()})
-        ways = cache(lambda width: Ways(network, width))
+        paths = cache(lambda width: ShortestLegs(network, width))
         self.requests: dict[str, Request] = {}
         self.refused: dict[str, str] = {}
         for chain in self.budget.in_time(by_priority(scenario), 0.6):  # placing them takes the rest
             if not (reason := obstacle(scenario, chain)):
                 least = min(rates(scenario, chain))
-                width = next((each for each in widths if each + SLACK >= least), math.inf)
-                request = Request(scenario, chain, ways(width))
+                width = next((wide for wide in widths if wide + SLACK >= least), math.inf)
+                request = Request(scenario, chain, paths(width))
                 if not (targets and (reason := self._out_of_reach(request))):
                     self.requests[chain.name] = request
                     continue
@@ -145,7 +149,7 @@ class Problem:
         return math.prod(sorted(down[node] for node in request.hosts[stage.position])[: standbys + 1])
 
     def notes(self) -> list[str]:
-        """Where what is minimised is not quite what the scenario names."""
+        """Notes for the plan, where what is minimised differs from what the scenario names."""
         notes, weight = [], self.options.standby_weight
         if weight is not None:
             notes.append(f"minimised {weight:g} × standby CPU + {1 - weight:g} × bandwidth, each as a share")

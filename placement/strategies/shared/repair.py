@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from placement.strategies.shared.layout import Layout, Standby, in_time
 from placement.strategies.shared.problem import Request, Stage
-from placement.strategies.shared.siting import Taste
+from placement.strategies.shared.siting import Preference
 
 
 class Gene(NamedTuple):
@@ -22,28 +22,28 @@ Genes = Mapping[str, Sequence[Gene]]  # by chain
 
 
 class Repair:
-    """One individual's way of mending: each draws its own taste in servers and appetite for sharing."""
+    """Repairs one individual. It draws its own preference in servers, and how readily it shares."""
 
     def __init__(self, layout: Layout, random: Random) -> None:
-        self.layout, self.random, self.taste = layout, random, Taste.drawn(random)
+        self.layout, self.random, self.preference = layout, random, Preference.drawn(random)
         self.depth = random.choice((1, 2, 2, 3))  # how many standbys a stage expects to spread its risk over
-        self.appetite = random.uniform(0.6, 1.6)
-        self._patience: dict[Stage, float] = {}
+        self.sharing_bias = random.uniform(0.6, 1.6)
+        self._bearable_wait: dict[Stage, float] = {}
 
     def fill(self, genes: Genes, tries: int, *, protect: bool = True) -> None:
-        """Place each missing chain: first by its genes, then afresh, at last at nobody's expense."""
+        """Place each missing chain: first by its genes, then afresh, and at last without harming others."""
         layout, requests = self.layout, self.layout.problem.requests
         for attempt in range(tries):
-            for request in [each for name, each in requests.items() if name not in layout.chains]:
+            for request in [request for name, request in requests.items() if name not in layout.chains]:
                 self._insert(
                     request, None if attempt else genes.get(request.name), attempt < tries / 2, protect
                 )
-            for request in list(layout.chains.values()):  # those who lost by a newcomer, or lost a standby
-                if not self._strengthen(request, bold=False):
+            for request in list(layout.chains.values()):  # a new sharer may have pushed one off target
+                if not self._strengthen(request, may_harm=False):
                     layout.remove(request)
             if len(layout.chains) == len(requests):
                 break
-            self.taste = Taste.drawn(self.random)
+            self.preference = Preference.drawn(self.random)
         self._prune()
 
     def protect(self) -> None:
@@ -54,9 +54,11 @@ class Repair:
 
     def _cover(self, request: Request, stage: Stage) -> bool:
         self.layout.problem.budget.check()
-        return self._share(request, stage, bold=False) or self.taste.add_standby(self.layout, request, stage)
+        return self._share(request, stage, may_harm=False) or self.preference.add_standby(
+            self.layout, request, stage
+        )
 
-    def _insert(self, request: Request, genes: Sequence[Gene] | None, bold: bool, protect: bool) -> None:
+    def _insert(self, request: Request, genes: Sequence[Gene] | None, may_harm: bool, protect: bool) -> None:
         layout = self.layout
         layout.problem.budget.check()
         layout.chains[request.name] = request
@@ -66,21 +68,21 @@ class Repair:
         pairs = sorted(zip(request.stages, wishes, strict=True), key=lambda pair: pair[1].primary is None)
         for stage, gene in pairs:
             fits, here = in_time(request, stops, stage.position), stops[stage.position + 1]
-            node, standbys = gene.primary, [each for each in gene.standbys if fits(each.node)]
+            node, standbys = gene.primary, [standby for standby in gene.standbys if fits(standby.node)]
             if node is None or not (fits(node) and layout.has_room(stage.function, node, False)):
-                if bold and not genes:
-                    standbys = [each for each in self._on_offer(stage) if fits(each.node)]
+                if may_harm and not genes:
+                    standbys = [standby for standby in self._on_offer(stage) if fits(standby.node)]
                 node, standbys = self._primary(request, stage, stops, standbys[: self.depth])
             if node is None:
                 layout.remove(request)
                 return
             layout.place(stage, node)
-            here += [node, *(each.node for each in standbys)]
-            joining += [(stage, each) for each in standbys]
+            here += [node, *(standby.node for standby in standbys)]
+            joining += [(stage, standby) for standby in standbys]
         for stage, standby in joining:
             if (protect or request.goal is not None) and layout.may_join(stage, standby):
                 layout.join(stage, standby)
-        if not self._strengthen(request, bold):
+        if not self._strengthen(request, may_harm):
             layout.remove(request)
         elif protect:
             for stage in layout.bare(request):
@@ -92,9 +94,11 @@ class Repair:
         """A server from which the stage may share these standbys, or failing that the first few of them."""
         layout = self.layout
         while True:
-            avoid = {each.node for each in standbys}
-            avoid.update(layout.primary[user] for each in standbys for user in layout.users.get(each, ()))
-            node = self.taste.best(layout, request, stage, stops, standby=False, avoid=avoid)
+            avoid = {standby.node for standby in standbys}
+            avoid.update(
+                layout.primary[user] for standby in standbys for user in layout.users.get(standby, ())
+            )
+            node = self.preference.best(layout, request, stage, stops, standby=False, avoid=avoid)
             if node is not None or not standbys:
                 return node, standbys
             standbys = standbys[:-1]
@@ -102,32 +106,32 @@ class Repair:
     def _on_offer(self, stage: Stage, *, any_crowd: bool = False) -> list[Standby]:
         """The standbys of a stage's function whose users can bear one more, roughly nearest first."""
         layout, request = self.layout, self.layout.chains[stage.chain]
-        start, end = (request.ways.shortest(node).length for node in (request.source, request.target))
+        start, end = (request.paths.shortest(node).length for node in (request.source, request.target))
         found = []
         for standby, users in layout.users.items():
             if standby.function == stage.function and standby.node in request.hosts[stage.position]:
                 crowd = sum([layout.problem.down[stage.function][layout.primary[user]] for user in users]) / 2
                 if any_crowd or all(crowd <= self._bearable(user) for user in (stage, *users)):
                     found.append(standby)
-        noise = 1 + self.taste.noise
+        noise = 1 + self.preference.noise
         return sorted(
-            found, key=lambda each: start[each.node] + end[each.node] + noise * self.random.random()
+            found, key=lambda standby: start[standby.node] + end[standby.node] + noise * self.random.random()
         )
 
     def _bearable(self, stage: Stage) -> float:
         """About how often a stage can afford to find a standby taken, with `depth` of them."""
-        if stage not in self._patience:
+        if stage not in self._bearable_wait:
             request = self.layout.problem.requests[stage.chain]
             downs = self.layout.problem.down[stage.function]
             usual = sum(downs.values()) / len(downs)
             if request.goal is None or not usual:
-                self._patience[stage] = 1.0
+                self._bearable_wait[stage] = 1.0
             else:
                 allowed = (1 - request.goal) / len(request.stages) / usual
-                self._patience[stage] = self.appetite * min(0.4, allowed ** (1 / self.depth) - usual)
-        return self._patience[stage]
+                self._bearable_wait[stage] = self.sharing_bias * min(0.4, allowed ** (1 / self.depth) - usual)
+        return self._bearable_wait[stage]
 
-    def _strengthen(self, request: Request, bold: bool) -> bool:
+    def _strengthen(self, request: Request, may_harm: bool) -> bool:
         """Add standbys to the weakest stages until the target is met, sharing before starting new ones."""
         layout = self.layout
         while not layout.on_target(request):
@@ -135,32 +139,36 @@ class Repair:
             stages = sorted(request.stages, key=layout.loss, reverse=True)
             weak = [stage for stage in stages if layout.loss(stage) > layout.loss(stages[0]) / 4]
             if not (
-                any(self._share(request, stage, bold) for stage in weak)
-                or any(self.taste.add_standby(layout, request, stage) for stage in stages)
+                any(self._share(request, stage, may_harm) for stage in weak)
+                or any(self.preference.add_standby(layout, request, stage) for stage in stages)
                 or any(self._share(request, stage, False) for stage in stages)
             ):
                 return False
         return True
 
-    def _share(self, request: Request, stage: Stage, bold: bool) -> bool:
-        """Join a standby. Unless `bold`, no chain may fall below its target by it."""
+    def _share(self, request: Request, stage: Stage, may_harm: bool) -> bool:
+        """Join a standby. Unless `may_harm`, no chain may fall below its target by it."""
         layout = self.layout
-        offered = [each for each in self._on_offer(stage, any_crowd=not bold) if layout.may_join(stage, each)]
+        offered = [
+            standby
+            for standby in self._on_offer(stage, any_crowd=not may_harm)
+            if layout.may_join(stage, standby)
+        ]
         if offered:
             fits = in_time(request, layout.stops(request), stage.position)
-            for standby in (each for each in offered if fits(each.node)):
+            for standby in (standby for standby in offered if fits(standby.node)):
                 others = [layout.chains[user.chain] for user in layout.users[standby]]
-                content = [] if bold else [each for each in others if layout.on_target(each)]
+                content = [] if may_harm else [other for other in others if layout.on_target(other)]
                 layout.join(stage, standby)
                 if all(map(layout.on_target, content)):
                     return True
                 layout.leave(stage, standby)
-        return bold and self._share(request, stage, False)
+        return may_harm and self._share(request, stage, False)
 
     def _prune(self) -> None:
         """Let go of standbys that a stage can do without, the least shared first so that they close."""
         layout = self.layout
-        for standby in sorted(layout.users, key=lambda each: len(layout.users[each])):
+        for standby in sorted(layout.users, key=lambda standby: len(layout.users[standby])):
             for stage in layout.users[standby]:
                 request = layout.chains[stage.chain]
                 if request.goal is not None or len(layout.standbys[stage]) > 1:

@@ -25,7 +25,7 @@ def open_servers(
 
 
 @dataclass(frozen=True)
-class Taste:
+class Preference:
     """How a server is judged, in hops of detour."""
 
     random: Random
@@ -33,7 +33,7 @@ class Taste:
     noise: float = 0.0
 
     @classmethod
-    def drawn(cls, random: Random) -> Taste:
+    def drawn(cls, random: Random) -> Preference:
         return cls(random, 10 ** random.uniform(-1, 1.3), 10 ** random.uniform(-1, 0.7))
 
     def best(
@@ -48,12 +48,12 @@ class Taste:
     ) -> str | None:
         down, at = layout.problem.down[stage.function], stage.position
         sides = [next(filter(None, side)) for side in (stops[at::-1], stops[at + 2 :])]
-        near = [(request.ways.shortest(node).length, 1 / len(side)) for side in sides for node in side]
+        near = [(request.paths.shortest(node).length, 1 / len(side)) for side in sides for node in side]
         packing = layout.problem.scenario.placement.objective == "nodes"
 
         def score(node: str) -> float:
             detour = sum([hops[node] * share for hops, share in near])
-            saving = layout.has_seat(stage.function, node, standby) + (
+            saving = layout.has_free_slot(stage.function, node, standby) + (
                 packing and layout.used.get((node, "instances"), 0) > 0
             )
             chance = self.noise * self.random.random()

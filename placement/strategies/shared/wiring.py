@@ -9,8 +9,9 @@ from itertools import islice, pairwise
 from placement.analysis.assess import Arc
 from placement.model.paths import leg_cost, shortest_leg
 from placement.model.plan import Leg
+from placement.model.tolerance import SLACK
 from placement.strategies.shared.layout import Layout
-from placement.strategies.shared.problem import SLACK, Request
+from placement.strategies.shared.problem import Request
 from placement.strategies.usage import arcs_of
 from topologies.network import Link
 
@@ -37,7 +38,7 @@ class Wiring:
         """Give a chain the shortest legs that have room and keep to its delay, if there are any."""
         stops = self.layout.stops(request)
         hops = [(at, a, b) for at, pair in enumerate(pairwise(stops)) for a in pair[0] for b in pair[1]]
-        for tree in (request.ways.shortest, request.ways.fastest):
+        for tree in (request.paths.shortest, request.paths.fastest):
             legs = {hop: tree(hop[1]).legs[hop[2]] for hop in hops}
             if self._in_time(request, stops, legs):
                 break

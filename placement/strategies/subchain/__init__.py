@@ -2,6 +2,9 @@
 
 Each function is split into smaller copies that share its load, as far as the delay bound allows, and backups
 are added until the availability target is met. Whole chains are then packed onto few servers.
+
+`design` splits one chain, and `offers` does so for each server. `matching` or `ilp` packs the chains, and
+`layout` adds routes. See docs/papers/thiruvasagam.md.
 """
 
 from __future__ import annotations
@@ -24,6 +27,8 @@ __all__ = ["subchain_ilp", "subchain_matching"]
 
 
 class _SubchainOptions(Options):
+    """The queueing model, and the matching algorithm."""
+
     queue: Queue = "mmm"
     matching: Literal["mma", "mdm"] = "mma"
 

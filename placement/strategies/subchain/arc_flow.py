@@ -11,9 +11,10 @@ from collections.abc import Mapping, Sequence
 
 from pulp import LpVariable, lpSum
 
+from placement.model.tolerance import SLACK
 from placement.solvers.budget import Budget
 from placement.solvers.milp import Model
-from placement.strategies.subchain.packing import SLACK, Packing
+from placement.strategies.subchain.packing import Packing
 
 _MOST_ARCS = 30_000
 
@@ -25,8 +26,10 @@ def pack_by_cpu(packing: Packing, budget: Budget, seed: int) -> tuple[float, lis
 
     It is a relaxation: only CPU counts, and each chain may use any server, at its smallest size.
     """
-    sizes = {chain: min(each["cpu"] for each in offers.values()) for chain, offers in packing.demand.items()}
-    servers = sorted((each["cpu"] for each in packing.capacity.values()), reverse=True)
+    sizes = {
+        chain: min(demand["cpu"] for demand in offers.values()) for chain, offers in packing.demand.items()
+    }
+    servers = sorted((room["cpu"] for room in packing.capacity.values()), reverse=True)
     arcs = _arcs(Counter(sizes.values()), servers[0])
     if arcs is None or not all(sizes.values()):
         return 0.0, []

@@ -10,13 +10,13 @@ from itertools import cycle, product
 from typing import Literal
 
 from placement.model.scenario import Function
+from placement.model.tolerance import ROUNDING, SLACK
 
 Queue = Literal["mm1", "mmm"]
 
 # The paper's loops have no end where there is no delay bound, or the target is out of reach.
 MOST_SUBCHAINS = 8
 MOST_COPIES = 32
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,9 @@ class Design:
     def availability(self) -> float:
         """Equations 11 and 13 and Algorithm 2's lines 17 and 27, before the server's factor."""
         lanes_up = (
-            math.prod(1 - (1 - each.availability) ** n for each, n in zip(self.stages, lane, strict=True))
+            math.prod(
+                1 - (1 - function.availability) ** n for function, n in zip(self.stages, lane, strict=True)
+            )
             for lane in self.lanes
         )
         return 1 - math.prod(1 - up for up in lanes_up)
@@ -60,7 +62,7 @@ class Design:
 
     @cached_property
     def cpu(self) -> float:
-        return sum(n * self.copy_cpu(each) for each, n in zip(self.stages, self.copies, strict=True))
+        return sum(n * self.copy_cpu(function) for function, n in zip(self.stages, self.copies, strict=True))
 
     def copy_delay(self, function: Function) -> float:
         """Mean milliseconds at one stage. Without both rates there is no queue to model."""
@@ -79,9 +81,9 @@ class Design:
         return sum(map(self.copy_delay, self.stages))
 
     def meets(self, target: float, server: float) -> bool:
-        if server <= target and any(each.availability < 1 for each in self.stages):
+        if server <= target and any(function.availability < 1 for function in self.stages):
             return False  # enough copies would round the product up to the server's own figure
-        return self.availability * server >= target - _ROUNDING
+        return self.availability * server >= target - ROUNDING
 
 
 def _erlang_c(servers: int, utilisation: float) -> float:
@@ -98,7 +100,7 @@ def splits(stages: Sequence[Function], queue: Queue, arrival_rate: float | None)
 
 
 def within(designs: Sequence[Design], delay: float) -> list[Design]:
-    return [design for design in designs if design.delay <= delay + 1e-9]
+    return [design for design in designs if design.delay <= delay + SLACK]
 
 
 def strengthen(designs: Sequence[Design], target: float, server: float) -> Design:

@@ -12,11 +12,12 @@ import numpy as np
 from pulp import LpVariable, lpSum
 from scipy.optimize import linear_sum_assignment
 
+from placement.model.tolerance import SLACK, TOLERANCE
 from placement.solvers.budget import Budget
 from placement.solvers.milp import Model
 from placement.strategies.subchain.arc_flow import pack_by_cpu
 from placement.strategies.subchain.matching import match
-from placement.strategies.subchain.packing import SLACK, Assignment, Packing
+from placement.strategies.subchain.packing import Assignment, Packing
 
 
 def pack(packing: Packing, budget: Budget, seed: int = 0) -> tuple[Assignment, int]:
@@ -38,13 +39,13 @@ def pack(packing: Packing, budget: Budget, seed: int = 0) -> tuple[Assignment, i
 
 
 def _whole(bound: float) -> int:
-    return math.ceil(bound - 1e-6)
+    return math.ceil(bound - TOLERANCE)
 
 
 def _volume_bound(packing: Packing) -> int:
     """How many of the largest servers it takes to add up to the chains' CPU. A refusal costs more."""
-    needed = sum(min(each["cpu"] for each in offers.values()) for offers in packing.demand.values())
-    largest = sorted((each["cpu"] for each in packing.capacity.values()), reverse=True)
+    needed = sum(min(demand["cpu"] for demand in offers.values()) for offers in packing.demand.values())
+    largest = sorted((room["cpu"] for room in packing.capacity.values()), reverse=True)
     return sum(total < needed - SLACK for total in accumulate(largest[:-1], initial=0.0))
 
 
@@ -90,7 +91,9 @@ def assignment_ilp(
     known = None
     if start is not None:
         known = {refused[chain]: 1.0 for chain in packing.demand if chain not in start}
-        known |= {each: 1.0 for c, server in start.items() for each in (on[server][c], active[server])}
+        known |= {
+            variable: 1.0 for c, server in start.items() for variable in (on[server][c], active[server])
+        }
     result = model.minimise(cost, budget, start=known, bound=bound)
     best = dict(start or {})
     if result.objective < packing.cost(best) - 0.5:

@@ -9,12 +9,13 @@ from collections.abc import Iterator, Mapping
 from placement.model.paths import leg_cost, shortest_leg
 from placement.model.plan import ChainPlan, Instance, Leg, Route
 from placement.model.scenario import Chain
+from placement.model.tolerance import SLACK
 from placement.solvers.admission import by_priority, out_of_time
 from placement.solvers.budget import Budget
 from placement.solvers.obstacles import obstacle, rates
 from placement.strategies.subchain.design import Design
 from placement.strategies.subchain.offers import Offers
-from placement.strategies.subchain.packing import SLACK, Assignment, Packing
+from placement.strategies.subchain.packing import Assignment, Packing
 
 _NO_BANDWIDTH = "the links have too little bandwidth left for it beside the other chains"
 
@@ -40,11 +41,13 @@ class Layout:
         for chain in budget.in_time(in_turn):
             if chain.name in self.chains or chain.name not in offers.considered:
                 continue
-            in_use_first = sorted(packing.demand.get(chain.name, ()), key=lambda each: not self._used[each])
+            in_use_first = sorted(
+                packing.demand.get(chain.name, ()), key=lambda server: not self._used[server]
+            )
             if not in_use_first:
                 self.chains[chain.name] = ChainPlan(reason=offers.refusal(chain))
             elif not any(self._place(chain, server) for server in in_use_first):
-                least = min(each["cpu"] for each in packing.demand[chain.name].values())
+                least = min(demand["cpu"] for demand in packing.demand[chain.name].values())
                 full = (
                     f"no server that suits it has room left beside the other chains (it needs {least:g} CPU)"
                 )
@@ -84,7 +87,9 @@ class Layout:
 
     def _has_room(self, server: str, demand: Mapping[str, float]) -> bool:
         room = self._offers.capacity[server].items()
-        return all(self._used[server][each] + demand.get(each, 0) <= most + SLACK for each, most in room)
+        return all(
+            self._used[server][resource] + demand.get(resource, 0) <= most + SLACK for resource, most in room
+        )
 
     def _place(self, chain: Chain, server: str) -> bool:
         if not self._has_room(server, self._packing.demand[chain.name][server]):
@@ -133,10 +138,10 @@ def _notes(chain: Chain, design: Design, server: str) -> Iterator[str]:
         yield f"sub-chains: {design.split} ({model}); backup copies: {design.backups}"
         if design.split > 1:
             yield f"a surviving copy carries only its share of the load: 1/{design.split} of the capacity"
-            if nats := sorted({each.name for each in design.stages if each.kind == "nat"}):
+            if nats := sorted({function.name for function in design.stages if function.kind == "nat"}):
                 yield f"the copies of {', '.join(nats)} work one at a time: a NAT's directions hash apart"
         yield f"all copies are on one server, {server}, and die with it"
-    unknown = sorted({each.name for each in design.stages if each.service_rate is None})
+    unknown = sorted({function.name for function in design.stages if function.service_rate is None})
     if chain.arrival_rate is None:
         yield "its delay includes no queueing, because it has no arrival_rate"
     elif unknown:

@@ -13,14 +13,17 @@ from functools import cache
 
 from placement.model.paths import legs_from
 from placement.model.scenario import Chain, Scenario
+from placement.model.tolerance import SLACK
 from placement.solvers.admission import by_priority
 from placement.solvers.budget import Budget
 from placement.solvers.obstacles import obstacle, rates
 from placement.strategies.subchain.design import Design, Queue, splits, strengthen, within
-from placement.strategies.subchain.packing import SLACK, Amounts, Packing
+from placement.strategies.subchain.packing import Amounts, Packing
 
 
 class Offers:
+    """Works out each chain's copies and demand on each server."""
+
     def __init__(self, scenario: Scenario, queue: Queue) -> None:
         self.scenario, self.queue = scenario, queue
         network = scenario.network
@@ -30,7 +33,11 @@ class Offers:
         self._splits, self._best, self._delays = cache(self._split), cache(self._design), cache(self._reach)
         resources = sorted({resource for name in scenario.functions for resource in scenario.demand(name)})
         self.capacity = {
-            server: {each: most for each in resources if (most := scenario.capacity(server, each)) < math.inf}
+            server: {
+                resource: most
+                for resource in resources
+                if (most := scenario.capacity(server, resource)) < math.inf
+            }
             for server in network.servers
         }
 
@@ -43,7 +50,9 @@ class Offers:
         design = strengthen(self._splits(through, arrival_rate)[:most], target, server)
         demand: Counter[str] = Counter()
         for name, copies in zip(through, design.copies, strict=True):
-            demand.update({each: copies * amount for each, amount in self.scenario.demand(name).items()})
+            demand.update(
+                {resource: copies * amount for resource, amount in self.scenario.demand(name).items()}
+            )
         return design, design.meets(target, server), {**demand, "cpu": design.cpu}
 
     def _reach(self, node: str, rate: float) -> Mapping[str, float]:
@@ -78,7 +87,7 @@ class Offers:
         chains, nodes = self.scenario.chains, self.scenario.network.nodes
         budget, wanted = budget or Budget(), [chain for chain in by_priority(self.scenario) if chain.through]
         travel = {chain.name: self.travel(chain) for chain in budget.in_time(wanted, 0.25)}
-        distance = {s: sum(each.get(s, 0.0) for each in travel.values()) for s in self.capacity}
+        distance = {s: sum(delays.get(s, 0.0) for delays in travel.values()) for s in self.capacity}
         order = sorted(self.capacity, key=lambda s: (-nodes[s].availability, -nodes[s].cpu, distance[s]))
         demand: dict[str, dict[str, Amounts]] = {}
         for name, delays in budget.in_time(travel.items(), 0.5):
@@ -93,7 +102,9 @@ class Offers:
 
     def _lacks(self, server: str, demand: Amounts) -> str | None:
         room = self.capacity[server]
-        return next((each for each, most in room.items() if demand.get(each, 0) > most + SLACK), None)
+        return next(
+            (resource for resource, most in room.items() if demand.get(resource, 0) > most + SLACK), None
+        )
 
     def refusal(self, chain: Chain) -> str:
         """Why no server suits the chain, even when all are empty."""
@@ -118,16 +129,16 @@ class Offers:
             )
         nodes = self.scenario.network.nodes
         if enough := [server for server, (_, met, _) in found.items() if met]:
-            server = max(enough, key=lambda each: nodes[each].cpu - found[each][0].cpu)
+            server = max(enough, key=lambda server: nodes[server].cpu - found[server][0].cpu)
             demand = found[server][2]
             resource = self._lacks(server, demand) or "cpu"
             return (
                 f"no server can hold all its copies: on {server} they need {demand[resource]:g} "
                 f"{resource.replace('cpu', 'CPU')}, and it has {self.capacity[server][resource]:g}"
             )
-        server = max(found, key=lambda each: found[each][0].availability * nodes[each].availability)
+        server = max(found, key=lambda server: found[server][0].availability * nodes[server].availability)
         best = found[server][0].availability * nodes[server].availability
-        below = "just under " if best >= (chain.availability or 0) - 1e-9 else ""
+        below = "just under " if best >= (chain.availability or 0) - SLACK else ""
         return (
             f"its availability target of {chain.availability:.10g} is out of reach: all copies share one "
             f"server, and the best possible is {below}{best:.9g}, on {server}"

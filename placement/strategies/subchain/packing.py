@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
+from placement.model.tolerance import SLACK
+
 Amounts = Mapping[str, float]  # by resource; always has "cpu"
 Assignment = dict[str, str]  # chain: server
-
-SLACK = 1e-9
 
 
 @dataclass(frozen=True)
 class Packing:
+    """What each server has, and what each chain would take from it."""
+
     capacity: Mapping[str, Amounts]  # by server, the one that chains prefer first; absent is unlimited
     demand: Mapping[str, Mapping[str, Amounts]]  # by chain, then by each server that suits it, in that order
     priority: Mapping[str, int] = field(default_factory=dict)
@@ -23,7 +25,7 @@ class Packing:
         except KeyError:
             return False
         for resource, most in self.capacity[server].items():
-            if sum([each.get(resource, 0) for each in demands]) > most + SLACK:
+            if sum([demand.get(resource, 0) for demand in demands]) > most + SLACK:
                 return False
         return True
 

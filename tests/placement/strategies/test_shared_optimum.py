@@ -163,7 +163,7 @@ def test_least_cpu_or_servers(seed):
 @pytest.mark.parametrize("seed", [0, 1])
 def test_counting_unequal_servers_as_alike_changes_no_optimum(seed, monkeypatch):
     scenario = contended(seed)
-    monkeypatch.setattr(reliability, "MOST_COMPANIES", 12)
+    monkeypatch.setattr(reliability, "MOST_USER_GROUPS", 12)
     assert program_optimum(scenario) == least_cost(scenario)
 
 

@@ -1,4 +1,8 @@
-"""SP-MILP. The genetic algorithm gives a first plan, and the program is asked only for a better one."""
+"""SP-MILP. The genetic algorithm gives a first plan, and the program is asked only for a better one.
+
+`bounds` limits the number of standbys. `search` settles small cases from `tables`. The rest goes to
+`program`, which is made of `sites`, `reliability`, `delays` and `flows`.
+"""
 
 from __future__ import annotations
 
@@ -11,16 +15,17 @@ from pulp import lpSum
 
 from placement.model.plan import Plan
 from placement.model.scenario import Chain, Scenario
+from placement.model.tolerance import SLACK, TOLERANCE
 from placement.solvers.admission import FirstPass, NoPlan, admit
 from placement.solvers.budget import Budget
 from placement.solvers.milp import gap
 from placement.strategies.shared.baselines import dedicated_design
 from placement.strategies.shared.design import Design
-from placement.strategies.shared.genetic import evolve, founder
+from placement.strategies.shared.genetic import evolve, random_individual
 from placement.strategies.shared.milp.bounds import Bounds
 from placement.strategies.shared.milp.program import Program, TooLarge
 from placement.strategies.shared.milp.search import search
-from placement.strategies.shared.problem import SLACK, Problem
+from placement.strategies.shared.problem import Problem
 
 __all__ = ["solve"]
 
@@ -49,7 +54,7 @@ class _Method:
     def first_pass(self, budget: Budget) -> FirstPass[Design]:
         design = dedicated_design(self.problem)
         with suppress(TimeoutError):
-            shared = founder(self.problem, Random(self.problem.scenario.placement.seed))
+            shared = random_individual(self.problem, Random(self.problem.scenario.placement.seed))
             if not shared.missing or shared.rank < design.rank:
                 design = shared
         return FirstPass(design, design.layout.chains.keys(), design.hints())
@@ -73,11 +78,11 @@ def _any_design(problem: Problem, budget: Budget) -> Design | NoPlan:
     bounds = Bounds(problem, lenient=True)
     if bounds.overfull:
         return "infeasible"
-    design = founder(problem, Random(problem.scenario.placement.seed))
+    design = random_individual(problem, Random(problem.scenario.placement.seed))
     if design.missing:
         design = dedicated_design(problem)
     if design.missing and budget.left:
-        design = evolve(problem, budget.share(0.3), until_whole=True)
+        design = evolve(problem, budget.share(0.3), until_all_placed=True)
     if not design.missing:
         return design
     if not budget.left:
@@ -141,7 +146,7 @@ def _cheapest(design: Design, bounds: Bounds, budget: Budget) -> tuple[Design, f
     program = Program(problem, bounds.slots(ceiling), budget, lenient=bare > 0)
     scale = 1000 / design.objective  # so that the solver's absolute tolerances are small beside any objective
     cost = scale * program.cost()
-    program.model.add(cost <= scale * ceiling + 1e-6)
+    program.model.add(cost <= scale * ceiling + TOLERANCE)
     program.model.add(lpSum(program.sites.bare) <= bare)
     result, better = program.minimise(cost, budget, bound=scale * bounds.floor)
     design = better or design

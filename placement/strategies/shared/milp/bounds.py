@@ -7,9 +7,10 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from fractions import Fraction
 
+from placement.model.tolerance import SLACK
 from placement.strategies.shared.design import cost_weights
 from placement.strategies.shared.milp.sites import fewest_standbys, most_standbys
-from placement.strategies.shared.problem import SLACK, Problem
+from placement.strategies.shared.problem import Problem
 
 
 class Bounds:
@@ -31,20 +32,20 @@ class Bounds:
                 self.most[stage.function] += most_standbys(problem, request, stage)
         # A standby has at most one user on each of the other servers.
         self.fewest = {
-            name: max(*each, math.ceil(sum(each) / max(1, len(hosts[name]) - 1)))
-            for name, each in needs.items()
+            name: max(*counts, math.ceil(sum(counts) / max(1, len(hosts[name]) - 1)))
+            for name, counts in needs.items()
         }
-        self.primary_cpu = self.cpu({name: len(each) for name, each in needs.items()})
+        self.primary_cpu = self.cpu({name: len(counts) for name, counts in needs.items()})
         servers = set().union(*hosts.values())
         self._spare_cpu = math.fsum(problem.capacity(node, "cpu") for node in servers) - self.primary_cpu
         self.overfull = self.cpu(self.fewest) > self._spare_cpu + SLACK
         least = {
             "cpu": self.primary_cpu + self.cpu(self.fewest),
             "standby cpu": self.cpu(self.fewest),
-            "nodes": max((1 + max(each) for each in needs.values()), default=0),
+            "nodes": max((1 + max(counts) for counts in needs.values()), default=0),
             "bandwidth": sum(
-                min(each.rates) * each.ways.shortest(each.source).length[each.target]
-                for each in problem.requests.values()
+                min(request.rates) * request.paths.shortest(request.source).length[request.target]
+                for request in problem.requests.values()
             ),
             "load": 0.0,
         }

@@ -19,8 +19,8 @@ def limit_delay(sites: Sites, request: Request) -> None:
     model, stops = sites.model, sites.stops[request.name]
 
     def away(member: Member, node: str) -> Term:
-        delays = request.ways.fastest(node).length
-        return lpSum(delays[each] * there for each, there in member.at.items())
+        delays = request.paths.fastest(node).length
+        return lpSum(delays[site] * there for site, there in member.at.items())
 
     arrivals: list[tuple[Member, Term]] = [(stops[0][0], 0)]
     for members, hosts in zip(stops[1:-1], request.hosts, strict=True):
@@ -35,7 +35,7 @@ def limit_delay(sites: Sites, request: Request) -> None:
                 time <= lpSum((request.travel - hosts[node][1]) * there for node, there in member.at.items())
             )
             for node in hosts:
-                farthest = request.travel + max(request.ways.fastest(node).length.values())
+                farthest = request.travel + max(request.paths.fastest(node).length.values())
                 model.add(time >= latest[node] - away(member, node) - farthest * (1 - member.present))
     _conflicts(sites, request)
 
@@ -45,12 +45,12 @@ def _conflicts(sites: Sites, request: Request) -> None:
     for first, second in combinations(request.stages, 2):
         for one, other, side in ((first, second, 0), (second, first, 1)):
             for node, times in request.hosts[one.position].items():
-                delays = request.ways.fastest(node).length
+                delays = request.paths.fastest(node).length
                 far = [
-                    each
-                    for each, theirs in request.hosts[other.position].items()
-                    if times[side] + delays[each] + theirs[1 - side] > request.travel
+                    site
+                    for site, theirs in request.hosts[other.position].items()
+                    if times[side] + delays[site] + theirs[1 - side] > request.travel
                 ]
                 used = lpSum(member.at[node] for member in sites.members[one])
                 for member in sites.members[other] if far else ():
-                    sites.model.add(used + lpSum(member.at[each] for each in far) <= 1)
+                    sites.model.add(used + lpSum(member.at[site] for site in far) <= 1)

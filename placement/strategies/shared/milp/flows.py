@@ -9,11 +9,12 @@ from itertools import pairwise, product
 from pulp import lpSum
 
 from placement.analysis.assess import Arc
+from placement.model.tolerance import SLACK
 from placement.solvers.milp import Result
 from placement.strategies.layered import Flow, all_arcs
 from placement.strategies.shared.layout import Layout
 from placement.strategies.shared.milp.sites import Member, Sites, Term
-from placement.strategies.shared.problem import SLACK, Request
+from placement.strategies.shared.problem import Request
 from placement.strategies.shared.wiring import Wiring
 
 
@@ -61,7 +62,7 @@ class Flows:
             for slot in self.sites.slots:
                 if member := slot.users.get(stage):
                     out = self.flows[member, stops[at + 2][0]].uses
-                    for into in (self.flows[each, member].uses for each in stops[at]):
+                    for into in (self.flows[before, member].uses for before in stops[at]):
                         for arc in into | out:
                             held = self._holding(slot if one_at_a_time else member, arc)
                             self.model.add(
@@ -93,7 +94,9 @@ class Flows:
         by_route = self.model.binary()
         spare = 1 + 2 * self.sites.problem.options.max_standbys  # a leg is reserved by two stages' standbys
         self.model.add(self.reserved[arc] <= room + spare * most * by_route)
-        self.model.add(lpSum(self._peak(each, arc) for each in requests) <= room + most * (1 - by_route))
+        self.model.add(
+            lpSum(self._peak(request, arc) for request in requests) <= room + most * (1 - by_route)
+        )
 
     def _peak(self, request: Request, arc: Arc) -> Term:
         return self._heaviest(request, lambda at, flow: request.rates[at] * flow.uses.get(arc, 0))

@@ -15,7 +15,7 @@ from placement.solvers.milp import Model, Result
 from placement.strategies.shared.design import Design, cost_weights
 from placement.strategies.shared.milp.delays import limit_delay
 from placement.strategies.shared.milp.flows import Flows
-from placement.strategies.shared.milp.reliability import MOST_COMPANIES, Reliability
+from placement.strategies.shared.milp.reliability import MOST_USER_GROUPS, Reliability
 from placement.strategies.shared.milp.sites import Sites, Term
 from placement.strategies.shared.problem import Problem
 
@@ -37,9 +37,9 @@ class Program:
     ) -> None:
         self.problem, self.slots, self._budget = problem, slots, budget
         requests, servers = problem.requests.values(), len(problem.scenario.network.servers)
-        members = sum(slots.get(stage.function, 0) for each in requests for stage in each.stages)
-        companies = min(MOST_COMPANIES, servers * 2**servers) * any(each.goal for each in requests)
-        if 3 * members * servers + companies * sum(slots.values()) > _MOST_VARIABLES:
+        members = sum(slots.get(stage.function, 0) for request in requests for stage in request.stages)
+        groups = min(MOST_USER_GROUPS, servers * 2**servers) * any(request.goal for request in requests)
+        if 3 * members * servers + groups * sum(slots.values()) > _MOST_VARIABLES:
             raise TooLarge
         self.model = Model("shared protection", problem.scenario.placement.seed, budget)
         self.sites = Sites(self.model, problem, slots, lenient)
@@ -77,7 +77,7 @@ class Program:
             if not result.found:
                 return result, None
             bound, layout = result.bound, self.sites.layout(result)
-            if short := [each for each in layout.chains.values() if not layout.on_target(each)]:
+            if short := [request for request in layout.chains.values() if not layout.on_target(request)]:
                 self.sites.exclude(result)
                 for request in short:
                     for stage in request.stages:

@@ -1,7 +1,7 @@
 """Branch and bound for one small case, on arrays of partial placements at a time.
 
-When a target is only just within reach, or only just not, the relaxation is a few percent from telling which,
-and the solver needs thousands of linear programs to close that. Bounds read from tables need none.
+When a target is only just met or only just missed, the linear relaxation is too weak to tell which. The
+solver then needs thousands of linear programs, while bounds read from tables need none.
 """
 
 from __future__ import annotations
@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from placement.model.tolerance import SLACK
 from placement.solvers.admission import NoPlan
 from placement.solvers.budget import Budget
 from placement.strategies.shared.design import Design
 from placement.strategies.shared.layout import Layout
 from placement.strategies.shared.milp.tables import Choices, outlooks
-from placement.strategies.shared.problem import SLACK, Problem
+from placement.strategies.shared.problem import Problem
 
 _MOST_SERVERS, _MOST_STAGES, _MOST_STANDBYS = 12, 6, 3  # the last two of one function
 _MOST_CELLS = 2_000_000  # of one table
@@ -26,7 +27,7 @@ _BATCH = 100_000
 
 
 class _GiveUp(Exception):
-    pass
+    """The search ran out of time, or reached its limit on work."""
 
 
 class _Rows(NamedTuple):
@@ -38,14 +39,14 @@ class _Rows(NamedTuple):
     picks: np.ndarray  # for each function in turn: the siting, then each stage's pick
 
     def at(self, rows: np.ndarray | slice) -> _Rows:
-        return _Rows(*(each[rows] for each in self))
+        return _Rows(*(column[rows] for column in self))
 
 
 def search(problem: Problem, counts: Mapping[str, int], budget: Budget) -> Design | NoPlan:
     """A design with at most so many standbys of each function; `unknown` if the case is too large."""
     requests = problem.requests.values()
-    nodes = list(dict.fromkeys(node for each in requests for hosts in each.hosts for node in hosts))
-    stages = [(stage.chain, stage.function) for each in requests for stage in each.stages]
+    nodes = list(dict.fromkeys(node for request in requests for hosts in request.hosts for node in hosts))
+    stages = [(stage.chain, stage.function) for request in requests for stage in request.stages]
     if (
         len(nodes) > _MOST_SERVERS
         or len(set(stages)) < len(stages)  # a chain with one function twice
@@ -56,8 +57,8 @@ def search(problem: Problem, counts: Mapping[str, int], budget: Budget) -> Desig
     functions = [
         Choices(problem, nodes, name, counts[name]) for name in sorted(counts, key=counts.__getitem__)
     ]
-    sets = {each.function: len(each.sets) for each in functions}
-    if any(math.prod(sets[stage.function] for stage in each.stages) > _MOST_CELLS for each in requests):
+    sets = {choices.function: len(choices.sets) for choices in functions}
+    if any(math.prod(sets[stage.function] for stage in request.stages) > _MOST_CELLS for request in requests):
         return "unknown"
     try:
         return _Search(problem, nodes, functions, budget).run()
@@ -66,13 +67,15 @@ def search(problem: Problem, counts: Mapping[str, int], budget: Budget) -> Desig
 
 
 class _Search:
+    """Places one function after another, and drops the rows that can no longer meet every target."""
+
     def __init__(self, problem: Problem, nodes: list[str], functions: list[Choices], budget: Budget) -> None:
         self.problem, self.nodes, self.functions, self.budget = problem, nodes, functions, budget
         self.column = {name: at for at, name in enumerate(problem.requests)}
-        self.aiming = sum(bool(each.goal) for each in problem.requests.values())
-        busy = [each for each in problem.requests.values() if each.stages]
+        self.aiming = sum(bool(request.goal) for request in problem.requests.values())
+        busy = [request for request in problem.requests.values() if request.stages]
         self.outlook = {
-            stage: rest for each in busy for stage, rest in outlooks(each, nodes, functions).items()
+            stage: rest for request in busy for stage, rest in outlooks(request, nodes, functions).items()
         }
         self.work = 0
 
@@ -99,7 +102,7 @@ class _Search:
             return
         total = rows.spent.sum(1)
         hopeful = np.flatnonzero(
-            total + sum(each.least_total for each in self.functions[depth:]) <= self.aiming + SLACK
+            total + sum(choices.least_total for choices in self.functions[depth:]) <= self.aiming + SLACK
         )
         rows, choices = rows.at(hopeful[np.argsort(total[hopeful], kind="stable")]), self.functions[depth]
         for part in _batches(len(rows.spent), choices.set_of.size):
@@ -117,7 +120,7 @@ class _Search:
             room = 1 + SLACK - rows.spent[row, chain, None] - rest
             rooms.append(np.where(least <= room, room, -1))
             alive = (rooms[-1] >= 0).any(1)
-            row, siting, rooms = row[alive], siting[alive], [each[alive] for each in rooms]
+            row, siting, rooms = row[alive], siting[alive], [stage_room[alive] for stage_room in rooms]
         for at, picks, shares in self._pick(
             choices, siting, rooms, np.arange(len(row)), np.zeros((len(row), 0), int)
         ):
@@ -155,7 +158,7 @@ class _Search:
                 shares.append(choices.share(stage, choices.loss(primary[:, own], sites, uses[:, own], wait)))
                 keep &= shares[own] <= rooms[own][rows, chosen[:, own]]
             if done + 1 == len(choices.stages):
-                yield rows[keep], chosen[keep], [each[keep] for each in shares]
+                yield rows[keep], chosen[keep], [share[keep] for share in shares]
             else:
                 yield from self._pick(choices, siting, rooms, rows[keep], chosen[keep])
 

@@ -60,8 +60,8 @@ def most_standbys(problem: Problem, request: Request, stage: Stage) -> int:
     if request.goal is None:
         return min(1, len(hosts) - 1)
     safe = 1.0
-    for each in request.stages:
-        safe *= 1 - max(problem.down[each.function][node] for node in request.hosts[each.position])
+    for other in request.stages:
+        safe *= 1 - max(problem.down[other.function][node] for node in request.hosts[other.position])
     return 0 if safe >= request.goal else min(problem.options.max_standbys, len(hosts) - 1)
 
 
@@ -90,11 +90,11 @@ class Sites:
                 self._count_standbys(request, stage)
         self.stops = {
             name: [
-                [Member(1, {each.source: 1})],
-                *map(self.members.__getitem__, each.stages),
-                [Member(1, {each.target: 1})],
+                [Member(1, {request.source: 1})],
+                *map(self.members.__getitem__, request.stages),
+                [Member(1, {request.target: 1})],
             ]
-            for name, each in problem.requests.items()
+            for name, request in problem.requests.items()
         }
         self.instances = dict(self._instances())
         self._capacity()
@@ -114,13 +114,13 @@ class Sites:
             for stage in stages:
                 self._offer(slot, stage, count)
             for node in nodes:
-                slot.guards[node] = lpSum(each.primary.get(node, 0) for each in slot.users.values())
+                slot.guards[node] = lpSum(member.primary.get(node, 0) for member in slot.users.values())
                 model.add(slot.guards[node] + slot.site[node] <= started)  # (19) and (20)
             for chain in dict.fromkeys(stage.chain for stage in stages):
                 model.add(
-                    lpSum(slot.users[each].present for each in stages if each.chain == chain) <= started
+                    lpSum(slot.users[stage].present for stage in stages if stage.chain == chain) <= started
                 )
-            model.add(started <= lpSum(each.present for each in slot.users.values()))
+            model.add(started <= lpSum(member.present for member in slot.users.values()))
         # Slots are alike, so only one order of them is searched: by server, the most reliable first.
         ranked = sorted(nodes, key=problem.down[function].__getitem__)
         for earlier, later in pairwise(slots):
@@ -148,14 +148,14 @@ class Sites:
 
     def _count_standbys(self, request: Request, stage: Stage) -> None:
         model, members = self.model, self.members[stage]
-        count = lpSum(each.present for each in members[1:])
+        count = lpSum(member.present for member in members[1:])
         model.add(count <= most_standbys(self.problem, request, stage))
         if request.goal is None and self._lenient:
             self.bare.append(fewest_standbys(self.problem, request, stage) - count)
         else:
             model.add(count >= fewest_standbys(self.problem, request, stage))
         for node in members[0].at:
-            model.add(lpSum(each.at[node] for each in members) <= 1)
+            model.add(lpSum(member.at[node] for member in members) <= 1)
 
     def _instances(self) -> Iterator[tuple[tuple[str, str, bool], Term]]:
         places = defaultdict(list)
@@ -195,7 +195,7 @@ class Sites:
         active: dict[str, Term] = defaultdict(self.model.binary)
         for members in self.members.values():
             for node in members[0].at:
-                self.model.add(lpSum(each.at[node] for each in members) <= active[node])
+                self.model.add(lpSum(member.at[node] for member in members) <= active[node])
         for node, there in active.items():
             here = {key[0:3:2]: count for key, count in self.instances.items() if key[1] == node}
             cpu = lpSum(self.problem.scenario.functions[key[0]].cpu * count for key, count in here.items())
@@ -205,8 +205,10 @@ class Sites:
     def exclude(self, result: Result) -> None:
         """Rule out exactly this choice of servers and users."""
         choices = [there for places in self._places.values() for there in places]
-        choices += [each.present for slot in self.slots for each in slot.users.values() if not each.certain]
-        self.model.add(lpSum(1 - each if result[each] else each for each in choices) >= 1)
+        choices += [
+            member.present for slot in self.slots for member in slot.users.values() if not member.certain
+        ]
+        self.model.add(lpSum(1 - choice if result[choice] else choice for choice in choices) >= 1)
 
     def layout(self, result: Result) -> Layout:
         layout = Layout(self.problem)
@@ -214,7 +216,7 @@ class Sites:
         for stage, members in self.members.items():
             layout.place(stage, chosen(members[0].at, result))
         for slot in self.slots:
-            if users := [stage for stage, each in slot.users.items() if result[each.present]]:
+            if users := [stage for stage, member in slot.users.items() if result[member.present]]:
                 standby = layout.fresh(slot.function, chosen(slot.site, result))
                 for stage in users:
                     layout.join(stage, standby)

@@ -23,7 +23,7 @@ class Choices:
         self.function, self.cpu, size = function, problem.scenario.functions[function].cpu, len(nodes)
         requests = problem.requests
         self.stages = [
-            stage for each in requests.values() for stage in each.stages if stage.function == function
+            stage for request in requests.values() for stage in request.stages if stage.function == function
         ]
         self.allowance = {
             s: allowance(requests[s.chain]) if requests[s.chain].goal else math.inf for s in self.stages
@@ -41,7 +41,7 @@ class Choices:
         self.set_of = which.reshape(instances.shape[:2])
 
         fewest = {stage: fewest_standbys(problem, requests[stage.chain], stage) for stage in self.stages}
-        certain = sum(each >= count for each in fewest.values())  # these stages use every standby
+        certain = sum(needed >= count for needed in fewest.values())  # these stages use every standby
         wait = np.array(
             [[self._least_wait(own, site, certain - 1) for site in range(size)] for own in range(size)]
         )
@@ -55,20 +55,20 @@ class Choices:
             allowed = (instances <= most).all(2) & (number >= fewest[stage])
             allowed &= number <= most_standbys(problem, request, stage)
             self.least[stage] = np.where(allowed, self.share(stage, hopeful), np.inf)
-        self.least_total = float(sum(each.min() for each in self.least.values()))
+        self.least_total = float(sum(shares.min() for shares in self.least.values()))
         if count == 1 and certain == len(self.stages):
             self.least_total = max(self.least_total, self._all_on_one() / max(self.allowance.values()))
 
-    def _least_wait(self, own: int, site: int, rivals: int) -> float:
-        return float(np.sort(np.delete(self.contention[own], [own, site]))[: max(0, rivals)].sum())
+    def _least_wait(self, own: int, site: int, contenders: int) -> float:
+        return float(np.sort(np.delete(self.contention[own], [own, site]))[: max(0, contenders)].sum())
 
     def _all_on_one(self) -> float:
         """The least total -log(reliability) of all the stages, when they share a single standby."""
         least = math.inf
         for users in map(list, combinations(range(len(self.down)), len(self.stages))):
-            rivalry = self.contention[np.ix_(users, users)]
+            contention = self.contention[np.ix_(users, users)]
             up = 1 - np.delete(self.down, users).min(initial=1)
-            miss = np.minimum(1, 1 - up * (1 - rivalry.sum(1) + rivalry.diagonal()))
+            miss = np.minimum(1, 1 - up * (1 - contention.sum(1) + contention.diagonal()))
             least = min(least, float(_hazard(self.down[users] * miss).sum()))
         return least
 
@@ -90,10 +90,12 @@ def outlooks(request: Request, nodes: Sequence[str], functions: Sequence[Choices
 
     For each stage it is indexed by the sets of servers of the stages up to it, in the order of `functions`.
     """
-    choices = {stage: each for each in functions for stage in each.stages if stage.chain == request.name}
+    choices = {
+        stage: function for function in functions for stage in function.stages if stage.chain == request.name
+    }
 
     def delays(node: str, ends: Sequence[str]) -> np.ndarray:
-        return np.array([request.ways.fastest(node).length.get(end, math.inf) for end in ends])
+        return np.array([request.paths.fastest(node).length.get(end, math.inf) for end in ends])
 
     latest = delays(request.source, nodes)  # by the sets so far, and the next node
     for stage in request.stages:
@@ -109,9 +111,9 @@ def outlooks(request: Request, nodes: Sequence[str], functions: Sequence[Choices
         [stage.position for stage in choices]
     )
     found = {}
-    for stage, each in reversed(choices.items()):
-        found[stage] = rest.reshape(-1, len(each.sets))
-        least = np.full(len(each.sets), np.inf)
-        np.minimum.at(least, each.set_of, each.least[stage])
+    for stage, function in reversed(choices.items()):
+        found[stage] = rest.reshape(-1, len(function.sets))
+        least = np.full(len(function.sets), np.inf)
+        np.minimum.at(least, function.set_of, function.least[stage])
         rest = (rest + least).min(-1)
     return found
