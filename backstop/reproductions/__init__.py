@@ -1,3 +1,7 @@
-"""The papers' experiments. Each paper is a module whose `reproduce(sweep, quick)` gives a `Reproduction`."""
+"""The papers' experiments, for `backstop reproduce`.
+
+Each paper is a package whose `reproduce(sweep, quick)` runs its cases and judges its claims. `results` has
+the types of the outcome, and `files` writes it out.
+"""
 
 PAPERS = ("qu", "hmaity", "ghazizadeh", "oliveira", "thiruvasagam")

@@ -3,20 +3,16 @@
 from __future__ import annotations
 
 import json
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
-
 from backstop.output import write_csv, write_text
+from backstop.reports import plotting
 from backstop.reproductions.results import Plot, Reproduction, Table
-from topologies.errors import InputError
 
 _VERSION = 1
-_MARKERS = "osD^v<>PX"
 
 
 def as_json(paper: str, quick: bool, result: Reproduction) -> dict[str, Any]:
@@ -48,14 +44,14 @@ def write_files(folder: Path, result: Reproduction, document: Mapping[str, Any])
     page += map(_markdown, tables)
     page += [f"## {plot.title}\n\n![{plot.title}]({plot.name}.png)" for plot in result.plots]
     if result.assumptions:
-        page.append("## Assumptions\n\n" + "\n".join(f"- {each}" for each in result.assumptions))
+        page.append("## Assumptions\n\n" + "\n".join(f"- {assumption}" for assumption in result.assumptions))
     write_text(folder / "report.md", "\n\n".join(page) + "\n")
 
 
 def _markdown(table: Table) -> str:
     columns = table.columns
     rows: list[Sequence[object]] = [columns, ["---"] * len(columns)]
-    rows += ([row.get(each) for each in columns] for row in table.rows)
+    rows += ([row.get(column) for column in columns] for row in table.rows)
     lines = (
         " | ".join("" if cell is None else str(cell).replace("|", r"\|") for cell in row) for row in rows
     )
@@ -63,28 +59,15 @@ def _markdown(table: Table) -> str:
 
 
 def _draw(plot: Plot, path: Path) -> None:
-    figure = Figure(figsize=(7.5, 4.5), layout="constrained")
-    axes = figure.subplots()
-    groups = list(dict.fromkeys(x for series in plot.series.values() for x, _ in series))
-    for number, (name, series) in enumerate(plot.series.items()):
-        xs: list[Any] = [x for x, _ in series]
-        ys = [math.nan if y is None else y for _, y in series]
-        published = "published" in name.lower()
-        if plot.kind == "bar":
-            width = 0.8 / len(plot.series)
-            centres = [groups.index(x) - 0.4 + (number + 0.5) * width for x in xs]
-            axes.bar(centres, ys, width, label=name, hatch="//" if published else None)
-            axes.set_xticks(range(len(groups)), [str(group) for group in groups])
-        else:
-            marker = _MARKERS[number % len(_MARKERS)]
-            axes.plot(xs, ys, "--" if published else "-", marker=marker, fillstyle="none", label=name)
-    axes.set(title=plot.title, xlabel=plot.x_label, ylabel=plot.y_label)
-    if plot.log_y:
-        axes.set_yscale("log")
-    axes.grid(alpha=0.3)
-    axes.set_axisbelow(True)
-    axes.legend(fontsize="small")
-    try:
-        figure.savefig(path, dpi=130)
-    except OSError as error:
-        raise InputError(f"{path}: cannot write: {error.strerror}") from None
+    published = [name for name in plot.series if "published" in name.lower()]
+    with plotting.styled():
+        figure = plotting.series_figure(
+            plot.series,
+            plot.x_label,
+            plot.y_label,
+            title=plot.title,
+            kind=plot.kind,
+            log_y=plot.log_y,
+            dashed=published,
+        )
+        plotting.save(figure, path)

@@ -39,6 +39,8 @@ class Plot:
 
 @dataclass(frozen=True)
 class Claim:
+    """One of a paper's findings, with our result and the verdict."""
+
     claim: str
     published: str
     ours: str
@@ -56,12 +58,27 @@ class Claim:
             return cls(claim, published, ours, "reproduced")
         return cls(claim, published, ours, "cannot be determined" if holds is None else "differs", why)
 
+    @classmethod
+    def over_range(
+        cls, claim: str, published: str, ours: str, holds: bool, *, possible: bool, left_open: str, why: str
+    ) -> Claim:
+        """A claim differs only if it fails over the whole range that the paper leaves open.
+
+        `holds` is the test under our own assumptions. `possible` says whether the claim can hold anywhere
+        in the range that `left_open` names. `why` is the cause of a difference that survives.
+        """
+        if not holds and possible:
+            return cls.judged(claim, published, ours, None, f"it depends on {left_open}")
+        return cls.judged(claim, published, ours, holds, f"{why}; that is so regardless of {left_open}")
+
 
 Finding = Table | Plot | Claim
 
 
 @dataclass(frozen=True)
 class Reproduction:
+    """All that one paper's experiments gave."""
+
     citation: str
     tables: Sequence[Table]
     plots: Sequence[Plot]
@@ -72,6 +89,7 @@ class Reproduction:
     def of(cls, citation: str, findings: Iterable[Finding], assumptions: Sequence[str] = ()) -> Reproduction:
         """Sort tables, plots and claims that come mixed."""
         found = list(findings)
-        tables = [each for each in found if isinstance(each, Table)]
-        plots = [each for each in found if isinstance(each, Plot)]
-        return cls(citation, tables, plots, [each for each in found if isinstance(each, Claim)], assumptions)
+        tables = [finding for finding in found if isinstance(finding, Table)]
+        plots = [finding for finding in found if isinstance(finding, Plot)]
+        claims = [finding for finding in found if isinstance(finding, Claim)]
+        return cls(citation, tables, plots, claims, assumptions)

@@ -10,6 +10,7 @@ from backstop.reproductions.ghazizadeh.cases import PUBLISHED_SECONDS, TARGET, w
 from backstop.reproductions.ghazizadeh.runs import Case, Run, run
 from backstop.reproductions.results import Cell, Claim, Plot, Reproduction, Table
 from backstop.sweep import Sweep
+from placement.model.tolerance import SLACK
 
 __all__ = ["reproduce"]
 
@@ -18,13 +19,16 @@ _CITATION = (
     "and VNF Placement using Sharing Scheme"
 )
 _EXAMPLE = {"none": (0.830, 0.883), "dedicated": (0.898, 0.955), "shared": (0.895, 0.932)}
-_TABLE_V = {  # the lowest reliability, bandwidth in percent, seconds
+_TABLE_V: dict[str, tuple[float | None, ...]] = {  # the lowest reliability, bandwidth in percent, seconds
     "shared-milp": (0.994, 49.28, PUBLISHED_SECONDS["shared-milp"]),
     "shared-genetic": (0.998, 66.71, PUBLISHED_SECONDS["shared-genetic"]),
-    "dedicated": (0.982, 62.85, 0.023),
+    "reach-ilp": (0.982, 62.85, 0.023),  # its dedicated protection is the method of Qu and others
+    "reach-greedy": (None, None, None),
+    "dedicated": (None, None, None),
     "none": (0.795, 10.0, 0.031),
     "random": (0.809, 63.6, 0.023),
 }
+_BASELINES = ("reach-ilp", "reach-greedy")
 _NEAR = 5  # percentage points within which a saving counts as the published one
 _ASSUMPTIONS = (
     "The 8-node network has the 11 links that Table V's routes imply, and 3 that we chose.",
@@ -32,6 +36,9 @@ _ASSUMPTIONS = (
     "chains need 90 primaries and the stated servers hold 80.",
     "Its chains have random ends and functions, 2 or 4 units, and 40 ms more than their shortest delay.",
     "Server reliabilities are drawn from 0.90 to 0.96, by seed. All repair times are equal.",
+    "The paper's dedicated protection is its reference 31, by Qu and others. We use reach-ilp, from their "
+    "earlier paper, with max_delay; on 20 nodes it runs only with the most chains. reach-greedy is beside "
+    "it. No verdict rests on our own strategy named dedicated.",
     "The weight α = 10 is outside the objective's range. We read it as standbys first: CPU is minimised, and "
     "bandwidth only breaks ties, by search and without proof.",
     f"A saving counts as reproduced within {_NEAR} percentage points of the published one.",
@@ -48,19 +55,20 @@ def reproduce(sweep: Sweep, quick: bool) -> Reproduction:
         for scheme in _TABLE_V
         for count in counts
         for draw in range(1 if quick else 3)
-        if not (quick and scheme == "shared-milp")
+        if scheme not in ("shared-milp", "reach-ilp")
+        or (not quick and (scheme == "shared-milp" or count == counts[-1]))
     ]
     runs = defaultdict(list)
-    for each in sweep.map(run, cases, "shared protection"):
-        runs[each.case.scheme, each.case.chains].append(each)
+    for result in sweep.map(run, cases, "shared protection"):
+        runs[result.case.scheme, result.case.chains].append(result)
     example = worked_example()
     plots = [
         _plot(
-            runs, "figure-3", "Reliability", "mean reliability", lambda each: fmean(each.reliabilities or [0])
+            runs, "figure-3", "Reliability", "mean reliability", lambda run: fmean(run.reliabilities or [0])
         ),
-        _plot(runs, "figure-4", "Time to solve", "seconds", lambda each: each.seconds),
-        _plot(runs, "figure-5", "CPU in use", "percent", lambda each: each.cpu_percent),
-        _plot(runs, "figure-6", "Bandwidth reserved", "percent", lambda each: each.bandwidth_percent),
+        _plot(runs, "figure-4", "Time to solve", "seconds", lambda result: result.seconds),
+        _plot(runs, "figure-5", "CPU in use", "percent", lambda result: result.cpu_percent),
+        _plot(runs, "figure-6", "Bandwidth reserved", "percent", lambda result: result.bandwidth_percent),
     ]
     tables = [_example_table(example), _table_v(runs), _every_run(runs)]
     claims = [*_on_example(example), *_on_savings(runs, counts[-1]), *_on_methods(runs)]
@@ -86,12 +94,12 @@ def _table_v(runs: Runs) -> Table:
         {
             "scheme": scheme,
             "published lowest reliability": reliability,
-            "lowest reliability": round(min(min(each.reliabilities, default=0) for each in draws), 4),
+            "lowest reliability": round(min(min(result.reliabilities, default=0) for result in draws), 4),
             "published bandwidth %": bandwidth,
-            "bandwidth %": round(fmean(each.bandwidth_percent for each in draws), 1),
-            "CPU": round(fmean(each.cpu for each in draws), 2),
+            "bandwidth %": round(fmean(result.bandwidth_percent for result in draws), 1),
+            "CPU": round(fmean(result.cpu for result in draws), 2),
             "published seconds": seconds,
-            "median seconds": round(median(each.seconds for each in draws), 3),
+            "median seconds": round(median(result.seconds for result in draws), 3),
         }
         for scheme, (reliability, bandwidth, seconds) in _TABLE_V.items()
         for draws in [runs[scheme, None]]
@@ -108,18 +116,18 @@ def _every_run(runs: Runs) -> Table:
         {
             "nodes": 20 if chains else 8,
             "chains": chains or 4,
-            "draw": each.case.draw,
+            "draw": result.case.draw,
             "scheme": scheme,
-            "status": each.status,
-            "refused": each.refused,
-            "CPU": each.cpu,
-            "bound": each.bound,
-            "bandwidth %": round(each.bandwidth_percent, 1),
-            "as deployed %": round(each.deployed_bandwidth_percent, 1),
-            "seconds": each.seconds,
+            "status": result.status,
+            "refused": result.refused,
+            "CPU": result.cpu,
+            "bound": result.bound,
+            "bandwidth %": round(result.bandwidth_percent, 1),
+            "as deployed %": round(result.deployed_bandwidth_percent, 1),
+            "seconds": result.seconds,
         }
         for (scheme, chains), draws in runs.items()
-        for each in draws
+        for result in draws
     ]
     return Table(
         "runs", "Every run", rows, "Bandwidth is by equation 21; as deployed is what the plan reserves."
@@ -135,43 +143,55 @@ def _plot(runs: Runs, name: str, title: str, unit: str, figure: Callable[[Run], 
 
 
 def _on_example(example: Mapping[str, Sequence[float]]) -> Iterator[Claim]:
-    why = {"shared": "the paper multiplies by 0.94 where the second chain's first server has 0.96"}
+    why = {"shared": "the paper multiplies by 0.94 where s2's first server has 0.96; it gives every input"}
     for scheme, printed in _EXAMPLE.items():
         yield Claim.judged(
             f"Worked example, protection: {scheme}",
-            " and ".join(f"{each:.3f}" for each in printed),
-            " and ".join(f"{each:.4f}" for each in example[scheme]),
-            all(abs(ours - each) < 0.001 for ours, each in zip(example[scheme], printed, strict=True)),
+            " and ".join(f"{value:.3f}" for value in printed),
+            " and ".join(f"{value:.4f}" for value in example[scheme]),
+            all(abs(ours - value) < 0.001 for ours, value in zip(example[scheme], printed, strict=True)),
             why.get(scheme, "equations 1 to 4 give other values"),
         )
 
 
 def _on_savings(runs: Runs, most: int) -> Iterator[Claim]:
+    """The first baseline and figure decide the verdict. The others, and the draws, give the range."""
     scheme = "shared-milp" if ("shared-milp", most) in runs else "shared-genetic"
-    shared, dedicated = runs[scheme, most], runs["dedicated", most]
-    comparable = not any(each.refused for each in (*shared, *dedicated))
-    for what, published, figure, why in (
-        (
-            "CPU",
-            33,
-            "cpu",
-            "the saving depends on the network, delay bounds and capacities, which we had to assume",
-        ),
+    shared, baselines = runs[scheme, most], [name for name in _BASELINES if (name, most) in runs]
+    for what, published, figures in (
+        ("CPU", 33, {"cpu": ""}),
         (
             "bandwidth",
             25.2,
-            "bandwidth_percent",
-            "our sharing puts CPU first, and our dedicated baseline keeps standbys near the route",
+            {"bandwidth_percent": " by equation 21", "deployed_bandwidth_percent": " as deployed"},
         ),
     ):
-        ours, theirs = (fmean(getattr(each, figure) for each in draws) for draws in (shared, dedicated))
-        saving = 100 * (1 - ours / theirs)
-        yield Claim.judged(
-            f"With {most} chains, sharing takes less {what} than dedicated protection",
+        claim = f"With {most} chains, sharing takes less {what} than dedicated protection"
+        savings = {
+            f"than {baseline}{how}": [
+                100 * (1 - getattr(ours, figure) / getattr(theirs, figure))
+                for ours, theirs in zip(shared, runs[baseline, most], strict=True)
+                if not (ours.refused or theirs.refused)
+            ]
+            for baseline in baselines
+            for figure, how in figures.items()
+        }
+        means = {label: fmean(draws) for label, draws in savings.items() if draws}
+        if not means:
+            yield Claim.judged(claim, f"{published} % less", "none", None, "some chains were refused")
+            continue
+        every = [saving for draws in savings.values() for saving in draws]
+        told = ", ".join(
+            f"{abs(mean):.1f} % {'less' if mean >= 0 else 'more'} {label}" for label, mean in means.items()
+        )
+        yield Claim.over_range(
+            claim,
             f"{published} % less",
-            f"{abs(saving):.1f} % {'less' if saving >= 0 else 'more'} ({scheme})",
-            abs(saving - published) <= _NEAR if comparable else None,
-            why if comparable else "some chains were refused",
+            f"{scheme}: {told}; single draws save {min(every):.1f} to {max(every):.1f} %",
+            abs(next(iter(means.values())) - published) <= _NEAR,
+            possible=min(every) - _NEAR <= published <= max(every) + _NEAR,
+            left_open="the draw of servers and chains, the form of the baseline and how its use is counted",
+            why="on our 20-node network no saving comes near the published one",
         )
 
 
@@ -180,7 +200,7 @@ def _on_methods(runs: Runs) -> Iterator[Claim]:
     pairs = list(zip(genetic, exact, strict=True))
     above = 100 * fmean(ours.cpu / best.cpu - 1 for ours, best in pairs)
     at_most = 100 * fmean(ours.cpu / (best.bound or best.cpu) - 1 for ours, best in pairs)
-    proved = sum(each.status == "optimal" for each in exact)
+    proved = sum(result.status == "optimal" for result in exact)
     yield Claim.judged(
         "RCG's CPU is within 9 % of the MILP's",
         "about 9 %",
@@ -199,19 +219,20 @@ def _on_methods(runs: Runs) -> Iterator[Claim]:
     yield Claim(
         "The MILP is several hundred times slower than RCG",
         "239 s and 0.64 s",
-        " and ".join(f"{median(each.seconds for each in draws):.1f} s" for draws in (exact, genetic)),
+        " and ".join(f"{median(result.seconds for result in draws):.1f} s" for draws in (exact, genetic)),
         "cannot be determined",
         "the formulation, the solver and the machine all differ, and our MILP starts from RCG's plan",
     )
     lowest: dict[str, float] = defaultdict(lambda: 1.0)
     for (scheme, _), draws in runs.items():
-        lowest[scheme] = min(lowest[scheme], *(min(each.reliabilities, default=0) for each in draws))
+        lowest[scheme] = min(lowest[scheme], *(min(result.reliabilities, default=0) for result in draws))
     yield Claim.judged(
         "The MILP, RCG and dedicated protection reach 0.98; no protection and random placement do not",
         "yes",
         "lowest: " + ", ".join(f"{scheme} {value:.4f}" for scheme, value in lowest.items()),
         all(
-            (value >= TARGET - 1e-9) == (scheme not in ("none", "random")) for scheme, value in lowest.items()
+            (value >= TARGET - SLACK) == (scheme not in ("none", "random"))
+            for scheme, value in lowest.items()
         ),
         "a scheme is on the other side of the target",
     )

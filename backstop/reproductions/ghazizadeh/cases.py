@@ -36,7 +36,7 @@ def eight_nodes(seed: int) -> Scenario:
         _servers(8, 4, random.Random(seed)), [Link(ends[0], ends[1], 20, 10) for ends in _LINKS]
     )
     chains = [
-        Chain(f"s{number}", source, target, tuple(f"f{each}" for each in through), rate, delay, TARGET)
+        Chain(f"s{number}", source, target, tuple(f"f{digit}" for digit in through), rate, delay, TARGET)
         for number, (source, target, through, rate, delay) in enumerate(_CHAINS, 1)
     ]
     return Scenario(network, _FUNCTIONS, {chain.name: chain for chain in chains})

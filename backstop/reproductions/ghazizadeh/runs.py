@@ -15,6 +15,8 @@ from placement.strategies.usage import load_of
 
 @dataclass(frozen=True)
 class Case:
+    """One scheme on one draw of a network."""
+
     scheme: str
     draw: int
     chains: int | None  # on the 20 nodes; None is the 8-node case
@@ -23,6 +25,8 @@ class Case:
 
 @dataclass(frozen=True)
 class Run:
+    """The figures of one case's plan."""
+
     case: Case
     status: str
     bound: float | None
@@ -59,7 +63,9 @@ def paper_bandwidth(scenario: Scenario, plan: Plan) -> float:
     for name, chain in plan.chains.items():
         rate = scenario.chains[name].bandwidth
         for route in chain.routes:
-            moved = [at for at, each in enumerate(route.instances) if each != chain.routes[0].instances[at]]
+            moved = [
+                at for at, instance in enumerate(route.instances) if instance != chain.routes[0].instances[at]
+            ]
             if not moved:
                 total += rate * sum(len(leg.links) for leg in route.legs)
             elif len(moved) == 1:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import product
 
 from backstop.reproductions.hmaity import claims
@@ -15,11 +16,13 @@ _CITATION = (
     " Placement and Service Chains Provisioning, Networks, 2017"
 )
 _ASSUMPTIONS = (
-    "Link delays are not given: ours follow from the distances between NSFNET's cities.",
+    "Link delays are not given: ours follow from the distances between NSFNET's cities. Claims of"
+    " infeasibility are also tried with twice those delays.",
     "The requests that an instance serves are not given: Figure 7 is run with 2 and with 5, Table 5 with 2."
     " A node may run several instances of one function.",
-    "2,000 video users in one chain are 8 Gbit/s, which no 2.5 Gbit/s link carries, so the five chains"
-    " share the 2,000. Figure 8's two chains share 500.",
+    "A chain has 2,000 users, but 2,000 video users are 8 Gbit/s, which no 2.5 Gbit/s link carries. Our"
+    " video chains have 100, so that one link can carry all five. The claim on video is also tried with 400,"
+    " which is the 2,000 shared by five chains. Figure 8's two chains have 250 users each.",
     "The figures are missing from our copy of the paper, so published values are those that its text quotes.",
     "A published number counts as reproduced within 20 %, and 'the same' within 10 %.",
     "The published run times are from another machine and another solver, and stop 5 % from the optimum.",
@@ -37,12 +40,18 @@ def reproduce(sweep: Sweep, quick: bool) -> Reproduction:
     ]
     table_5 = [Case(traffic, scheme) for traffic, scheme in product(PUBLISHED_SECONDS, SCHEMES)]
     figure_8 = [
-        Case(traffic, "end-to-end", draw, capacity, 100, 2, 500, False, objective, seconds)
+        Case(traffic, "end-to-end", draw, capacity, 100, 2, 250, False, objective, seconds, video_users=250)
         for traffic, capacity, objective, draw in product(("voip", "video"), (2, 6), claims.AIMS, draws)
     ]
-    nodes, times, loads = (
-        Runs(list(zip(cases, sweep.map(run, cases, label), strict=True)))
-        for label, cases in (("figure 7", figure_7), ("table 5", table_5), ("figure 8", figure_8))
+    varied = [replace(case, stretch=claims.STRETCH) for case in figure_7 if claims.said_infeasible(case)]
+    varied += [
+        replace(case, video_users=claims.MANY_VIDEO_USERS)
+        for case in figure_7
+        if (case.traffic, case.capacity, case.requests) == ("video", 10, LIMITS[-1])
+    ]
+    parts = {"figure 7": figure_7, "table 5": table_5, "figure 8": figure_8, "open parameters": varied}
+    nodes, times, loads, others = (
+        Runs(list(zip(cases, sweep.map(run, cases, label), strict=True))) for label, cases in parts.items()
     )
     return Reproduction(
         _CITATION,
@@ -53,7 +62,7 @@ def reproduce(sweep: Sweep, quick: bool) -> Reproduction:
         ],
         [
             *claims.on_nodes(nodes),
-            *claims.on_feasibility(nodes),
+            *claims.on_feasibility(nodes, others),
             *claims.on_load(loads),
             claims.on_times(times),
         ],

@@ -41,16 +41,21 @@ class Case:
     capacity: int = 10  # instances on a node
     requests: int = 2  # that one instance serves; the paper does not give its value
     chains: int = 5
-    users: int = 2000  # over all the chains: 2,000 video users in one would not fit any link
+    users: int = 2000  # in each chain
     compressed: bool = True
     objective: Objective = "nodes"
     seconds: float = 60.0
+    video_users: int = 100  # in place of `users`: 2,000 are 8 Gbit/s, which no link carries
+    stretch: float = 1.0  # multiplies every link's delay; the paper gives none
 
     def scenario(self) -> Scenario:
         rng, nsfnet = random.Random(self.draw), load_topology("nsfnet")
         network = Network.of(
             [replace(node, cpu=self.capacity) for node in nsfnet.nodes.values()],
-            [replace(link, bandwidth=2500) for link in nsfnet.links.values()],
+            [
+                replace(link, bandwidth=2500, delay=link.delay * self.stretch)
+                for link in nsfnet.links.values()
+            ],
         )
         factors = {name: rng.randint(1, 100) / 100 for name in ("nat", "fw", "tm", "woc", "voc", "idps")}
         functions = {
@@ -63,7 +68,8 @@ class Case:
             service = drawn if self.traffic == "mixed" else self.traffic
             through, rate, delay = SERVICES[service]
             name = f"{service}-{number}"
-            chains[name] = Chain(name, source, target, through, rate * self.users / self.chains, delay)
+            users = self.video_users if service == "video" else self.users
+            chains[name] = Chain(name, source, target, through, rate * users, delay)
         options = {"context_switching": 4, "at_ends": "never"}
         return Scenario(
             network, functions, chains, Placement(self.scheme, self.objective, self.seconds, 0, options)

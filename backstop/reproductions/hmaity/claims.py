@@ -14,10 +14,34 @@ from backstop.reproductions.hmaity.runs import LIMITS, Runs, ratio
 from backstop.reproductions.results import Claim
 from placement.model.paths import leg_cost
 from placement.model.scenario import Objective
-from placement.strategies.hmaity.distances import twins
+from placement.strategies.hmaity.distances import disjoint_pairs
 
 AIMS: tuple[Objective, ...] = ("nodes", "load")
+STRETCH = 2.0  # fibre follows roads and railways, so links may be far longer than the straight line
+MANY_VIDEO_USERS = 400
 _NEAR, _SAME = 0.2, 0.1
+_LIMIT_OPEN = "how many requests an instance serves (2 or 5), which the paper does not give"
+_TIES_OPEN = (
+    "it depends on which optimum the solver returns: the paper's objective does not fix {}, and we take the"
+    " least that we find"
+)
+
+# Section 7.1: the cells of Figure 7 that have no solution, by the fields of their cases.
+_INFEASIBLE: dict[str, dict[str, object]] = {
+    "Virtual-link is infeasible for gaming at any capacity": {"traffic": "gaming", "scheme": "virtual-link"},
+    "Gaming cannot be protected at 2 instances a node": {"traffic": "gaming", "capacity": 2},
+    "Virtual-link is infeasible for VoIP at 2 instances a node": {
+        "traffic": "voip",
+        "scheme": "virtual-link",
+        "capacity": 2,
+    },
+    "Virtual-link is infeasible for video at 2 instances a node": {
+        "traffic": "video",
+        "scheme": "virtual-link",
+        "capacity": 2,
+    },
+    "Mixed traffic cannot be protected at 2 instances a node": {"traffic": "mixed", "capacity": 2},
+}
 
 
 @dataclass(frozen=True)
@@ -41,24 +65,33 @@ class _Published:
         return f"{ours:.0f} % less" if self.saving else f"{ours:.2f}×", agrees
 
 
-def _at_each_limit(
-    claim: str, published: _Published, above: Runs, below: Runs, why: str, figure: str = "nodes"
-) -> Claim:
-    """If it holds at one request limit only, the paper has not said enough to judge it."""
+def _beside(published: _Published, above: Runs, below: Runs, figure: str) -> tuple[str, set[bool | None]]:
+    """Our ratio at each request limit, and whether those agree with the published one."""
     found = {
-        n: published.beside(ratio(above.where(requests=n), below.where(requests=n), figure)) for n in LIMITS
+        limit: published.beside(ratio(above.where(requests=limit), below.where(requests=limit), figure))
+        for limit in LIMITS
     }
     ours = "; ".join(f"{text} with {limit} requests" for limit, (text, _) in found.items())
-    holds = {agrees for _, agrees in found.values()}
-    if len(holds) > 1 or None in holds:
-        why = "it depends on how many requests an instance serves, which the paper does not give"
-    return Claim.judged(claim, str(published), ours, holds.pop() if len(holds) == 1 else None, why)
+    return ours, {agrees for _, agrees in found.values()}
+
+
+def _at_each_limit(claim: str, published: _Published, above: Runs, below: Runs, why: str) -> Claim:
+    ours, agrees = _beside(published, above, below, "nodes")
+    return Claim.over_range(
+        claim,
+        str(published),
+        ours,
+        agrees == {True},
+        possible=agrees != {False},
+        left_open=_LIMIT_OPEN,
+        why=why,
+    )
 
 
 def on_nodes(runs: Runs) -> Iterator[Claim]:
     web = {scheme: runs.where(traffic="web", scheme=scheme) for scheme in SCHEMES}
     same = _Published(1, 1, _SAME)
-    packing = "our active nodes follow the instances needed; the paper does not say what limits its own"
+    packing = "our active nodes follow the instances needed"
     twice = "End-to-end needs twice the nodes of unprotected (web)"
     yield _at_each_limit(twice, _Published(2, 2), web["end-to-end"], web["unprotected"], packing)
     off_site = runs.where(scheme="virtual-node"), runs.where(scheme="end-to-end")
@@ -72,33 +105,69 @@ def on_nodes(runs: Runs) -> Iterator[Claim]:
         claim = f"Five times the capacity saves {saved} % of {scheme}'s nodes (web)"
         yield _at_each_limit(claim, _Published(saved, saved, saving=True), *sizes[scheme], packing)
     length = "Capacity hardly changes the primary's length (web, end-to-end)"
-    why = "small nodes force detours; the paper's objective leaves the length of routes open"
-    yield _at_each_limit(length, _Published(1, 1), *sizes["end-to-end"], why, "primary_hops")
+    ours, agrees = _beside(_Published(1, 1), *sizes["end-to-end"], "primary_hops")
+    yield Claim.judged(length, "1×", ours, agrees == {True} or None, _TIES_OPEN.format("the routes' length"))
 
 
-def on_feasibility(runs: Runs) -> Iterator[Claim]:
-    gaming = runs.where(traffic="gaming", scheme="virtual-link")
-    draws = {case.draw for case, _ in gaming.pairs}
-    summed = sum(summed_delay_rules_out(Case("gaming", "virtual-link", draw)) for draw in draws)
-    why = (
-        "equation 8c adds the delays of a leg's primary and backup, though a packet takes only one; we"
-        f" bound the slowest combination. As printed it rules out {summed} of our {len(draws)} draws"
+def said_infeasible(case: Case) -> bool:
+    return any(_among(case, cells) for cells in _INFEASIBLE.values())
+
+
+def _among(case: Case, cells: dict[str, object]) -> bool:
+    return case.scheme != "unprotected" and all(getattr(case, key) == value for key, value in cells.items())
+
+
+def on_feasibility(runs: Runs, varied: Runs) -> Iterator[Claim]:
+    """`varied` has the cases with longer links, and those with more video users."""
+    for claim, cells in _INFEASIBLE.items():
+        usual, longer = (
+            Runs([pair for pair in some.pairs if _among(pair[0], cells)])
+            for some in (runs, varied.where(stretch=STRETCH))
+        )
+        ours = f"{_tally(usual)}; with twice the link delays, {_tally(longer)}"
+        if "capacity" not in cells:
+            draws = {case.draw for case, _ in usual.pairs}
+            summed = sum(summed_delay_rules_out(Case("gaming", "virtual-link", draw)) for draw in draws)
+            ours += f"; equation 8c as printed rules out {summed} of {len(draws)} draws"
+        yield Claim.over_range(
+            claim,
+            "infeasible",
+            ours,
+            usual.count("infeasible") == len(usual.pairs),
+            possible=not all(_refuted(some.where(requests=n)) for some in (usual, longer) for n in LIMITS),
+            left_open="the link delays, request limit and chains' ends, which the paper does not give",
+            why="some scheme places all chains in every draw",
+        )
+    video = Runs([pair for pair in runs.where(traffic="video").pairs if pair[0].capacity >= 6])
+    heavy = varied.where(video_users=MANY_VIDEO_USERS)
+    # The paper's own rate fits no link, so any rate is a guess. Both of ours must agree.
+    placed = [sum(result.placed for _, result in some.pairs) for some in (video, heavy)]
+    yield Claim.over_range(
+        "Every scheme can place video from 6 instances a node",
+        "feasible",
+        f"{placed[0]} of {len(video.pairs)} cases placed at 400 Mbit/s a chain, and {placed[1]} of"
+        f" {len(heavy.pairs)} at 1,600",
+        placed == [len(video.pairs), len(heavy.pairs)],
+        possible=video.count("infeasible") < len(video.pairs),
+        left_open="a video chain's rate: the paper's 8 Gbit/s fits none of its links",
+        why="no case has a plan",
     )
-    yield _infeasible("Virtual-link is infeasible for gaming at any capacity", gaming, why)
-    small = runs.where(capacity=2)
-    why = "with our link delays a chain can be spread over more nodes in time; the paper's are not given"
-    protected = [pair for pair in small.where(traffic="gaming").pairs if pair[0].scheme != "unprotected"]
-    yield _infeasible("Gaming cannot be protected at 2 instances a node", Runs(protected), why)
-    voice = small.where(traffic="voip", scheme="virtual-link")
-    yield _infeasible("Virtual-link is infeasible for VoIP at 2 instances a node", voice, why)
 
 
-def _infeasible(claim: str, runs: Runs, why: str) -> Claim:
-    proved, undecided, total = runs.count("infeasible"), runs.count("unknown"), len(runs.pairs)
-    ours = f"{proved} of {total} cases infeasible, {undecided} undecided"
-    if undecided and proved + undecided == total:
-        return Claim.judged(claim, "infeasible", ours, None, "the time limit left cases undecided")
-    return Claim.judged(claim, "infeasible", ours, proved == total, why)
+def _tally(runs: Runs) -> str:
+    undecided = runs.count("unknown")
+    return f"{runs.count('infeasible')} of {len(runs.pairs)} cases infeasible" + (
+        f" ({undecided} undecided)" if undecided else ""
+    )
+
+
+def _refuted(runs: Runs) -> bool:
+    """Whether some cell has a plan in every draw. The paper does not say how it shows a cell with fewer."""
+    cells = {(case.scheme, case.capacity) for case, _ in runs.pairs}
+    return any(
+        all(result.placed for _, result in runs.where(scheme=scheme, capacity=capacity).pairs)
+        for scheme, capacity in cells
+    )
 
 
 def summed_delay_rules_out(case: Case) -> bool:
@@ -107,30 +176,26 @@ def summed_delay_rules_out(case: Case) -> bool:
     network, graph = scenario.network, nx.Graph()
     for a, b in combinations(network.nodes, 2):
         best = float("inf")
-        for leg, twin in twins(network, a, b):
+        for leg, backup in disjoint_pairs(network, a, b):
             if 2 * leg_cost(network, leg) >= best:
                 break
-            best = min(best, leg_cost(network, leg) + leg_cost(network, twin)) if twin else best
+            best = min(best, leg_cost(network, leg) + leg_cost(network, backup)) if backup else best
         graph.add_edge(a, b, weight=best)
     least = nx.floyd_warshall(graph)
     switching = scenario.placement.options["context_switching"]
     return any(
         min(
-            least[c.source][node] + least[node][c.target]
+            least[chain.source][node] + least[node][chain.target]
             for node in graph
-            if node not in (c.source, c.target)
+            if node not in (chain.source, chain.target)
         )
-        + switching * len(c.through)
-        > c.max_delay
-        for c in scenario.chains.values()
+        + switching * len(chain.through)
+        > chain.max_delay
+        for chain in scenario.chains.values()
     )
 
 
 def on_load(runs: Runs) -> Iterator[Claim]:
-    why = (
-        "the paper's objectives leave the length of routes open, so its figure rests on which optimum its"
-        " solver returned; we break ties towards short routes"
-    )
     for published, traffic, capacity in (
         (_Published(28, 38, saving=True), "voip", 2),
         (_Published(27, 37, saving=True), "video", 2),
@@ -146,7 +211,11 @@ def on_load(runs: Runs) -> Iterator[Claim]:
             ratio(some.where(objective="load"), some.where(objective="nodes"), figure)
         )
         claim = f"Load balancing {effect} ({traffic}, {capacity} instances a node)"
-        yield Claim.judged(claim, str(published), ours, holds, "no draw was placed" if holds is None else why)
+        free = (
+            "the links used when it counts nodes" if published.saving else "the nodes used when it balances"
+        )
+        why = "no draw was placed" if holds is None else _TIES_OPEN.format(free)
+        yield Claim.judged(claim, str(published), ours, holds or None, why)
 
 
 def on_times(runs: Runs) -> Claim:

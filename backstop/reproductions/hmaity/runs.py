@@ -15,6 +15,8 @@ LIMITS = (2, 5)  # requests that an instance serves: the least that is sharing, 
 
 @dataclass(frozen=True)
 class Result:
+    """The figures of one case's plan."""
+
     verdict: str
     seconds: float
     nodes: int
@@ -34,12 +36,14 @@ def run(case: Case) -> Result:
     hops = [[len(route.path) - 1 for route in chain.routes] or [0] for chain in plan.chains.values()]
     capacity = 2 * sum(link.bandwidth for link in scenario.network.links.values())
     use = 100 * plan.cost.bandwidth / capacity, 100 * plan.cost.load
-    lengths = fmean(each[0] for each in hops), fmean(max(each[1:], default=0) for each in hops)
+    lengths = fmean(chain[0] for chain in hops), fmean(max(chain[1:], default=0) for chain in hops)
     return Result(verdict(plan), plan.seconds, plan.cost.nodes, *use, *lengths)
 
 
 @dataclass(frozen=True)
 class Runs:
+    """Cases with their results."""
+
     pairs: Sequence[tuple[Case, Result]]
 
     def where(self, **wanted: object) -> Runs:

@@ -48,8 +48,8 @@ def reproduce(sweep: Sweep, quick: bool) -> Reproduction:
         for draw in range(1 if quick else 3)
     ]
     runs = defaultdict(list)
-    for each in sweep.map(run, cases, "risk-aware placement"):
-        runs[each.case.method, each.case.scheme].append(each)
+    for result in sweep.map(run, cases, "risk-aware placement"):
+        runs[result.case.method, result.case.scheme].append(result)
     plots = [_plot(runs, *figure) for figure in _FIGURES]
     return Reproduction(
         _CITATION, [_table(runs)], plots, [*_on_costs(runs), *_on_failures(runs)], _ASSUMPTIONS
@@ -65,19 +65,19 @@ def _table(runs: Runs) -> Table:
     rows: list[dict[str, Cell]] = [
         {
             "scheme": _name(*key),
-            "requests": each.case.requests,
-            "draw": each.case.draw,
-            "served": each.served,
-            "deployment cost": each.deployment,
-            "routing cost": each.routing,
-            "failed requests": each.failed,
-            "failed links %": round(each.link_failure_percent, 1),
-            "status": each.status,
-            "gap %": None if each.gap is None else round(100 * each.gap, 2),
-            "seconds": each.seconds,
+            "requests": result.case.requests,
+            "draw": result.case.draw,
+            "served": result.served,
+            "deployment cost": result.deployment,
+            "routing cost": result.routing,
+            "failed requests": result.failed,
+            "failed links %": round(result.link_failure_percent, 1),
+            "status": result.status,
+            "gap %": None if result.gap is None else round(100 * result.gap, 2),
+            "seconds": result.seconds,
         }
         for key, found in runs.items()
-        for each in found
+        for result in found
     ]
     return Table(
         "runs", "Every run", rows, "The paper gives these only as figures; its numbers are in the claims."
@@ -88,16 +88,16 @@ def _plot(runs: Runs, name: str, title: str, unit: str, figure: str) -> Plot:
     series = {}
     for (method, scheme), found in runs.items():
         if method != "nearest" and scheme in ("JRP", "RA"):
-            counts = dict.fromkeys(each.case.requests for each in found)
+            counts = dict.fromkeys(result.case.requests for result in found)
             series[_name(method, scheme)] = [
-                (count, fmean(getattr(each, figure) for each in found if each.case.requests == count))
+                (count, fmean(getattr(result, figure) for result in found if result.case.requests == count))
                 for count in counts
             ]
     return Plot(name, title, "requests", unit, series)
 
 
 def _ratio(runs: Runs, figure: str, one: tuple[str, str], other: tuple[str, str]) -> float:
-    above, below = (sum(getattr(each, figure) for each in runs[key]) for key in (one, other))
+    above, below = (sum(getattr(result, figure) for result in runs[key]) for key in (one, other))
     return above / below if below else 1.0
 
 
@@ -106,8 +106,8 @@ def _near(ours: float, published: float) -> bool:
 
 
 def _on_costs(runs: Runs) -> Iterator[Claim]:
-    every = [each for found in runs.values() for each in found]
-    served, asked = sum(each.served for each in every), sum(each.case.requests for each in every)
+    every = [result for found in runs.values() for result in found]
+    served, asked = sum(result.served for result in every), sum(result.case.requests for result in every)
     yield Claim.judged(
         "Every scheme serves every request",
         "all",
@@ -120,36 +120,45 @@ def _on_costs(runs: Runs) -> Iterator[Claim]:
         "Deployment costs are much the same",
         "similar",
         f"{min(ratios):.2f} to {max(ratios):.2f} times JRP-ILP's",
-        all(_near(each, 1) for each in ratios),
+        all(_near(ratio, 1) for ratio in ratios),
         "the schemes start different numbers of instances",
     )
-    exact = [each for each in every if each.case.method == "ilp"]
-    unproved = [each.gap or 0 for each in exact if each.status != "optimal"]
+    exact = [result for result in every if result.case.method == "ilp"]
+    unproved = [result.gap or 0 for result in exact if result.status != "optimal"]
     caveat = (
         f"; {len(unproved)} of {len(exact)} ILPs stopped with a gap, at most {max(unproved):.1%}"
         if unproved
         else ""
     )
     for scheme in ("JRP", "RA"):
-        first, nearest = (
-            _ratio(runs, "routing", (each, scheme), ("ilp", scheme)) for each in ("greedy", "nearest")
+        # The greedy's choice among equal servers is open, and for RA so is the unit of a chance.
+        readings = [name for name in SCHEMES if name.startswith(scheme)]
+        first, *others = (
+            _ratio(runs, "routing", (method, reading), ("ilp", reading))
+            for method in ("greedy", "nearest")
+            for reading in readings
         )
-        yield Claim.judged(
+        low, high = min(first, *others), max(first, *others)
+        yield Claim.over_range(
             f"{scheme}-GH's routing cost is a multiple of {scheme}-ILP's",
             "2.3 times",
-            f"{first:.2f} times ({nearest:.2f} with the nearest server){caveat}",
+            f"{first:.2f} times ({low:.2f} to {high:.2f} over the other readings){caveat}",
             _near(first, 2.3),
-            "it depends on where the first-listed server is, since the greedy sends every request there",
+            possible=low <= 2.3 * 1.2 and high >= 2.3 * 0.8,
+            left_open="which of equally cheap servers the greedy takes, and the unit of a link's chance",
+            why="the greedy's routes are of another length on our network",
         )
     percent, fractions = (
-        100 * _ratio(runs, "routing", ("ilp", each), ("ilp", "JRP")) - 100 for each in list(SCHEMES)[1:]
+        100 * _ratio(runs, "routing", ("ilp", scheme), ("ilp", "JRP")) - 100 for scheme in list(SCHEMES)[1:]
     )
-    yield Claim.judged(
+    yield Claim.over_range(
         "Risk awareness adds little to the ILP's routing cost",
         "0 to 4 %",
         f"{percent:+.1f} % ({fractions:+.1f} % with fractions)",
         0 <= percent <= 4,
-        "with chances in percent, as in constraint 8, a route takes almost any detour to avoid a risky link",
+        possible=min(percent, fractions) <= 4,
+        left_open="whether equation 7 takes a link's chance of failing in percent or as a fraction",
+        why="on our network a route takes longer detours to avoid a risky link",
     )
 
 
@@ -161,12 +170,13 @@ def _on_failures(runs: Runs) -> Iterator[Claim]:
         ("greedy", "links", "link_failure_percent", "up to 84 %", 84 * 0.8, 84),
     ):
         percent, fractions = (
-            100 - 100 * _ratio(runs, figure, (method, each), (method, "JRP")) for each in list(SCHEMES)[1:]
+            100 - 100 * _ratio(runs, figure, (method, scheme), (method, "JRP"))
+            for scheme in list(SCHEMES)[1:]
         )
         yield Claim.judged(
             f"Risk awareness cuts the {_METHODS[method]}'s failed {what}",
             published,
             f"{percent:.0f} % ({fractions:.0f} % with fractions)",
-            True if low <= percent <= high else None if percent > 0 else False,
-            _UNKNOWN if percent > 0 else "it cuts nothing on our network",
+            True if low <= percent <= high else None if max(percent, fractions) > 0 else False,
+            _UNKNOWN if max(percent, fractions) > 0 else "it cuts nothing on our network",
         )

@@ -27,6 +27,8 @@ SCHEMES: dict[str, dict[str, object]] = {
 
 @dataclass(frozen=True)
 class Case:
+    """One method and scheme on one draw of the requests."""
+
     method: str  # ilp, greedy or nearest
     scheme: str
     requests: int
@@ -36,6 +38,8 @@ class Case:
 
 @dataclass(frozen=True)
 class Run:
+    """The figures of one case's plan."""
+
     case: Case
     status: str
     gap: float | None
@@ -85,9 +89,9 @@ def run(case: Case) -> Run:
     scenario = scenario_of(case)
     plan = solve(scenario)
     routes = [
-        [link for leg in each.routes[0].legs for link in leg.links]
-        for each in plan.chains.values()
-        if each.admitted
+        [link for leg in chain.routes[0].legs for link in leg.links]
+        for chain in plan.chains.values()
+        if chain.admitted
     ]
     hops = [link for route in routes for link in route]
     return Run(
@@ -95,7 +99,7 @@ def run(case: Case) -> Run:
         plan.status,
         plan.gap,
         len(routes),
-        sum(scenario.functions[each.function].setup_cost for each in plan.instances.values()),
+        sum(scenario.functions[instance.function].setup_cost for instance in plan.instances.values()),
         len(hops),
         sum(not set(STRUCK).isdisjoint(route) for route in routes),
         100 * sum(link in STRUCK for link in hops) / max(1, len(hops)),

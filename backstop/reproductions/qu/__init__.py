@@ -33,6 +33,7 @@ _AXES: dict[str, Sequence[float]] = {
     "services": (10, 20, 30, 40),
 }
 _FIGURES = {"loss": "loss %", "bandwidth": "bandwidth %", "cpu": "CPU %", "instances": "instances a chain"}
+_DRAW = "the draw of reliabilities and capacities, of which the paper reports one"
 _UNKNOWN = "the 40-node network's links and its functions' CPU are not given"
 
 Results = Mapping[tuple[object, ...], Sequence[Result]]  # the draws of each point
@@ -152,23 +153,27 @@ def _on_table(small: Results) -> Iterator[Claim]:
         "some draws of the servers' reliabilities leave the target out of reach",
     )
     exact, near = _mean(ilp, "bandwidth"), _mean(greedy, "bandwidth")
-    why = "the servers' reliabilities and the links' bandwidths are drawn, and the paper's draw is not given"
-    yield Claim.judged(
+    shares = [result.bandwidth for result in ilp]
+    yield Claim.over_range(
         "The ILP's routes use 15.47 % of the bandwidth",
         "15.47 %",
         f"{exact} %",
         _near(exact, _UTILISATION),
-        why,
+        possible=any(_near(share, _UTILISATION) for share in shares),
+        left_open=_DRAW,
+        why="our routes have another length",
     )
-    yield Claim.judged(
+    ratios = [ours.bandwidth / best.bandwidth for ours, best in zip(greedy, ilp, strict=True)]
+    yield Claim.over_range(
         "The greedy search uses as much bandwidth as the ILP",
         "1×",
-        f"{near / exact:.2f}×",
+        f"{near / exact:.2f}× ({min(ratios):.2f}× to {max(ratios):.2f}× in single draws)",
         near / exact <= 1.05,
-        "they are more than 5 % apart over our draws, where the paper reports one; the greedy search does not"
-        " look ahead to the target",
+        possible=min(ratios) <= 1.05,
+        left_open=_DRAW,
+        why="it takes over 5 % more, as it does not look ahead to the chain's end",
     )
-    slow, fast = (fmean(result.seconds for result in each) for each in (ilp, greedy))
+    slow, fast = (fmean(result.seconds for result in results) for results in (ilp, greedy))
     yield Claim.judged(
         "The greedy search is far faster than the ILP",
         "43,838×",

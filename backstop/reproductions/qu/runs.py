@@ -48,7 +48,7 @@ def run_large(case: tuple[LargeNetwork, str]) -> Result:
 
 def _result(scenario: Scenario, outcome: Outcome, started: float) -> Result:
     seconds, network = time.perf_counter() - started, scenario.network
-    usage = Usage(scenario, (each.claim for each in outcome.placed.values()))
+    usage = Usage(scenario, (deployed.claim for deployed in outcome.placed.values()))
     cost = usage.cost()
     return Result(
         loss=100 * len(outcome.reasons) / len(scenario.chains),
@@ -57,8 +57,11 @@ def _result(scenario: Scenario, outcome: Outcome, started: float) -> Result:
         instances=usage.requests.total() / max(1, len(outcome.placed)),
         seconds=seconds,
         routes={
-            service.chain.name: (_written(service, each.series), 1 - service.down(each.series.replicas))
-            for service, each in outcome.placed.items()
+            service.chain.name: (
+                _written(service, deployed.series),
+                1 - service.down(deployed.series.replicas),
+            )
+            for service, deployed in outcome.placed.items()
         },
     )
 

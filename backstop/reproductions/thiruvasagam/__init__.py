@@ -25,5 +25,5 @@ _ASSUMPTIONS = (
 
 def reproduce(sweep: Sweep, quick: bool) -> Reproduction:
     parts = designs.results(), queues.results(sweep, quick), packings.results(sweep, quick)
-    found = [each for part in parts for each in part]
+    found = [finding for part in parts for finding in part]
     return Reproduction.of(_CITATION, found, _ASSUMPTIONS)

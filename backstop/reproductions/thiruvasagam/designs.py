@@ -18,6 +18,7 @@ SERVICES = {"web": (500, 0.9), "VoIP": (100, 0.999), "video": (100, 0.99), "gami
 TRAFFIC = (18.2, 11.8, 69.9, 0.1)
 QUEUES: Mapping[str, Queue] = {"M/M/1": "mm1", "M/M/m": "mmm"}
 _VOIP_ROUNDED = 0.9985
+_SETTLED = "; the paper gives every input"
 
 # Delay, reliability and vCPUs for one to four sub-chains.
 _TABLE_5: Mapping[str, list[tuple[float, ...]]] = {
@@ -113,28 +114,33 @@ def results() -> Iterator[Finding]:
         ]
         ours = "; ".join([f"{len(found) - len(unlike)} are the same", *unlike])
         yield table
-        yield Claim.judged(table.title, f"{len(found)} cells", ours, not unlike, reasons[table.name])
+        yield Claim.judged(
+            table.title, f"{len(found)} cells", ours, not unlike, reasons[table.name] + _SETTLED
+        )
     voip = [_design("VoIP", name) for name in QUEUES]
     yield Claim.judged(
         "Backups bring VoIP to its reliability of 0.999",
         "met",
         " and ".join(f"{design.availability * SERVER:.5f}" for design in voip),
         all(design.meets(SERVICES["VoIP"][1], SERVER) for design in voip),
-        "all copies share one server of 0.999, so no number of backups gets there; the strategies refuse it",
+        "all copies share one server of 0.999, so no number of backups gets there; the strategies refuse it"
+        + _SETTLED,
     )
     yield from _against_reach()
     yield _times()
 
 
 def _against_reach() -> Iterator[Finding]:
-    found = {method: {each: _design(each, method) for each in SERVICES} for method in (*QUEUES, "REACH")}
+    found = {
+        method: {service: _design(service, method) for service in SERVICES} for method in (*QUEUES, "REACH")
+    }
     for name, label, field in ("figure-8a", "backups", "backups"), ("figure-8b", "vCPUs", "cpu"):
         series = {
-            method: [(service, getattr(design, field)) for service, design in each.items()]
-            for method, each in found.items()
+            method: [(service, getattr(design, field)) for service, design in designs.items()]
+            for method, designs in found.items()
         }
         yield Plot(name, f"Figure 8: {label} to meet the target", "service", label, series, "bar")
-    cpu = {method: sum(design.cpu for design in each.values()) for method, each in found.items()}
+    cpu = {method: sum(design.cpu for design in designs.values()) for method, designs in found.items()}
     savings = [100 * (1 - cpu[name] / cpu["REACH"]) for name in QUEUES]
     yield Claim.judged(
         "Sub-chaining takes fewer vCPUs than REACH, over the four services",

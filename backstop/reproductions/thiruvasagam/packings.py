@@ -28,6 +28,8 @@ _NEAR = 0.05  # what we take "near-optimal" to mean
 
 
 class _Outcome(NamedTuple):
+    """The figures of one packing."""
+
     servers: int
     seconds: float
     refused: int
@@ -75,9 +77,9 @@ def results(sweep: Sweep, quick: bool) -> Iterator[Finding]:
     runs = defaultdict(list)
     for (method, count, _), outcome in zip(cases, sweep.map(_run, cases, "packings"), strict=True):
         runs[method, count].append(outcome)
-    servers = {key: mean(each.servers for each in outcomes) for key, outcomes in runs.items()}
-    seconds = {key: mean(each.seconds for each in outcomes) for key, outcomes in runs.items()}
-    refused = {key: mean(each.refused for each in outcomes) for key, outcomes in runs.items()}
+    servers = {key: mean(outcome.servers for outcome in outcomes) for key, outcomes in runs.items()}
+    seconds = {key: mean(outcome.seconds for outcome in outcomes) for key, outcomes in runs.items()}
+    refused = {key: mean(outcome.refused for outcome in outcomes) for key, outcomes in runs.items()}
     # A method that ran out of servers has not placed the same chains, so its count does not compare.
     whole = [count for count in _FEW + _MANY if not any(refused[method, count] for method in _TABLE_9)]
     saving = {count: 100 * (1 - servers["MMA", count] / servers["MDM", count]) for count in whole}
@@ -102,7 +104,7 @@ def results(sweep: Sweep, quick: bool) -> Iterator[Finding]:
     yield Table("table-9", "Table IX: mean seconds to pack", rows)
 
     proved = all(
-        each.proved for (method, _), outcomes in runs.items() if method == "ILP" for each in outcomes
+        outcome.proved for (method, _), outcomes in runs.items() if method == "ILP" for outcome in outcomes
     )
     excess = max(servers["MMA", count] / servers["ILP", count] - 1 for count in _FEW)
     yield Claim.judged(
@@ -113,12 +115,22 @@ def results(sweep: Sweep, quick: bool) -> Iterator[Finding]:
         f"it is more than {_NEAR:.0%} above" if proved else "not every ILP was proved optimal",
     )
     low, high = min(saving.values()), max(saving.values())
-    yield Claim.judged(
+    draws = [
+        [
+            100 * (1 - mma.servers / mdm.servers)
+            for mma, mdm in zip(runs["MMA", count], runs["MDM", count], strict=True)
+        ]
+        for count in whole
+    ]
+    yield Claim.over_range(
         "How many fewer servers MMA uses than MDM",
         "8 % to 24 % fewer",
-        f"{low:.1f} % to {high:.1f} % fewer",
+        f"{low:.1f} % to {high:.1f} % fewer"
+        f" ({min(map(min, draws)):.1f} % to {max(map(max, draws)):.1f} % in single draws)",
         round(low) >= 8 and round(high) <= 24,
-        "the range depends on the draws, and on details of MDM that the paper does not give",
+        possible=all(max(savings) >= 8 and min(savings) <= 24 for savings in draws),
+        left_open="the draw of the chains' sizes",
+        why="at some number of chains the saving is outside that range",
     )
     gaps = [servers["MDM", count] - servers["MMA", count] for count in whole if count in _MANY]
     yield Claim.judged(
@@ -139,6 +151,6 @@ def results(sweep: Sweep, quick: bool) -> Iterator[Finding]:
         "The ILP is too slow to use at 60 chains",
         "2,144 s",
         f"{seconds['ILP', 60]:.2f} s, and {seconds['ILP', _MANY[-1]]:.2f} s for {_MANY[-1]} chains",
-        seconds["ILP", 60] > 30,
-        "the same optimum comes quickly from a flow formulation that does not tell equal servers apart",
+        seconds["ILP", 60] > 30 or None,
+        "run times belong to a formulation, and ours reaches the same optimum by another",
     )

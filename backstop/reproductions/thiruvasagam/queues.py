@@ -52,29 +52,31 @@ def results(sweep: Sweep, quick: bool) -> Iterator[Finding]:
     designs = {name: splits(STAGES, queue, ARRIVAL_RATE) for name, queue in QUEUES.items()}
 
     def series(value: Callable[[Design], float], suffix: str = "") -> Series:
-        return {name + suffix: [(each.split, value(each)) for each in designs[name]] for name in designs}
+        return {
+            name + suffix: [(design.split, value(design)) for design in designs[name]] for name in designs
+        }
 
-    every = [design for each in designs.values() for design in each]
+    every = [design for group in designs.values() for design in group]
     cases = [(design, 50_000 if quick else 300_000) for design in every]
     simulated = dict(
-        zip((id(each) for each in every), sweep.map(simulated_delay, cases, "queues"), strict=True)
+        zip((id(design) for design in every), sweep.map(simulated_delay, cases, "queues"), strict=True)
     )
     whole = every[0]
-    counts = [each.split for each in designs["M/M/1"]]
+    counts = [design.split for design in designs["M/M/1"]]
     plots = {
-        "6a": ("reliability", "on one server", series(lambda each: each.availability * SERVER)),
+        "6a": ("reliability", "on one server", series(lambda design: design.availability * SERVER)),
         "6b": ("reliability", "on a server each", series(_spread)),
         "6c": (
             "vCPUs",
             "against whole backups (also Figure 7a)",
-            {**series(lambda each: each.cpu), "whole backups": [(n, n * whole.cpu) for n in counts]},
+            {**series(lambda design: design.cpu), "whole backups": [(n, n * whole.cpu) for n in counts]},
         ),
         "6d": (
             "mean delay (ms)",
             "by formula and simulated (also Figure 7b)",
             {
-                **series(lambda each: each.delay),
-                **series(lambda each: simulated[id(each)], ", simulated"),
+                **series(lambda design: design.delay),
+                **series(lambda design: simulated[id(design)], ", simulated"),
                 "whole backups": [(n, whole.delay) for n in counts],
             },
         ),
@@ -91,7 +93,7 @@ def results(sweep: Sweep, quick: bool) -> Iterator[Finding]:
         better == len(pairs),
         "not at every number of sub-chains",
     )
-    error = max(abs(simulated[id(each)] / each.delay - 1) for each in every)
+    error = max(abs(simulated[id(design)] / design.delay - 1) for design in every)
     yield Claim.judged(
         "Simulated delay agrees with equations 12 and 14",
         "agrees",
@@ -99,7 +101,7 @@ def results(sweep: Sweep, quick: bool) -> Iterator[Finding]:
         error <= _AGREEMENT,
         f"a simulated mean is more than {_AGREEMENT:.0%} from its formula",
     )
-    gain = max(abs(_spread(each) - each.availability * SERVER) for each in every)
+    gain = max(abs(_spread(design) - design.availability * SERVER) for design in every)
     last = every[-1]
     yield Claim.judged(
         "A server for each sub-chain changes reliability little",

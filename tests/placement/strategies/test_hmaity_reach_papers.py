@@ -8,7 +8,8 @@ import pytest
 from backstop.benchmarks.placement import rows
 from backstop.benchmarks.placement.plain import plain_ilp
 from backstop.benchmarks.row import Effort
-from backstop.reproductions import hmaity, qu
+from backstop.reproductions import ghazizadeh, hmaity, qu
+from backstop.reproductions.ghazizadeh.runs import Run
 from backstop.reproductions.hmaity.cases import SCHEMES, Case
 from backstop.reproductions.hmaity.claims import summed_delay_rules_out
 from backstop.reproductions.hmaity.runs import Result, run
@@ -83,4 +84,42 @@ def test_the_benchmark_selects_and_reports_its_cases():
 def test_no_saving_at_all_does_not_reproduce_a_small_one():
     result = hmaity.reproduce(Pretend(lambda _: Result("optimal", 1, 3, 1, 1, 2, 3)), quick=True)
     savings = [claim for claim in result.claims if claim.published.endswith("% less")]
-    assert [(claim.ours[:8], claim.verdict) for claim in savings] == [("0 % less", "differs")] * 5
+    assert [(claim.ours[:8], claim.verdict) for claim in savings] == [("0 % less", "differs")] * 2 + [
+        ("0 % less", "cannot be determined")
+    ] * 3
+
+
+@pytest.mark.parametrize(
+    ("infeasible", "expected"),
+    [
+        (lambda case: True, "reproduced"),
+        (lambda case: case.stretch > 1, "cannot be determined"),
+        (lambda case: case.requests == 2, "cannot be determined"),
+        (lambda case: False, "differs"),
+    ],
+)
+def test_infeasibility_differs_only_if_plans_exist_over_the_whole_open_range(infeasible, expected):
+    def answer(case):
+        return Result("infeasible" if infeasible(case) else "optimal", 1, 3, 1, 1, 2, 3)
+
+    verdicts = {claim.claim: claim.verdict for claim in hmaity.reproduce(Pretend(answer), quick=True).claims}
+    assert verdicts["Mixed traffic cannot be protected at 2 instances a node"] == expected
+
+
+def test_video_is_not_ruled_out_by_our_own_choice_of_rate():
+    assert run(Case("video", "end-to-end", requests=5, seconds=1e-9)).placed
+
+
+@pytest.mark.parametrize(
+    ("by_draw", "expected"),
+    [((75, 75, 75), "reproduced"), ((75, 95, 95), "cannot be determined"), ((95, 95, 95), "differs")],
+)
+def test_sharing_is_measured_against_reach_over_every_draw(by_draw, expected):
+    def answer(case):
+        reach = case.scheme.startswith("reach")
+        used = 100 if reach else 1 if case.scheme == "dedicated" else by_draw[case.draw % 3]
+        return Run(case, "optimal", 1, 0, 1, 1, used, used, (0.99,), 1)
+
+    claims = ghazizadeh.reproduce(Pretend(answer), quick=False).claims
+    (claim,) = (claim for claim in claims if "less bandwidth" in claim.claim)
+    assert claim.verdict == expected and "reach-ilp" in claim.ours
