@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,6 +14,24 @@ from topologies.errors import InputError
 
 DEMO = Path(__file__).parent.parent / "mininet_scenarios" / "scenarios" / "demo.yaml"
 
+
+class Datapath(StrEnum):
+    """Where Open vSwitch forwards packets."""
+
+    AUTO = "auto"
+    KERNEL = "kernel"
+    USER = "user"
+
+
+DatapathOption = Annotated[
+    Datapath,
+    typer.Option(
+        "--datapath", case_sensitive=False, help="Open vSwitch's; auto is the kernel's if it has one."
+    ),
+]
+PortOption = Annotated[
+    int, typer.Option("--port", min=1, max=65535, help="The OpenFlow port of the controller.")
+]
 Bfd = Annotated[
     int | None,
     typer.Option("--bfd", metavar="MS", min=0, max=10_000, help="One BFD interval everywhere; 0 for no BFD."),
@@ -20,9 +39,7 @@ Bfd = Annotated[
 Bandwidth = Annotated[bool, typer.Option("--bandwidth", help="Enforce each link's bandwidth.")]
 Delay = Annotated[bool, typer.Option("--delay", help="Emulate each link's delay.")]
 NoStateSync = Annotated[bool, typer.Option("--no-state-sync", help="Do not copy connections to standbys.")]
-AllowCommands = Annotated[
-    bool, typer.Option("--allow-commands", help="Run the scenario's `command` functions, as root.")
-]
+AllowCommands = Annotated[bool, typer.Option("--allow-commands", help="Run `command` functions, as root.")]
 
 
 def lab_options(
@@ -32,6 +49,7 @@ def lab_options(
     delay: bool,
     no_state_sync: bool,
     allow_commands: bool,
+    datapath: Datapath,
 ) -> dict[str, Any]:
     """The flags as `Lab`'s options, once it is known that this machine can run them."""
     from mininet_scenarios.prerequisites import check_machine, delay_method
@@ -42,7 +60,7 @@ def lab_options(
             "appliances: they are cabled to your own switches, so the lab cannot run this scenario"
         )
     check_commands(scenario, allow_commands)
-    check_machine()
+    check_machine(datapath.value)
     if delay:
         delay_method()
     return {
@@ -51,17 +69,20 @@ def lab_options(
         "delay": delay,
         "state_sync": not no_state_sync,
         "allow_commands": allow_commands,
+        "datapath": datapath.value,
     }
 
 
 def describe(conditions: Mapping[str, Any]) -> str:
-    """`Lab.conditions` in a line."""
+    """`Agent.conditions` in a line."""
     busy, idle, delay = conditions["bfd_ms"], conditions["idle_bfd_ms"], conditions["delay"]
     bfd = (
         f"BFD every {busy} ms" + (f" ({idle} ms on idle links)" if idle != busy else "") if busy else "no BFD"
     )
-    return (
-        f"{conditions['switches']} switches, {conditions['datapath']} datapath, {bfd}; "
+    links = (
         f"bandwidth {'enforced' if conditions['bandwidth'] == 'enforced' else 'modelled only'}, "
         f"delay {'modelled only' if delay == 'modelled' else f'emulated by {delay}'}"
     )
+    if delay == "as built":
+        links = "bandwidth and delay as you built them"
+    return f"{conditions['switches']} switches, {conditions['datapath']} datapath, {bfd}; {links}"

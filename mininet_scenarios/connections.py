@@ -7,13 +7,14 @@ import socket
 import struct
 import subprocess
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from itertools import cycle, islice, product
-from typing import Any, Literal
+from dataclasses import replace
+from itertools import cycle, islice
+from typing import Any
 
 from mininet_scenarios import conversations
-from mininet_scenarios.flows import accepted, owns
+from mininet_scenarios.flows import Addressed, accepted, candidates, owns
 from placement.model import addressing
 from placement.model.scenario import Chain, Match, Scenario
 from vnf_agent.netns import CommandError, Namespace
@@ -22,7 +23,7 @@ __all__ = ["Connections"]
 
 # Ports go round, so that a connection never profits from the state that an earlier one left.
 _PORTS = cycle(range(10_000, 32_000))
-_VERSIONS: tuple[Literal[4, 6], ...] = (4, 6)
+_TRIES = 20_000  # fewer than there are ports
 
 
 class Connections:
@@ -30,6 +31,7 @@ class Connections:
 
     They take turns to send a block and check its echo, about 1,000 blocks a second in all. Entering returns
     when all have done so once, or after `wait` seconds. A chain gets fewer if its `match` leaves fewer.
+    `hosts` has the addresses of each chain's ends, where they are not those that the lab gives.
     """
 
     def __init__(
@@ -39,8 +41,10 @@ class Connections:
         count: int = 20,
         *,
         wait: float = 5.0,
+        hosts: Mapping[str, Sequence[Addressed]] | None = None,
     ) -> None:
         self._scenario, self._ends, self._count = scenario, ends, count
+        self._hosts = hosts or {}
         self._order: dict[str, Any] = {"wait": wait, "listeners": [], "clients": []}
         self._chains: list[str] = []  # of each connection
         self._process: subprocess.Popen[str] | None = None
@@ -53,7 +57,7 @@ class Connections:
                 return self
             self._process = next(iter(self._ends.values()))[0].spawn(
                 *(sys.executable, "-I", "-S", conversations.__file__),
-                pass_fds=[*self._order["listeners"], *(each[0] for each in self._order["clients"])],
+                pass_fds=[*self._order["listeners"], *(client[0] for client in self._order["clients"])],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 text=True,
@@ -81,20 +85,26 @@ class Connections:
             self.outcomes = json.loads(answer)
         found = {}
         for name in self._ends:
-            tried = [each for chain, each in zip(self._chains, self.outcomes, strict=True) if chain == name]
-            opened = [each for each in tried if each["opened"]]
+            tried = [
+                outcome for chain, outcome in zip(self._chains, self.outcomes, strict=True) if chain == name
+            ]
+            opened = [outcome for outcome in tried if outcome["opened"]]
             found[name] = {
                 "connections": len(opened),
-                "connections_broken": sum(not each["survived"] for each in opened),
+                "connections_broken": sum(not outcome["survived"] for outcome in opened),
                 "connections_unopened": len(tried) - len(opened),
-                "longest_stall_ms": max((round(each["stall"] * 1000, 1) for each in opened), default=None),
+                "longest_stall_ms": max(
+                    (round(outcome["stall"] * 1000, 1) for outcome in opened), default=None
+                ),
             }
         return found
 
     def _open(self, stack: ExitStack) -> None:
         listening = set()
         for name, (source, target) in self._ends.items():
-            for flow in islice(_flows(self._scenario, self._scenario.chains[name]), self._count):
+            chain = self._scenario.chains[name]
+            hosts = self._hosts.get(name) or addressing.ends(addressing.hosts(self._scenario), chain)
+            for flow in islice(_flows(self._scenario, chain, hosts), self._count):
                 if (flow.dst, flow.dst_port) not in listening:
                     listening.add((flow.dst, flow.dst_port))
                     listener = stack.enter_context(_bound(target, flow, flow.dst, flow.dst_port))
@@ -114,26 +124,19 @@ def _bound(namespace: Namespace, flow: Match, address: str | None, port: int | N
     return made
 
 
-def _flows(scenario: Scenario, chain: Chain) -> Iterator[Match]:
-    """Distinct connections that are this chain's alone; if it can be, ones that its firewalls accept."""
-    if chain.match.protocol not in (None, "tcp"):
+def _flows(scenario: Scenario, chain: Chain, hosts: Sequence[Addressed]) -> Iterator[Match]:
+    """Distinct untagged connections that are this chain's; if it can be, ones that its firewalls accept."""
+    spare = next(_PORTS), next(_PORTS)
+    found = [
+        flow for flow in candidates(scenario, chain, hosts, ["tcp"], spare, borrow=False) if flow.vlan is None
+    ]
+    if not found:
         return
-    hosts = addressing.ends(addressing.hosts(scenario), chain)
-    addresses = {4: [host.ipv4 for host in hosts], 6: [host.ipv6 for host in hosts]}
-    rules = [rule.match for name in chain.through for rule in scenario.functions[name].rules]
-
-    def made(version: Literal[4, 6], like: Match, service: int) -> Match:
-        source_port = chain.match.src_port or like.src_port
-        target_port = chain.match.dst_port or like.dst_port or (next(_PORTS) if source_port else service)
-        source, target = addresses[version]
-        return Match("tcp", source_port or next(_PORTS), target_port, source, target, version)
-
-    choices = [(version, like, next(_PORTS)) for version, like in product(_VERSIONS, [Match(), *rules])]
-    own = [choice for choice in choices if owns(scenario, chain, made(*choice))]
-    if own:
-        choice = max(own, key=lambda each: accepted(scenario, chain, made(*each)))
-        seen = set()
-        while (flow := made(*choice)) not in seen:
-            seen.add(flow)
-            if owns(scenario, chain, flow):
-                yield flow
+    first = max(found, key=lambda flow: accepted(scenario, chain, flow))
+    yield first
+    # The others differ from it in a port that neither the match nor an opening in a firewall has fixed.
+    for _ in range(_TRIES if spare[0] == first.src_port or spare[1] == first.dst_port else 0):
+        port = next(_PORTS)
+        flow = replace(first, src_port=port) if spare[0] == first.src_port else replace(first, dst_port=port)
+        if owns(scenario, chain, flow):
+            yield flow

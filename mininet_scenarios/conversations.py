@@ -62,6 +62,8 @@ class _Conversation:
 
 
 class _Loop:
+    """Gives the conversations their turns, and echoes what they send."""
+
     def __init__(self, listeners: list[int], clients: list[tuple[int, str, int]]) -> None:
         self._poll = select.epoll()
         self._handlers: dict[int, Callable[[], None]] = {}
@@ -96,27 +98,27 @@ class _Loop:
         self._poll.unregister(sys.stdin)
         self.end = time.monotonic()
 
-    def _turn(self, each: _Conversation) -> None:
-        if each.broken or each.asked:
+    def _turn(self, conversation: _Conversation) -> None:
+        if conversation.broken or conversation.asked:
             return
-        if each.opened:
-            self._attempt(each, each.ask)
+        if conversation.opened:
+            self._attempt(conversation, conversation.ask)
         else:
-            each.connect()
-            self._watch(each.socket.fileno(), partial(self._connected, each), select.EPOLLOUT)
+            conversation.connect()
+            self._watch(conversation.socket.fileno(), partial(self._connected, conversation), select.EPOLLOUT)
 
-    def _connected(self, each: _Conversation) -> None:
-        self._poll.unregister(each.socket)
-        self._watch(each.socket.fileno(), partial(self._attempt, each, each.hear))
-        self._attempt(each, each.ask)  # fails if the connection did
-        each.opened = None if each.broken else time.time()
+    def _connected(self, conversation: _Conversation) -> None:
+        self._poll.unregister(conversation.socket)
+        self._watch(conversation.socket.fileno(), partial(self._attempt, conversation, conversation.hear))
+        self._attempt(conversation, conversation.ask)  # fails if the connection did
+        conversation.opened = None if conversation.broken else time.time()
 
-    def _attempt(self, each: _Conversation, step: Callable[[], None]) -> None:
+    def _attempt(self, conversation: _Conversation, step: Callable[[], None]) -> None:
         try:
             step()
         except OSError:
-            each.broken = True
-            self._poll.unregister(each.socket)
+            conversation.broken = True
+            self._poll.unregister(conversation.socket)
 
     def _accept(self, listener: socket.socket) -> None:
         accepted, _ = listener.accept()
@@ -138,13 +140,13 @@ def _main() -> None:
     loop = _Loop(order["listeners"], order["clients"])
     one_round = len(order["clients"]) * _TICK
     if order["wait"]:
-        loop.run(lambda each: each.confirmed > 0, order["wait"] + one_round, until_end=True)
+        loop.run(lambda conversation: conversation.confirmed > 0, order["wait"] + one_round, until_end=True)
     print("open", flush=True)
-    loop.run(lambda each: False, float("inf"), until_end=True)
+    loop.run(lambda conversation: False, float("inf"), until_end=True)
     patience = float(sys.stdin.readline() or 0) + one_round
     end = loop.end or time.monotonic()
-    loop.run(lambda each: each.confirmed > end, patience, until_end=False)
-    print(json.dumps([each.outcome(end) for each in loop.conversations]), flush=True)
+    loop.run(lambda conversation: conversation.confirmed > end, patience, until_end=False)
+    print(json.dumps([conversation.outcome(end) for conversation in loop.conversations]), flush=True)
 
 
 if __name__ == "__main__":

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import typing
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from ipaddress import ip_address, ip_network
+from ipaddress import ip_network
 from itertools import cycle, product
 from typing import Literal
 
 from placement.model import addressing
-from placement.model.classifiers import precedence, replies
+from placement.model.classifiers import matches, owner
+from placement.model.ends import claimed
 from placement.model.scenario import Chain, Match, Protocol, Scenario
 
-__all__ = ["accepted", "owns", "probe_flow"]
+__all__ = ["accepted", "candidates", "owns", "probe_flow"]
 
 # Ports go round, so that a probe never profits from the state that an earlier one left.
 _PORTS = cycle(range(40_000, 60_000))
@@ -19,23 +22,19 @@ _VERSIONS: tuple[Literal[4, 6], ...] = (4, 6)
 _PROTOCOLS: tuple[Protocol, ...] = ("udp", "tcp", "icmp")
 
 
-def _matches(match: Match, flow: Match) -> bool:
-    exact = ("protocol", "src_port", "dst_port", "ip_version")
-    return all(getattr(match, name) in (None, getattr(flow, name)) for name in exact) and all(
-        not prefix or ip_address(str(address)) in ip_network(prefix)
-        for prefix, address in ((match.src, flow.src), (match.dst, flow.dst))
-    )
+class Addressed(typing.Protocol):
+    """A host. An address is empty if it has none of that version."""
+
+    @property
+    def ipv4(self) -> str: ...
+
+    @property
+    def ipv6(self) -> str: ...
 
 
 def owns(scenario: Scenario, chain: Chain, flow: Match) -> bool:
-    """Whether the chain matches the flow, and no other between the same hosts outranks it."""
-    claims = [
-        other
-        for other in scenario.chains.values()
-        if {other.source, other.target} == {chain.source, chain.target}
-        and _matches(other.match if other.source == chain.source else replies(other.match), flow)
-    ]
-    return max(claims, key=precedence, default=None) == chain
+    """Whether the flow goes forward in this chain, and no other chain outranks it."""
+    return owner(scenario, flow) == (chain, True)
 
 
 def accepted(scenario: Scenario, chain: Chain, flow: Match) -> bool:
@@ -45,36 +44,73 @@ def accepted(scenario: Scenario, chain: Chain, flow: Match) -> bool:
         if function.kind == "nat":
             seat = addressing.Seat.of(chain.name, chain.through, stage)
             flow = replace(flow, src=seat.nat_ipv6 if flow.ip_version == 6 else seat.nat_ipv4)
-        verdicts = (rule.action for rule in function.rules if _matches(rule.match, flow))
+        verdicts = (rule.action for rule in function.rules if matches(rule.match, flow))
         if function.kind == "firewall" and next(verdicts, function.policy) == "drop":
             return False
     return True
 
 
-def probe_flow(scenario: Scenario, chain: Chain, ends: tuple[addressing.Host, ...]) -> Match | None:
+def probe_flow(scenario: Scenario, chain: Chain, ends: Sequence[Addressed]) -> Match | None:
     """A flow that the chain owns, if there is one; by preference accepted, then UDP over IPv4."""
-    rules = [rule.match for name in chain.through for rule in scenario.functions[name].rules]
-    own, spare, fallback = chain.match, (next(_PORTS), next(_PORTS)), None
-    for like, version, protocol in product([Match(), *rules], _VERSIONS, _PROTOCOLS):
-        sources, targets = (
-            _addresses(host.ipv4 if version == 4 else host.ipv6, prefix)
-            for host, prefix in zip(ends, (own.src, own.dst), strict=True)
-        )
-        ports = own.src_port or like.src_port or spare[0], own.dst_port or like.dst_port or spare[1]
-        for source, target in product(sources, targets):
-            flow = Match(protocol, ports[0], ports[1], source, target, version)
-            if owns(scenario, chain, flow):
-                if accepted(scenario, chain, flow):
-                    return flow
-                fallback = fallback or flow
+    fallback = None
+    for flow in candidates(scenario, chain, ends, _PROTOCOLS, (next(_PORTS), next(_PORTS)), borrow=True):
+        if accepted(scenario, chain, flow):
+            return flow
+        fallback = fallback or flow
     return fallback
 
 
-def _addresses(own: str, prefix: str | None) -> list[str]:
-    """The host's address; then others, for a prefix that leaves it out or a rival that claims it."""
-    version = ip_address(own).version
-    within = ip_network(prefix or ("198.18.0.0/15" if version == 4 else "2001:2::/48"))  # for benchmarks
-    if within.version != version:
-        return []
+def candidates(
+    scenario: Scenario,
+    chain: Chain,
+    ends: Sequence[Addressed],
+    protocols: Sequence[Protocol],
+    spare_ports: tuple[int, int],
+    borrow: bool,
+) -> Iterator[Match]:
+    """Flows that the chain owns: a plain one, and one like each firewall rule, in case that is an opening.
+
+    With `borrow`, addresses that the hosts do not have follow, for a match that leaves theirs out.
+    """
+    rules = [rule.match for name in chain.through for rule in scenario.functions[name].rules]
+    own, claims = chain.match, claimed(chain, scenario)
+    for borrowed, like, version, protocol in product(
+        range(1 + borrow), [Match(), *rules], _VERSIONS, protocols
+    ):
+        hosts = [host.ipv4 if version == 4 else host.ipv6 for host in ends]
+        pairs = (
+            [(hosts[0], hosts[1])]
+            if not borrowed
+            else [
+                pair
+                for claim in claims
+                if claim.ip_version == version
+                for pair in product(_inside(claim.src, hosts[0]), _inside(claim.dst, hosts[1]))
+            ]
+        )
+        sources = _ports(own.src_port, own.src_port_last, like.src_port, spare_ports[0])
+        targets = _ports(own.dst_port, own.dst_port_last, like.dst_port, spare_ports[1])
+        vlan = like.vlan if own.vlan is None else own.vlan
+        for (source, target), source_port, target_port in product(pairs, sources, targets):
+            flow = Match(protocol, source_port, target_port, source, target, version, vlan=vlan)
+            if source and target and owns(scenario, chain, flow):
+                yield flow
+
+
+def _ports(first: int | None, last: int | None, liked: int | None, spare: int) -> list[int]:
+    """Ports in the chain's range. Several, since a rival or a firewall may have taken some of it."""
+    if first is None:
+        return [liked or spare]
+    span = range(first, (last or first) + 1)
+    return list(
+        dict.fromkeys([liked if liked and liked in span else span[spare % len(span)], span[0], span[-1]])
+    )
+
+
+def _inside(prefix: str | None, own: str) -> list[str]:
+    """The host's address, and one from each end of the prefix."""
+    if prefix is None:
+        return [own]
+    within = ip_network(prefix)
     inset = within.num_addresses > 2
-    return [own, str(within[inset]), str(within[-1 - inset])]
+    return list(dict.fromkeys([own, str(within[inset]), str(within[-1 - inset])]))

@@ -1,17 +1,17 @@
-"""What the lab needs from the machine, checked before anything starts."""
+"""What the lab and the agent need from the machine, checked before anything starts."""
 
 from __future__ import annotations
 
 import os
 import shutil
-import subprocess
+from collections.abc import Iterable
 from functools import cache
 from glob import glob
 
 from topologies.errors import InputError
 from vnf_agent.netns import CommandError, Namespace
 
-__all__ = ["allocator", "check_machine", "datapath", "delay_method"]
+__all__ = ["allocator", "check_machine", "check_programs", "datapath", "delay_method"]
 
 _PACKAGES = {
     "ovs-vswitchd": "openvswitch-switch",
@@ -28,21 +28,25 @@ _PACKAGES = {
 }
 
 
-def check_machine() -> None:
+def check_machine(wanted_datapath: str = "auto") -> None:
+    """For the lab."""
+    check_programs("the lab", _PACKAGES)
+    if datapath(wanted_datapath) == "userspace" and not os.path.exists("/dev/net/tun"):
+        raise InputError("the switches need /dev/net/tun: run `sudo modprobe tun`")
+
+
+def check_programs(who: str, programs: Iterable[str]) -> None:
+    """That we are root, may make namespaces, and have these programs."""
     if os.geteuid() != 0:
-        raise InputError("the lab makes network namespaces, which needs root: run the command with sudo")
-    if missing := [program for program in _PACKAGES if not shutil.which(program)]:
+        raise InputError(f"{who} makes network namespaces, which needs root: run the command with sudo")
+    if missing := [program for program in programs if not shutil.which(program)]:
         packages = " ".join(dict.fromkeys(_PACKAGES[program] for program in missing))
         hint = ", or add /usr/sbin to PATH" if shutil.which(missing[0], path="/usr/sbin") else ""
-        raise InputError(f"the lab needs {', '.join(missing)}: run `sudo apt-get install {packages}`{hint}")
+        raise InputError(f"{who} needs {', '.join(missing)}: run `sudo apt-get install {packages}`{hint}")
     try:
-        kind = datapath()
+        Namespace().close()
     except PermissionError:
-        raise InputError("the lab may not make network namespaces: run its container --privileged") from None
-    if kind == "userspace" and not os.path.exists("/dev/net/tun"):
-        raise InputError("the switches need /dev/net/tun: run `sudo modprobe tun`")
-    if not os.path.exists("/proc/sys/net/bridge") and shutil.which("modprobe"):
-        subprocess.run(["modprobe", "-q", "br_netfilter"], check=False)  # a firewall says so if it is missing
+        raise InputError(f"{who} may not make network namespaces: run its container --privileged") from None
 
 
 @cache
@@ -51,15 +55,23 @@ def allocator() -> str | None:
     return next(iter(glob(f"/usr/lib/{os.uname().machine}-*/libtcmalloc_minimal.so.4")), None)
 
 
+def datapath(wanted: str = "auto") -> str:
+    """`kernel` or `userspace`, for a `--datapath` of auto, kernel or user."""
+    if wanted != "user" and _has_module():
+        return "kernel"
+    if wanted == "kernel":
+        raise InputError("--datapath kernel: this kernel has no openvswitch module; use --datapath user")
+    return "userspace"
+
+
 @cache
-def datapath() -> str:
-    """`kernel` if Open vSwitch's module is loaded, else `userspace`."""
+def _has_module() -> bool:
     with Namespace() as trial:
         try:
             trial.run("ovs-dpctl", "add-dp", "trial")
         except CommandError:
-            return "userspace"
-    return "kernel"
+            return False
+    return True
 
 
 @cache

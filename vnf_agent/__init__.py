@@ -1,1 +1,14 @@
-"""The agent, which runs functions beside Open vSwitch."""
+"""The agent, which runs network functions beside Open vSwitch for the controller.
+
+    agent.py       the `Agent`: its operations, as the controller and the commands call them
+    fabric.py      what it serves: bridges, the cables between them, and hosts
+    stock/         that fabric, as found in the machine's own Open vSwitch (the lab builds another)
+    instances.py   instances of functions, each a network namespace cabled to two ports of a bridge
+    functions/     what runs inside an instance, and the copying of connection state
+    liveness.py    BFD's intervals; bfd.py changes them safely
+    faults.py      failures on request; drops.py makes interfaces lose frames
+    journal.py     what the agent has changed, so that it or its successor can put it back
+
+It knows switches by datapath id. The controller tells it what they and their links are called (names.py).
+It reads no scenario, and imports neither Mininet nor Ryu.
+"""

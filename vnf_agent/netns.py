@@ -1,29 +1,32 @@
-"""Network namespaces that vanish, with every process in them, when their owner does."""
+"""Network namespaces: our own, which vanish with every process in them, and those that we visit."""
 
 from __future__ import annotations
 
 import ctypes
 import fcntl
+import json
 import os
+import signal
 import socket
 import struct
 import subprocess
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from topologies.errors import InputError
 
-__all__ = ["CommandError", "Namespace", "veth"]
+__all__ = ["NO_IPV6", "CommandError", "Namespace", "namespace_paths", "veth"]
+
+NO_IPV6 = {f"net/ipv6/conf/{scope}/disable_ipv6": 1 for scope in ("all", "default")}
 
 _NET, _PID = 0x40000000, 0x20000000  # CLONE_NEWNET, CLONE_NEWPID
 _GET_FLAGS, _SET_FLAGS, _UP = 0x8913, 0x8914, 1
-_NEW_QUEUE, _REPLACE = 36, 0x505  # RTM_NEWQDISC; NLM_F_REQUEST, ACK, REPLACE and CREATE
-_ROOT, _BLOCK_HANDLE = 0xFFFFFFFF, 0x90000
+_ETHTOOL, _GET_TX_CHECKSUM, _SET_TX_CHECKSUM = 0x8946, 0x16, 0x17
 _LIBC = ctypes.CDLL(None, use_errno=True)
-_INDEXES = count(1000)
+_INDEXES = count(1 << 30)
 
 
 class CommandError(InputError):
@@ -47,27 +50,62 @@ def _returning(name: str, kind: int) -> Iterator[None]:
 
 
 class Namespace:
-    """A network namespace, paired with a PID namespace whose first process waits on a pipe from us.
+    """A network namespace, paired with a PID namespace whose first process, the holder, keeps both alive.
 
-    However we end, the pipe closes, that process exits and the kernel kills all that was started here.
+    The holder waits on a pipe from us. However we end, the pipe closes, the holder exits and the kernel kills
+    all that was started here. A `durable` one lasts until `close`, even if we are killed.
     Nothing is named or mounted, so nothing can go stale. Any thread may use it.
     """
 
-    def __init__(self) -> None:
-        self._children: list[subprocess.Popen[Any]] = []
+    _holder: subprocess.Popen[bytes] | None = None  # None unless it is our child
+
+    def __init__(self, durable: bool = False) -> None:
         with _returning("net", _NET), _returning("pid", _PID):
             _checked(_LIBC.unshare(_NET | _PID))
-            self._holder = subprocess.Popen(
-                ["env", "--ignore-signal=CHLD", "cat"],  # so that orphans are reaped
+            holder = subprocess.Popen(
+                # Ignoring SIGCHLD reaps orphans.
+                ["env", "--ignore-signal=CHLD", *(("sleep", "infinity") if durable else ("cat",))],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
+                cwd="/",
                 start_new_session=True,
             )
-            self._control = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-        self.pid = self._holder.pid
-        self.path = f"/proc/{self.pid}/ns/net"  # for `ip link ... netns PATH`, from any namespace
+        self._open(f"/proc/{holder.pid}/ns/net", holder.pid)
+        self._holder = holder
         self.set_link("lo", up=True)
+
+    @classmethod
+    def visit(cls, path: str, inode: int | None = None) -> Namespace:
+        """Somebody else's network namespace, which `close` leaves running.
+
+        Raises OSError if it has gone, or if `path` no longer leads to the one with this inode.
+        """
+        found = cls.__new__(cls)
+        found._open(path, 0, inode)
+        return found
+
+    @classmethod
+    def adopt(cls, pid: int, inode: int) -> Namespace:
+        """A durable namespace that an earlier process made. Raises OSError if it has gone."""
+        found = cls.__new__(cls)
+        found._open(f"/proc/{pid}/ns/net", pid, inode)
+        return found
+
+    def _open(self, path: str, pid: int, inode: int | None = None) -> None:
+        self.path, self.pid = path, pid  # the path is for `ip link ... netns PATH`, from any namespace
+        self._children: list[subprocess.Popen[Any]] = []
+        self._closed = False
+        self.inode = inode or os.stat(path).st_ino
+        with self.entered():
+            self._control = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+
+    @property
+    def exists(self) -> bool:
+        try:
+            return not self._closed and os.stat(self.path).st_ino == self.inode
+        except OSError:
+            return False
 
     def __enter__(self) -> Namespace:
         return self
@@ -77,9 +115,10 @@ class Namespace:
 
     @contextmanager
     def _joined(self, name: str, kind: int) -> Iterator[None]:
-        if self._holder.returncode is not None:
+        if not self.exists:
             raise ProcessLookupError("the namespace is closed")
-        with _returning(name, kind), open(f"/proc/{self.pid}/ns/{name}", "rb", buffering=0) as there:
+        path = self.path if kind == _NET else f"/proc/{self.pid}/ns/{name}"
+        with _returning(name, kind), open(path, "rb", buffering=0) as there:
             _checked(_LIBC.setns(there.fileno(), kind))
             yield
 
@@ -96,7 +135,7 @@ class Namespace:
     def spawn(self, *command: object, **options: Any) -> subprocess.Popen[Any]:
         """Start a process here, out of reach of the terminal's Ctrl-C. The options are Popen's."""
         options = {"stdin": subprocess.DEVNULL, "start_new_session": True, **options}
-        with self.entered(), self._joined("pid", _PID):
+        with self.entered(), self._joined("pid", _PID) if self.pid else nullcontext():
             child = subprocess.Popen([str(word) for word in command], **options)
         self._children.append(child)
         return child
@@ -130,20 +169,25 @@ class Namespace:
         flags = struct.unpack_from("H", found, 16)[0]
         fcntl.ioctl(self._control, _SET_FLAGS, struct.pack("16sH22x", name, flags & ~_UP | up))
 
-    def block(self, interface: str) -> None:
-        """Drop all that an interface sends, leaving its carrier up, until `unblock`.
+    def interfaces(self) -> dict[str, dict[str, Any]]:
+        """Each interface by name, as `ip -json -details address` describes it."""
+        return {
+            found["ifname"]: found for found in json.loads(self.run("ip", "-json", "-details", "address"))
+        }
 
-        A queue of length zero stops packet sockets too, which firewall rules do only on recent kernels.
-        """
-        with self.entered(), socket.socket(socket.AF_NETLINK, socket.SOCK_RAW) as netlink:
-            queue = struct.pack("IiIII", 0, socket.if_nametoindex(interface), _BLOCK_HANDLE, _ROOT, 0)
-            queue += struct.pack("HH8s", 10, 1, b"pfifo") + struct.pack("HHI", 8, 2, 0)  # kind, limit
-            netlink.send(struct.pack("IHHII", 16 + len(queue), _NEW_QUEUE, _REPLACE, 0, 0) + queue)
-            if error := -struct.unpack_from("i", netlink.recv(4096), 16)[0]:
-                raise OSError(error, os.strerror(error))
+    def stop_checksum_offload(self, interface: str) -> bool:
+        """`ethtool -K INTERFACE tx off`, which also ends segmentation offload. Returns whether it was on."""
+        was_on = self._ethtool(interface, _GET_TX_CHECKSUM)
+        if was_on:
+            self._ethtool(interface, _SET_TX_CHECKSUM, 0)
+        return bool(was_on)
 
-    def unblock(self, interface: str) -> None:
-        self.run("tc", "qdisc", "delete", "dev", interface, "root")
+    def _ethtool(self, interface: str, command: int, value: int = 0) -> int:
+        data = (ctypes.c_uint32 * 2)(command, value)
+        fcntl.ioctl(
+            self._control, _ETHTOOL, struct.pack("16sP16x", interface.encode(), ctypes.addressof(data))
+        )
+        return int(data[1])
 
     def delete_interfaces(self) -> None:
         """Now, where `close` leaves it for later. Each bridge holds the kernel's network lock for 20 ms."""
@@ -154,21 +198,34 @@ class Namespace:
 
     def close(self) -> None:
         """Kill everything here. The interfaces go once the last socket opened here is closed."""
-        self._holder.kill()
+        if self.pid and self.exists:
+            os.kill(self.pid, signal.SIGKILL)
+        self._closed = True
         self._control.close()
         # The holder cannot finish until we have reaped our own children.
-        for child in [*self._children, self._holder]:
+        for child in [*self._children, *filter(None, [self._holder])]:
             child.kill()
             child.wait()
         self._children.clear()
-        if self._holder.stdin:
+        if self._holder and self._holder.stdin:
             self._holder.stdin.close()
+
+
+def namespace_paths() -> dict[int, str]:
+    """A path to each network namespace that has a name or a process, by inode. The oldest process wins."""
+    processes = sorted(int(name) for name in os.listdir("/proc") if name.isdigit())
+    found: dict[int, str] = {}
+    for path in [*map(str, Path("/run/netns").glob("*")), *(f"/proc/{pid}/ns/net" for pid in processes)]:
+        with suppress(OSError):
+            found.setdefault(os.stat(path).st_ino, path)
+    return found
 
 
 def veth(here: Namespace, name: str, there: Namespace, peer: str) -> str:
     """The `ip` command that joins `name`, `here`, to `peer`, `there`. Both start down."""
     # The kernel reports a lost carrier up to a second late if both ends have the same index.
+    # So one end gets an index far above those that the kernel gives out.
     return (
         f"link add name {name} index {next(_INDEXES)} netns {here.path} "
-        f"type veth peer name {peer} index {next(_INDEXES)} netns {there.path}"
+        f"type veth peer name {peer} netns {there.path}"
     )

@@ -1,9 +1,10 @@
-"""Scheduling and tidying for the lab's processes."""
+"""Scheduling and tidying for the agent's and the lab's processes."""
 
 from __future__ import annotations
 
 import ctypes
 import os
+import resource
 import shutil
 import socket
 import struct
@@ -13,7 +14,16 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-__all__ = ["cores_awake", "hurried", "hurry", "listening", "scratch_folder", "sharing_sockets", "undisturbed"]
+__all__ = [
+    "cores_awake",
+    "hurried",
+    "hurry",
+    "listening",
+    "raise_file_limit",
+    "scratch_folder",
+    "sharing_sockets",
+    "undisturbed",
+]
 
 _LIBC = ctypes.CDLL(None)
 _SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}.get(os.uname().machine)
@@ -81,7 +91,8 @@ def cores_awake() -> Iterator[None]:
 def sharing_sockets(pid: int) -> Iterator[list[socket.socket]]:
     """Hold a copy of each of a process's sockets, where we are allowed to.
 
-    Whoever closes the last copy of a packet socket waits some 20 ms for the kernel. Meanwhile that is us.
+    Whoever closes the last copy of a packet socket waits some 20 ms for the kernel. While we hold copies,
+    we do that waiting, and the process goes on.
     """
     copies = []
     with ExitStack() as held:
@@ -95,6 +106,12 @@ def sharing_sockets(pid: int) -> Iterator[list[socket.socket]]:
                 ):
                     copies.append(held.enter_context(socket.socket(fileno=copy)))
         yield copies
+
+
+def raise_file_limit() -> None:
+    """Each host, instance and capture takes open files."""
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 1 << 16), most))
 
 
 def listening(path: Path) -> bool:

@@ -1,4 +1,4 @@
-"""The local sockets between the controller, the lab and commands: one line of JSON each way."""
+"""The local sockets between the controller, the agent and commands: one line of JSON each way."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _LONGEST_REQUEST = 16 << 20  # bytes
 
 
 def lab_socket(port: int = OPENFLOW_PORT) -> Path:
-    """Where the lab whose switches use this OpenFlow port takes requests."""
+    """Where the agent or lab whose switches use this OpenFlow port takes requests."""
     return Path(os.environ.get("BACKSTOP_LAB_SOCKET") or f"/run/backstop/lab-{port}.sock")
 
 

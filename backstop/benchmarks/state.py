@@ -19,12 +19,12 @@ from backstop.benchmarks.static import StaticRoute
 from backstop.harness.deployment import Deployment
 from mininet_scenarios.connections import Connections
 from mininet_scenarios.lab import Lab
-from mininet_scenarios.lab.instances import Order, Seating
 from placement.model.addressing import Seat
 from placement.model.elements import Element
 from placement.model.plan import Plan
 from vnf_agent.functions.conntrack import ESTABLISHED, Table
 from vnf_agent.processes import cores_awake
+from vnf_agent.requests import SeatRequest
 
 _SCENARIO = Path(mininet_scenarios.__file__).parent / "scenarios" / "stateful.yaml"
 _CHAIN = "office"
@@ -194,11 +194,11 @@ def _start_primaries(lab: Lab, plan: Plan) -> None:
     chain, seats = lab.scenario.chains[_CHAIN], _seats(lab)
     lab.instances.deploy(
         [
-            Order(
+            lab.request(
                 name,
                 chain.through[stage],
                 plan.instances[name].node,
-                (Seating(_CHAIN, stage, seats[stage].number),),
+                (SeatRequest(_CHAIN, stage, seats[stage].number),),
             )
             for stage, name in enumerate(plan.chains[_CHAIN].routes[0].instances)
         ]

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from backstop.lab_options import AllowCommands, Bfd
+from backstop.lab_options import AllowCommands, Bfd, Datapath, DatapathOption
 from backstop.output import JsonFlag, ScenarioFile, print_json, print_table, say, tell
 
 
@@ -16,13 +16,17 @@ def chaos(
     faults: Annotated[int, typer.Option(metavar="N", min=1, help="How many.")] = 40,
     bfd: Bfd = None,
     allow_commands: AllowCommands = False,
+    datapath: DatapathOption = Datapath.AUTO,
     as_json: JsonFlag = False,
 ) -> None:
-    """Run a storm of overlapping faults on the lab, and check that the controller copes."""
+    """Run a storm of overlapping faults on the lab, and check that the controller copes.
+
+    Example: backstop chaos mininet_scenarios/scenarios/diamond.yaml --faults 40
+    """
     from backstop.harness.chaos.storm import Storm
     from backstop.harness.deployment import Deployment
 
-    with Deployment(file, bfd_ms=bfd, allow_commands=allow_commands) as deployment:
+    with Deployment(file, bfd_ms=bfd, allow_commands=allow_commands, datapath=datapath.value) as deployment:
         result = Storm(deployment, seed, tell).run(faults)
     if as_json:
         print_json(result)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from backstop.lab_options import DEMO, Bfd, describe
+from backstop.lab_options import DEMO, Bfd, Datapath, DatapathOption, describe
 from backstop.output import JsonFlag, print_json, say, tell
 from topologies.errors import InputError
 
@@ -32,9 +32,13 @@ _READING_TIME = 4  # seconds after each part, on a terminal
 def demo(
     ui: Annotated[bool, typer.Option("--ui", help="Open the live page, and stay up until Ctrl-C.")] = False,
     bfd: Bfd = None,
+    datapath: DatapathOption = Datapath.AUTO,
     as_json: JsonFlag = False,
 ) -> None:
-    """Show five chains on NSFNET surviving a cut link, a dead switch and a dead server."""
+    """Show five chains on NSFNET surviving a cut link, a dead switch and a dead server.
+
+    Example: backstop demo --ui
+    """
     if ui and as_json:
         raise InputError("--ui measures nothing by itself, so it cannot take --json")
 
@@ -46,7 +50,9 @@ def demo(
     if ui and (token := os.environ.get("BACKSTOP_TOKEN")):
         page["BACKSTOP_TOKEN"] = token
     bfd = _UI_BFD if ui and bfd is None else bfd
-    deployment = Deployment(DEMO, environment=page, hold_down=2 if ui else 0.3, bfd_ms=bfd)
+    deployment = Deployment(
+        DEMO, environment=page, hold_down=2 if ui else 0.3, bfd_ms=bfd, datapath=datapath.value
+    )
     narrate: Narrator = tell if as_json else say
     network = deployment.scenario.network
     narrate(f"Starting Backstop, and NSFNET in Mininet: {len(network.nodes)} switches.")
@@ -79,7 +85,7 @@ def _introduce(deployment: Deployment, narrate: Narrator) -> None:
     narrate(f"The controller found {status['links']} links and started {len(plan.instances)} instances:\n")
     for name, chain in plan.chains.items():
         if chain.admitted:
-            stages = (" or ".join(plan.instances[each].node for each in stage) for stage in chain.stages)
+            stages = (" or ".join(plan.instances[copy].node for copy in stage) for stage in chain.stages)
             through = zip(deployment.scenario.chains[name].through, stages, strict=True)
             path = " > ".join(chain.routes[0].path)
             narrate(f"   {name}: {path}, availability {floored(chain.availability or 0)}")

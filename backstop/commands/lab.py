@@ -15,13 +15,15 @@ from backstop.lab_options import (
     AllowCommands,
     Bandwidth,
     Bfd,
+    Datapath,
+    DatapathOption,
     Delay,
     NoStateSync,
     describe,
     lab_options,
 )
 from backstop.output import say, tell
-from placement.scenario_file import load_scenario
+from placement.scenario_file import load_scenario, require_network
 from topologies.errors import InputError
 from vnf_agent.sockets import OPENFLOW_PORT, call, control_socket
 
@@ -44,16 +46,21 @@ def lab(
     delay: Delay = False,
     no_state_sync: NoStateSync = False,
     allow_commands: AllowCommands = False,
+    datapath: DatapathOption = Datapath.AUTO,
 ) -> None:
-    """Start the network with Mininet's prompt, plus `fail` and `repair`, for a controller started apart."""
+    """Start the network with Mininet's prompt, plus `fail` and `repair`, for a controller started apart.
+
+    Example: backstop lab mininet_scenarios/scenarios/diamond.yaml
+    """
     scenario = load_scenario(file)
-    options = lab_options(scenario, bfd, bandwidth, delay, no_state_sync, allow_commands)
+    require_network(scenario, file)
+    options = lab_options(scenario, bfd, bandwidth, delay, no_state_sync, allow_commands, datapath)
     ports = list(dict.fromkeys(port or [OPENFLOW_PORT]))
 
     from mininet_scenarios.lab import Lab
     from mininet_scenarios.lab.prompt import Prompt
 
-    with Lab(scenario, ports, **options) as running:
+    with Lab(scenario, ports, scenario_file=file, **options) as running:
         say(f"{describe(running.conditions())}.")
         tell(_await_controller(ports[0]))
         say("`hosts` lists the hosts, `fail SPEC` and `repair` break and mend, `help` has the rest.")

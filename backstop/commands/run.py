@@ -9,7 +9,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from backstop.lab_options import AllowCommands, Bandwidth, Bfd, Delay, NoStateSync, lab_options
+from backstop.lab_options import (
+    AllowCommands,
+    Bandwidth,
+    Bfd,
+    Datapath,
+    DatapathOption,
+    Delay,
+    NoStateSync,
+    lab_options,
+)
 from backstop.output import JsonFlag, ScenarioFile, print_json, tell, write_csv
 from backstop.planning import (
     PlanOption,
@@ -21,6 +30,7 @@ from backstop.planning import (
 )
 from backstop.reports import PlotsFolder, ReportFile, run_report
 from placement.model.failures import parse_failures
+from placement.scenario_file import require_network
 from topologies.errors import InputError
 
 if TYPE_CHECKING:
@@ -70,6 +80,7 @@ def run(
     delay: Delay = False,
     no_state_sync: NoStateSync = False,
     allow_commands: AllowCommands = False,
+    datapath: DatapathOption = Datapath.AUTO,
     csv: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write a row a chain and trial.")
     ] = None,
@@ -79,6 +90,7 @@ def run(
 ) -> None:
     """Start a lab and its controller, break something, and measure what the chains' traffic suffers."""
     scenario = scenario_to_plan(file, strategy, None, time_limit, seed, deployable=True)
+    require_network(scenario, file)
     for given in fail or ():
         if given.lower() not in _SETS:
             parse_failures(given, scenario)
@@ -86,7 +98,7 @@ def run(
         raise InputError(f"--csv: {csv}: expected a file other than the scenario, in a folder that exists")
     if saved and (strategy, time_limit, seed) != (None, None, None):
         raise InputError("--plan: a saved plan cannot take --strategy, --time-limit or --seed")
-    options = lab_options(scenario, bfd, bandwidth, delay, no_state_sync, allow_commands)
+    options = lab_options(scenario, bfd, bandwidth, delay, no_state_sync, allow_commands, datapath)
 
     from backstop.harness.deployment import Deployment
     from backstop.results import all_well, csv_rows, new_result, print_result

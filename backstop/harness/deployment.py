@@ -18,7 +18,7 @@ from mininet_scenarios.prerequisites import check_machine
 from placement.model.plan import Plan
 from placement.model.plan_file import plan_from_json, plan_to_json
 from placement.model.scenario import Scenario
-from placement.scenario_file import load_scenario
+from placement.scenario_file import load_scenario, require_network
 from topologies.errors import InputError
 from vnf_agent.processes import cores_awake, scratch_folder
 
@@ -52,7 +52,9 @@ class Deployment:
         **lab_options: Any,
     ) -> None:
         self.scenario = load_scenario(Path(scenario_file))
-        check_machine()
+        require_network(self.scenario, Path(scenario_file))
+        check_machine(lab_options.get("datapath", "auto"))
+        lab_options["scenario_file"] = Path(scenario_file)
         self.recovery = recovery
         self._relaxed, self._next_try = False, 0.0
         self._given, self._more_ports, self._wait, self._lab_options = plan, more_ports, wait, lab_options

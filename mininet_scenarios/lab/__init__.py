@@ -1,4 +1,8 @@
-"""The lab: a scenario's network in Mininet, with real functions and faults on request."""
+"""The lab: a scenario's network built in Mininet, and served by the same agent as the user's own would be.
+
+`fabric` builds the switches (`switch`), hosts (`nodes`) and links (`wires`), each in namespaces that end with
+the process. `relay` carries OpenFlow to the controller. `prompt` is Mininet's prompt, with failures.
+"""
 
 from mininet_scenarios.lab.lab import Lab
 

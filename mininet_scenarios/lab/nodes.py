@@ -8,20 +8,20 @@ from typing import Any
 from mininet import link, node
 
 from placement.model import addressing
+from vnf_agent import fabric
 from vnf_agent.netns import Namespace
 
 __all__ = ["Cable", "Contained", "Host"]
 
 # The shell sees its own processes and interfaces, as it would under Mininet's `mnexec -n`.
 _OWN_VIEW = ["unshare", "--mount-proc", "sh", "-c", 'mount -t sysfs sysfs /sys; exec "$@"', "sh"]
-NO_IPV6 = {f"net/ipv6/conf/{scope}/disable_ipv6": 1 for scope in ("all", "default")}
 
 
 class Contained(node.Node):
     """A node whose shell, and all that it starts, lives in a `Namespace`."""
 
-    def __init__(self, name: str, **params: Any) -> None:
-        self.namespace = Namespace()
+    def __init__(self, name: str, namespace: Namespace | None = None, **params: Any) -> None:
+        self.namespace = namespace or Namespace()
         super().__init__(name, **{**params, "inNamespace": True})
 
     def environment(self) -> dict[str, str] | None:
@@ -41,22 +41,15 @@ class Contained(node.Node):
         self.cleanup()
 
 
-class Host(Contained, node.Host):
+class Host(Contained, node.Host, fabric.Host):
     """A host with one interface. `run`, `spawn` and `socket` of its `namespace` are safe in any thread."""
 
     def __init__(self, name: str, address: addressing.Host, mac: str, **params: Any) -> None:
         super().__init__(name, **params)
-        self.address, self.ipv4, self.ipv6, self.mac = address, address.ipv4, address.ipv6, mac
-        self._rules: set[str] = set()
+        self.addresses, self.mac = (address.ipv4, address.ipv6), mac
         self.interface = f"{name}-eth0"
         quiet = {"disable_ipv6": 0, "accept_dad": 0, "router_solicitations": 0}
         self.namespace.sysctl({f"net/ipv6/conf/default/{key}": value for key, value in quiet.items()})
-
-    def load_rules(self, rules: str) -> None:
-        """Give nftables a script, unless it has had it."""
-        if rules not in self._rules:
-            self.namespace.run("nft", "-f", "-", input=rules)
-            self._rules.add(rules)
 
     def bring_up(self) -> None:
         device = f"dev {self.interface}"
@@ -68,11 +61,14 @@ class Host(Contained, node.Host):
             f"route add default {device}",  # every address is on the link, and the link ends in the lab
         )
         # A userspace switch forwards the bytes as they are, so checksums must be filled in here.
-        self.namespace.run("ethtool", "-K", self.interface, "tx", "off")
+        self.namespace.stop_checksum_offload(self.interface)
         self.intf().ip, self.intf().prefixLen, self.intf().mac = self.ipv4, prefix, self.mac
+        self.follow()
 
 
 class _End(link.Intf):
+    """An interface that Mininet must not configure, since it does not exist yet."""
+
     def config(self, **_: Any) -> dict[str, Any]:
         return {}
 

@@ -1,4 +1,4 @@
-"""The links between switches: their bandwidth and delay, and the two ways to cut them."""
+"""The links between switches: their bandwidth and delay."""
 
 from __future__ import annotations
 
@@ -6,9 +6,11 @@ import subprocess
 import time
 from pathlib import Path
 
-from mininet_scenarios.lab.nodes import NO_IPV6, Cable
+from mininet_scenarios.lab.nodes import Cable
 from topologies.network import Link
-from vnf_agent.netns import CommandError, Namespace, veth
+from vnf_agent import fabric
+from vnf_agent.drops import EVERYTHING, Drops
+from vnf_agent.netns import NO_IPV6, CommandError, Namespace, veth
 from vnf_agent.processes import hurry
 
 __all__ = ["Wire"]
@@ -18,10 +20,12 @@ _FRAME = 1514
 _QUEUE = 40
 
 
-class Wire:
+class Wire(fabric.Cable):
     """`delay` is `netem`, `wirefilter`, or None for a link as quick as the machine."""
 
-    def __init__(self, link: Link, cable: Cable, shaped: bool, delay: str | None) -> None:
+    def __init__(self, link: Link, cable: Cable, shaped: bool, delay: str | None, drops: Drops) -> None:
+        one, other = (fabric.Port(end.node, end.name, end.node.ports[end]) for end in cable.ends)
+        super().__init__((one, other), drops)
         self.link, self.ends, self._shaped = link, cable.ends, shaped
         self._delay = delay if link.delay > 0 else None
         self._middle = Namespace() if self._delay == "wirefilter" else None
@@ -71,15 +75,16 @@ class Wire:
         netem = f"netem delay {self.link.delay:f}ms limit 100000" if self._delay == "netem" else None
         for end in self.ends:
             device = f"dev {end.name}"
-            lines = [f"qdisc add {device} root handle 5: {netem}"] if netem else []
+            lines = [f"qdisc add {device} root handle 4: {netem}"] if netem else []
             if self._shaped:
                 rate = max(8000, round(self.link.bandwidth * 1e6))
                 burst = max(2 * _FRAME, rate // 8000)
                 limits = f"burst {burst} cburst {burst} quantum {_FRAME}"
-                lines = [
-                    f"qdisc add {device} root handle 5: htb default 1",
+                # netem's limit counts the packets in flight too, so the queue is a separate one behind it.
+                lines += [
+                    f"qdisc add {device} {'parent 4:1' if netem else 'root'} handle 5: htb default 1",
                     f"class add {device} parent 5: classid 5:1 htb rate {rate}bit {limits}",
-                    f"qdisc add {device} parent 5:1 {netem or f'pfifo limit {_QUEUE}'}",
+                    f"qdisc add {device} parent 5:1 pfifo limit {_QUEUE}",
                     # BFD goes round the queue, or a full link would be taken for a dead one.
                     f"filter add {device} parent 5: protocol ip u32 match ip protocol 17 0xff "
                     "match ip dport 3784 0xffff flowid 5:0",
@@ -88,15 +93,13 @@ class Wire:
                 end.node.namespace.run("tc", "-batch", "-", input="\n".join(lines) + "\n")
 
     def set_carrier(self, up: bool) -> None:
-        """Lowering one end of a veth pair takes the carrier from both at the same instant."""
-        for end in self.ends if up or self._middle else self.ends[:1]:
-            end.node.namespace.set_link(end.name, up=up)
+        super().set_carrier(up)
+        if self._middle:  # it keeps the two ends' carriers apart
+            self.ends[1].node.namespace.set_link(self.ends[1].name, up=up)
 
     def set_passing(self, passing: bool) -> None:
-        for end in self.ends:
-            (end.node.namespace.unblock if passing else end.node.namespace.block)(end.name)
-        if passing:
-            self._set_queues()
+        """Cut the link silently, without the agent's knowing."""
+        self.drop("wire", None if passing else EVERYTHING)
 
     def close(self) -> None:
         if self._middle:

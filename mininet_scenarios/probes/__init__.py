@@ -1,4 +1,9 @@
-"""Numbered probes through chains, and what their fate says about a failure."""
+"""Numbered probes through chains, and what their fate says about a failure.
+
+`session` sends them (`frames`, `sender`) and catches them (`capture`). A `trace` is one stream's fate, and
+`figures` turns traces into outages. `trial` surrounds one failure with probes, `outages` waits for failures
+that others make, and `live` feeds the page. `service` offers these three on the agent's socket.
+"""
 
 from mininet_scenarios.probes.session import Probes
 from mininet_scenarios.probes.trial import measure

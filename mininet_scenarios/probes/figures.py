@@ -23,7 +23,9 @@ def _ms(seconds: float | None) -> float | None:
 
 
 def _longest(traces: Sequence[Trace]) -> float | None:
-    return _ms(max((each for trace in traces if (each := trace.longest_silence) is not None), default=None))
+    return _ms(
+        max((silence for trace in traces if (silence := trace.longest_silence) is not None), default=None)
+    )
 
 
 def figures(traces: Sequence[Trace], failed: float, quiet_until: float) -> dict[str, Any]:
@@ -31,13 +33,15 @@ def figures(traces: Sequence[Trace], failed: float, quiet_until: float) -> dict[
     gaps = [[gap for gap in trace.gaps() if gap.end > failed] for trace in traces]
     quiet = [trace.between(0, quiet_until) for trace in traces]
     outages = [
-        sum(gap.end - gap.start for gap in each) if trace.flowing and before.delivered.any() else None
-        for trace, before, each in zip(traces, quiet, gaps, strict=True)
+        sum(gap.end - gap.start for gap in one_way) if trace.flowing and before.delivered.any() else None
+        for trace, before, one_way in zip(traces, quiet, gaps, strict=True)
     ]
     delays = np.concatenate([trace.delays for trace in quiet])
     recovered = all(trace.flowing for trace in traces)
     last = (
-        max((gap.end for each in gaps for gap in each), default=failed) if recovered else traces[0].sent[-1]
+        max((gap.end for one_way in gaps for gap in one_way), default=failed)
+        if recovered
+        else traces[0].sent[-1]
     )
     return {
         "recovered": recovered,
@@ -53,7 +57,7 @@ def figures(traces: Sequence[Trace], failed: float, quiet_until: float) -> dict[
         "reordered": sum(trace.reordered for trace in traces),
         "longest_gap_ms": _longest(traces),
         "baseline_gap_ms": _longest(quiet),
-        "sender_stall_ms": _ms(max(sum(gap.stall for gap in each) for each in gaps)),
+        "sender_stall_ms": _ms(max(sum(gap.stall for gap in one_way) for one_way in gaps)),
         "delay_ms": _ms(float(np.median(delays))) if len(delays) else None,
         "rate_hz": round(1 / traces[0].interval, 1),
         "timeline": _timeline(traces, failed, float(last)),

@@ -9,7 +9,7 @@ from __future__ import annotations
 import struct
 from ipaddress import ip_address
 
-from placement.model.scenario import Match, Protocol
+from placement.model.scenario import Match
 
 __all__ = ["MARK", "TAIL", "answer", "head"]
 
@@ -50,14 +50,24 @@ def head(flow: Match, macs: bytes, session: int, stream: int, reply: bool = Fals
         packet = b"\x08\x00" + start + _checksum(start + addresses) + addresses
     else:
         packet = b"\x86\xdd" + struct.pack("!IHBB", 6 << 28, len(segment), number, 64) + addresses
-    return (macs + packet + segment)[:-_NUMBERED]
+    tag = b"" if flow.vlan is None else struct.pack("!HH", 0x8100, flow.vlan)
+    return (macs + tag + packet + segment)[:-_NUMBERED]
 
 
-def answer(arrived: bytes, protocol: Protocol, session: int, stream: int) -> bytes:
+def answer(arrived: bytes, sent: Match, session: int, stream: int) -> bytes:
     """The head of the replies to a probe as it arrived, which a NAT may have changed."""
-    old = arrived[12:14] == b"\x08\x00"
-    source, target, ports = struct.unpack_from("4s4s8s" if old else "16s16s8s", arrived, 26 if old else 22)
+    if arrived[12:14] == b"\x81\x00":  # a capture has no VLAN tag, but a probe that never arrived has
+        arrived = arrived[:12] + arrived[16:]
+    ipv4 = arrived[12:14] == b"\x08\x00"
+    source, target, ports = struct.unpack_from("4s4s8s" if ipv4 else "16s16s8s", arrived, 26 if ipv4 else 22)
     first, second, echo, _ = struct.unpack("!4H", ports)
-    back = (echo, echo) if protocol == "icmp" else (second, first)
-    flow = Match(protocol, *back, str(ip_address(target)), str(ip_address(source)), 4 if old else 6)
+    back = (echo, echo) if sent.protocol == "icmp" else (second, first)
+    flow = Match(
+        sent.protocol,
+        *back,
+        str(ip_address(target)),
+        str(ip_address(source)),
+        4 if ipv4 else 6,
+        vlan=sent.vlan,
+    )
     return head(flow, arrived[6:12] + arrived[:6], session, stream, reply=True)

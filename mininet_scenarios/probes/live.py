@@ -6,17 +6,14 @@ import math
 import threading
 import time
 from contextlib import ExitStack
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mininet_scenarios.probes.session import Probes
 from mininet_scenarios.probes.trace import Trace
-from placement.model.scenario import Chain
-
-if TYPE_CHECKING:
-    from mininet_scenarios.lab import Lab
+from placement.model.scenario import Chain, Scenario
+from vnf_agent.agent import Agent
 
 __all__ = ["LiveTraffic"]
 
@@ -25,8 +22,10 @@ _MOST_CHAINS = 8
 
 
 class LiveTraffic:
-    def __init__(self, lab: Lab) -> None:
-        self._lab, self._lock, self._stack = lab, threading.RLock(), ExitStack()
+    """One set of probes, started again whenever other chains are asked about."""
+
+    def __init__(self, agent: Agent) -> None:
+        self._agent, self._lock, self._stack = agent, threading.RLock(), ExitStack()
         self._probes: Probes | None = None
         self._chains: dict[str, Chain] = {}
         self._started = self._asked = 0.0
@@ -34,13 +33,11 @@ class LiveTraffic:
 
     def report(self, chains: list[Chain], after: float = 0) -> dict[str, Any]:
         """Bins of `[time, sent, received]`, and the gaps in which probes were lost, since `after`."""
-        scenario = self._lab.scenario
+        functions = self._agent.functions()
         wanted = {
             chain.name: chain
             for chain in chains[:_MOST_CHAINS]
-            if {chain.source, chain.target} <= self._lab.hosts.keys()
-            and len(self._lab.hosts[chain.target]) > (chain.source == chain.target)
-            and set(chain.through) <= scenario.functions.keys()
+            if self._agent.reaches(chain) and set(chain.through) <= functions.keys()
         }
         interval = 0.001 * max(1, len(wanted))  # 1,000 a second each way between them
         with self._lock:
@@ -49,8 +46,9 @@ class LiveTraffic:
             if wanted != self._chains or self._is_stale(traces):
                 self._stop()
                 if wanted and not self._closed:
-                    known = replace(scenario, chains={**scenario.chains, **wanted})
-                    probes = Probes(self._lab, known, dict.fromkeys(wanted, 1), interval, witnessed=False)
+                    built = self._agent.scenario or Scenario(self._agent.names.network(), {}, {})
+                    known = Scenario(built.network, functions, {**built.chains, **wanted})
+                    probes = Probes(self._agent, known, dict.fromkeys(wanted, 1), interval, witnessed=False)
                     self._probes, self._chains = self._stack.enter_context(probes), wanted
                     self._started = time.monotonic()
                     threading.Thread(target=self._stop_when_idle, args=(probes,), daemon=True).start()

@@ -13,8 +13,8 @@ from array import array
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
-from typing import TYPE_CHECKING
+from contextlib import ExitStack, suppress
+from functools import partial
 
 import numpy as np
 
@@ -23,51 +23,50 @@ from mininet_scenarios.probes import frames, sender
 from mininet_scenarios.probes.capture import Capture
 from mininet_scenarios.probes.trace import Trace
 from placement.model.scenario import Scenario
-
-if TYPE_CHECKING:
-    from mininet_scenarios.lab import Lab
-    from mininet_scenarios.lab.instances import Instance
-    from mininet_scenarios.lab.nodes import Host
+from vnf_agent import drops
+from vnf_agent.agent import Agent
+from vnf_agent.fabric import Host
+from vnf_agent.instances import Instance
 
 __all__ = ["Probes"]
 
 _LONGEST = 3600  # seconds for which probes are ever sent
 _GREETING = 0xFFFFFFFF  # the number of a probe that is sent only to see how it arrives
 # A host's kernel would answer probes with resets and errors. They are captured before this drops them.
-_DEAF = f"""
-table inet probes {{
-    chain deaf {{
-        type filter hook prerouting priority raw
-        @th,64,64 0x{frames.MARK.hex()} drop
-        @th,160,64 0x{frames.MARK.hex()} drop
-    }}
-}}
-"""
+_DEAF = drops.ending_with(frames.MARK, frames.TAIL.size)
 
 
 class Probes:
     """`every` says which of the scenario's chains to probe, and on which ticks: 1 is each, 10 each tenth.
 
     Frames go straight to the far host's MAC address, so neither ARP nor a controller is needed.
-    A chain whose traffic other chains claim entirely is left out of `flows`.
+    A chain is left out of `flows` if the agent knows no host at an end, or others claim all its traffic.
     """
 
     def __init__(
-        self, lab: Lab, scenario: Scenario, every: Mapping[str, int], interval: float, witnessed: bool = True
+        self,
+        agent: Agent,
+        scenario: Scenario,
+        every: Mapping[str, int],
+        interval: float,
+        witnessed: bool = True,
     ) -> None:
-        self._lab, self._every, self._interval, self._witnessed = lab, every, interval, witnessed
+        self._agent, self._every, self._interval, self._witnessed = agent, every, interval, witnessed
         self._session = secrets.randbits(32)
-        self._ends = {name: lab.ends(scenario.chains[name]) for name in every}
+        self._ends = {
+            name: agent.ends(chain) for name in every if agent.reaches(chain := scenario.chains[name])
+        }
         self.flows = {
             name: flow
             for name, ends in self._ends.items()
-            if (flow := probe_flow(scenario, scenario.chains[name], tuple(end.address for end in ends)))
+            if (flow := probe_flow(scenario, scenario.chains[name], ends))
         }
         self._streams = {name: 2 * place for place, name in enumerate(self.flows)}  # its replies are the next
         self._captures: dict[Host, Capture] = {}
         self._witnesses: list[tuple[str, Capture]] = []  # by function
         self._ports: dict[Host, socket.socket] = {}
         self._arrivals: dict[int, tuple[array[int], array[float]]] = {}
+        self._visits: dict[tuple[str, int, int], list[tuple[float, str]]] = defaultdict(list)
         self._samples: dict[int, bytes] = {}
         self.guessed: set[str] = set()  # chains that delivered nothing from which to learn how to reply
 
@@ -75,12 +74,16 @@ class Probes:
         with ExitStack() as stack:
             stack.callback(self._close_sockets)
             for host in {host for name in self.flows for host in self._ends[name]}:
-                host.load_rules(_DEAF)
+                deafen = partial(
+                    self._agent.fabric.drops.set, host.namespace, host.interface, f"{self._session}"
+                )
+                stack.callback(deafen, None)
+                deafen(_DEAF)
                 self._captures[host] = Capture(host.namespace, [host.interface], False, self._session)
                 self._ports[host] = host.namespace.socket(socket.AF_PACKET, socket.SOCK_RAW)
                 self._ports[host].bind((host.interface, 0))
             if self._witnessed:
-                stack.enter_context(self._lab.instances.watched_by(self._witness))
+                stack.enter_context(self._agent.instances.watched_by(self._witness))
             self._log = os.memfd_create("ticks")
             stack.callback(os.close, self._log)
             streams = list(self._greet())
@@ -110,7 +113,10 @@ class Probes:
     def _close_sockets(self) -> None:
         captures = [*self._captures.values(), *(capture for _, capture in self._witnesses)]
         with ThreadPoolExecutor(64) as pool:  # each waits some 20 ms for the kernel
-            for close in [*(each.close for each in captures), *(each.close for each in self._ports.values())]:
+            for close in [
+                *(capture.close for capture in captures),
+                *(port.close for port in self._ports.values()),
+            ]:
                 pool.submit(close)
 
     def _greet(self) -> Iterator[tuple[int, str, int, int]]:
@@ -126,14 +132,15 @@ class Probes:
         self.guessed = set(heads)
         while self.guessed and time.monotonic() < deadline:
             for name in self.guessed:
-                self._ports[self._ends[name][0]].send(heads[name] + _GREETING.to_bytes(4) + bytes(4))
+                with suppress(OSError):  # its host's link is down
+                    self._ports[self._ends[name][0]].send(heads[name] + _GREETING.to_bytes(4) + bytes(4))
             time.sleep(0.02)
             self.collect()
             self.guessed = {name for name in heads if self._streams[name] not in self._samples}
         for name, stream in self._streams.items():
-            arrived, protocol = self._samples.get(stream, heads[name]), self.flows[name].protocol
-            assert protocol
-            back = frames.answer(arrived, protocol, self._session, stream + 1)
+            back = frames.answer(
+                self._samples.get(stream, heads[name]), self.flows[name], self._session, stream + 1
+            )
             for host, head in zip(self._ends[name], (heads[name], back), strict=True):
                 yield self._ports[host].fileno(), head.hex(), self._every[name], self._phase(name)
 
@@ -175,9 +182,8 @@ class Probes:
         return {name: (trace(name, 0), trace(name, 1)) for name in self.flows}
 
     def visits(self) -> Mapping[tuple[str, int, int], Collection[tuple[float, str]]]:
-        """When each probe, by chain, direction and number, left which function. Call it once, at the end."""
-        names = list(self._streams)
-        found = defaultdict(list)
+        """When each probe, by chain, direction and number, left which function."""
+        names, found = list(self._streams), self._visits
         for function, capture in self._witnesses:
             for stream, number, moment, _ in capture.drain():
                 found[names[stream // 2], stream % 2, number].append((moment, function))

@@ -5,17 +5,15 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mininet_scenarios.flows import accepted
 from mininet_scenarios.probes.figures import bypasses, figures
 from mininet_scenarios.probes.session import Probes
 from mininet_scenarios.probes.trace import Trace
 from placement.model.scenario import Scenario
+from vnf_agent.agent import Agent
 from vnf_agent.processes import cores_awake, hurried
-
-if TYPE_CHECKING:
-    from mininet_scenarios.lab import Lab
 
 __all__ = ["measure", "unmeasured"]
 
@@ -30,7 +28,7 @@ def unmeasured(reason: str) -> dict[str, Any]:
 
 
 def measure(
-    lab: Lab,
+    agent: Agent,
     failure: str | Callable[[], float] | None,
     fast: Collection[str] | None = None,
     slow: Collection[str] = (),
@@ -49,14 +47,15 @@ def measure(
     ones a twentieth. They last `after` seconds, then until `enough(the chains that are not flowing)` or
     `patience` runs out.
     """
-    scenario = scenario or lab.scenario
+    scenario = scenario or agent.scenario
+    assert scenario
     every = dict.fromkeys(slow, min(200, max(20, 4 * len(slow))))
     every |= dict.fromkeys(brisk, min(200, max(4, 2 * len(brisk))))
     every |= dict.fromkeys(scenario.chains if fast is None else fast, 1)
-    with cores_awake(), hurried(), Probes(lab, scenario, every, interval) as probes:
+    with cores_awake(), hurried(), Probes(agent, scenario, every, interval) as probes:
         start = time.time() + _WARM_UP
         time.sleep(_WARM_UP + _BEFORE)
-        failed = lab.fail(failure) if isinstance(failure, str) else failure() if failure else time.time()
+        failed = agent.fail(failure) if isinstance(failure, str) else failure() if failure else time.time()
         time.sleep(after)
         while True:
             now, traces = time.time(), probes.traces()
@@ -64,7 +63,7 @@ def measure(
             stopped = [
                 name
                 for name, both in traces.items()
-                if not all(each.between(0, end).flowing for each in both)
+                if not all(trace.between(0, end).flowing for trace in both)
             ]
             if ((end > failed + _JUDGED or not failure) and enough(stopped)) or now > failed + patience:
                 break
@@ -91,4 +90,4 @@ def measure(
 
 def _slowest(traces: Mapping[str, Sequence[Trace]], start: float, end: float) -> float:
     delays = (trace.between(start, end).delays for both in traces.values() for trace in both)
-    return float(max((each.max(initial=0) for each in delays), default=0))
+    return float(max((some.max(initial=0) for some in delays), default=0))

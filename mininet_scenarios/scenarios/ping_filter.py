@@ -7,6 +7,7 @@ A function copies each frame that it accepts to its other interface, with the so
 
 import select
 import socket
+import struct
 import sys
 from contextlib import suppress
 
@@ -20,6 +21,7 @@ def _is_ping(frame: bytes) -> bool:
 
 def _open(interface: str) -> socket.socket:
     port = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
+    port.setsockopt(263, 8, 1)  # PACKET_AUXDATA: the kernel takes VLAN tags off, and reports them apart
     port.bind((interface, 3))  # 3: every protocol, since the switch's BFD, and ARP, must pass too
     return port
 
@@ -31,11 +33,13 @@ def _main(first: str, second: str, limit: str) -> None:
     while True:
         for port in select.select(list(opposite), [], [])[0]:
             with suppress(OSError):  # a link may be down for a while
-                frame = port.recv(65536)
+                frame, notes, _, _ = port.recvmsg(65536, 64)
+                status, vlan, kind = struct.unpack("=I12xHH", notes[0][2])
+                tag = struct.pack("!HH", kind, vlan) if status & 0x10 else b""
                 if len(frame) > int(limit) and _is_ping(frame):
                     print(f"dropped a ping of {len(frame)} bytes", flush=True)
                 else:
-                    opposite[port].send(frame)
+                    opposite[port].send(frame[:12] + tag + frame[12:])
 
 
 if __name__ == "__main__":

@@ -1,9 +1,9 @@
 """A lab with no controller: two switches, two links between them, and rules written by hand."""
 
-from mininet_scenarios.lab.instances import Order, Seating
 from placement.model.addressing import Seat
 from placement.model.scenario import Chain, Function, Scenario
 from topologies.network import Link, Network, Node, Region
+from vnf_agent.requests import SeatRequest
 
 DIAMOND = "mininet_scenarios/scenarios/diamond.yaml"
 SLOW_BFD = 150  # ms: no stall of a busy machine is taken for a failure
@@ -26,11 +26,11 @@ def pair(*chains, **link):
 def start(lab, *functions):
     """An instance of each function at b, named after it, in the seats of the chain `web`. Their ports."""
     seats = [
-        Seating("web", stage, Seat.of("web", functions, stage).number, True)
+        SeatRequest("web", stage, Seat.of("web", functions, stage).number, True)
         for stage in range(len(functions))
     ]
     answer = lab.deploy(
-        [Order(name, name, "b", (seat,)) for name, seat in zip(functions, seats, strict=True)]
+        [lab.request(name, name, "b", (seat,)) for name, seat in zip(functions, seats, strict=True)]
     )
     assert answer["failed"] == {}
     return answer["ports"]

@@ -12,6 +12,7 @@ import pytest
 
 from mininet_scenarios.lab import Lab
 from mininet_scenarios.probes import measure
+from placement.model.ends import expected_stations, locate
 from placement.model.scenario import Chain, Match
 from tests.mininet_scenarios.bare import SLOW_BFD, pair, pings, start, steer
 from tests.support import wait_for
@@ -80,7 +81,7 @@ def test_a_repaired_switch_is_empty_and_has_the_same_ports(lab):
     before = lab.switches["b"].live_ports()
     lab.fail("switch:b")
     wait_for(lambda: lab.switches["a"].live_ports() == {1}, "BFD to miss the switch")
-    order = {"name": "late", "function": "tm", "node": "b"}
+    order = asdict(lab.request("late", "tm", "b"))
     assert call(lab.socket, "deploy", instances=[order])["failed"] == {"late": "switch b is down"}
     lab.repair()
     lab.wait_live()
@@ -91,7 +92,7 @@ def test_a_repaired_switch_is_empty_and_has_the_same_ports(lab):
 def test_instances_fail_and_return_without_their_state(lab):
     assert pings(lab, seconds=10)
     assert lab.instances.stats()["fw"]["connections"] > 0
-    ports = {name: set(each.ports) for name, each in lab.instances.running.items()}
+    ports = {name: set(instance.ports) for name, instance in lab.instances.running.items()}
     lab.fail("vnf:web,1+hang:web,2")
     wait_for(lambda: lab.switches["b"].live_ports().isdisjoint(ports["fw"] | ports["open"]), "dead ports")
     lab.fail("server:b")
@@ -101,7 +102,7 @@ def test_instances_fail_and_return_without_their_state(lab):
     lab.repair()
     lab.wait_live()
     assert lab.instances.stats()["fw"]["connections"] == 0
-    assert {name: set(each.ports) for name, each in lab.instances.running.items()} == ports
+    assert {name: set(instance.ports) for name, instance in lab.instances.running.items()} == ports
     assert pings(lab, seconds=10)
 
 
@@ -110,13 +111,15 @@ def test_instances_fail_and_return_without_their_state(lab):
     [
         Match("tcp", dst_port=443),
         Match("icmp"),
+        Match("udp", dst_port=80, dst_port_last=1024, vlan=7),
         Match("icmp", ip_version=6),
         Match("tcp", 7, 9, "2001:db8::/64", "2001:db8:1::1/128", 6),
         Match("udp", src="192.0.2.0/24", ip_version=4),
     ],
 )
 def test_any_classifier_has_probes_that_cross_a_stateful_firewall(lab, match):
-    scenario = replace(lab.scenario, chains={"web": replace(WEB, match=match)})
+    located = locate(replace(WEB, match=match), lab.scenario, expected_stations(lab.scenario))
+    scenario = replace(lab.scenario, chains={"web": located})
     web = measure(lab, None, scenario=scenario, after=0)["chains"]["web"]
     assert (web["probe"], web["recovered"], web["bypassed"], web["duplicates"]) == (
         match.protocol,
@@ -168,7 +171,7 @@ def test_the_socket_is_private_and_explains_bad_requests(lab):
 
 
 def test_ports_are_live_when_deploy_answers_and_never_reused(lab):
-    order = {"name": "extra", "function": "tm", "node": "b"}
+    order = asdict(lab.request("extra", "tm", "b"))
     first = call(lab.socket, "deploy", instances=[order])
     assert lab.switches["b"].live_ports().issuperset(first["ports"]["extra"])
     assert call(lab.socket, "deploy", instances=[order]) == first
@@ -200,6 +203,6 @@ def test_each_switch_dials_each_controller_and_can_be_cut_off_alone(tmp_path):
         lab.set_channel("b", False, ports[0])
         first[2].read()  # returns when it is closed
         lab.fail("link:a,b")
-        assert [each.read(2) for each in (first[1], second[2])] == [b"\x04\x0c"] * 2  # port status
+        assert [messages.read(2) for messages in (first[1], second[2])] == [b"\x04\x0c"] * 2  # port status
         lab.set_channel("b", True)
         assert accept(servers[0])[0] == 2

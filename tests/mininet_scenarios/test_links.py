@@ -8,14 +8,13 @@ import time
 import pytest
 
 from mininet_scenarios.lab import Lab
-from mininet_scenarios.lab.bfd import End, Intervals
-from mininet_scenarios.lab.instances import Order
-from mininet_scenarios.lab.switch import Pace
 from placement.model.scenario import Function, Scenario
 from tests.mininet_scenarios.bare import pair, steer
 from tests.support import wait_for
 from topologies import load_topology
 from topologies.network import Link, Network, Node
+from vnf_agent.bfd import Intervals
+from vnf_agent.ovs import BfdTimers
 
 pytestmark = pytest.mark.lab
 
@@ -88,9 +87,9 @@ def test_a_switch_without_its_flow_cache_still_forwards():
 def test_changing_bfd_intervals_drops_no_session():
     network = load_topology("grid/2x3")
     with Lab(Scenario(network, {}, {}), (), bfd_ms=100) as lab:
-        sessions = [tuple(End(end.node, end.name) for end in wire.ends) for wire in lab.wires.values()]
+        sessions = [wire.ports for wire in lab.wires.values()]
         intervals, draw = Intervals(), random.Random(1)
-        paces = {100: Pace(100, 3), 1000: Pace(1000, 2)}
+        paces = {100: BfdTimers(100, 3), 1000: BfdTimers(1000, 2)}
         for _ in range(8):
             intervals.change({session: draw.choice(list(paces.values())) for session in sessions})
         for ms in (1000, 100) * 3:
@@ -110,7 +109,7 @@ def test_changing_bfd_intervals_drops_no_session():
 def test_an_instance_gets_deep_queues_and_leaves_no_interface_for_the_kernel_to_remove_later():
     scenario = Scenario(pair().network, {"fw": Function("fw", "firewall")}, {})
     with Lab(scenario, (), bfd_ms=0) as lab:
-        lab.deploy([Order("fw-1", "fw", "a")])
+        lab.deploy([lab.request("fw-1", "fw", "a")])
         instance = lab.instances.running["fw-1"]
         sockets = lab.switches["a"].namespace.run("ss", "--packet", "--memory")
         depths = dict(re.findall(r"(s1-eth\d).*?,rb(\d+)", sockets, re.S))
@@ -134,7 +133,7 @@ def test_odd_names_get_safe_interfaces_and_a_large_network_watches_what_it_is_to
         interfaces = [end.name for link in lab.net.links for end in link.ends]
         assert all(re.fullmatch(r"[a-z0-9_-]{1,15}", name) for name in interfaces)
         assert [host.ipv4 for host in lab.hosts["far"]] == ["192.168.1.1", "192.168.1.2"]
-        lab.liveness.watch(["0,far"])
+        lab.watch(["0,far"])
         intervals = [
             lab.switches["0"]
             .vsctl("get", "Interface", lab.wires[link].ends[0].name, "bfd:min_rx")
@@ -148,7 +147,7 @@ def test_odd_names_get_safe_interfaces_and_a_large_network_watches_what_it_is_to
             return int(lab.switches["0"].vsctl("get", "Interface", "s5-eth2", "bfd:min_rx").strip('"\n'))
 
         base = closest()
-        with lab.liveness.easing([lab.switches["0"]]):
+        with lab.liveness.patient([lab.switches["0"]]):
             assert closest() == 200
         lab.liveness.relax()
         assert closest() == 2 * base

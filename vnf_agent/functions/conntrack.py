@@ -62,7 +62,7 @@ def _attribute(kind: int, value: bytes) -> bytes:
 
 
 def _nest(kind: int, values: dict[int, bytes]) -> bytes:
-    return _attribute(kind | _NESTED, b"".join(_attribute(*each) for each in values.items()))
+    return _attribute(kind | _NESTED, b"".join(_attribute(*pair) for pair in values.items()))
 
 
 def _messages(data: bytes) -> Iterator[tuple[int, int, int, bytes]]:
@@ -128,9 +128,9 @@ class Table:
     def __init__(self, namespace: Namespace) -> None:
         self._news = namespace.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETFILTER)
         self._requests = namespace.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETFILTER)
-        for each, groups in ((self._news, _ALL_EVENTS), (self._requests, 0)):
-            each.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 16 << 20)
-            each.bind((0, groups))
+        for channel, groups in ((self._news, _ALL_EVENTS), (self._requests, 0)):
+            channel.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 16 << 20)
+            channel.bind((0, groups))
         self._ourselves = self._requests.getsockname()[0]
 
     def fileno(self) -> int:
@@ -188,7 +188,7 @@ class Table:
         live = [entry for entry in entries if not entry.deleted]
         # Looking up by the reply tuple misses an entry that has another translation, so it is replaced.
         answers = self._ask(
-            _NEW, 0, live, lambda each: _attribute(_REPLY | _NESTED, each.reply) + _progress(each)
+            _NEW, 0, live, lambda entry: _attribute(_REPLY | _NESTED, entry.reply) + _progress(entry)
         )
         missing = [live[index] for index in answers]
         self._ask(_DELETE, 0, [*missing, *(entry for entry in entries if entry.deleted)], _identity)
@@ -196,11 +196,11 @@ class Table:
 
     def create(self, entries: Sequence[Entry]) -> None:
         """Add entries, leaving alone any that is there already."""
-        self._ask(_NEW, _CREATE, entries, lambda each: _identity(each) + _binding(each) + _progress(each))
+        self._ask(_NEW, _CREATE, entries, lambda entry: _identity(entry) + _binding(entry) + _progress(entry))
 
     def prolong(self, entries: Sequence[Entry]) -> None:
         """Set the entries' timeouts and nothing else."""
-        self._ask(_NEW, 0, entries, lambda each: _identity(each) + _lifetime(each))
+        self._ask(_NEW, 0, entries, lambda entry: _identity(entry) + _lifetime(entry))
 
     def _ask(
         self, kind: int, flags: int, entries: Sequence[Entry], attributes: Callable[[Entry], bytes]

@@ -5,11 +5,15 @@ from __future__ import annotations
 import json
 import mmap
 import os
+import signal
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import astuple
 from ipaddress import ip_address
-from typing import Any
+from typing import IO, Any
 
+from placement.model.scenario import Function, Signature
 from vnf_agent.functions import inspector
 from vnf_agent.functions.kind import Kind, Slots, whose
 from vnf_agent.netns import CommandError
@@ -19,33 +23,69 @@ __all__ = ["Ids"]
 
 
 class Ids(Kind):
+    """It shares two files in memory with the inspector: the signatures, and the alerts."""
+
     def start(self, slots: Slots) -> None:
-        signatures = [[each.content, each.action == "drop"] for each in self.function.signatures]
+        self._known: list[Signature] = []  # only added to, since alerts refer to signatures by position
         with (
             open(os.memfd_create("alerts"), "r+b") as alerts,
             open(os.memfd_create("signatures"), "w+") as given,
         ):
-            json.dump(signatures, given)
-            given.seek(0)
+            self._write_signatures(given)
             alerts.truncate(inspector.LOG_SIZE)
-            self._log = mmap.mmap(alerts.fileno(), 0)
+            self._log, self._log_descriptor = mmap.mmap(alerts.fileno(), 0), alerts.fileno()
             # Isolated and without site-packages, Python starts in a fraction of the time.
             command = [sys.executable, "-I", "-S", inspector.__file__, *self.interfaces, alerts.fileno()]
-            ready, signal = os.pipe()
+            ready, started = os.pipe()
             with open(ready, "rb") as waiting:
-                with open(signal, "wb") as output:
+                with open(started, "wb") as output:
                     self._process = self.namespace.spawn(
-                        *command, stdin=given, stdout=output, pass_fds=[alerts.fileno()]
+                        *command, stdin=given, stdout=output, stderr=output, pass_fds=[alerts.fileno()]
                     )
-                if not waiting.read(1):
-                    raise CommandError("the IDS did not start")
-        hurry(self._process.pid)  # or a busy machine would look like a hang to BFD
+                if (said := waiting.readline()) != b"ready\n":
+                    raise CommandError(f"the IDS did not start: {(said + waiting.read()).decode()[-200:]}")
+        self._pid = self._process.pid
+        hurry(self._pid)  # or a busy machine would look like a hang to BFD
+
+    def _write_signatures(self, file: IO[str]) -> None:
+        wanted = self.function.signatures
+        self._known += [signature for signature in dict.fromkeys(wanted) if signature not in self._known]
+        # A signature that is no longer wanted keeps its place, with no content.
+        json.dump(
+            [[known.content * (known in wanted), known.action == "drop"] for known in self._known], file
+        )
+        file.flush()
+
+    def redefine(self, before: Function, slots: Slots) -> bool:
+        if self.function.signatures != before.signatures:
+            if not self._is_running():
+                return False
+            with open(f"/proc/{self._pid}/fd/0", "w") as given:
+                self._write_signatures(given)
+            os.kill(self._pid, signal.SIGHUP)
+        return True
+
+    def _is_running(self) -> bool:
+        with suppress(OSError):
+            return os.stat(f"/proc/{self._pid}/ns/net").st_ino == self.namespace.inode
+        return False
+
+    def memento(self) -> dict[str, Any]:
+        return {"pid": self._pid, "log": self._log_descriptor, "known": list(map(astuple, self._known))}
+
+    def resume(self, memento: dict[str, Any]) -> None:
+        self._pid, self._log_descriptor = memento["pid"], memento["log"]
+        self._known = [Signature(*fields) for fields in memento["known"]]
+        if not self._is_running():
+            raise CommandError("the IDS has ended")
+        with open(f"/proc/{self._pid}/fd/{self._log_descriptor}", "r+b") as alerts:
+            self._log = mmap.mmap(alerts.fileno(), 0)
 
     def stats(self, names: Mapping[int, str]) -> dict[str, Any]:
         alerts = []
         for count, index, label, size, source, target in inspector.ALERT.iter_unpack(self._log[:]):
             if count:
-                signature = self.function.signatures[index]
+                signature = self._known[index]
                 alerts.append(
                     {
                         **whose(label, names),

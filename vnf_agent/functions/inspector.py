@@ -1,7 +1,8 @@
 """The program of an IDS instance: copies frames between two interfaces and searches their payloads.
 
-Run as `inspector.py FIRST SECOND LOG_DESCRIPTOR`, with the signatures on standard input. It uses the
-standard library alone. Every frame passes through its one loop, so BFD stops when it does.
+Run as `inspector.py FIRST SECOND LOG_DESCRIPTOR`, with the signatures in a file on standard input, which
+it reads again on SIGHUP. It uses the standard library alone. Every frame passes through its one loop, so BFD
+stops when it does.
 """
 
 from __future__ import annotations
@@ -9,12 +10,15 @@ from __future__ import annotations
 import ctypes
 import json
 import mmap
+import os
 import select
+import signal
 import socket
 import struct
 import sys
 from collections import OrderedDict
 from collections.abc import Sequence
+from contextlib import suppress
 
 # Count, signature, label, length of an address, source, destination.
 ALERT = struct.Struct("=QI6sB16s16s5x")
@@ -26,19 +30,25 @@ _ICMP, _TCP, _UDP, _FRAGMENT, _ICMP6 = 1, 6, 17, 44, 58
 _ARP, _NEIGHBOUR_DISCOVERY = b"\x08\x06", (135, 136)  # these have no payload
 _EXTENSIONS = (0, 43, 60)  # IPv6 hop-by-hop, routing and destination options
 _SOL_PACKET, _IGNORE_OUTGOING, _SO_ATTACH_FILTER, _SO_RCVBUFFORCE, _EVERY_PROTOCOL = 263, 23, 26, 33, 3
+# The kernel takes a frame's VLAN tag off, and reports it apart: status, tag, and the tag's type.
+_AUXDATA, _NOTE, _TAGGED = 8, struct.Struct("=I12xHH"), 0x10
 
 
 class Inspector:
     """Finds signatures in payloads, also where neighbouring TCP segments or IP fragments split one."""
 
     def __init__(self, signatures: Sequence[tuple[bytes, bool]], log: mmap.mmap | bytearray) -> None:
-        self._signatures = signatures  # each content, and whether it drops
-        self._reach = max((len(content) for content, _ in signatures), default=1) - 1
+        self.search_for(signatures)
         self._log = log
         self._alerts: dict[tuple[int, bytes, bytes, bytes], list[int]] = {}
         # The bytes just before and just after places in streams.
         self._before: OrderedDict[tuple[bytes, int], bytes] = OrderedDict()
         self._after: OrderedDict[tuple[bytes, int], bytes] = OrderedDict()
+
+    def search_for(self, signatures: Sequence[tuple[bytes, bool]]) -> None:
+        """Each signature is its content, and whether it drops. One with no content is unused."""
+        self._signatures = signatures
+        self._reach = max([1, *(len(content) for content, _ in signatures)]) - 1
 
     def passes(self, frame: bytes) -> bool:
         try:
@@ -53,7 +63,7 @@ class Inspector:
         for index, (content, drops) in enumerate(self._signatures):
             # Only a match that has a byte in this packet is this packet's.
             start = max(0, len(before) - len(content) + 1)
-            if text.find(content, start, len(before) + len(payload) + len(content) - 1) >= 0:
+            if content and text.find(content, start, len(before) + len(payload) + len(content) - 1) >= 0:
                 self._alert(index, frame[6:12], addresses)
                 passes = passes and not drops
         if passes and stream and self._reach:
@@ -130,27 +140,41 @@ def _listen(interface: str, liveness: bool) -> socket.socket:
     )
     port.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 1 << 20)
     port.setsockopt(_SOL_PACKET, _IGNORE_OUTGOING, 1)
+    port.setsockopt(_SOL_PACKET, _AUXDATA, 1)
     port.bind((interface, _EVERY_PROTOCOL))
     return port
 
 
+def _signatures() -> list[tuple[bytes, bool]]:
+    given = json.loads(os.pread(0, os.fstat(0).st_size, 0))
+    return [(content.encode(errors="surrogatepass"), drops) for content, drops in given]
+
+
 def _main(first: str, second: str, log: str) -> None:
-    signatures = [(content.encode(errors="surrogatepass"), drops) for content, drops in json.load(sys.stdin)]
-    inspector = Inspector(signatures, mmap.mmap(int(log), 0))
+    inspector = Inspector(_signatures(), mmap.mmap(int(log), 0))
+
+    def reread(*_: object) -> None:
+        with suppress(ValueError):  # it is being written again, and another signal will follow
+            inspector.search_for(_signatures())
+
+    signal.signal(signal.SIGHUP, reread)
     poll, ways = select.epoll(), {}
     for liveness in (True, False):
         pair = _listen(first, liveness), _listen(second, liveness)
         for inward, outward in (pair, pair[::-1]):
             ways[inward.fileno()] = inward, outward, liveness
             poll.register(inward, select.EPOLLIN)
-    print("ready", flush=True)
+    os.write(1, b"ready\n")
     while True:
         for ready, _ in poll.poll():
             inward, outward, liveness = ways[ready]
             try:
                 for _ in range(32):
-                    frame = inward.recv(65536)
+                    frame, notes, _, _ = inward.recvmsg(65536, 64)
                     if (liveness and frame[36:38] == b"\x0e\xc8") or inspector.passes(frame):  # port 3784
+                        status, tag, kind = _NOTE.unpack(notes[0][2])
+                        if status & _TAGGED:
+                            frame = frame[:12] + struct.pack("!HH", kind, tag) + frame[12:]
                         outward.send(frame)
             except OSError:
                 continue  # nothing more to read, or a link is down

@@ -12,7 +12,7 @@ from vnf_agent.netns import Namespace
 
 __all__ = ["Kind", "Slots", "labels", "refill", "whose"]
 
-Slots = Mapping[int, int]  # for each seat number, a small number of the instance's own
+Slots = Mapping[int, int]  # a small number for each seat; seats that share connections share it
 
 
 class Kind:
@@ -22,12 +22,24 @@ class Kind:
         self.function = function
         self.namespace = namespace
         self.interfaces = interfaces
+        self.addresses: Mapping[int, int] = {}  # for each seat, the seat whose outside address a NAT uses
 
     def start(self, slots: Slots) -> None:
         raise NotImplementedError
 
     def reseat(self, before: Slots, slots: Slots) -> None:
         """Serve these seats from now on, without disturbing those that stay."""
+
+    def redefine(self, before: Function, slots: Slots) -> bool:
+        """Apply `self.function` without a moment unfiltered. False if that takes starting again."""
+        return True
+
+    def memento(self) -> dict[str, Any]:
+        """What `resume` will need, as JSON."""
+        return {}
+
+    def resume(self, memento: dict[str, Any]) -> None:
+        """In place of `start`: take over what an earlier agent started in this namespace."""
 
     def stats(self, names: Mapping[int, str]) -> dict[str, Any]:
         raise NotImplementedError

@@ -15,6 +15,8 @@ _LIMITS = "flags dynamic, timeout; timeout 10m; gc-interval 1m"
 
 
 class Monitor(Kind):
+    """Each flow is an element of an nftables set, with a counter."""
+
     def start(self, slots: Slots) -> None:
         sets, rules = ["set labels { type ether_addr; }"], []
         for family, address in _ADDRESSES.items():
@@ -40,12 +42,12 @@ class Monitor(Kind):
         self._nft(_seats(slots))
 
     def stats(self, names: Mapping[int, str]) -> dict[str, Any]:
-        sets = [each["set"] for each in self._listed("table", "netdev", "function") if "set" in each]
+        sets = [item["set"] for item in self._listed("table", "netdev", "function") if "set" in item]
         flows = [
-            _flow(each["name"], element["elem"], names)
-            for each in sets
-            if each["name"] != "labels"
-            for element in each.get("elem", [])
+            _flow(listed["name"], element["elem"], names)
+            for listed in sets
+            if listed["name"] != "labels"
+            for element in listed.get("elem", [])
         ]
         return {"flows": sorted(flows, key=lambda flow: -flow["bytes"])}
 

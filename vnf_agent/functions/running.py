@@ -1,10 +1,10 @@
-"""One instance of a function, as the lab sees it."""
+"""One instance of a function, as the agent sees it."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from itertools import cycle
-from typing import Any
+from typing import Any, NamedTuple
 
 from placement.model.scenario import Function, Scenario
 from topologies.errors import InputError
@@ -18,7 +18,7 @@ from vnf_agent.functions.stateful import Firewall, Nat, Stateful
 from vnf_agent.functions.sync import StateSync
 from vnf_agent.netns import Namespace
 
-__all__ = ["RunningFunction", "check_commands"]
+__all__ = ["Origin", "RunningFunction", "check_commands"]
 
 _KINDS: dict[str, type[Kind]] = {
     "firewall": Firewall,
@@ -40,16 +40,30 @@ def check_commands(scenario: Scenario, allowed: bool) -> None:
             )
 
 
+class Origin(NamedTuple):
+    """What a seat keeps when its chain changes and it gets a new number."""
+
+    state: int  # seats with the same state have the same connections, in any instance
+    address: int  # the seat whose outside address a NAT uses
+
+
+Seats = Mapping[int, Origin] | Iterable[int]  # plain numbers are seats that inherit nothing
+
+
 class RunningFunction:
-    """Starts a function between two interfaces. Without `sync`, its state stays its own."""
+    """Starts a function between two interfaces. Without `sync`, its state stays its own.
+
+    Given a `memento`, it takes over the function that an earlier agent left running there.
+    """
 
     def __init__(
         self,
         function: Function,
         namespace: Namespace,
         interfaces: tuple[str, str],
-        seats: Iterable[int] = (),
+        seats: Seats = (),
         sync: StateSync | None = None,
+        memento: dict[str, Any] | None = None,
     ) -> None:
         self._kind = _KINDS[function.kind](function, namespace, interfaces)
         self._sync = sync
@@ -57,24 +71,51 @@ class RunningFunction:
         self._closed = False
         # Slots go round, so that a new seat never meets the connections of one that has just left.
         self._numbers = cycle(range(1, 0xFFFF))
+        self._zones: Slots = {state: slot for _, state, _, slot in memento["seats"]} if memento else {}
         self._slots: Slots = {}
-        self._slots = self._allot(seats)
+        self._origins: Mapping[int, Origin] = {}
+        self._allot(_origins(seats))
         try:
-            self._kind.start(self._slots)
+            if memento:
+                self._kind.resume(memento["kind"])
+            else:
+                self._kind.start(self._slots)
             if sync and isinstance(self._kind, Stateful):
                 self._table = Table(namespace)
-                sync.seat(self._table, self._slots)
+                sync.seat(self._table, self._zones)
+                if memento:
+                    sync.learn(self._table)
         except BaseException:
             self.close()
             raise
 
-    def set_seats(self, seats: Iterable[int]) -> None:
-        slots = self._allot(seats)
-        if slots != self._slots and not self._closed:
-            if self._sync and self._table:  # first, so that forgetting a seat's connections is no news
-                self._sync.seat(self._table, slots)
-            self._kind.reseat(self._slots, slots)
-            self._slots = slots
+    def set_seats(self, seats: Seats) -> None:
+        origins, before = _origins(seats), (self._origins, self._zones, self._slots)
+        if origins != self._origins and not self._closed:
+            self._allot(origins)
+            try:
+                if self._sync and self._table:  # first, so that forgetting a seat's connections is no news
+                    self._sync.seat(self._table, self._zones)
+                self._kind.reseat(before[2], self._slots)
+            except BaseException:
+                self._origins, self._zones, self._slots = before  # so that the next request tries again
+                raise
+
+    def redefine(self, function: Function) -> bool:
+        """Take new settings while running. False if that cannot be done, and nothing has then changed."""
+        before = self._kind.function
+        if function == before or function.kind != before.kind:
+            return function == before
+        self._kind.function, done = function, False
+        try:
+            done = self._kind.redefine(before, self._slots)
+        finally:
+            self._kind.function = function if done else before
+        return done
+
+    def memento(self) -> dict[str, Any]:
+        seats = [[seat, *origin, self._slots[seat]] for seat, origin in self._origins.items()]
+        return {"seats": seats, "kind": self._kind.memento()}
 
     def stats(self, names: Mapping[int, str] | None = None) -> dict[str, Any]:
         """Counters and alerts, with chains named by seat number. Only alerts and output outlive `close`."""
@@ -91,7 +132,15 @@ class RunningFunction:
             self._table = None
         self._kind.close()
 
-    def _allot(self, seats: Iterable[int]) -> Slots:
-        taken = set(self._slots.values())
+    def _allot(self, origins: Mapping[int, Origin]) -> None:
+        taken = set(self._zones.values())
         free = (number for number in self._numbers if number not in taken)
-        return {seat: self._slots.get(seat) or next(free) for seat in seats}
+        states = dict.fromkeys(origin.state for origin in origins.values())
+        self._origins = origins
+        self._zones = {state: self._zones.get(state) or next(free) for state in states}
+        self._slots = {seat: self._zones[origin.state] for seat, origin in origins.items()}
+        self._kind.addresses = {seat: origin.address for seat, origin in origins.items()}
+
+
+def _origins(seats: Seats) -> Mapping[int, Origin]:
+    return seats if isinstance(seats, Mapping) else {seat: Origin(seat, seat) for seat in seats}

@@ -6,6 +6,7 @@ import json
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from placement.model.scenario import Function
 from vnf_agent.functions.kind import Kind, Slots, labels, refill
 
 __all__ = ["Shaper"]
@@ -13,7 +14,7 @@ __all__ = ["Shaper"]
 _FRAME = 1514
 _BURST, _QUEUE = 0.01, 0.05  # seconds of traffic at the full rate
 _CLASSIFY = """
-    ether type != arp meta priority set ether saddr map @classes
+    meta protocol != arp meta priority set ether saddr map @classes
     icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert } meta priority set 0
 """
 
@@ -22,14 +23,19 @@ class Shaper(Kind):
     """A seat's slot names its HTB class. BFD, ARP and neighbour discovery have none and never queue."""
 
     def start(self, slots: Slots) -> None:
-        self._tc(["qdisc add dev {} root handle 1: htb", *self._classes(slots.values())])
+        self._tc(["qdisc add dev {} root handle 1: htb", *self._classes(set(slots.values()))])
         classes = "map classes { type ether_addr : classid; }"
         self._nft(self._wire(classes, _CLASSIFY) + _seats(slots))
 
     def reseat(self, before: Slots, slots: Slots) -> None:
-        self._tc(self._classes(slots[seat] for seat in slots if seat not in before))
+        old, new = set(before.values()), set(slots.values())
+        self._tc(self._classes(new - old))
         self._nft(_seats(slots))
-        self._tc([f"class del dev {{}} classid 1:{before[seat]:x}" for seat in before if seat not in slots])
+        self._tc([f"class del dev {{}} classid 1:{slot:x}" for slot in old - new])
+
+    def redefine(self, before: Function, slots: Slots) -> bool:
+        self._tc(self._classes(set(slots.values())))
+        return True
 
     def stats(self, names: Mapping[int, str]) -> dict[str, Any]:
         queues = json.loads(self.namespace.run("tc", "-json", "-statistics", "qdisc", "show"))

@@ -8,14 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from placement.model.addressing import Seat
-from placement.model.scenario import FirewallRule
+from placement.model.classifiers import port_ranges, replies
+from placement.model.scenario import FirewallRule, Function, Match
+from vnf_agent.functions import bridge_netfilter
 from vnf_agent.functions.conntrack import Table
 from vnf_agent.functions.kind import Kind, Slots, labels, refill
-from vnf_agent.netns import CommandError
 
 __all__ = ["Firewall", "Nat", "Stateful"]
 
 _BRIDGE = "wire"
+_TAGGED = 0x1000  # in a packet's mark, beside its VLAN id
 _SETTINGS = {
     "net/ipv6/conf/default/disable_ipv6": 1,
     "net/netfilter/nf_conntrack_tcp_loose": 0,  # only a SYN opens a connection
@@ -23,15 +25,20 @@ _SETTINGS = {
     "net/netfilter/nf_conntrack_tcp_be_liberal": 1,
     "net/netfilter/nf_conntrack_checksum": 0,  # the hosts check
     "net/netfilter/nf_conntrack_events": 1,
+    "net/bridge/bridge-nf-filter-vlan-tagged": 1,  # or tagged frames would pass unseen
 }
 # A seat's slot is its conntrack zone. Of frames with no seat's label, only the switch's BFD passes.
+# `meta protocol` is the type inside a VLAN tag, where `ether type` would be the tag's own.
 _RULES = """
 table bridge function {
     set labels { type ether_addr; }
+    chain tags {}
     chain admit {
         type filter hook prerouting priority -300; policy drop
-        ether saddr @labels icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert } notrack accept
-        ether saddr @labels ether type { ip, ip6, arp } accept
+        jump tags
+        meta protocol ip6 icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert } ether saddr @labels \\
+            notrack accept
+        meta protocol { ip, ip6, arp } ether saddr @labels accept
         udp dport 3784 notrack accept
     }
     chain deaf { type filter hook input priority 0; policy drop; }
@@ -44,33 +51,34 @@ table inet function {
         type filter hook prerouting priority raw
         ct zone set ether saddr map @zones
     }
+    chain requests {}
+    chain replies {}
     chain track {
         type filter hook forward priority filter
-        ct state established,related,untracked accept
-        ct state new jump opening
+        ct state related,untracked accept
+        ct state new,established ct direction original jump requests
+        ct state established ct direction reply jump replies
         counter name dropped drop
     }
-    %s
 }
 """
 
 
 class Stateful(Kind):
-    """Passes the packets of known connections, and those new ones that its chain `opening` accepts."""
+    """Passes the packets of tracked connections that its chains `requests` and `replies` accept."""
 
     def start(self, slots: Slots) -> None:
-        if not Path("/proc/sys/net/bridge").exists():
-            raise CommandError("the kernel module br_netfilter is missing: run `modprobe br_netfilter`")
+        bridge_netfilter.load()
         self.namespace.sysctl(_SETTINGS)
-        self._nft(_RULES % self._chains() + self._seats(slots))
+        self._nft(_RULES + self._chains() + self._seats(slots))
         self._connect()
 
     def reseat(self, before: Slots, slots: Slots) -> None:
         self._nft(self._seats(slots))
         if left := set(before.values()) - set(slots.values()):
             with closing(Table(self.namespace)) as table:
-                held = [each for each in table.dump() if each.zone in left]
-                table.store([each._replace(deleted=True) for each in held])
+                held = [entry for entry in table.dump() if entry.zone in left]
+                table.store([entry._replace(deleted=True) for entry in held])
 
     def stats(self, names: Mapping[int, str]) -> dict[str, Any]:
         with self.namespace.entered():
@@ -98,25 +106,46 @@ class Stateful(Kind):
 
 
 class Firewall(Stateful):
-    """The first rule that matches a connection's first packet decides, else the policy."""
+    """The first rule that matches a connection decides, else the policy.
+
+    Every packet is judged, not only a connection's first, so new rules also stop connections that are open.
+    """
+
+    def redefine(self, before: Function, slots: Slots) -> bool:
+        self._nft(self._chains())  # one transaction: a packet meets the old rules or the new
+        return True
 
     def _chains(self) -> str:
         rules = [*self.function.rules, FirewallRule(self.function.policy)]
-        return "\n".join(["chain opening {", *map(_rule, rules), "}"])
+        # Only the bridge sees a frame's VLAN, so it passes that on as the packet's mark.
+        vlans = sorted({rule.match.vlan for rule in rules if rule.match.vlan is not None})
+        chains = {
+            "bridge function tags": [f"vlan id {vlan} meta mark set {_TAGGED | vlan}" for vlan in vlans],
+            "inet function requests": [_rule(rule.match, rule.action) for rule in rules],
+            "inet function replies": [_rule(replies(rule.match), rule.action) for rule in rules],
+        }
+        return "".join(
+            f"flush chain {chain}\n" + "".join(f"add rule {chain} {line}\n" for line in lines)
+            for chain, lines in chains.items()
+        )
 
 
-def _rule(rule: FirewallRule) -> str:
-    match = rule.match
+def _rule(match: Match, action: str) -> str:
     family = "ip6" if match.ip_version == 6 else "ip"
+    sources, targets = (
+        None if ports == (0, 0xFFFF) else "-".join(map(str, sorted(set(ports))))
+        for ports in port_ranges(match)
+    )
     tests = {
+        "meta mark": None if match.vlan is None else _TAGGED | match.vlan,
         "meta nfproto": match.ip_version and f"ipv{match.ip_version}",
         "meta l4proto": "{ 1, 58 }" if match.protocol == "icmp" else match.protocol,
         f"{family} saddr": match.src,
         f"{family} daddr": match.dst,
-        "th sport": match.src_port,
-        "th dport": match.dst_port,
+        "th sport": sources,
+        "th dport": targets,
     }
-    verdict = "accept" if rule.action == "accept" else "counter name dropped drop"
+    verdict = "accept" if action == "accept" else "counter name dropped drop"
     return " ".join([*(f"{field} {value}" for field, value in tests.items() if value is not None), verdict])
 
 
@@ -124,24 +153,26 @@ class Nat(Stateful):
     """Gives each connection its seat's address, and another port if its own is taken."""
 
     def _chains(self) -> str:
-        return """
+        return """table inet function {
             set inside { type ether_addr; }
             map public4 { typeof ct zone : ip saddr; }
             map public6 { typeof ct zone : ip6 saddr; }
-            chain opening { ether saddr @inside accept; }
+            chain requests { ether saddr @inside accept; }
+            chain replies { accept; }
             chain restore { type nat hook prerouting priority -100; }
             chain translate {
                 type nat hook postrouting priority 100
                 meta nfproto ipv4 snat ip to ct zone map @public4
                 meta nfproto ipv6 snat ip6 to ct zone map @public6
             }
+        }
         """
 
     def _seats(self, slots: Slots) -> str:
-        seats = {zone: Seat(seat) for seat, zone in slots.items()}
+        seats = {zone: Seat(self.addresses[seat]) for seat, zone in slots.items()}
         return (
             super()._seats(slots)
-            + refill("set", "inet function inside", (seat.label(True) for seat in seats.values()))
+            + refill("set", "inet function inside", (Seat(seat).label(True) for seat in slots))
             + refill("map", "inet function public4", (f"{z} : {seat.nat_ipv4}" for z, seat in seats.items()))
             + refill("map", "inet function public6", (f"{z} : {seat.nat_ipv6}" for z, seat in seats.items()))
         )
@@ -161,7 +192,10 @@ class Nat(Stateful):
         )
         gateways = ("169.254.0.1", "fe80::1")
         super()._connect(
-            *(f"neigh add {each} lladdr 02:00:00:00:00:01 dev {_BRIDGE} nud permanent" for each in gateways),
+            *(
+                f"neigh add {address} lladdr 02:00:00:00:00:01 dev {_BRIDGE} nud permanent"
+                for address in gateways
+            ),
             f"route add 0.0.0.0/0 via {gateways[0]} dev {_BRIDGE} onlink",
             f"route add ::/0 via {gateways[1]} dev {_BRIDGE}",
         )

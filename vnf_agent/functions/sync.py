@@ -1,8 +1,8 @@
 """Keeps the connections of each seat the same in every live instance that holds it.
 
-No instance is the master: switches change instance on their own, so news is taken from whichever has any.
-Only the connections' names are kept here. Their state is always read from a live instance, by name,
-because listing even an empty table walks the whole machine's.
+No instance is the master. Switches change instance on their own, so changes ("news") are taken from whichever
+has any. Only the connections' tuples are kept here. Their state is read from a live instance, one connection
+at a time, because the kernel walks the whole machine's table to list even an empty one.
 """
 
 from __future__ import annotations
@@ -65,6 +65,15 @@ class StateSync:
             self._seats[table] = {zone: seat for seat, zone in zones.items()}
             for seat, zone in zones.items():
                 self._holders.setdefault(seat, {})[table] = zone
+
+    def learn(self, table: Table) -> None:
+        """Take note of the connections that a table had before we knew it. `copy_now` passes them on."""
+        with self._lock:
+            for entry in table.dump():
+                if (seat := self._seats[table].get(entry.zone)) is not None:
+                    self._due.setdefault(
+                        (seat, entry.family, entry.original), time.monotonic() + self._period
+                    )
 
     def remove(self, table: Table) -> None:
         """Forget a table, with whatever news of it is still unread."""

@@ -16,13 +16,13 @@ from pydantic import TypeAdapter
 
 from backstop.harness.deployment import Deployment
 from controller.web.access import page_url
-from mininet_scenarios.lab.service import serving
 from placement.analysis.assess import assess
 from placement.model.plan import ChainPlan, Instance, Leg, Plan, Route
 from placement.model.plan_file import plan_to_json
 from placement.model.scenario import Chain, FirewallRule, Function, Match, Scenario
 from tests.support import diamond, wait_for
 from topologies.errors import InputError
+from vnf_agent.service import serving
 from topologies.network import Link, Network, Node
 
 NASTY = '<img src=x onerror="alert(1)">/$x$ \\ é'

@@ -33,6 +33,7 @@ class Packet:
     payload: bytes = b""
     seat: Seat = ONE
     forward: bool = True
+    vlan: int | None = None
 
     def but(self, **changes):
         return replace(self, **changes)
@@ -57,6 +58,7 @@ class Packet:
         pseudo = b"" if number == 1 else addresses + struct.pack("!HH", number, len(head + tail) + 2)
         body = head + _checksum(pseudo + head + tail) + tail
         ethernet = bytes.fromhex("020000000099" + self.seat.label(self.forward).replace(":", ""))
+        ethernet += b"" if self.vlan is None else struct.pack("!HH", 0x8100, self.vlan)
         step = len(body) if len(body) <= (1460 if six else 1480) else 1448
         for start in range(0, len(body), step):
             piece, more = body[start : start + step], start + step < len(body)
@@ -70,6 +72,9 @@ class Packet:
 
     def as_seen_in(self, frames):
         """This packet with the addresses and ports that the frames have; they must differ in no more."""
+        tag = b"" if self.vlan is None else struct.pack("!HH", 0x8100, self.vlan)
+        assert all(frame[12:].startswith(tag) for frame in frames), "the VLAN tag was lost"
+        frames = [frame[:12] + frame[12 + len(tag) :] for frame in frames]
         first = frames[0]
         six = first[12:14] == b"\x86\xdd"
         source, target = (first[22:38], first[38:54]) if six else (first[26:30], first[30:34])
@@ -80,10 +85,17 @@ class Packet:
         else:
             source_port, target_port = struct.unpack_from("!HH", first, start)
             seen = seen.but(src_port=source_port, dst_port=target_port)
-        expected = list(seen.frames())
+        expected = list(seen.but(vlan=None).frames())
         assert {frame[6:14] for frame in frames} == {expected[0][6:14]}, "the label changed"
-        assert b"".join(each[start:] for each in frames) == b"".join(each[start:] for each in expected)
+        assert b"".join(frame[start:] for frame in frames) == b"".join(frame[start:] for frame in expected)
         return seen
+
+
+def _receive(port):
+    """A frame, with the VLAN tag that the kernel took off."""
+    frame, notes, _, _ = port.recvmsg(65536, 64)
+    status, tag, kind = struct.unpack("=I12xHH", notes[0][2])
+    return frame[:12] + struct.pack("!HH", kind, tag) + frame[12:] if status & 0x10 else frame
 
 
 class Rig:
@@ -98,6 +110,7 @@ class Rig:
             self.inside.set_link(name, up=True)
             port = self.outside.socket(socket.AF_PACKET, socket.SOCK_RAW)
             port.setsockopt(socket.SOL_SOCKET, 33, 1 << 24)  # SO_RCVBUFFORCE
+            port.setsockopt(263, 8, 1)  # PACKET_AUXDATA
             port.bind((name, 3))
             port.settimeout(30)
             self.ports.append(port)
@@ -118,7 +131,7 @@ class Rig:
         marker = b"\x02" * 6 + label + b"\x08\x06" + next(_MARKERS).to_bytes(28, "big")
         for frame in (*frames, marker):
             inward.send(frame)
-        return list(iter(lambda: outward.recv(65536), marker))
+        return list(iter(lambda: _receive(outward), marker))
 
     def label(self, forward):
         return Seat(next(iter(self.running._slots))).label(forward)
@@ -140,5 +153,5 @@ class Rig:
         self._unplug()
 
     def _unplug(self):
-        for each in (*self.ports, self.inside, self.outside):
-            each.close()
+        for part in (*self.ports, self.inside, self.outside):
+            part.close()

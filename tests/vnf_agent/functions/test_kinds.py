@@ -1,6 +1,8 @@
 """Each kind by itself, on crafted frames."""
 
 import sys
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -10,6 +12,7 @@ from placement.model.addressing import Seat
 from placement.model.scenario import FirewallRule, Function, Match, Signature
 from tests.support import wait_for
 from tests.vnf_agent.functions.rig import ACK, ADDRESSES, ONE, SYN, TWO, Packet
+from vnf_agent.functions import Origin, StateSync
 from vnf_agent.netns import CommandError
 
 pytestmark = pytest.mark.lab
@@ -174,3 +177,85 @@ def test_a_command_gets_its_interfaces_and_no_shell(rig):
     wait_for(lambda: made.stats() == expected)
     with pytest.raises(CommandError, match="cannot run 'no-such-program': No such file"):
         rig(Function("f", "command", command=("no-such-program",)))
+
+
+@pytest.mark.parametrize("function", EVERY_KIND, ids=lambda function: function.kind)
+def test_tagged_frames_keep_their_tag_and_labelled_arp_passes_uncounted(rig, function):
+    made = started(rig, function)
+    for source, target, _ in ADDRESSES.values():
+        for size in (9, 4000):
+            packet = Packet("udp", source, target, payload=b"x" * size, vlan=7)
+            seen = made.send(packet)
+            assert (seen.src != source) == (function is NAT)
+            assert made.send(seen.reply()) == packet.reply()
+    for tag in ("", "81000007"):
+        arp = bytes.fromhex("020000000099" + ONE.label(True).replace(":", "") + tag + "0806") + bytes(
+            range(46)
+        )
+        assert made.exchange([arp]) == [arp]
+    assert not made.stats().get("dropped")
+    if function.kind == "monitor":
+        assert {flow["src"] for flow in made.stats()["flows"]} == {
+            "10.0.0.1",
+            "10.0.0.2",
+            "fd00::1",
+            "fd00::2",
+        }
+
+
+def test_tagged_frames_are_filtered_and_rules_take_vlans_and_port_ranges(rig):
+    rules = (
+        FirewallRule("drop", Match("udp", dst_port=23)),
+        FirewallRule("drop", Match("udp", dst_port=80, dst_port_last=1024, vlan=7)),
+    )
+    made = rig(Function("f", "firewall", rules=rules))
+    passes = {(7, 23): False, (None, 23): False, (7, 79): True, (7, 80): False, (7, 1024): False}
+    passes |= {(7, 1025): True, (8, 80): True, (None, 80): True}
+    assert {key: bool(made.send(Packet(vlan=key[0], dst_port=key[1]))) for key in passes} == passes
+    assert made.stats()["dropped"] == 4
+    assert rig(IDS).send(Packet(payload=b"EVIL", vlan=7)) is None
+    shaper = rig(Function("f", "shaper", rate=0.0004))
+    assert len(shaper.exchange([*Packet(payload=bytes(1400), vlan=7).frames()] * 50)) <= 8
+
+
+def test_new_rules_stop_the_open_connections_that_they_forbid_and_no_others(rig):
+    made = rig(FIREWALL)
+    (kept, _), (cut, _) = made.connect(Packet(dst_port=80)), made.connect(Packet(dst_port=23))
+    only_web = replace(FIREWALL, rules=(FirewallRule("accept", Match("tcp", dst_port=80)),), policy="drop")
+    assert made.running.redefine(only_web)
+    assert [made.send(packet) for packet in (kept, kept.reply(), cut, cut.reply())] == [
+        kept,
+        kept.reply(),
+        None,
+        None,
+    ]
+    assert not made.running.redefine(NAT)
+
+
+def test_an_ids_and_a_shaper_take_new_settings_while_they_run(rig):
+    made = rig(IDS)
+    assert made.send(Packet(payload=b"EVIL")) is None
+    assert made.running.redefine(replace(IDS, signatures=(Signature("new", "BAD", "drop"),)))
+    wait_for(lambda: made.send(Packet(payload=b"BAD")) is None)
+    assert made.send(Packet(payload=b"EVIL"))
+    assert [alert["signature"] for alert in made.stats()["alerts"]] == ["worm", "new"]
+    shaper = rig(Function("f", "shaper", rate=100_000))
+    assert shaper.running.redefine(Function("f", "shaper", rate=8))
+    assert "rate 8Mbit" in shaper.inside.run("tc", "class", "show", "dev", "first")
+
+
+@pytest.mark.parametrize("function", [FIREWALL, NAT], ids=["firewall", "nat"])
+def test_a_seat_inherits_connections_and_a_new_standby_gets_them(rig, function):
+    with closing(StateSync()) as sync:
+        primary, origin = rig(function, [ONE], sync), Origin(ONE.number, ONE.number)
+        segment, seen = primary.connect(Packet())
+        primary.running.set_seats({ONE.number: origin, TWO.number: origin})
+        assert (primary.send(segment), primary.send(segment.but(seat=TWO))) == (seen, seen.but(seat=TWO))
+        primary.running.set_seats({TWO.number: origin})
+        standby = rig(function, [], sync)
+        standby.running.set_seats({TWO.number: origin})
+        sync.copy_now()
+        for made in (primary, standby):
+            assert made.send(seen.reply(seat=TWO)) == segment.reply(seat=TWO)
+            assert made.send(Packet(seat=TWO)).src == seen.src
+            assert made.send(segment) is None

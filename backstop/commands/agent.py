@@ -1,0 +1,77 @@
+"""`backstop agent`."""
+
+from __future__ import annotations
+
+import fcntl
+import json
+import signal
+import threading
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from backstop.lab_options import AllowCommands, Bfd, NoStateSync, PortOption
+from backstop.output import JsonFlag, say
+from topologies.errors import InputError
+from vnf_agent.sockets import OPENFLOW_PORT, lab_socket
+
+_FOLDER = Path("/run/backstop")
+_PROGRAMS = ("ovs-vsctl", "ip", "tc", "nft", "ethtool")
+
+
+def agent(
+    port: PortOption = OPENFLOW_PORT,
+    bfd: Bfd = None,
+    allow_commands: AllowCommands = False,
+    no_state_sync: NoStateSync = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Run functions beside the Open vSwitch bridges that point at the controller, until Ctrl-C. Needs root.
+
+    Example: sudo backstop agent
+    """
+    ending = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # nothing may interrupt putting things back
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under `nohup`
+            signal.signal(number, lambda *_: ending.set())
+
+    from mininet_scenarios.prerequisites import check_programs
+    from mininet_scenarios.probes.service import Measurements
+    from vnf_agent.agent import Agent
+    from vnf_agent.journal import Journal
+    from vnf_agent.processes import raise_file_limit
+    from vnf_agent.service import serving
+    from vnf_agent.stock import StockFabric
+
+    def report(text: str) -> None:
+        with suppress(OSError, SystemExit):  # the terminal may have gone
+            print(json.dumps({"message": text}), flush=True) if as_json else say(text)
+
+    check_programs("the agent", _PROGRAMS)
+    raise_file_limit()
+    _FOLDER.mkdir(mode=0o755, exist_ok=True)
+    with (_FOLDER / f"agent-{port}.lock").open("w") as lock, ExitStack() as stack:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"another agent serves port {port}: stop it, or give this one another --port"
+            ) from None
+        fabric = StockFabric(port, Journal(_FOLDER / f"agent-{port}.json"), report)
+        served = Agent(fabric, bfd_ms=bfd, state_sync=not no_state_sync, allow_commands=allow_commands)
+        fabric.connected = served.names.knows
+        measurements = Measurements(served)
+        for close in (fabric.close, served.instances.close, served.repair, measurements.close):
+            stack.callback(close)
+        start_answering = stack.enter_context(
+            serving(lab_socket(port), served.operations(measurements.operations()))
+        )
+        served.refresh()
+        served.instances.adopt()
+        adopted = served.instances.running.values()
+        fabric.remove_stray_ports([name for instance in adopted for name in instance.outside])
+        if adopted:
+            report(f"adopted {len(adopted)} instances that the last agent left")
+        stack.enter_context(served.following())
+        start_answering()
+        ending.wait()
+    report("everything is put back")

@@ -1,0 +1,186 @@
+"""The agent beside Debian's own `mn`, with no controller. The test asks for instances and writes rules."""
+
+import json
+from dataclasses import asdict
+
+import pytest
+
+from placement.model.addressing import Seat
+from placement.model.scenario import FirewallRule, Function, Match, Signature
+from tests.stock import pings, stock
+from topologies.errors import InputError
+from vnf_agent.ovs import live_ports
+from vnf_agent.requests import InstanceRequest, SeatRequest
+
+pytestmark = pytest.mark.lab
+
+SEAT = Seat(77)
+FIREWALL = Function("fw", "firewall")
+IDS = Function("ids", "ids", signatures=(Signature("worm", "EVIL", "drop"),))
+STATE = """
+ovs-vsctl --columns=name,bfd,ofport --format=csv list Interface | sort
+ovs-vsctl --columns=target --format=csv list Controller | sort
+ip -brief link | sed 's/@[^ ]*//' | sort; tc qdisc | sort; ls /run/backstop/*.json; pgrep -c sleep
+"""
+
+
+def snapshot(machine):
+    """All that the agent may change."""
+    return machine.run("sh", "-c", STATE).stdout + machine.mn("h1 ethtool -k h1-eth0; tc qdisc")
+
+
+def ready(machine, switches):
+    def met():
+        status = machine.ask_agent("status")
+        return status["liveness"] and status["switches"] == switches and status
+
+    return machine.until(met, f"the agent to serve {switches}")
+
+
+def deploy(machine, *functions, dpid=2):
+    seats = (SeatRequest("web", 0, SEAT.number, True),)
+    requests = [InstanceRequest(one.name, one.name, f"s{dpid}", seats, one, dpid) for one in functions]
+    return machine.ask_agent("deploy", instances=list(map(asdict, requests)))
+
+
+def steer(machine, ports):
+    """h1 to h2 through an instance on s2. Port 1 is a host's, and port 2 leads to the other switch."""
+    first, second = ports
+    rules = {
+        "s1": ["in_port=1,actions=2", "in_port=2,actions=1"],
+        "s2": [
+            f"in_port=2,actions=mod_dl_src:{SEAT.label(True)},{first}",
+            f"in_port={second},actions=mod_dl_src:00:00:00:00:00:01,1",
+            f"in_port=1,actions=mod_dl_src:{SEAT.label(False)},{second}",
+            f"in_port={first},actions=mod_dl_src:00:00:00:00:00:02,2",
+        ],
+    }
+    for bridge, lines in rules.items():
+        for line in lines:
+            assert machine.run("ovs-ofctl", "add-flow", bridge, line).returncode == 0
+
+
+def live(machine, bridge, port):
+    return port in live_ports(machine.run("ovs-ofctl", "-OOpenFlow13", "dump-ports-desc", bridge).stdout)
+
+
+@pytest.fixture
+def machine(tmp_path):
+    with stock(tmp_path) as made:
+        made.agent.start("--bfd", 300)  # before there are any switches
+        made.mn.start("--topo", "linear,2", "--mac")
+        ready(made, [1, 2])
+        yield made
+
+
+def test_it_serves_only_our_bridges_and_puts_everything_back(tmp_path):
+    with stock(tmp_path) as machine:
+        machine.mn.start("--topo", "linear,3", "--mac")
+        machine.run("ovs-vsctl", "set-controller", "s3", "tcp:127.0.0.1:7777")
+        machine.run("ovs-vsctl", "set", "Interface", "s1-eth2", "bfd:min_rx=777")
+        before = snapshot(machine)
+        machine.agent.start()
+        status = ready(machine, [1, 2])
+        assert status["scenario"] is None
+        assert [
+            (host["name"], host["dpid"], host["port"], host["mac"], host["addresses"][0])
+            for host in status["hosts"]
+        ] == [(f"h{n}", n, 1, f"00:00:00:00:00:0{n}", f"10.0.0.{n}") for n in (1, 2)]
+        assert machine.run("ovs-vsctl", "get", "Interface", "s2-eth3", "bfd").stdout == "{}\n"
+        steer(machine, deploy(machine, FIREWALL)["ports"]["fw"])
+        assert pings(machine, "h1", "h2")
+        assert "refused" in machine.mn("h1 timeout 20 bash -c 'echo > /dev/tcp/10.0.0.2/9'")  # TCP gets there
+        assert "does not serve" in deploy(machine, IDS, dpid=3)["failed"]["ids"]
+        assert "another agent" in machine.backstop("agent").stderr
+        machine.ask_agent("fail", spec="link:s1,s2+loss:s1,s2,5%+hang:web,1+switch:s1+controller")
+        assert machine.agent.stop() == 0
+        machine.until(lambda: snapshot(machine) == before, "everything to be as it was", 10)
+
+
+def test_instances_outlive_a_killed_agent_and_the_next_adopts_them(machine):
+    ports = deploy(machine, FIREWALL, IDS)["ports"]
+    steer(machine, ports["fw"])
+    assert pings(machine, "h1", "h2")
+    before = machine.ask_agent("status")
+    deploy(machine, Function("dead"))
+    machine.ask_agent("fail", spec="instance:dead")
+    machine.agent.kill()
+    assert pings(machine, "h1", "h2")
+    machine.agent.start("--bfd", 300)
+    after = ready(machine, [1, 2])
+    assert after["instances"] == before["instances"] and after["lab"] != before["lab"]
+    assert machine.ask_agent("stats")["fw"]["connections"] > 0
+    assert machine.run("ovs-vsctl", "list-ports", "s2").stdout.count("bks") == 4
+
+    closed = Function("fw", "firewall", policy="drop")
+    stricter = Function("ids", "ids", signatures=(Signature("any", '!"#$', "drop"),))  # in every ping
+    assert deploy(machine, closed, stricter) == {"ports": ports, "failed": {}}
+    assert machine.ask_agent("status")["instances"]["fw"]["definition"]["policy"] == "drop"
+    assert not pings(machine, "h1", "h2", seconds=1)
+    steer(machine, ports["ids"])
+    machine.until(
+        lambda: not pings(machine, "h1", "h2", 1) and machine.ask_agent("stats")["ids"]["alerts"], "alerts"
+    )
+    assert deploy(machine, Function("ids", "monitor"))["failed"] == {}  # another kind, on the same ports
+    assert pings(machine, "h1", "h2")
+
+    machine.ask_agent("fail", spec="silent-link:s1,s2")
+    machine.agent.kill()
+    machine.agent.start("--bfd", 300)
+    assert pings(machine, "h1", "h2", seconds=40)
+    assert machine.agent.stop() == 0
+    assert "bks" not in machine.run("sh", "-c", "ip link; ovs-vsctl show").stdout
+    assert machine.run("ovs-vsctl", "get", "Interface", "s1-eth2", "bfd").stdout == "{}\n"
+    assert "tx-checksumming: on" in machine.mn("h1 ethtool -k h1-eth0")
+
+
+def test_bridges_links_and_hosts_come_and_go(machine):
+    deploy(machine, FIREWALL)
+    machine.mn("py net.addLink(net.addHost('late'), s2)")
+    machine.mn(
+        "py (s2.attach('s2-eth3'), net['late'].setIP('192.168.5.5/24'), h1.setMAC('02:00:00:00:00:99'))"
+    )
+
+    def hosts():
+        return {host["name"]: host for host in machine.ask_agent("status")["hosts"]}
+
+    machine.until(lambda: "192.168.5.5" in hosts().get("late", {}).get("addresses", ()), "the late host")
+    machine.until(lambda: hosts()["h1"]["mac"] == "02:00:00:00:00:99", "the new address")
+    assert hosts()["late"]["port"] == 3
+
+    machine.mn("switch s2 stop")
+    machine.until(lambda: not live(machine, "s1", 2), "BFD to miss the switch")
+    machine.until(lambda: not ready(machine, [1])["instances"], "its instance to go")
+    machine.mn("switch s2 start")
+    ready(machine, [1, 2])
+    steer(machine, deploy(machine, FIREWALL)["ports"]["fw"])
+    machine.until(lambda: live(machine, "s1", 2), "BFD to find the switch")
+
+    machine.mn.stop()
+    machine.mn.start("--topo", "tree,2,2")
+    machine.until(lambda: len(ready(machine, [1, 2, 3])["hosts"]) == 4, "the new hosts")
+    assert deploy(machine, FIREWALL)["failed"] == {}
+    assert "Traceback" not in machine.agent.log()
+
+
+def test_it_checks_what_it_is_sent(machine):
+    sly = FirewallRule("drop", Match(src='10.0.0.1 accept; include "/etc/hostname"', ip_version=4))
+    functions = [
+        Function("a", "command", command=("touch", "ran")),
+        Function("b", "firewall", rules=(sly,)),
+        Function("c", "shaper"),
+    ]
+    failed = deploy(machine, *functions)["failed"]
+    assert "--allow-commands" in failed["a"] and "not a prefix" in failed["b"] and "rate" in failed["c"]
+    assert not (machine.folder / "ran").exists()
+    with pytest.raises(InputError, match="no link 's1,s9'"):
+        machine.ask_agent("fail", spec="link:s1,s9")
+    machine.ask_agent(
+        "network", nodes={"west": 1, "east": 2}, links={"east,west": [[2, 2], [1, 2]]}, regions={}
+    )
+    machine.ask_agent("fail", spec="link:west,east+server:east")
+    status = machine.ask_agent("status")
+    assert (status["failed"], status["servers_down"]) == (["link:east,west", "server:east"], ["east"]), (
+        json.dumps(status)
+    )
+    assert machine.run("stat", "-c%a", "/run/backstop/lab-6653.sock").stdout == "600\n"

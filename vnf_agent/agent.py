@@ -1,0 +1,265 @@
+"""The agent as a whole."""
+
+from __future__ import annotations
+
+import threading
+import traceback
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from ipaddress import ip_address, ip_network
+from pathlib import Path
+from typing import Any
+
+from pydantic import TypeAdapter, validate_call
+
+from placement.model.scenario import Chain, Function, Scenario
+from topologies.errors import InputError
+from vnf_agent.fabric import Fabric, Host, Port, await_live, by_bridge
+from vnf_agent.faults import Faults
+from vnf_agent.instances import Instances, working_ports
+from vnf_agent.liveness import Liveness
+from vnf_agent.names import Names
+from vnf_agent.netns import CommandError
+from vnf_agent.requests import InstanceRequest
+from vnf_agent.service import Operations
+
+__all__ = ["Agent"]
+
+_LOOK_EVERY = 0.1  # seconds
+_FUNCTION, _SCENARIO = TypeAdapter(Function), TypeAdapter(Scenario)
+
+
+class Agent:
+    """Runs functions on a fabric, sets its BFD, and breaks it on request.
+
+    `bfd_ms` is the BFD interval: 0 is off, and None leaves it to `Liveness`. A lab has a `scenario`, which it
+    offers to a controller that has none, and says from which `scenario_file` that came.
+    """
+
+    def __init__(
+        self,
+        fabric: Fabric,
+        *,
+        bfd_ms: int | None = None,
+        state_sync: bool = True,
+        allow_commands: bool = False,
+        scenario: Scenario | None = None,
+        scenario_file: Path | None = None,
+    ) -> None:
+        self.fabric, self.scenario = fabric, scenario
+        self._scenario_file = scenario_file and str(scenario_file.absolute())
+        self._id = uuid.uuid4().hex
+        self._definitions: dict[str, tuple[Function, Any]] = {}  # by instance, each with its JSON
+        self.names = Names(fabric)
+        self.instances = Instances(fabric, state_sync, allow_commands)
+        self.liveness = Liveness(bfd_ms, fabric, self.instances)
+        # What `fail controller` does. Whoever owns the controller's process may put something harsher here.
+        self.set_controller: Callable[[bool], None] = fabric.set_controller
+        chains = scenario.chains.values() if scenario else ()
+        self._faults = Faults(self.names, self.instances, lambda up: self.set_controller(up), chains)
+
+    def operations(self, *more: Operations) -> Operations:
+        """What the socket serves. Each checks the types of its arguments."""
+        own: dict[str, Callable[..., Any]] = {
+            "status": self.status,
+            "scenario": self._offer,
+            "network": self.names.learn,
+            "deploy": self.deploy,
+            "stop": self.stop,
+            "watch": self.watch,
+            "fail": self.fail,
+            "repair": self.repair,
+            "stats": self.instances.stats,
+            "conditions": self.conditions,
+            "hit_by": self._elements_hit_by,
+            "wait_live": self.wait_live,
+        }
+        return {name: validate_call(call) for group in (own, *more) for name, call in group.items()}
+
+    @contextmanager
+    def following(self) -> Iterator[None]:
+        """Keep up with the fabric's changes while the block runs."""
+        ending = threading.Event()
+
+        def follow() -> None:
+            pause = _LOOK_EVERY
+            while not ending.wait(pause):
+                try:
+                    self.refresh()
+                    pause = _LOOK_EVERY
+                except (CommandError, OSError):  # something went while we were looking at it
+                    pause = 5 * _LOOK_EVERY
+                except Exception:
+                    traceback.print_exc()
+                    pause = 50 * _LOOK_EVERY
+
+        thread = threading.Thread(target=follow, name="fabric", daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            ending.set()
+            thread.join()
+
+    def refresh(self) -> None:
+        changed = self.fabric.refresh(self.liveness.initial)
+        self.instances.stop_orphans()
+        if changed:
+            self.liveness.watch()
+
+    def status(self) -> dict[str, Any]:
+        """It asks the machine nothing, since the controller polls it."""
+        down, running = self.instances.servers_down, self.instances.running
+        known = self._definitions
+        definitions = self._definitions = {
+            name: known[name]
+            if name in known and known[name][0] is instance.definition
+            else (instance.definition, _FUNCTION.dump_python(instance.definition, mode="json"))
+            for name, instance in running.items()
+        }
+        return {
+            "lab": self._id,
+            "liveness": bool(self.liveness.busy_ms) and self.fabric.bfd_ready,
+            "servers_down": sorted(
+                node for node, bridge in self.names.bridges().items() if bridge.datapath_id in down
+            ),
+            "instances": {
+                name: {
+                    "function": instance.function,
+                    "node": instance.node,
+                    "ports": list(instance.ports),
+                    "dpid": instance.bridge.datapath_id,
+                    "definition": definitions[name][1],
+                }
+                for name, instance in running.items()
+            },
+            "failed": list(self._faults.held),
+            "broken": self._faults.elements(),
+            "switches": sorted(self.fabric.bridges),
+            "hosts": [
+                {
+                    "name": host.name,
+                    "dpid": host.port.bridge.datapath_id,
+                    "port": host.port.number,
+                    "mac": host.mac,
+                    "addresses": list(host.addresses),
+                }
+                for host in self.fabric.hosts
+            ],
+            "notices": list(self.fabric.notices),
+            "scenario": self._scenario_file,
+        }
+
+    def functions(self) -> dict[str, Function]:
+        """The definitions that are running, and any others of a lab's scenario."""
+        running = {instance.function: instance.definition for instance in self.instances.running.values()}
+        return {**(self.scenario.functions if self.scenario else {}), **running}
+
+    def _offer(self) -> Any:
+        if self.scenario is None:
+            raise InputError("this agent serves your own switches, and has no scenario")
+        return _SCENARIO.dump_python(self.scenario, mode="json")
+
+    def conditions(self) -> dict[str, Any]:
+        """What a result was measured on."""
+        bridges = self.fabric.bridges.values()
+        return {
+            "switches": len(bridges),
+            "datapath": " and ".join(sorted({bridge.datapath for bridge in bridges})),
+            "bfd_ms": self.liveness.busy_ms,
+            "bfd_misses": self.liveness.misses,
+            "idle_bfd_ms": self.liveness.idle_ms,
+            "bandwidth": "as built",
+            "delay": "as built",
+        }
+
+    def deploy(self, instances: list[InstanceRequest]) -> dict[str, Any]:
+        running, bridges = self.instances.running, self.fabric.bridges
+        dpids = {
+            request.dpid
+            for request in instances
+            if request.name not in running or request.definition != running[request.name].definition
+        }
+        with self.liveness.patient([bridge for dpid, bridge in bridges.items() if dpid in dpids]):
+            return self.instances.deploy(instances)
+
+    def stop(self, names: list[str]) -> None:
+        running = self.instances.running
+        with self.liveness.patient({running[name].bridge for name in names if name in running}):
+            self.instances.stop(names)
+
+    def watch(self, links: list[str]) -> None:
+        """Name the links that need quick BFD, where there is not the CPU to run it on all."""
+        cables = self.names.cables()
+        self.liveness.watch([cables[name] for name in links if name in cables])
+
+    def ends(self, chain: Chain) -> tuple[Host, Host]:
+        """Two hosts that a chain joins."""
+        source = self._host_at(chain.source, chain.source_prefixes, chain.match.src, None)
+        return source, self._host_at(chain.target, chain.target_prefixes, chain.match.dst, source)
+
+    def reaches(self, chain: Chain) -> bool:
+        """Whether it knows a host at each end of the chain."""
+        try:
+            self.ends(chain)
+        except InputError:
+            return False
+        return True
+
+    def _host_at(self, node: str, prefixes: tuple[str, ...], matched: str | None, other: Host | None) -> Host:
+        """By preference one inside the end's prefixes, then one that the match names, then one at the node."""
+        bridge = self.names.bridges().get(node)
+        others = [host for host in self.fabric.hosts if host is not other]
+        hosts = [host for host in others if _within(host, prefixes)]
+        hosts = hosts or [host for host in others if host.port.bridge is bridge]
+        if not hosts:
+            raise InputError(
+                f"the agent cannot reach a host at {', '.join(prefixes) or node or 'one of its ends'}"
+            )
+        named = (matched,) if matched else ()
+        return max(hosts, key=lambda host: (_within(host, named), host.port.bridge is bridge))
+
+    def hit_by(self, spec: str) -> set[str]:
+        """The elements that `fail` would strike now."""
+        return self._faults.hit_by(spec)
+
+    def _elements_hit_by(self, spec: str) -> list[str]:
+        return sorted(self.hit_by(spec))
+
+    def fail(self, spec: str) -> float:
+        """Break what `spec` names, and return when that was, as `time.time()`."""
+        return self._faults.fail(spec)
+
+    def repair(self, spec: str | None = None) -> None:
+        """Undo a failure, or all. Ports stay out of use until BFD is up again: see `wait_live`."""
+        running = self.instances.running.values()
+        with self.liveness.patient({instance.bridge for instance in running if not instance.alive}):
+            self._faults.repair(spec)
+
+    def wait_live(self, seconds: float = 60) -> None:
+        """Wait until the switches would use every link and instance that is not broken."""
+        if late := await_live(self._working_ports, seconds):
+            names = ", ".join(sorted(port.interface for port in late))
+            raise CommandError(f"ports {names} did not come up; try a longer --bfd")
+
+    def false_alarms(self) -> list[str]:
+        """The interfaces that BFD takes for dead, though nothing has broken them."""
+        found: list[str] = []
+        for bridge, ports in by_bridge(self._working_ports()).items() if self.liveness.busy_ms else ():
+            names = {port.interface for port in ports}
+            found += sorted(names - bridge.bfd_intervals().keys()) if bridge.running else ()
+        return found
+
+    def _working_ports(self) -> list[Port]:
+        cut = self._faults.damaged("link", "silent-link", "loss")
+        ports = working_ports(self.instances.running.values())
+        for cable in self.fabric.cables:
+            if cable.has_carrier and cable not in cut and all(port.bridge.running for port in cable.ports):
+                ports += cable.ports
+        return ports
+
+
+def _within(host: Host, prefixes: tuple[str, ...]) -> bool:
+    networks = [ip_network(prefix) for prefix in prefixes]
+    return any(ip_address(address) in network for address in host.addresses for network in networks)

@@ -1,0 +1,256 @@
+"""What an agent serves: Open vSwitch bridges, the cables between them, and the hosts on their other ports.
+
+There are two fabrics. `vnf_agent.stock` finds one in the machine's own Open vSwitch, and the lab builds one.
+"""
+
+from __future__ import annotations
+
+import socket
+import time
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
+from ipaddress import ip_address
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+from vnf_agent.drops import Drops, Filter
+from vnf_agent.journal import Journal
+from vnf_agent.netlink import Changes
+from vnf_agent.netns import CommandError, Namespace
+from vnf_agent.ovs import BfdTimers, bfd_intervals, live_ports, rpc
+from vnf_agent.processes import sharing_sockets
+
+__all__ = ["Bridge", "Cable", "Fabric", "Host", "Port", "await_live", "by_bridge"]
+
+_SO_RCVBUFFORCE, _QUEUE = 33, 1 << 20  # bytes
+_PATIENCE = 60  # seconds
+
+
+class Bridge:
+    """One OpenFlow switch. A subclass says where its daemons are, and how it fails."""
+
+    name: str
+    datapath_id: int
+    datapath: str  # kernel or userspace
+    namespace: Namespace  # where its ports' interfaces are
+    run_folder: Path  # where its daemons' sockets are
+    timers: BfdTimers  # of each new BFD session
+
+    @property
+    def running(self) -> bool:
+        """False while it is dead or frozen, and once it has gone."""
+        raise NotImplementedError
+
+    def daemon(self) -> tuple[int, Path] | None:
+        """The process id and the control socket of its ovs-vswitchd, if that is running."""
+        raise NotImplementedError
+
+    def port_numbers(self) -> dict[str, int]:
+        """Every port, by the name of its interface."""
+        raise NotImplementedError
+
+    def allot_ports(self) -> dict[str, int]:
+        """Two new interfaces' names and port numbers. An old rule must not lead to a new instance."""
+        raise NotImplementedError
+
+    def add_ports(self, ports: Mapping[str, int]) -> None:
+        """Attach an instance's interfaces, with BFD."""
+        raise NotImplementedError
+
+    def set_alive(self, alive: bool) -> None:
+        """A dead switch forwards nothing and loses its controller. Its carriers stay. It returns empty."""
+        raise NotImplementedError
+
+    def set_frozen(self, frozen: bool) -> None:
+        """A frozen switch is silent too, but closes no connection and keeps its rules."""
+        raise NotImplementedError
+
+    def vsctl(self, *arguments: object, wait: int = 0) -> str:
+        """Change the database. With `wait`, give the switch so many seconds to follow, and ignore errors."""
+        patience = (f"--timeout={wait}",) if wait else (f"--timeout={_PATIENCE}", "--no-wait")
+        database = f"--db=unix:{self.run_folder}/db.sock"
+        return self.namespace.run("ovs-vsctl", database, *patience, *arguments, check=not wait)
+
+    def ofctl(self, command: str, *arguments: object, **options: Any) -> str:
+        """`ovs-ofctl COMMAND BRIDGE ARGUMENTS`, such as `ofctl("add-flow", "in_port=1,actions=2")`."""
+        bridge = f"unix:{self.run_folder}/{self.name}.mgmt"
+        flags = ("-O", "OpenFlow13", "--timeout=20")
+        return self.namespace.run("ovs-ofctl", *flags, command, bridge, *arguments, **options)
+
+    def delete_rules(self) -> None:
+        """With the flows that the datapath has cached from them, which would outlast them by a moment."""
+        self.ofctl("del-flows")
+        if daemon := self.daemon():
+            with suppress(OSError):
+                rpc(daemon[1], "revalidator/purge", wanted=lambda: self.running)
+
+    def remove_ports(self, names: Iterable[str]) -> None:
+        words = [word for name in names for word in ("--", "--if-exists", "del-port", name)]
+        if daemon := self.daemon():
+            with sharing_sockets(daemon[0]):  # or it would stop forwarding for long enough to alarm BFD
+                self.vsctl(*words, wait=5)
+        else:
+            self.vsctl(*words)
+
+    def deepen_queues(self, size: int = _QUEUE) -> None:
+        """Give a userspace switch's ports room for a burst of TCP, which would otherwise crowd BFD out."""
+        if self.datapath == "userspace" and (daemon := self.daemon()):
+            ours = self.port_numbers()
+            with sharing_sockets(daemon[0]) as sockets, suppress(OSError), self.namespace.entered():
+                for port in sockets:
+                    if port.family == socket.AF_PACKET and port.getsockname()[0] in ours:
+                        port.setsockopt(
+                            socket.SOL_SOCKET, _SO_RCVBUFFORCE, size // 2
+                        )  # the kernel doubles it
+
+    def set_bfd(self, timers: Mapping[str, BfdTimers]) -> None:
+        """Ask each interface's peer to speak this often. Changing `min_tx` instead drops sessions."""
+        words = []
+        for name, wanted in timers.items():
+            words += ["--", "--if-exists", "set", "Interface", name, *wanted.settings()]
+        self.vsctl(*words)
+
+    def bfd_intervals(self) -> dict[str, int | None]:
+        """What each session that is up has asked of its peer, in ms; None while they are agreeing on it."""
+        daemon = self.daemon()
+        return bfd_intervals(daemon[1], lambda: self.running) if daemon else {}
+
+    def live_ports(self) -> set[int]:
+        """The ports that a fast-failover group would use: carrier up, and BFD too."""
+        return live_ports(self.ofctl("dump-ports-desc", check=False))
+
+
+class Port(NamedTuple):
+    """One port of a bridge."""
+
+    bridge: Bridge
+    interface: str
+    number: int
+
+
+class Cable:
+    """A link between two bridges."""
+
+    def __init__(self, ports: tuple[Port, Port], drops: Drops) -> None:
+        self.ports, self._drops = ports, drops
+        self.has_carrier = True  # False where the user has taken it down
+
+    def set_carrier(self, up: bool) -> None:
+        """Lowering one end of a veth pair takes the carrier from both at the same instant."""
+        for port in self.ports if up else self.ports[:1]:
+            port.bridge.namespace.set_link(port.interface, up=up)
+
+    def drop(self, reason: str, dropped: Filter | None) -> None:
+        """Lose these frames in both directions; or, with None, no longer."""
+        for port in self.ports:
+            self._drops.set(port.bridge.namespace, port.interface, reason, dropped)
+
+
+class Host:
+    """A host's interface, and the port that it is cabled to. A router has one of these for each leg."""
+
+    name: str
+    namespace: Namespace
+    interface: str
+    port: Port
+    mac: str = ""
+    addresses: tuple[str, ...] = ()
+    _changes: Changes | None = None
+
+    @property
+    def ipv4(self) -> str:
+        """Its first IPv4 address, or an empty string."""
+        return next((address for address in self.addresses if ":" not in address), "")
+
+    @property
+    def ipv6(self) -> str:
+        """Its first IPv6 address that is not link-local, or an empty string."""
+        routable = (address for address in self.addresses if not ip_address(address).is_link_local)
+        return next((address for address in routable if ":" in address), "")
+
+    def follow(self) -> None:
+        """Begin to notice changes of address."""
+        with self.namespace.entered():
+            self._changes = Changes()
+
+    def unfollow(self) -> None:
+        changes, self._changes = self._changes, None
+        if changes:
+            changes.close()
+
+    def refresh(self) -> None:
+        if self._changes and self._changes.happened():
+            with suppress(OSError, CommandError, KeyError):  # it is going
+                self.read(self.namespace.interfaces())
+
+    def read(self, interfaces: Mapping[str, Mapping[str, Any]]) -> None:
+        """Take the addresses of the interface, and of any VLAN interface or bridge on top of it."""
+        own = interfaces[self.interface]
+        above = [
+            other
+            for name, other in interfaces.items()
+            if name == own.get("master")
+            or (other.get("link") == self.interface and other.get("linkinfo", {}).get("info_kind") != "veth")
+        ]
+        found = [address["local"] for holder in (own, *above) for address in holder["addr_info"] if address]
+        self.mac, self.addresses = own["address"], tuple(found)
+
+
+class Fabric:
+    """The bridges, cables and hosts. Each collection is replaced whole, so any thread may read it."""
+
+    shares_daemon = False  # whether one ovs-vswitchd runs all the bridges
+
+    def __init__(self, journal: Journal) -> None:
+        self.journal, self.drops = journal, Drops(journal)
+        self.bridges: dict[int, Bridge] = {}  # by datapath id
+        self.cables: list[Cable] = []
+        self.hosts: list[Host] = []
+        self.notices: list[str] = []  # for users
+        self.bfd_ready = True  # whether the cables' BFD sessions have come up
+
+    def refresh(self, timers: BfdTimers) -> bool:
+        """Look again, and give any new cable BFD. Returns whether bridges or cables came or went."""
+        for host in self.hosts:
+            host.refresh()
+        return False
+
+    def set_controller(self, connected: bool) -> None:
+        """Cut or restore the bridges' connections to the controller."""
+        raise NotImplementedError
+
+
+class _OnBridge(Protocol):
+    @property
+    def bridge(self) -> Bridge: ...
+
+
+T = TypeVar("T", bound=_OnBridge)
+
+
+def by_bridge(items: Iterable[T]) -> dict[Bridge, list[T]]:
+    groups = defaultdict(list)
+    for item in items:
+        groups[item.bridge].append(item)
+    return groups
+
+
+def await_live(wanted: Callable[[], Collection[Port]], seconds: float) -> list[Port]:
+    """Wait for the ports that are still `wanted` to be live. Returns those that are not, in time."""
+    deadline = time.monotonic() + seconds
+    late = by_bridge(wanted())
+    while True:
+        still = by_bridge(wanted())
+        overdue = time.monotonic() > deadline
+        for bridge in list(late):
+            ports = still[bridge] if bridge.running else []
+            live = bridge.live_ports() if ports else set()
+            late[bridge] = [port for port in ports if port.number not in live]
+            if not late[bridge]:
+                del late[bridge]
+            elif not overdue:
+                break  # asking the rest again and again would only take their time
+        if not late or overdue:
+            return [port for ports in late.values() for port in ports]
+        time.sleep(0.05)

@@ -1,0 +1,430 @@
+"""Instances of functions: each a network namespace, cabled to two ports of a bridge."""
+
+from __future__ import annotations
+
+import secrets
+import threading
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from pydantic import TypeAdapter
+
+from placement.model.scenario import Function
+from vnf_agent import drops
+from vnf_agent.fabric import Bridge, Fabric, Port, await_live, by_bridge
+from vnf_agent.functions import Origin, RunningFunction, StateSync
+from vnf_agent.netns import NO_IPV6, CommandError, Namespace, veth
+from vnf_agent.requests import InstanceRequest, SeatRequest, flaw_in
+
+__all__ = ["Instance", "Instances", "working_ports"]
+
+_INSIDE = ("first", "second")
+_PATIENCE = 15  # seconds for BFD to come up through a new instance
+_SECTION = "instances"  # of the journal
+_REQUEST = TypeAdapter(InstanceRequest)
+
+
+@dataclass(eq=False)
+class Instance:
+    """One running copy of a function."""
+
+    name: str
+    function: str
+    node: str
+    seats: tuple[SeatRequest, ...]
+    definition: Function
+    bridge: Bridge
+    outside: dict[str, int]  # the bridge's two interfaces to it, and their ports
+    namespace: Namespace = field(init=False)
+    program: RunningFunction = field(init=False)
+    faults: set[str] = field(default_factory=set)  # of: instance, server, hang
+    inside = _INSIDE  # its own interfaces
+
+    @property
+    def plugs(self) -> tuple[Port, Port]:
+        first, second = (Port(self.bridge, name, number) for name, number in self.outside.items())
+        return first, second
+
+    @property
+    def ports(self) -> tuple[int, ...]:
+        """Where forward traffic goes in, and where it comes out."""
+        return tuple(self.outside.values())
+
+    @property
+    def alive(self) -> bool:
+        return self.faults <= {"hang"}
+
+    @property
+    def working(self) -> bool:
+        return not self.faults
+
+    def plug(self, up: bool) -> None:
+        for name in self.outside:
+            self.bridge.namespace.set_link(name, up=up)
+
+    def request(self) -> InstanceRequest:
+        """What it really runs."""
+        dpid = self.bridge.datapath_id
+        return InstanceRequest(self.name, self.function, self.node, self.seats, self.definition, dpid)
+
+
+class Instances:
+    """Starts, changes, breaks and stops the instances on a fabric."""
+
+    def __init__(self, fabric: Fabric, state_sync: bool, allow_commands: bool) -> None:
+        self._fabric, self._wants_sync, self._allow_commands = fabric, state_sync, allow_commands
+        self._sync: StateSync | None = None
+        self._states: dict[tuple[str, int], int] = {}  # by kind and seat; seats that share connections agree
+        self._closed = False
+        # A failure never waits for a deployment: it takes only the second lock, which is held briefly.
+        self._building, self._changing = threading.RLock(), threading.RLock()
+        self._watchers: list[Callable[[Instance], None]] = []
+        # These three are replaced whole, so that they can be read without a lock.
+        self.running: dict[str, Instance] = {}
+        self.servers_down: frozenset[int] = frozenset()
+        self.unstartable: dict[str, str] = {}  # in the last deployment, with the reasons
+
+    @contextmanager
+    def watched_by(self, watcher: Callable[[Instance], None]) -> Iterator[None]:
+        """Show a watcher each live instance, and each that starts meanwhile before it gets a packet."""
+        with self._changing:
+            for instance in self.running.values():
+                if instance.alive:
+                    watcher(instance)
+            self._watchers.append(watcher)
+        try:
+            yield
+        finally:
+            with self._changing:
+                self._watchers.remove(watcher)
+
+    def deploy(self, requests: Sequence[InstanceRequest]) -> dict[str, Any]:
+        """Start or change instances, and answer once the switches would use them."""
+        with self._building:
+            self._start_sync()
+            failed = {request.name: reason for request in requests if (reason := self._objection(request))}
+            wanted = {request.name: request for request in requests if request.name not in failed}
+            self._trace_states(wanted.values())
+            restarted = []
+            for name, instance in self.running.items():
+                try:
+                    restarted += [instance] if self._change(instance, wanted.get(name)) else []
+                except (CommandError, OSError) as error:
+                    failed[name] = str(error)
+            fresh = [self._allot(request) for name, request in wanted.items() if name not in self.running]
+            with ThreadPoolExecutor(4) as pool:
+                reasons = zip(fresh, list(pool.map(self._start, fresh)), strict=True)
+                failed |= {instance.name: reason for instance, reason in reasons if reason}
+                fresh = [instance for instance in fresh if instance.name not in failed]
+                self._copy_state()
+                self._admit(fresh)
+                self._record(self.running.values())
+                list(pool.map(_attach, by_bridge(fresh).values()))
+        failed |= self._await_live([*fresh, *restarted])
+        for bridge in by_bridge(fresh):
+            bridge.deepen_queues()
+        self.unstartable = {name: reason for name, reason in failed.items() if name in wanted}
+        known = self.running
+        return {
+            "ports": {name: list(known[name].ports) for name in wanted if name in known},
+            "failed": failed,
+        }
+
+    def _start_sync(self) -> None:
+        if self._wants_sync and not self._sync and not self._closed:
+            self._sync = StateSync()
+
+    def _objection(self, request: InstanceRequest) -> str | None:
+        definition = request.definition
+        if self._closed:
+            return "the agent is closing"
+        if definition is None or request.dpid is None:
+            return "the request lacks its definition or its dpid"
+        if flaw := flaw_in(definition):
+            return f"function {request.function}: {flaw}"
+        if definition.kind == "command" and not self._allow_commands:
+            return f"function {request.function} runs a program as root, which needs --allow-commands"
+        if known := self.running.get(request.name):
+            same = (known.function, known.bridge.datapath_id) == (request.function, request.dpid)
+            return None if same else f"it is running already, as {known.function} at {known.node}"
+        if not (bridge := self._fabric.bridges.get(request.dpid)):
+            return f"the agent does not serve switch {request.node}"
+        if request.dpid in self.servers_down:
+            return f"server {request.node} is down"
+        return None if bridge.running else f"switch {request.node} is down"
+
+    def _trace_states(self, requests: Collection[InstanceRequest]) -> None:
+        """Give each new seat the connection state of the seat that it inherits, or else a new state."""
+        running = [instance.request() for instance in self.running.values()]
+        seats = [
+            (request.definition.kind, seat)
+            for request in (*running, *requests)
+            for seat in request.seats
+            if request.definition
+        ]
+        states: dict[tuple[str, int], int] = {
+            (kind, seat.number): self._states.get((kind, seat.number)) or secrets.randbits(62)
+            for kind, seat in seats
+        }
+        for kind, seat in seats:
+            if seat.inherits is not None and (older := states.get((kind, seat.inherits))):
+                newer = states[kind, seat.number]
+                states = {key: older if state == newer else state for key, state in states.items()}
+        self._states = states
+
+    def _origins(self, kind: str, seats: Iterable[SeatRequest]) -> dict[int, Origin]:
+        return {
+            seat.number: Origin(
+                self._states[kind, seat.number], seat.number if seat.address_of is None else seat.address_of
+            )
+            for seat in seats
+        }
+
+    def _change(self, instance: Instance, request: InstanceRequest | None) -> bool:
+        """Bring a running instance up to date. Returns whether it had to be started again."""
+        request = request or instance.request()
+        assert request.definition
+        if instance.alive and not instance.program.redefine(request.definition):
+            before = instance.definition, instance.seats
+            instance.definition, instance.seats = request.definition, request.seats
+            try:
+                self._restart(instance)
+            except (CommandError, OSError):
+                instance.definition, instance.seats = before
+                self._restart(instance)
+                raise
+            return True
+        instance.node, instance.definition, instance.seats = request.node, request.definition, request.seats
+        instance.program.set_seats(self._origins(instance.definition.kind, instance.seats))
+        return False
+
+    def _allot(self, request: InstanceRequest) -> Instance:
+        assert request.definition and request.dpid is not None
+        bridge = self._fabric.bridges[request.dpid]
+        return _instance(request, bridge, bridge.allot_ports())
+
+    def _new_namespace(self) -> Namespace:
+        namespace = Namespace(durable=self._fabric.journal.durable)
+        if self._fabric.journal.durable:  # so that even a half-built instance is found
+            self._fabric.journal.update(_SECTION, {str(namespace.pid): {"inode": namespace.inode}})
+        namespace.sysctl(NO_IPV6)
+        return namespace
+
+    def _discard(self, namespace: Namespace) -> None:
+        with suppress(OSError):
+            namespace.delete_interfaces()
+        namespace.close()
+        self._fabric.journal.update(_SECTION, {str(namespace.pid): None})
+
+    def _start(self, instance: Instance) -> str | None:
+        """Returns why it could not be started, if it could not."""
+        namespace, outside = self._new_namespace(), instance.bridge.namespace
+        try:
+            pairs = zip(_INSIDE, instance.outside, strict=True)
+            namespace.ip(*(veth(namespace, inner, outside, outer) for inner, outer in pairs))
+            for name in instance.outside:
+                outside.stop_checksum_offload(name)  # so that the function gets whole frames
+                with suppress(FileNotFoundError):
+                    outside.sysctl({f"net/ipv6/conf/{name}/disable_ipv6": 1})
+            self._boot(instance, namespace)
+        except (CommandError, OSError) as error:
+            self._discard(namespace)
+            return str(error)
+        return None
+
+    def _boot(self, instance: Instance, namespace: Namespace, memento: dict[str, Any] | None = None) -> None:
+        instance.namespace = namespace
+        for name in _INSIDE:
+            namespace.set_link(name, up=True)
+        seats = self._origins(instance.definition.kind, instance.seats)
+        instance.program = RunningFunction(
+            instance.definition, namespace, _INSIDE, seats, self._sync, memento
+        )
+
+    def _restart(self, instance: Instance) -> None:
+        """Start again in a new namespace, on the same cables. Its only state is what other copies pass on."""
+        instance.plug(False)
+        instance.program.close()
+        old, namespace = instance.namespace, self._new_namespace()
+        old.ip(*(f"link set dev {name} netns {namespace.path}" for name in _INSIDE))
+        self._discard(old)
+        self._boot(instance, namespace)
+        self._copy_state()
+        self._admit([instance])
+        self._record([instance])
+
+    def _copy_state(self) -> None:
+        if self._sync:
+            self._sync.copy_now()
+
+    def _admit(self, instances: Sequence[Instance]) -> None:
+        for instance in instances:
+            with self._changing:
+                self.running = self.running | {instance.name: instance}
+                for watcher in self._watchers:
+                    watcher(instance)
+                if instance.bridge.datapath_id in self.servers_down:  # it died meanwhile
+                    self._break([instance], "server")
+                instance.plug(True)
+
+    def _await_live(self, instances: Sequence[Instance]) -> dict[str, str]:
+        late = await_live(lambda: [] if self._closed else working_ports(instances), _PATIENCE)
+        stuck = (instance for instance in instances if any(port in late for port in instance.plugs))
+        return {instance.name: "it does not pass BFD between its ports" for instance in stuck}
+
+    def _record(self, instances: Iterable[Instance]) -> None:
+        """Write down all that the next agent needs to take these over. It removes one that is dead."""
+        if self._fabric.journal.durable:
+            entries = {
+                str(instance.namespace.pid): {
+                    "inode": instance.namespace.inode,
+                    "request": asdict(instance.request()),
+                    "outside": instance.outside,
+                    "memento": instance.program.memento(),
+                }
+                for instance in instances
+            }
+            self._fabric.journal.update(_SECTION, entries)
+
+    def adopt(self) -> None:
+        """Take over the instances that a killed agent left working, and remove the others."""
+        with self._building:
+            self._start_sync()
+            for pid, entry in self._fabric.journal.entries(_SECTION).items():
+                try:
+                    namespace = Namespace.adopt(int(pid), entry["inode"])
+                except OSError:
+                    self._fabric.journal.update(_SECTION, {pid: None})
+                    continue
+                try:
+                    self._adopt(namespace, entry)
+                except (CommandError, OSError, LookupError, ValueError):
+                    self._discard(namespace)
+            self._copy_state()
+
+    def _adopt(self, namespace: Namespace, entry: dict[str, Any]) -> None:
+        request = _REQUEST.validate_python(entry["request"])
+        if reason := self._objection(request):
+            raise CommandError(reason)
+        instance = _instance(request, self._fabric.bridges[request.dpid or 0], entry["outside"])
+        attached = instance.outside.items() <= instance.bridge.port_numbers().items()
+        if not attached or any("UP" not in namespace.interfaces()[name]["flags"] for name in _INSIDE):
+            raise CommandError("it is not plugged in")
+        for number, state, _, _ in entry["memento"]["seats"]:
+            self._states[instance.definition.kind, number] = state
+        self._boot(instance, namespace, entry["memento"])
+        self._admit([instance])
+
+    def stop(self, names: Collection[str]) -> None:
+        with self._building:
+            with self._changing:
+                going = [instance for name, instance in self.running.items() if name in names]
+                self.running = {name: kept for name, kept in self.running.items() if name not in names}
+            for bridge, group in by_bridge(going).items():
+                with suppress(CommandError):  # Open vSwitch has been stopped
+                    bridge.remove_ports(name for instance in group for name in instance.outside)
+            for instance in going:
+                instance.program.close()
+                self._discard(instance.namespace)
+
+    def stop_orphans(self) -> None:
+        """Stop the instances whose bridge has gone."""
+        served = set(self._fabric.bridges.values())
+        if orphans := [name for name, instance in self.running.items() if instance.bridge not in served]:
+            self.stop(orphans)
+
+    def close(self) -> None:
+        self._closed = True
+        with self._building:
+            if self._fabric.journal.durable:  # the bridges will outlive us
+                self.stop(list(self.running))
+            with self._changing:
+                going, self.running = self.running, {}
+            for instance in going.values():
+                instance.program.close()
+                instance.namespace.close()
+            if self._sync:
+                self._sync.close()
+
+    def active(self, chain: str, stage: int) -> str | None:
+        """The instance that the controller last said carries a chain's stage, else a working standby."""
+        holders = [
+            (not instance.working, not seat.active, name)
+            for name, instance in self.running.items()
+            for seat in instance.seats
+            if (seat.chain, seat.stage) == (chain, stage)
+        ]
+        return min(holders)[2] if holders else None
+
+    def stats(self) -> dict[str, Any]:
+        """Each instance's own counters."""
+        with self._building:
+            return {
+                name: instance.program.stats({seat.number: seat.chain for seat in instance.seats})
+                for name, instance in self.running.items()
+            }
+
+    def set_server(self, dpid: int, up: bool) -> None:
+        with self._changing:
+            self.servers_down = self.servers_down - {dpid} if up else self.servers_down | {dpid}
+            there = [instance for instance in self.running.values() if instance.bridge.datapath_id == dpid]
+        there.sort(key=lambda instance: not any(seat.active for seat in instance.seats))
+        if up:
+            for instance in there:
+                self._mend(instance, "server")
+        else:
+            self._break(there, "server")
+
+    def set_alive(self, name: str, up: bool) -> None:
+        if instance := self.running.get(name):
+            if up:
+                self._mend(instance, "instance")
+            else:
+                self._break([instance], "instance")
+
+    def set_passing(self, name: str, up: bool) -> None:
+        with self._changing:
+            if instance := self.running.get(name):
+                (instance.faults.discard if up else instance.faults.add)("hang")
+                for interface in instance.outside:
+                    dropped = None if up else drops.EVERYTHING
+                    self._fabric.drops.set(instance.bridge.namespace, interface, "hang", dropped)
+
+    def _break(self, instances: Sequence[Instance], cause: str) -> None:
+        """The carriers go as nearly together as they can, as when a server loses power."""
+        with self._changing:
+            dying = [instance for instance in instances if instance.alive and instance.name in self.running]
+            for instance in dying:
+                instance.program.close()
+            for instance in dying:
+                for name in _INSIDE:
+                    instance.namespace.set_link(name, up=False)
+            for instance in instances:
+                instance.faults.add(cause)
+
+    def _mend(self, instance: Instance, cause: str) -> None:
+        with self._building:
+            if instance.name in self.running and instance.faults - {"hang"} == {cause}:
+                self._restart(instance)
+            instance.faults.discard(cause)
+
+
+def working_ports(instances: Iterable[Instance]) -> list[Port]:
+    return [port for instance in instances if instance.working for port in instance.plugs]
+
+
+def _instance(request: InstanceRequest, bridge: Bridge, outside: dict[str, int]) -> Instance:
+    assert request.definition
+    return Instance(
+        request.name, request.function, request.node, request.seats, request.definition, bridge, outside
+    )
+
+
+def _attach(group: Sequence[Instance]) -> None:
+    with suppress(CommandError):  # the bridge has just gone, and these will be stopped as orphans
+        group[0].bridge.add_ports(
+            {name: port for instance in group for name, port in instance.outside.items()}
+        )

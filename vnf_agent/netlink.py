@@ -1,0 +1,60 @@
+"""The few routing-netlink requests that are too urgent, or too many, for a process of `ip` or `tc` each."""
+
+from __future__ import annotations
+
+import errno
+import os
+import socket
+import struct
+
+__all__ = ["CREATE", "EXCLUSIVE", "Changes", "attribute", "namespace_id", "request"]
+
+CREATE, EXCLUSIVE = 0x400, 0x200
+_REQUEST, _ACK, _ERROR = 1, 4, 2
+_GET_NSID, _NSID_FD = 90, 3
+_LINKS, _IPV4_ADDRESSES, _IPV6_ADDRESSES = 0x1, 0x10, 0x100  # multicast groups
+_HEADER = struct.Struct("IHHII")
+
+
+def attribute(kind: int, value: bytes) -> bytes:
+    return struct.pack("HH", 4 + len(value), kind) + value + bytes(-len(value) % 4)
+
+
+def request(kind: int, body: bytes, flags: int = 0) -> bytes:
+    """Send one request in this thread's network namespace, and return the body of the answer."""
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW) as kernel:
+        kernel.send(_HEADER.pack(_HEADER.size + len(body), kind, _REQUEST | _ACK | flags, 0, 0) + body)
+        answer = kernel.recv(8192)
+    if _HEADER.unpack_from(answer)[1] == _ERROR and (code := -struct.unpack_from("i", answer, 16)[0]):
+        raise OSError(code, os.strerror(code))
+    return answer[_HEADER.size :]
+
+
+def namespace_id(descriptor: int) -> int:
+    """The number that `ip link` shows as `link-netnsid` for an open namespace; -1 if it has none."""
+    answer = request(_GET_NSID, bytes(4) + attribute(_NSID_FD, struct.pack("I", descriptor)))
+    return int(struct.unpack_from("i", answer, 8)[0])
+
+
+class Changes:
+    """Tells whether links or addresses have changed in the namespace in which it was made."""
+
+    def __init__(self) -> None:
+        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK)
+        self._socket.bind((0, _LINKS | _IPV4_ADDRESSES | _IPV6_ADDRESSES))
+
+    def happened(self) -> bool:
+        """Since the last call."""
+        changed = False
+        while True:
+            try:
+                self._socket.recv(1)
+            except BlockingIOError:
+                return changed
+            except OSError as error:
+                if error.errno != errno.ENOBUFS:  # more changes than the socket holds
+                    raise
+            changed = True
+
+    def close(self) -> None:
+        self._socket.close()

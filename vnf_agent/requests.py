@@ -1,0 +1,67 @@
+"""What the controller asks for. The agent is root, so it checks every value that reaches a command."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from ipaddress import ip_network
+from typing import Annotated
+
+from pydantic import Field
+
+from placement.model.scenario import Function, Match
+
+__all__ = ["InstanceRequest", "SeatRequest", "flaw_in"]
+
+SeatNumber = Annotated[int, Field(ge=0, lt=1 << 40)]
+
+
+@dataclass(frozen=True)
+class SeatRequest:
+    """One stage of one chain that an instance is to serve."""
+
+    chain: str
+    stage: Annotated[int, Field(ge=0, lt=1 << 10)]
+    number: SeatNumber
+    active: bool = False
+    inherits: SeatNumber | None = None  # an older seat, whose connections this one takes over
+    address_of: SeatNumber | None = None  # the seat whose outside address a NAT uses, if not this one
+
+
+@dataclass(frozen=True)
+class InstanceRequest:
+    """An instance that should be running."""
+
+    name: str
+    function: str
+    node: str
+    seats: tuple[SeatRequest, ...] = ()
+    definition: Function | None = None
+    dpid: int | None = None
+
+
+def flaw_in(function: Function) -> str | None:
+    """Why a definition cannot be run, if it cannot."""
+    if function.kind == "shaper" and not 0 < (function.rate or 0) < math.inf:
+        return "a shaper needs a rate above 0"
+    if function.kind == "command" and not function.command:
+        return "its command is empty"
+    if any(not signature.content for signature in function.signatures):
+        return "a signature is empty"
+    for number, rule in enumerate(function.rules, 1):
+        if flaw := _flaw_in_match(rule.match):
+            return f"rule {number}: {flaw}"
+    return None
+
+
+def _flaw_in_match(match: Match) -> str | None:
+    for prefix in filter(None, (match.src, match.dst)):
+        try:
+            if "%" in prefix or ip_network(prefix).version != match.ip_version:
+                return f"{prefix!r} is not a prefix of its IP version"
+        except ValueError:
+            return f"{prefix!r} is not a prefix"
+    ports = (match.src_port, match.src_port_last, match.dst_port, match.dst_port_last)
+    if not all(0 <= (port or 0) <= 0xFFFF for port in ports):
+        return "a port is not from 0 to 65535"
+    return None if 0 <= (match.vlan or 0) <= 0xFFF else "its VLAN is not from 0 to 4095"

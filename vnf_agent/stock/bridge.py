@@ -1,0 +1,132 @@
+"""One of the user's bridges. It shares its daemon with the others, so its failures are imitated."""
+
+from __future__ import annotations
+
+import secrets
+import socket
+import struct
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from vnf_agent import drops
+from vnf_agent.fabric import Bridge, Fabric
+from vnf_agent.netns import CommandError, Namespace
+from vnf_agent.ovs import BfdTimers, hasten_bfd
+from vnf_agent.stock.database import BridgeRow, controller_address
+
+__all__ = ["FAULTS", "StockBridge"]
+
+FAULTS = "faults"  # a section of the journal
+
+
+class StockBridge(Bridge):
+    """It lasts as long as its row in the database: a bridge that is made again is another."""
+
+    def __init__(
+        self,
+        row: BridgeRow,
+        fabric: Fabric,
+        namespace: Namespace,
+        run_folder: Path,
+        timers: BfdTimers,
+        next_port: Callable[[], tuple[str, int]],
+    ) -> None:
+        self.row, self._fabric, self._next_port = row, fabric, next_port
+        self.name, self.datapath_id, self.datapath = row.name, row.datapath_id, row.datapath
+        self.namespace, self.run_folder, self.timers = namespace, run_folder, timers
+        self.gone = False
+        self._added: dict[str, int] = {}  # ports that `row` may not show yet
+        self._silenced: dict[str, list[str]] = {}  # interfaces, by reason
+        self._cut_off: set[str] = set()  # the reasons
+        self._channels: list[int] = []  # the TCP ports of its frozen connections
+
+    @property
+    def running(self) -> bool:
+        return not self.gone and not self._silenced
+
+    def daemon(self) -> tuple[int, Path] | None:
+        with suppress(OSError), socket.socket(socket.AF_UNIX) as peer:
+            peer.settimeout(1)
+            peer.connect(str(self.run_folder / f"{self.name}.mgmt"))
+            pid = struct.unpack("3i", peer.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[0]
+            return pid, self.run_folder / f"ovs-vswitchd.{pid}.ctl"
+        return None
+
+    def port_numbers(self) -> dict[str, int]:
+        return self._added | {name: row.number for name, row in self.row.interfaces.items()}
+
+    def allot_ports(self) -> dict[str, int]:
+        return dict([self._next_port(), self._next_port()])
+
+    def add_ports(self, ports: Mapping[str, int]) -> None:
+        self._added, words = dict(ports), []
+        for name, number in ports.items():
+            words += ["--", "add-port", self.name, name, "--", "set", "Interface", name]
+            words += [f"ofport_request={number}", *self.timers.enabling()]
+        self.vsctl(*words, wait=10)
+        hasten_bfd(self.vsctl, ports, self.timers)
+
+    def set_alive(self, alive: bool) -> None:
+        if alive:
+            for table in ("del-flows", "del-groups"):
+                self.ofctl(table, check=False)
+        self._silence("switch", not alive)
+        self.cut_off("switch", not alive)
+
+    def set_frozen(self, frozen: bool) -> None:
+        """The connection's packets are dropped first, so the controller never hears that it has closed."""
+        if frozen:
+            self._channels = [] if self._cut_off else self._find_channels()
+        for port in self._channels:
+            self._fabric.drops.set(
+                self.namespace, "lo", f"freeze {port}", drops.tcp_port(port) if frozen else None
+            )
+        self._silence("freeze", frozen)
+        self.cut_off("freeze", frozen)
+
+    def _silence(self, reason: str, silent: bool) -> None:
+        if silent:
+            self._silenced[reason] = list(self.port_numbers())
+        for interface in self._silenced.get(reason, ()):
+            self._fabric.drops.set(self.namespace, interface, reason, drops.EVERYTHING if silent else None)
+        if not silent:
+            self._silenced.pop(reason, None)
+
+    def cut_off(self, reason: str, cut: bool) -> None:
+        """Point it at a socket that does not exist. Deleting its controller would empty its tables."""
+        before, journal = bool(self._cut_off), self._fabric.journal
+        (self._cut_off.add if cut else self._cut_off.discard)(reason)
+        if self._cut_off and not before:
+            back: list[str] = []
+            away: list[str] = []
+            for uuid, target in self.row.targets.items():
+                if controller_address(target):
+                    change = ["--", "--if-exists", "set", "Controller", uuid]
+                    back += [*change, f'target="{target}"']
+                    away += [*change, f'target="unix:{self.run_folder}/{self.name}.cut-{uuid[:8]}"']
+            if away:
+                vsctl = ["ovs-vsctl", f"--db=unix:{self.run_folder}/db.sock", "--timeout=10"]
+                journal.note(FAULTS, self.row.uuid, self.namespace, [*vsctl, *back])
+                self.vsctl(*away, wait=10)
+        elif before and not self._cut_off:
+            journal.undo(FAULTS, self.row.uuid)
+
+    def _find_channels(self) -> list[int]:
+        """Open vSwitch does not say which connection is this bridge's. So we have it send a marked frame."""
+        mark = secrets.token_bytes(32)
+        frame = bytes.fromhex("0180c200000e02000000000088b5") + mark  # a local experimental type
+        with self.namespace.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_TCP) as tap:
+            tap.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
+            tap.settimeout(0.2)
+            self.ofctl("packet-out", f"in_port=local packet={frame.hex()} actions=controller")
+            found: list[int] = []
+            deadline = time.monotonic() + 2
+            while not found and time.monotonic() < deadline:
+                with suppress(TimeoutError):
+                    if mark in (packet := tap.recv(1 << 16)):
+                        found.append(int.from_bytes(packet[20:22], "big"))
+        if not found:
+            raise CommandError(f"{self.name} has no plain TCP connection over IPv4 to a controller here")
+        return found

@@ -1,0 +1,297 @@
+"""Finding the bridges that point at our controller, their cables and their hosts, as they come and go."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import time
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import suppress
+from itertools import cycle
+from pathlib import Path
+from typing import Any
+
+from vnf_agent import drops
+from vnf_agent.fabric import Cable, Fabric, Host, Port
+from vnf_agent.journal import Journal
+from vnf_agent.netlink import Changes, namespace_id
+from vnf_agent.netns import CommandError, Namespace, namespace_paths
+from vnf_agent.ovs import BfdTimers, hasten_bfd
+from vnf_agent.sockets import OPENFLOW_PORT
+from vnf_agent.stock.bridge import FAULTS, StockBridge
+from vnf_agent.stock.database import BridgeRow, InterfaceRow, controller_address, read_bridges, select
+
+__all__ = ["StockFabric"]
+
+# Open vSwitch numbers ports below these by itself, and Mininet counts up from 1.
+_INSTANCE_PORTS = range(32768, 65280)
+_OLD_OPENFLOW_PORT = 6633  # Ryu listens on it too, and many Mininet scripts use it
+_BRIDGES, _BFD, _OFFLOADS = "bridges", "bfd", "offloads"  # sections of the journal
+_BFD_PATIENCE = 5  # seconds after which a session that is still down counts as a broken link
+_NO_OFFLOAD = (
+    "turned checksum offload off in the hosts (ethtool -K INTERFACE tx off), since the userspace datapath "
+    "would lose their TCP and UDP; it comes back when the agent ends"
+)
+Interfaces = Mapping[str, Mapping[str, Any]]
+
+
+class _StockCable(Cable):
+    """A veth pair between two of the user's bridges."""
+
+    def __init__(self, ports: tuple[Port, Port], fabric: Fabric) -> None:
+        super().__init__(ports, fabric.drops)
+        self._journal = fabric.journal
+
+    def set_carrier(self, up: bool) -> None:
+        bridge, interface, _ = self.ports[0]
+        if not up:
+            self._journal.note(FAULTS, interface, bridge.namespace, ("ip", "link", "set", interface, "up"))
+        bridge.namespace.set_link(interface, up=up)
+        if up:
+            self._journal.update(FAULTS, {interface: None})
+            self.has_carrier = True
+
+
+class StockFabric(Fabric):
+    """`port` is the controller's OpenFlow port. `tell` is given a line for the user at each change."""
+
+    shares_daemon = True
+
+    def __init__(self, port: int, journal: Journal, tell: Callable[[str], None]) -> None:
+        super().__init__(journal)
+        self._port, self._tell = port, tell
+        # Whether our controller has the switch with this datapath id.
+        self.connected: Callable[[int], bool] = lambda dpid: False
+        self._folder = Path(os.environ.get("OVS_RUNDIR") or "/var/run/openvswitch")
+        # A path to an open file stays right while our threads enter other namespaces.
+        self._root = Namespace.visit(f"/proc/{os.getpid()}/fd/{os.open('/proc/self/ns/net', os.O_RDONLY)}")
+        self._changes = Changes()
+        self._served: dict[str, StockBridge] = {}  # by row
+        self._selected: Any = None
+        self._rows: list[BridgeRow] = []
+        self._numbers = cycle(_INSTANCE_PORTS)
+        self._with_bfd: set[str] = set()  # the rows of the interfaces that this agent has set
+        self._bfd_deadline = 0.0
+        self._stale, self._said, self.bfd_ready = True, "", False
+        self._undo_failures()
+
+    def _undo_failures(self) -> None:
+        for section in (drops.SECTION, FAULTS):
+            self.journal.undo(section)
+
+    def refresh(self, timers: BfdTimers) -> bool:
+        try:
+            selected = select(self._folder)
+        except OSError:
+            self._say(f"Open vSwitch does not answer at {self._folder}/db.sock; waiting for it")
+            return False
+        if selected != self._selected:
+            self._selected, self._rows, self._stale = selected, read_bridges(selected), True
+        rows = [row for row in self._rows if self._is_ours(row)]
+        self._stale |= self._changes.happened() or {row.uuid for row in rows} != self._served.keys()
+        self._stale |= not all(host.namespace.exists for host in self.hosts)
+        changed = self._stale and self._survey(rows, timers)
+        self._stale = False
+        super().refresh(timers)
+        self._await_bfd()
+        return changed
+
+    def _is_ours(self, row: BridgeRow) -> bool:
+        """A bridge stays ours while it has no controller, or cutting it off would remove its functions."""
+        dialled = set(filter(None, map(controller_address, row.targets.values())))
+        served = row.uuid in self.journal.entries(_BRIDGES)  # by us, or by an agent that was killed
+        if self._port == OPENFLOW_PORT and (True, _OLD_OPENFLOW_PORT) in dialled:
+            return served or self.connected(row.datapath_id) or (True, self._port) in dialled
+        return (True, self._port) in dialled or (served and not dialled)
+
+    def _survey(self, rows: list[BridgeRow], timers: BfdTimers) -> bool:
+        before = list(self._served.values()), self.cables
+        served = {}
+        for row in rows:
+            known = self._served.get(row.uuid)
+            if not known or known.datapath_id != row.datapath_id:
+                known = StockBridge(row, self, self._root, self._folder, timers, self._next_port)
+            known.row, served[row.uuid] = row, known
+        for bridge in self._served.values():
+            bridge.gone = bridge not in served.values()
+        self._served = served
+        self.journal.update(
+            _BRIDGES, dict.fromkeys(self.journal.entries(_BRIDGES)) | dict.fromkeys(served, True)
+        )
+        interfaces = self._root.interfaces()
+        ports = {
+            name: Port(bridge, name, row.number)
+            for bridge in sorted(served.values(), key=lambda bridge: bridge.datapath_id)
+            for name, row in sorted(bridge.row.interfaces.items(), key=lambda item: item[1].number)
+            if row.number > 0 and not self._is_instance_port(name) and _is_veth(interfaces.get(name))
+        }
+        self._find_hosts(ports, interfaces)
+        self.cables = list(self._find_cables(ports, interfaces))
+        self.bridges = {bridge.datapath_id: bridge for bridge in served.values()}
+        self._set_bfd(timers, interfaces)
+        changed = set(before[0]) != set(served.values()) or before[1] != self.cables
+        for bridge in served.values() if changed else ():
+            bridge.deepen_queues()
+        names = {host.name for host in self.hosts}
+        self._say(
+            f"serving switches: {len(served)}; links: {len(self.cables)}; hosts: {len(names)}"
+            if served
+            else f"waiting for switches whose controller is on port {self._port} of this machine"
+        )
+        return changed
+
+    def _say(self, text: str) -> None:
+        if text != self._said:
+            self._said = text
+            self._tell(text)
+
+    def _is_instance_port(self, interface: str) -> bool:
+        return interface.startswith(f"bks{self._port}-")
+
+    def _next_port(self) -> tuple[str, int]:
+        taken = {row.number for bridge in self._rows for row in bridge.interfaces.values()}
+        number = next(number for number in self._numbers if number not in taken)
+        return f"bks{self._port}-{number}", number
+
+    def _find_cables(self, ports: Mapping[str, Port], interfaces: Interfaces) -> Iterator[Cable]:
+        known, seen = {cable.ports: cable for cable in self.cables}, set()
+        for name, port in ports.items():
+            seen.add(name)
+            if (peer := interfaces[name].get("link", "")) in ports and peer not in seen:
+                cable = known.get((port, ports[peer])) or _StockCable((port, ports[peer]), self)
+                cable.has_carrier = "LOWER_UP" in interfaces[name]["flags"]
+                yield cable
+
+    def _find_hosts(self, ports: Mapping[str, Port], interfaces: Interfaces) -> None:
+        known = {host.port: host for host in self.hosts if host.namespace.exists}
+        on_bridges = {name for row in self._rows for name in row.interfaces}
+        edges = [port for name, port in ports.items() if interfaces[name].get("link") not in on_bridges]
+        paths = self._paths_by_id() if any(port not in known for port in edges) else {}
+        hosts = []
+        for port in edges:
+            with suppress(OSError, CommandError, LookupError):  # it is going, or its namespace is hidden
+                hosts.append(known.get(port) or self._meet(port, interfaces, paths))
+        going, self.hosts = [host for host in self.hosts if host not in hosts], hosts
+        for host in going:
+            host.unfollow()
+            host.namespace.close()  # or we would keep its interfaces in being
+        offloads = self.journal.entries(_OFFLOADS)
+        self.journal.update(
+            _OFFLOADS, {key: None for key, entry in offloads.items() if not os.path.exists(entry["path"])}
+        )
+        notices = [_NO_OFFLOAD] if hosts and self.journal.entries(_OFFLOADS) else []
+        if notices and not self.notices:
+            self._tell(_NO_OFFLOAD)
+        self.notices = notices
+
+    def _paths_by_id(self) -> dict[int, str]:
+        found = {}
+        for path in namespace_paths().values():
+            with suppress(OSError), open(path, "rb", buffering=0) as namespace:
+                found[namespace_id(namespace.fileno())] = path
+        return found
+
+    def _meet(self, port: Port, interfaces: Interfaces, paths: Mapping[int, str]) -> Host:
+        """The host at the far end of a port's veth pair."""
+        near, host = interfaces[port.interface], Host()
+        in_root = "link_netnsid" not in near  # as Mininet's NAT node is
+        host.namespace = Namespace.visit(self._root.path if in_root else paths[near["link_netnsid"]])
+        try:
+            host.follow()
+            inside = host.namespace.interfaces()
+            by_index = {found["ifindex"]: name for name, found in inside.items()}
+            host.interface = near["link"] if in_root else by_index[near["link_index"]]
+            host.name, host.port = _name(None if in_root else host.namespace.path, host.interface), port
+            host.read(inside)
+            # A userspace switch forwards the bytes as they are, so the host must fill in its checksums.
+            if port.bridge.datapath == "userspace" and host.namespace.stop_checksum_offload(host.interface):
+                undo = ("ethtool", "-K", host.interface, "tx", "on")
+                self.journal.note(_OFFLOADS, f"{host.namespace.inode} {host.interface}", host.namespace, undo)
+        except BaseException:
+            host.unfollow()
+            host.namespace.close()
+            raise
+        return host
+
+    def _set_bfd(self, timers: BfdTimers, interfaces: Interfaces) -> None:
+        """An end whose peer's bridge was deleted keeps its BFD: that is how it knows the peer is dead."""
+        rows = {name: row for bridge in self._rows for name, row in bridge.interfaces.items()}
+        cabled = {port.interface for cable in self.cables for port in cable.ports}
+        ours = {name for bridge in self._served.values() for name in bridge.row.interfaces}
+        kept = {
+            rows[name].uuid
+            for name in ours
+            if timers.ms and (interfaces.get(name, {}).get("link") not in rows.keys() - ours)
+        }
+        self._restore_bfd(self.journal.entries(_BFD).keys() - kept)
+        fresh = {name for name in cabled if rows[name].uuid not in self._with_bfd} if timers.ms else set()
+        if fresh:
+            self._enable_bfd([rows[name] for name in fresh], timers)
+            hasten_bfd(next(iter(self.bridges.values())).vsctl, fresh, timers)
+            self._bfd_deadline = time.monotonic() + _BFD_PATIENCE
+
+    def _enable_bfd(self, rows: Collection[InterfaceRow], timers: BfdTimers) -> None:
+        earlier = self.journal.entries(_BFD)  # a killed agent's entries hold the user's own settings
+        self.journal.update(_BFD, {row.uuid: row.bfd for row in rows if row.uuid not in earlier})
+        changes = (("--", "--if-exists", "set", "Interface", row.uuid, *timers.enabling()) for row in rows)
+        self._vsctl(*(word for change in changes for word in change))
+        self._with_bfd |= {row.uuid for row in rows}
+
+    def _restore_bfd(self, uuids: Collection[str]) -> None:
+        before, words = self.journal.entries(_BFD), []
+        for uuid in uuids:
+            pairs = ",".join(f"{json.dumps(key)}={json.dumps(value)}" for key, value in before[uuid].items())
+            words += ["--", "--if-exists", "set", "Interface", uuid, f"bfd={{{pairs}}}"]
+        if words:
+            self._vsctl(*words)
+            self.journal.update(_BFD, dict.fromkeys(uuids))
+            self._with_bfd -= set(uuids)
+
+    def _vsctl(self, *words: str) -> None:
+        self._root.run("ovs-vsctl", f"--db=unix:{self._folder}/db.sock", "--timeout=10", *words)
+
+    def _await_bfd(self) -> None:
+        if not self.bridges:
+            self.bfd_ready = False
+        elif not self.bfd_ready:
+            wanted = {port.interface for cable in self.cables if cable.has_carrier for port in cable.ports}
+            up = next(iter(self.bridges.values())).bfd_intervals().keys()
+            self.bfd_ready = wanted <= up or time.monotonic() > self._bfd_deadline
+
+    def remove_stray_ports(self, in_use: Collection[str]) -> None:
+        """Remove a killed agent's ports, but for those of the instances that were adopted."""
+        names = {name for row in self._rows for name in row.interfaces if self._is_instance_port(name)}
+        if strays := names - set(in_use):
+            self._vsctl(*(word for name in strays for word in ("--", "--if-exists", "del-port", name)))
+
+    def set_controller(self, connected: bool) -> None:
+        for bridge in self._served.values():
+            bridge.cut_off("controller", not connected)
+
+    def close(self) -> None:
+        """Put back all that this agent, or a killed one before it, has changed."""
+        self._undo_failures()
+        with suppress(CommandError):  # Open vSwitch has been stopped, so the next agent will do it
+            self._restore_bfd(list(self.journal.entries(_BFD)))
+        self.journal.undo(_OFFLOADS)
+        self.journal.update(_BRIDGES, dict.fromkeys(self.journal.entries(_BRIDGES)))
+        with suppress(OSError):
+            usual = int(Path("/proc/sys/net/core/rmem_default").read_text())
+            for bridge in self._served.values():
+                bridge.deepen_queues(usual)
+
+
+def _is_veth(interface: Mapping[str, Any] | None) -> bool:
+    return interface is not None and interface.get("linkinfo", {}).get("info_kind") == "veth"
+
+
+def _name(namespace: str | None, interface: str) -> str:
+    """A host's name: its namespace's, or Mininet's from its shell's command line, or its interface's."""
+    if namespace and namespace.startswith("/run/netns/"):
+        return Path(namespace).name
+    if namespace:
+        command = (Path(namespace).parents[1] / "cmdline").read_text(errors="replace")
+        if found := re.search(r"\0mininet:([^\0]+)", command):
+            return found[1]
+    return re.sub(r"-eth[0-9]+$", "", interface)
