@@ -42,6 +42,8 @@ _EXPERIMENT: dict[str, Any] = {
 class _Replanning:
     """The baseline: what a user's own simulator would do, by calling `replan` for each arrival."""
 
+    shares_bandwidth = False
+
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._plan = scenario, Plan("auto", "feasible", {}, {})
         self._chains: dict[str, Chain] = {}

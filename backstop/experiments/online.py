@@ -194,6 +194,7 @@ class Simulation:
 
     def moment(self) -> Moment:
         scenario, plan = self.deployment.state()
+        plan = replace(plan, shared_bandwidth=self._placer.shares_bandwidth)
         return Moment(scenario, assess(scenario, plan), tuple(sorted(self._failures.down)))
 
     def result(self) -> Result:

@@ -43,6 +43,8 @@ class Placed:
 class Placer(Protocol):
     """Keeps account of the network's capacity, and places chains in what is left."""
 
+    shares_bandwidth: bool  # whether different chains' backups share their reservations
+
     def admit(self, chain: Chain, down: Set[str]) -> Placed | None:
         """Place the chain on elements that are not `down`. None if it is refused."""
 
@@ -62,7 +64,9 @@ class _Incremental:
 
     def __init__(self, scenario: Scenario) -> None:
         options = read_options(scenario, AutoOptions)
-        self._ledger, self._style = Ledger(scenario, options.share_standbys), options.style(scenario)
+        self.shares_bandwidth = options.share_bandwidth
+        self._ledger = Ledger(scenario, options.share_standbys, share_bandwidth=options.share_bandwidth)
+        self._style = options.style(scenario)
         self._elements: dict[str, str] = {}
         self._numbers = count(1)
 
@@ -102,6 +106,8 @@ class _Taken:
 
 class _Residual:
     """Any other strategy. It gets a scenario with the one chain, and the capacity that is still free."""
+
+    shares_bandwidth = False
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._strategy = scenario, strategy(scenario.placement.strategy)

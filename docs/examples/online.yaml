@@ -18,11 +18,11 @@ services:
   voice: {share: 1, through: [fw, ids], bandwidth: 5, availability: 0.9999, max_delay: 20ms}
 
 workload:
-  arrivals: 200
+  arrivals: 100  # few, to finish in seconds; use thousands for narrow intervals
   lifetime: 1000h
   demands: true  # chains join the cities as often as SNDlib's traffic matrix says
 
 sweep:
-  load: [15, 30, 60]
+  load: [10, 25, 40]
   strategy: [auto, unprotected]
   seed: 1-3

@@ -134,7 +134,14 @@ def crowded(strategy, **options):
 
 
 @pytest.mark.parametrize(
-    "run", [crowded("auto"), crowded("auto", share_standbys=True), crowded("reach-greedy")], ids=range(3)
+    "run",
+    [
+        crowded("auto"),
+        crowded("auto", share_standbys=True),
+        crowded("auto", share_bandwidth=True),
+        crowded("reach-greedy"),
+    ],
+    ids=["auto", "shared standbys", "shared bandwidth", "another"],
 )
 def test_every_moment_is_a_valid_plan_and_keeps_its_promises(run):
     simulation, sizes = Simulation(run), []
@@ -143,7 +150,8 @@ def test_every_moment_is_a_valid_plan_and_keeps_its_promises(run):
     def arrive_and_check(arrival):
         arrive(arrival)
         scenario, plan = simulation.deployment.state()
-        assert check(scenario, plan) == []
+        shared = "share_bandwidth" in scenario.placement.options
+        assert check(scenario, replace(plan, shared_bandwidth=shared)) == []
         sizes.append(len(plan.chains))
 
     simulation._arrive = arrive_and_check
