@@ -10,7 +10,7 @@ from placement.model.ends import ANYWHERE, End, claimed, ends_of, written
 from placement.model.prefixes import common, covers, is_prefix, network, span
 from placement.model.scenario import Chain, Match, Scenario
 
-__all__ = ["matches", "overlaps", "owner", "port_ranges", "precedence", "replies", "rivals", "rivals_of"]
+__all__ = ["matches", "overlaps", "owner", "port_ranges", "precedence", "replies", "rivals_of"]
 
 _EXACT = ("protocol", "ip_version", "vlan")
 _ANY_PORT = (0, 65535)
@@ -112,14 +112,6 @@ def _narrowness(chain: Chain) -> tuple[int | None, int | None]:
         of(chain.source_hosts, chain.source, chain.source_prefixes),
         of(chain.target_hosts, chain.target, chain.target_prefixes),
     )
-
-
-def rivals(scenario: Scenario) -> list[list[Chain]]:
-    """The chains, grouped by the pair of nodes that they join."""
-    groups: dict[frozenset[str], list[Chain]] = {}
-    for chain in scenario.chains.values():
-        groups.setdefault(frozenset((chain.source, chain.target)), []).append(chain)
-    return list(groups.values())
 
 
 def rivals_of(scenario: Scenario) -> dict[str, tuple[Chain, ...]]:

@@ -26,6 +26,8 @@ _Parser = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
 class Pair(NamedTuple):
+    """A key of a mapping, with its value."""
+
     key: str
     line: int
     value: Item
@@ -53,6 +55,8 @@ class Item:
 
 @dataclass(slots=True)
 class _Open:
+    """A list or a mapping whose end has not been read yet."""
+
     item: Item
     anchor: str | None
     values_before: int
@@ -78,6 +82,8 @@ def _explain(error: yaml.MarkedYAMLError, lines: list[str]) -> str:
         return f"{number + 1}: nested deeper than the limit of {MAX_DEPTH} levels"
     if re.match(r" *\t", lines[number]):
         advice = "indent with spaces, not tabs"
+    elif lines[number].startswith("```"):
+        advice = "remove the ``` lines, which belong to the page that it was copied from"
     elif error.context_mark and re.search("flow (mapping|sequence)|quoted|simple key", context):
         number = min(error.context_mark.line, number)
         advice = "check the brackets, quotes and commas from here on, and put a space after each colon"
@@ -89,6 +95,8 @@ def _explain(error: yaml.MarkedYAMLError, lines: list[str]) -> str:
 
 
 class _Composer:
+    """Builds the tree from the parser's events, and counts values against the limits."""
+
     def __init__(self, source: str) -> None:
         self.source = source
         self.values = 0
@@ -171,8 +179,8 @@ def from_data(data: object, depth: int = 0) -> Item:
         raise InputError(f"nested deeper than the limit of {MAX_DEPTH} levels")
     if isinstance(data, Mapping):
         return Item(
-            0, pairs=[Pair(tidy_name(key), 0, from_data(each, depth + 1), 0) for key, each in data.items()]
+            0, pairs=[Pair(tidy_name(key), 0, from_data(value, depth + 1), 0) for key, value in data.items()]
         )
     if isinstance(data, list | tuple):
-        return Item(0, items=[from_data(each, depth + 1) for each in data])
+        return Item(0, items=[from_data(value, depth + 1) for value in data])
     return Item(0, "" if data is None else str(data), plain=not isinstance(data, str))

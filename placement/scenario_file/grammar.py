@@ -36,34 +36,37 @@ def _words(command: str) -> list[str]:
 
 
 _SERVER: _Keys = {
-    "cpu": (v.AMOUNT, "Cores of the node's server; 0 is a switch alone."),
+    "cpu": (v.AMOUNT, "Cores of the node's server; else 0, which is a switch alone."),
     **_reliability("the server"),
     **_reliability("the switch", "switch_"),
-    "functions": (ListOf(_NAME), "The only functions that the server may run."),
-    "max_instances": (v.whole(0, 10**9), "The most instances that the server may run."),
-    "resources": (Named(v.AMOUNT), "What else the server has, such as {memory: 64}."),
+    "functions": (ListOf(_NAME), "The only functions that the server may run; else any."),
+    "max_instances": (v.whole(0, 10**9), "The most instances that the server may run; else no limit."),
+    "resources": (
+        Named(v.AMOUNT),
+        "What else the server has, such as `{memory: 64}`. The rest is unlimited.",
+    ),
     "price": (v.AMOUNT, "The price of one of the server's cores, for the objective `cpu`; else 1."),
 }
 _NODE = Record(
     {
         **_SERVER,
-        "position": (ListOf(v.NUMBER, 2), "[x, y], for drawing."),
-        "dpid": (v.DPID, "The switch's datapath id."),
-        "hosts": (ListOf(v.HOST), "IPv4 addresses of the hosts on the switch; chains use the first."),
+        "position": (ListOf(v.NUMBER, 2), "`[x, y]`, for drawing."),
+        "dpid": (v.DPID, "The datapath id: 26, 0x1a or 16 hex digits; else N for sN, or the next one free."),
+        "hosts": (ListOf(v.HOST), "IPv4 addresses of the switch's hosts; else 10.0.0.N, by datapath id."),
     },
     synonyms={"cores": "cpu", "memory": "resources", "ip": "hosts"},
 )
 _CABLE: _Keys = {
-    "bandwidth": (v.BANDWIDTH, "In each direction; bare numbers are Mbit/s."),
-    "delay": (v.DELAY, "One way; bare numbers are ms."),
+    "bandwidth": (v.BANDWIDTH, "In each direction. Bare numbers are Mbit/s; else 1 Gbit/s."),
+    "delay": (v.DELAY, "One way. Bare numbers are ms; else 1 ms."),
     **_reliability("the link"),
     "loss": (v.PROBABILITY, "The share of packets that it drops. It is recorded, but plans do not use it."),
     "price": (v.AMOUNT, "The price of one Mbit/s on the link, for the objective `bandwidth`; else 1."),
 }
 _CABLE_SYNONYMS = {"bw": "bandwidth", "capacity": "bandwidth", "speed": "bandwidth", "latency": "delay"}
 _WHICH_LINK: _Keys = {
-    "between": (ListOf(_NAME, 2), "The two nodes, as [west, east]."),
-    "number": (_COUNT, "Which of several parallel links, from 1; otherwise all of them."),
+    "between": (ListOf(_NAME, 2), "The two nodes, as `[west, east]`."),
+    "number": (_COUNT, "Which parallel link, from 1; else all. Beside `from`, the next number adds one."),
 }
 _FAILS: _Keys = {"fails": (v.PROBABILITY, "The probability that it fails when the disaster strikes; else 1.")}
 _REGION = Record(
@@ -96,7 +99,10 @@ _TOPOLOGY = Record(
             Record(_CABLE, synonyms=_CABLE_SYNONYMS),
             "For whatever a link, or its file, does not state.",
         ),
-        "nodes": (Named(_NODE, listable=True), "The nodes by name. Beside `from`, changes to its nodes."),
+        "nodes": (
+            Named(_NODE, listable=True),
+            "The nodes by name, or a list of names. Beside `from`, changes to its nodes.",
+        ),
         "links": (ListOf(_LINK), "The links. Beside `from`, changes to its links, and further ones."),
         "regions": (Named(_REGION), "Disasters by name: failures that come together."),
     },
@@ -107,12 +113,18 @@ _TOPOLOGY = Record(
 _PROTOCOL_NUMBERS = {"6": "tcp", "17": "udp", "1": "icmp"}
 MATCH = Record(
     {
-        "protocol": (v.choice("protocol", *get_args(Protocol), also=_PROTOCOL_NUMBERS), "Else any protocol."),
+        "protocol": (
+            v.choice("protocol", *get_args(Protocol), also=_PROTOCOL_NUMBERS),
+            "`tcp`, `udp` or `icmp`; else any.",
+        ),
         "src_port": (v.PORTS, "A port, or a range such as 80-1024. Needs protocol tcp or udp."),
         "dst_port": (v.PORTS, "A port, or a range such as 80-1024. Needs protocol tcp or udp."),
         "src": (v.PREFIX, "A source address or prefix."),
         "dst": (v.PREFIX, "A destination address or prefix."),
-        "ip_version": (v.choice("IP version", 4, 6, also={"ipv4": 4, "ipv6": 6}), "Else both."),
+        "ip_version": (
+            v.choice("IP version", 4, 6, also={"ipv4": 4, "ipv6": 6}),
+            "4 or 6; else both. It follows from `src` or `dst`.",
+        ),
         "vlan": (v.whole(1, 4094), "A VLAN id; else tagged and untagged frames alike."),
     },
     synonyms={
@@ -139,22 +151,28 @@ _SIGNATURE = Record(
 )
 _FUNCTION = Record(
     {
-        "kind": (v.choice("kind", *get_args(Kind)), "What the lab runs for it; else monitor."),
+        "kind": (
+            v.choice("kind", *get_args(Kind)),
+            "`firewall`, `nat`, `ids`, `shaper`, `command`; else `monitor`.",
+        ),
         "cpu": (v.AMOUNT, "Cores for each instance; else 1."),
         **_reliability("each instance's software"),
-        "delay": (v.DELAY, "Processing delay; bare numbers are ms."),
+        "delay": (v.DELAY, "Processing delay. Bare numbers are ms; else 0."),
         "max_chains": (_COUNT, "How many chains may share one instance; else 1."),
         "compression": (v.POSITIVE, "Bandwidth out over bandwidth in; else 1."),
         "service_rate": (v.RATE, "What one instance serves per second, for sub-chaining."),
-        "resources": (Named(v.AMOUNT), "What else each instance takes, such as {memory: 4}."),
-        "setup_cost": (v.AMOUNT, "The cost of starting an instance, for strategies that count it."),
-        "fail_open": (v.FLAG, "Let traffic skip the function when no instance is alive."),
+        "resources": (Named(v.AMOUNT), "What else each instance takes, such as `{memory: 4}`."),
+        "setup_cost": (v.AMOUNT, "The cost of starting an instance, for strategies that count it; else 0."),
+        "fail_open": (v.FLAG, "Let traffic skip the function when no instance is alive; else it is dropped."),
         "stands_for": (v.TEXT, "The real function that this kind plays, for reports."),
         "rules": (ListOf(_RULE), "For a firewall: the first rule that matches decides a new connection."),
-        "policy": (_VERDICT, "For a firewall: what to do when no rule matches; else accept."),
+        "policy": (_VERDICT, "For a firewall: `accept` or `drop` when no rule matches; else accept."),
         "signatures": (ListOf(_SIGNATURE), "For an ids: what to look for."),
-        "rate": (v.BANDWIDTH, "For a shaper: the rate to hold traffic to."),
-        "command": (ListOf(v.TEXT, split=_words), "For a command: the program and its arguments."),
+        "rate": (v.BANDWIDTH, "For a shaper, which needs it: the bandwidth to hold traffic to."),
+        "command": (
+            ListOf(v.TEXT, split=_words),
+            "For a command, which needs it: the program and its arguments.",
+        ),
     },
     synonyms={"type": "kind", "cores": "cpu", "latency": "delay", "memory": "resources"},
 )
@@ -162,12 +180,12 @@ CHAIN = Record(
     {
         "from": (_NAME, "Where its traffic enters: a node, a host's name, an address or a prefix."),
         "to": (_NAME, "Where its traffic leaves: a node, a host's name, an address or a prefix."),
-        "through": (ListOf(_NAME), "Its functions in order, as [fw, nat], or [] for none."),
+        "through": (ListOf(_NAME), "Its functions in order, as `[fw, nat]`, or `[]` for none."),
         "bandwidth": (v.BANDWIDTH, "What to reserve; bare numbers are Mbit/s; else 1 Mbit/s."),
         "max_delay": (v.DELAY, "The longest one-way delay, on backups too; bare numbers are ms."),
         **_reliability("the chain, as a target"),
         "match": (MATCH, "Which packets between its two ends; else all."),
-        "priority": (v.whole(0, 100), "The higher wins overlapping traffic and contended standbys; else 0."),
+        "priority": (v.whole(0, 100), "0 to 100; else 0. The higher wins shared traffic and standbys."),
         "ordered": (v.FLAG, "False lets a strategy reorder the functions."),
         "arrival_rate": (v.RATE, "Arrivals per second, for sub-chaining."),
         "reduced_capacity": (v.FLAG, "Accept carrying only part of the load after a failure."),
@@ -187,7 +205,7 @@ _APPLIANCE = Record(
         "node": (_NAME, "The switch that it is cabled to."),
         "ports": (
             ListOf(v.whole(1, 0xFFFFFF00), 2),
-            "The switch's ports where forward traffic goes into it and comes back, as [3, 4].",
+            "The switch's OpenFlow ports where forward traffic goes into it and comes back, as `[3, 4]`.",
         ),
     },
     required=("function", "node", "ports"),
@@ -195,9 +213,15 @@ _APPLIANCE = Record(
 )
 _PLACEMENT = Record(
     {
-        "strategy": (Scalar(str.strip, {"type": "string", "examples": list(STRATEGIES)}), "Else auto."),
-        "objective": (v.choice("objective", *get_args(Objective)), "What to minimise; else cpu."),
-        "time_limit": (v.SECONDS, "How long the solver may take; bare numbers are seconds."),
+        "strategy": (
+            Scalar(str.strip, {"type": "string", "examples": list(STRATEGIES)}),
+            "A built-in or registered strategy; else `auto`.",
+        ),
+        "objective": (
+            v.choice("objective", *get_args(Objective)),
+            "Minimise `bandwidth`, `nodes` or `load`; else `cpu`.",
+        ),
+        "time_limit": (v.SECONDS, "How long the solver may take; else the strategy decides."),
         "seed": (v.whole(0, 2**31 - 1), "For strategies that draw at random; else 0."),
     },
     short="strategy",
@@ -209,7 +233,7 @@ SCENARIO = Record(
             _TOPOLOGY,
             "The network: `from` a file or a name, or `nodes` and `links`; else it is discovered.",
         ),
-        "version": (v.whole(1, VERSION), "The version of this format."),
+        "version": (v.whole(1, VERSION), "The version of this format, which is 1. A newer one is refused."),
         "functions": (Named(_FUNCTION, listable=True), "Network functions by name."),
         "chains": (Named(CHAIN), "Service function chains by name."),
         "appliances": (Named(_APPLIANCE), "Instances that are already cabled to switches, by name."),

@@ -13,6 +13,8 @@ _SHOWN = 100
 
 
 class Problems:
+    """Collects mistakes, each with its line and its place in the file."""
+
     def __init__(self, source: str = "") -> None:
         self._source = source
         self._found: dict[tuple[int, str], str] = {}

@@ -6,6 +6,7 @@ A shape that cannot read a value reports it and gives None, so that the rest is 
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
@@ -19,6 +20,8 @@ __all__ = ["Fields", "ListOf", "Name", "Named", "Record", "Scalar", "Shape", "Wr
 
 
 class Shape(Protocol):
+    """What a value must look like."""
+
     def read(self, item: Item, where: str, problems: Problems) -> Any: ...
 
     def schema(self) -> dict[str, Any]: ...
@@ -46,7 +49,7 @@ class Fields(dict[str, Any]):
 
 
 def keyword(text: str) -> str:
-    return re.sub(r"[\s-]+", "_", text.strip().lower())
+    return re.sub(r"[\s-]+", "_", unicodedata.normalize("NFKC", text).strip().lower())
 
 
 def name_of(text: str) -> str:
@@ -80,6 +83,8 @@ def _distinct(item: Item, tidy: Callable[[str], str], where: str, problems: Prob
 
 @dataclass(frozen=True)
 class Scalar:
+    """One value, which `parse` converts from its text."""
+
     parse: Callable[[str], Any]  # raises ValueError
     json: dict[str, Any]
 
@@ -97,6 +102,8 @@ class Scalar:
 
 
 class Name:
+    """A name that the user chose, kept with its line so that an unknown one can be reported later."""
+
     def read(self, item: Item, where: str, problems: Problems) -> Written | None:
         name = Scalar(name_of, {}).read(item, where, problems)
         return name and Written(name, item.line)
@@ -110,7 +117,7 @@ class Name:
 class ListOf:
     """A list. One value alone stands for a list of one, or for what `split` makes of it."""
 
-    each: Shape
+    entry: Shape
     length: int | None = None
     split: Callable[[str], list[str]] | None = None
 
@@ -126,28 +133,29 @@ class ListOf:
                 item.line, where, f"expected a list of {self.length} in [brackets], not {len(items)}"
             )
             return None
-        values = [self.each.read(each, where, problems) for each in items]
+        values = [self.entry.read(child, where, problems) for child in items]
         readable = [value for value in values if value is not None]
         return None if self.length and len(readable) < self.length else readable
 
     def schema(self) -> dict[str, Any]:
-        many = {"type": "array", "items": self.each.schema()}
+        many = {"type": "array", "items": self.entry.schema()}
         if self.length:
             return many | {"minItems": self.length, "maxItems": self.length}
-        return {"anyOf": [many, self.each.schema()]}
+        return {"anyOf": [many, self.entry.schema()]}
 
 
 @dataclass(frozen=True)
 class Named:
     """A mapping from the user's names. If its entries need nothing, a list of names will do."""
 
-    each: Shape
+    entry: Shape
     listable: bool = False
 
     def read(self, item: Item, where: str, problems: Problems) -> Fields | None:
-        if self.listable and item.items is not None and all(each.text is not None for each in item.items):
+        if self.listable and item.items is not None and all(child.text is not None for child in item.items):
             item = Item(
-                item.line, pairs=[Pair(e.text or "", e.line, Item(e.line, ""), 0) for e in item.items]
+                item.line,
+                pairs=[Pair(name.text or "", name.line, Item(name.line, ""), 0) for name in item.items],
             )
         if item.pairs is None:
             problems.add(
@@ -158,13 +166,13 @@ class Named:
         for key, line, value, _ in _distinct(item, tidy_name, where, problems):
             if Name().read(Item(line, key), where, problems):
                 found.lines[key] = line
-                entry = self.each.read(replace(value, line=line), _join(where, key), problems)
+                entry = self.entry.read(replace(value, line=line), _join(where, key), problems)
                 if entry is not None:
                     found[key] = entry
         return found
 
     def schema(self) -> dict[str, Any]:
-        mapping = {"type": "object", "additionalProperties": self.each.schema()}
+        mapping = {"type": "object", "additionalProperties": self.entry.schema()}
         return {"anyOf": [mapping, {"type": "array", "items": Name().schema()}]} if self.listable else mapping
 
 

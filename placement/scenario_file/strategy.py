@@ -25,7 +25,7 @@ def read_placement(fields: Fields, problems: Problems) -> Placement:
     name = (
         written
         if written in STRATEGIES
-        else {keyword(each): each for each in STRATEGIES}.get(keyword(written))
+        else {keyword(known): known for known in STRATEGIES}.get(keyword(written))
     )
     if name is None:
         problems.unknown(*fields.at("strategy"), "strategy", written, STRATEGIES)
@@ -41,7 +41,7 @@ def _data(item: Item, depth: int = 0) -> Any:
     if depth > MAX_DEPTH:  # by way of aliases; no option accepts it
         return None
     if item.items is not None:
-        return [_data(each, depth + 1) for each in item.items]
+        return [_data(child, depth + 1) for child in item.items]
     if item.text is None:
         return {pair.key: _data(pair.value, depth + 1) for pair in reversed(item.pairs or [])}
     if item.plain and item.text.lower() in ("true", "false"):

@@ -7,8 +7,14 @@ import pytest
 
 from placement.scenario_file import load_scenario
 from placement.scenario_file.grammar import schema
+from placement.scenario_file.reference import with_tables
 
 PAGE = (Path(__file__).parents[3] / "docs/scenario.md").read_text(encoding="utf-8")
+
+
+def test_the_tables_are_the_grammars():
+    assert with_tables(PAGE) == PAGE, "run python -m placement.scenario_file.reference"
+    assert with_tables(PAGE.replace("| `vlan` |", "| `gone` |")) == PAGE
 
 
 def test_every_key_is_described():
@@ -25,4 +31,5 @@ def test_every_key_is_described():
 )
 def test_examples_load(example, tmp_path):
     (tmp_path / "s.yaml").write_text(example, encoding="utf-8")
-    assert load_scenario(tmp_path / "s.yaml").network.servers
+    scenario = load_scenario(tmp_path / "s.yaml")
+    assert scenario.network.servers or scenario.discovery.node.cpu

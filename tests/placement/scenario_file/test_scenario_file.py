@@ -320,7 +320,7 @@ def test_any_value_in_any_place_is_read_or_refused():
 
 def test_the_published_schema_is_current():
     path = Path(scenario_file.__file__).with_name("scenario.schema.json")
-    assert json.loads(path.read_text()) == schema(), "write json.dumps(schema(), indent=1) to it"
+    assert json.loads(path.read_text()) == schema(), "run python -m placement.scenario_file.reference"
 
 
 def test_the_schema_accepts_scenarios_and_catches_mistakes():
