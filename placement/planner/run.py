@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from placement.model.scenario import Chain
 from placement.model.tolerance import TOLERANCE
 from placement.planner.bounds import least_cpu
@@ -141,10 +143,29 @@ class Run:
         if self._style.objective == "cpu" and not again:
             self._trim_replicas()
         small = len(self._chains) * len(self.ledger.graph.arcs) <= _JOINT_SIZE
-        if jointly and (small or again) and not self.proof.settled:
+        if jointly and (small or again) and not self.proof.settled and self._coupled():
             self._search_jointly()
         if self._score < before or again or not jointly:
             self._local_moves()
+
+    def _coupled(self) -> bool:
+        """Whether planning the chains together can gain anything over planning each alone."""
+        ledger, designs = self.ledger, self.best.values()
+        if self._style.objective != "cpu" or self._refused() or ledger.graph.servers_priced:
+            return True
+        if any(unit.function.max_chains > 1 for unit in ledger.users):
+            return True
+        # Otherwise they affect each other only where one more chain might not fit.
+        demands = [
+            sum(ledger.demand(unit.function, unit.cpus) for unit in design.units)
+            for design in designs
+            if design.units
+        ]
+        rate = max((rate for design in designs for rate in design.load.values()), default=0.0)
+        full_server = bool(demands) and (ledger.free.min(axis=1) < np.max(demands, axis=0)).any()
+        return bool(
+            full_server or not self.proof.protected or (ledger.bandwidth - ledger.reserved < rate).any()
+        )
 
     def _admit_by_layouts(self) -> None:
         limit = self._meter.work + _LAYOUT_WORK

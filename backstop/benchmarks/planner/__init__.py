@@ -8,10 +8,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from statistics import mean, median
-from typing import Any, get_args
+from typing import get_args
 
 from backstop.benchmarks.planner import optimum
 from backstop.benchmarks.planner.cases import on_network, small_with_targets, small_without_targets
+from backstop.benchmarks.planner.hard import FIRST_SEED, GROUPS, placed
 from backstop.benchmarks.row import Effort, Row
 from placement.analysis.assess import assess
 from placement.model.plan import Plan
@@ -27,7 +28,6 @@ _NETWORKS = {
     "fat-tree": "fat-tree/4",
 }
 _SHARING = ("shared-milp", "shared-genetic")
-_FIRST_SEED = 100  # the planner was tuned on the seeds below
 
 
 def rows(effort: Effort) -> Iterator[Row]:
@@ -38,13 +38,9 @@ def rows(effort: Effort) -> Iterator[Row]:
         groups[f"optimum {objective}"] = partial(_optimum, cases, optimum.surviving)
     groups["optimum targets"] = partial(_optimum, small_with_targets, optimum.meeting_targets)
     groups.update((f"papers {name}", partial(_papers, source)) for name, source in _NETWORKS.items())
-    for name, group in groups.items():
+    for name, group in (groups | GROUPS).items():
         if effort.wants(name):
             yield from (row for row in group(name, effort) if row.case.startswith(effort.only))
-
-
-def _placed(scenario: Scenario, **placement: Any) -> Plan:
-    return solve(replace(scenario, placement=replace(scenario.placement, **placement)))
 
 
 def _timed(work: Callable[[], Plan]) -> tuple[float, Plan]:
@@ -61,13 +57,13 @@ def _scale(name: str, effort: Effort) -> Iterator[Row]:
     source, many = ("waxman/40", 30) if effort.quick else ("waxman/500", 1000)
     small, large = (on_network(source, chains, 4) for chains in (many // 10, many))
     tenth = f"{many // 10} chains"
-    _placed(on_network("nsfnet", 1, 1))  # loads the libraries
+    placed(on_network("nsfnet", 1, 1))  # loads the libraries
     peaks = []
     # The search after the first plan does a fixed amount of work, which flatters the ratio of the whole.
-    for case, limit in (("whole", None), ("first plan", 1e-9)):
+    for case, limit in (("whole", None), ("first plan", 0)):
         seconds = []
         for scenario in (small, large):
-            runs = [_timed(partial(_placed, scenario, time_limit=limit)) for _ in range(effort.trials or 3)]
+            runs = [_timed(partial(placed, scenario, time_limit=limit)) for _ in range(effort.trials or 3)]
             seconds.append(round(median(taken for taken, _ in runs), 3))
             peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
         plan = runs[0][1]
@@ -77,17 +73,17 @@ def _scale(name: str, effort: Effort) -> Iterator[Row]:
 
 
 def _add(name: str, effort: Effort) -> Iterator[Row]:
-    placed, trials = (5, 2) if effort.quick else (50, effort.trials or 50)
-    every = on_network(_NETWORKS["germany50"], placed + trials, 4)
+    beside, trials = (5, 2) if effort.quick else (50, effort.trials or 50)
+    every = on_network(_NETWORKS["germany50"], beside + trials, 4)
     chains = list(every.chains.items())
-    before = solve(replace(every, chains=dict(chains[:placed])))
-    grown = [replace(every, chains=dict([*chains[:placed], chain])) for chain in chains[placed:]]
+    before = solve(replace(every, chains=dict(chains[:beside])))
+    grown = [replace(every, chains=dict([*chains[:beside], chain])) for chain in chains[beside:]]
     runs = [_timed(partial(replan, scenario, before, list(scenario.chains)[-1:])) for scenario in grown]
-    afresh, _ = _timed(partial(_placed, grown[0], time_limit=1e-9))
+    afresh, _ = _timed(partial(placed, grown[0], time_limit=0))
     details = {
-        "beside": placed,
+        "beside": beside,
         "slowest": round(1000 * max(taken for taken, _ in runs), 2),
-        "refused": sum(placed + 1 - _admitted(plan) for _, plan in runs),
+        "refused": sum(beside + 1 - _admitted(plan) for _, plan in runs),
     }
     typical = round(1000 * median(taken for taken, _ in runs), 2)
     yield Row(name, "ms", typical, round(1000 * afresh, 2), "a first plan of all the chains", details)
@@ -97,12 +93,13 @@ def _optimum(
     case: Callable[[int], Scenario], exact: Callable[[Scenario], float | None], name: str, effort: Effort
 ) -> Iterator[Row]:
     """Cases with no proved solution are left out. Those that `auto` does not serve in full are missed."""
-    pairs, missed, objective = [], 0, case(0).placement.objective
-    for seed in range(_FIRST_SEED, _FIRST_SEED + (effort.trials or (1 if effort.quick else 10))):
+    pairs, overstated, missed, objective = [], [], 0, case(0).placement.objective
+    for seed in range(FIRST_SEED, FIRST_SEED + (effort.trials or (1 if effort.quick else 10))):
         if (best := exact(scenario := case(seed))) is not None:
             plan = solve(scenario)
             if all(chain.admitted and len(chain.unprotected) == 2 for chain in plan.chains.values()):
                 pairs.append((getattr(plan.cost, objective), best))
+                overstated.append(100 * ((plan.gap or 0) - (1 - best / pairs[-1][0])))
             else:
                 missed += 1
     gaps = [100 * (ours / best - 1) for ours, best in pairs]
@@ -111,6 +108,7 @@ def _optimum(
         yield Row(name, objective, None, None, "proved optimum", details)
         return
     details |= {"mean_gap_percent": round(mean(gaps), 2), "worst_gap_percent": round(max(gaps), 2)}
+    details["worst_gap_overstated_points"] = round(max(overstated), 2)
     ours, best = (round(mean(side), 4) for side in zip(*pairs, strict=True))
     yield Row(name, objective, ours, best, "proved optimum", details)
 
@@ -130,14 +128,20 @@ def _uncontended(scenario: Scenario, plan: Plan) -> Plan:
 
 def _papers(source: str, name: str, effort: Effort) -> Iterator[Row]:
     scenario, limit = on_network(source, 3 if effort.quick else 12, 3), 0.2 if effort.quick else 3
-    plans = {each: _placed(scenario, strategy=each, time_limit=limit) for each in BUILT_IN if each != "auto"}
+    plans = {
+        strategy: placed(scenario, strategy=strategy, time_limit=limit)
+        for strategy in BUILT_IN
+        if strategy != "auto"
+    }
     meeting = {
-        each: plan.cost.cpu for each, plan in plans.items() if _meets(scenario, _uncontended(scenario, plan))
+        strategy: plan.cost.cpu
+        for strategy, plan in plans.items()
+        if _meets(scenario, _uncontended(scenario, plan))
     }
     for case, sharing in (("dedicated standbys", False), ("shared standbys", True)):
-        plan = _placed(scenario, options={"share_standbys": sharing})
+        plan = placed(scenario, options={"share_standbys": sharing})
         ours = plan.cost.cpu if _meets(scenario, plan) else None
-        rivals = {each: cpu for each, cpu in meeting.items() if sharing or each not in _SHARING}
+        rivals = {strategy: cpu for strategy, cpu in meeting.items() if sharing or strategy not in _SHARING}
         best = min(rivals, key=rivals.__getitem__, default="none meets the target")
         yield Row(f"{name} {case}", "cpu", ours, rivals.get(best), best, {"status": plan.status})
     yield Row(f"{name} saving", "cpu", ours, plans["dedicated"].cost.cpu, "dedicated")

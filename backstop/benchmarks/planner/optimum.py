@@ -1,6 +1,6 @@
-"""Proved optima of the small cases, by two methods that share nothing with the planner.
+"""Proved optima of the benchmark's cases, by methods that share nothing with the planner.
 
-Both need a network in which every failure but that of a chain's end can be survived.
+They need a network in which every failure but that of a chain's end can be survived.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from placement.model.scenario import Chain, Scenario
 from placement.solvers.budget import Budget
 from placement.solvers.milp import Model
 
-__all__ = ["meeting_targets", "surviving"]
+__all__ = ["best_availability", "disjoint_paths", "meeting_targets", "surviving"]
 
 _SECONDS = 60
 _MANY = 5  # this many replicas are taken never to fail, which can only lower the optimum
@@ -133,3 +133,54 @@ def _layouts(scenario: Scenario, chain: Chain) -> np.ndarray:
         if not (least <= layout).all(axis=1).any():
             least = np.vstack((least, layout))
     return least
+
+
+def best_availability(scenario: Scenario) -> float:
+    """The most that a lone chain can reach over perfect links, from every way to fill the servers."""
+    (chain,) = scenario.chains.values()
+    functions = [scenario.functions[name] for name in chain.through]
+    servers = [scenario.network.nodes[name] for name in scenario.network.servers]
+    smallest = min(function.cpu for function in functions)
+    fillings = [
+        [
+            counts
+            for counts in product(range(int(server.cpu / smallest) + 1), repeat=len(functions))
+            if 0 <= server.cpu - np.dot(counts, [function.cpu for function in functions]) < smallest
+        ]
+        for server in servers
+    ]
+    layouts = np.array(list(product(*fillings)))  # by layout, server and function
+    down = np.array([1 - function.availability for function in functions])
+    total = np.zeros(len(layouts))
+    for alive in product((False, True), repeat=len(servers)):
+        chance = math.prod(
+            s.availability if up else 1 - s.availability for s, up in zip(servers, alive, strict=True)
+        )
+        total += chance * (1 - down ** layouts[:, np.array(alive)].sum(axis=1)).prod(axis=1)
+    return float(total.max())
+
+
+def disjoint_paths(scenario: Scenario) -> float | None:
+    """The least bandwidth or load where every node has a roomy server: an ILP of two disjoint paths a chain."""
+    network, model = scenario.network, Model("optimum", 0)
+    carried: dict[tuple[str, str], list[Any]] = defaultdict(list)
+    for chain in scenario.chains.values():
+        takes = {
+            (link.name, end): model.binary() for link in network.links.values() for end in (link.a, link.b)
+        }
+        for node, links in network.adjacent.items():
+            leaving = lpSum(takes[link.name, node] for link in links)
+            entering = lpSum(takes[link.name, link.other(node)] for link in links)
+            model.add(leaving - entering == 2 * (node == chain.source) - 2 * (node == chain.target))
+            model.add(entering <= (2 if node == chain.target else 1))
+        for arc, taken in takes.items():
+            carried[arc].append(chain.bandwidth * taken)
+    if scenario.placement.objective == "bandwidth":
+        result = model.minimise(lpSum(carried.values()), Budget.of(_SECONDS))
+        return round(result.objective, 6) if result.status == "optimal" else None
+    (width,) = {link.bandwidth for link in network.links.values()}
+    tens = model.integer()  # the cases' rates are multiples of ten, and knowing that ends the search sooner
+    for terms in carried.values():
+        model.add(lpSum(terms) <= 10 * tens)
+    result = model.minimise(tens, Budget.of(_SECONDS))
+    return 10 * result.objective / width if result.status == "optimal" else None
