@@ -158,7 +158,7 @@ class _Tracer:
             if cable.instance:
                 name = cable.instance[0]
                 passes, text = self._function(name, hop.leaving["eth_src"])
-                yield _step("function", hop.node, text, instance=name)
+                yield _step("function", hop.node, text, instance=name, in_port=cable.port, passes=passes)
                 if not passes:
                     yield _step("dropped", hop.node, f"It is dropped by {name}.")
                     return
