@@ -72,7 +72,8 @@ class _Reading:
 
     def _prepare(self) -> None:
         def load(_: object, data: bytes, path: str, **__: object) -> CodeType:
-            if Path(path).is_relative_to(self._folder) and "site-packages" not in path:
+            installed = "-packages" in path or path.startswith(os.path.dirname(os.__file__))
+            if Path(path).is_relative_to(self._folder) and not installed:
                 return self._compile(read_text(Path(path), 64)[0], path)
             return compile(data, path, "exec", dont_inherit=True)
 

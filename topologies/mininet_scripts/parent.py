@@ -61,7 +61,7 @@ def _run(path: Path, choice: str, version: str) -> dict[str, Any]:
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
-                env=environment | {"XDG_CACHE_HOME": folder, "MPLBACKEND": "agg"},
+                env=environment | {"TMPDIR": folder, "XDG_CACHE_HOME": folder, "MPLBACKEND": "agg"},
                 start_new_session=True,  # without a terminal, not even /dev/tty can show a prompt
                 timeout=_SECONDS,
             )

@@ -50,7 +50,7 @@ _REFUSED = (
     (r"\Adl[\s,]+n ?=", f"a UCINET DL file, {_CONVERT}"),
     (r"^\$ns (duplex|simplex)-link ", f"an ns-2 script, {_CONVERT}"),
     (r"^[ \t]*submodules:", f"an OMNeT++ NED file, {_CONVERT}"),
-    (r"\A\d+\|\d+\|(-1|0)\b|^\d+\|\d+\|-1\b", f"CAIDA's list of AS relationships, {_CONVERT}"),
+    (r"^\d+\|\d+\|-1(\|\w+)?$", f"CAIDA's list of AS relationships, {_CONVERT}"),
     (r"\\begin\{tikzpicture\}", "a LaTeX drawing; write the graph itself, as GraphML"),
     (r"\A(╙|╟|\+--) ?─*", "NetworkX's drawing in text; write the graph itself, as GraphML"),
 )

@@ -59,9 +59,8 @@ def _load(text: str, builder: Builder) -> object:
         for event in yaml.parse(text, _LOADER):  # deep nesting would crash the loader
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
             if depth > MAX_DEPTH:
-                raise builder.error(
-                    event.start_mark.line + 1, f"nested deeper than the limit of {MAX_DEPTH} levels"
-                )
+                line = event.start_mark.line + 1 if event.start_mark else 1
+                raise builder.error(line, f"nested deeper than the limit of {MAX_DEPTH} levels")
         return yaml.load(text, _LOADER)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)

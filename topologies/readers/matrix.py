@@ -49,10 +49,17 @@ def _square(data: list[Row]) -> tuple[list[str], list[Row], str] | None:
     top, size = data[0].cells, len(data) - 1
     side = [row.cells[0] for row in data]
     unnamed = len(top) == len(data) and (_has_no_loops(data) or _all_binary(data))
-    if len(top) - size in (0, 1) and top[-size:] == side[1:] and len(set(side[1:])) == size:
+    column = {name.casefold(): index for index, name in enumerate(top[-size:])}
+    if (
+        len(top) - size in (0, 1)
+        and len(column) == size
+        and column.keys() == {name.casefold() for name in side[1:]}
+    ):
         corner = top[0] if len(top) > size else ""
         # A spreadsheet leaves out the empty cells at a row's end.
         body = [Row(line, cells[1:] + [""] * (size + 1 - len(cells))) for line, cells, _ in data[1:]]
+        order = [column[name.casefold()] for name in side[1:]]
+        body = [Row(line, [cells[index] for index in order] + cells[size:]) for line, cells, _ in body]
         # Under `0 1 2 3`, only a body of ones and zeros shows that those numbers are names.
         if unnamed:
             named = size > 2 and _all_binary(body)

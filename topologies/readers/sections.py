@@ -69,11 +69,17 @@ def read_sections(rows: list[Row], separator: str, builder: Builder) -> Draft | 
     return builder.finish(builder.has_opposites())
 
 
+def _key_column(cells: list[str]) -> int | None:
+    """Which column names the nodes, if these cells could be the header of a table of nodes."""
+    keys = [n for n, text in enumerate(map(word, cells)) if text and _NODE_KEY.fullmatch(text)]
+    return min(keys, key=lambda n: not word(cells[n]).endswith("id"), default=None)
+
+
 def _is_node_header(cells: list[str]) -> bool:
-    if not cells or not word(cells[0]) or not _NODE_KEY.fullmatch(word(cells[0])):
+    if (key := _key_column(cells)) is None or end_columns(cells):
         return False
-    return not end_columns(cells) and any(
-        word(cell) in _NODE_COLUMNS or field_of("node", cell) for cell in cells[1:]
+    return any(
+        word(cell) in _NODE_COLUMNS or field_of("node", cell) for cell in cells[:key] + cells[key + 1 :]
     )
 
 
@@ -193,20 +199,23 @@ def _add_nodes(section: _Section, builder: Builder) -> None:
     data = section.data
     if not data:
         return
-    names = ["id"]
+    names, key = ["id"], 0
     for row in section.rows[: section.rows.index(data[0]) + 1]:
         cells = column_names(row.cells[0]) if len(row.cells) == 1 else row.cells
-        if cells and word(cells[0]) and _NODE_KEY.fullmatch(word(cells[0])):
-            names = ["id", *cells[1:]]
+        column = _key_column(cells)
+        if column is not None and (column == 0 or _is_node_header(cells)):
+            if row.comment and len(cells) < len(data[0].cells):
+                continue  # a remark, not a header
+            names, key = [*cells[:column], "id", *cells[column + 1 :]], column
             data = data if row.comment else data[1:]
     if section.count not in (None, len(data)):
         raise builder.error(section.line, f"{section.count} nodes are announced, but {len(data)} follow")
     for line, cells, _ in data:
-        if len(cells) > len(names) > 1:
+        if len(cells) > len(names) > 1 or len(cells) <= key:
             raise builder.error(
                 line, f"{len(cells)} cells, but {len(names)} columns; quote names with spaces"
             )
-        builder.node(tidy_name(cells[0]), dict(zip(names, cells, strict=False)), line)
+        builder.node(tidy_name(cells[key]), dict(zip(names, cells, strict=False)), line)
     if len(names) == 1 and any(len(row.cells) > 1 for row in data):
         builder.unused.append(
             "not used: the nodes' columns after the first; name them in a header, as in `id cpu`"
