@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import re
 import unicodedata
-from collections.abc import Collection, Mapping
-from contextlib import suppress
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +47,19 @@ def from_networkx(graph: Any, *, node_defaults: Defaults = None, link_defaults: 
     return _network(read_graph(graph), "the graph", node_defaults, link_defaults)
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Reading makes many lasting objects, which Python's cycle collector would scan again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@_collector_paused()
 def _network(draft: Draft, source: str, node_defaults: Defaults, link_defaults: Defaults) -> Network:
     try:
         return draft.network(node_defaults or {}, link_defaults or {})
@@ -74,7 +88,10 @@ def read_source(source: str, folder: Path, run_scripts: bool) -> Draft:
 
     if found := file_of(source, folder):
         path, choice = found
-        return read_script(path, choice, run_scripts) if path.suffix.lower() == ".py" else read_file(path)
+        if path.suffix.lower() == ".py":
+            return read_script(path, choice, run_scripts)
+        with _collector_paused():
+            return read_file(path)
     if draft := named(source):
         return draft
     path = folder / source

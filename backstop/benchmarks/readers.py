@@ -113,18 +113,18 @@ def _read_ms(path: Path, size: int) -> float:
 
 
 def rows(effort: Effort) -> Iterator[Row]:
-    small = 20 if effort.quick else 500
     with tempfile.TemporaryDirectory() as folder:
         for case, write in FORMATS.items():
             if not effort.wants(case):
                 continue
+            small = 20 if effort.quick else 200 if case in _SQUARE or case.startswith("script") else 500
             files = {}
             for size in (small, round(small * 10 ** (0.5 if case in _SQUARE else 1))):
                 files[size] = Path(folder, f"{case}-{size}" + (".py" if case.startswith("script") else ""))
                 files[size].write_text("\n".join(write(_network(size))) + "\n")
             # The two files take turns, so that a busy moment of the machine affects both.
             readings = [
-                [_read_ms(path, size) for size, path in files.items()] for _ in range(effort.trials or 3)
+                [_read_ms(path, size) for size, path in files.items()] for _ in range(effort.trials or 5)
             ]
             short, long = (round(min(times), 2) for times in zip(*readings, strict=True))
             short_bytes, long_bytes = (path.stat().st_size for path in files.values())
