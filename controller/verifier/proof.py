@@ -290,6 +290,7 @@ class _ChainProof:
         for flow in flows:
             variants = list(self.samples.variants(flow, pair))
             inside = [variant for variant in variants if self.samples.owns(variant, pair)]
+            outside = [variant for variant in variants if self.samples.unclaimed(variant, pair)]
             self._try(pair, inside, Down(), promised=self._joined(pair))
             for forward, sender, receiver in ((True, source, target), (False, target, source)):
                 sent = flow if forward else flow.reply()
@@ -300,12 +301,10 @@ class _ChainProof:
                     journey = self.walker.walk(sender, sent.packet(_STRANGER, mac), self.down)
                     for problem in self._unsafe(journey, forward, receiver, self.down):
                         self._report(None, forward, problem, journey)
-                for variant in variants:
-                    if variant not in inside and self.samples.unclaimed(variant, pair):
-                        packet = (variant if forward else variant.reply()).packet(sender.mac, receiver.mac)
-                        journey = self.walker.walk(sender, packet)
-                        if not journey.plain:
-                            self._report(None, forward, "takes traffic outside its match", journey)
+                for variant in outside:
+                    packet = (variant if forward else variant.reply()).packet(sender.mac, receiver.mac)
+                    if not (journey := self.walker.walk(sender, packet)).plain:
+                        self._report(None, forward, "takes traffic outside its match", journey)
             if self.nat:  # a reply that is sent past the NAT may be dropped
                 direct = self.walker.walk(target, flow.reply().packet(target.mac, source.mac), self.down)
                 for problem in self._unsafe(direct, False, source, self.down):

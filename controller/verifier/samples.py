@@ -38,6 +38,10 @@ class Flow:
     vlan: int | None = None
 
     def reply(self) -> Flow:
+        return self._reply
+
+    @cached_property
+    def _reply(self) -> Flow:
         return Flow(self.version, self.protocol, self.dst, self.src, self.dst_port, self.src_port, self.vlan)
 
     @cached_property
@@ -166,9 +170,10 @@ class Samples:
 
     def _takes(self, other: Chain, flow: Flow, pair: Pair) -> bool:
         """Whether a chain claims the flow, which goes from the pair's first host to its second."""
-        for seen, (sender, receiver) in ((flow, pair), (flow.reply(), pair[::-1])):
-            if not seen.fits(other.match):
+        for seen in (flow, flow.reply()):
+            if not matches(other.match, seen.exact):
                 continue
+            sender, receiver = pair if seen is flow else pair[::-1]
             if by_address(other):
                 taken = any(map(seen.fits, self._claimed(other)))
             elif by_address(self._chain):

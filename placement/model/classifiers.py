@@ -45,15 +45,17 @@ def matches(match: Match, flow: Match) -> bool:
     """Whether the flow fits the match. A flow whose `vlan` is None is untagged."""
     return (
         match.protocol in (None, flow.protocol)
+        and _in_range(flow.dst_port, match.dst_port, match.dst_port_last)
+        and _in_range(flow.src_port, match.src_port, match.src_port_last)
         and match.ip_version in (None, flow.ip_version)
         and match.vlan in (None, flow.vlan)
         and (not match.src or bool(flow.src and covers(match.src, flow.src)))
         and (not match.dst or bool(flow.dst and covers(match.dst, flow.dst)))
-        and all(
-            first <= (port or 0) <= last
-            for (first, last), port in zip(port_ranges(match), (flow.src_port, flow.dst_port), strict=True)
-        )
     )
+
+
+def _in_range(port: int | None, first: int | None, last: int | None) -> bool:
+    return first is None or first <= (port or 0) <= (last or first)
 
 
 def owner(scenario: Scenario, flow: Match, among: Iterable[Chain] | None = None) -> tuple[Chain, bool] | None:
@@ -174,11 +176,16 @@ def overlaps(scenario: Scenario) -> list[tuple[str, str]]:
 
 
 def _clash(first: Chain, second: Chain, scenario: Scenario) -> bool:
-    for opposite in (False, True):
+    ours, theirs = written(first), written(second)
+    same_ends = ours in (theirs, theirs[::-1])
+    for opposite in (ours != theirs,) if same_ends else (False, True):
         one, other = first.match, replies(second.match) if opposite else second.match
-        if not _meet(one, other) or (ends := _compare_ends(first, second, opposite, scenario)) is None:
+        if not _meet(one, other):
             continue
-        if written(first) != written(second)[:: -1 if opposite else 1]:  # the ends have settled these
+        ends = (True, True) if same_ends else _compare_ends(first, second, opposite, scenario)
+        if ends is None:
+            continue
+        if not same_ends:  # comparing the ends has covered these
             one, other = (replace(match, src=None, dst=None, ip_version=None) for match in (one, other))
         inside, outside = ends[0] and _within(one, other), ends[1] and _within(other, one)
         lead = precedence(first) - precedence(second)
@@ -196,8 +203,6 @@ def _compare_ends(
     first: Chain, second: Chain, opposite: bool, scenario: Scenario
 ) -> tuple[bool, bool] | None:
     """Whether the first's ends lie within the second's, and the reverse. None if they share no two hosts."""
-    if set(written(first)) == set(written(second)):
-        return (True, True) if opposite == (written(first) != written(second)) else None
     theirs = list(_sides(second, scenario))[:: -1 if opposite else 1]
     sides = list(zip(_sides(first, scenario), theirs, strict=True))
     # What an unresolved name holds is unknown, so only the same name is sure to meet it.
@@ -233,13 +238,13 @@ def _all_in(inner: list[str], outer: list[str]) -> bool:
 
 
 def _meet(one: Match, other: Match) -> bool:
+    """Ports are compared first, since they are what most often keeps two chains apart."""
+    for (first, last), (start, end) in zip(port_ranges(one), port_ranges(other), strict=True):
+        if first > end or start > last:
+            return False
     exact = ((getattr(one, name), getattr(other, name)) for name in _EXACT)
-    return (
-        all(a is None or b is None or a == b for a, b in exact)
-        and all(
-            a[0] <= b[1] and b[0] <= a[1] for a, b in zip(port_ranges(one), port_ranges(other), strict=True)
-        )
-        and all(not a or not b or common(a, b) for a, b in ((one.src, other.src), (one.dst, other.dst)))
+    return all(a is None or b is None or a == b for a, b in exact) and all(
+        not a or not b or common(a, b) for a, b in ((one.src, other.src), (one.dst, other.dst))
     )
 
 
