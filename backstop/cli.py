@@ -18,7 +18,7 @@ COMMANDS = [module.name for module in iter_modules(commands.__path__) if not mod
 _TASKS = {
     "Get started": ("demo", "init", "check", "topology"),
     "Run a network": ("agent", "lab"),
-    "Look inside a running controller": ("status", "events", "trace", "label", "capture"),
+    "Look inside a running controller": ("status", "events", "trace", "rules", "label", "capture"),
     "Change a running controller": ("chain", "reload", "drain", "undrain"),
     "Break things and measure": ("run", "measure", "fail", "repair", "chaos"),
     "Plan and prove, with no network": ("plan", "verify", "simulate"),

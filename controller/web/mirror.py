@@ -18,6 +18,7 @@ __all__ = ["CHAIN", "Deployed", "Mirror"]
 CHAIN = TypeAdapter(Chain)
 _SCENARIO = TypeAdapter(Scenario)
 _EVENTS_KEPT = 1000
+_PLANS_KEPT = 30
 _EVENTS_INTERVAL = 0.1  # seconds; events cost the controller little, and bring a failure to the page first
 
 Event = dict[str, Any]
@@ -47,6 +48,8 @@ class Mirror:
             0  # counts changes, as the controller's generation does, but goes on with a new leader
         )
         self._signature: object = None
+        self._generation = 0
+        self.earlier: dict[int, Deployed] = {}  # by the controller's generation, for replaying a failure
         self._next_deployed = Polled(self._fetch_deployed)
 
     @property
@@ -95,10 +98,15 @@ class Mirror:
         status: dict[str, Any] = await self._controller.read("status")
         signature = (status["role"], status["generation"], tuple(status["chains"]))
         self._edition += signature != self._signature
-        self._signature = signature
+        self._signature, self._generation = signature, status["generation"]
         return status | {"last_event": last_event}
 
     async def _fetch_deployed(self) -> Deployed:
-        edition = self._edition
+        edition, generation = self._edition, self._generation
         scenario = _SCENARIO.validate_python(await self._controller.read("scenario"))
-        return Deployed(edition, scenario, await self._controller.read("plan"))
+        deployed = Deployed(edition, scenario, await self._controller.read("plan"))
+        if deployed.plan:
+            # The first is kept: a later fetch may already hold the plan of the next generation.
+            self.earlier.setdefault(generation, deployed)
+            self.earlier = dict(list(self.earlier.items())[-_PLANS_KEPT:])
+        return deployed

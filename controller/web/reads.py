@@ -14,6 +14,7 @@ from starlette.responses import PlainTextResponse, Response, StreamingResponse
 
 from controller.web import schemas
 from controller.web.context import Context, Shared
+from controller.web.detour import detour
 from controller.web.guard import Json
 from controller.web.polling import Unavailable
 from controller.web.schemas import answers
@@ -100,6 +101,16 @@ async def trace(query: Annotated[schemas.TraceQuery, Query()], context: Shared) 
     await context.mirror.last_deployed()  # a standby has nothing to trace, and that is no fault of the query
     async with context.inspection_turn():
         return Json(await context.controller.ask("trace", **query.model_dump()))
+
+
+@router.get("/api/detour", responses=answers(schemas.Detour))
+async def get_detour(query: Annotated[schemas.DetourQuery, Query()], context: Shared) -> Json:
+    """The path on which the switches carried a chain round a failure, before the controller moved it."""
+    if (deployed := context.mirror.earlier.get(query.generation)) is None:
+        raise HTTPException(404, f"the plan of generation {query.generation} was not kept")
+    arguments = (deployed, query.chain, query.route, frozenset(query.known), frozenset(query.failed))
+    async with context.inspection_turn():
+        return Json(await asyncio.to_thread(detour, *arguments))
 
 
 @router.get("/api/labels/{label}", responses=answers(schemas.Label))

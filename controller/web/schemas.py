@@ -48,7 +48,22 @@ class TraceQuery(_Request):
     target: str = Field(alias="to")
     protocol: str | None = Field(None, examples=["tcp", "udp", "icmp"])
     port: int | None = Field(None, ge=0, le=65535, description="The destination port.")
+    vlan: int | None = Field(None, ge=1, le=4094)
     fail: str | None = Field(None, description="A failure to imagine, as for `--fail`.")
+
+
+class DetourQuery(_Request):
+    chain: str
+    generation: int = Field(description="The status's `generation` before the failure.")
+    route: int = Field(ge=0, description="The route that the chain was on.")
+    known: list[str] = Field([], description="The elements that were already down.")
+    failed: list[str] = Field(description="The elements that then failed.")
+
+
+class Detour(BaseModel):
+    delivered: bool
+    path: list[str]
+    instances: list[str]
 
 
 class Problem(BaseModel):
@@ -141,8 +156,10 @@ class PacketTrace(BaseModel):
 
 
 class Label(BaseModel):
+    model_config = ConfigDict(extra="allow")
+
     label: str
-    kind: str
+    kind: str | None
     chain: str | None
     stage: int | None
     text: str

@@ -124,9 +124,9 @@ function portTable(ports, label, heading) {
   return table([heading, "To", "Packets in", "Out", "Dropped"], ports.map(row));
 }
 
-function ruleList(view, { rules }) {
+function ruleList(view, { rules, groups = [] }) {
   const words = view.filter.toLowerCase().split(/\s+/);
-  const text = (rule) => [rule.chain, rule.purpose, rule.match, rule.actions, `table ${rule.table}`].join(" ").toLowerCase();
+  const text = (rule) => [rule.chain, rule.chains, rule.purpose, rule.match, rule.actions, `table ${rule.table}`].join(" ").toLowerCase();
   // A busy switch has thousands of rules, so the chosen chain's come first.
   const found = rules.filter((rule) => words.every((word) => text(rule).includes(word))).sort((a, b) => (b.chain === state.chosen) - (a.chain === state.chosen));
   const oninput = ({ target }) => {
@@ -137,13 +137,14 @@ function ruleList(view, { rules }) {
     html(
       "li",
       {},
-      html("span", { class: "head" }, html("span", {}, rule.chain && html("b", {}, `${rule.chain}: `), rule.purpose), html("small", {}, count(rule.packets ?? 0, "packet"))),
+      html("span", { class: "head" }, html("span", {}, rule.chain && html("b", {}, `${rule.chain}: `), rule.purpose), typeof rule.packets === "number" && html("small", {}, count(rule.packets, "packet"))),
       html("code", {}, `table ${rule.table}, priority ${rule.priority}: ${rule.match || "anything"} → ${rule.actions || "drop"}`),
     );
   return [
     field("Filter", "filter", { type: "search", placeholder: "a chain, a port, any word", oninput }),
     html("ul", { class: "rules" }, found.slice(0, MOST_RULES).map(item)),
     found.length > MOST_RULES && note(`${found.length - MOST_RULES} more. Use the filter to find them.`),
+    html("ul", { class: "rules" }, groups.filter((group) => words.every((word) => group.toLowerCase().includes(word))).slice(0, MOST_RULES).map((group) => html("li", {}, html("code", {}, group)))),
   ];
 }
 

@@ -1,8 +1,9 @@
 // Stepping through a failure afterwards. It is over in a moment, so the page keeps what it saw before and after.
 
+import { get } from "./api.js";
 import { count, html, milliseconds } from "./dom.js";
 import { changed, drawn, elementsOf, inWords, named, state } from "./model.js";
-import { button, buttons, note, open } from "./panel.js";
+import { button, buttons, note, open, refresh } from "./panel.js";
 
 const KEPT = 30; // moments, and failures
 const TOGETHER_SECONDS = 1.5; // a dead switch is reported link by link
@@ -58,7 +59,7 @@ function affected({ before: { status, plan }, elements }) {
 }
 
 /** What happened to one chain, as steps of a title, a sentence, and what the map shows. */
-function stepsOf(failure, name) {
+function stepsOf(failure, name, detours) {
   const { before, events } = failure;
   const stateIn = ({ status }) => named(status.chains).get(name);
   const down = new Set([...before.status.down, ...failure.elements]);
@@ -71,13 +72,12 @@ function stepsOf(failure, name) {
   ];
   const move = events.find((event) => event.kind === "failover" && event.chains.includes(name));
   const after = failure.after.filter(stateIn);
-  const seenDetour = after.map(stateIn).find((now) => now.route === null && now.path.length);
-  const detour = named(move?.detours).get(name) ?? seenDetour?.path;
-  if (detour) {
-    const instances = seenDetour?.instances ?? standingOn(detour, drawn(name, was, before.plan, down));
-    steps.push(step("The detour", `The switches turn the traffic by themselves, along ${detour.join(" › ")}.`, { path: detour, instances }, before.plan));
-  } else if (move?.by === "switch") {
-    steps.push(step("The detour", "The switches turn the traffic by themselves. Its path was not recorded.", { path: [], instances: [] }, before.plan));
+  const detour = detours.get(name);
+  if (detour?.delivered) {
+    steps.push(step("The detour", `The switches turn the traffic by themselves, along ${detour.path.join(" › ")}.`, detour, before.plan));
+  } else if (detour) {
+    const why = detour.error ? `Its path is not known: ${detour.error}.` : "The switches have no way round by themselves.";
+    steps.push(step("The detour", why, { path: [], instances: [] }, before.plan));
   }
   const hasMoved = (now) => now.route !== null && String([now.path, now.instances]) !== String([was.path, was.instances]);
   const moved = after.map(stateIn).find(hasMoved);
@@ -103,26 +103,40 @@ function stepsOf(failure, name) {
   return steps;
 }
 
-/** For each stage, the first working instance that stands on a path. */
-const standingOn = (path, { stages }) => stages.flatMap((stage) => stage.find(({ node, role }) => role !== "failed" && path.includes(node))?.name ?? []);
+/** The server works a detour out from the plan of that moment, since it is too short for a poll to see. */
+function fetchDetour({ before: { status }, elements }, name) {
+  const query = new URLSearchParams({ chain: name, generation: status.generation, route: named(status.chains).get(name).route });
+  for (const element of status.down) query.append("known", element);
+  for (const element of elements) query.append("failed", element);
+  return get(`detour?${query}`).catch((error) => ({ error: error.message }));
+}
 
 export function replay(failure) {
   const names = affected(failure);
+  const detours = new Map();
+  // The switches react to a dead port. They do not notice a link that only loses packets.
+  const switchesActed = !failure.lossy && failure.before.status.recovery === "in-switch";
   const go = (change) => () => {
     Object.assign(view, change);
+    refresh();
     changed();
   };
   const view = {
     title: `Failure of ${inWords(rootCause(failure))}`,
     name: names.includes(state.chosen) ? state.chosen : names[0],
     at: 0,
+    async refresh() {
+      const { name } = view;
+      if (names.length && switchesActed && !detours.has(name)) detours.set(name, await fetchDetour(failure, name));
+    },
     overlay() {
-      const step = names.length > 0 && stepsOf(failure, view.name)[view.at];
+      const step = names.length > 0 && stepsOf(failure, view.name, detours)[view.at];
       return step && { ...step, title: `Replay of ${view.name}, step ${view.at + 1}: ${step.title.toLowerCase()}` };
     },
     body() {
       if (!names.length) return note("No chain's traffic was crossing it.");
-      const steps = stepsOf(failure, view.name);
+      if (switchesActed && !detours.has(view.name)) return note("Working out the detour…");
+      const steps = stepsOf(failure, view.name, detours);
       const item = ({ title, text }, at) =>
         html("li", {}, html("button", { type: "button", "aria-pressed": String(at === view.at), onclick: go({ at }) }, html("b", {}, `${title}. `), text));
       const choice = (name) => html("button", { type: "button", class: "link", "aria-pressed": String(name === view.name), onclick: go({ name, at: 0 }) }, name);

@@ -18,7 +18,7 @@ function imagined(spec = "") {
 /** `start` is a chain's definition, or part of one. With both ends given, the trace runs at once. */
 export function tracePacket(start = {}) {
   const port = String(start.match?.dst_port ?? "").split("-")[0];
-  const first = { from: start.from ?? "", to: start.to ?? "", protocol: start.match?.protocol ?? "", port, fail: "" };
+  const first = { from: start.from ?? "", to: start.to ?? "", protocol: start.match?.protocol ?? "", port, vlan: start.match?.vlan ?? "", fail: "" };
   const view = {
     title: "Trace a packet",
     overlay() {
@@ -41,8 +41,9 @@ export function tracePacket(start = {}) {
           field("To", "to", { list: "ends", required: true, value: first.to }),
           field("Protocol", "protocol", { value: first.protocol, placeholder: "tcp, udp, icmp" }),
           field("Port", "port", { value: first.port, inputmode: "numeric" }),
+          field("VLAN", "vlan", { value: first.vlan, inputmode: "numeric" }),
+          field("If failed", "fail", { placeholder: "link:A,B", list: "failures" }),
         ),
-        field("If this failed", "fail", { placeholder: "link:A,B or switch:A", list: "failures" }),
         buttons(button("Trace", null, view.busy && "Tracing.", { type: "submit", class: "action main" })),
       ),
       view.trace && result(view.trace),

@@ -22,8 +22,8 @@ from placement.model.plan_file import plan_to_json
 from placement.model.scenario import Chain, FirewallRule, Function, Match, Scenario
 from tests.support import diamond, wait_for
 from topologies.errors import InputError
-from vnf_agent.service import serving
 from topologies.network import Link, Network, Node
+from vnf_agent.service import serving
 
 NASTY = '<img src=x onerror="alert(1)">/$x$ \\ é'
 TABLES = {

@@ -115,9 +115,22 @@ def test_a_firewalls_rules_need_the_token(served):
 def test_a_trace_and_a_switch_are_read_without_the_token(served):
     answer = served.stranger.get("/api/trace?from=west&to=east&port=80&fail=switch:north").json()
     asked = {"source": "west", "target": "east", "protocol": None, "port": 80, "fail": "switch:north"}
+    asked["vlan"] = None
     assert (served.controller.traced, answer["path"]) == (asked, ["west", "south", "east"])
     assert served.stranger.get("/api/switches/north").json() == TABLES
     assert served.stranger.get("/api/labels/06:00:00:00:00:01").json()["label"] == "06:00:00:00:00:01"
+
+
+def test_a_detour_is_worked_out_from_an_earlier_plan(served):
+    served.stranger.get("/api/plan")
+    query = {"chain": "web", "generation": 1, "route": 0, "failed": "server:north"}
+    assert served.stranger.get("/api/detour", params=query).json() == {
+        "delivered": True,
+        "path": ["west", "north", "east", "south", "east"],
+        "instances": ["fw-2", "tm-2"],
+    }
+    for wrong, status in (({"generation": 99}, 404), ({"route": 2}, 400), ({"chain": "mail"}, 400)):
+        assert served.stranger.get("/api/detour", params=query | wrong).status_code == status
 
 
 def test_a_refusal_comes_with_its_reason(served):

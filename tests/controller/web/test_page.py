@@ -114,6 +114,7 @@ def test_a_real_failure_is_made_from_the_page_and_stepped_through(browser):
         expect(page.locator("#events .kind-failover b").first).to_have_text(re.compile(r"^[\d.]+ ms$"))
         press(page, "Step through the failure")
         shows(page, ".link.active", upper)
+        expect(page.locator(".steps")).to_contain_text("along branch › upper › ")
         page.get_by_role("button", name="The move to the backup").click()
         shows(page, ".link.active", lower)
         keep(page, "real-replay")
@@ -239,10 +240,7 @@ def test_a_failure_is_stepped_through(browser, staged):
     with opened(browser, staged.url) as page:
         controller.happen("down", element="server:north")
         controller.status = controller.status | {"down": ["server:north"]}
-        detour = ["west", "north", "west", "south", "east"]
-        controller.happen(
-            "failover", chains=["web"], by="switch", notified=1, confirmed=1.1, detours={"web": detour}
-        )
+        controller.happen("failover", chains=["web"], by="switch", notified=1, confirmed=1.1)
         controller.status = controller.status | {"chains": {"web": controller.on_route("web", 1)}}
         shows(page, ".link.active", SOUTH)
         primary, backup = controller.plan.chains["web"].routes
@@ -261,7 +259,7 @@ def test_a_failure_is_stepped_through(browser, staged):
         expect(page.locator(".steps b")).to_have_text(titles)
         expect(page.locator(".steps")).to_contain_text("starts fw-3 at south")
         shows(page, ".failed", [])
-        for links in (NORTH, SOUTH | {"link:west,north"}, SOUTH):
+        for links in (NORTH, NORTH | {"link:south,east"}, SOUTH):
             press(page, "Next ›")
             shows(page, ".link.active", links)
             wait_for(lambda: "server:north" in drawn(page, ".failed"), "the failure")
