@@ -20,6 +20,7 @@ from backstop.planning import (
 from backstop.reports import PlotsFolder, ReportFile, plan_report
 from placement.analysis.availability import Cause, causes
 from placement.analysis.availability.nines import MINUTES_A_YEAR, floored
+from placement.model.elements import Element
 from placement.model.plan import ChainPlan, Plan
 from placement.model.plan_file import plan_to_json
 from placement.model.routing import Routing
@@ -44,7 +45,10 @@ def plan(
     plots: PlotsFolder = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Place the chains, and say what each is promised. Ctrl-C keeps the best plan so far."""
+    """Place the chains, and say what each is promised. Ctrl-C keeps the best plan so far.
+
+    Example: backstop plan mininet_scenarios/scenarios/demo.yaml --explain
+    """
     scenario = scenario_to_plan(file, strategy, objective, time_limit, seed)
     if output and not output.parent.is_dir():
         raise InputError(f"--output: there is no folder {output.parent}")
@@ -83,12 +87,15 @@ def _document(scenario: Scenario, result: Plan, ranked: dict[str, list[Cause]]) 
 
 def _print(scenario: Scenario, result: Plan, ranked: dict[str, list[Cause]]) -> None:
     cost = result.cost
-    proof = f", at most {result.gap:.1%} above the least possible" if result.gap else ""
+    proof = f", within {result.gap:.1%} of the best possible" if result.gap else ""
     say(f"{result.strategy}: {result.status} in {result.seconds:.2f} s{proof}", "bold")
     say(
         f"{cost.cpu:.10g} CPU, {cost.nodes} server{'s' * (cost.nodes != 1)}, {cost.bandwidth:.10g} Mbit/s "
         f"reserved, fullest link {cost.load:.1%}"
     )
+    for what, price in (("CPU", cost.priced_cpu), ("bandwidth", cost.priced_bandwidth)):
+        if price is not None:
+            say(f"at the scenario's prices, the {what} costs {price:.10g}")
     for name, placed in result.chains.items():
         say()
         if not placed.admitted:
@@ -124,7 +131,7 @@ def _print_chain(result: Plan, chain: Chain, placed: ChainPlan) -> None:
         )
     for stage in placed.stages:
         instances = ((name, result.instances[name]) for name in stage)
-        listed = (f"{name} on {each.node}{' (shared)' * each.shared}" for name, each in instances)
+        listed = (f"{name} on {instance.node}{' (shared)' * instance.shared}" for name, instance in instances)
         say(f"  {result.instances[stage[0]].function}: {', '.join(listed)}")
     say(f"  path: {' > '.join(placed.routes[0].path)} ({placed.delay_ms:.4g} ms)")
     backups = list(dict.fromkeys(route.path for route in placed.routes[1:]))
@@ -140,15 +147,15 @@ def _print_chain(result: Plan, chain: Chain, placed: ChainPlan) -> None:
 
 def _print_causes(result: Plan, ranked: list[Cause]) -> None:
     def described(cause: str) -> str:
-        instance = result.instances.get(cause.removeprefix("instance:"))
+        instance = result.instances.get(Element(cause).name) if Element(cause).kind == "instance" else None
         return f"{cause} on {instance.node}" if instance else cause
 
     if not ranked:
         say("  nothing that it needs ever fails")
         return
     rows = [
-        (described(each.name), float(f"{each.downtime * MINUTES_A_YEAR:.4g}"))
-        for each in ranked[:_MOST_CAUSES]
+        (described(cause.name), float(f"{cause.downtime * MINUTES_A_YEAR:.4g}"))
+        for cause in ranked[:_MOST_CAUSES]
     ]
     print_table(["cause of downtime", "minutes a year saved if it never failed"], rows)
     if len(ranked) > _MOST_CAUSES:

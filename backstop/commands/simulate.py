@@ -49,7 +49,10 @@ def simulate(
     scheduler: SchedulerOption = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Play years of failures and repairs against the plan, and set the result beside its promise."""
+    """Play years of failures and repairs against the plan, and set the result beside its promise.
+
+    Example: backstop simulate mininet_scenarios/scenarios/demo.yaml --years 100
+    """
     if years is not None and not 0 < years < math.inf:
         raise InputError(f"--years: expected a number above 0, not {years:g}")
     scenario = scenario_to_plan(file, strategy, None, time_limit, seed)

@@ -72,8 +72,8 @@ def cost_of(routing: Routing) -> Cost:
     if any(link.price != 1 for link in links.values()):
         priced_bandwidth = round(sum(used * links[link].price for (link, _), used in bandwidth.items()), 9)
     return Cost(
-        cpu=round(sum(each.cpu for each in instances), 9),
-        nodes=len({each.node for each in instances}),
+        cpu=round(sum(instance.cpu for instance in instances), 9),
+        nodes=len({instance.node for instance in instances}),
         bandwidth=round(sum(bandwidth.values()), 9),
         load=max((used / links[link].bandwidth for (link, _), used in bandwidth.items()), default=0.0),
         priced_cpu=priced_cpu,
@@ -95,6 +95,8 @@ def assess(scenario: Scenario, plan: Plan) -> Plan:
             worst_delay_ms=max(delays),
             availability=figures[name].value,
             availability_exact=figures[name].exact,
-            unprotected=tuple(spec_of(each, name, chain.routes[0].instances) for each in routing.fatal[name]),
+            unprotected=tuple(
+                spec_of(element, name, chain.routes[0].instances) for element in routing.fatal[name]
+            ),
         )
     return replace(plan, chains=chains, cost=cost_of(routing))

@@ -42,7 +42,7 @@ def _chains(scenario: Scenario, plan: Plan) -> Iterator[str]:
             continue
         if placed.admitted == (placed.reason is not None):
             yield f"chain {name} must have either routes or a reason"
-        named = [each for route in placed.routes for each in route.instances]
+        named = [instance for route in placed.routes for instance in route.instances]
         named += [copy for lead in placed.pools for copy in placed.pool(lead)]
         if unknown := sorted(set(named) - plan.instances.keys()):
             yield f"chain {name} uses unknown instances: {', '.join(unknown)}"
@@ -53,7 +53,10 @@ def _chains(scenario: Scenario, plan: Plan) -> Iterator[str]:
                 yield f"chain {name}: the copies of {lead} differ in function or server"
             if sum(copy.cpu for copy in copies) < scenario.functions[copies[0].function].cpu - TOLERANCE:
                 yield f"chain {name}: the copies of {lead} together have less CPU than their function needs"
-        orders = {tuple(plan.instances[each].function for each in route.instances) for route in placed.routes}
+        orders = {
+            tuple(plan.instances[instance].function for instance in route.instances)
+            for route in placed.routes
+        }
         if len(orders) > 1:
             yield f"chain {name}: its routes differ in the order of functions"
         for number, route in enumerate(placed.routes):

@@ -1,7 +1,7 @@
 """Years of failures and repairs, played against a plan. It shares no logic with `availability`.
 
 Each element alternates between exponential spells up and down. Chains move as the controller moves them: a
-shared standby stays with whoever claimed it first, until that chain's primary is whole again.
+shared standby stays with whoever claimed it first, until that chain's primary is intact again.
 """
 
 from __future__ import annotations
@@ -31,6 +31,8 @@ Tally = Mapping[str, tuple[float, int]]  # for each chain, hours down and outage
 
 @dataclass(frozen=True)
 class Estimate:
+    """A chain's simulated availability, with its confidence interval."""
+
     availability: float
     low: float
     high: float
@@ -38,13 +40,17 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class _Trouble:
+class _Fault:
+    """Something that happens again and again: the failure of one element, or a disaster."""
+
     share: float  # of all time
     hours: float  # that it lasts, on average
     fails: Mapping[str, float]  # the chance that it takes each element down
 
 
 class Simulation:
+    """Random failures and repairs for one plan. `run` plays them, and `estimate` sums up several runs."""
+
     def __init__(self, scenario: Scenario, plan: Plan) -> None:
         self._chains = [name for name, chain in plan.chains.items() if chain.admitted]
         # Chains affect each other only through shared standbys, so an event need not concern them all.
@@ -56,21 +62,19 @@ class Simulation:
         for number, group in enumerate(self._groups):
             for element in {e for options in group.options.values() for _, n in options for e in n.elements}:
                 self._concerns[element].append(number)
-        self._troubles = []
-        for trouble in _troubles(scenario, plan):
-            fails = {
-                element: chance for element, chance in trouble.fails.items() if element in self._concerns
-            }
-            if trouble.share and fails:
-                self._troubles.append(replace(trouble, fails=fails))
+        self._faults = []
+        for fault in _faults(scenario, plan):
+            fails = {element: chance for element, chance in fault.fails.items() if element in self._concerns}
+            if fault.share and fails:
+                self._faults.append(replace(fault, fails=fails))
 
     @property
     def work_an_hour(self) -> float:
         """How many times a simulated hour, on average, some chains' routes are looked at."""
         return sum(
-            2 * trouble.share / trouble.hours * len(self._concerns[element])
-            for trouble in self._troubles
-            for element in trouble.fails
+            2 * fault.share / fault.hours * len(self._concerns[element])
+            for fault in self._faults
+            for element in fault.fails
         )
 
     def run(self, hours: float, seed: Sequence[int]) -> Tally:
@@ -97,12 +101,12 @@ class Simulation:
 
     def _events(self, hours: float, random: np.random.Generator) -> list[tuple[float, int, str]]:
         events = []
-        for trouble in self._troubles:
-            calm = trouble.hours * (1 - trouble.share) / trouble.share
-            start = 0.0 if random.random() < trouble.share else random.exponential(calm)
+        for fault in self._faults:
+            calm = fault.hours * (1 - fault.share) / fault.share
+            start = 0.0 if random.random() < fault.share else random.exponential(calm)
             while start < hours:
-                end = start + random.exponential(trouble.hours)
-                for element, chance in trouble.fails.items():
+                end = start + random.exponential(fault.hours)
+                for element, chance in fault.fails.items():
                     if chance == 1 or random.random() < chance:
                         events += [(start, 1, element), (min(end, hours), -1, element)]
                 start = end + random.exponential(calm)
@@ -117,7 +121,7 @@ class Simulation:
         most = mean + spread
         if outages < _FEW_OUTAGES:
             # Too few for their spread to mean much: allow for the most that a Poisson count could hide.
-            longest = max((trouble.hours for trouble in self._troubles), default=0.0)
+            longest = max((fault.hours for fault in self._faults), default=0.0)
             most = max(most, float(gammaincinv(outages + 1, tail)) * longest / (hours * len(shares)))
         return Estimate(1 - mean, max(0.0, 1 - most), min(1.0, 1 - mean + spread), outages)
 
@@ -141,9 +145,9 @@ def _contenders(plan: Plan, chains: Sequence[str]) -> Iterator[list[str]]:
     yield from groups.values()
 
 
-def _troubles(scenario: Scenario, plan: Plan) -> Iterator[_Trouble]:
-    def wear(element: str, availability: float, mttr: float | None) -> _Trouble:
-        return _Trouble(1 - availability, mttr or REPAIR_HOURS, {element: 1.0})
+def _faults(scenario: Scenario, plan: Plan) -> Iterator[_Fault]:
+    def wear(element: str, availability: float, mttr: float | None) -> _Fault:
+        return _Fault(1 - availability, mttr or REPAIR_HOURS, {element: 1.0})
 
     network = scenario.network
     for name, link in network.links.items():
@@ -157,4 +161,4 @@ def _troubles(scenario: Scenario, plan: Plan) -> Iterator[_Trouble]:
     for region in network.regions.values():
         fails: dict[str, float] = {Element.link(name): chance for name, chance in region.links.items()}
         fails.update((Element.switch(name), chance) for name, chance in region.nodes.items())
-        yield _Trouble(region.probability, DISASTER_HOURS, fails)
+        yield _Fault(region.probability, DISASTER_HOURS, fails)

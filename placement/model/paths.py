@@ -1,7 +1,7 @@
-"""Shortest ways through a network, as legs. Parallel links count as different ways.
+"""Shortest paths through a network, as legs. Parallel links give different paths.
 
 A `Cost` prices one direction of a link, given the link and the node that traffic leaves; infinity bars it.
-Of two ways that cost the same, the one with fewer links wins, and then the one with less delay.
+Of two paths that cost the same, the one with fewer links wins, and then the one with less delay.
 """
 
 from __future__ import annotations
@@ -47,6 +47,24 @@ def legs_from(network: Network, source: str, cost: Cost = by_delay) -> Iterator[
 
 
 def shortest_leg(network: Network, source: str, target: str, cost: Cost = by_delay) -> Leg | None:
+    """Find the cheapest path between two switches.
+
+    Args:
+        network: A scenario's `network`.
+        source: The first switch.
+        target: The last switch.
+        cost: The price of a link, given the link and the switch that traffic leaves. Infinity bars the link.
+            The default is its delay.
+
+    Returns:
+        The path as a leg, or None if there is none.
+
+    Example:
+        >>> import backstop
+        >>> network = backstop.load_scenario("mininet_scenarios/scenarios/diamond.yaml").network
+        >>> backstop.shortest_leg(network, "branch", "centre").nodes
+        ('branch', 'upper', 'centre')
+    """
     return next((leg for _, leg in legs_from(network, source, cost) if leg.nodes[-1] == target), None)
 
 

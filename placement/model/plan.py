@@ -14,16 +14,41 @@ Status = Literal["optimal", "feasible", "infeasible"]
 
 @dataclass(frozen=True)
 class Instance:
+    """One running copy of a function.
+
+    Attributes:
+        function: The function's name.
+        node: The switch whose server runs it.
+        cpu: The cores that it takes.
+        delay: Milliseconds for one visit: the function's own, plus any queueing or context switching.
+        shared: Whether it is a standby for more chains than it can serve at once.
+
+    Example:
+        >>> import backstop
+        >>> backstop.Instance("firewall", "north", cpu=2).shared
+        False
+    """
+
     function: str
     node: str
     cpu: float
-    delay: float = 0.0  # of one visit: the function's own, plus any queueing or context switching
-    shared: bool = False  # a standby for more chains than it can serve at once
+    delay: float = 0.0
+    shared: bool = False
 
 
 @dataclass(frozen=True)
 class Leg:
-    """The way from one stop of a route to the next: n links by name, and their n + 1 nodes."""
+    """The part of a route from one stop to the next. The stops are the chain's ends and its instances.
+
+    Attributes:
+        nodes: The switches in order. There is just one if both stops are at the same switch.
+        links: The names of the links between them.
+
+    Example:
+        >>> import backstop
+        >>> backstop.Leg(("west", "north"), ("west,north",)).nodes[-1]
+        'north'
+    """
 
     nodes: tuple[str, ...]
     links: tuple[str, ...] = ()
@@ -31,7 +56,20 @@ class Leg:
 
 @dataclass(frozen=True)
 class Route:
-    """One complete way through a chain: an instance for each stage, and a leg before and after each."""
+    """One complete path through a chain, which RFC 7665 calls a rendered service path.
+
+    Attributes:
+        instances: The name of an instance for each function, in order.
+        legs: One leg to each instance, and a last one to the chain's target.
+        path: All the switches in order.
+
+    Example:
+        >>> import backstop
+        >>> there = backstop.Leg(("west", "north"), ("west,north",))
+        >>> onward = backstop.Leg(("north", "east"), ("north,east",))
+        >>> backstop.Route(("firewall-1",), (there, onward)).path
+        ('west', 'north', 'east')
+    """
 
     instances: tuple[str, ...]
     legs: tuple[Leg, ...]
@@ -43,20 +81,37 @@ class Route:
 
 @dataclass(frozen=True)
 class ChainPlan:
-    """A chain's routes, the primary first. The chain uses the first that is whole; with none, it is refused.
+    """What a plan gives one chain. A strategy sets the fields down to `notes`, and `solve` fills in the rest.
 
-    A strategy sets the fields down to `notes`; `placement.analysis.assess` works out the rest.
+    Attributes:
+        routes: The primary and then the backups. The chain uses the first that is intact.
+        reason: Why the chain was refused, if it has no routes.
+        pools: For an instance, the further copies on its server that share its load.
+        model_availability: The availability by a paper's own formula.
+        notes: Remarks for the user.
+        delay_ms: The delay of the primary route.
+        worst_delay_ms: The delay of the slowest route.
+        availability: The share of time for which the chain has a route.
+        availability_exact: False if `availability` is only a lower bound.
+        unprotected: The single failures that stop the chain, as `--fail` takes them.
+        admitted: Whether it has routes.
+        stages: Each function's instances, the primary first.
+
+    Example:
+        >>> import backstop
+        >>> backstop.ChainPlan(reason="no server has room").admitted
+        False
     """
 
     routes: tuple[Route, ...] = ()
-    reason: str | None = None  # why it was refused
-    pools: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # instance: copies sharing its load
+    reason: str | None = None
+    pools: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     model_availability: float | None = None
     notes: tuple[str, ...] = ()
     delay_ms: float | None = None
     worst_delay_ms: float | None = None
     availability: float | None = None
-    availability_exact: bool = True  # False: a lower bound
+    availability_exact: bool = True
     unprotected: tuple[str, ...] = ()
 
     @property
@@ -95,15 +150,35 @@ class Cost:
 
 @dataclass(frozen=True)
 class Plan:
-    """`status` is optimal only when proved, and infeasible when no chain could be placed."""
+    """Where every chain runs, and what that costs.
+
+    Attributes:
+        strategy: The name of the strategy that made it.
+        status: "optimal" only when that is proved, "infeasible" when no chain was placed, else "feasible".
+        instances: Every instance, by name.
+        chains: Every chain of the scenario, admitted or not, by name.
+        gap: How far the plan may be from the best, as a share.
+        bound: A proved lower bound on the objective.
+        shared_bandwidth: Whether backups that no single failure needs together share their reservation.
+        notes: Remarks for the user.
+        cost: Its `cpu`, servers in use (`nodes`), reserved `bandwidth`, and the fullest link's `load`.
+        seconds: How long the strategy took.
+
+    Example:
+        >>> import backstop
+        >>> scenario = backstop.load_scenario("mininet_scenarios/scenarios/diamond.yaml")
+        >>> plan = backstop.solve(scenario)
+        >>> plan.status, plan.cost.nodes
+        ('optimal', 2)
+    """
 
     strategy: str
     status: Status
     instances: Mapping[str, Instance]
     chains: Mapping[str, ChainPlan]
-    gap: float | None = None  # to the best proved bound, as a share of the objective
+    gap: float | None = None
     bound: float | None = None
-    shared_bandwidth: bool = False  # backups that no single failure needs together share their reservation
+    shared_bandwidth: bool = False
     notes: tuple[str, ...] = ()
     cost: Cost = Cost()
     seconds: float = 0.0

@@ -18,7 +18,21 @@ _PLAN = TypeAdapter(Plan)
 
 
 def plan_to_json(plan: Plan) -> dict[str, Any]:
-    """The plan, with `admitted`, `stages`, `path` and `backup_paths` worked out for its readers."""
+    """Turn a plan into the document that `backstop plan --json` prints.
+
+    Args:
+        plan: A plan of any strategy.
+
+    Returns:
+        Plain data for `json.dumps`. Each chain also gets `admitted`, `stages`, `path` and `backup_paths`.
+
+    Example:
+        >>> import backstop
+        >>> scenario = backstop.load_scenario("mininet_scenarios/scenarios/diamond.yaml")
+        >>> plan = backstop.solve(scenario)
+        >>> backstop.plan_to_json(plan)["status"]
+        'optimal'
+    """
     document = {"version": VERSION, **_PLAN.dump_python(plan, mode="json")}
     for name, chain in plan.chains.items():
         paths = [list(path) for path in dict.fromkeys(route.path for route in chain.routes[1:])]

@@ -53,8 +53,8 @@ def _to_match(design: Design, protect: bool) -> Design:
 def most_admitted(empty: Ledger, chains: Sequence[Chain], tolls: tuple[Floats, Floats] | None) -> int:
     """A bound on how many of the chains fit together.
 
-    Put any price on each arc and on each server's resources. The admitted chains cannot pay more than the whole
-    network is worth, and each pays at least for its cheapest path and its fewest replicas.
+    Put any price on each arc and on each server's resources. The admitted chains cannot pay more than the
+    whole network is worth, and each pays at least for its cheapest path and its fewest replicas.
     """
     graph, scenario = empty.graph, empty.scenario
     if tolls is None:
@@ -82,7 +82,7 @@ def most_admitted(empty: Ledger, chains: Sequence[Chain], tolls: tuple[Floats, F
     return int(np.searchsorted(np.cumsum(sorted(least)), worth * (1 + TOLERANCE) + TOLERANCE, side="right"))
 
 
-def fully_protected(ledger: Ledger, alone: Ledger) -> bool:
+def fully_protected(ledger: Ledger, empty: Ledger) -> bool:
     """Whether it is proved that no plan removes any of the single points of failure that remain."""
     for design in ledger.designs.values():
         chain = design.chain
@@ -90,9 +90,9 @@ def fully_protected(ledger: Ledger, alone: Ledger) -> bool:
             if ledger.graph.separates(element, chain.source, chain.target):
                 continue
             if unit := next((unit for unit in design.units if unit.element == element), None):
-                if chain.reduced_capacity or alone.room(unit.function).sum() > 1:
+                if chain.reduced_capacity or empty.room(unit.function).sum() > 1:
                     return False
-            elif not chain.ordered or not Search(alone, chain, Style("cpu")).rules_out([element]):
+            elif not chain.ordered or not Search(empty, chain, Style("cpu")).rules_out([element]):
                 return False
     return True
 
@@ -105,11 +105,13 @@ def _ceiling(ledger: Ledger, design: Design) -> float:
     """The availability of the links and switches that no route can do without."""
     graph, chain = ledger.graph, design.chain
     needed = graph.odds.risks(design.fatal).items()
-    return math.prod(1 - risk for each, risk in needed if graph.separates(each, chain.source, chain.target))
+    return math.prod(
+        1 - risk for element, risk in needed if graph.separates(element, chain.source, chain.target)
+    )
 
 
 def _replicas(design: Design, function: Function, needed: float, best_server: float) -> tuple[int, bool]:
-    """The fewest instances of a function that a chain can do with, and whether it must survive losing one."""
+    """The fewest instances of a function that a chain needs, and whether it must survive losing one."""
     if function.fail_open:
         return 1, False
     if design.chain.reduced_capacity:
@@ -124,7 +126,7 @@ def _replicas(design: Design, function: Function, needed: float, best_server: fl
 
 
 def _enough(count: int, up: float, needed: float) -> int:
-    """The fewest independent replicas, from `count` on, of which one is up for a share `needed` of the time."""
+    """The fewest independent replicas, from `count` on, whose availability together is `needed`."""
     while count < _MOST_REPLICAS and 1 - (1 - up) ** count < needed:
         count += 1
     return count
@@ -181,12 +183,12 @@ def _cheapest(stages: list[tuple[Function, int]], needed: float) -> float:
 
 
 def _shared_instances(ledger: Ledger, function: Function, users: list[tuple[int, bool, bool]]) -> int:
-    seats = function.max_chains
+    slots = function.max_chains
     most = max(count for count, _, _ in users)
     if not ledger.shares(function):
-        return max(most, math.ceil(sum(count for count, _, _ in users) / seats))
-    # All the chains must still have a seat after losing any one instance, or the fullest server.
-    busy = math.ceil(len(users) / seats)
+        return max(most, math.ceil(sum(count for count, _, _ in users) / slots))
+    # All the chains must still have a slot after losing any one instance, or the fullest server.
+    busy = math.ceil(len(users) / slots)
     count = max(most, busy + all(survives for _, survives, _ in users))
     servers = int(np.count_nonzero(ledger.hosts(function.name)))
     if servers > 1 and all(spread for _, _, spread in users):

@@ -50,9 +50,9 @@ def score(ledger: Ledger, chains: Iterable[Chain], protect: bool) -> Score:
 def best_design(ledger: Ledger, chain: Chain, style: Style, start: Start = NOTHING) -> Design | None:
     """The best that `style` gives or, if that misses the target, that more cautious styles do."""
     found: list[tuple[float, Design]] = []
-    for each in _styles(ledger, chain, style):
+    for variant in _styles(ledger, chain, style):
         met = any(not short for short, _ in found)
-        if (each.copies > 1 or not met) and (design := place(ledger, chain, each, start)):
+        if (variant.copies > 1 or not met) and (design := place(ledger, chain, variant, start)):
             found.append((shortfall(ledger, design), design))
         if not chain.reduced_capacity and (not found[-1][0] if found else chain.ordered):
             break

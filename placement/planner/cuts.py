@@ -81,23 +81,23 @@ class Cuts:
         self._queue: list[tuple[float, int, int, tuple[_Group, ...], int]] = []
         self._push(1.0, (1 << len(routes)) - 1, (), 0)
 
-    def _push(self, chance: float, whole: int, groups: tuple[_Group, ...], passed: int) -> None:
-        heapq.heappush(self._queue, (-chance, next(self._serial), whole, groups, passed))
+    def _push(self, chance: float, intact: int, groups: tuple[_Group, ...], passed: int) -> None:
+        heapq.heappush(self._queue, (-chance, next(self._serial), intact, groups, passed))
 
     def __iter__(self) -> Iterator[Cut]:
         for _ in range(_MOST_STEPS):
             if not self._queue:
                 return
-            chance, _, whole, groups, passed = heapq.heappop(self._queue)
-            if not whole:
+            chance, _, intact, groups, passed = heapq.heappop(self._queue)
+            if not intact:
                 yield Cut(groups)
                 continue
-            first = whole & -whole
+            first = intact & -intact
             for number, group in enumerate(self._groups):
                 if group.broken & first and not passed >> number & 1:
                     if _minimal(groups, group):
                         self._push(
-                            -chance * min(group.chance, 1), whole & ~group.broken, (*groups, group), passed
+                            -chance * min(group.chance, 1), intact & ~group.broken, (*groups, group), passed
                         )
                     passed |= 1 << number  # so that no set is reached twice
 

@@ -1,4 +1,4 @@
-"""The planner's working forms of an instance, a route and a chain's plan. None changes once made."""
+"""The planner's own forms of an instance, a route and a chain's plan. They never change once made."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from placement.analysis.availability.contention import Option, Rival, rival
+from placement.analysis.availability.contention import Contender, Option, as_contender
 from placement.analysis.availability.odds import REPAIR_HOURS, Odds, Risks
 from placement.model.elements import Element
 from placement.model.routing import route_order
@@ -37,7 +37,7 @@ class Unit:
 
 
 class ServicePath:
-    """A route. What can break it is worked out on demand, as a change to a plan asks few routes."""
+    """A route. What can break it is worked out on demand, because `replan` looks at only a few routes."""
 
     def __init__(
         self, graph: Graph, chain: Chain, units: Sequence[Unit], legs: Sequence[Sequence[int]]
@@ -58,7 +58,7 @@ class ServicePath:
     def _crossed(self) -> set[str]:
         return {
             Element.switch(self._source),
-            *(each for arc in self.load for each in self._graph.crossed[arc]),
+            *(element for arc in self.load for element in self._graph.crossed[arc]),
         }
 
     @cached_property
@@ -156,18 +156,20 @@ class Design:
         return found
 
     @cached_property
-    def _rivals(self) -> dict[tuple[Unit, bool], Rival]:
+    def _contenders(self) -> dict[tuple[Unit, bool], Contender]:
         return {}
 
-    def rival(self, standby: Unit, odds: Odds, primary_shared: bool) -> Rival:
+    def as_contender(self, standby: Unit, odds: Odds, primary_shared: bool) -> Contender:
         """How the chain looks to the others that wait for one of its standbys."""
-        if (standby, primary_shared) not in self._rivals:
+        if (standby, primary_shared) not in self._contenders:
             hours = {
                 unit.element: (unit.function.mttr or REPAIR_HOURS) / len(unit.cpus) for unit in self.units
             }
             hours.update((e, odds.hours(e)) for route in self.routes for e in route.risks if e not in hours)
-            self._rivals[standby, primary_shared] = rival(self.options, standby, odds, hours, primary_shared)
-        return self._rivals[standby, primary_shared]
+            self._contenders[standby, primary_shared] = as_contender(
+                self.options, standby, odds, hours, primary_shared
+            )
+        return self._contenders[standby, primary_shared]
 
 
 def _peak(loads: Iterable[Mapping[int, float]]) -> dict[int, float]:

@@ -120,7 +120,7 @@ class Flows:
         return float(bound)
 
     def load(self, tolls: Floats | None, known: float, work: int, budget: Budget) -> float:
-        """The fullest link is at least as full as any weighted mean of the links. `known` is a bound already."""
+        """Improve the bound `known`. The fullest link is at least as full as any weighted mean of links."""
         graph, ledger = self._graph, self._ledger
         if tolls is not None and tolls.any():
             tolls = tolls / tolls.max()
@@ -206,7 +206,7 @@ class Flows:
         budget: Budget,
         least_load: float = 0.0,
     ) -> float:
-        """A bound from an integer program: on the weight that these chains reserve or, with none, on the load."""
+        """An integer program's bound on the weight that these chains reserve, or else on the load."""
         graph, arcs = self._graph, len(self._graph.arcs)
         blocks = [self._needs(design, with_servers) for design in designs]
         reserved = sparse.hstack(

@@ -16,7 +16,7 @@ from placement.model.elements import Element
 from placement.model.plan import Leg
 from topologies.network import Network
 
-__all__ = ["BARRED", "Floats", "Graph", "Ints", "Layers", "adjacency", "cheap_in_time"]
+__all__ = ["BARRED", "Floats", "Graph", "Ints", "Layers", "adjacency", "cheap_within_delay"]
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -153,7 +153,7 @@ class Layers:
         while path[-1] != start:
             path.append(int(before[path[-1]]))
         edges = []
-        for (layer, tail), (next_layer, head) in pairwise(divmod(each, size) for each in reversed(path)):
+        for (layer, tail), (next_layer, head) in pairwise(divmod(vertex, size) for vertex in reversed(path)):
             if layer == next_layer:
                 parallel = [layer * len(graph.arcs) + arc for arc in graph.between[tail, head]]
                 edges.append(min(parallel, key=weights.__getitem__))
@@ -180,7 +180,7 @@ class Layers:
         return slots, legs
 
 
-def cheap_in_time(
+def cheap_within_delay(
     shortest: Callable[[Floats], list[int] | None], prices: Floats, delays: Floats, limit: float
 ) -> list[int] | None:
     """A cheap path within a delay, by Lagrangian relaxation. It finds one if there is any."""

@@ -74,21 +74,23 @@ class Improver:
         if design and objective == "load" and kind < 0.6 and design.load:
             load = ledger.reserved / ledger.graph.bandwidth
             arc = chance.choice(np.flatnonzero(load > load.max() - SLACK).tolist())
-            others = [each for each in ledger.designs.values() if arc in each.load]
+            others = [user for user in ledger.designs.values() if arc in user.load]
             chain = chance.choice(others or [design]).chain
             others = chance.sample(others, min(len(others), chance.randint(0, 2)))
         elif design and design.units and kind < (0.5 if objective == "nodes" else 0.15):
             node = chance.choice(design.units).node
             others = [
-                each for unit, users in ledger.users.items() if unit.node == node for each in users.values()
+                user for unit, users in ledger.users.items() if unit.node == node for user in users.values()
             ]
             avoid = {Element.server(node)} if chance.random() < 0.7 else set()
         elif design and design.units and kind < 0.5:
             unit = chance.choice(design.units)
             others, reduce = list(ledger.users[unit].values()), unit.function.name
-        moved = {each.name: each for each in [chain, *(other.chain for other in others)]}
+        moved = {member.name: member for member in [chain, *(other.chain for other in others)]}
         extra = chance.choice((0, 0, 1, 1, 2, 4) if design else (1, 2, 4, 6))
-        moved.update((each.name, each) for each in chance.sample(self.chains, min(extra, len(self.chains))))
+        moved.update(
+            (member.name, member) for member in chance.sample(self.chains, min(extra, len(self.chains)))
+        )
         return list(moved.values())[:_MOST_MOVED], frozenset(avoid), reduce
 
     def _some_style(self) -> Style:

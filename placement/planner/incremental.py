@@ -39,14 +39,33 @@ def replan(
     keep: Set[str] = frozenset(),
     avoid: Set[str] = frozenset(),
 ) -> Plan:
-    """Place or protect the named `chains` without any element that is `down`, and return the whole plan.
+    """Place or protect some chains of a plan, and leave the others where they are.
 
-    Chains that have left the scenario are dropped. Those that the plan lacks, or whose routes the scenario no
-    longer allows, are placed as new ones. A new chain meets its target or is refused. One that was running
-    gets the most protection to be had, and keeps its old routes if it has no live route at all.
+    Chains that have left the scenario are dropped. A chain that the plan lacks is placed as a new one. So is
+    one whose routes the scenario no longer allows, for example because a link has gone. A new chain meets its
+    target or is refused. A running chain gets the most protection there is, and keeps its old routes if no
+    route is alive.
 
-    A chain's `active` route stays its primary. Otherwise its live instances are preferred, as they hold its
-    connections. Instances in `keep` stay even if unused. No new one takes a name from the plan or `avoid`.
+    Args:
+        scenario: The scenario as it is now.
+        plan: The earlier plan, of any strategy.
+        chains: The names of the chains to place or protect again.
+        down: Elements not to use, such as "server:north" or "link:west,north".
+        active: For a chain, the route that carries its traffic, which stays its primary. Without one, its
+            live instances are preferred, since they hold its connections.
+        keep: Instances that stay in the plan even if no chain uses them.
+        avoid: Names that no new instance may take.
+
+    Returns:
+        The whole new plan, with its figures.
+
+    Example:
+        >>> import backstop
+        >>> scenario = backstop.load_scenario("mininet_scenarios/scenarios/diamond.yaml")
+        >>> plan = backstop.solve(scenario)
+        >>> after = backstop.replan(scenario, plan, ["office"], down={"server:upper"})
+        >>> {instance.node for instance in after.instances.values()}
+        {'lower'}
     """
     started = time.perf_counter()
     change = _Change(scenario, plan, down, keep)
@@ -128,7 +147,7 @@ class _Change:
             and (ledger.reserved <= ledger.bandwidth * (1 + TOLERANCE)).all()
         ):
             return
-        for design in sorted(ledger.designs.values(), key=lambda each: -each.chain.priority)[::-1]:
+        for design in sorted(ledger.designs.values(), key=lambda user: -user.chain.priority)[::-1]:
             if not ledger.fits(design) or any(map(self._overbooked, design.units)):
                 self.unplaced.add(ledger.remove(design.chain.name).chain.name)
 
@@ -153,7 +172,7 @@ class _Change:
         return not dead and down.isdisjoint((Element.switch(unit.node), Element.server(unit.node)))
 
     def admit(self, chain: Chain) -> None:
-        """Place a chain as a new one. If it ran before, it prefers the instances that hold its connections."""
+        """Place a chain as a new one. It prefers any instances that still hold its connections."""
         ledger, self._notes[chain.name] = self._ledger, ()
         if {chain.source, chain.target} <= ledger.graph.number.keys():
             held = ledger.hold(self._survivors(chain))
@@ -211,7 +230,7 @@ class _Change:
         ledger = self._ledger
         ledger.add(design)
         fits = ledger.fits(design) and all(
-            sum(unit not in each.triggers for each in ledger.users[unit].values()) <= unit.function.max_chains
+            sum(unit not in user.triggers for user in ledger.users[unit].values()) <= unit.function.max_chains
             for unit in design.units
         )
         ledger.remove(design.chain.name)
@@ -244,7 +263,10 @@ class _Change:
         if draft.shared_bandwidth:
             return assess(self._scenario, draft)
         shared = {
-            name for plan in (self._plan, draft) for name, each in plan.instances.items() if each.shared
+            name
+            for plan in (self._plan, draft)
+            for name, instance in plan.instances.items()
+            if instance.shared
         }
         stale = {
             name: placed

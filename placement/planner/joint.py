@@ -1,12 +1,12 @@
 """Planning all the chains together, by column generation.
 
-The master problem puts a price on each scarce link and server, and each chain answers with its cheapest design
-at those prices. Negotiation and then branch and bound turn the fractions that result into whole plans.
+The master problem puts a price on each scarce link and server. Each chain answers with its cheapest design at
+those prices. Negotiation and then branch and bound turn the fractions that result into whole plans.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -34,7 +34,7 @@ _STALE_ROUNDS = 150  # of negotiation without a new column, before it gives up
 
 
 class JointSearch:
-    """Proposes plans in which no standby or backup bandwidth is shared. It keeps its columns between calls."""
+    """Proposes plans in which no standby or backup bandwidth is shared. It keeps its columns."""
 
     def __init__(self, empty: Ledger, chains: Sequence[Chain], style: Style, typical_cost: float) -> None:
         self._meter, self._objective = empty.meter, style.objective
@@ -48,19 +48,18 @@ class JointSearch:
         self._best: list[Column] = []
         self.prices: tuple[Floats, Floats] | None = None  # of scarcity: by arc, and by resource and server
 
-    def proposals(self, known: Mapping[str, Design], work: int, budget: Budget) -> Iterator[list[Design]]:
-        """Plans that may be better than the `known` one, for about so much work."""
-        pool = self._pool
-        columns = [column for design in known.values() if (column := pool.add(design))]
+    def learn(self, designs: Iterable[Design]) -> None:
+        """Take in a plan that was found by other means."""
+        columns = [column for design in designs if (column := self._pool.add(design))]
         for column in columns:
             self._pricers[column.chain].learn(column.design)
         self._keep(columns)
-        limit = self._meter.work + work
-        if self._negotiation is None:
-            self._generate(self._meter.work + work // 2, budget)
-        assert self._relaxed is not None
+
+    def proposals(self, work: int, bound: float, budget: Budget) -> Iterator[list[Design]]:
+        """After `generate`: good plans, for about so much work. No plan can cost less than `bound`."""
+        pool = self._pool
         try:
-            self._negotiate(limit)
+            self._negotiate(self._meter.work + work, bound)
         finally:  # also when time has run out
             yield pool.designs(self._best)
         if len(pool.chains) <= _MOST_BRANCHED:
@@ -88,10 +87,10 @@ class JointSearch:
             self._best = columns
         return better
 
-    def _generate(self, limit: int, budget: Budget) -> None:
+    def generate(self, work: int, budget: Budget) -> None:
         """Add columns until none would improve the relaxation, or the work is done."""
         pool, master = self._pool, self._master
-        quiet, smooth = 0, None
+        quiet, smooth, limit = 0, None, self._meter.work + work
         self._relaxed = relaxed = master.relax(budget)
         while quiet < _QUIET_ROUNDS and (self._meter.work < limit or smooth is None):
             # Prices swing from round to round. Their running mean leads to useful columns sooner.
@@ -124,7 +123,7 @@ class JointSearch:
                 largest[column.chain] = share, column
         return [column for chain, (_, column) in largest.items() if admitted[chain] > 0.5]
 
-    def _negotiate(self, limit: int) -> None:
+    def _negotiate(self, limit: int, bound: float) -> None:
         pool, start = self._pool, self._rounded()
         if not start:
             return
@@ -146,7 +145,7 @@ class JointSearch:
         while self._meter.work < limit and stale < _STALE_ROUNDS:
             _, exposed, cost = self._rank(self._best)
             served = len(self._best) == placeable and exposed <= least_exposed
-            if served and self._objective != "load":
+            if served and (self._objective != "load" or cost <= bound + SLACK):
                 return
             if served:  # ask for a little less than the best load so far
                 limits = pool.capacity[: pool.arcs] * cost

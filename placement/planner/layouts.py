@@ -110,7 +110,7 @@ class _Layouts:
         return np.ones(live.shape) if function.fail_open else 1 - (1 - function.availability) ** live
 
     def _choices(self, stage: int, replicas: int) -> tuple[Ints, Floats, Floats]:
-        """The stage's rows of counts, their `_working`, and the best of those for each set of live servers."""
+        """The stage's rows of counts, their `_working`, and the most of that for each set of servers."""
         if (stage, replicas) not in self._known:
             counts = _spreads(len(self.slots), replicas)
             counts = counts[(counts <= self._rooms[stage]).all(axis=1)]
@@ -130,7 +130,7 @@ class _Layouts:
         return bool(np.prod(best, axis=0) @ self._chances < self._needed)
 
     def sizes(self) -> Iterator[tuple[float, tuple[int, ...]]]:
-        """Numbers of replicas by stage that the servers may hold, the cheapest first, with their least cost."""
+        """Numbers of replicas by stage that may fit, the cheapest first, each with its least cost."""
         if self.hopeless():
             return
         cpus = np.array([function.cpu for function in self._functions])
@@ -254,9 +254,14 @@ def admit_by_layout(ledger: Ledger, chain: Chain, style: Style) -> bool:
     return False
 
 
-def cheaper_design(ledger: Ledger, chain: Chain, style: Style, cost: float, exposed: int) -> Design | None:
-    """A design of new instances whose priced CPU is below `cost`, with at most `exposed` fatal elements."""
-    functions, best = _functions(ledger, chain, style), None
+def cheaper_design(
+    ledger: Ledger, chain: Chain, style: Style, cost: float, exposed: int
+) -> tuple[Design | None, bool]:
+    """A design of new instances whose priced CPU is below `cost`, with at most `exposed` fatal elements.
+
+    Also returns whether a still cheaper layout was seen, for which no routes were found.
+    """
+    functions, best, missed = _functions(ledger, chain, style), None, math.inf
     sites = _Sites(ledger, chain)
     needed = (chain.availability or 0.0) / (sites.ceiling or ROUNDING)
     limit = ledger.meter.work + _WORK_TO_SAVE
@@ -277,4 +282,6 @@ def cheaper_design(ledger: Ledger, chain: Chain, style: Style, cost: float, expo
             design = _routed(ledger, chain, style, searches[number].slots, layout)
             if design and (not style.protect or len(design.fatal) <= exposed):
                 best, cost = design, price
-    return best
+            else:
+                missed = min(missed, price)
+    return best, missed < cost - SLACK

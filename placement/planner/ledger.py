@@ -18,7 +18,7 @@ from placement.planner.shared_bandwidth import SharedBandwidth
 
 __all__ = ["Ledger", "Meter"]
 
-_WAITING_PER_SEAT = 8  # more would save little, and make each newcomer slower to check
+_WAITING_PER_SLOT = 8  # more would save little, and make each newcomer slower to check
 _STATES = 512
 
 
@@ -52,15 +52,20 @@ class Ledger:
         self.scenario, self.share_standbys, self.down = scenario, share_standbys, down
         self.graph = graph = graph or Graph(scenario.network)
         demands = {name: scenario.demand(name) for name in scenario.functions}
-        resources = dict.fromkeys(["cpu", *(each for demand in demands.values() for each in demand)])
-        limits = {each: [scenario.capacity(node, each) for node in graph.servers] for each in resources}
+        resources = dict.fromkeys(["cpu", *(resource for demand in demands.values() for resource in demand)])
+        limits = {
+            resource: [scenario.capacity(node, resource) for node in graph.servers] for resource in resources
+        }
         self.resources = [
-            each for each in resources if each == "cpu" or min(limits[each], default=0) < math.inf
+            resource
+            for resource in resources
+            if resource == "cpu" or min(limits[resource], default=0) < math.inf
         ]
-        self.capacity = np.array([limits[each] for each in self.resources], dtype=float)
+        self.capacity = np.array([limits[resource] for resource in self.resources], dtype=float)
         self.free = self.capacity.copy()  # by resource and server
         self._others = {
-            name: [wanted.get(each, 0.0) for each in self.resources[1:]] for name, wanted in demands.items()
+            name: [wanted.get(resource, 0.0) for resource in self.resources[1:]]
+            for name, wanted in demands.items()
         }
         self._hosts: dict[str, Floats] = {}
         self.bandwidth = graph.bandwidth.copy()
@@ -99,7 +104,9 @@ class Ledger:
         )
 
     def new_element(self) -> str:
-        return f"unit:{next(self.graph.unit_numbers)}"
+        return (
+            f"unit:{next(self.graph.unit_numbers):012}"  # padded, so that names sort in the order of making
+        )
 
     def add(self, design: Design) -> None:
         name = design.chain.name
@@ -130,8 +137,8 @@ class Ledger:
 
     def fits(self, design: Design) -> bool:
         """Whether the servers and links that a design in the ledger uses are within their capacity."""
-        slots = self.graph.slot
-        return all(self.free[:, slots[unit.node]].min() >= -TOLERANCE for unit in design.units) and all(
+        place = self.graph.slot
+        return all(self.free[:, place[unit.node]].min() >= -TOLERANCE for unit in design.units) and all(
             self.reserved[arc] <= self.bandwidth[arc] * (1 + TOLERANCE) for arc in design.load
         )
 
@@ -170,13 +177,13 @@ class Ledger:
         users, function = self.users[unit], unit.function
         for name in users:
             self._promises.pop(name, None)
-        most = function.max_chains * (_WAITING_PER_SEAT if self.shares(function) else 1)
+        most = function.max_chains * (_WAITING_PER_SLOT if self.shares(function) else 1)
         if most > 1:
             whole = unit.cpus == (function.cpu,) and unit.delay == function.delay
             if (
                 whole
                 and 0 < len(users) < most
-                and (len(users) < function.max_chains or self._idle_seats(unit))
+                and (len(users) < function.max_chains or self._idle_slots(unit))
             ):
                 self.vacant[function.name][unit] = None
             else:
@@ -194,13 +201,13 @@ class Ledger:
         function = self.scenario.functions[name]
         return self.shares(function) and self._wanted[name] > function.max_chains
 
-    def _idle_seats(self, unit: Unit, but: str | None = None) -> int:
+    def _idle_slots(self, unit: Unit, but: str | None = None) -> int:
         users = self.users[unit].items()
         return unit.function.max_chains - sum(
-            name != but and unit not in each.triggers for name, each in users
+            name != but and unit not in user.triggers for name, user in users
         )
 
-    def has_seat(self, unit: Unit) -> bool:
+    def has_slot(self, unit: Unit) -> bool:
         """Whether it could serve one more chain as well as all that it has."""
         return len(self.users.get(unit, ())) < unit.function.max_chains
 
@@ -208,30 +215,30 @@ class Ledger:
         return len(self.users[unit]) > unit.function.max_chains
 
     def saturating(self, unit: Unit) -> set[str]:
-        """The elements whose failure alone leaves a standby no seat."""
-        seats = self._idle_seats(unit)
+        """The elements whose failure alone leaves a standby no slot."""
+        slots = self._idle_slots(unit)
         sent = Counter(
             element for design in self.users[unit].values() for element in design.triggers.get(unit, ())
         )
-        return {element for element, chains in sent.items() if chains >= seats}
+        return {element for element, chains in sent.items() if chains >= slots}
 
     def may_wait(self, unit: Unit, trigger: Set[str]) -> bool:
         """Whether no single failure would send it too many chains, if `trigger` sent it one more."""
-        seats = self._idle_seats(unit)
-        if seats < (1 if self.is_shared(unit) else unit.function.max_chains):
+        slots = self._idle_slots(unit)
+        if slots < (1 if self.is_shared(unit) else unit.function.max_chains):
             return False  # a chain's primary does not become a shared standby
         return self.saturating(unit).isdisjoint(trigger)
 
     def standby(self, unit: Unit, chain: str) -> Standby:
-        rivals = {
-            name: each.rival(unit, self.graph.odds, any(map(self.is_shared, each.routes[0].units)))
-            for name, each in self.users[unit].items()
-            if name != chain and unit in each.triggers
+        contenders = {
+            name: user.as_contender(unit, self.graph.odds, any(map(self.is_shared, user.routes[0].units)))
+            for name, user in self.users[unit].items()
+            if name != chain and unit in user.triggers
         }
-        return Standby(self._idle_seats(unit, chain), rivals)
+        return Standby(self._idle_slots(unit, chain), contenders)
 
     def contested(self, design: Design) -> list[Unit]:
-        """The design's units that have, or with it would have, more chains than seats."""
+        """The design's units that have, or with it would have, more chains than slots."""
         name = design.chain.name
         return [
             unit

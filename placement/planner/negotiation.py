@@ -1,7 +1,7 @@
 """Packing chains into scarce capacity by negotiated congestion, the method of FPGA routers (PathFinder).
 
-Every chain takes a design, even if that overfills a link or server. Chains then move in turn to their cheapest
-design, while whatever stays overfull gets dearer. Those with other choices leave it to those with none.
+Every chain takes a design, even if that overfills a link or server. Chains then move in turn to their
+cheapest design, while whatever stays overfull gets dearer. Chains with a choice leave it to those with none.
 """
 
 from __future__ import annotations
@@ -117,7 +117,7 @@ class Negotiation:
         self._chosen[chain], self._takes = best, others + best.takes
 
     def _worst(self, columns: Iterable[Column], takes: Floats) -> Column:
-        """The column to leave out: of the lowest priority among those that overfill, and the most in the way."""
+        """The column to leave out: of the lowest priority, the one that overfills most."""
         pool, excess = self._pool, self._excess(takes)
         candidates = list(columns)
         taken = np.array([pool.used(column.takes) for column in candidates]) / self._unit

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Set
 
 from placement.planner.bounds import fully_protected, lower_bound, most_admitted
@@ -27,6 +28,7 @@ class Proof:
         )  # one that never expires, as a plan needs its bounds even after the time limit
         self._possible = [chain for name, chain in ledger.scenario.chains.items() if name not in impossible]
         self._fatal: dict[str, frozenset[str]] | None = None
+        self._tightened_at = math.inf  # the cost at the last `tighten` of this bound
         self.most_admitted = len(self._possible)
         self.update()
         self.limit_admission(None)
@@ -37,7 +39,7 @@ class Proof:
         if fatal != self._fatal:
             self.bound = lower_bound(ledger, protect) if fatal else 0.0
             self.protected = not protect or fully_protected(ledger, self._empty)
-            self._fatal = fatal
+            self._fatal, self._tightened_at = fatal, math.inf
         self.cost = ledger.cost().of(self._style.objective)
 
     def limit_admission(self, tolls: tuple[Floats, Floats] | None) -> None:
@@ -47,9 +49,13 @@ class Proof:
 
     def tighten(self, tolls: Floats | None, work: int, budget: Budget) -> None:
         """Raise the bound on bandwidth or load, by methods too slow for every `update`."""
-        if self.cost_gap and self._style.objective in ("bandwidth", "load"):
+        objective = self._style.objective
+        # Only the bound on load looks at the plan, and so may gain from a second try.
+        new = self.cost < self._tightened_at if objective == "load" else math.isinf(self._tightened_at)
+        if self.cost_gap and new and objective in ("bandwidth", "load"):
+            self._tightened_at = self.cost
             flows = Flows(self._ledger, self._style.protect)
-            if self._style.objective == "load":
+            if objective == "load":
                 bound = flows.load(tolls, self.bound, work, budget)
             else:
                 bound = flows.bandwidth(tolls, work, budget)

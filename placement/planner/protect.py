@@ -69,13 +69,13 @@ def place(ledger: Ledger, chain: Chain, style: Style, start: Start = NOTHING) ->
 
 
 def _harmed(ledger: Ledger, design: Design, contested: Sequence[Unit], start: Start) -> list[Unit]:
-    """The standbys where another chain would pay with its target for this one's waiting."""
-    rivals = {unit: list(ledger.users[unit]) for unit in contested}
-    before = {name: ledger.margin(name) for names in rivals.values() for name in names}
+    """The standbys where this chain's waiting would take another chain below its target."""
+    contenders = {unit: list(ledger.users[unit]) for unit in contested}
+    before = {name: ledger.margin(name) for names in contenders.values() for name in names}
     ledger.add(design)
     harmed = [
         unit
-        for unit, names in rivals.items()
+        for unit, names in contenders.items()
         if any(ledger.margin(name) < 0 and (before[name] >= 0 or unit not in start.units) for name in names)
     ]
     ledger.remove(design.chain.name)
@@ -94,7 +94,7 @@ class _Draft:
         self._allowed = 1.0 if chain.availability is None else 1 - chain.availability
         self._work_limit = ledger.meter.work + _MOST_WORK
         self._random = random.Random(style.seed)
-        self._hopeless: list[frozenset[str]] = []  # no route does without all of such a set
+        self._unavoidable: list[frozenset[str]] = []  # every route needs one of each set
         self._found: dict[frozenset[str], ServicePath] = {}
 
     def _design(self) -> Design:
@@ -111,7 +111,7 @@ class _Draft:
         self._adopt_again(route for route in start.routes if list(route.units) == list(primary.units))
         if links_first and (self._style.protect or self._chain.availability is not None):
             hosts = {Element.switch(unit.node) for unit in primary.units}
-            others = {each for each in primary.elements if not Element(each).forwards}
+            others = {element for element in primary.elements if not Element(element).forwards}
             self._cover(fatal | hosts | others, primary.units)
         search.offer_standbys(self._design().fatal - fatal, self._allowed, self._refused)
         self._adopt_again(start.routes)
@@ -127,16 +127,21 @@ class _Draft:
                 self._search.adopt(route)
 
     def _cover(self, fatal: set[str], units: Sequence[Unit] = ()) -> set[str]:
-        """Adopt routes, through any `units`, round all elements but `fatal`. Returns those that remain."""
+        """Adopt routes, through any `units`, around all elements but `fatal`. Returns those that remain."""
         search, chain, first_backup = self._search, self._chain, True
         while exposed := self._design().fatal - fatal:
-            if not first_backup:  # most chains need only one, and so never ask
+            if not first_backup:  # this test is slow, and most chains need only one backup
                 separates = self._ledger.graph.separates
-                if cut := {each for each in exposed if separates(each, chain.source, chain.target)}:
+                if cut := {element for element in exposed if separates(element, chain.source, chain.target)}:
                     fatal = fatal | cut
                     continue
             first = min(
-                exposed, key=lambda each: (Element(each).kind != "server", Element(each).kind == "link", each)
+                exposed,
+                key=lambda element: (
+                    Element(element).kind != "server",
+                    Element(element).kind == "link",
+                    element,
+                ),
             )
             overlap_price = self._style.overlap_price if first_backup else min(self._style.overlap_price, 3.0)
             if route := search.find([first], dict.fromkeys(exposed, overlap_price), units):
@@ -154,7 +159,9 @@ class _Draft:
             promise = ledger.availability(design)
             if promise >= self._chain.availability:
                 return
-            needed = {each: chance for each, chance in search.routes[0].essential.items() if each in fatal}
+            needed = {
+                element: chance for element, chance in search.routes[0].essential.items() if element in fatal
+            }
             floor = 1 - delivery([needed], ledger.graph.odds.disasters).value
             if floor <= self._allowed and ledger.contested(design):
                 floor += ledger.availability(design, contention=False) - promise
@@ -168,53 +175,55 @@ class _Draft:
             search.adopt(route)
 
     def _best_addition(self, down: float, floor: float, fatal: frozenset[str]) -> ServicePath | None:
-        """A route round the likeliest cut that costs nothing, or failing that the best value for money."""
+        """A route around the likeliest cut that costs nothing, or failing that the best value for money."""
         search = self._search
         cuts = Cuts(search.routes, self._ledger.graph.odds, fatal)
-        avoid = self._blame()
-        dear: list[tuple[float, frozenset[str], ServicePath]] = []
+        avoid = self._reuse_prices()
+        costly: list[tuple[float, frozenset[str], ServicePath]] = []
         for cut in cuts:
             near = 1 / _NEAR if self._start.layout else _NEAR  # `floor` is a little too high
             if floor > self._allowed and (not self._style.best_effort or down <= max(near * floor, SLACK)):
                 return None
             goal = self._allowed if floor <= self._allowed else _NEAR * floor
-            if dear and floor + sum(chance for chance, _, _ in dear) > goal:
+            if costly and floor + sum(chance for chance, _, _ in costly) > goal:
                 break  # free routes alone cannot be enough
             if self._ledger.meter.work > self._work_limit:
                 break
-            route = self._round(cut.elements, avoid)
+            route = self._route_around(cut.elements, avoid)
             if route is not None and search.price(route) == 0:
                 return route
             if route is not None and (self._style.objective in ("bandwidth", "load") or not cuts.refine(cut)):
-                dear.append((cut.chance, cut.elements, route))
+                costly.append((cut.chance, cut.elements, route))
             elif route is None and not cuts.refine(cut) and not cut.disastrous:
                 floor += cut.chance * (1 - cut.chance)
 
         def value(route: ServicePath) -> float:
-            gain = sum(chance for chance, elements, _ in dear if elements.isdisjoint(route.essential))
+            gain = sum(chance for chance, elements, _ in costly if elements.isdisjoint(route.essential))
             return gain / search.price(route) * self._random.lognormvariate(0, min(self._style.noise, 1.0))
 
-        return max((route for _, _, route in dear), key=value, default=None)
+        return max((route for _, _, route in costly), key=value, default=None)
 
-    def _round(self, cut: frozenset[str], avoid: dict[str, float]) -> ServicePath | None:
-        if any(known <= cut for known in self._hopeless):
+    def _route_around(self, cut: frozenset[str], avoid: dict[str, float]) -> ServicePath | None:
+        if any(known <= cut for known in self._unavoidable):
             return None
         route = self._found.get(cut) or self._search.find(cut, avoid)
         if route is None:
-            self._hopeless.append(cut)
+            self._unavoidable.append(cut)
         else:
             self._found[cut] = route
         return route
 
-    def _blame(self) -> dict[str, float]:
+    def _reuse_prices(self) -> dict[str, float]:
         """A price for relying yet again on an element, so that one new route mends many cuts."""
         routes = self._search.routes
-        blame: Counter[str] = Counter()
+        reliance: Counter[str] = Counter()
         for route in routes:
-            blame.update(route.essential)
-        most = max((blame[each] for each in blame.keys() - self._design().fatal), default=0.0) or 1.0
+            reliance.update(route.essential)
+        most = (
+            max((reliance[element] for element in reliance.keys() - self._design().fatal), default=0.0) or 1.0
+        )
         weight = 0.3 if self._style.objective in ("bandwidth", "load") else max(3.0, self._style.risk_price)
-        return {element: weight * min(1.0, share / most) for element, share in blame.items()}
+        return {element: weight * min(1.0, share / most) for element, share in reliance.items()}
 
     def _pruned(self, design: Design) -> Design:
         """Without the units, then the routes, that later additions have made needless."""

@@ -213,18 +213,22 @@ def _lacking(ledger: Ledger, design: Design) -> Floats:
     return np.maximum(lacking, 0.0)
 
 
+def _in_words(element: str) -> str:
+    return f"{Element(element).kind} {Element(element).name}"
+
+
 def _ceiling(ledger: Ledger, design: Design, fatal: Set[str], needing: str) -> str:
     """Elements that all its routes need, if they alone rule the target out."""
     odds, target = ledger.graph.odds, design.chain.availability or 0.0
-    needed = {each: risk for each, risk in design.routes[0].essential.items() if each in fatal}
+    needed = {element: risk for element, risk in design.routes[0].essential.items() if element in fatal}
     together = delivery([needed], odds.disasters).value
     if together >= target:
         return ""
     names = {unit.element: f"the one instance of {unit.function.name} that fits" for unit in design.units}
-    alone = {names.get(each) or each.replace(":", " ", 1): 1 - risk for each, risk in needed.items() if risk}
+    alone = {names.get(element) or _in_words(element): 1 - risk for element, risk in needed.items() if risk}
     for disaster in odds.disasters:
         if (up := delivery([dict.fromkeys(needed, 0.0)], [disaster]).value) < 1:
-            alone[disaster.name.replace(":", " ", 1)] = up
+            alone[_in_words(disaster.name)] = up
     worst = sorted(alone, key=lambda name: (alone[name], name != f"switch {design.chain.source}", name))
     if alone[worst[0]] < target:
         return f"{worst[0]} alone is {floored(alone[worst[0]])}"
@@ -237,5 +241,5 @@ def _likeliest_cut(ledger: Ledger, design: Design) -> str:
     if cut is None:
         return ""
     names = {unit.element: f"{unit.function.name} on {unit.node}" for unit in design.units}
-    parts = sorted(names.get(each) or each.replace(":", " ", 1) for each in cut.likeliest)
+    parts = sorted(names.get(element) or _in_words(element) for element in cut.likeliest)
     return f"the best found does not survive losing {' and '.join(parts)}" + " together" * (len(parts) > 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -13,6 +14,7 @@ from placement.model.tolerance import TOLERANCE
 from placement.planner.bounds import least_cpu
 from placement.planner.choose import admit, score
 from placement.planner.design import Design
+from placement.planner.graph import Floats
 from placement.planner.improve import Improver
 from placement.planner.joint import JointSearch
 from placement.planner.layouts import admit_by_layout, cheaper_design
@@ -27,16 +29,18 @@ __all__ = ["Run"]
 # The default effort, in the meter's units of about one shortest path.
 _LOCAL_WORK = 1500
 _LAYOUT_WORK = 6000  # for all the chains that the quick search could not admit
-_JOINT_WORK, _JOINT_WORK_A_CHAIN = 8000, 40
+_JOINT_WORK, _JOINT_WORK_A_CHAIN = 8000, 1200  # whichever is less
+_PACKING_WORK_A_CHAIN = 40  # on top of that
 _BOUND_WORK = 12_000
 _JOINT_SIZE = 200_000  # chains times arcs, beyond which the joint search needs a time limit to be tried
 _PATIENCE = 40  # local moves for each chain, without gain, before giving up
 
 
 class Run:
-    """One search under one set of options. Any step may raise TimeoutError; `finish` then restores the best."""
+    """One search under one set of options. After a step raises TimeoutError, call `finish`."""
 
-    def __init__(self, ledger: Ledger, style: Style, budget: Budget) -> None:
+    def __init__(self, ledger: Ledger, style: Style, budget: Budget, quiet: bool = False) -> None:
+        self._quiet = quiet  # a search within another reports no progress of its own
         self.ledger, self._style, self._budget = ledger, style, budget
         self._chains = sorted(ledger.scenario.chains.values(), key=lambda chain: -chain.priority)
         self._empty, self._meter = ledger.empty(), ledger.meter
@@ -45,7 +49,6 @@ class Run:
         self.impossible: dict[str, str] = {}  # why these cannot fit even alone
         self._improver = Improver(ledger, style)
         self._joint: JointSearch | None = None
-        self._bounded: set[str] = set()
         self.best: dict[str, Design] = {}
 
     def first_plan(self) -> None:
@@ -53,15 +56,17 @@ class Run:
         ledger, hard = self.ledger, set()
         with suppress(TimeoutError):
             for number, chain in enumerate(self._chains):
-                self._budget.report("auto", f"{number} of {len(self._chains)} chains")
-                if not admit(ledger, chain, self._style):
-                    if admit(self._empty, chain, replace(self._style, protect=False)):
-                        self.fit_alone.add(self._empty.remove(chain.name).chain.name)
-                    elif reason := why_impossible(self._empty, chain):
-                        self.impossible[chain.name] = reason
-                    else:
-                        hard.add(chain.name)
+                if number:
+                    self._budget.report("auto", f"{number} of {len(self._chains)} chains")
+                admit(ledger, chain, self._style)
                 self.tried.add(chain.name)
+            for chain in self._refused():
+                if admit(self._empty, chain, replace(self._style, protect=False)):
+                    self.fit_alone.add(self._empty.remove(chain.name).chain.name)
+                elif reason := why_impossible(self._empty, chain):
+                    self.impossible[chain.name] = reason
+                else:
+                    hard.add(chain.name)
         # Local moves use the same search, so they would only fail again on these.
         self._improver.chains = [
             chain for chain in self._chains if chain.name not in hard | self.impossible.keys()
@@ -113,8 +118,9 @@ class Run:
         improver.restore(self.best)
 
     def _report(self) -> None:
-        state = f"{len(self.best)} chains, {self._style.objective} {self.proof.cost:g}, at least {self.proof.bound:g}"
-        self._budget.report("auto", state)
+        if not self._quiet:
+            cost = f"{self._style.objective} {self.proof.cost:g}, at least {self.proof.bound:g}"
+            self._budget.report("auto", f"{len(self.best)} chains, {cost}")
 
     def _fill(self) -> None:
         """Admit the refused chains for which there is room by now."""
@@ -123,7 +129,7 @@ class Run:
                 admit(self.ledger, chain, Style("cpu", protect=False))
 
     def consider(self, designs: Iterable[Design]) -> None:
-        """Take another plan that fits, if it is better once its gaps are filled. A mere tie changes nothing."""
+        """Take another valid plan, if it is better in more than ties once refused chains are tried in it."""
         chains, ledger = self.ledger.scenario.chains, self.ledger
         ledger.restore(
             {design.chain.name: Design(chains[design.chain.name], design.routes) for design in designs}
@@ -150,22 +156,22 @@ class Run:
 
     def _coupled(self) -> bool:
         """Whether planning the chains together can gain anything over planning each alone."""
-        ledger, designs = self.ledger, self.best.values()
-        if self._style.objective != "cpu" or self._refused() or ledger.graph.servers_priced:
+        ledger = self.ledger
+        if self._style.objective != "cpu" or ledger.graph.servers_priced or not self.proof.protected:
             return True
-        if any(unit.function.max_chains > 1 for unit in ledger.users):
-            return True
-        # Otherwise they affect each other only where one more chain might not fit.
-        demands = [
-            sum(ledger.demand(unit.function, unit.cpus) for unit in design.units)
-            for design in designs
-            if design.units
-        ]
-        rate = max((rate for design in designs for rate in design.load.values()), default=0.0)
-        full_server = bool(demands) and (ledger.free.min(axis=1) < np.max(demands, axis=0)).any()
-        return bool(
-            full_server or not self.proof.protected or (ledger.bandwidth - ledger.reserved < rate).any()
+        multi = any(unit.function.max_chains > 1 for unit in ledger.users)
+        crowded = (ledger.free.min(axis=1, initial=math.inf) < self._largest()).any()
+        rate = max((rate for design in self.best.values() for rate in design.load.values()), default=0.0)
+        return bool(multi or crowded or self._refused() or (ledger.bandwidth - ledger.reserved < rate).any())
+
+    def _largest(self) -> Floats:
+        """The most that any one chain takes of each resource."""
+        ledger, nothing = self.ledger, np.zeros(len(self.ledger.resources))
+        demands = (
+            sum((ledger.demand(unit.function, unit.cpus) for unit in design.units), nothing)
+            for design in self.best.values()
         )
+        return np.max([nothing, *demands], axis=0)
 
     def _admit_by_layouts(self) -> None:
         limit = self._meter.work + _LAYOUT_WORK
@@ -176,38 +182,66 @@ class Run:
                 self._keep()
 
     def _trim_replicas(self) -> None:
-        """Give each chain the cheapest layout beside the others. Every chain gets as much work as a lone one."""
-        ledger = self.ledger
+        """Give each chain the cheapest layout beside the others."""
+        ledger, doubtful = self.ledger, []
         for name, design in list(self.best.items()):
             own = [unit for unit in design.units if len(ledger.users[unit]) == 1]
-            cost = sum(
-                sum(unit.cpus) * ledger.graph.server_price[ledger.graph.slot[unit.node]] for unit in own
-            )
+            prices = ledger.graph.server_price
+            cost = sum(sum(unit.cpus) * prices[ledger.graph.slot[unit.node]] for unit in own)
             if not self.proof.cost_gap or cost <= least_cpu(ledger, design, self._style.protect) + TOLERANCE:
                 continue
             ledger.remove(name)
             style = replace(self._style, order=tuple(unit.function.name for unit in design.routes[0].units))
-            ledger.add(cheaper_design(ledger, design.chain, style, cost, len(design.fatal)) or design)
-            self._keep()
-            self._report()
+            cheaper, doubt = cheaper_design(ledger, design.chain, style, cost, len(design.fatal))
+            self._replace(design, cheaper)
+            if doubt and len(own) == len(design.units):
+                doubtful.append(design.chain)
+        # Where a cheaper design may exist, a chain of a batch gets the whole search that it would get alone.
+        for chain in doubtful if len(self._chains) > 1 and not self._refused() else ():
+            alone = self._alone(chain)
+            self._replace(ledger.remove(chain.name), alone)
+
+    def _replace(self, old: Design, new: Design | None) -> None:
+        """Add `new` in place of a design that was taken out, if it fits and makes the plan better."""
+        if new:
+            self.ledger.add(new)
+            if self.ledger.fits(new) and self._keep():
+                return self._report()
+            self.ledger.remove(new.chain.name)
+        return self.ledger.add(old)
+
+    def _alone(self, chain: Chain) -> Design | None:
+        ledger = self.ledger
+        scenario = replace(ledger.scenario, chains={chain.name: chain})
+        own = Ledger(scenario, ledger.share_standbys, graph=ledger.graph, meter=self._meter)
+        run = Run(own, self._style, self._budget, quiet=True)
+        run.first_plan()
+        run.search_locally()
+        if not run.proof.settled:
+            run.search_widely(jointly=True, again=False)
+        return run.best.get(chain.name)
 
     def _search_jointly(self) -> None:
         chains = [chain for chain in self._chains if chain.name not in self.impossible]
-        self._joint = joint = self._joint or JointSearch(self._empty, chains, self._style, self.proof.cost)
-        work = _JOINT_WORK + _JOINT_WORK_A_CHAIN * len(chains)
-        for designs in joint.proposals(self.best, work, self._budget):
+        work = min(_JOINT_WORK, _JOINT_WORK_A_CHAIN * len(chains)) + _PACKING_WORK_A_CHAIN * len(chains)
+        if self._joint is None:
+            joint = JointSearch(self._empty, chains, self._style, self.proof.cost)
+            joint.learn(self.best.values())
+            first = self._meter.work
+            joint.generate(work // 2, self._budget)
+            self._joint, work = joint, max(work // 2, work - (self._meter.work - first))
+            self.proof.limit_admission(joint.prices)
+            if self._style.objective == "load":  # so that the packing knows when to stop
+                self.tighten_bound()
+        self._joint.learn(self.best.values())
+        for designs in (
+            () if self.proof.settled else self._joint.proposals(work, self.proof.bound, self._budget)
+        ):
             self.consider(designs)
             self._report()
-            self.proof.limit_admission(joint.prices)
             if self.proof.settled:
                 break
 
     def tighten_bound(self) -> None:
-        """Once for each set of admitted chains."""
-        if self._bounded != self.best.keys() and self.best:
-            self._bounded = set(self.best)
-            self.proof.tighten(
-                self._joint.prices[0] if self._joint and self._joint.prices else None,
-                _BOUND_WORK,
-                self._budget,
-            )
+        prices = self._joint and self._joint.prices
+        self.proof.tighten(prices[0] if prices else None, _BOUND_WORK, self._budget)

@@ -13,7 +13,7 @@ from placement.model.elements import Element
 from placement.model.scenario import Chain, Function
 from placement.model.tolerance import SLACK
 from placement.planner.design import ServicePath, Unit
-from placement.planner.graph import BARRED, Floats, cheap_in_time
+from placement.planner.graph import BARRED, Floats, cheap_within_delay
 from placement.planner.ledger import Ledger
 from placement.planner.style import Style
 
@@ -57,12 +57,14 @@ class Search:
         functions = [ledger.scenario.functions[name] for name in style.order or chain.through]
         self._stages = [self._stage(function) for function in functions]
         self._layers = graph.layers(len(functions))
-        self._rates = chain.bandwidth * np.cumprod([1.0, *(each.compression for each in functions)])[:, None]
+        self._rates = (
+            chain.bandwidth * np.cumprod([1.0, *(function.compression for function in functions)])[:, None]
+        )
         self._held = np.zeros(len(graph.arcs))
         self._room = ledger.bandwidth - ledger.reserved + SLACK
         self._free = ledger.free + SLACK
         self._barred = np.zeros(len(graph.elements))
-        self._barred[[graph.element[each] for each in ledger.down if each in graph.element]] = BARRED
+        self._barred[[graph.element[element] for element in ledger.down if element in graph.element]] = BARRED
         self._price_network()
         self._price_servers()
         self._price_arcs()
@@ -81,7 +83,7 @@ class Search:
     def _price_network(self) -> None:
         graph, style = self._graph, self.style
         self._base = self._barred + graph.risk * (style.risk_price / (graph.risk.max(initial=0.0) or 1.0))
-        self._base[[graph.element[each] for each in style.avoid]] += 1e7
+        self._base[[graph.element[element] for element in style.avoid]] += 1e7
         self._tie = 1e-4 + graph.delay * (0.01 / (graph.delay.max(initial=0.0) or 1.0))
         self._hop, self._luck = np.ones(len(graph.arcs)), np.zeros(len(graph.servers))
         if style.noise:
@@ -99,7 +101,9 @@ class Search:
         elif style.objective == "bandwidth":
             self._hop *= self._mbit
         else:
-            self._hop *= 1 + 4 * np.clip(load - 0.5, 0, 0.5)  # leave the last of a link to those who need it
+            self._hop *= 1 + 4 * np.clip(
+                load - 0.5, 0, 0.5
+            )  # keep nearly full links for chains with no choice
         if style.tolls:
             self._hop += style.tolls[0]
 
@@ -144,8 +148,8 @@ class Search:
         for stage, unit in candidates:
             if unit in self.units or unit.element in ledger.down:
                 continue
-            if ledger.has_seat(unit) or (waits and waits.get(unit)):
-                # Primaries with primaries and standbys with standbys leaves the most seats to wait for.
+            if ledger.has_slot(unit) or (waits and waits.get(unit)):
+                # Keep primaries and standbys in separate instances: more chains can then share the standbys.
                 users = ledger.users.get(unit, {}).values()
                 unlike = any((unit in design.triggers) != bool(self.routes) for design in users)
                 price = self._instance * (0.01 if unlike and ledger.shares(unit.function) else 1e-6)
@@ -157,16 +161,16 @@ class Search:
         risk = sum(chance for element, chance in self.routes[0].risks.items() if element in trigger)
 
         def may_wait(unit: Unit) -> bool:
-            if unit in refused or ledger.has_seat(unit) or not ledger.may_wait(unit, trigger):
+            if unit in refused or ledger.has_slot(unit) or not ledger.may_wait(unit, trigger):
                 return False
             if unit in self._prefer or not self.style.skip_contended or not risk:
                 return unit in self._prefer or ledger.shares(unit.function)
             standby = ledger.standby(unit, name)
-            rivals = sorted(sum(each.trigger.values()) for each in standby.rivals.values())
-            unexcused = rivals[: len(rivals) - standby.seats + 1]
+            contenders = sorted(sum(contender.trigger.values()) for contender in standby.contenders.values())
+            unexcused = contenders[: len(contenders) - standby.slots + 1]
             if not ledger.shares(unit.function) or risk * (risk + sum(unexcused)) > allowed:
                 return False
-            return all(ledger.margin(each) >= risk * rivals[0] / 2 for each in ledger.users[unit])
+            return all(ledger.margin(user) >= risk * contenders[0] / 2 for user in ledger.users[unit])
 
         candidates = list(self._candidates())
         self._offer(iter(candidates), {unit: may_wait(unit) for _, unit in candidates})
@@ -176,7 +180,7 @@ class Search:
         ledger, prices = self.ledger, defaultdict[str, float](float)
         for stage in self._stages:
             full = (
-                unit for unit in reversed(ledger.vacant[stage.function.name]) if not ledger.has_seat(unit)
+                unit for unit in reversed(ledger.vacant[stage.function.name]) if not ledger.has_slot(unit)
             )
             for unit in (standbys := list(islice(full, 3))):
                 for element in (*ledger.saturating(unit), Element.server(unit.node)):
@@ -185,14 +189,14 @@ class Search:
         return prices
 
     def may_adopt(self, route: ServicePath) -> bool:
-        """Whether there is room for a route that was found earlier, and a seat in each of its units."""
+        """Whether there is room for a route that was found earlier, and a slot in each of its units."""
         if any(rate > self._room[arc] for arc, rate in route.load.items()):
             return False
         free = self._free.copy()
         for stage, unit in zip(self._stages, route.units, strict=True):
             if unit not in self.units and unit not in self.ledger.users:
                 free[:, self._graph.slot[unit.node]] -= self.ledger.demand(unit.function, unit.cpus)
-            elif unit not in stage.offers and (unit in self.units or not self.ledger.has_seat(unit)):
+            elif unit not in stage.offers and (unit in self.units or not self.ledger.has_slot(unit)):
                 return False
         return bool((free >= 0).all())
 
@@ -345,6 +349,6 @@ class Search:
 
         if self.chain.max_delay is None:
             return shortest(prices)
-        return cheap_in_time(
+        return cheap_within_delay(
             shortest, prices, self._layers.delays(stage_delays), self.chain.max_delay + SLACK
         )

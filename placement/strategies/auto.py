@@ -23,9 +23,7 @@ from placement.solvers.options import Options, read_options
 __all__ = ["AutoOptions", "auto"]
 
 _GRACE = 0.3  # seconds past the time limit, to finish the first plan or to explain refusals
-_SURE_WORK = (
-    1000  # which those two steps get however late it is, so that a busy machine refuses nothing small
-)
+_SURE_WORK = 1000  # granted however late it is, so that a busy machine refuses no chain of a small scenario
 _EXPLAINING_WORK = 6000  # after this much, further refusals are explained briefly
 
 
@@ -121,7 +119,7 @@ class _Planner:
         meter.expired = lambda: (
             budget.stop.is_set()
             or meter.work - first > most_work
-            or (meter.work - first > _SURE_WORK and time.monotonic() > late)
+            or (meter.work > _SURE_WORK and time.monotonic() > late)
         )
 
     def plan(self) -> Plan:

@@ -10,6 +10,7 @@ from functools import partial
 from statistics import mean, median
 from typing import get_args
 
+from backstop.benchmarks import online
 from backstop.benchmarks.planner import optimum
 from backstop.benchmarks.planner.cases import on_network, small_with_targets, small_without_targets
 from backstop.benchmarks.planner.hard import FIRST_SEED, GROUPS, placed
@@ -38,6 +39,7 @@ def rows(effort: Effort) -> Iterator[Row]:
         groups[f"optimum {objective}"] = partial(_optimum, cases, optimum.surviving)
     groups["optimum targets"] = partial(_optimum, small_with_targets, optimum.meeting_targets)
     groups.update((f"papers {name}", partial(_papers, source)) for name, source in _NETWORKS.items())
+    groups["online"] = lambda _, effort: online.rows(effort)
     for name, group in (groups | GROUPS).items():
         if effort.wants(name):
             yield from (row for row in group(name, effort) if row.case.startswith(effort.only))

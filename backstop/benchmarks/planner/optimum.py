@@ -161,7 +161,7 @@ def best_availability(scenario: Scenario) -> float:
 
 
 def disjoint_paths(scenario: Scenario) -> float | None:
-    """The least bandwidth or load where every node has a roomy server: an ILP of two disjoint paths a chain."""
+    """The least bandwidth or load with a large server at every node: an ILP of disjoint paths."""
     network, model = scenario.network, Model("optimum", 0)
     carried: dict[tuple[str, str], list[Any]] = defaultdict(list)
     for chain in scenario.chains.values():

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from placement.analysis.availability.delivery import MOST_STATES, Availability, delivery
 from placement.analysis.availability.odds import DISASTER_HOURS, Odds, Risks
 
-__all__ = ["Option", "Promise", "Rival", "Standby", "promise", "rival"]
+__all__ = ["Contender", "Option", "Promise", "Standby", "as_contender", "promise"]
 
 
 class Option(NamedTuple):
@@ -24,8 +24,8 @@ class Option(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Rival:
-    """When one waiting chain may be in a standby's seat."""
+class Contender:
+    """When one waiting chain may be in a standby's slot."""
 
     trigger: Risks  # with one of these down, at any time
     aside: Risks  # with one of these down, only if one of `others` has been during the same outage
@@ -37,33 +37,42 @@ class Rival:
 class Standby:
     """A shared standby as one chain sees it."""
 
-    seats: int  # not taken by other chains' primary routes
-    rivals: Mapping[str, Rival]
+    slots: int  # not taken by other chains' primary routes
+    contenders: Mapping[str, Contender]
 
     @property
     def contended(self) -> bool:
-        return sum(bool(each.trigger or each.aside) for each in self.rivals.values()) >= self.seats
+        return (
+            sum(bool(contender.trigger or contender.aside) for contender in self.contenders.values())
+            >= self.slots
+        )
 
 
 @dataclass(frozen=True)
 class Promise:
+    """What a chain can count on, whatever the other chains do."""
+
     routes: Sequence[Risks]  # any one of these being all up gives the chain a route...
     doubt: float  # ...but for this chance
     contended: bool
 
     def figure(self, odds: Odds, most_states: int = MOST_STATES) -> Availability:
         found = delivery(self.routes, odds.disasters, most_states)
-        # The primary needs no seat, so no doubt takes the chain below it.
+        # The primary route needs no slot, so the figure is never below the primary's own.
         least = delivery(self.routes[:1], odds.disasters).value if self.doubt else 0.0
         return Availability(
             max(least, round(found.value - self.doubt, 14)), found.exact and not self.contended
         )
 
 
-def rival(
+def as_contender(
     options: Sequence[Option], standby: Hashable, odds: Odds, hours: Mapping[str, float], primary_shared: bool
-) -> Rival:
-    """A chain takes its first whole route that has seats, so never one that an earlier one undercuts."""
+) -> Contender:
+    """Which failures can put a chain in one of its standbys.
+
+    A chain takes its first intact route that has free slots. So it does not take a route while an earlier one
+    is intact and needs no other standby.
+    """
     primary = options[0]
     spares = [option.instances - primary.instances for option in options]
     through = [number for number, wanted in enumerate(spares) if standby in wanted]
@@ -88,7 +97,9 @@ def rival(
             aside[element] = chance
             for risks in better:
                 others.update(risks or {})
-    return Rival(trigger, aside, {each: others[each] for each in others if each not in needed}, hours)
+    return Contender(
+        trigger, aside, {element: others[element] for element in others if element not in needed}, hours
+    )
 
 
 def promise(options: Sequence[Option], standbys: Mapping[Hashable, Standby], odds: Odds) -> Promise:
@@ -98,43 +109,48 @@ def promise(options: Sequence[Option], standbys: Mapping[Hashable, Standby], odd
     primary = options[0].risks
     routes = [primary]
     for risks, instances in options[1:]:
-        routes += _assured(risks, primary, [each for key, each in contended.items() if key in instances])
+        routes += _assured(
+            risks, primary, [standby for key, standby in contended.items() if key in instances]
+        )
     exposed = {e: chance for e, chance in primary.items() if any(e not in option.risks for option in options)}
     doubts: dict[tuple[str, str, frozenset[str]], float] = {}
     for standby in contended.values():
-        for name, each in standby.rivals.items():
-            others = frozenset(each.others)
-            doubts.update(((name, cause, others), _doubt(each, cause, exposed, odds)) for cause in each.aside)
+        for name, contender in standby.contenders.items():
+            others = frozenset(contender.others)
+            doubts.update(
+                ((name, cause, others), _doubt(contender, cause, exposed, odds)) for cause in contender.aside
+            )
     return Promise(routes, math.fsum(doubts.values()), True)
 
 
 def _assured(route: Risks, primary: Risks, standbys: Sequence[Standby]) -> list[Risks]:
-    """A seat is certain if all rivals but `seats - 1` have no cause to claim one.
+    """A slot is certain if all contenders but `slots - 1` have no cause to claim one.
 
-    Any choice of those to excuse is sound. For each element that can break the chain's `primary`, they are
-    first the ones that it breaks too.
+    The bound holds whichever contenders are left out. For each element that can break the chain's `primary`,
+    it is tightest if those left out are the ones that the same element breaks.
     """
-    if any(standby.seats < 1 for standby in standbys):
+    if any(standby.slots < 1 for standby in standbys):
         return []
-    rivals = [
+    contenders = [
         sorted(
-            (each.trigger for _, each in sorted(standby.rivals.items())), key=lambda t: -math.fsum(t.values())
+            (contender.trigger for _, contender in sorted(standby.contenders.items())),
+            key=lambda t: -math.fsum(t.values()),
         )
         for standby in standbys
     ]
     found: dict[frozenset[str], Risks] = {}
-    causes = sorted(primary.keys() - route.keys()) if any(each.seats > 1 for each in standbys) else []
+    causes = sorted(primary.keys() - route.keys()) if any(standby.slots > 1 for standby in standbys) else []
     for cause in causes or [""]:
         needs = dict(route)
-        for standby, triggers in zip(standbys, rivals, strict=True):
-            for trigger in sorted(triggers, key=lambda risks: cause not in risks)[standby.seats - 1 :]:
+        for standby, triggers in zip(standbys, contenders, strict=True):
+            for trigger in sorted(triggers, key=lambda risks: cause not in risks)[standby.slots - 1 :]:
                 needs.update(trigger)
         found[frozenset(needs)] = needs
     return list(found.values())
 
 
-def _doubt(other: Rival, cause: str, exposed: Risks, odds: Odds) -> float:
-    """A bound on the chance that `cause` has a rival in the seat while one of `exposed` is down."""
+def _doubt(other: Contender, cause: str, exposed: Risks, odds: Odds) -> float:
+    """A bound on the chance that `cause` has a contender in the slot while one of `exposed` is down."""
     outage = other.hours[cause]
     touched = {e: chance * (1 + outage / other.hours[e]) for e, chance in other.others.items() if e != cause}
     disasters = sum(disaster.probability for disaster in odds.disasters) * (1 + outage / DISASTER_HOURS)

@@ -1,4 +1,4 @@
-"""The chance that none of several routes is whole, when routes have elements in common."""
+"""The chance that none of several routes is intact, when routes have elements in common."""
 
 from __future__ import annotations
 
@@ -12,11 +12,13 @@ __all__ = ["MOST_STATES", "Availability", "delivery"]
 MOST_STATES = 8192
 _DIGITS = 14  # beyond these lies only floating-point noise
 
-_States = dict[int, float]  # the routes still whole, as bits: the chance of that
+_States = dict[int, float]  # the routes still intact, as bits: the chance of that
 
 
 @dataclass(frozen=True)
 class Availability:
+    """The share of time for which a chain delivers."""
+
     value: float
     exact: bool  # False: a lower bound
 
@@ -26,7 +28,7 @@ def delivery(
 ) -> Availability:
     """The chance that at least one route has nothing down.
 
-    Elements are decided one at a time, keeping the distribution of which routes are still whole, so each
+    Elements are decided one at a time, keeping the distribution of which routes are still intact, so each
     counts once however many routes use it. A state leaves as a success once one of its routes has nothing
     undecided. Past `most_states`, the least likely states count as failures, which gives a lower bound.
     The work is at most the number of elements times `most_states`.
@@ -49,9 +51,9 @@ def delivery(
             struck = _decide(struck, broken, chance, 0)
             exact &= _trim(struck, most_states)
         if struck is not states:
-            states = {whole: share * (1 - disaster.probability) for whole, share in states.items()}
-            for whole, share in struck.items():
-                states[whole] = states.get(whole, 0.0) + share * disaster.probability
+            states = {intact: share * (1 - disaster.probability) for intact, share in states.items()}
+            for intact, share in struck.items():
+                states[intact] = states.get(intact, 0.0) + share * disaster.probability
 
     steps = _merged((users[element], chance) for element, chance in chances.items() if chance)
     undecided = [0]
@@ -76,14 +78,14 @@ def _merged(elements: Iterable[tuple[int, float]]) -> list[tuple[int, float]]:
 
 def _decide(states: _States, broken: int, chance: float, settled: int) -> _States:
     after: _States = {}
-    for whole, share in states.items():
-        if whole & broken:
-            left = whole & ~broken
+    for intact, share in states.items():
+        if intact & broken:
+            left = intact & ~broken
             if not left & settled:
                 after[left] = after.get(left, 0.0) + share * chance
             share *= 1 - chance
-        if not whole & settled:
-            after[whole] = after.get(whole, 0.0) + share
+        if not intact & settled:
+            after[intact] = after.get(intact, 0.0) + share
     return after
 
 
@@ -92,6 +94,6 @@ def _trim(states: _States, most: int) -> bool:
     if len(states) <= most:
         return True
     unlikely = sorted(states, key=states.__getitem__)[: -(most * 3 // 4)]
-    lost = sum(states.pop(whole) for whole in unlikely)
+    lost = sum(states.pop(intact) for intact in unlikely)
     states[0] = states.get(0, 0.0) + lost
     return False

@@ -6,7 +6,14 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
-from placement.analysis.availability.contention import Option, Promise, Rival, Standby, promise, rival
+from placement.analysis.availability.contention import (
+    Contender,
+    Option,
+    Promise,
+    Standby,
+    as_contender,
+    promise,
+)
 from placement.analysis.availability.delivery import Availability, delivery
 from placement.analysis.availability.odds import REPAIR_HOURS, Odds, Risks
 from placement.model.elements import Element
@@ -20,6 +27,8 @@ CONTENTION = "contention for shared standbys"
 
 @dataclass(frozen=True)
 class Cause:
+    """One cause of a chain's downtime."""
+
     name: str  # an element, region:NAME or CONTENTION
     downtime: float  # the share of all time that the chain would gain if this never happened
 
@@ -40,6 +49,8 @@ def causes(routing: Routing) -> dict[str, list[Cause]]:
 
 
 class _Model:
+    """A plan in the terms of `contention`: each chain's routes, and who waits for each shared standby."""
+
     def __init__(self, routing: Routing) -> None:
         self._routing = routing
         self._odds = Odds(routing.scenario.network)
@@ -50,7 +61,7 @@ class _Model:
         self._odds.down.update(
             (e, 1 - f.availability) for e, f in self._software.items() if f.availability < 1
         )
-        self._tangled = self._tangled_pools()
+        self._overlapping = self._overlapping_pools()
         self._copies: dict[str, int] = {}
         self._options = {
             name: [
@@ -59,26 +70,26 @@ class _Model:
             ]
             for name, options in routing.options.items()
         }
-        self._seated: dict[Hashable, set[str]] = defaultdict(set)
-        self._waiting: dict[Hashable, dict[str, Rival]] = defaultdict(dict)
+        self._primary_users: dict[Hashable, set[str]] = defaultdict(set)
+        self._waiting: dict[Hashable, dict[str, Contender]] = defaultdict(dict)
         self._shared = {name: self._join(name) for name in routing.order}
 
-    def _tangled_pools(self) -> set[frozenset[str]]:
+    def _overlapping_pools(self) -> set[frozenset[str]]:
         """Pools that overlap another, or whose copies also serve alone, and so are not independent."""
         needs = [needs for options in self._routing.options.values() for _, needs in options]
-        pools = {pool for each in needs for pool in each.any_of}
+        pools = {pool for route in needs for pool in route.any_of}
         if not pools:
             return set()
         uses = Counter(copy for pool in pools for copy in pool)
-        uses.update(frozenset().union(*(each.each for each in needs)))
+        uses.update(frozenset().union(*(route.each for route in needs)))
         return {pool for pool in pools if any(uses[copy] > 1 for copy in pool)}
 
     def _risks(self, needs: Needs) -> Risks:
         risks = self._odds.risks(needs.each)
         for pool in needs.any_of:
-            # A pool is one element, named by a copy. Of a tangled one, only that copy is relied on.
+            # A pool is one element, named by a copy. If it overlaps another, only that copy is relied on.
             if chance := self._odds.down.get(first := min(pool)):
-                self._copies[first] = 1 if pool in self._tangled else len(pool)
+                self._copies[first] = 1 if pool in self._overlapping else len(pool)
                 risks[first] = chance ** self._copies[first]
         return risks
 
@@ -90,30 +101,34 @@ class _Model:
     def _join(self, name: str) -> list[str]:
         """Enter a chain at the shared standbys that it uses, and return those."""
         routing, options = self._routing, self._options[name]
-        seats = [routing.seats(name, route) for route in range(len(routing.plan.chains[name].routes))]
-        shared = sorted(set().union(*seats))
+        slots = [routing.seats(name, route) for route in range(len(routing.plan.chains[name].routes))]
+        shared = sorted(set().union(*slots))
         hours = {element: self._hours(element) for option in options if shared for element in option.risks}
         for standby in shared:
-            if standby in seats[0]:
-                self._seated[standby].add(name)
+            if standby in slots[0]:
+                self._primary_users[standby].add(name)
             else:
-                self._waiting[standby][name] = rival(options, standby, self._odds, hours, bool(seats[0]))
+                self._waiting[standby][name] = as_contender(
+                    options, standby, self._odds, hours, bool(slots[0])
+                )
         return shared
 
     def _promise(self, name: str) -> Promise:
         standbys: dict[Hashable, Standby] = {
-            each: Standby(
-                self._routing.room(each) - len(self._seated[each] - {name}),
-                {other: waiting for other, waiting in self._waiting[each].items() if other != name},
+            standby: Standby(
+                self._routing.room(standby) - len(self._primary_users[standby] - {name}),
+                {other: waiting for other, waiting in self._waiting[standby].items() if other != name},
             )
-            for each in self._shared[name]
+            for standby in self._shared[name]
         }
         return promise(self._options[name], standbys, self._odds)
 
     def availability(self, name: str) -> Availability:
         figure = self._promise(name).figure(self._odds)
-        tangled = any(self._tangled.intersection(needs.any_of) for _, needs in self._routing.options[name])
-        return replace(figure, exact=False) if tangled else figure
+        overlapping = any(
+            self._overlapping.intersection(needs.any_of) for _, needs in self._routing.options[name]
+        )
+        return replace(figure, exact=False) if overlapping else figure
 
     def causes(self, name: str) -> list[Cause]:
         own, disasters = [option.risks for option in self._options[name]], self._odds.disasters
@@ -126,4 +141,4 @@ class _Model:
         for disaster in disasters:
             gains[disaster.name] = delivery(routes, [d for d in disasters if d is not disaster]).value - now
         found = [Cause(cause, round(gain, 13)) for cause, gain in gains.items()]
-        return sorted((each for each in found if each.downtime > 0), key=lambda c: (-c.downtime, c.name))
+        return sorted((cause for cause in found if cause.downtime > 0), key=lambda c: (-c.downtime, c.name))

@@ -18,6 +18,8 @@ Risks = Mapping[str, float]  # elements that are all needed, and the chance that
 
 @dataclass(frozen=True)
 class Disaster:
+    """A region's disaster: how much of the time it lasts, and the chance that it takes down each element."""
+
     name: str  # region:NAME
     probability: float
     fails: Risks
@@ -45,7 +47,7 @@ class Odds:
 
     def hours(self, element: str) -> float:
         """How long a link, switch or server stays down, on average."""
-        kind, _, name = element.partition(":")
+        kind, name = Element(element).kind, Element(element).name
         parts = self._network.links if kind == "link" else self._network.nodes
         return (None if kind == "switch" else parts[name].mttr) or REPAIR_HOURS
 

@@ -110,7 +110,7 @@ def unavoidable(scenario, chain):
 
     elements = [f"link:{name}" for name in network.links]
     elements += [f"{kind}:{name}" for name in network.nodes for kind in ("switch", "server")]
-    return {each for each in elements if not routable(each)} if routable(None) else None
+    return {element for element in elements if not routable(element)} if routable(None) else None
 
 
 def states(scenario, plan, most=12):
@@ -130,7 +130,7 @@ def states(scenario, plan, most=12):
             for kind, members in (("link", region.links), ("switch", region.nodes)) if struck else ():
                 for name, fails in members.items():
                     now[f"{kind}:{name}"] *= 1 - fails
-        frail = sorted(each for each in used if now[each] < 1)
+        frail = sorted(element for element in used if now[element] < 1)
         if len(frail) > most:
             return None
         for size in range(len(frail) + 1):
@@ -150,7 +150,7 @@ def enumerated(scenario, plan, weighted):
     ]
     usual, worst = dict.fromkeys(routing.order, 0.0), dict.fromkeys(routing.order, 0.0)
     for down, chance in weighted:
-        outcomes = [each.moves(down) for each in (routing, *others)]
+        outcomes = [variant.moves(down) for variant in (routing, *others)]
         for name in routing.order:
             usual[name] += chance * (outcomes[0].get(name, 0) is not None)
             worst[name] += chance * all(moves.get(name, 0) is not None for moves in outcomes)

@@ -116,10 +116,10 @@ def test_priority_decides_who_is_protected():
 def test_instances_can_only_be_the_cabled_ones():
     cabled = [("fw", "north"), ("fw", "south"), ("tm", "north")]
     appliances = {
-        f"box{n}": Appliance(f"box{n}", *each, (2 * n + 3, 2 * n + 4)) for n, each in enumerate(cabled)
+        f"box{n}": Appliance(f"box{n}", *place, (2 * n + 3, 2 * n + 4)) for n, place in enumerate(cabled)
     }
     plan = solve(replace(diamond(), appliances=appliances))
-    assert sorted((each.function, each.node) for each in plan.instances.values()) == cabled
+    assert sorted((instance.function, instance.node) for instance in plan.instances.values()) == cabled
     assert "vnf:web,2" in plan.chains["web"].unprotected
 
 
@@ -149,11 +149,11 @@ def test_one_instance_serves_one_chain_unless_sharing_is_allowed():
 @pytest.mark.parametrize(("seats", "options"), [(1, {"share_standbys": True}), (2, {})])
 def test_shared_standbys_save_cpu_and_are_never_contended_by_one_failure(seats, options):
     scenario = on_network("nsfnet", 12, 3)
-    functions = {name: replace(each, max_chains=seats) for name, each in scenario.functions.items()}
+    functions = {name: replace(function, max_chains=seats) for name, function in scenario.functions.items()}
     scenario = placed_by(replace(scenario, functions=functions), **options)
     plan, unshared = first_plan(scenario), first_plan(placed_by(scenario, share_standbys=False))
-    assert any(each.shared for each in plan.instances.values())
-    assert not any(each.shared for each in unshared.instances.values())
+    assert any(instance.shared for instance in plan.instances.values())
+    assert not any(instance.shared for instance in unshared.instances.values())
     assert plan.cost.cpu < (0.75 if seats == 1 else 1) * unshared.cost.cpu
     for name, chain in scenario.chains.items():
         assert plan.chains[name].availability >= chain.availability
@@ -252,7 +252,9 @@ def test_a_refused_chain_does_not_stop_the_others():
     assert plan.chains["lost"].reason == "there is no route from west to island"
 
 
-@pytest.mark.parametrize("only", ["scale", "add one chain", "optimum nodes", "papers nsfnet saving"])
+@pytest.mark.parametrize(
+    "only", ["scale", "add one chain", "optimum nodes", "papers nsfnet saving", "five nines 30 ", "sharing b"]
+)
 def test_the_benchmark_runs(only):
     rows = list(benchmark.rows(Effort(quick=True, trials=1, only=only)))
     assert rows and all(row.case.startswith(only) and row.ours > 0 and row.baseline > 0 for row in rows)

@@ -58,7 +58,7 @@ def on_one_switch(chains, instances, pools=None, shared=()):
     )
     legs = (Leg(("hub",)),) * 2
     placed = {
-        name: ChainPlan(tuple(Route((each,), legs) for each in tried), pools=pools or {})
+        name: ChainPlan(tuple(Route((instance,), legs) for instance in tried), pools=pools or {})
         for name, tried in chains.items()
     }
     running = {name: Instance("f", "hub", 1, shared=name in shared) for name in instances}
@@ -92,7 +92,7 @@ def test_too_many_states_give_a_labelled_lower_bound():
     assert exact.exact and not cut_short.exact
     assert 0.5 < cut_short.value < exact.value
     calm = sum(
-        math.prod(0.9 if each else 0.1 for each in state)
+        math.prod(0.9 if up else 0.1 for up in state)
         for state in product((True, False), repeat=12)
         if any(all(state["abcdefghijkl".index(element)] for element in route) for route in routes)
     )
@@ -126,7 +126,9 @@ def frail(scenario):
     nodes = {name: replace(node, availability=0.99, mttr=20) for name, node in network.nodes.items()}
     links = {name: replace(link, availability=0.99, mttr=6) for name, link in network.links.items()}
     storm = Region("storm", 0.01, dict.fromkeys(list(links)[:4], 0.6), {"houston": 0.3})
-    functions = {name: replace(each, availability=0.99, mttr=2) for name, each in scenario.functions.items()}
+    functions = {
+        name: replace(function, availability=0.99, mttr=2) for name, function in scenario.functions.items()
+    }
     chains = {name: replace(chain, availability=None) for name, chain in scenario.chains.items()}
     return Scenario(Network(nodes, links, {"storm": storm}), functions, chains)
 

@@ -86,8 +86,8 @@ def test_a_running_chain_gets_what_protection_there_is():
     scenario = diamond(availability=0.999)
     after = replanned(scenario, solve(scenario), ["web"], down={"server:north"})
     web = after.chains["web"]
-    assert {each.node for each in after.instances.values()} == {"south"}
-    assert not any(each.startswith("vnf:") for each in web.unprotected)
+    assert {instance.node for instance in after.instances.values()} == {"south"}
+    assert not any(spec.startswith("vnf:") for spec in web.unprotected)
     assert web.notes == ("below its target: the best to be had now is 0.9899",)
 
 
@@ -160,3 +160,44 @@ def test_failure_after_failure_on_awkward_scenarios(strategy):
                 elif name not in moves:
                     assert chain.routes == plan.chains[name].routes, seed
             plan = after
+
+
+def without(scenario, gone):
+    """The scenario on a network that has lost a node or a link."""
+    network = scenario.network
+    links = [link for name, link in network.links.items() if gone not in (name, link.a, link.b)]
+    return replace(scenario, network=Network.of([n for n in network.nodes.values() if n.name != gone], links))
+
+
+@pytest.mark.parametrize("options", [{}, {"share_standbys": True, "share_bandwidth": True}])
+def test_chains_that_name_a_vanished_link_or_node_are_placed_anew(options):
+    scenario = placed_by(on_network("nsfnet", 3, 2), **options)
+    before = first_plan(scenario)
+    for gone in [*scenario.network.nodes, *scenario.network.links]:
+        after = replanned(without(scenario, gone), before, [], keep=set(before.instances))
+        for name, chain in scenario.chains.items():
+            routes = before.chains[name].routes
+            if gone in (chain.source, chain.target):
+                assert after.chains[name].reason == f"its end switch {gone} is not in the network"
+            elif any(gone in leg.nodes + leg.links for route in routes for leg in route.legs):
+                assert after.chains[name].availability >= chain.availability, gone
+            else:
+                assert after.chains[name].routes == routes
+
+
+def test_a_chain_keeps_its_instances_when_a_link_vanishes():
+    scenario = on_network("nsfnet", 1, 2)
+    before = first_plan(scenario)
+    link = next(link for leg in before.chains["c0"].routes[0].legs for link in leg.links)
+    after = replanned(without(scenario, link), before, [])
+    assert set(after.chains["c0"].routes[0].instances) <= before.instances.keys()
+
+
+def test_a_network_may_grow_from_nothing():
+    whole = diamond()
+    nothing = replace(whole, network=Network.of([], []))
+    plan = replanned(nothing, solve(replace(nothing, chains={})), ["web"])
+    assert not plan.chains["web"].admitted
+    plan = replanned(without(whole, "north"), plan, ["web"])
+    assert "server:south" in plan.chains["web"].unprotected
+    assert len(replanned(whole, plan, ["web"]).chains["web"].unprotected) == 2

@@ -52,7 +52,7 @@ def test_a_saved_plan_is_explained_and_then_borne_out_by_simulation(file, tmp_pa
     done = backstop("plan", file, "--json", "--explain", "--output", saved)
     assert done.returncode == 0, done.stderr
     web = json.loads(done.stdout)["chains"]["web"]
-    assert [each["cause"] for each in web["downtime_causes"][:2]] == ["server:north", "server:south"]
+    assert [cause["cause"] for cause in web["downtime_causes"][:2]] == ["server:north", "server:south"]
     assert load_plan(saved).chains["web"].availability == web["availability"]
 
     done = backstop("simulate", file, "--plan", saved, "--years", 300, "--jobs", 1, "--json")
