@@ -28,7 +28,7 @@ from placement.planner.style import Style
 
 __all__ = ["admit_by_layout", "cheaper_design", "out_of_reach"]
 
-_MOST_REPLICAS = 7  # of one function
+_MOST_REPLICAS = 7  # of one function; twice as many on a few servers
 _FEW_SERVERS, _MOST_SERVERS = 4, 8  # in one search, whose work doubles with each server
 _BEAM = 1 << 21  # numbers in the largest array of a search; partial layouts beyond it are dropped
 _WORK_TO_ADMIT, _WORK_TO_SAVE = 2500, 1200
@@ -102,7 +102,8 @@ class _Layouts:
         self._rooms = [sites.room(function)[slots] for function in functions]
         self._prices = sites.ledger.graph.server_price[slots]
         self._known: dict[tuple[int, int], tuple[Ints, Floats, Floats]] = {}
-        self.complete = all(room.sum() <= _MOST_REPLICAS for room in self._rooms)  # no layout was left out
+        self._most = _MOST_REPLICAS * (2 if len(slots) <= _FEW_SERVERS else 1)
+        self.complete = all(room.sum() <= self._most for room in self._rooms)  # no layout was left out
 
     def _working(self, stage: int, counts: Ints | Floats) -> Floats:
         """For each row of counts and each set of live servers, the chance that the stage works."""
@@ -134,7 +135,7 @@ class _Layouts:
         if self.hopeless():
             return
         cpus = np.array([function.cpu for function in self._functions])
-        most = [int(min(room.sum(), _MOST_REPLICAS)) for room in self._rooms]
+        most = [int(min(room.sum(), self._most)) for room in self._rooms]
         least = tuple(
             next((count for count in range(1, limit + 1) if len(self._choices(stage, count)[0])), 0)
             for stage, limit in enumerate(most)
