@@ -31,6 +31,8 @@ _Attributes = dict[str, str]
 
 
 class _Token(NamedTuple):
+    """A word or sign of DOT."""
+
     kind: str  # "name", "end", or the keyword or sign itself
     text: str
     line: int

@@ -24,6 +24,8 @@ _ADD_HEADER = "if it is an edge list, add a header such as source,target,bandwid
 
 
 class TableLink(NamedTuple):
+    """One row of a table of links."""
+
     line: int
     a: str
     b: str
@@ -31,6 +33,8 @@ class TableLink(NamedTuple):
 
 
 class _Header(NamedTuple):
+    """The names of the columns, whether the file gives them or they are assumed."""
+
     names: list[str]
     ends: tuple[int, int]
     first_link: int  # the index of the row at which the links begin

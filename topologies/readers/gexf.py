@@ -24,9 +24,7 @@ def read_gexf(root: Element, source: str) -> Draft:
                 defaults[kind][titles[kind, key]] = declared.text_of("default")
 
     def attributes(element: Element, *needed: str) -> dict[str, str]:
-        for name in needed:
-            if name not in element.attributes:
-                raise builder.error(element.line, f"this <{element.tag}> has no {name}")
+        element.require(needed, source)
         found = defaults[element.tag] | element.attributes
         for child in element.children:
             if child.tag == "position":

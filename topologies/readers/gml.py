@@ -25,6 +25,8 @@ _KEY = re.compile(r"[^\W\d][\w.-]*")
 
 
 class _Entry(NamedTuple):
+    """A key with its text, or with the entries between its brackets."""
+
     key: str
     value: str | list[_Entry]
     line: int

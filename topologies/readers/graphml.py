@@ -28,9 +28,7 @@ def read_graphml(root: Element, source: str) -> Draft:
                 values[name] = key.text_of("default")
 
     def attributes(element: Element, *needed: str) -> dict[str, str]:
-        for name in needed:
-            if name not in element.attributes:
-                raise builder.error(element.line, f"this <{element.tag}> has no {name}")
+        element.require(needed, source)
         found = dict(defaults[element.tag])
         for data in (child for child in element.children if child.tag == "data"):
             key = data.attributes.get("key", "")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from xml.parsers import expat
 
@@ -33,6 +33,11 @@ class Element:
             if child.tag == tag:
                 yield child
             yield from child.all(tag)
+
+    def require(self, names: Iterable[str], source: str) -> None:
+        for name in names:
+            if name not in self.attributes:
+                raise InputError(f"{source}:{self.line}: this <{self.tag}> has no {name}")
 
     def text_of(self, tag: str) -> str:
         return next((element.text for element in self.all(tag)), "")
