@@ -13,17 +13,11 @@ _handler = framework.module("controller.handler")
 _event = framework.module("controller.ofp_event")
 _Base: Any = framework.app_base()
 MAIN, DEAD = _handler.MAIN_DISPATCHER, _handler.DEAD_DISPATCHER
-_REPLIES = [
-    _event.EventOFPBarrierReply,
-    _event.EventOFPErrorMsg,
-    _event.EventOFPFlowStatsReply,
-    _event.EventOFPGroupDescStatsReply,
-    _event.EventOFPGroupFeaturesStatsReply,
-    _event.EventOFPRoleReply,
-]
 
 
 class Backstop(_Base):
+    """Answers and packets reach `Service` by way of `framework.intercept`, and not as events."""
+
     OFP_VERSIONS = (framework.ofp.OFP_VERSION,)
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -40,11 +34,3 @@ class Backstop(_Base):
     @_handler.set_ev_cls(_event.EventOFPPortStatus, MAIN)
     def _port_changed(self, event: Any) -> None:
         self._service.port_changed(event.msg, event.timestamp)
-
-    @_handler.set_ev_cls(_event.EventOFPPacketIn, MAIN)
-    def _packet_in(self, event: Any) -> None:
-        self._service.packet_in(event.msg)
-
-    @_handler.set_ev_cls(_REPLIES, MAIN)
-    def _replied(self, event: Any) -> None:
-        self._service.replied(event.msg)

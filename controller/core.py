@@ -1,271 +1,289 @@
-"""The controller at work: events from the switches come in, and each tier of recovery gets its turn."""
+"""The controller: an observer, a reconciler and a failover, and the little that joins them."""
 
 from __future__ import annotations
 
-import gc
-import time
-import traceback
-from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+from controller import status
+from controller.desired import Desired
 from controller.events import Events
-from controller.fabric import Fabric
-from controller.framework import hub
-from controller.health import Health
-from controller.intent import Intent, edited
-from controller.observe.survey import Survey
-from controller.openflow.switch import SwitchError
-from controller.reconcile.install import politely
-from controller.reconcile.instances import Instances
-from controller.reconcile.reconciler import Reconciler
-from controller.reconcile.steering import Steering
-from controller.rules.chain import Style
-from controller.runtime.settings import Settings
-from controller.runtime.startup import manager_for, starting_point
-from controller.runtime.store import Store
-from controller.runtime.worker import Worker, WorkerError
-from controller.status import ChainStates
-from controller.vnf_manager import Inventory
+from controller.failover import Failover
+from controller.observe.agent import Agent, Appliances
+from controller.observe.observer import TICK, Observer
+from controller.observe.state import NetworkState
+from controller.openflow.switch import RefusedError, SwitchError
+from controller.reconcile import jobs
+from controller.reconcile.allocation import Allocation
+from controller.reconcile.apply import Applier
+from controller.reconcile.installed import Installed
+from controller.reconcile.jobs import Outcome, Question, Worker
+from controller.reconcile.loop import RETRY, Loop
+from controller.runtime.store import Store, starting_point
+from controller.scheduler import Scheduler
+from placement.model.ends import locate, missing, written
 from placement.model.plan import Plan
-from placement.model.scenario import Scenario
+from placement.model.prefixes import is_prefix
+from placement.model.scenario import Chain
 from topologies.errors import InputError
 
-_TICK = 0.1
-_ROUND = 5  # ticks between rounds of probes and of questions to the VNF manager
-_GRACE = 0.1  # seconds that the switches carry a chain alone: false alarms pass, and all notices arrive
-_RETRY = 2.0
+_FIRST_CHECK = 0.5  # seconds that a pass waits for a new route's first check
 
 
-@dataclass
-class _Request:
-    work: Callable[[], Any]
-    done: Any = field(default_factory=hub.Event)
-    result: Any = None
-    error: str | None = None
+class Setup(NamedTuple):
+    """What a controller starts from."""
+
+    desired: Desired  # from the scenario and the settings; the stored state adds the changes made at run time
+    hold_down: float
+    given: Plan | None = None  # deployed instead of solving, where it fits
+    generation: int | None = None  # of its leadership, where there are several controllers
 
 
 class Controller:
+    """One term of leadership. The runtime hands the switches' events to `observer`."""
+
     def __init__(
-        self,
-        settings: Settings,
-        declared: Scenario,
-        given: Plan | None,
-        store: Store,
-        worker: Worker,
-        events: Events,
-        generation: int | None,
+        self, setup: Setup, scheduler: Scheduler, events: Events, worker: Worker, store: Store, agent: Agent
     ) -> None:
-        self.generation = generation  # of its leadership, where there are several controllers
-        self.settings, self.events, self.worker = settings, events, worker
-        self._start, self._resumed = starting_point(declared, given, store.load(), settings.recovery, events)
-        self.health = Health(settings.hold_down, self._health_changed)
-        self.survey = Survey(edited(self._start.declared, self._start.edits), self.health, self._wake)
-        self.fabric = Fabric(self.survey, self.health, events, generation, self._react_soon)
-        self.switches = self.fabric.switches
-        self.steering = Steering(self.switches, events)
-        self.instances = Instances(manager_for(settings, self._start, generation))
-        self.reconciler = Reconciler(
-            self.survey, self.health, self.steering, self.instances, worker, store, events
-        )
-        self.states = ChainStates(self.steering, self.health, events)
-        if self._resumed:
-            self.survey.recall(self._start.scenario.network, dict(self._start.switches), self._start.wiring)
-            self.instances.recall(self._start)
-        else:
-            self.reconciler.given = given
-        self.health.is_silent = lambda port: not self.health.has_bfd and self.survey.links.silent(port)
-        self.recovery = settings.recovery  # as the switches allow
+        self.setup, self.scheduler, self.events, self.worker = setup, scheduler, events, worker
+        self._first_desired, stored = starting_point(setup.desired, setup.given, store.load(), events)
+        self._first = stored.allocation if stored else Allocation.empty(setup.desired.declared)
+        self._given = None if stored else setup.given
+        running = stored.running if stored else {}
+        if appliances := setup.desired.declared.appliances:
+            agent = Appliances(appliances, running, agent)
+        self.observer = Observer(self, scheduler, events, agent, running, setup.hold_down, setup.generation)
+        if stored:
+            self.observer.inventory.recall(
+                stored.scenario.network, stored.switches, stored.wiring, stored.cables
+            )
+        self._loop = Loop(self._run_pass, scheduler, events)
+        self.failover = Failover(self.observer.switches, scheduler, events, self._loop.wake)
+        self.applier = Applier(self.observer, self.failover, worker, store, scheduler, events)
         self.ready = self._closed = False
-        self._requests: deque[_Request] = deque()
-        self._work = hub.Event()
-        self._busy = self._reacting = self._replan_due = self._manager_answers = False
-        self._notified: float | None = None
-        self._retry_at: float | None = None
-        self._failed_passes = 0
-        self._shaky: frozenset[str] = frozenset()
-        self._threads = [
-            hub.spawn(loop) for loop in (self._reconcile_loop, self._tick_loop, self._manager_loop)
-        ]
+        self.generation = 0  # rises when the plan, the scenario or the hosts change
+        self.solver_seconds = 0.0
+        self._answered: tuple[Question, Outcome] | None = None
+        self._inferred: tuple[object, dict[str, status.State]] = (None, {})
+        self._reported: dict[str, str] = {}
+
+    def start(self) -> None:
+        self.observer.start()
+        self.scheduler.spawn(self._reconcile)
+        self.scheduler.spawn(self._report_states)
 
     def close(self) -> None:
         self._closed = True
-        for thread in self._threads:
-            hub.kill(thread)
-        for request in self._requests:
-            request.error = "the controller stopped leading; the change may or may not have been stored"
-            request.done.set()
+        self._loop.refuse_all("the controller stopped leading; the change may or may not have been stored")
+        self.observer.close()
+        self.scheduler.close()
+
+    # What the observer reads and tells
+
+    @property
+    def installed(self) -> Installed | None:
+        return self.applier.installed
+
+    @property
+    def desired(self) -> Desired:
+        return self.installed.desired if self.installed else self._first_desired
+
+    @property
+    def active_routes(self) -> Mapping[str, int]:
+        return self.failover.routes
+
+    @property
+    def is_installing(self) -> bool:
+        return self._loop.busy
+
+    def failures_changed(self, down: frozenset[str], lossy: frozenset[str], when: float) -> None:
+        self.failover.failures_changed(down, lossy, when)
+
+    def network_changed(self) -> None:
+        if not self.failover.holding_off:  # or it wakes the loop when it is done
+            self._loop.wake()
+
+    # Passes
 
     @property
     def settled(self) -> bool:
-        pending = self._busy or self._reacting or self._work.is_set() or self._retry_at or self._shaky
-        return self.ready and not pending and not self._replan_due
+        return self.ready and self._loop.is_idle and not (self.failover.holding_off or self.observer.is_busy)
 
-    def _wake(self) -> None:
-        self._work.set()
+    def _reconcile(self) -> None:
+        solvable = not (self._first.scenario.network.nodes or self._given or self.desired.declared.discovery)
+        with suppress(InputError):  # the first pass will say so
+            self.worker.call(jobs.warm_up, self.desired.scenario if solvable else None)
+        self._loop.wake()
+        self._loop.run()
 
-    # Tier 2
-
-    def _health_changed(self, element: str, down: bool, when: float) -> None:
-        if down and self._notified is None:
-            self._notified = when
-        if self.recovery != "in-switch":
-            self.steering.fail_over(self.health.down, when, "controller")
-        self.events.add("down" if down else "up", f"{element} is {'down' if down else 'up'}", element=element)
-        self._react_soon(when)
-
-    def _react_soon(self, when: float) -> None:
-        """Not at once: the switches are failing over, and may share their cores with us."""
-        if not self._reacting:
-            self._reacting = True
-            hub.spawn_after(0 if self.recovery == "reactive" else _GRACE, self._react, when)
-
-    def _react(self, notified: float) -> None:
-        if self._closed:
-            return
-        self._reacting = False
-        self.steering.fail_over(
-            self.health.down, notified, "switch" if self.recovery == "in-switch" else "controller"
+    def _decide(self, desired: Desired, before: Desired | None) -> tuple[Outcome, NetworkState]:
+        installed, observed = self.installed, self.observer.state()
+        current = (
+            replace(installed.allocation, routes=dict(self.failover.routes)) if installed else self._first
         )
-        self._wake()
+        question = Question(desired, observed, current, installed is not None, before, self._given)
+        if self._answered and question == self._answered[0] and self._answered[1].again_after is None:
+            return self._answered[1], observed
+        started = self.scheduler.now()
+        outcome = self.worker.call(jobs.decide, question)
+        self.solver_seconds += self.scheduler.now() - started
+        if outcome.allocation:
+            allocation = jobs.reusing(current, outcome.allocation)
+            outcome = outcome._replace(allocation=allocation)
+            # Its own answer is what a question next holds, and asking that would change nothing.
+            asked = Question(desired, observed, allocation)
+            self._answered = asked, outcome._replace(problems=())
+        return outcome, observed
 
-    # Tier 3
+    def _run_pass(self, desired: Desired | None = None) -> float | None:
+        """With `desired`, this is a user's change. It is refused whole, or else seen through to its end."""
+        requested, before = desired is not None, self.installed
+        self.applier.read_unknown_tables()
+        outcome, observed = self._decide(desired or self.desired, self.desired if requested else None)
+        if outcome.allocation is None:
+            return outcome.again_after
+        for problem in outcome.problems:
+            self.events.add("error", problem)
+        try:
+            installed, installer = self.applier.prepare(
+                desired or self.desired, outcome.allocation, observed, requested
+            )
+        except RefusedError:
+            self._make_room()
+            raise
+        if installed.allocation.plan.chains:
+            self._given = None
+        self._announce(before, installed, observed)
+        try:
+            self.applier.enter(installed, installer)
+            self.applier.finish(installed, installer, observed)
+        except (SwitchError, InputError):
+            if not requested:
+                raise
+        self.observer.await_checks(_FIRST_CHECK)
+        if outcome.is_whole and not self.ready:
+            self._become_ready(observed)
+        self.chain_states()
+        waits = [RETRY] if self.applier.has_work_left else []
+        if outcome.again_after is not None:
+            waits.append(max(0.001, observed.taken_at + outcome.again_after - self.scheduler.now()))
+        return min(waits, default=None)
 
-    def submit(self, work: Callable[[], Any]) -> Any:
-        """Run something between passes, and wait for its result."""
+    def _make_room(self) -> None:
+        """A switch's table may be full of what the failed pass put there."""
+        with suppress(SwitchError):
+            self.applier.read_unknown_tables()
+            self.applier.tidy(self.applier.installer())
+
+    def change(self, edit: Callable[[Desired], Desired], dry_run: bool = False) -> Allocation:
+        """Make a user's change between two passes. If it is refused, by InputError, nothing has changed."""
+
+        def work() -> Allocation | None:
+            desired = edit(self.desired)
+            if dry_run:
+                return self._decide(desired, self.desired)[0].allocation
+            self._run_pass(desired)
+            return self.installed.allocation if self.installed else None
+
+        return self.submit(work)
+
+    def await_ends(self, chains: Sequence[Chain], seconds: float) -> None:
+        """Give discovery a moment to find what new chains need. A user may add one as the network starts."""
+        deadline = self.scheduler.now() + seconds
+        while self.desired.declared.discovery and self.scheduler.now() < deadline:
+            observed = self.observer.state()
+            scenario = replace(self.desired.scenario, network=observed.network)
+            stations = [host.station for host in observed.hosts]
+            lost = [chain for chain in chains if missing(locate(chain, scenario, stations))]
+            if (
+                self.ready
+                and not lost
+                and (observed.network.servers or not any(chain.through for chain in chains))
+            ):
+                return
+            self.observer.discovery.seek(text for chain in lost for text in written(chain) if is_prefix(text))
+            self.scheduler.sleep(0.05)
+
+    def submit(self, work: Callable[[], object]) -> Any:
         if not self.ready or self._closed:
             raise InputError("the controller is still waiting for its network")
-        request = _Request(work)
-        self._requests.append(request)
-        self._wake()
-        request.done.wait()
-        if request.error:
-            raise InputError(request.error)
-        return request.result
+        return self._loop.submit(work)
 
-    def intent(self) -> Intent:
-        installed = self.steering.intent
-        return replace(installed, active=dict(self.steering.active)) if installed else self._start
-
-    def run_pass(self, change: Callable[..., Intent] | None = None) -> None:
-        self._take_stock()
-        self.fabric.reread()
-        notified, self._notified = self._notified, None
-        intent = self.reconciler.decide(self.intent(), change, self._is_quiet() or self.survey.is_complete())
-        self.reconciler.realise(intent, self._style(), requested=change is not None, notified=notified)
-        self.events.notice("network", self.survey.differences(intent.scenario.network))
-
-    def _style(self) -> Style:
-        groups = all(switch.has_groups for switch in self.switches.values())
-        lacking = "fast-failover groups" if not groups else "BFD" if not self.health.has_bfd else None
-        fall_back = lacking and self.settings.recovery == "in-switch"
-        self.recovery = "controller" if fall_back else self.settings.recovery
-        self.events.notice(
-            "recovery", [f"the switches lack {lacking}: using controller recovery"] if fall_back else []
+    def _announce(self, before: Installed | None, installed: Installed, observed: NetworkState) -> None:
+        events, allocation = self.events, installed.allocation
+        lacking = "fast-failover groups" if not observed.has_groups else "BFD"
+        falls_back = installed.desired.recovery == "in-switch" and not installed.compiler.style.detours
+        notice = [f"the switches lack {lacking}: using controller recovery"]
+        events.notice("recovery", notice if falls_back and allocation.plan.chains else [])
+        events.notice("network", self.observer.inventory.differences())
+        old = before.allocation if before else Allocation.empty(allocation.scenario)
+        same_plan = (
+            old.plan is allocation.plan and old.scenario.chains.keys() == allocation.scenario.chains.keys()
         )
-        return Style(detours=self.recovery == "in-switch", groups=groups)
+        if not (
+            before
+            and same_plan
+            and (old.scenario, old.waiting, before.wiring.hosts)
+            == (allocation.scenario, allocation.waiting, installed.wiring.hosts)
+        ):
+            self.generation += 1
+        if same_plan or not (old.plan.chains or allocation.plan.chains):
+            return
+        chains = allocation.plan.chains
+        refused = [
+            f"chain {name} is refused: {chain.reason}" for name, chain in chains.items() if chain.reason
+        ]
+        events.notice("refused", refused)
+        admitted, instances = len(chains) - len(refused), len(allocation.plan.instances)
+        text = f"plan: {admitted} of {len(chains)} chains on {instances} instances"
+        events.add("plan", text, seconds=allocation.plan.seconds)
 
-    def _is_quiet(self) -> bool:
-        """Nothing new has turned up for a while. A lab may be slow to start, but will be whole."""
-        patience = 1.5 if self._resumed and not self.ready else 3 if self._start.declared.appliances else 10
-        return bool(self.switches) and time.monotonic() - self.survey.changed > patience
-
-    def _reconcile_loop(self) -> None:
-        if not self._resumed and self.reconciler.given is None:
-            self._attempt(lambda: self.reconciler.solve(edited(self._start.declared, self._start.edits)))
-        while not (self._is_quiet() or (self.survey.is_complete() and self._manager_answers)):
-            hub.sleep(0.02)
-        survey = self.survey
-        links, hosts = len(survey.links.peer) // 2, len(survey.hosts.at)
-        found = f"{len(survey.switches)} switches, {links} links and {hosts} hosts"
-        self.events.add("found", f"found {found}", seconds=round(survey.changed - survey.last_connection, 3))
-        self._wake()
-        while True:
-            self._work.wait()
-            self._work.clear()
-            self._busy, self._retry_at = True, None
-            self._shaky = self.health.shaky()
-            if self._requests:
-                request = self._requests[0]
-                request.result, request.error = self._attempt(request.work, quietly=True)
-                self._requests.popleft().done.set()
-                self._wake()  # to tidy up after a refusal, and for the next request
-            elif self.switches and not self._attempt(self.run_pass)[1] and not self.ready:
-                self._become_ready()
-            if self.instances.failed or self.reconciler.unfinished:
-                self._retry_at = time.monotonic() + _RETRY
-            intent = self.intent()
-            self._replan_due = self.survey.network(intent.declared.network)[0] != intent.scenario.network
-            self.states.refresh()
-            self._busy = False
-
-    def _become_ready(self) -> None:
-        self.ready = self.fabric.programmed = True
+    def _become_ready(self, observed: NetworkState) -> None:
+        found = (
+            f"{len(observed.connected)} switches, {len(observed.links)} links and {len(observed.hosts)} hosts"
+        )
+        seconds = observed.changed_at - self.observer.inventory.last_connection
+        self.events.add("found", f"found {found}", seconds=round(max(0.0, seconds), 3))
+        self.ready = True
         self.events.add("notice", "ready")
-        gc.freeze()  # so that no full collection of the rules delays a failover
 
-    def _attempt(self, work: Callable[[], Any], quietly: bool = False) -> tuple[Any, str | None]:
-        """The result, or why there is none. Nothing may end the loop."""
-        try:
-            result = work()
-        except InputError as error:
-            if quietly:
-                return None, str(error)
-            self.events.add("error", problem := str(error))
-        except SwitchError as error:
-            problem = str(error)
-        except WorkerError as error:
-            self.events.add("error", problem := str(error))
-        except Exception:
-            self.events.add("error", problem := traceback.format_exc())
-        else:
-            self._failed_passes = 0
-            return result, None
-        self.reconciler.forget()
-        self._retry_at = time.monotonic() + min(_RETRY * 2**self._failed_passes, 30)
-        self._failed_passes += 1
-        return None, problem.strip().splitlines()[-1]
+    # Status
 
-    # Clocks
+    @property
+    def recovery(self) -> str:
+        """As the switches allow."""
+        asked = self.desired.recovery
+        style = self.installed.compiler.style if self.installed else None
+        return "controller" if asked == "in-switch" and style and not style.detours else asked
 
-    def _tick_loop(self) -> None:
-        for tick in range(2**62):
-            hub.sleep(_TICK)
-            if not self._reacting:
-                self.states.refresh()
-            overdue = self._retry_at and time.monotonic() > self._retry_at
-            if overdue or self.health.shaky() != self._shaky or (self._replan_due and self._is_quiet()):
-                self._wake()
-            if tick % _ROUND == 0 or not self.ready:
-                for node in politely(list(self.switches)):
-                    self.survey.sweep(node)
-                if not self.health.has_bfd:
-                    self.health.review()
-
-    def _manager_loop(self) -> None:
+    def chain_states(self) -> dict[str, status.State]:
+        """The states as of now. Each change becomes an event."""
         while True:
-            inventory = self._poll_manager()
-            if inventory and not self._busy and inventory.lab != self.instances.lab:
-                self._wake()
-            hub.sleep(_TICK * _ROUND if self.ready else _TICK)
+            installed, observed, failover = self.installed, self.observer.state(), self.failover
+            if installed is None:
+                return {}
+            routes, stranded = dict(failover.routes), failover.stranded
+            moment = (installed, routes, stranded, observed)
+            if moment == self._inferred[0]:
+                break
+            inferred = status.inferred(installed, routes, stranded, observed)
+            self._inferred = moment, dict(self.scheduler.yielding(inferred))
+        evidence = self.observer.monitor.evidence()
+        states = {
+            name: status.confirmed(installed, name, state, observed, evidence)
+            for name, state in self._inferred[1].items()
+        }
+        for name, state in states.items():
+            if state["state"] != self._reported.get(name):
+                why = f": {state['reason']}" if state["reason"] else ""
+                self.events.add("state", f"{name} is {state['state']}{why}", chain=name, state=state["state"])
+        self._reported = {name: state["state"] for name, state in states.items()}
+        return states
 
-    def _poll_manager(self) -> Inventory | None:
-        inventory = self.instances.manager.inventory()
-        self._manager_answers = inventory is not None or not any(
-            each.through for each in self._start.declared.chains.values()
-        )
-        if inventory:
-            self.health.servers_failed(inventory.servers_down)
-        if inventory and inventory.has_bfd is not None:
-            self.survey.check_bfd, has_bfd = False, inventory.has_bfd
-        else:
-            has_bfd = not self.survey.links.without_bfd if self.survey.check_bfd else self.health.has_bfd
-        if has_bfd != self.health.has_bfd:
-            self.health.has_bfd = has_bfd
-            self._wake()
-        return inventory
-
-    def _take_stock(self) -> None:
-        if inventory := self._poll_manager():
-            self.instances.take_stock(inventory)
+    def _report_states(self) -> None:
+        while True:
+            self.scheduler.sleep(2 * TICK)
+            if self.ready and not self.failover.holding_off:
+                self.chain_states()

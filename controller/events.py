@@ -5,34 +5,38 @@ from __future__ import annotations
 import logging
 import time
 from collections import deque
+from collections.abc import Callable
+from itertools import islice
 from typing import Any
 
-_LEVELS = {"error": logging.ERROR, "notice": logging.WARNING}
+_LEVELS = {"error": logging.ERROR, **dict.fromkeys(("notice", "drift", "lossy"), logging.WARNING)}
 
 
 class Events:
-    def __init__(self) -> None:
+    """The latest events, and the notices that stand at present."""
+
+    def __init__(self, clock: Callable[[], float] = time.time) -> None:
         self.errors = 0
         self.notices: dict[str, list[str]] = {}
-        self._last = 0
+        self._clock, self._last = clock, 0
         self._kept: deque[dict[str, Any]] = deque(maxlen=5000)
         self._unlogged: list[tuple[int, str]] = []
 
     def add(self, kind: str, text: str, **details: Any) -> None:
         self._last += 1
         self.errors += kind == "error"
-        self._kept.append({"id": self._last, "time": time.time(), "kind": kind, "text": text, **details})
+        self._kept.append({"id": self._last, "time": self._clock(), "kind": kind, "text": text, **details})
         self._unlogged.append((_LEVELS.get(kind, logging.INFO), text))
 
     def notice(self, topic: str, texts: list[str]) -> None:
-        """Replace what stands about a topic; only what is new becomes an event."""
+        """Replace what stands about a topic. Only what is new becomes an event."""
         for text in texts:
             if text not in self.notices.get(topic, ()):
                 self.add("notice", text)
         self.notices[topic] = texts
 
     def after(self, last_seen: int) -> list[dict[str, Any]]:
-        return [event for event in self._kept if event["id"] > last_seen]
+        return list(islice(reversed(self._kept), max(0, self._last - last_seen)))[::-1]
 
     def write_log(self) -> None:
         """Called when idle, so that no failover waits for a terminal."""

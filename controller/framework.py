@@ -47,6 +47,21 @@ def prepare_listener() -> Any:
     return conf
 
 
+def intercept(take: Callable[[Any, int, int, bytes], bool]) -> None:
+    """Offer each message from a switch to `take(datapath, type, xid, bytes)`, before Ryu parses it.
+
+    One that is taken reaches no app. That spares our own checks and statistics Ryu's parser and event queue.
+    """
+    messages = module("ofproto.ofproto_parser")
+    parse = messages.msg
+
+    def offered(datapath: Any, version: int, kind: int, length: int, xid: int, data: bytearray) -> Any:
+        taken = take(datapath, kind, xid, bytes(data))
+        return None if taken else parse(datapath, version, kind, length, xid, data)
+
+    messages.msg = offered
+
+
 class _Listener:
     """Stands in for Ryu's server, which shares its port silently and speaks TLS to the first switch only."""
 
@@ -72,9 +87,9 @@ class _Listener:
 
     def serve_forever(self) -> None:
         while True:
-            hub.spawn(self._greet, *self._server.accept())
+            hub.spawn(self._secure, *self._server.accept())
 
-    def _greet(self, connection: socket.socket, address: Any) -> None:
+    def _secure(self, connection: socket.socket, address: Any) -> None:
         try:
             connection.settimeout(10)
             secured = self._tls.wrap_socket(connection, server_side=True) if self._tls else connection

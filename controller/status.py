@@ -1,124 +1,210 @@
-"""Each chain's state, worked out from what is down and what is installed."""
+"""Each chain's state, as pure functions of what is installed and what has been observed.
+
+`inferred` says what should be so, given the plan and the failures that are known. `confirmed` then holds
+that to the evidence: a chain is said to deliver only while the controller's own checks get through.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import pairwise
 from typing import Any
 
-from controller.events import Events
-from controller.health import Health
-from controller.reconcile.decisions import barred
-from controller.reconcile.install import politely
-from controller.reconcile.steering import Steering
-from controller.rules.chain import Style
-from controller.rules.compiler import Compiler, add_to
+from controller.observe.agent import START_AN_AGENT
+from controller.observe.state import ChainEvidence, Evidence, NetworkState
+from controller.reconcile.installed import Installed
+from controller.reconcile.routes import taken_standbys
+from controller.rules.compiler import add_to, base_tables
 from controller.verifier.samples import flows
 from controller.verifier.walk import Walker
+from placement.model.elements import Element
+from placement.model.ends import missing, unusable
+from placement.model.scenario import Chain
 
 State = dict[str, Any]
+_DELIVERING = ("protected", "unprotected", "degraded")
+_CAUSES = (
+    "switch",
+    "server",
+    "link",
+    "instance",
+)  # a dead switch takes its links with it, and not the reverse
 
 
-class ChainStates:
-    """A chain is *protected* while no more single failures would stop it than its home plan allows."""
+def _stopped(reason: str | None, availability: float | None = None) -> State:
+    return {
+        "state": "down",
+        "reason": reason,
+        "route": None,
+        "path": [],
+        "instances": [],
+        "on_primary": False,
+        "availability": availability,
+    }
 
-    def __init__(self, steering: Steering, health: Health, events: Events) -> None:
-        self._steering, self._health, self._events = steering, health, events
-        self._states: dict[str, State] = {}
-        self._as_of: object = None
 
-    def _moment(self) -> tuple[Any, ...]:
-        steering = self._steering
-        hosts = steering.intent.wiring.hosts if steering.intent else ()
-        unplugged = {
-            host
-            for host in hosts
-            if host.node in self._health.ports and not self._health.is_live((host.node, host.port))
-        }
-        return (steering.chains, dict(steering.active), set(steering.stranded), self._health.down, unplugged)
+def root_cause(elements: Iterable[str]) -> str:
+    return min(elements, key=lambda element: (_CAUSES.index(Element(element).kind), element))
 
-    def refresh(self) -> dict[str, State]:
-        """The states as of now. Changes become events."""
-        while (moment := self._moment()) != self._as_of:
-            states = self._work_out(*moment)
-            for name, state in states.items():
-                if state["state"] != self._states.get(name, {}).get("state"):
-                    why = f": {state['reason']}" if state["reason"] else ""
-                    self._events.add(
-                        "state", f"{name} is {state['state']}{why}", chain=name, state=state["state"]
-                    )
-            self._states, self._as_of = states, moment
-        return self._states
 
-    def _work_out(
-        self,
-        chains: Any,
-        active: dict[str, int],
-        stranded: set[str],
-        down: frozenset[str],
-        unplugged: set[Any],
-    ) -> dict[str, State]:
-        intent, routing = self._steering.intent, self._steering.routing
-        if intent is None or routing is None:
-            return {}
-        compiler = Compiler(routing, intent.wiring, Style())
-        unstarted = intent.unstarted
-        down |= unstarted
-        lost_seats = barred(routing, {**active, **dict.fromkeys(stranded)})
-        walker: Walker | None = None
-        states = {}
-        for name, placed in politely(intent.plan.chains.items()):
-            number, ends = active.get(name, 0), compiler.ends(name)
-            state = states[name] = {"state": "down", "reason": placed.reason or chains[name].problem}
-            state |= {
-                "route": None,
-                "path": [],
-                "instances": [],
-                "on_primary": False,
-                "availability": placed.availability,
-            }
-            if state["reason"]:
-                continue
-            if ends is None or not unplugged.isdisjoint(ends):
-                state["reason"] = "a host at one of its ends is missing"
-                continue
-            options, home, route = routing.options[name], intent.home.chains[name], placed.routes[number]
-            broken = sorted(options[number][1].elements & down)
-            if options[number][1].met(down):
-                state |= {"route": number, "path": list(route.path), "instances": list(route.instances)}
-                state["on_primary"] = route == home.routes[0]
-                shut = down | lost_seats.get(name, frozenset()) | intent.drained
-                whole = [needs for _, needs in options if needs.met(shut)] or [options[number][1]]
-                exposed = frozenset.intersection(*(needs.each for needs in whole))
-                bare = len(home.routes) == 1 and not home.pools
-                if broken or (len(exposed) > len(home.unprotected) and not bare):
-                    state |= {
-                        "state": "degraded",
-                        "reason": f"{broken[0]} is down" if broken else "a backup is lost",
-                    }
-                else:
-                    state["state"] = "unprotected" if len(whole) == 1 and not placed.pools else "protected"
-                continue
-            # Its route is broken, but the switches may have found a way: ask the rules.
-            state["reason"] = f"{broken[0]} {'could not be started' if broken[0] in unstarted else 'is down'}"
-            if taken := sorted(lost_seats.get(name, ())):
+def waiting_reason(installed: Installed, chain: Chain, observed: NetworkState) -> str:
+    """Why a chain is not in the plan."""
+    scenario = installed.allocation.scenario
+    gone = [node for node in (chain.source, chain.target) if node and node not in scenario.network.nodes]
+    reasons = [missing(chain) or unusable(chain, scenario)]
+    reasons += [f"switch {node} has left the network" for node in gone]
+    if chain.through and not (observed.has_agent or scenario.appliances):
+        reasons.append(START_AN_AGENT)
+    return "; ".join(filter(None, reasons)) or "the network is being discovered"
+
+
+def inferred(
+    installed: Installed, routes: Mapping[str, int], stranded: frozenset[str], observed: NetworkState
+) -> Iterator[tuple[str, State]]:
+    """A chain is *protected* while no more single failures would stop it than its nominal plan allows."""
+    allocation, routing = installed.allocation, installed.routing
+    down = observed.down | (installed.unusable - installed.desired.drained)
+    taken = taken_standbys(routing, {**routes, **dict.fromkeys(stranded)})
+    broken = {
+        name: routes.get(name, 0)
+        for name, options in routing.options.items()
+        if not options[routes.get(name, 0)][1].met(down)
+    }
+    detoured = dict(_detours(installed, broken, down))
+    no_servers = not (
+        observed.has_agent or allocation.scenario.appliances or allocation.scenario.network.servers
+    )
+    for name, placed in allocation.plan.chains.items():
+        ends, number = installed.compiler.hosts(name), routes.get(name, 0)
+        state = _stopped(placed.reason or installed.chains[name].problem, placed.availability)
+        if placed.reason and no_servers and allocation.scenario.chains[name].through:
+            state["reason"] = START_AN_AGENT
+        if state["reason"]:
+            yield name, state
+            continue
+        needs, route = routing.options[name][number][1], placed.routes[number]
+        failed = needs.elements & down
+        refusing = [node for node in route.path if node in observed.refusals]
+        unplugged = not ends or any(
+            all((at.node, at.port) in observed.unplugged for at in end) for end in ends
+        )
+        if name in broken:
+            state["reason"] = _failure(installed, root_cause(failed), observed)
+            if standbys := sorted(taken.get(name, ())):
                 state["reason"] += (
-                    f", and other chains have taken its shared standby {taken[0].removeprefix('instance:')}"
+                    f", and other chains have taken its shared standby {Element(standbys[0]).name}"
                 )
-            if walker is None:
-                tables = compiler.tables(())
-                for other, built in politely(chains.items()):
-                    if other in routing.options and not routing.options[other][active.get(other, 0)][1].met(
-                        down
-                    ):
-                        add_to(tables, built.bundle.rules(active.get(other, 0)))
-                walker = Walker(intent.scenario.network, intent.plan, intent.wiring, tables)
-            for flow in flows(intent.scenario.chains[name], compiler.rivals[name], ends)[:1]:
-                there = walker.walk(ends[0], flow.packet(ends[0].mac, ends[1].mac), down)
-                back = walker.walk(ends[1], flow.reply().packet(ends[1].mac, ends[0].mac), down)
-                if there.ending == back.ending == "delivered":
-                    path = [each for each in there.trail if each in intent.scenario.network.nodes]
-                    state |= {
-                        "state": "degraded",
-                        "path": path,
-                        "instances": [each[0] for each in there.visits],
-                    }
-        return states
+            if name in detoured and not unplugged:
+                state |= {"state": "degraded", "path": detoured[name][0], "instances": detoured[name][1]}
+        elif unplugged:
+            state["reason"] = "a host at one of its ends is missing"
+        else:
+            state |= {"route": number, "path": list(route.path), "instances": list(route.instances)}
+            state["on_primary"] = route == allocation.nominal.chains[name].routes[0]
+            shut = down.union(observed.lossy, taken.get(name, ()), installed.desired.drained)
+            state |= _protection(installed, name, number, shut)
+            if failed or needs.elements & observed.lossy:
+                cause = root_cause(failed or needs.elements & observed.lossy)
+                state |= {"state": "degraded", "reason": _failure(installed, cause, observed)}
+            elif refusing:
+                reason = f"switch {refusing[0]} refuses rules: {observed.refusals[refusing[0]]}"
+                state |= {"state": "unknown", "reason": reason}
+        yield name, state
+    for name, chain in allocation.waiting.items():
+        yield name, _stopped(waiting_reason(installed, chain, observed))
+
+
+def _failure(installed: Installed, element: str, observed: NetworkState) -> str:
+    if element in observed.lossy:
+        return f"{element} loses packets"
+    is_instance = Element(element).kind == "instance"
+    if is_instance and not observed.has_agent and not installed.allocation.scenario.appliances:
+        return f"{element} is not running; {START_AN_AGENT}"
+    if element in observed.down:
+        return f"{element} is down"
+    why = installed.start_failures.get(Element(element).name)
+    return f"{element} could not be started" + (f": {why}" if why else "")
+
+
+def _protection(installed: Installed, name: str, number: int, shut: frozenset[str]) -> State:
+    """The state of a chain on an intact route, by the backups that it has left."""
+    options, nominal = installed.routing.options[name], installed.allocation.nominal.chains[name]
+    intact = [needs for _, needs in options if needs.met(shut)] or [options[number][1]]
+    exposed = frozenset.intersection(*(needs.each for needs in intact))
+    had_backups = len(nominal.routes) > 1 or nominal.pools
+    if had_backups and len(exposed) > len(nominal.unprotected):
+        lost = shut & frozenset().union(*(needs.elements for _, needs in options))
+        return {
+            "state": "degraded",
+            "reason": "a backup is lost" + (f" with {root_cause(lost)}" if lost else ""),
+        }
+    has_backups = len(intact) > 1 or installed.allocation.plan.chains[name].pools
+    return {"state": "protected" if has_backups else "unprotected"}
+
+
+def _detours(
+    installed: Installed, routes: Mapping[str, int], down: frozenset[str]
+) -> Iterator[tuple[str, tuple[list[str], list[str]]]]:
+    """Of these chains on broken routes, those that the switches still deliver: nodes, and instances."""
+    scenario, compiler = installed.allocation.scenario, installed.compiler
+    for name, route in routes.items():
+        if not (ends := compiler.ends(name)):
+            continue
+        tables = base_tables(scenario.network, installed.wiring, {}, ())
+        add_to(tables, installed.chains[name].bundle.rules(route))
+        walker = Walker(scenario.network, installed.allocation.plan, installed.wiring, tables)
+        for flow in flows(scenario.chains[name], compiler.rivals[name], ends, scenario)[:1]:
+            there = walker.walk(ends[0], flow.packet(ends[0].mac, ends[1].mac), down)
+            back = walker.walk(ends[1], flow.reply().packet(ends[1].mac, ends[0].mac), down)
+            if there.ending == back.ending == "delivered":
+                nodes = [stop for stop in there.trail if stop in scenario.network.nodes]
+                yield name, (nodes, [visit[0] for visit in there.visits])
+
+
+def confirmed(
+    installed: Installed, name: str, state: State, observed: NetworkState, evidence: Evidence
+) -> State:
+    """An inferred state, with the evidence for it, and corrected where that is lacking or against it."""
+    found = evidence.chains.get(name, ChainEvidence())
+    when = found.confirmed_at
+    if state["state"] == "degraded" and not any(
+        check.route == state["route"] for check in installed.chains[name].bundle.checks
+    ):
+        when = max(when or 0.0, _passed(installed, state, evidence)) or None
+    age = None if when is None else max(0.0, observed.taken_at - when)
+    loss = 1.0 if state["state"] == "down" and name in evidence.chains else found.loss
+    state = {
+        **state,
+        "confirmed_ms_ago": None if age is None else round(1000 * age),
+        "loss": loss and round(loss, 4),
+    }
+    if not observed.connected:
+        return state | {"state": "unknown", "reason": "no switch answers", "loss": None}
+    if state["state"] not in _DELIVERING:
+        return state
+    if age is None or age > evidence.fresh_for:
+        # A user's own function may pass real traffic and drop checks, so that proves nothing until one has
+        # passed.
+        if state["route"] in found.failing and age is not None:
+            return state | {"state": "down", "reason": "its checks do not get through", "loss": 1.0}
+        silent = [
+            node for node in (*state["path"][:1], *state["path"][-1:]) if node not in observed.connected
+        ]
+        reason = f"switch {silent[0]} does not answer" if silent else "no check has come through lately"
+        return state | {"state": "unknown", "reason": reason, "loss": None}
+    if state["state"] == "protected" and (rotten := found.failing - {state["route"]}):
+        options = installed.routing.options[name]
+        sound = [needs.each for number, needs in options if number not in rotten]
+        if len(frozenset.intersection(*sound)) > len(installed.allocation.plan.chains[name].unprotected):
+            return state | {"state": "degraded", "reason": "a backup does not pass its checks"}
+    return state
+
+
+def _passed(installed: Installed, state: State, evidence: Evidence) -> float:
+    """A detour has no checks of its own. This is when all its links and instances had last passed a probe."""
+    network = installed.allocation.scenario.network
+    hops = [[Element.link(link.name) for link in network.between(a, b)] for a, b in pairwise(state["path"])]
+    hops += [[Element.instance(name)] for name in state["instances"]]
+    times = (max((evidence.elements.get(element, 0.0) for element in hop), default=0.0) for hop in hops)
+    # A fail-open function that is being passed by never passes a probe.
+    return min((time for time in times if time), default=0.0)

@@ -13,7 +13,19 @@ from backstop.output import JsonFlag, print_json, print_table, tell, write_csv
 from topologies.errors import InputError
 
 # Each is a module of `backstop.benchmarks` whose `rows(effort)` yields its results.
-NAMES = ("failover", "placement", "planner", "state", "api", "scale")
+NAMES = (
+    "failover",
+    "stock",
+    "healing",
+    "state",
+    "scale",
+    "api",
+    "trace",
+    "placement",
+    "planner",
+    "online",
+    "readers",
+)
 _COLUMNS = ("case", "unit", "ours", "baseline", "baseline_name", "ratio")
 
 
@@ -25,7 +37,10 @@ def bench(
     csv: Annotated[Path | None, typer.Option(help="Also write the rows to this file.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Run a benchmark beside its baseline."""
+    """Run a benchmark beside its baseline. Those that start a network need root.
+
+    Example: backstop bench planner --quick
+    """
     if name not in NAMES:
         raise InputError(f"there is no benchmark {name!r}; choose from {', '.join(NAMES)}")
     rows = []

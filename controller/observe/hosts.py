@@ -1,78 +1,156 @@
-"""Hosts, learned from ARP and neighbour discovery alone: one to a port."""
+"""Hosts, as ARP and neighbour discovery show them. A port may have many, and a host many addresses.
+
+An address belongs to the first host that claims it, for as long as that host answers for it. So a host can
+move or change its MAC address, but cannot take the address of another that is still there.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from controller.observe.frames import link_local
-from controller.observe.links import Port
-from controller.rules.wiring import Attachment
-from placement.model.addressing import Host
+from controller.rules.wiring import Attachment, Port
 
-_MOST_ADDRESSES = 32  # for one host
+_POLL = 2.0  # seconds between questions to each host
+_POLLS_A_SECOND = 50  # in all; with more hosts each is asked less often
+_DOUBTED, _REPLACED, _GONE = 2, 3, 30  # unanswered questions
+_MOST_ADDRESSES = 1024  # on one port
+
+
+class Claim(NamedTuple):
+    """A host saying that it has an address."""
+
+    address: str
+    port: Port
+    mac: str
+    tag: int | None = None  # its VLAN
+
+
+@dataclass
+class _Binding:
+    claim: Claim
+    asked: float = 0.0
+    unanswered: int = 0
+    challenger: Claim | None = None  # takes over unless the holder answers
 
 
 class Hosts:
-    def __init__(self, is_edge: Callable[[Port], bool]) -> None:
-        self._is_edge = is_edge  # live, and leading to no switch or instance
-        self.at: dict[Port, Attachment] = {}
-        self._owner: dict[str, Port] = {}  # by IP or MAC address
-        self._addresses: dict[Port, set[str]] = {}
-        self._found: set[Host] | None = None  # kept, since each switch's sweep asks
+    """`is_up` says whether a port has its carrier, on a switch that answers."""
 
-    def mac_of(self, address: str) -> str | None:
-        return self.at[self._owner[address]].mac if address in self._owner else None
+    def __init__(self, is_up: Callable[[Port], bool]) -> None:
+        self._is_up = is_up
+        self._bindings: dict[str, _Binding] = {}  # by address
+        self._of_mac: dict[str, dict[str, _Binding]] = {}
+        self._on_port: Counter[Port] = Counter()
+        self.version = 0  # rises with every change
 
-    def learn(self, port: Port, mac: str, address: str, expected: Collection[Host]) -> None:
-        """`expected` is the scenario's hosts at this node. They outrank any other claim to their address."""
-        ours = next((host for host in expected if address in (host.ipv4, host.ipv6)), None)
-        known = self.at.get(port)
-        if known and known.mac != mac:
-            if self._owner.get(address) != port:
-                return  # a second host behind the port; the first keeps it
-            self.forget(port)
-            known = None
-        for claimed in (mac, address):
-            if (holder := self._owner.get(claimed, port)) != port:
-                if self._is_edge(holder) and not (ours and claimed == address and holder[0] != port[0]):
-                    return
-                self.forget(holder)
-        ipv4 = known.ipv4 if known else None
-        if ours and ours.ipv4 == address and not any(host.ipv4 == ipv4 for host in expected):
-            ipv4 = address
-        self.add(Attachment(*port, mac, ipv4 or (None if ":" in address else address)), address)
-        if ours and ours.ipv4 == address:
-            self._claim(port, ours.ipv6)
+    def holder(self, address: str) -> Claim | None:
+        """Who has the address, unless that is in doubt."""
+        binding = self._bindings.get(address)
+        sure = binding and binding.unanswered < _DOUBTED and not binding.challenger
+        return binding.claim if binding and sure and self._is_up(binding.claim.port) else None
 
-    def add(self, host: Attachment, *addresses: str) -> None:
-        port = (host.node, host.port)
-        self.at[port], self._found = host, None
-        for address in filter(None, (host.mac, host.ipv4, link_local(host.mac), *addresses)):
-            self._claim(port, address)
+    def port_of(self, mac: str) -> Port | None:
+        return next((binding.claim.port for binding in self._of_mac.get(mac, {}).values()), None)
 
-    def _claim(self, port: Port, address: str) -> None:
-        held = self._addresses.setdefault(port, set())
-        if len(held) < _MOST_ADDRESSES and address not in self._owner:
-            held.add(address)
-            self._owner[address] = port
+    def learn(self, claim: Claim, expected_at: str | None = None) -> None:
+        """`expected_at` is the node where the scenario has this address. A claim from there wins."""
+        held = self._bindings.get(claim.address)
+        if held and held.claim[:3] == claim[:3]:
+            held.claim, held.unanswered, held.challenger = claim, 0, None
+            return
+        elsewhere = [
+            other for other in self._of_mac.get(claim.mac, {}).values() if other.claim.port != claim.port
+        ]
+        rivals = [held] if held else elsewhere[:1]
+        outranks = held and claim.port[0] == expected_at != held.claim.port[0]
+        for rival in () if outranks else rivals:
+            if self._is_up(rival.claim.port) and rival.unanswered < _REPLACED:
+                rival.challenger = claim
+                return
+        self._bind(claim)
+
+    def _bind(self, claim: Claim) -> None:
+        held = self._bindings.get(claim.address)
+        if not held and self._on_port[claim.port] >= _MOST_ADDRESSES:
+            return
+        # A host that has moved, or has a new MAC address on the same port, keeps its other addresses.
+        moved = [
+            other for other in self._of_mac.get(claim.mac, {}).values() if other.claim.port != claim.port
+        ]
+        if held and held.claim.port == claim.port:
+            old = self._of_mac[held.claim.mac].values()
+            if all(":" in other.claim.address for other in old if other is not held):
+                moved += old
+        for binding in moved:
+            self._drop(binding.claim.address)
+            if binding.claim.address != link_local(binding.claim.mac) or binding.claim.mac == claim.mac:
+                self._add(binding.claim._replace(port=claim.port, mac=claim.mac))
+        self._drop(claim.address)
+        self._add(claim)
+
+    def _add(self, claim: Claim) -> None:
+        self._bindings[claim.address] = self._of_mac.setdefault(claim.mac, {})[claim.address] = _Binding(
+            claim
+        )
+        self._on_port[claim.port] += 1
+        self.version += 1
+
+    def _drop(self, address: str) -> None:
+        if binding := self._bindings.pop(address, None):
+            del self._of_mac[binding.claim.mac][address]
+            if not self._of_mac[binding.claim.mac]:
+                del self._of_mac[binding.claim.mac]
+            self._on_port[binding.claim.port] -= 1
+            self.version += 1
 
     def forget(self, port: Port) -> None:
-        if self.at.pop(port, None):
-            self._found = None
-        for address in self._addresses.pop(port, ()):
-            del self._owner[address]
+        if self._on_port[port]:
+            for address in [name for name, binding in self._bindings.items() if binding.claim.port == port]:
+                self._drop(address)
 
-    def missing(self, wanted: Collection[Host]) -> list[Host]:
-        if self._found is None:
-            self._found = {Host(host.node, str(host.ipv4)) for host in self.at.values()}
-        return [host for host in wanted if host not in self._found]
+    def due(self, now: float) -> Iterator[Claim]:
+        """The hosts to ask now whether they still have an address. Call it a few times a second."""
+        interval = max(_POLL, len(self._of_mac) / _POLLS_A_SECOND)
+        for address, binding in list(self._bindings.items()):
+            if self._bindings.get(address) is not binding:
+                continue
+            is_up = self._is_up(binding.claim.port)
+            if binding.challenger and (binding.unanswered >= _REPLACED or not is_up):
+                self._bind(binding.challenger)
+                binding.challenger = None
+            elif not is_up or not (binding.challenger or now >= binding.asked + interval):
+                continue
+            elif self._has_lapsed(binding):
+                self._drop(address)
+            elif binding.challenger or ":" not in address or not self._ipv4_of(binding.claim.mac):
+                binding.asked, binding.unanswered = now, binding.unanswered + 1
+                yield binding.claim
+            else:
+                binding.asked = now  # its host answers for it by IPv4
 
-    def served(self, ends: Collection[Host]) -> tuple[Attachment, ...]:
-        """The hosts to forward for. One that may be a chain's end waits, lest its traffic go plain."""
-        missing = self.missing(ends)
-        nodes, addresses = {host.node for host in missing}, {host.ipv4 for host in missing}
-        return tuple(
-            host
-            for _, host in sorted(self.at.items())
-            if Host(host.node, str(host.ipv4)) in ends or not (host.node in nodes or host.ipv4 in addresses)
+    def _ipv4_of(self, mac: str) -> list[_Binding]:
+        return [binding for address, binding in self._of_mac[mac].items() if ":" not in address]
+
+    def _has_lapsed(self, binding: _Binding) -> bool:
+        """It has long been silent, or its host now answers for another address."""
+        if binding.unanswered < _REPLACED:
+            return False
+        return binding.unanswered >= _GONE or any(
+            not other.unanswered for other in self._ipv4_of(binding.claim.mac)
         )
+
+    def attachments(self, names: Mapping[str, str]) -> tuple[Attachment, ...]:
+        """`names` are the hosts' names, by MAC address."""
+        grouped: dict[tuple[Port, str], list[str]] = defaultdict(list)
+        for address, binding in self._bindings.items():
+            grouped[binding.claim.port, binding.claim.mac].append(address)
+        found = []
+        for (port, mac), own in sorted(grouped.items()):
+            old = [address for address in own if ":" not in address]
+            new = sorted({link_local(mac), *own}.difference(old))
+            found.append(Attachment(*port, mac, old[0] if old else None, (*old, *new), names.get(mac)))
+        return tuple(found)

@@ -1,25 +1,30 @@
-"""Links found by LLDP, and the network that they make with the scenario's figures."""
+"""What each port leads to, found by sending probes out of it."""
 
 from __future__ import annotations
 
 import secrets
-from collections.abc import Collection, Mapping
-from dataclasses import replace
 
 from controller.observe import frames
-from topologies.network import Link, Network, Node
+from controller.rules.wiring import Port
 
-Port = tuple[str, int]  # a node and a port number
 _MISSES = 4  # rounds, not seconds: a controller that was held up has missed nothing
 
 
 class Links:
+    """LLDP shows a link. A second probe, addressed like BFD, shows whether BFD runs on it.
+
+    The second probe also crosses bridges, which drop LLDP. So it finds ports where a broadcast would loop.
+    """
+
     def __init__(self) -> None:
         self.peer: dict[Port, Port] = {}
         self.without_bfd: set[Port] = set()
+        self.looped: set[Port] = set()  # of two ports that a bridge or an instance joins, the higher
+        self.version = 0  # rises with every change of `peer` or `looped`
         self._probes: dict[Port, tuple[bytes, bytes]] = {}
         self._senders: dict[bytes, Port] = {}
         self._unanswered: dict[Port, int] = {}
+        self._passed_bfd: set[Port] = set()  # since the port last heard LLDP
 
     def probes(self, port: Port, dpid: int) -> tuple[bytes, bytes]:
         """The BFD probe and the LLDP frame to send out of a port, in that order."""
@@ -30,15 +35,18 @@ class Links:
         return self._probes[port]
 
     def heard(self, port: Port, frame: bytes) -> bool:
-        """Whether the frame is one of our probes. If it is, the link that it crossed is now known."""
+        """Whether the frame is one of our probes. If it is, what it crossed is now known."""
         sender = self._senders.get(frame)
         if sender is None:
             return False
-        if sender[0] == port[0]:
-            return True  # through an instance, or a cable from a switch to itself
-        if frame == self._probes[sender][0]:
-            self.without_bfd.add(port)
+        if frame == self._probes[sender][0] or sender[0] == port[0]:
+            self._passed_bfd.add(port)
+            if port not in self.peer and (higher := max(port, sender)) not in self.looped:
+                self.looped.add(higher)
+                self.version += 1
         else:
+            (self.without_bfd.add if port in self._passed_bfd else self.without_bfd.discard)(port)
+            self._passed_bfd.discard(port)
             self._unanswered.pop(sender, None)
             self.join(port, sender)
         return True
@@ -46,9 +54,25 @@ class Links:
     def join(self, one: Port, other: Port) -> None:
         if self.peer.get(one) != other:
             for end in (one, other):
-                if end in self.peer:
-                    del self.peer[self.peer.pop(end)]
+                self._unjoin(end)
             self.peer[one], self.peer[other] = other, one
+            self.version += 1
+
+    def _unjoin(self, port: Port) -> None:
+        if port in self.peer or port in self.looped:
+            self.version += 1
+        self.looped.discard(port)
+        if port in self.peer:
+            del self.peer[self.peer.pop(port)]
+
+    def forget(self, port: Port) -> None:
+        """The port is gone, or has another cable."""
+        for end in (port, self.peer.get(port, port)):
+            self.without_bfd.discard(end)
+            self._unanswered.pop(end, None)
+        self._unjoin(port)
+        for frame in self._probes.pop(port, ()):
+            del self._senders[frame]
 
     def expect(self, port: Port) -> None:
         self._unanswered[port] = self._unanswered.get(port, 0) + 1
@@ -58,56 +82,3 @@ class Links:
 
     def forget_silence(self) -> None:
         self._unanswered.clear()
-
-
-def as_found(
-    declared: Network, switches: Mapping[str, int], peer: Mapping[Port, Port]
-) -> tuple[Network, dict[str, tuple[int, int]]]:
-    """The network of the switches (with their datapath ids) and links found, and each link's ports."""
-    nodes = {
-        name: node if name in switches else replace(node, cpu=0) for name, node in declared.nodes.items()
-    }
-    nodes |= {name: Node(name, dpid=switches[name]) for name in sorted(switches.keys() - nodes.keys())}
-    cables: dict[tuple[str, str], list[tuple[int, int]]] = {}
-    for (a, port_a), (b, port_b) in sorted(peer.items()):
-        cables.setdefault((a, b), []).append((port_a, port_b))
-    found = []
-
-    def take(link: Link) -> None:
-        ports = cables[link.a, link.b].pop(0)
-        cables[link.b, link.a].remove(ports[::-1])
-        found.append((link, ports))
-
-    for link in declared.links.values():
-        if cables.get((link.a, link.b)):
-            take(link)
-    for (a, b), left in cables.items():
-        while left:
-            take(Link(a, b))
-    network = Network.of(nodes.values(), [link for link, _ in found])
-    regions = {
-        name: replace(
-            region, links={link: fails for link, fails in region.links.items() if link in network.links}
-        )
-        for name, region in declared.regions.items()
-    }
-    ports = dict(zip(network.links, (ports for _, ports in found), strict=True))
-    return replace(network, regions=regions, assumptions=declared.assumptions), ports
-
-
-def differences(declared: Network, found: Network, switches: Collection[str]) -> list[str]:
-    lists = {
-        "switches in the scenario that have not connected": [
-            name for name in declared.nodes if name not in switches
-        ],
-        "switches that are not in the scenario, used with no server": [
-            name for name in found.nodes if name not in declared.nodes
-        ],
-        "links in the scenario that were not found": [
-            name for name in declared.links if name not in found.links
-        ],
-        "links that are not in the scenario, taken as 1 Gbit/s and 1 ms": [
-            name for name in found.links if name not in declared.links
-        ],
-    }
-    return [f"{what}: {'; '.join(names)}" for what, names in lists.items() if names]

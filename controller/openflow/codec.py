@@ -1,47 +1,52 @@
-"""Rules and groups to OpenFlow 1.3 messages, and back."""
+"""Rules, groups and requests as OpenFlow 1.3 messages. Ryu's classes are too slow for 100,000 rules."""
 
 from __future__ import annotations
 
 import struct
-from collections.abc import Callable, Iterable, Mapping
-from ipaddress import ip_address, ip_network
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from ipaddress import ip_network
 from typing import Any
 
-from controller.framework import PROTOCOL, ofp, parser
-from controller.rules.model import Action, Bucket, Fields, Group, Key, Rule
+from controller.framework import ofp, parser
+from controller.rules.model import Action, Fields, Group, Key, Rule
+from controller.rules.pipeline import CHAIN_MAC
 
 CHANGE_XID = 0  # every change carries it, so its bytes can be made ahead and its errors told apart
-_KINDS: dict[Any, Any] = {
+KINDS: dict[Any, Any] = {
     "all": ofp.OFPGT_ALL,
     "select": ofp.OFPGT_SELECT,
     "indirect": ofp.OFPGT_INDIRECT,
     "failover": ofp.OFPGT_FF,
 }
-_KIND_NAMES = {number: name for name, number in _KINDS.items()}
+PREFIXED = {"ipv4_src", "ipv4_dst", "ipv6_src", "ipv6_dst", "arp_spa", "arp_tpa"}
+
+# Both directions of a connection must choose the same copy of a stateful function. Open vSwitch leaves a
+# select group's hash to the datapath, and before Linux 6.5 that hash differs between the directions. Where
+# the weights need more than 256 slots it uses a symmetric hash of its own instead. So the real buckets weigh
+# far more than one extra bucket that is never live. That hash also covers the MAC addresses, so they are
+# first made equal.
+COPY_WEIGHT, NEVER_LIVE = 1000, 0xFEFF
+BEFORE_SELECT: tuple[Action, ...] = (("eth_src", CHAIN_MAC), ("eth_dst", CHAIN_MAC))
+
 _MACS = {"eth_dst": ofp.OXM_OF_ETH_DST, "eth_src": ofp.OXM_OF_ETH_SRC}
-_FLOW_MOD = struct.Struct("!16xBB4xHIII4x")  # table, command, priority, buffer, output port and group
+_FLOW_MOD = struct.Struct("!16xBB4xHIIIH2x")  # table, command, priority, buffer, output port, group, flags
+_BUCKET = struct.Struct("!HHII4x")  # length, weight, watched port, watched group
 _NOTHING = (ofp.OFP_NO_BUFFER, ofp.OFPP_ANY, ofp.OFPG_ANY)
-_PREFIXED = {"ipv4_src", "ipv4_dst", "ipv6_src", "ipv6_dst", "arp_spa", "arp_tpa"}
 
 
-def _bytes(message: Any) -> bytes:
-    message.set_xid(CHANGE_XID)
-    message.serialize()
-    return bytes(message.buf)
+def message(kind: int, body: bytes = b"", xid: int = CHANGE_XID) -> bytes:
+    return struct.pack(ofp.OFP_HEADER_PACK_STR, ofp.OFP_VERSION, kind, 8 + len(body), xid) + body
 
 
-def _match(match: Fields) -> Any:
+def ryu_match(match: Fields) -> Any:
     values = dict(match)
-    for name in _PREFIXED.intersection(values):
+    for name in PREFIXED.intersection(values):
         if isinstance(values[name], str):
             prefix = ip_network(values[name])
             address = str(prefix.network_address)
             values[name] = address if prefix.num_addresses == 1 else (address, str(prefix.netmask))
     return parser.OFPMatch(**values)
-
-
-def _message(kind: int, body: bytes) -> bytes:
-    return struct.pack(ofp.OFP_HEADER_PACK_STR, ofp.OFP_VERSION, kind, 8 + len(body), CHANGE_XID) + body
 
 
 def _padded(kind: int, body: bytes) -> bytes:
@@ -63,10 +68,11 @@ def _serialized(part: Any) -> bytes:
     return bytes(buffer)
 
 
-def _packed_match(match: Fields) -> bytes:
+@lru_cache(maxsize=8192)  # every switch gets the same guards
+def _match(match: Fields) -> bytes:
     packed = [field for name, value in match if (field := _field(name, value))]
     if len(packed) < len(match):
-        return _serialized(_match(match))
+        return _serialized(ryu_match(match))
     return _padded(ofp.OFPMT_OXM, b"".join(sorted(packed)))
 
 
@@ -74,7 +80,8 @@ def _action(name: str, value: Any, ids: Mapping[Group, int]) -> bytes:
     if name == "output":
         return struct.pack("!HHIH6x", ofp.OFPAT_OUTPUT, 16, value, ofp.OFPCML_NO_BUFFER)
     if name == "group":
-        return struct.pack("!HHI", ofp.OFPAT_GROUP, 8, ids[value])
+        first = _actions(BEFORE_SELECT, ids) if value.kind == "select" else b""
+        return first + struct.pack("!HHI", ofp.OFPAT_GROUP, 8, ids[value])
     if field := _field(name, value):
         return _padded(ofp.OFPAT_SET_FIELD, field.ljust(12, b"\0"))
     return _serialized(parser.OFPActionSetField(**{name: value}))
@@ -85,104 +92,54 @@ def _actions(actions: tuple[Action, ...], ids: Mapping[Group, int]) -> bytes:
 
 
 def add_rule(rule: Rule, ids: Mapping[Group, int]) -> bytes:
-    body = _FLOW_MOD.pack(rule.table, ofp.OFPFC_ADD, rule.priority, *_NOTHING) + _packed_match(rule.match)
+    """The switch will say when the rule is removed, whoever does it."""
+    body = _FLOW_MOD.pack(rule.table, ofp.OFPFC_ADD, rule.priority, *_NOTHING, ofp.OFPFF_SEND_FLOW_REM)
+    body += _match(rule.match)
     if rule.actions:
         body += _padded(ofp.OFPIT_APPLY_ACTIONS, bytes(4) + _actions(rule.actions, ids))
     if rule.goto is not None:
         body += struct.pack("!HHB3x", ofp.OFPIT_GOTO_TABLE, 8, rule.goto)
-    return _message(ofp.OFPT_FLOW_MOD, body)
+    return message(ofp.OFPT_FLOW_MOD, body)
 
 
 def delete_rule(key: Key) -> bytes:
     table, priority, match = key
-    head = _FLOW_MOD.pack(table, ofp.OFPFC_DELETE_STRICT, priority, *_NOTHING)
-    return _message(ofp.OFPT_FLOW_MOD, head + _packed_match(match))
+    head = _FLOW_MOD.pack(table, ofp.OFPFC_DELETE_STRICT, priority, *_NOTHING, 0)
+    return message(ofp.OFPT_FLOW_MOD, head + _match(match))
 
 
-def add_group(group: Group, ids: Mapping[Group, int]) -> bytes:
-    body = struct.pack("!HBxI", ofp.OFPGC_ADD, _KINDS[group.kind], ids[group])
+def add_group(group: Group, ids: Mapping[Group, int], replace: bool = False) -> bytes:
+    body = struct.pack("!HBxI", ofp.OFPGC_MODIFY if replace else ofp.OFPGC_ADD, KINDS[group.kind], ids[group])
+    weight = COPY_WEIGHT if group.kind == "select" else 0
     for watch, actions in group.buckets:
         packed = _actions(actions, ids)
         port = watch if isinstance(watch, int) else ofp.OFPP_ANY
         other = ids[watch] if isinstance(watch, Group) else ofp.OFPG_ANY
-        body += struct.pack("!HHII4x", 16 + len(packed), group.kind == "select", port, other) + packed
-    return _message(ofp.OFPT_GROUP_MOD, body)
+        body += _BUCKET.pack(_BUCKET.size + len(packed), weight, port, other) + packed
+    if weight:
+        body += _BUCKET.pack(_BUCKET.size, 1, NEVER_LIVE, ofp.OFPG_ANY)
+    return message(ofp.OFPT_GROUP_MOD, body)
 
 
 def delete_group(number: int) -> bytes:
-    return _bytes(parser.OFPGroupMod(PROTOCOL, ofp.OFPGC_DELETE, 0, number))
+    return message(ofp.OFPT_GROUP_MOD, struct.pack("!HBxI", ofp.OFPGC_DELETE, 0, number))
 
 
-def packet_out(port: int, frame: bytes) -> bytes:
-    actions = [parser.OFPActionOutput(port)]
-    return _bytes(parser.OFPPacketOut(PROTOCOL, ofp.OFP_NO_BUFFER, ofp.OFPP_CONTROLLER, actions, frame))
+def packet_out(frame: bytes, ports: Sequence[int]) -> bytes:
+    actions = b"".join(_action("output", port, {}) for port in ports)
+    head = struct.pack("!IIH6x", ofp.OFP_NO_BUFFER, ofp.OFPP_CONTROLLER, len(actions))
+    return message(ofp.OFPT_PACKET_OUT, head + actions + frame)
 
 
-def _read_actions(actions: Iterable[Any], group: Callable[[int], Group]) -> tuple[Action, ...]:
-    return tuple(
-        ("output", each.port)
-        if isinstance(each, parser.OFPActionOutput)
-        else ("group", group(each.group_id))
-        if isinstance(each, parser.OFPActionGroup)
-        else (each.key, each.value)
-        if isinstance(each, parser.OFPActionSetField)
-        else ("foreign", str(each))
-        for each in actions
-    )
+def role_request(role: int, generation: int) -> bytes:
+    """The body of the request."""
+    return struct.pack("!I4xQ", role, generation)
 
 
-def read_groups(descriptions: Iterable[Any]) -> dict[int, Group]:
-    """A switch's groups by number, each after those that it needs. No two are equal."""
-    described = {each.group_id: each for each in descriptions}
-    groups: dict[int, Group] = {}
-    seen: set[Group] = set()
-
-    def read(number: int) -> Group:
-        if each := described.pop(number, None):
-            buckets = tuple(
-                Bucket(watch(bucket), _read_actions(bucket.actions, read)) for bucket in each.buckets
-            )
-            group = Group(_KIND_NAMES[each.type], buckets)
-            groups[number] = _foreign(number) if group in seen else group
-            seen.add(group)
-        return groups.get(number) or _foreign(number)
-
-    def watch(bucket: Any) -> int | Group | None:
-        if bucket.watch_group != ofp.OFPG_ANY:
-            return read(bucket.watch_group)
-        return None if bucket.watch_port == ofp.OFPP_ANY else int(bucket.watch_port)
-
-    for number in list(described):
-        read(number)
-    return groups
-
-
-def _foreign(number: int) -> Group:
-    return Group("all", (Bucket(None, (("foreign", number),)),))
-
-
-def read_rule(stats: Any, groups: Mapping[int, Group]) -> Rule:
-    """A switch's rule. One that the compiler could not have made equals none that it makes."""
-    actions: tuple[Action, ...] = (
-        (("foreign", "expires"),) if stats.idle_timeout or stats.hard_timeout else ()
-    )
-    goto = None
-    for step in stats.instructions:
-        if step.type == ofp.OFPIT_GOTO_TABLE:
-            goto = step.table_id
-        elif step.type == ofp.OFPIT_APPLY_ACTIONS:
-            actions += _read_actions(step.actions, lambda number: groups.get(number) or _foreign(number))
-        else:
-            actions += (("foreign", str(step)),)
-    match = tuple(
-        sorted((name, _prefix(value) if name in _PREFIXED else value) for name, value in stats.match.items())
-    )
-    return Rule(stats.table_id, stats.priority, match, actions, goto)
-
-
-def _prefix(value: str | tuple[str, str]) -> str | tuple[str, str]:
-    if isinstance(value, str):
-        return str(ip_network(value))
-    address, mask = value
-    prefix = ip_network((address, int(ip_address(mask)).bit_count()), strict=False)
-    return str(prefix) if prefix.netmask == ip_address(mask) else value
+def statistics_request(kind: int, table: int | None = None) -> bytes:
+    """The body of a multipart request."""
+    head = struct.pack("!HH4x", kind, 0)
+    if kind == ofp.OFPMP_FLOW:
+        which = ofp.OFPTT_ALL if table is None else table
+        return head + struct.pack("!B3xII20x", which, ofp.OFPP_ANY, ofp.OFPG_ANY) + _match(())
+    return head + (struct.pack("!I4x", ofp.OFPP_ANY) if kind == ofp.OFPMP_PORT_STATS else b"")

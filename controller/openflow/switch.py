@@ -1,189 +1,284 @@
-"""One connected switch, and a mirror of its tables."""
+"""One connected switch, and a cache of its tables."""
 
 from __future__ import annotations
 
-import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
-from controller.events import Events
-from controller.framework import hub, ofp, parser
-from controller.openflow import codec
+from controller.openflow.connection import Connection, Done, PortCounters
 from controller.rules.model import Group, Key, Rule, all_groups, groups_in
-from controller.rules.pipeline import TABLES
+from controller.rules.pipeline import PORTS, TABLES
+from controller.scheduler import Scheduler
 
-_PATIENCE = 20.0  # seconds for an answer; after that the connection is as good as lost
+_PATIENCE = 2.0  # seconds of silence after which nothing waits for a switch
+_PER_CHANGE = 0.002  # seconds more for each change that it has yet to confirm
+_HOPELESS = 30.0  # seconds of silence after which its connection is closed
 
 
 class SwitchError(Exception):
-    """The switch went away, or refused something."""
+    """The switch went away, fell silent, or refused something."""
+
+
+class RefusedError(SwitchError):
+    """It refused, so asking again at once will not help."""
 
 
 class Reply:
-    def __init__(self, switch: Switch) -> None:
-        self._switch = switch
-        self.done = hub.Event()
-        self.parts: list[Any] = []
-        self.problem: str | None = None
+    """An answer that may not have come yet."""
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        self.done = scheduler.signal()
+        self.value: Any = None
+        self.error: SwitchError | None = None
         self.time = 0.0
 
-    def wait(self) -> list[Any]:
-        if not self.done.wait(_PATIENCE):
-            self._switch.datapath.close()
-            self.problem = "did not answer"
-        if self.problem:
-            raise SwitchError(f"switch {self._switch.node} {self.problem}")
-        return self.parts
+    def wait(self) -> Any:
+        self.done.wait()
+        if self.error:
+            raise self.error
+        return self.value
+
+
+class Contents(NamedTuple):
+    """What a switch was found to hold in our tables."""
+
+    rules: dict[Key, Rule]
+    groups: Mapping[int, Group]
+    counted: list[tuple[Rule, int]]  # the rules that have matched packets, and how many
 
 
 class Switch:
-    def __init__(self, node: str, datapath: Any, events: Events) -> None:
-        self.node, self.datapath, self._events = node, datapath, events
+    """`rules` and `groups` are what the switch has been told to hold. Only differences are sent."""
+
+    def __init__(self, node: str, connection: Connection, scheduler: Scheduler) -> None:
+        self.node, self.connection, self._scheduler = node, connection, scheduler
         self.rules: dict[Key, Rule] = {}
         self.groups: dict[Group, int] = {}  # each after those that it needs
-        self.mirrored = False  # whether `rules` and `groups` are what the switch holds
-        self.greeted = False  # whether it has had the fixed rules
         self.has_groups = True
         self.connected = True
+        self.opened = False  # the handshake is over
+        self.cached = False  # its tables have been read, and it has refused no change since
+        self.refusal: str | None = None  # why it refused a change, until it has taken all that it should have
+        self.blank = False  # it has come back, and has yet to be given its rules
+        self.stalled = False  # connected, but silent
+        self.answered = 0.0  # when the last heartbeat that it has answered was sent
+        self.changes = 0  # counts what is sent, so that a reading can be known to be out of date
+        self._confirmed = 0  # of those
+        self._silence: float | None = None  # for how long a heartbeat has been unanswered
         self._group_ids = count(1)
-        self._ready_made: dict[Rule, bytes] = {}
-        self._outbox: list[bytes] = []
-        self._draining = False
-        self._waiting: dict[int, Reply] = {}
+        self._unfenced: set[Group] = set()
+        self._prepared: set[Rule] = set()
+        self._waiting: set[Reply] = set()
 
-    def send(self, data: bytes) -> None:
-        self._outbox.append(data)
+    @property
+    def responsive(self) -> bool:
+        return self.connected and self.opened and not self.stalled
 
-    def flush(self) -> None:
-        """Never blocks: a switch that has stopped reading must not hold up the others."""
-        queue = self.datapath.send_q
-        if self._outbox and not self._draining and queue is not None:
-            if queue.full():
-                self._draining = True
-                hub.spawn(self._drain)
-            else:
-                self._write()
+    @property
+    def usable(self) -> bool:
+        """Whether rules can be sent to it."""
+        return self.responsive and self.cached
 
-    def _write(self) -> None:
-        data, self._outbox = b"".join(self._outbox), []
-        self.datapath.send(data)
+    # Requests
 
-    def _drain(self) -> None:
-        while self._outbox:
-            self._write()
-        self._draining = False
+    def _ask(self, request: Callable[[Done], None], check: Callable[[], None] | None = None) -> Reply:
+        reply = Reply(self._scheduler)
 
-    def ask(self, message: Any) -> Reply:
-        reply = Reply(self)
-        while self.datapath.set_xid(message) == codec.CHANGE_XID:
-            message.xid = None
-        self._waiting[message.xid] = reply
-        message.serialize()
-        self.send(bytes(message.buf))
-        self.flush()
-        if not self.connected:
-            self.lost()
+        def done(value: Any, problem: str | None) -> None:
+            self._silence = self._silence and 0.0
+            if reply in self._waiting:
+                self._waiting.remove(reply)
+                reply.value, reply.time = value, self._scheduler.wall()
+                reply.error = RefusedError(f"switch {self.node} answered {problem}") if problem else None
+                try:
+                    if check:
+                        check()
+                except SwitchError as error:
+                    reply.error = error
+                reply.done.set()
+
+        self._waiting.add(reply)
+        if self.connected and not self.stalled:
+            request(done)
+        else:
+            self._give_up()
         return reply
 
-    def barrier(self) -> Reply:
-        """Answered once everything sent before it is in force; fails if any of that was refused."""
-        return self.ask(parser.OFPBarrierRequest(self.datapath))
-
-    def replied(self, message: Any) -> None:
-        reply = self._waiting.get(message.xid)
-        if isinstance(message, parser.OFPErrorMsg):
-            problem = f"answered {_describe(message)}"
-            if reply:
-                reply.problem = problem
-            else:
-                self._events.add("error", f"switch {self.node} {problem}")
-                self.mirrored = False
-        elif reply and isinstance(message, parser.OFPBarrierReply):
-            reply.problem = None if self.mirrored else "refused a rule"
-        elif reply and isinstance(message, parser.OFPMultipartReply):
-            reply.parts += message.body if isinstance(message.body, list) else [message.body]
-            if message.flags & ofp.OFPMPF_REPLY_MORE:
-                return
-        if reply:
-            reply.time = time.time()
-            self._waiting.pop(message.xid).done.set()
-
-    def lost(self) -> None:
-        self.connected = self.mirrored = False
+    def _give_up(self) -> None:
+        problem = "does not answer" if self.connected else "disconnected"
         while self._waiting:
-            _, reply = self._waiting.popitem()
-            reply.problem = "disconnected"
+            reply = self._waiting.pop()
+            reply.error = SwitchError(f"switch {self.node} {problem}")
             reply.done.set()
 
-    def read_tables(self) -> tuple[dict[Key, Rule], dict[int, Group]]:
-        """The rules in our tables, and all groups."""
-        descriptions = (
-            self.ask(parser.OFPGroupDescStatsRequest(self.datapath)).wait() if self.has_groups else []
-        )
-        groups, rules = codec.read_groups(descriptions), {}
-        for stats in self.ask(parser.OFPFlowStatsRequest(self.datapath)).wait():
-            if stats.table_id in TABLES:
-                rule = codec.read_rule(stats, groups)
-                rules[rule.key] = rule
-        return rules, groups
+    def barrier(self) -> Reply:
+        """Answered once everything sent before it is in force. It fails if any of that was refused."""
 
-    def mirror(self) -> None:
-        """Learn what the switch can do and what it holds, so that only differences need be sent."""
+        def accepted() -> None:
+            if not self.cached:
+                raise RefusedError(f"switch {self.node} refused a rule: {self.refusal}")
+
+        return self._ask(self.connection.barrier, accepted)
+
+    def port_counters(self) -> dict[int, PortCounters]:
+        return dict(self._ask(self.connection.read_port_counters).wait())
+
+    def heartbeat(self, interval: float) -> None:
+        """Call it every `interval`. Silence is counted in calls, so a delay of ours blames no switch.
+
+        Ryu sends no echo requests, and a frozen switch keeps its connection open.
+        """
+        if self._silence is None:
+            sent, changes, self._silence = self._scheduler.now(), self.changes, 0.0
+
+            def done(*_: object) -> None:
+                self.answered, self._confirmed, self._silence, self.stalled = sent, changes, None, False
+
+            self.connection.barrier(done)
+            return
+        self._silence += interval
+        excess = self._silence - _PER_CHANGE * (self.changes - self._confirmed)
+        if excess > _HOPELESS:
+            self.connection.close()
+        elif excess >= _PATIENCE:
+            self.stalled = True
+            self._give_up()
+
+    def lost(self) -> None:
+        self.connected = False
+        self._give_up()
+
+    def refused(self, problem: str) -> None:
+        """The switch has refused a change, and does not say which."""
+        self.refusal, self.cached = problem, False
+
+    def open(self, generation: int | None, fixed: Iterable[Rule]) -> bool:
+        """The handshake. Returns whether the switch already had rules."""
+        if generation:
+            self._ask(lambda done: self.connection.claim(generation, done)).wait()
         try:
-            features = self.ask(parser.OFPGroupFeaturesStatsRequest(self.datapath)).wait()
-            needed = 1 << ofp.OFPGT_FF | 1 << ofp.OFPGT_SELECT | 1 << ofp.OFPGT_INDIRECT
-            self.has_groups = features[0].types & needed == needed
-        except SwitchError:
+            self.has_groups = self._ask(self.connection.has_groups).wait()
+        except RefusedError:
             self.has_groups = False
-        self.rules, groups = self.read_tables()
+        self.refresh_cache()
+        had_rules = bool(self.rules)
+        for rule in fixed:
+            self.put(rule)
+        self.barrier().wait()
+        self.opened = True
+        return had_rules
+
+    def read(self, table: int | None = None) -> Contents:
+        """What the switch really holds. For one table the groups are not read, so only the counts hold."""
+        self.connection.fence()
+        wants_groups = self.has_groups and table is None
+        groups = self._ask(self.connection.read_groups).wait() if wants_groups else {}
+        listed = self._ask(lambda done: self.connection.read_rules(groups, table, done)).wait()
+        rules, counted = {}, []
+        for rule, packets in self._scheduler.yielding(listed):
+            if rule.table in TABLES:
+                rules[rule.key] = rule
+                if packets:
+                    counted.append((rule, packets))
+        return Contents(rules, groups, counted)
+
+    def refresh_cache(self) -> None:
+        self.rules, groups, _ = self.read()
         self.groups = {group: number for number, group in groups.items()}
-        self._ready_made = {}
+        self._prepared.clear()
+        self.connection.keep_prepared(())
         self._group_ids = count(1)
-        self.mirrored = True
+        self.changes += 1
+        self.cached = True
+
+    # Changes
 
     def put(self, rule: Rule) -> bool:
         """Add or replace a rule, unless it is there. Returns whether it had to be sent."""
         key = rule.key
         if self.rules.get(key) == rule:
             return False
-        self.send(self._ready_made.get(rule) or self._encode(rule))
+        self._put_groups(groups_in(rule.actions))
+        self.connection.add_rule(rule, self.groups)
         self.rules[key] = rule
+        self.changes += 1
         return True
 
-    def make_ready(self, rule: Rule) -> None:
+    def prepare(self, rule: Rule) -> None:
         """Do ahead what can be done for a rule that a failover may need at once."""
-        if rule not in self._ready_made:
-            self._ready_made[rule] = self._encode(rule)
+        if rule not in self._prepared:
+            self._put_groups(groups_in(rule.actions))
+            self.connection.prepare_rule(rule, self.groups)
+            self._prepared.add(rule)
 
-    def _encode(self, rule: Rule) -> bytes:
-        for group in groups_in(rule.actions):
-            self._put_group(group)
-        return codec.add_rule(rule, self.groups)
-
-    def _put_group(self, group: Group) -> None:
-        if group not in self.groups:
-            for needed in group.needs():
-                self._put_group(needed)
-            taken = self.groups.values()
-            self.groups[group] = next(number for number in self._group_ids if number not in taken)
-            self.send(codec.add_group(group, self.groups))
+    def _put_groups(self, groups: Sequence[Group]) -> None:
+        """Afterwards the groups are sure to be in the switch before any message that follows."""
+        for group in groups:
+            if group not in self.groups:
+                self._put_groups(group.needs())
+                taken = self.groups.values()
+                self.groups[group] = next(number for number in self._group_ids if number not in taken)
+                self.connection.add_group(group, self.groups)
+                self._unfenced.add(group)
+                self.changes += 1
+        if self._unfenced and not self._unfenced.isdisjoint(groups):
+            self.connection.fence()
+            self._unfenced.clear()
 
     def remove(self, key: Key) -> None:
         del self.rules[key]
-        self.send(codec.delete_rule(key))
+        self.connection.delete_rule(key)
+        self.changes += 1
 
-    def unused_groups(self, standing_by: Iterable[Rule]) -> list[Group]:
-        """Groups that neither the switch's rules nor those made ready use; forgets other ready rules."""
-        self._ready_made = {rule: self._ready_made[rule] for rule in standing_by if rule in self._ready_made}
-        used = all_groups([*self.rules.values(), *self._ready_made])
-        return [group for group in reversed(self.groups) if group not in used]
+    def remove_unused_groups(self, standing_by: Iterable[Rule]) -> bool:
+        """Keep only the groups of the switch's rules, and of prepared rules that are still `standing_by`."""
+        self._prepared.intersection_update(standing_by)
+        self.connection.keep_prepared(self._prepared)
+        used = all_groups([*self.rules.values(), *self._prepared])
+        unused = [group for group in reversed(self.groups) if group not in used]
+        for group in unused:
+            self.connection.fence()  # after whatever used it
+            self.connection.delete_group(self.groups.pop(group))
+            self.changes += 1
+        return bool(unused)
 
-    def remove_group(self, group: Group) -> None:
-        self.send(codec.delete_group(self.groups.pop(group)))
+    def programmed(self) -> None:
+        """It has confirmed all that it should hold."""
+        self.blank, self.refusal = False, None
 
-
-def _describe(error: Any) -> str:
-    if error.type == ofp.OFPET_EXPERIMENTER:
-        return f"with error {error.exp_type} of experimenter {error.experimenter:#x}"
-    return f"{ofp.ofp_error_type_to_str(error.type)}, {ofp.ofp_error_code_to_str(error.type, error.code)}"
+    def put_back(self, found: Contents) -> dict[str, int]:
+        """Undo what somebody else has changed. Returns how many rules and groups differed, by how."""
+        numbers = {number: group for group, number in self.groups.items()}
+        if found.rules == self.rules and found.groups == numbers:
+            return {}
+        groups = [number for number, group in numbers.items() if found.groups.get(number) != group]
+        rules = [rule for key, rule in self.rules.items() if found.rules.get(key) != rule]
+        foreign_rules = found.rules.keys() - self.rules.keys()
+        foreign_groups = [number for number in reversed(list(found.groups)) if number not in numbers]
+        connection = self.connection
+        for key in foreign_rules:
+            connection.delete_rule(key)
+        for number in groups:
+            connection.add_group(numbers[number], self.groups, replace=number in found.groups)
+            connection.fence()
+        # Hosts' traffic comes in by the first table, so all that filters it goes back first.
+        for first_table in (False, True):
+            for rule in rules:
+                if (rule.table == PORTS) == first_table:
+                    connection.add_rule(rule, self.groups)
+            connection.fence()
+        for number in foreign_groups:
+            connection.delete_group(number)
+            connection.fence()
+        connection.flush()
+        self.changes += len(groups) + len(rules) + 1
+        missing = sum(rule.key not in found.rules for rule in rules)
+        counts = {
+            "missing rules": missing,
+            "altered rules": len(rules) - missing,
+            "foreign rules": len(foreign_rules),
+            "missing or altered groups": len(groups),
+            "foreign groups": len(foreign_groups),
+        }
+        return {what: number for what, number in counts.items() if number}

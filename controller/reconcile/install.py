@@ -2,134 +2,102 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Iterable, Iterator, Mapping
-from typing import TypeVar
+from collections.abc import Iterable, Mapping, Sequence
 
-from controller.framework import hub
 from controller.openflow.switch import Switch
-from controller.reconcile.steering import Steering
 from controller.rules import pipeline
 from controller.rules.bundle import Bundle, Tables
-from controller.rules.compiler import add_to, base_tables
 from controller.rules.model import Placed, Rule, all_groups
+from controller.scheduler import Scheduler
 
-T = TypeVar("T")
-_TURN = 0.0005  # seconds of work before any waiting failover gets its turn
 _IN_FLIGHT = 0.3  # seconds for packets and the switches' caches to leave the old rules
-
-
-def politely(items: Iterable[T]) -> Iterator[T]:
-    """The items, letting the other green threads run in between."""
-    since = time.perf_counter()
-    for item in items:
-        yield item
-        if time.perf_counter() - since > _TURN:
-            for _ in range(3):  # to read a notice, handle it, and write the answer
-                hub.sleep(0)
-            since = time.perf_counter()
 
 
 class Installer:
     """One pass's changes, to the switches whose tables are known when it begins."""
 
-    def __init__(self, switches: Mapping[str, Switch], steering: Steering) -> None:
-        self.switches = {node: switch for node, switch in switches.items() if switch.mirrored}
-        self._steering = steering
+    def __init__(self, switches: Iterable[Switch], scheduler: Scheduler) -> None:
+        self.switches = {switch.node: switch for switch in switches if switch.usable}
+        self._scheduler, self._yielding = scheduler, scheduler.yielding
         self._touched: dict[str, Switch] = {}
 
     def put(self, rules: Iterable[Placed]) -> None:
+        self.put_together(self._yielding(rules))
+
+    def put_together(self, rules: Iterable[Placed]) -> None:
+        """With no turn for other threads, so that a failover cannot come between two of the rules."""
         for node, rule in rules:
             if (switch := self.switches.get(node)) and switch.put(rule):
                 self._touched[node] = switch
 
+    def put_everywhere(self, rules: Sequence[Rule]) -> None:
+        self.put((node, rule) for node in self.switches for rule in rules)
+
     def prepare(self, bundle: Bundle) -> None:
         """Install all of a bundle that no packet can reach yet."""
-        self.put(politely(bundle.hops))
-        for node, rule in politely(bundle.entries):
-            switch = self.switches.get(node)
-            if switch and rule.table == pipeline.PORTS and rule.key not in switch.rules:
-                self.put([(node, rule)])
+        self.put(bundle.hops)
+        self.put(
+            (node, rule)
+            for node, rule in bundle.entries
+            if rule.table == pipeline.PORTS
+            and node in self.switches
+            and rule.key not in self.switches[node].rules
+        )
+
+    def remove(self, rules: Iterable[Placed]) -> None:
+        for node, rule in rules:
+            if (switch := self.switches.get(node)) and rule.key in switch.rules:
+                switch.remove(rule.key)
+                self._touched[node] = switch
+
+    def flush(self) -> None:
+        for switch in self._touched.values():
+            switch.connection.flush()
 
     def confirm(self) -> None:
+        """Wait until all that was sent is in force. Raises SwitchError if any of it may not be."""
         replies = [switch.barrier() for switch in self._touched.values()]
         self._touched = {}
         for reply in replies:
             reply.wait()
 
-    def enter(self) -> None:
-        """Turn traffic onto the bundles. Each switch gets the chains' claims before any plain forwarding."""
-        steering = self._steering
-        assert steering.intent
-        for name, built in politely(steering.chains.items()):
-            # With no pause inside a chain, so that a failover cannot be undone by a stale entry.
-            self.put(built.bundle.entries_for(steering.active.get(name, 0)))
-            for switch in self._touched.values():
-                switch.flush()
-        self.put(pipeline.host_rules(steering.intent.wiring))
-        self.confirm()
-
-    def stand_by(self) -> None:
-        """Encode each backup's entries now, and install their groups, so that a failover need not."""
-        for node, rule in politely(self._standing_by()):
+    def stand_by(self, rules: Iterable[Placed]) -> None:
+        """Encode backups' entries now, and install their groups, so that a failover need not."""
+        for node, rule in self._yielding(rules):
             if switch := self.switches.get(node):
-                switch.make_ready(rule)
-                switch.flush()
+                switch.prepare(rule)
+                switch.connection.flush()
 
-    def _standing_by(self) -> Iterator[Placed]:
-        for built in self._steering.chains.values():
-            yield from {id(entry): entry for move in built.bundle.moves.values() for entry in move}.values()
-
-    def intended(self) -> Tables:
-        steering = self._steering
-        assert steering.intent
-        tables = base_tables(steering.intent.scenario.network, steering.intent.wiring, {}, [])
-        tables |= {
-            node: {rule.key: rule for rule in pipeline.FIXED} for node in self.switches.keys() - tables.keys()
-        }
-        parts = [bundle.rules(None) for bundle in steering.plain.values()]
-        parts += [built.bundle.rules(steering.active.get(name, 0)) for name, built in steering.chains.items()]
-        for part in politely(parts):
-            add_to(tables, part)
-        return tables
-
-    def _ready_rules(self) -> dict[str, list[Rule]]:
-        ready: dict[str, list[Rule]] = {node: [] for node in self.switches}
-        for node, rule in politely(self._standing_by()):
-            ready.get(node, []).append(rule)
-        return ready
-
-    def tidy(self) -> None:
-        intended, ready = self.intended(), self._ready_rules()
+    def tidy(self, intended: Tables, standing_by: Mapping[str, Sequence[Rule]], slowest_ms: float) -> None:
+        """Remove whatever else the switches hold, once the last packets have left it."""
         stale = {
             node: switch.rules.keys() - intended[node].keys()
-            for node, switch in politely(self.switches.items())
+            for node, switch in self._yielding(self.switches.items())
         }
         if any(stale.values()):
-            assert self._steering.intent
-            slowest = max(
-                (chain.worst_delay_ms or 0 for chain in self._steering.intent.plan.chains.values()), default=0
-            )
-            hub.sleep(_IN_FLIGHT + slowest / 1000)
-        for node, switch in politely(self.switches.items()):
-            # Plain forwarding goes before the claims do, and entries before their hops.
-            for key in politely(sorted(stale[node], key=lambda key: (key[0] != pipeline.PLAIN, key[0]))):
-                switch.remove(key)
-                self._touched[node] = switch
-            for group in switch.unused_groups(ready[node]):
-                switch.remove_group(group)
+            self._scheduler.sleep(_IN_FLIGHT + slowest_ms / 1000)
+        for node, switch in self._yielding(self.switches.items()):
+            # Ports close first, then plain forwarding goes, and only then the guards and the chains' entries.
+            steps: list[list[Placed]] = [[], [], []]
+            for key in stale[node]:
+                is_plain = key[:2] == (pipeline.PLAIN, pipeline.NORMAL)
+                steps[0 if key[0] == pipeline.PORTS else 1 if is_plain else 2].append((node, Rule(*key)))
+            for step in filter(None, steps):
+                self.remove(self._yielding(step))
+                switch.connection.fence()
+            if switch.remove_unused_groups(standing_by.get(node, ())):
                 self._touched[node] = switch
         self.confirm()
 
-    def audit(self) -> list[str]:
+    def audit(self, intended: Tables, standing_by: Mapping[str, Sequence[Rule]]) -> list[str]:
         """Read every switch's tables afresh, and say how they differ from what is intended."""
-        found, intended, ready = [], self.intended(), self._ready_rules()
+        found = []
         for node, switch in self.switches.items():
-            rules, groups = switch.read_tables()
+            rules, groups, _ = switch.read()
             have, want = set(rules.values()), set(intended[node].values())
             found += [f"{node} lacks {rule}" for rule in want - have]
             found += [f"{node} should not have {rule}" for rule in have - want]
-            needed = all_groups([*want, *ready[node]])
+            needed = all_groups([*want, *standing_by.get(node, ())])
             found += [
                 f"{node} should not have group {number}"
                 for number, group in groups.items()

@@ -1,86 +1,109 @@
-"""Keeping the running instances, and the seats in them, in step with the plan."""
+"""Keeping the running instances, their functions and their seats in step with the plan."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
-from controller.intent import Intent
+from pydantic import TypeAdapter
+
+from controller.observe.agent import Request
+from controller.observe.instances import Instances
+from controller.observe.state import NetworkState
+from controller.reconcile.allocation import Allocation
 from controller.rules.chain import seats
-from controller.vnf_manager import Inventory, Order, Ports, Running, VnfManager
+from placement.model.scenario import Function
+from topologies.network import Region
+
+_FUNCTION, _REGION = TypeAdapter(Function), TypeAdapter(Region)
 
 
-def orders_for(intent: Intent, active: Mapping[str, int]) -> dict[str, Order]:
-    plan = intent.plan
-    orders: dict[str, Order] = {
-        name: {"name": name, "function": each.function, "node": each.node, "seats": []}
-        for name, each in plan.instances.items()
-    }
-    for chain, placed in plan.chains.items():
-        for stage, seat in enumerate(seats(plan, chain)):
-            carrying = placed.pool(placed.routes[active.get(chain, 0)].instances[stage])
-            for name in placed.stages[stage]:
-                held = {"chain": chain, "stage": stage, "number": seat.number, "active": name in carrying}
-                orders[name]["seats"].append(held)
-    return orders
-
-
-def running_in(intent: Intent) -> dict[str, Running]:
-    planned = intent.plan.instances
+def requests_for(
+    allocation: Allocation, routes: Mapping[str, int], dpids: Mapping[str, int]
+) -> dict[str, Request]:
+    """An instance keeps its nominal seats during a failure, so that it has the connections on its return."""
+    functions = allocation.scenario.functions
+    used = {instance.function for instance in allocation.plan.instances.values()}
+    definitions = {name: _FUNCTION.dump_python(functions[name], mode="json") for name in used}
+    held: dict[str, dict[int, dict[str, Any]]] = {name: {} for name in allocation.plan.instances}
+    for plan in (allocation.nominal, allocation.plan):
+        for chain, placed in plan.chains.items():
+            active = (
+                placed.routes[routes.get(chain, 0)] if plan is allocation.plan and placed.admitted else None
+            )
+            for stage, seat in enumerate(seats(plan, chain)):
+                number, carrying = seat.number, placed.pool(active.instances[stage]) if active else ()
+                request = {"chain": chain, "stage": stage, "number": number}
+                request |= {"inherits": allocation.inherits[number]} if number in allocation.inherits else {}
+                request |= (
+                    {"address_of": allocation.nat_origins[number]} if number in allocation.nat_origins else {}
+                )
+                for name in held.keys() & placed.stages[stage]:
+                    held[name][number] = {**request, "active": name in carrying}
     return {
-        name: Running(planned[name].function, planned[name].node, ports)
-        for name, ports in intent.wiring.instances.items()
+        name: {
+            "name": name,
+            "function": instance.function,
+            "definition": definitions[instance.function],
+            "node": instance.node,
+            "dpid": dpids.get(instance.node),
+            "seats": list(held[name].values()),
+        }
+        for name, instance in allocation.plan.instances.items()
     }
 
 
-class Instances:
-    def __init__(self, manager: VnfManager) -> None:
-        self.manager = manager
-        self.lab: str | None = None
-        self.running: dict[str, Running] = {}
-        self.failed: dict[str, str] = {}  # why each could not be started
-        self._sent: dict[str, Any] = {}
-        self._watched: set[str] | None = None
+class Deployer:
+    """Remembers what the present agent has been told, and tells it only what differs."""
 
-    def recall(self, intent: Intent) -> None:
-        """Instances go on running while no manager answers."""
-        self.lab, self.running = intent.lab, running_in(intent)
+    def __init__(self, instances: Instances) -> None:
+        self._instances = instances
+        self.failures: dict[str, str] = {}  # why each instance's last request failed
+        self._agent: str | None = None
+        self._sent: dict[str, Request] = {}
+        self._told: dict[str, object] = {}
 
-    def take_stock(self, inventory: Inventory) -> None:
-        if inventory.lab != self.lab:
-            self._sent, self._watched = {}, None
-        self.lab, self.running = inventory.lab, dict(inventory.instances)
+    def _follow_agent(self) -> None:
+        if self._agent != self._instances.inventory.identity:
+            self._agent, self._sent, self._told = self._instances.inventory.identity, {}, {}
 
-    def deploy(self, orders: Mapping[str, Order], *, keep_seats: bool) -> dict[str, Ports]:
-        """The ports of the instances that run. `keep_seats`: traffic may still use the old ones."""
-        due = []
-        for name, order in orders.items():
-            old = self._sent.get(name, []) if name in self.running else None
-            if keep_seats and old:
-                numbers = {seat["number"] for seat in order["seats"]}
-                left = [{**seat, "active": False} for seat in old if seat["number"] not in numbers]
-                order = {**order, "seats": order["seats"] + left}
-            if order["seats"] != old:
-                due.append(order)
-        ports, self.failed = self.manager.deploy(due) if due else ({}, {})
-        for order in due:
-            if (name := order["name"]) in ports:
-                self.running[name] = Running(order["function"], order["node"], ports[name])
-                self._sent[name] = order["seats"]
-        self.failed = {name: reason for name, reason in self.failed.items() if name not in self.running}
-        return {name: self.running[name].ports for name in orders if name in self.running}
+    def deploy(self, requests: Mapping[str, Request], *, keep_seats: bool) -> None:
+        """`keep_seats`: traffic may still use the old ones."""
+        self._follow_agent()
+        running, due = self._instances.inventory.instances, []
+        for name, request in requests.items():
+            sent = self._sent.get(name) if name in running else None
+            if keep_seats and sent:
+                numbers = {seat["number"] for seat in request["seats"]}
+                old = [{**seat, "active": False} for seat in sent["seats"] if seat["number"] not in numbers]
+                request = {**request, "seats": request["seats"] + old}
+            if request != sent:
+                due.append(request)
+        self.failures = self._instances.deploy(due) if due else {}
+        self._sent |= {request["name"]: request for request in due if request["name"] not in self.failures}
+
+    def stop_others(self, allocation: Allocation) -> None:
+        if names := [
+            name for name in self._instances.inventory.instances if name not in allocation.plan.instances
+        ]:
+            self._instances.stop(names)
+            self._sent = {name: request for name, request in self._sent.items() if name not in names}
+
+    def name_network(self, observed: NetworkState) -> None:
+        """The agent needs our names for switches and links, to understand a failure that a user asks for."""
+        dpids, network = observed.dpids, observed.network
+        links = {
+            name: [[dpids[link.a], observed.links[name][0]], [dpids[link.b], observed.links[name][1]]]
+            for name, link in network.links.items()
+        }
+        regions = {name: _REGION.dump_python(region, mode="json") for name, region in network.regions.items()}
+        self._tell("network", nodes=dict(dpids), links=links, regions=regions)
 
     def watch(self, links: set[str]) -> None:
-        if links != self._watched:
-            with suppress(OSError):
-                self.manager.watch(sorted(links))
-                self._watched = links
+        """Name the links that need fast BFD, where there is not the CPU to run it on all."""
+        self._tell("watch", links=sorted(links))
 
-    def stop_others(self, intent: Intent) -> None:
-        if names := [name for name in self.running if name not in intent.plan.instances]:
-            with suppress(OSError):  # a lab that has gone took them with it
-                self.manager.stop(names)
-            for name in names:
-                del self.running[name]
-                self._sent.pop(name, None)
+    def _tell(self, op: str, **arguments: Any) -> None:
+        self._follow_agent()
+        if self._agent and self._told.get(op) != arguments and self._instances.tell(op, **arguments):
+            self._told[op] = arguments

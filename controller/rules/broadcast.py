@@ -7,7 +7,7 @@ from collections.abc import Collection, Set
 
 from networkx.utils import UnionFind
 
-from controller.rules.model import Placed, Rule, fields
+from controller.rules.model import Action, Placed, Rule, fields
 from controller.rules.pipeline import GROUP_ADDRESS, HOPS, NORMAL, PLAIN
 from controller.rules.wiring import Port, Wiring
 from placement.model.elements import Element
@@ -34,6 +34,11 @@ def spanning_tree(
     return frozenset(tree)
 
 
+def branch_rule(port: int, outputs: tuple[Action, ...] = ()) -> Rule:
+    """A switch takes broadcasts from a link only while it has this rule."""
+    return Rule(HOPS, NORMAL, fields(in_port=port, eth_dst=GROUP_ADDRESS), outputs)
+
+
 def broadcast_rules(nodes: Collection[str], wiring: Wiring, tree: Tree) -> list[Placed]:
     """A switch never sends a frame back where it came from, so one list of ports serves all its rules."""
     branches: dict[str, set[int]] = defaultdict(set)
@@ -46,6 +51,5 @@ def broadcast_rules(nodes: Collection[str], wiring: Wiring, tree: Tree) -> list[
     for node in nodes:
         outputs = tuple(("output", port) for port in sorted(branches[node] | edges[node]))
         rules.append((node, Rule(PLAIN, NORMAL, fields(eth_dst=GROUP_ADDRESS), outputs)))
-        for port in sorted(branches[node]):
-            rules.append((node, Rule(HOPS, NORMAL, fields(in_port=port, eth_dst=GROUP_ADDRESS), outputs)))
+        rules += [(node, branch_rule(port, outputs)) for port in sorted(branches[node])]
     return rules

@@ -116,7 +116,7 @@ class ChainCompiler:
         checking = [entry for _, rules in checked for entry in rules]
         entries: dict[tuple[str, Key], Placed] = {
             (node, rule.key): (node, rule)
-            for node, rule in (*self._traps(), *standing, *leading, *checking, *self._answers())
+            for node, rule in (*standing, *leading, *checking, *self._answers())
         }
         touches = live.touches | {Element.instance(name) for stage in placed.stages for name in stage}
         return Bundle(
@@ -129,15 +129,6 @@ class ChainCompiler:
             intact=active is not None and options[active][1].elements.isdisjoint(self.down),
             checks=tuple(check for check, rules in checked if rules),
         )
-
-    def _traps(self) -> list[Placed]:
-        plan = self.routing.plan
-        return [
-            (plan.instances[name].node, pipeline.check_trap(port))
-            for stage in plan.chains[self.chain.name].stages
-            for name in stage
-            for port in self.wiring.instances.get(name, ())
-        ]
 
     def _answers(self) -> list[Placed]:
         source, target = self.hosts[0][0], self.hosts[1][0]

@@ -21,6 +21,7 @@ from __future__ import annotations
 
 from controller.rules.model import CONTROLLER, Placed, Rule, fields
 from controller.rules.wiring import Wiring
+from placement.model.plan import Plan
 from topologies.network import Network
 
 PORTS, CLASSIFY, PLAIN, HOPS = TABLES = range(4)
@@ -68,9 +69,14 @@ def link_rules(network: Network, wiring: Wiring) -> list[Placed]:
     ]
 
 
-def check_trap(port: int) -> Rule:
-    """Catches any check that leaves an instance and has no rule of its own, so that none can reach a host."""
-    return Rule(PORTS, CHECK - 1, fields(in_port=port, eth_type=ARP, arp_op=CHECK_OPCODE), TO_CONTROLLER)
+def trap_rules(plan: Plan, wiring: Wiring) -> list[Placed]:
+    """These catch any check that leaves an instance and has no rule of its own, so none can reach a host."""
+    check = {"eth_type": ARP, "arp_op": CHECK_OPCODE}
+    return [
+        (plan.instances[name].node, Rule(PORTS, CHECK - 1, fields(in_port=port, **check), TO_CONTROLLER))
+        for name, ports in wiring.instances.items()
+        for port in ports
+    ]
 
 
 def host_rules(wiring: Wiring) -> list[Placed]:

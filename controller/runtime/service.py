@@ -2,81 +2,158 @@
 
 from __future__ import annotations
 
+import gc
 import inspect
+import os
+import signal
+import subprocess
+import sys
+import traceback
 from contextlib import suppress
 from typing import Any
 
-from controller.core import Controller
+from greenlet import getcurrent
+
+from controller import framework
+from controller.core import Controller, Setup
+from controller.desired import Desired
 from controller.events import Events
-from controller.framework import hub, ofp, parser
-from controller.openflow.switch import Switch
-from controller.operations import STANDING_BY, Operations
+from controller.framework import hub, ofp
+from controller.observe.agent import SocketAgent
+from controller.openflow import decode
+from controller.openflow.codec import CHANGE_XID
+from controller.openflow.ryu_connection import RyuConnection
+from controller.rules.pipeline import TABLES
 from controller.runtime.cluster.election import Election
 from controller.runtime.cluster.etcd import Etcd, EtcdError, EtcdStore
+from controller.runtime.operations import STANDING_BY, Operations
 from controller.runtime.settings import Settings
-from controller.runtime.startup import start_web_server
-from controller.runtime.store import StateFile, Store
-from controller.runtime.worker import Worker
+from controller.runtime.source import Source, announced
+from controller.runtime.store import StateFile
+from controller.runtime.threads import GreenThreads
+from controller.runtime.worker import Worker, WorkerError
 from placement.model.plan_file import load_plan
+from placement.model.scenario import Scenario
 from placement.scenario_file import load_scenario
 from topologies.errors import InputError
 from vnf_agent.sockets import JsonServer
 
 _FENCED = {(ofp.OFPET_BAD_REQUEST, ofp.OFPBRC_IS_SLAVE), (ofp.OFPET_ROLE_REQUEST_FAILED, ofp.OFPRRFC_STALE)}
+_CLOSING = 2.0  # seconds that Ryu and other apps get to end by themselves
 
 
 class Service:
+    """Everything that outlasts one term of leadership."""
+
     def __init__(self, settings: Settings) -> None:
         self._settings, self._events = settings, Events()
-        self._declared = load_scenario(settings.scenario)
         self._given = load_plan(settings.plan) if settings.plan else None
         self._election = Election(Etcd.parse(settings.etcd)) if settings.etcd else None
-        self._switches: dict[Any, Switch | None] = {}  # by connection; None while standing by
+        self._connections: dict[Any, RyuConnection] = {}  # by Ryu's datapath
         self._controller: Controller | None = None
+        self._interrupted = self._closed = False
+        self._worker = Worker()
+        self._source = self._read_source()
         busy = (
             f"a controller is already running at {settings.control_socket}; "
             "stop it, or set --ofp-tcp-listen-port"
         )
         self._socket = JsonServer(settings.control_socket, self._handle, hub.spawn, busy)
         self._socket.start()
-        self._worker = Worker()
-        self._events.add(
-            "notice", f"scenario {settings.scenario}: {len(self._declared.network.nodes)} switches"
-        )
+        self._events.add("notice", str(self._source))
         if self._election:
             hub.spawn(self._stand, self._election)
         else:
-            self._lead(StateFile(settings.state), None)
-        self._web = start_web_server(settings)
-        hub.spawn(self._write_log)
+            self._lead(None)
+        self._web = _start_web_server(settings)
+        framework.intercept(self._received)
+        signal.signal(signal.SIGINT, self._interrupt)
+        hub.spawn(self._attend, getcurrent())
+        if not settings.scenario:
+            hub.spawn(self._listen_for_labs)
 
     def close(self) -> None:
+        if self._closed:
+            return
+        self._closed = True
         if self._controller:
             self._controller.close()
-        self._resign()
+            self._controller = None
         self._socket.close()
         self._worker.close()
         if self._web:
             self._web.terminate()
+        self._resign()
         self._events.write_log()
 
-    def _write_log(self) -> None:
-        while True:
+    def _interrupt(self, *_: object) -> None:
+        """Python would raise KeyboardInterrupt in any green thread, and Ryu would swallow it there."""
+        if self._interrupted:
+            os._exit(130)
+        self._interrupted = True
+
+    def _attend(self, main_thread: Any) -> None:
+        frozen = False
+        while not self._interrupted:
             hub.sleep(0.2)
             self._events.write_log()
+            if not frozen and self._controller and self._controller.ready:
+                gc.freeze()  # so that no full collection of the rules delays a failover
+                frozen = True
+        hub.spawn_after(_CLOSING, os._exit, 0)
+        self.close()
+        hub.spawn_after(0, main_thread.throw, KeyboardInterrupt)
+
+    # The scenario
+
+    def _read_source(self) -> Source:
+        """The worker reads the file, since checking a strategy's options imports its solver."""
+        if path := self._settings.scenario:
+            return Source(self._worker.call(load_scenario, path), path)
+        return announced(self._settings.lab_socket, None, False)
+
+    def _reread(self) -> Scenario:
+        if self._source.path is None:
+            raise InputError(
+                "there is no scenario file to read again; start the controller with BACKSTOP_SCENARIO"
+            )
+        return self._worker.call(load_scenario, self._source.path)
+
+    def _listen_for_labs(self) -> None:
+        while True:
+            hub.sleep(0.5)
+            self._follow_lab(switch_connects=False)
+
+    def _follow_lab(self, switch_connects: bool) -> None:
+        asked_with = self._source
+        source = announced(self._settings.lab_socket, asked_with, switch_connects)
+        if self._source is not asked_with or self._closed:
+            return
+        self._source = source
+        if source[:2] != asked_with[:2]:
+            self._events.add("notice", str(source))
+            if self._controller:
+                generation = self._controller.setup.generation
+                self._stop_controller()
+                try:
+                    self._lead(generation)
+                except InputError as error:
+                    self._events.add("error", str(error))
 
     # Leadership
 
     def _stand(self, election: Election) -> None:
-        while True:
+        while not self._closed:
             try:
                 leads = election.step()
-                if self._controller and not (leads and self._controller.generation == election.generation):
+                if self._controller and not (
+                    leads and self._controller.setup.generation == election.generation
+                ):
                     self._step_down("its lease ran out")
-                if leads and not self._controller:
-                    with suppress(InputError):  # the last leader may have reloaded it
-                        self._declared = load_scenario(self._settings.scenario)
-                    self._lead(EtcdStore(election.etcd, election.generation), election.generation)
+                if leads and not self._controller and not self._closed:
+                    with suppress(InputError, WorkerError):  # the last leader may have reloaded it
+                        self._source = self._read_source()
+                    self._lead(election.generation)
                     self._events.add("notice", f"leading, as generation {election.generation}")
                 self._events.notice("etcd", [])
             except InputError as error:
@@ -84,25 +161,36 @@ class Service:
                 self._events.notice("etcd", [str(error)])
             hub.sleep(0.25 if self._controller else 0.05)
 
-    def _lead(self, store: Store, generation: int | None) -> None:
-        self._controller = Controller(
-            self._settings, self._declared, self._given, store, self._worker, self._events, generation
+    def _lead(self, generation: int | None) -> None:
+        settings, election = self._settings, self._election
+        desired = Desired(self._source.scenario, recovery=settings.recovery)
+        self._controller = controller = Controller(
+            Setup(desired, settings.hold_down, self._given, generation),
+            GreenThreads(),
+            self._events,
+            self._worker,
+            EtcdStore(election.etcd, generation)
+            if election and generation
+            else StateFile(settings.state_file(self._source.path)),
+            SocketAgent(settings.lab_socket, generation),
         )
-        self._operations = Operations(self._controller)
-        for datapath in self._switches:
-            self.connected(datapath)
+        self._operations = Operations(controller, self._reread)
+        controller.start()
+        for connection in self._connections.values():
+            controller.observer.connected(connection)
 
-    def _step_down(self, why: str) -> None:
-        if controller := self._controller:
-            self._controller = None
+    def _stop_controller(self) -> None:
+        controller, self._controller = self._controller, None
+        if controller:
             controller.close()
-            for switch in filter(None, self._switches.values()):
-                switch.lost()
-            self._switches = dict.fromkeys(self._switches)
             self._events.notices.clear()
-            self._events.add("notice", f"standing by: {why}")
             worker, self._worker = self._worker, Worker()  # it may be in the middle of a job
             worker.close()
+
+    def _step_down(self, why: str) -> None:
+        if self._controller:
+            self._stop_controller()
+            self._events.add("notice", f"standing by: {why}")
 
     def _resign(self) -> None:
         if self._election:
@@ -135,43 +223,69 @@ class Service:
     # Switches
 
     def connected(self, datapath: Any) -> None:
-        self._switches[datapath] = None
+        if not self._settings.scenario:
+            self._follow_lab(switch_connects=True)  # first, since a lab has its own names for its switches
+        connection = self._connections[datapath] = RyuConnection(datapath)
         if self._controller:
-            switch = Switch(self._controller.survey.name_of(datapath.id), datapath, self._events)
-            self._switches[datapath] = switch
-            self._controller.fabric.connected(switch)
+            self._controller.observer.connected(connection)
         elif self._election and self._election.generation:
-            datapath.send_msg(
-                parser.OFPRoleRequest(datapath, ofp.OFPCR_ROLE_SLAVE, self._election.generation)
-            )
+            connection.stand_by(self._election.generation)
 
     def disconnected(self, datapath: Any) -> None:
-        if (switch := self._switches.pop(datapath, None)) and self._controller:
-            switch.lost()
-            self._controller.fabric.disconnected(switch)
+        if (connection := self._connections.pop(datapath, None)) and self._controller:
+            self._controller.observer.disconnected(connection)
 
     def port_changed(self, message: Any, when: float) -> None:
-        if self._controller and (switch := self._current(self._controller, message)):
-            self._controller.fabric.port_changed(switch, message, when)
-
-    def packet_in(self, message: Any) -> None:
-        if self._controller and (switch := self._current(self._controller, message)):
-            self._controller.survey.packet_in((switch.node, message.match["in_port"]), bytes(message.data))
-
-    def replied(self, message: Any) -> None:
-        if not (switch := self._switches.get(message.datapath)):
-            return
+        connection = self._connections.get(message.datapath)
         if (
-            self._election
-            and isinstance(message, parser.OFPErrorMsg)
-            and (message.type, message.code) in _FENCED
+            connection
+            and connection.note_port(message.desc, message.reason == ofp.OFPPR_DELETE)
+            and self._controller
         ):
-            self._step_down(f"switch {switch.node} has a newer leader")
-            hub.spawn(self._resign)
-        else:
-            switch.replied(message)
+            self._controller.observer.port_changed(connection, message.desc.port_no, when)
 
-    def _current(self, controller: Controller, message: Any) -> Switch | None:
-        """The switch that sent a message, unless it has since connected again."""
-        switch = self._switches.get(message.datapath)
-        return switch if switch and controller.switches.get(switch.node) is switch else None
+    def _received(self, datapath: Any, kind: int, xid: int, message: bytes) -> bool:
+        """Returns whether the message is ours alone. It runs in the switch's thread, and must not wait."""
+        if not (connection := self._connections.get(datapath)):
+            return False
+        try:
+            return self._dispatch(connection, kind, xid, message)
+        except Exception:  # it would close the connection
+            self._events.add("error", traceback.format_exc())
+            return False
+
+    def _dispatch(self, connection: RyuConnection, kind: int, xid: int, message: bytes) -> bool:
+        observer = self._controller.observer if self._controller else None
+        if kind == ofp.OFPT_PACKET_IN:
+            return bool(observer and observer.packet_in(connection, *decode.packet_in(message)))
+        if kind == ofp.OFPT_FLOW_REMOVED:
+            key = decode.removed_rule(message)
+            if observer:
+                observer.rule_removed(connection, key)
+            return key[0] in TABLES
+        if not connection.is_ours(kind, xid):
+            return False
+        if kind == ofp.OFPT_ERROR and observer:
+            code, problem = decode.error(message)
+            if self._election and code in _FENCED:
+                hub.spawn(self._give_way, observer.switches.of(connection))
+                return True
+            if xid == CHANGE_XID:
+                observer.refused(connection, problem)
+        connection.answered(kind, xid, message)
+        return True
+
+    def _give_way(self, switch: Any) -> None:
+        if switch and self._controller and switch in self._controller.observer.switches.values():
+            self._step_down(f"switch {switch.node} has a newer leader")
+            self._resign()
+
+
+def _start_web_server(settings: Settings) -> subprocess.Popen[bytes] | None:
+    """In a process of its own, so that no client can delay a failover."""
+    if (settings.http or "").lower() == "off":
+        return None
+    listen = ["--listen", settings.http] if settings.http else ["--or-any-port"]
+    sockets = ["--control", str(settings.control_socket), "--lab", str(settings.lab_socket)]
+    command = [sys.executable, "-P", "-m", "controller.web", *sockets, *listen]
+    return subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True)

@@ -6,7 +6,6 @@ import hashlib
 import math
 import os
 from dataclasses import dataclass
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -20,15 +19,28 @@ _RECOVERIES = ("in-switch", "controller", "reactive")
 
 @dataclass(frozen=True)
 class Settings:
-    scenario: Path
+    """What the user has set. docs/controller.md describes each."""
+
+    scenario: Path | None
     recovery: str
-    state: Path
+    state: Path | None
     plan: Path | None
     hold_down: float
     http: str | None  # None: the default address, if it is free
     etcd: str | None
     control_socket: Path
     lab_socket: Path
+    port: int
+
+    def state_file(self, scenario: Path | None) -> Path:
+        """Unless it is set, there is one for each scenario file and port."""
+        if self.state:
+            return self.state
+        folder = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "backstop"
+        if scenario is None:
+            return folder / f"discovered-{self.port}.json"
+        digest = hashlib.sha256(os.fsencode(scenario.resolve())).hexdigest()[:8]
+        return folder / f"{scenario.stem}-{digest}-{self.port}.json"
 
 
 def read_settings(conf: Any) -> Settings:
@@ -36,27 +48,21 @@ def read_settings(conf: Any) -> Settings:
     conf.register_opts(options, group="backstop")
     given = {name: os.environ.get(f"BACKSTOP_{name.upper()}") or conf.backstop[name] for name in _NAMES}
     port = (conf.ofp_ssl_listen_port if conf.ctl_cert else conf.ofp_tcp_listen_port) or OPENFLOW_PORT
-    scenario = Path(given["scenario"] or str(files("mininet_scenarios") / "scenarios" / "demo.yaml"))
     recovery = (given["recovery"] or _RECOVERIES[0]).lower()
     if recovery not in _RECOVERIES:
         raise InputError(f"BACKSTOP_RECOVERY: expected one of {', '.join(_RECOVERIES)}, found {recovery!r}")
     return Settings(
-        scenario=scenario,
+        scenario=Path(given["scenario"]) if given["scenario"] else None,
         recovery=recovery,
-        state=Path(given["state"]) if given["state"] else _default_state(scenario, port),
+        state=Path(given["state"]) if given["state"] else None,
         plan=Path(given["plan"]) if given["plan"] else None,
         hold_down=_seconds(given["hold_down"] or "2"),
         http=given["http"],
         etcd=given["etcd"],
         control_socket=control_socket(port),
         lab_socket=lab_socket(port),
+        port=port,
     )
-
-
-def _default_state(scenario: Path, port: int) -> Path:
-    folder = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "backstop"
-    digest = hashlib.sha256(os.fsencode(scenario.resolve())).hexdigest()[:8]
-    return folder / f"{scenario.stem}-{digest}-{port}.json"
 
 
 def _seconds(text: str) -> float:

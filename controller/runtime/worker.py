@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import inspect
+import io
 import os
 import pickle
 import signal
@@ -13,7 +14,6 @@ import sys
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from importlib import import_module
 from typing import Any, BinaryIO, ParamSpec, TypeVar
 
 from topologies.errors import InputError
@@ -24,7 +24,7 @@ _PR_SET_PDEATHSIG = 1
 
 
 class WorkerError(Exception):
-    pass
+    """The worker has died, or its job has met a fault of ours."""
 
 
 class Worker:
@@ -61,19 +61,45 @@ class Worker:
     def _exchange(self, *job: Any) -> Iterator[Any]:
         try:
             self._socket.sendall(pickle.dumps(job))
-            while (frame := _receive(self._stream))[0] == "item":
-                yield frame[1]
+            yield from _items(self._stream)
         except (OSError, EOFError):
             self.close()
             self._start()
             raise WorkerError("the planning process died, and has been started again") from None
-        if frame[0] != "done":
-            raise (InputError if frame[0] == "refused" else WorkerError)(frame[1])
 
     def close(self) -> None:
         self._process.kill()
         self._process.wait()
         self._socket.close()
+
+
+def in_a_copy(function: Callable[[], T]) -> T:
+    """Run a function in a copy of this process, for work on more data than is worth sending."""
+    ours, theirs = socket.socketpair()
+    os.set_blocking(theirs.fileno(), True)
+    if not (child := os.fork()):
+        try:
+            os.nice(10)
+            with io.FileIO(theirs.fileno(), "wb") as raw, io.BufferedWriter(raw) as stream:
+                _run(stream.write, function, (), {})
+        finally:
+            os._exit(0)
+    theirs.close()
+    try:
+        with ours, ours.makefile("rb") as answers:
+            [result] = _items(answers)
+    except EOFError:
+        raise WorkerError("a helping process died") from None
+    finally:
+        os.waitpid(child, 0)
+    return result
+
+
+def _items(stream: BinaryIO) -> Iterator[Any]:
+    while (frame := _receive(stream))[0] == "item":
+        yield frame[1]
+    if frame[0] != "done":
+        raise (InputError if frame[0] == "refused" else WorkerError)(frame[1])
 
 
 def _receive(stream: BinaryIO) -> Any:
@@ -83,27 +109,29 @@ def _receive(stream: BinaryIO) -> Any:
     return pickle.loads(data)
 
 
-def _serve(connection: socket.socket) -> None:
+def _run(write: Callable[[bytes], object], function: Callable[..., Any], args: Any, kwargs: Any) -> None:
     def send(*frame: Any) -> None:
         data = pickle.dumps(frame)
-        connection.sendall(len(data).to_bytes(8, "big") + data)
+        write(len(data).to_bytes(8, "big") + data)
 
+    try:
+        result = function(*args, **kwargs)
+        for item in result if inspect.isgenerator(result) else [result]:
+            send("item", item)
+    except InputError as error:
+        send("refused", str(error))
+    except Exception:
+        send("failed", traceback.format_exc())
+    else:
+        send("done")
+
+
+def _serve(connection: socket.socket) -> None:
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     os.nice(10)
-    import_module("controller.reconcile.build")  # now, so that the first recovery need not wait for it
     jobs = connection.makefile("rb")
     while jobs.peek(1):
-        function, args, kwargs = pickle.load(jobs)
-        try:
-            result = function(*args, **kwargs)
-            for item in result if inspect.isgenerator(result) else [result]:
-                send("item", item)
-        except InputError as error:
-            send("refused", str(error))
-        except Exception:
-            send("failed", traceback.format_exc())
-        else:
-            send("done")
+        _run(connection.sendall, *pickle.load(jobs))
 
 
 if __name__ == "__main__":

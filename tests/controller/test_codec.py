@@ -1,12 +1,16 @@
-"""Our packing of the common messages, beside the framework's own."""
+"""Our packing and reading of OpenFlow, beside the framework's own."""
+
+import struct
 
 from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.framework import PROTOCOL, ofp, parser
-from controller.openflow import codec
-from controller.rules.model import Group, all_groups
+from controller.openflow import codec, decode
+from controller.rules.classify import packets, port_masks
+from controller.rules.model import Bucket, Group, Rule, all_groups, fields
 from controller.verifier.proof import compile_plan
+from placement.model.scenario import Match
 from tests.controller.cases import random_case
 
 
@@ -17,41 +21,98 @@ def packed(message):
 
 
 def actions_of(actions, ids):
-    makers = {
-        "output": lambda port: parser.OFPActionOutput(port, ofp.OFPCML_NO_BUFFER),
-        "group": lambda group: parser.OFPActionGroup(ids[group]),
-    }
-    return [
-        makers[name](value) if name in makers else parser.OFPActionSetField(**{name: value})
-        for name, value in actions
-    ]
+    made = []
+    for name, value in actions:
+        if name == "group":
+            made += actions_of(codec.BEFORE_SELECT, ids) if value.kind == "select" else []
+            made.append(parser.OFPActionGroup(ids[value]))
+        elif name == "output":
+            made.append(parser.OFPActionOutput(value, ofp.OFPCML_NO_BUFFER))
+        else:
+            made.append(parser.OFPActionSetField(**{name: value}))
+    return made
+
+
+def rules_and_groups(seed):
+    _, tables = compile_plan(*random_case(seed))
+    rules = [rule for table in tables.values() for rule in table.values()]
+    ranged = Match("tcp", dst_port=80, dst_port_last=1024, vlan=7)
+    rules += [Rule(1, 5, fields(**headers)) for headers in packets(ranged)]
+    return rules, {group: number for number, group in enumerate(all_groups(rules), 1)}
 
 
 @given(st.integers(0, 10**6))
 def test_rules_and_groups_are_the_bytes_that_the_framework_would_send(seed):
-    _, tables = compile_plan(*random_case(seed))
-    rules = [rule for table in tables.values() for rule in table.values()]
-    ids = {group: number for number, group in enumerate(all_groups(rules), 1)}
+    rules, ids = rules_and_groups(seed)
     for rule in rules:
         steps = [parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, actions_of(rule.actions, ids))]
         steps = steps[: bool(rule.actions)]
         if rule.goto is not None:
             steps.append(parser.OFPInstructionGotoTable(rule.goto))
-        common = {"table_id": rule.table, "priority": rule.priority, "match": codec._match(rule.match)}
+        common = {"table_id": rule.table, "priority": rule.priority, "match": codec.ryu_match(rule.match)}
         common |= {"out_port": ofp.OFPP_ANY, "out_group": ofp.OFPG_ANY}
-        assert codec.add_rule(rule, ids) == packed(parser.OFPFlowMod(PROTOCOL, instructions=steps, **common))
+        addition = parser.OFPFlowMod(PROTOCOL, instructions=steps, flags=ofp.OFPFF_SEND_FLOW_REM, **common)
+        assert codec.add_rule(rule, ids) == packed(addition)
         removal = parser.OFPFlowMod(PROTOCOL, command=ofp.OFPFC_DELETE_STRICT, **common)
         assert codec.delete_rule(rule.key) == packed(removal)
-    kinds = {"select": ofp.OFPGT_SELECT, "indirect": ofp.OFPGT_INDIRECT, "failover": ofp.OFPGT_FF}
     for group, number in ids.items():
         buckets = [
             parser.OFPBucket(
-                weight=int(group.kind == "select"),
+                weight=codec.COPY_WEIGHT * (group.kind == "select"),
                 watch_port=watch if isinstance(watch, int) else ofp.OFPP_ANY,
                 watch_group=ids[watch] if isinstance(watch, Group) else ofp.OFPG_ANY,
                 actions=actions_of(actions, ids),
             )
             for watch, actions in group.buckets
         ]
-        theirs = parser.OFPGroupMod(PROTOCOL, ofp.OFPGC_ADD, kinds[group.kind], number, buckets)
+        if group.kind == "select":
+            buckets.append(parser.OFPBucket(1, codec.NEVER_LIVE, actions=[]))
+        theirs = parser.OFPGroupMod(PROTOCOL, ofp.OFPGC_ADD, codec.KINDS[group.kind], number, buckets)
         assert codec.add_group(group, ids) == packed(theirs)
+
+
+def as_statistics(rule, ids, count=0, idle_timeout=0):
+    """A flow statistics entry has the match and the instructions of the message that added the rule."""
+    tail = codec.add_rule(rule, ids)[48:]
+    head = (48 + len(tail), rule.table, 1, 2, rule.priority, idle_timeout, 0, 0, 0, count, 0)
+    return struct.pack(ofp.OFP_FLOW_STATS_0_PACK_STR, *head) + tail
+
+
+def as_description(group, ids):
+    tail = codec.add_group(group, ids)[10:]
+    return (2 + len(tail)).to_bytes(2) + tail
+
+
+@given(st.integers(0, 10**6))
+def test_what_was_sent_is_read_back_as_it_was(seed):
+    rules, ids = rules_and_groups(seed)
+    groups = decode.groups(b"".join(as_description(group, ids) for group in ids))
+    assert groups == {number: group for group, number in ids.items()}
+    listed = b"".join(as_statistics(rule, ids, count) for count, rule in enumerate(rules))
+    assert list(decode.rules(listed, groups)) == [(rule, count) for count, rule in enumerate(rules)]
+
+
+def test_a_rule_that_expires_and_a_select_group_that_the_kernel_would_hash_are_not_ours():
+    rule = Rule(0, 1, fields(in_port=1), (("output", 2),))
+    assert next(decode.rules(as_statistics(rule, {}, idle_timeout=5), {}))[0] != rule
+    pool = Group("select", (Bucket(1, (("output", 1),)), Bucket(2, (("output", 2),))))
+    whole = as_description(pool, {pool: 1})
+    assert decode.groups((len(whole) - 16).to_bytes(2) + whole[2:-16])[1] != pool
+
+
+def test_groups_count_only_with_chaining_and_select_liveness():
+    both = ofp.OFPGFC_CHAINING | ofp.OFPGFC_SELECT_LIVENESS
+    offered = (both, ofp.OFPGFC_CHAINING, ofp.OFPGFC_SELECT_LIVENESS)
+    assert [decode.has_groups(struct.pack("!II", 0xF, abilities)) for abilities in offered] == [
+        True,
+        False,
+        False,
+    ]
+
+
+@given(st.integers(1, 65535), st.integers(0, 3000))
+def test_masks_cover_a_range_of_ports_exactly(first, more):
+    last = min(first + more, 65535)
+    masks = [mask if isinstance(mask, tuple) else (mask, 0xFFFF) for mask in port_masks(first, last)]
+    covered = [port for value, mask in masks for port in range(value, value + 0x10000 - mask)]
+    assert covered == list(range(first, last + 1))

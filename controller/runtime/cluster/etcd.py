@@ -15,8 +15,8 @@ from controller.runtime.store import decode, encode
 from topologies.errors import InputError
 
 if TYPE_CHECKING:
-    from controller.intent import Intent as State
     from controller.runtime.cluster.members import Members
+    from controller.runtime.store import Stored as State
 
 READ_SECONDS, WRITE_SECONDS = 0.5, 3.0  # for each member; a write waits for disks
 _SAVES_PER_COMPACTION = 10

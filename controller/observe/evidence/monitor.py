@@ -1,0 +1,181 @@
+"""Runs the checks, probes and audits against what is installed, and sums up what they show."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from math import prod
+
+from controller.events import Events
+from controller.observe.evidence.audit import Auditor
+from controller.observe.evidence.checks import Checks
+from controller.observe.evidence.counters import HopCounters
+from controller.observe.evidence.loss import LossLocator, Target
+from controller.observe.evidence.probes import Path, Prober, check_frame, link_frame
+from controller.observe.liveness import Liveness
+from controller.observe.state import Evidence
+from controller.observe.switches import Switches
+from controller.openflow.switch import Contents, Switch
+from controller.reconcile.installed import Installed
+from controller.rules.chain import seats
+from controller.rules.model import Key
+from controller.rules.pipeline import CLASSIFY
+from controller.scheduler import Scheduler
+from placement.model.elements import Element
+
+_BUSY_FOR = 3.0  # seconds after its counters last rose, for which a chain counts as carrying traffic
+_NO_ROUTE = "0.0.255.255"  # a check with this sender matches no route's rules, so the trap catches it
+
+
+class Monitor:
+    """`on_change` is called when an element begins or ceases to lose packets."""
+
+    def __init__(
+        self,
+        switches: Switches,
+        liveness: Liveness,
+        scheduler: Scheduler,
+        events: Events,
+        on_change: Callable[[], None],
+    ) -> None:
+        self._switches, self._liveness, self._scheduler = switches, liveness, scheduler
+        self._events, self._on_change = events, on_change
+        self.prober = Prober(switches)
+        self.locator = LossLocator(self.prober, switches, scheduler, self._can_probe, self._loss_changed)
+        self.checks = Checks(self.prober, self._check_lost)
+        self.auditor = Auditor(switches, scheduler, events, self._read)
+        self.packets: Counter[str] = Counter()  # that have entered each chain
+        self._hops = HopCounters()
+        self._installed: Installed | None = None
+        self._active: Mapping[str, int] = {}
+        self._down: frozenset[str] = frozenset()
+        self._changed: dict[str, float] = {}  # when each element last went down or came up
+        self._period = 0  # rises when anything does
+        self._owners: dict[str, dict[Key, str]] = {}  # by node, the chain of each classifier entry
+        self._counts: dict[tuple[str, Key], int] = {}
+        self._carrying: dict[str, float] = {}  # when each chain's counters last rose
+        self._doubted: set[tuple[str, int]] = set()  # ports whose link fell short at the last comparison
+
+    def ports_changed(self, elements: Iterable[str]) -> None:
+        """What was sent across these elements until now proves nothing."""
+        self._changed |= dict.fromkeys(elements, self._scheduler.now())
+        self._period += 1
+
+    def run(
+        self, installed: Installed, active: Mapping[str, int], down: frozenset[str], elapsed: float
+    ) -> None:
+        """One round. `elapsed` is the time since the last, or 0 to send only the checks of new routes."""
+        now = self._scheduler.now()
+        if installed is not self._installed:
+            self._follow(installed)
+        self._active, self._down = active, down
+        self.prober.judge(now)
+        self.checks.send(installed, active, down, now)
+        if elapsed:
+            busy = {
+                element
+                for name, when in self._carrying.items()
+                if now < when + _BUSY_FOR
+                for element in self._elements(name)
+                if element in self._liveness.ends
+            }
+            self.locator.send(busy, elapsed, now)
+            self.auditor.run(self._owners.keys(), elapsed, now)
+        self.prober.flush()
+
+    def _elements(self, chain: str) -> frozenset[str]:
+        options = self._installed.routing.options.get(chain) if self._installed else None
+        return options[self._active.get(chain, 0)][1].elements if options else frozenset()
+
+    def _follow(self, installed: Installed) -> None:
+        self._installed = installed
+        self.locator.watch(targets := _targets(installed))
+        self._changed = {element: when for element, when in self._changed.items() if element in targets}
+        self._owners = {}
+        for name, built in installed.chains.items():
+            for node, key in built.classifiers:
+                self._owners.setdefault(node, {})[key] = name
+        self._counts = {
+            at: count for at, count in self._counts.items() if at[1] in self._owners.get(at[0], ())
+        }
+        self.packets = Counter({name: self.packets[name] for name in installed.chains})
+        self._carrying = {name: when for name, when in self._carrying.items() if name in installed.chains}
+
+    def _can_probe(self, element: str, since: float) -> bool:
+        ends = self._liveness.ends.get(element)
+        if not ends or element in self._liveness.down or self._changed.get(element, 0.0) > since:
+            return False
+        switches = [self._switches.get(node) for node, _ in ends]
+        return all(
+            switch
+            and switch.usable
+            and not (switch.blank or switch.refusal)
+            and self.auditor.drifted.get(switch.node, 0.0) <= since
+            for switch in switches
+        )
+
+    def _check_lost(self, elements: Iterable[str]) -> None:
+        self.locator.suspect(elements)
+        for element in map(Element, elements):
+            if element.kind == "switch":
+                self.auditor.suspect(element.name)
+
+    def _loss_changed(self, element: str, share: float) -> None:
+        if share:
+            amount = "all" if share == 1 else f"{100 * share:.2g} % of"
+            self._events.add("lossy", f"{element} loses {amount} its packets", element=element, loss=share)
+        self._on_change()
+
+    def _read(self, switch: Switch, found: Contents, when: float, whole: bool) -> None:
+        node, owners = switch.node, self._owners.get(switch.node, {})
+        for rule, packets in found.counted:
+            if rule.table == CLASSIFY and (name := owners.get(rule.key)):
+                before, self._counts[node, rule.key] = self._counts.get((node, rule.key), 0), packets
+                if packets != before:
+                    self.packets[name] += packets - before if packets > before else packets
+                    self._carrying[name] = when
+        if not whole or not self._installed:
+            return
+        ports = switch.connection.ports
+        period = (switch, switch.changes, self._period)
+        self._hops.record(node, period, when, found.counted, lambda port: port in ports and ports[port].live)
+        for link in self._installed.allocation.scenario.network.adjacent.get(node, ()):
+            sender = link.other(node), self._installed.wiring.port(link, link.other(node))
+            if not (share := self._hops.loss(*sender, node)):
+                self._doubted.discard(sender)
+            elif sender in self._doubted:  # twice, since a busy switch may update its counters late
+                self._doubted.remove(sender)
+                self._hops.forget(node)
+                self.locator.counted(Element.link(link.name), share)
+            else:
+                self._doubted.add(sender)
+
+    def evidence(self) -> Evidence:
+        losses, chains = self.locator.losses, {}
+        for name in self._installed.chains if self._installed else ():
+            found = chains[name] = self.checks.evidence(name)
+            if losses and (crossed := [losses[element] for element in self._elements(name) & losses.keys()]):
+                chains[name] = found._replace(loss=1 - prod(1 - share for share in crossed))
+        return Evidence(chains, self.locator.passed(), dict(losses), self.checks.fresh_for)
+
+
+def _targets(installed: Installed) -> dict[str, Target]:
+    allocation, wiring = installed.allocation, installed.wiring
+    targets: dict[str, Target] = {}
+    for name, link in allocation.scenario.network.links.items():
+        a, b = (link.a, wiring.links[name][0]), (link.b, wiring.links[name][1])
+        paths = Path(link_frame(), *a, *b), Path(link_frame(), *b, *a)
+        targets[Element.link(name)] = Target(paths, link.bandwidth)
+    # A function passes only frames that have the label of one of its seats.
+    for plan in (allocation.nominal, allocation.plan):
+        for chain, placed in plan.chains.items():
+            for seat, stage in zip(seats(plan, chain), placed.stages, strict=True):
+                for name in wiring.instances.keys() & stage:
+                    instance, (first, second) = plan.instances[name], wiring.instances[name]
+                    node, kind = instance.node, allocation.scenario.functions[instance.function].kind
+                    forward, reverse = (check_frame(seat.label(way), _NO_ROUTE) for way in (True, False))
+                    targets[Element.instance(name)] = Target(
+                        (Path(forward, node, first, node, second), Path(reverse, node, second, node, first)),
+                        opaque=kind == "command" or bool(allocation.scenario.appliances),
+                    )
+    return targets

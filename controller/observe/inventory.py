@@ -1,0 +1,192 @@
+"""The network and its hosts as values, worked out again only when discovery has found something."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+
+from controller.desired import Desired
+from controller.observe.agent import KnownHost
+from controller.observe.discovery import Discovery
+from controller.observe.hosts import Claim
+from controller.observe.instances import Instances
+from controller.observe.state import Running
+from controller.observe.switches import Switches
+from controller.observe.topology import Cabling, as_found, differences
+from controller.openflow.switch import Switch
+from controller.rules.wiring import Attachment, Port, Wiring
+from placement.model import addressing
+from placement.model.prefixes import is_prefix
+from placement.model.scenario import Appliance
+from topologies.network import Network
+from topologies.pieces import pieces
+
+_GONE = 10.0  # seconds after which what has left a discovered network is forgotten
+
+
+class NetworkInventory:
+    """In a discovered network a switch has a server from the time that an agent first serves it."""
+
+    def __init__(
+        self, switches: Switches, discovery: Discovery, instances: Instances, clock: Callable[[], float]
+    ) -> None:
+        self._switches, self._discovery, self._instances, self._clock = switches, discovery, instances, clock
+        self.network = Network({}, {})
+        self.links: Cabling = {}
+        self.hosts: tuple[Attachment, ...] = ()
+        self.edges: tuple[Port, ...] = ()
+        self.changed_at = self.last_connection = clock()
+        self._desired: Desired | None = None
+        self._ends: list[addressing.Host] = []  # of the chains between declared nodes
+        self._served: set[int] = set()
+        self._names: dict[str, str] = {}  # of hosts, by MAC address
+        self._absent: dict[object, float] = {}  # since when
+        self._version: object = None
+        self._network_from: object = None
+        self._told_hosts: set[KnownHost] = set()
+        self._recalled: tuple[Attachment, ...] = ()
+
+    def recall(
+        self, network: Network, dpids: Mapping[str, int], wiring: Wiring, interfaces: Mapping[Port, str]
+    ) -> None:
+        """Start from what an earlier controller found, which includes links that are down now."""
+        discovery = self._discovery
+        self.network, self.links = network, wiring.links
+        self._switches.dpids.update(dpids)
+        self._served = {dpids[node] for node in network.servers if node in dpids}
+        discovery.interfaces.update(interfaces)
+        for name, link in network.links.items():
+            discovery.links.join((link.a, wiring.links[name][0]), (link.b, wiring.links[name][1]))
+        for port in (*wiring.edges, *((host.node, host.port) for host in wiring.hosts)):
+            discovery.open(port)
+        self._names = {host.mac: host.name for host in wiring.hosts if host.name}
+        self._recalled = wiring.hosts
+
+    def arrived(self, switch: Switch) -> None:
+        dpids, dpid = self._switches.dpids, switch.connection.dpid
+        for node in [node for node in dpids if (dpids[node] == dpid) != (node == switch.node)]:
+            self._forget(node)  # another network has taken its name or its datapath id
+        dpids[switch.node] = dpid
+        self.changed_at = self.last_connection = self._clock()
+
+    def _forget(self, node: str) -> None:
+        self._served.discard(self._switches.dpids.pop(node))
+        for port in [
+            port for port in (*self._discovery.links.peer, *self._discovery.edges) if port[0] == node
+        ]:
+            self._discovery.forget(port)
+
+    def is_stale(self) -> bool:
+        return self._version != self._sources()
+
+    def _sources(self) -> object:
+        return self._discovery.version, self._instances.inventory, dict(self._switches.dpids)
+
+    def refresh(self, desired: Desired) -> None:
+        if desired is not self._desired:
+            self._expect(desired)
+        elif not self.is_stale():
+            return
+        discovery, scenario, agent = self._discovery, desired.declared, self._instances.inventory
+        self._served.update(agent.served)
+        dpids = self._switches.dpids
+        served = {node for node, dpid in dpids.items() if dpid in self._served} if scenario.discovery else ()
+        sources = (scenario, dict(dpids), discovery.links.version, served)
+        if sources != self._network_from:
+            earlier = [(link, self.links[name]) for name, link in self.network.links.items()]
+            network, links = as_found(scenario, dpids, discovery.links.peer, served, earlier)
+            self._network_from = sources
+            if (network, links) != (self.network, self.links):
+                self.network, self.links, self.changed_at = network, links, self._clock()
+        boxes: list[Running | Appliance] = [*agent.instances.values(), *scenario.appliances.values()]
+        discovery.classify(self.network, {(box.node, port) for box in boxes for port in box.ports})
+        self._learn_from_agent()
+        hosts = tuple(
+            host
+            for host in discovery.hosts.attachments(self._names)
+            if (host.node, host.port) in discovery.edges
+        )
+        if hosts != self.hosts:
+            self.hosts = hosts
+            self.changed_at = self.changed_at if scenario.discovery else self._clock()
+        self.edges = tuple(sorted(discovery.edges))
+        self._version = self._sources()
+
+    def _expect(self, desired: Desired) -> None:
+        self._desired, scenario = desired, desired.scenario
+        self._discovery.expect(scenario)
+        expected = addressing.hosts(scenario)
+        between_nodes = (
+            chain for chain in scenario.chains.values() if not chain.source_hosts and not chain.target_hosts
+        )
+        self._ends = list(
+            dict.fromkeys(host for chain in between_nodes for host in addressing.ends(expected, chain))
+        )
+        for host in self._recalled:
+            for address in host.addresses:
+                self._discovery.learn(Claim(address, (host.node, host.port), host.mac))
+        self._recalled = ()
+
+    def _learn_from_agent(self) -> None:
+        """The agent knows hosts' names, and hosts that have not spoken."""
+        nodes = {dpid: node for node, dpid in self._switches.dpids.items()}
+        known = self._instances.inventory.hosts if self._instances.answers else ()
+        told = {host for host in known if (nodes.get(host.dpid), host.port) in self._discovery.edges}
+        for host in known:
+            if host in told and host not in self._told_hosts:
+                for address in host.addresses:
+                    self._discovery.learn(Claim(address, (nodes[host.dpid], host.port), host.mac))
+        self._told_hosts = told
+        if known:
+            self._names = {host.mac: host.name for host in known if host.name}
+
+    def missing_ends(self) -> list[addressing.Host]:
+        found = {(host.node, address) for host in self.hosts for address in host.addresses}
+        return [host for host in self._ends if (host.node, host.ipv4) not in found]
+
+    def sought(self) -> Iterator[str]:
+        """The addresses and prefixes at chains' ends, where a host may be that has not spoken."""
+        for chain in self._desired.scenario.chains.values() if self._desired else ():
+            for written in (chain.source_hosts, chain.target_hosts):
+                if written and is_prefix(written):
+                    yield written
+            if not (chain.source_hosts or chain.target_hosts):
+                yield from filter(None, (chain.match.src, chain.match.dst))
+
+    def is_complete(self) -> bool:
+        """Whether every switch that we know of answers, and all that the scenario names has been found."""
+        declared = self._desired.declared.network if self._desired else self.network
+        return (
+            bool(self.network.nodes)
+            and all(map(self._switches.answering, self.network.nodes))
+            and declared.links.keys() <= self.network.links.keys()
+            and not self._discovery.is_probing
+            and not self.missing_ends()
+        )
+
+    def differences(self) -> list[str]:
+        if not self._desired or self._desired.declared.discovery:
+            return []
+        lost = [f"{host.ipv4} at {host.node}" for host in self.missing_ends()]
+        found = differences(self._desired.declared.network, self.network, self._switches.dpids)
+        return found + ([f"hosts at chains' ends that were not found: {'; '.join(lost)}"] if lost else [])
+
+    def prune(self) -> None:
+        """Forget what has left a discovered network: removed links, and parts with no switch connected."""
+        if not self._desired or not self._desired.declared.discovery or not self._switches:
+            return
+        switches, now = self._switches, self._clock()
+        ports = [
+            port
+            for port, peer in self._discovery.links.peer.items()
+            if all(switches.answering(end[0]) and not switches.port(end) for end in (port, peer))
+        ]
+        away = self.network.nodes.keys() - switches.keys()
+        islands = [nodes for nodes in pieces(self.network) if away.issuperset(nodes)] if away else []
+        absent: list[Port | str] = [*ports, *(node for nodes in islands for node in nodes)]
+        self._absent = {part: self._absent.get(part, now) for part in absent}
+        for part in absent:
+            if now > self._absent[part] + _GONE:
+                if not isinstance(part, str):
+                    self._discovery.forget(part)
+                elif part in switches.dpids:
+                    self._forget(part)

@@ -1,0 +1,169 @@
+"""A switch's answers, from OpenFlow 1.3 to rules and groups.
+
+The controller reads the switches' tables all the time, so it cannot afford Ryu's parser for each rule.
+Whatever the compiler could not have made is read as *foreign*, and equals nothing that it makes.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache
+from ipaddress import ip_address, ip_network
+from typing import Any
+
+from controller.framework import ofp
+from controller.openflow import codec
+from controller.openflow.connection import PortCounters
+from controller.rules.model import Action, Bucket, Fields, Group, Key, Rule
+
+_KIND_NAMES = {number: name for name, number in codec.KINDS.items()}
+_FLOW = struct.Struct("!HBx8xHIxx4x8xQ8x")  # length, table, priority, both timeouts, packets
+_PORT = struct.Struct("!I4x6Q56x")
+_GROUP_TYPES = 1 << ofp.OFPGT_FF | 1 << ofp.OFPGT_SELECT | 1 << ofp.OFPGT_INDIRECT
+_GROUP_ABILITIES = ofp.OFPGFC_CHAINING | ofp.OFPGFC_SELECT_LIVENESS
+_REMEMBERED = 1 << 15
+
+
+def _parts(data: bytes, length_at: int) -> Iterator[bytes]:
+    """The parts of a list in which each gives its own length."""
+    start = 0
+    while start < len(data):
+        end = start + max(8, int.from_bytes(data[start + length_at : start + length_at + 2]))
+        yield data[start:end]
+        start = end
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def _field(data: bytes) -> tuple[str, Any]:
+    number, value, mask, _ = ofp.oxm_parse(data, 0)
+    name, shown = ofp.oxm_to_user(number, value, mask)
+    return name, shown
+
+
+def _prefix(value: str | tuple[str, str]) -> str | tuple[str, str]:
+    if isinstance(value, str):
+        return str(ip_network(value))
+    address, mask = value
+    prefix = ip_network((address, int(ip_address(mask)).bit_count()), strict=False)
+    return str(prefix) if prefix.netmask == ip_address(mask) else value
+
+
+def _match(data: bytes) -> tuple[Fields, int]:
+    """The match at the start of `data`, and where it ends."""
+    found, start, end = [], 4, int.from_bytes(data[2:4])
+    while start < end:
+        size = 4 + data[start + 3]
+        name, value = _field(data[start : start + size])
+        found.append((name, _prefix(value) if name in codec.PREFIXED else value))
+        start += size
+    return tuple(sorted(found)), end + -end % 8
+
+
+def _action(data: bytes) -> Action:
+    """A group is left as its number."""
+    kind = int.from_bytes(data[:2])
+    if kind in (ofp.OFPAT_OUTPUT, ofp.OFPAT_GROUP):
+        return "output" if kind == ofp.OFPAT_OUTPUT else "group", int.from_bytes(data[4:8])
+    return _field(data[4 : 8 + data[7]]) if kind == ofp.OFPAT_SET_FIELD else ("foreign", data.hex())
+
+
+def _with_groups(actions: tuple[Action, ...], group: Callable[[int], Group]) -> tuple[Action, ...]:
+    found: list[Action] = []
+    for name, value in actions:
+        if name == "group" and (value := group(value)).kind == "select":
+            if tuple(found[-2:]) == codec.BEFORE_SELECT:
+                del found[-2:]
+            else:
+                found.append(("foreign", "hashes the labels"))
+        found.append((name, value))
+    return tuple(found)
+
+
+def _foreign(number: int) -> Group:
+    return Group("all", (Bucket(None, (("foreign", number),)),))
+
+
+def groups(body: bytes) -> dict[int, Group]:
+    """A switch's groups by number, each after those that it needs. No two are equal."""
+    described = {int.from_bytes(part[4:8]): part for part in _parts(body, 0)}
+    found: dict[int, Group] = {}
+    seen: set[Group] = set()
+
+    def read(number: int) -> Group:
+        if part := described.pop(number, None):
+            kind, buckets = _KIND_NAMES.get(part[2], "all"), tuple(map(bucket, _parts(part[8:], 0)))
+            balanced = kind != "select" or buckets[-1:] == (Bucket(codec.NEVER_LIVE, ()),)
+            group = Group(kind, buckets[:-1] if kind == "select" else buckets)
+            found[number] = group if balanced and group not in seen else _foreign(number)
+            seen.add(found[number])
+        return found.get(number) or _foreign(number)
+
+    def bucket(data: bytes) -> Bucket:
+        port, other = struct.unpack_from("!II", data, 4)
+        watch = read(other) if other != ofp.OFPG_ANY else None if port == ofp.OFPP_ANY else port
+        return Bucket(watch, _with_groups(tuple(map(_action, _parts(data[16:], 2))), read))
+
+    for number in list(described):
+        read(number)
+    return found
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def _rule(table: int, priority: int, expires: bool, data: bytes) -> tuple[Rule, bool]:
+    """The rule with its groups as numbers, and whether it has any."""
+    match, end = _match(data)
+    actions: tuple[Action, ...] = (("foreign", "expires"),) if expires else ()
+    goto = None
+    for step in _parts(data[end:], 2):
+        kind = int.from_bytes(step[:2])
+        if kind == ofp.OFPIT_GOTO_TABLE:
+            goto = step[4]
+        elif kind == ofp.OFPIT_APPLY_ACTIONS:
+            actions += tuple(map(_action, _parts(step[8:], 2)))
+        else:
+            actions += (("foreign", step.hex()),)
+    return Rule(table, priority, match, actions, goto), any(name == "group" for name, _ in actions)
+
+
+def rules(body: bytes, known: Mapping[int, Group]) -> Iterator[tuple[Rule, int]]:
+    """Each rule of a flow statistics reply, with the packets that it has matched."""
+
+    def group(number: int) -> Group:
+        return known.get(number) or _foreign(number)
+
+    start = 0
+    while start < len(body):
+        length, table, priority, timeouts, packets = _FLOW.unpack_from(body, start)
+        rule, has_groups = _rule(table, priority, timeouts > 0, body[start + _FLOW.size : start + length])
+        yield (rule._replace(actions=_with_groups(rule.actions, group)) if has_groups else rule), packets
+        start += max(length, _FLOW.size)
+
+
+def has_groups(body: bytes) -> bool:
+    """From a group features reply. The rules nest groups, and need dead copies to be passed over."""
+    types, abilities = struct.unpack_from("!II", body)
+    return bool(types & _GROUP_TYPES == _GROUP_TYPES and abilities & _GROUP_ABILITIES == _GROUP_ABILITIES)
+
+
+def port_counters(body: bytes) -> dict[int, PortCounters]:
+    return {port: PortCounters(*counts) for port, *counts in _PORT.iter_unpack(body)}
+
+
+def removed_rule(message: bytes) -> Key:
+    return message[19], int.from_bytes(message[16:18]), _match(message[48:])[0]
+
+
+def packet_in(message: bytes) -> tuple[int, int, bytes]:
+    """The table that sent a frame to the controller, the port that it came in by, and the frame."""
+    end = 24 + int.from_bytes(message[26:28])
+    at = message.index(ofp.OXM_OF_IN_PORT.to_bytes(4), 28, end) + 4
+    return message[15], int.from_bytes(message[at : at + 4]), message[end + -end % 8 + 2 :]
+
+
+def error(message: bytes) -> tuple[tuple[int, int], str]:
+    """An error's type and code, and the same in words."""
+    kind, code = struct.unpack_from("!HH", message, 8)
+    if kind == ofp.OFPET_EXPERIMENTER:
+        return (kind, code), f"error {code} of experimenter {int.from_bytes(message[12:16]):#x}"
+    return (kind, code), f"{ofp.ofp_error_type_to_str(kind)}, {ofp.ofp_error_code_to_str(kind, code)}"

@@ -1,0 +1,152 @@
+"""A connection to a real switch, by way of Ryu's socket."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from controller.framework import hub, ofp
+from controller.openflow import codec, decode
+from controller.openflow.connection import Done, PortState
+from controller.rules.model import Group, Key, Rule
+
+_ANSWERS = {ofp.OFPT_BARRIER_REPLY, ofp.OFPT_MULTIPART_REPLY, ofp.OFPT_ROLE_REPLY, ofp.OFPT_ERROR}
+_FENCE = codec.message(ofp.OFPT_BARRIER_REQUEST)
+
+
+class RyuConnection:
+    """Implements `Connection`. It shares the socket and the transaction ids with any other Ryu app."""
+
+    def __init__(self, datapath: Any) -> None:
+        self._datapath = datapath
+        self.dpid: int = datapath.id
+        # Open vSwitch names its local port as it names the bridge.
+        local = datapath.ports.get(ofp.OFPP_LOCAL)
+        self.bridge = local.name.decode(errors="replace") if local else None
+        self.ports: dict[int, PortState] = {}
+        self._reports_live = any(
+            port.state & ofp.OFPPS_LIVE for number, port in datapath.ports.items() if number <= ofp.OFPP_MAX
+        )
+        for port in datapath.ports.values():
+            self.note_port(port)
+        self._prepared: dict[Rule, bytes] = {}
+        self._outbox: list[bytes] = []
+        self._draining = False
+        self._waiting: dict[int, tuple[Callable[[bytes], Any], Done, list[bytes]]] = {}
+        self._groups: tuple[bytes, dict[int, Group]] = (b"", {})  # the last answer, which seldom changes
+
+    def note_port(self, port: Any, removed: bool = False) -> bool:
+        """Record what the switch says of a port. False for the local port, which leads to no cable."""
+        if port.port_no > ofp.OFPP_MAX:
+            return False
+        # A first notice may clear LIVE without setting LINK_DOWN. Some switches never set LIVE at all.
+        self._reports_live |= bool(port.state & ofp.OFPPS_LIVE)
+        carrier = not (port.state & ofp.OFPPS_LINK_DOWN or port.config & ofp.OFPPC_PORT_DOWN)
+        live = carrier and bool(port.state & ofp.OFPPS_LIVE or not self._reports_live)
+        self.ports[port.port_no] = PortState(carrier, live, port.hw_addr)
+        if removed:
+            del self.ports[port.port_no]
+        return True
+
+    def add_rule(self, rule: Rule, ids: Mapping[Group, int]) -> None:
+        self._outbox.append(self._prepared.get(rule) or codec.add_rule(rule, ids))
+
+    def prepare_rule(self, rule: Rule, ids: Mapping[Group, int]) -> None:
+        self._prepared[rule] = codec.add_rule(rule, ids)
+
+    def keep_prepared(self, rules: Collection[Rule]) -> None:
+        self._prepared = {rule: data for rule, data in self._prepared.items() if rule in rules}
+
+    def delete_rule(self, key: Key) -> None:
+        self._outbox.append(codec.delete_rule(key))
+
+    def add_group(self, group: Group, ids: Mapping[Group, int], replace: bool = False) -> None:
+        self._outbox.append(codec.add_group(group, ids, replace))
+
+    def delete_group(self, number: int) -> None:
+        self._outbox.append(codec.delete_group(number))
+
+    def fence(self) -> None:
+        self._outbox.append(_FENCE)
+
+    def send_frame(self, frame: bytes, ports: Sequence[int]) -> None:
+        self._outbox.append(codec.packet_out(frame, ports))
+
+    def flush(self) -> None:
+        """Never blocks: a switch that has stopped reading must not hold up the others."""
+        queue = self._datapath.send_q
+        if self._outbox and not self._draining and queue is not None:
+            if queue.full():
+                self._draining = True
+                hub.spawn(self._drain)
+            else:
+                self._write()
+
+    def _write(self) -> None:
+        data, self._outbox = b"".join(self._outbox), []
+        self._datapath.send(data)
+
+    def _drain(self) -> None:
+        while self._outbox:
+            self._write()
+        self._draining = False
+
+    def _ask(self, kind: int, body: bytes, read: Callable[[bytes], Any], done: Done) -> None:
+        xid = self._datapath.xid = self._datapath.xid % ofp.MAX_XID + 1  # never CHANGE_XID
+        self._waiting[xid] = (read, done, [])
+        self._outbox.append(codec.message(kind, body, xid))
+        self.flush()
+
+    def _statistics(
+        self, kind: int, read: Callable[[bytes], Any], done: Done, table: int | None = None
+    ) -> None:
+        self._ask(ofp.OFPT_MULTIPART_REQUEST, codec.statistics_request(kind, table), read, done)
+
+    def barrier(self, done: Done) -> None:
+        self._ask(ofp.OFPT_BARRIER_REQUEST, b"", bytes, done)
+
+    def claim(self, generation: int, done: Done) -> None:
+        self._ask(ofp.OFPT_ROLE_REQUEST, codec.role_request(ofp.OFPCR_ROLE_MASTER, generation), bytes, done)
+
+    def stand_by(self, generation: int) -> None:
+        body = codec.role_request(ofp.OFPCR_ROLE_SLAVE, generation)
+        self._ask(ofp.OFPT_ROLE_REQUEST, body, bytes, lambda *_: None)
+
+    def has_groups(self, done: Done) -> None:
+        self._statistics(ofp.OFPMP_GROUP_FEATURES, decode.has_groups, done)
+
+    def read_groups(self, done: Done) -> None:
+        self._statistics(ofp.OFPMP_GROUP_DESC, self._decode_groups, done)
+
+    def _decode_groups(self, body: bytes) -> dict[int, Group]:
+        if body != self._groups[0]:
+            self._groups = body, decode.groups(body)
+        return self._groups[1]
+
+    def read_rules(self, groups: Mapping[int, Group], table: int | None, done: Done) -> None:
+        self._statistics(ofp.OFPMP_FLOW, partial(decode.rules, known=groups), done, table)
+
+    def read_port_counters(self, done: Done) -> None:
+        self._statistics(ofp.OFPMP_PORT_STATS, decode.port_counters, done)
+
+    def close(self) -> None:
+        self._datapath.close()
+
+    def is_ours(self, kind: int, xid: int) -> bool:
+        """Whether a message answers one of ours. Other apps' answers and errors are theirs."""
+        return kind in _ANSWERS and (xid == codec.CHANGE_XID or xid in self._waiting)
+
+    def answered(self, kind: int, xid: int, message: bytes) -> None:
+        if xid not in self._waiting:
+            return
+        read, done, parts = self._waiting[xid]
+        if kind == ofp.OFPT_MULTIPART_REPLY:
+            parts.append(message[16:])
+            if message[11] & ofp.OFPMPF_REPLY_MORE:
+                return
+        del self._waiting[xid]
+        if kind == ofp.OFPT_ERROR:
+            done(None, decode.error(message)[1])
+        else:
+            done(read(b"".join(parts)), None)

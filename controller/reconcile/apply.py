@@ -1,0 +1,262 @@
+"""Carrying out an allocation: instances, rules, stored state, and only then the traffic."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+from controller.desired import Desired
+from controller.events import Events
+from controller.failover import Failover
+from controller.observe.observer import Observer
+from controller.observe.state import NetworkState
+from controller.openflow.switch import SwitchError
+from controller.reconcile.allocation import Allocation
+from controller.reconcile.build import build_chains, chain_jobs, inputs_of
+from controller.reconcile.install import Installer
+from controller.reconcile.installed import Built, Installed, unusable
+from controller.reconcile.instances import Deployer, requests_for
+from controller.reconcile.jobs import Worker
+from controller.reconcile.plain import PlainForwarding, avoidable
+from controller.reconcile.routes import choose_routes
+from controller.rules import pipeline
+from controller.rules.bundle import Tables
+from controller.rules.chain import Style
+from controller.rules.compiler import Compiler, add_to, base_tables
+from controller.rules.model import Key, Placed, Rule
+from controller.rules.wiring import Wiring
+from controller.runtime.store import Store, Stored
+from controller.scheduler import Scheduler
+from placement.model.routing import Routing
+from topologies.errors import InputError
+
+
+def style_for(recovery: str, observed: NetworkState) -> Style:
+    """The switches fail over by themselves only where they have the groups for it, and BFD."""
+    return Style(recovery == "in-switch" and observed.has_groups and observed.has_bfd, observed.has_groups)
+
+
+class Applier:
+    """The only writer of `Installed`. A pass runs `prepare`, `enter` and `finish` in turn."""
+
+    def __init__(
+        self,
+        observer: Observer,
+        failover: Failover,
+        worker: Worker,
+        store: Store,
+        scheduler: Scheduler,
+        events: Events,
+    ) -> None:
+        self._observer, self._failover, self._worker = observer, failover, worker
+        self._store, self._scheduler, self._events = store, scheduler, events
+        self.installed: Installed | None = None
+        self._deployer = Deployer(observer.instances)
+        self._plain = PlainForwarding(worker, scheduler)
+        self._guards: tuple[dict[Key, Rule], list[Placed]] = ({}, [])
+        self._stored: Stored | None = None
+
+    @property
+    def has_work_left(self) -> bool:
+        """An instance could not be started, or the state could not be stored."""
+        return bool(self._deployer.failures) or (self.installed is not None and self._stored is None)
+
+    def read_unknown_tables(self) -> None:
+        """After a refusal nobody knows which change the switch lacks."""
+        for switch in list(self._observer.switches.values()):
+            if switch.responsive and not switch.cached:
+                switch.refresh_cache()
+
+    def prepare(
+        self, desired: Desired, allocation: Allocation, decided_on: NetworkState, requested: bool
+    ) -> tuple[Installed, Installer]:
+        """This moves no traffic. It raises InputError if a requested change cannot be had."""
+        before = self.installed
+        same_plan = before and before.allocation.plan is allocation.plan
+        same_scenario = before and before.allocation.scenario is allocation.scenario
+        routing = (
+            before.routing
+            if before and same_plan and same_scenario
+            else Routing(allocation.scenario, allocation.plan)
+        )
+        chosen = choose_routes(
+            routing, decided_on.down | desired.drained, decided_on.lossy, allocation.routes
+        )
+        routes = {
+            name: allocation.routes.get(name, 0) if route is None else route for name, route in chosen.items()
+        }
+        allocation = replace(allocation, routes={name: route for name, route in routes.items() if route})
+        self._deployer.name_network(decided_on)
+        self._start_instances(allocation, decided_on, requested)
+        # The network and its hosts are as the allocation knows them. What is up may have changed since.
+        now = self._observer.state()
+        observed = replace(
+            decided_on, running=now.running, down=now.down, lossy=now.lossy, dampened=now.dampened
+        )
+        if gone := decided_on.connected - now.connected:
+            raise SwitchError(f"switch {min(gone)} disconnected")
+        switches = self._observer.switches
+        installer = Installer((switches[node] for node in sorted(decided_on.connected)), self._scheduler)
+        compiler = Compiler(routing, _wiring(allocation, observed), style_for(desired.recovery, observed))
+        if before and (routing, compiler.wiring, compiler.style) == (
+            before.routing,
+            before.wiring,
+            before.compiler.style,
+        ):
+            compiler = before.compiler
+        chains = self._build(
+            compiler, unusable(desired, allocation, compiler.wiring), allocation, observed, requested
+        )
+        installed = Installed(desired, allocation, compiler, chains, observed.dpids, self._deployer.failures)
+        installer.put_everywhere(pipeline.FIXED)
+        installer.put(pipeline.link_rules(observed.network, installed.wiring))
+        installer.put(pipeline.trap_rules(allocation.plan, installed.wiring))
+        for built in chains.values():
+            installer.prepare(built.bundle)
+        installer.confirm()
+        self._save(installed, requested)
+        return installed, installer
+
+    def _start_instances(self, allocation: Allocation, observed: NetworkState, requested: bool) -> None:
+        """Every instance gets its new function and seats before any packet comes for them."""
+        deployer, before = self._deployer, self.installed
+        deployer.deploy(requests_for(allocation, allocation.routes, observed.dpids), keep_seats=True)
+        for name, reason in deployer.failures.items() if requested and before else ():
+            function = allocation.plan.instances[name].function
+            if before and name not in before.allocation.plan.instances:
+                raise InputError(f"cannot start {name}: {reason}")
+            if (
+                before
+                and allocation.scenario.functions[function] != before.allocation.scenario.functions[function]
+            ):
+                raise InputError(f"cannot change {name}: {reason}")
+        idle = {
+            reason
+            for name, reason in deployer.failures.items()
+            if name not in self._observer.instances.inventory.instances
+        }
+        self._events.notice("instances", [f"cannot start instances: {reason}" for reason in sorted(idle)])
+        self._observer.await_new_instances()
+
+    def _build(
+        self,
+        compiler: Compiler,
+        shunned: frozenset[str],
+        allocation: Allocation,
+        observed: NetworkState,
+        requested: bool,
+    ) -> dict[str, Built]:
+        earlier = self.installed.chains if self.installed else {}
+        due = chain_jobs(compiler, allocation.routes, shunned, earlier, observed, avoidable(observed))
+        jobs = {name: job for name, job in self._scheduler.yielding(due) if job}
+        fresh = {}
+        if jobs:
+            arguments = (allocation.scenario, allocation.plan, compiler.wiring, compiler.style, jobs)
+            for name, built in self._scheduler.yielding(self._worker.stream(build_chains, *arguments)):
+                fresh[name] = replace(built, inputs=inputs_of(compiler, name))
+        for problem in filter(None, (built.problem for built in fresh.values())):
+            if requested:
+                raise InputError(f"the rules failed verification: {problem}")
+            self._events.add("error", f"rules not installed, as they failed verification: {problem}")
+        return {name: fresh.get(name) or earlier[name] for name in allocation.plan.chains}
+
+    def _save(self, installed: Installed, requested: bool) -> None:
+        """A request is refused unless it is stored. A recovery goes ahead regardless."""
+        observer = self._observer
+        stored = Stored.of(installed, observer.instances.inventory.identity, observer.discovery.interfaces)
+        if stored != self._stored:
+            self._stored = None  # a write that times out may still have landed
+            try:
+                self._worker.call(self._store.save, stored)
+            except InputError as error:
+                if requested:
+                    raise
+                self._events.notice("store", [str(error)])
+            else:
+                self._stored = stored
+                self._events.notice("store", [])
+
+    def enter(self, installed: Installed, installer: Installer) -> None:
+        """Turn traffic onto the new rules. Hosts are let in only once all that filters them is in force."""
+        before, self.installed = self.installed, installed
+        confirm_moves = self._failover.adopt(installed)
+        if not before or (before.compiler, before.allocation.waiting) != (
+            installed.compiler,
+            installed.allocation.waiting,
+        ):
+            self._guards = installed.compiler.guards(installed.allocation.waiting.values())
+        for name, built in self._scheduler.yielding(installed.chains.items()):
+            installer.put_together(built.bundle.entries_for(self._failover.routes.get(name, 0)))
+            installer.flush()
+        everywhere, local = self._guards
+        installer.put_everywhere(list(everywhere.values()))
+        installer.put(local)
+        installer.confirm()
+        installer.put(pipeline.host_rules(installed.wiring))
+        installer.confirm()
+        confirm_moves()
+
+    def finish(self, installed: Installed, installer: Installer, decided_on: NetworkState) -> None:
+        """Plain forwarding, the backups' messages, and the removal of what is no longer used."""
+        observer, allocation = self._observer, installed.allocation
+        observer.check()
+        now = observer.state()
+        observed = replace(decided_on, down=now.down, lossy=now.lossy, dampened=now.dampened)
+        installer.stand_by(_backup_entries(installed.chains))
+        self._plain.install(installer, observed, installed.wiring, installed.desired.drained)
+        self._deployer.watch({link for built in installed.chains.values() for link in built.watched})
+        if returned := [switch for switch in installer.switches.values() if switch.blank or switch.refusal]:
+            for switch in returned:
+                if switch.cached:
+                    switch.programmed()
+            observer.review()
+        self.tidy(installer)
+        self._deployer.deploy(
+            requests_for(allocation, self._failover.routes, installed.dpids), keep_seats=False
+        )
+        self._deployer.stop_others(allocation)
+
+    def tidy(self, installer: Installer) -> None:
+        if self.installed:
+            delays = (chain.worst_delay_ms or 0 for chain in self.installed.allocation.plan.chains.values())
+            installer.tidy(*self._intended(self.installed), max(delays, default=0))
+
+    def installer(self) -> Installer:
+        """For the switches that the installed rules were compiled for."""
+        known = self.installed.dpids if self.installed else {}
+        return Installer(
+            (switch for switch in self._observer.switches.values() if switch.node in known), self._scheduler
+        )
+
+    def audit(self) -> list[str]:
+        return self.installer().audit(*self._intended(self.installed)) if self.installed else []
+
+    def _intended(self, installed: Installed) -> tuple[Tables, Mapping[str, list[Rule]]]:
+        """Each switch's rules, and the entries that a failover may send it."""
+        yielding, wiring = self._scheduler.yielding, installed.wiring
+        tables = base_tables(installed.allocation.scenario.network, wiring, *self._guards)
+        add_to(tables, pipeline.trap_rules(installed.allocation.plan, wiring))
+        for rules in yielding(self._plain.rules()):
+            add_to(tables, (placed for placed in rules if placed[0] in tables))
+        for name, built in yielding(installed.chains.items()):
+            add_to(tables, built.bundle.rules(self._failover.routes.get(name, 0)))
+        standing_by = defaultdict(list)
+        for node, rule in yielding(_backup_entries(installed.chains)):
+            standing_by[node].append(rule)
+        return tables, standing_by
+
+
+def _wiring(allocation: Allocation, observed: NetworkState) -> Wiring:
+    running = observed.running
+    ports = {
+        name: running[name].ports
+        for name, instance in allocation.plan.instances.items()
+        if name in running and running[name][:2] == (instance.function, instance.node)
+    }
+    return Wiring(observed.links, ports, observed.hosts, observed.edges, allocation.nat_origins)
+
+
+def _backup_entries(chains: Mapping[str, Built]) -> Iterator[Placed]:
+    for built in chains.values():
+        yield from {id(entry): entry for move in built.bundle.moves.values() for entry in move}.values()
