@@ -106,6 +106,11 @@ class Starter:
     def _topology(self, source: str | None) -> Iterator[str]:
         network = self._network
         notes = [*network.assumptions, *network.unused]
+        notes += [
+            f"not used: {box.name}, which forwards as an IP router; an appliance must be a transparent bridge"
+            for box in network.attachments
+            if box.role == "middlebox" and box.routed
+        ]
         if self._access:
             notes = [note for note in notes if not note.startswith("hosts' links")]
         if self._generated:

@@ -28,16 +28,15 @@ _KIND_BY_NAME = {"fw": "firewall", "firewall": "firewall", "nat": "nat", "ids": 
 
 
 def appliance_entries(attachments: Sequence[Attachment]) -> Entries:
-    """An appliance for each middlebox. Those whose names differ only by a number perform one function."""
+    """An appliance for each bridging middlebox. Names that differ only by a number are one function."""
     return {
         box.name: {
             "function": re.sub(r"[-_]?\d+$", "", box.name) or "box",
             "node": box.node,
             "ports": box.ports,
-            **({"attach": "routed"} if box.routed else {}),
         }
         for box in attachments
-        if box.role == "middlebox"
+        if box.role == "middlebox" and not box.routed
     }
 
 

@@ -66,6 +66,17 @@ def test_middleboxes_become_appliances_between_real_hosts(started, chains):
     assert [len(chain.stages[0]) for chain in solve(scenario).chains.values()] == [2] * (chains or 1)
 
 
+def test_a_middlebox_that_routes_is_named_and_left_out(started):
+    routing = 'self.addLink(self.addHost("nat1", cls=Forwarder), a)\n'
+    forwarder = (
+        "from mininet.node import Node\nclass Forwarder(Node):\n  def config(self, **options):\n"
+        '    super().config(**options)\n    self.cmd("sysctl net.ipv4.ip_forward=1")\n'
+    )
+    scenario, text = started(TRIANGLE + SLOW_HOSTS + forwarder + routing)
+    assert "not used: nat1" in text and not scenario.appliances
+    assert solve(scenario).chains["web"].admitted
+
+
 def test_hosts_links_keep_their_delay_and_bandwidth(started):
     scenario, _ = started(TRIANGLE + SLOW_HOSTS)
     web = scenario.chains["web"]
