@@ -1,4 +1,4 @@
-"""What the commands that start a lab have in common."""
+"""What the commands that start a lab, or use an agent, have in common."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
+from placement.model.failures import FORMS
 from placement.model.scenario import Scenario
 from topologies.errors import InputError
 
@@ -31,6 +32,30 @@ DatapathOption = Annotated[
 ]
 PortOption = Annotated[
     int, typer.Option("--port", min=1, max=65535, help="The OpenFlow port of the controller.")
+]
+CsvFile = Annotated[
+    Path | None, typer.Option("--csv", metavar="FILE", help="Also write a row a chain and trial.")
+]
+Repeat = Annotated[int, typer.Option("--repeat", metavar="N", min=1, help="Trials of each failure.")]
+FailOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--fail",
+        metavar="SPEC",
+        help=f"One trial: {FORMS}, joined by + if at once. Or all, or survivable, for many.",
+    ),
+]
+
+
+class Traffic(StrEnum):
+    """What a trial sends."""
+
+    UDP = "udp"
+    TCP = "tcp"
+
+
+TrafficOption = Annotated[
+    Traffic, typer.Option("--traffic", case_sensitive=False, help="tcp adds real connections to the probes.")
 ]
 Bfd = Annotated[
     int | None,
@@ -71,6 +96,15 @@ def lab_options(
         "allow_commands": allow_commands,
         "datapath": datapath.value,
     }
+
+
+def check_csv(csv: Path | None, scenario_file: Path | None) -> None:
+    if csv and (
+        csv.is_dir()
+        or not csv.parent.is_dir()
+        or (scenario_file and csv.exists() and csv.samefile(scenario_file))
+    ):
+        raise InputError(f"--csv: {csv}: expected a file other than the scenario, in a folder that exists")
 
 
 def describe(conditions: Mapping[str, Any]) -> str:

@@ -1,4 +1,4 @@
-"""The result of `run` and `demo`: one document, and the same as tables and rows."""
+"""The result of `run`, `measure` and `demo`: one document, and the same as tables and rows."""
 
 from __future__ import annotations
 
@@ -63,6 +63,7 @@ def csv_rows(result: Result) -> Iterator[dict[str, object]]:
                 **{f"lab_{key}": value for key, value in result["lab"].items()},
                 "lab_bfd_ms": trial["bfd_ms"],
                 "false_alarms": trial["false_alarms"],
+                "happened": trial.get("happened", True),
             }
 
 
@@ -72,7 +73,9 @@ def _over(rows: Sequence[Mapping[str, Any]], key: str, combine: Any) -> float | 
 
 
 def _verdict(seen: Sequence[Mapping[str, Any]]) -> str:
-    recovered = sum(each["recovered"] for each in seen)
+    recovered = sum(chain["recovered"] for chain in seen)
+    if not all(chain.get("happened", True) for chain in seen):
+        return "NOT TRIED"
     if recovered == len(seen):
         return "yes"
     return f"NO: {recovered} of {len(seen)}" if recovered else "NO"
@@ -86,10 +89,12 @@ def print_result(result: Result) -> None:
         if trial["controller"]["by"]:
             moves.setdefault(failure, []).append(trial["controller"])
         for name, chain in trial["chains"].items():
-            groups.setdefault((failure, name), []).append(chain)
+            groups.setdefault((failure, name), []).append({**chain, "happened": trial.get("happened", True)})
     # A failure's bystanders are left out, unless it has nothing else to show.
     notable = {
-        key for key, seen in groups.items() if any(c["touched"] or c["lost"] or not passed(c) for c in seen)
+        key
+        for key, seen in groups.items()
+        if any(chain["touched"] or chain["lost"] or not passed(chain) for chain in seen)
     }
     eventful = {failure for failure, _ in notable} - {"none"}
     shown = {key: seen for key, seen in groups.items() if key in notable or key[0] not in eventful}

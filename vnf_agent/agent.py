@@ -57,7 +57,7 @@ class Agent:
         # What `fail controller` does. Whoever owns the controller's process may put something harsher here.
         self.set_controller: Callable[[bool], None] = fabric.set_controller
         chains = scenario.chains.values() if scenario else ()
-        self._faults = Faults(self.names, self.instances, lambda up: self.set_controller(up), chains)
+        self.faults = Faults(self.names, self.instances, lambda up: self.set_controller(up), chains)
 
     def operations(self, *more: Operations) -> Operations:
         """What the socket serves. Each checks the types of its arguments."""
@@ -134,8 +134,8 @@ class Agent:
                 }
                 for name, instance in running.items()
             },
-            "failed": list(self._faults.held),
-            "broken": self._faults.elements(),
+            "failed": list(self.faults.held),
+            "broken": self.faults.elements(),
             "switches": sorted(self.fabric.bridges),
             "hosts": [
                 {
@@ -208,7 +208,7 @@ class Agent:
         return True
 
     def _host_at(self, node: str, prefixes: tuple[str, ...], matched: str | None, other: Host | None) -> Host:
-        """By preference one inside the end's prefixes, then one that the match names, then one at the node."""
+        """One inside the prefixes, else one at the node. One that the match names is preferred."""
         bridge = self.names.bridges().get(node)
         others = [host for host in self.fabric.hosts if host is not other]
         hosts = [host for host in others if _within(host, prefixes)]
@@ -222,20 +222,20 @@ class Agent:
 
     def hit_by(self, spec: str) -> set[str]:
         """The elements that `fail` would strike now."""
-        return self._faults.hit_by(spec)
+        return self.faults.hit_by(spec)
 
     def _elements_hit_by(self, spec: str) -> list[str]:
         return sorted(self.hit_by(spec))
 
     def fail(self, spec: str) -> float:
         """Break what `spec` names, and return when that was, as `time.time()`."""
-        return self._faults.fail(spec)
+        return self.faults.fail(spec)
 
     def repair(self, spec: str | None = None) -> None:
         """Undo a failure, or all. Ports stay out of use until BFD is up again: see `wait_live`."""
         running = self.instances.running.values()
         with self.liveness.patient({instance.bridge for instance in running if not instance.alive}):
-            self._faults.repair(spec)
+            self.faults.repair(spec)
 
     def wait_live(self, seconds: float = 60) -> None:
         """Wait until the switches would use every link and instance that is not broken."""
@@ -252,7 +252,7 @@ class Agent:
         return found
 
     def _working_ports(self) -> list[Port]:
-        cut = self._faults.damaged("link", "silent-link", "loss")
+        cut = self.faults.damaged("link", "silent-link", "loss")
         ports = working_ports(self.instances.running.values())
         for cable in self.fabric.cables:
             if cable.has_carrier and cable not in cut and all(port.bridge.running for port in cable.ports):

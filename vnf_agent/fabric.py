@@ -182,9 +182,9 @@ class Host:
     def refresh(self) -> None:
         if self._changes and self._changes.happened():
             with suppress(OSError, CommandError, KeyError):  # it is going
-                self.read(self.namespace.interfaces())
+                self.take_addresses(self.namespace.interfaces())
 
-    def read(self, interfaces: Mapping[str, Mapping[str, Any]]) -> None:
+    def take_addresses(self, interfaces: Mapping[str, Mapping[str, Any]]) -> None:
         """Take the addresses of the interface, and of any VLAN interface or bridge on top of it."""
         own = interfaces[self.interface]
         above = [

@@ -14,12 +14,14 @@ from placement.model.failures import Failure, parse_failures
 from placement.model.scenario import Chain, Scenario
 from topologies.errors import InputError
 from vnf_agent import drops
-from vnf_agent.fabric import Bridge, Cable
+from vnf_agent.fabric import Bridge, Cable, Port, by_bridge
 from vnf_agent.instances import Instances
 from vnf_agent.names import Names
 from vnf_agent.processes import undisturbed
 
 __all__ = ["Faults"]
+
+_STRAGGLERS = 3  # packets that may still leave a broken port, having waited in its queue
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class _Damage:
     percent: float
     element: str = field(compare=False)  # the part, as the controller would name it
     set_working: Callable[[bool], None] = field(compare=False)
+    already: bool = field(default=False, compare=False)  # the part was not working even before
 
 
 class Faults:
@@ -68,7 +71,9 @@ class Faults:
         with self._lock:
             hit = {str(failure): self._damages_of(failure) for failure in failures}
             held, before = self.held, self._damages()
-            self.held = held | {key: list({*held.get(key, ()), *new}) for key, new in hit.items()}
+            self.held = held | {
+                key: list(dict.fromkeys([*held.get(key, ()), *new])) for key, new in hit.items()
+            }
             asked = dict.fromkeys(damage for damages in hit.values() for damage in damages)
             fresh = [damage for damage in asked if damage not in before or damage.kind == "rules"]
             fresh.sort(key=lambda damage: damage.kind != "controller")  # or it might still see the others
@@ -94,6 +99,42 @@ class Faults:
             still = {damage for damages in left.values() for damage in damages}
             _mend(damage for damage in self._damages() if damage not in still)
             self.held = left
+
+    def audit(self) -> Callable[[], str | None]:
+        """Begin to check that the failures are real. Later, the function returned says why one is not.
+
+        A part that is really dead sends nothing, and the kernel's counters show whether it did.
+        """
+        silent = {port: damage for damage in self._damages() for port in self._silenced_by(damage)}
+        before = _packets_sent(silent)
+
+        def doubt() -> str | None:
+            for port, sent in _packets_sent(silent).items():
+                if (more := sent - before.get(port, sent)) > _STRAGGLERS:
+                    return f"{silent[port].element} went on sending: {more} packets left {port.interface}"
+            return next(filter(None, map(self._doubt, self._damages())), None)
+
+        return doubt
+
+    def _silenced_by(self, damage: _Damage) -> list[Port]:
+        part, running = damage.part, self._instances.running.values()
+        if isinstance(part, Cable):
+            return list(part.ports) if damage.kind in ("link", "silent-link") else []
+        if isinstance(part, Bridge) and damage.kind in ("switch", "freeze"):
+            return [Port(part, name, number) for name, number in part.port_numbers().items()]
+        on_server = part if damage.kind == "server" else None
+        struck = (instance for instance in running if instance.name == part or instance.bridge is on_server)
+        return [port for instance in struck for port in instance.plugs]
+
+    def _doubt(self, damage: _Damage) -> str | None:
+        if damage.already:
+            return f"{damage.element} was down already"
+        if isinstance(damage.part, Cable) and damage.kind in ("loss", "blackhole"):
+            for bridge, interface, _ in damage.part.ports:
+                listing = ("tc", "filter", "show", "dev", interface, "egress")
+                if "bpf" not in bridge.namespace.run(*listing, check=False):
+                    return f"the filter that drops frames has gone from {interface}"
+        return None
 
     def _damages(self) -> dict[_Damage, None]:
         return dict.fromkeys(damage for damages in self.held.values() for damage in damages)
@@ -124,7 +165,16 @@ class Faults:
         assert element
         if element.kind == "link":
             cable = self._names.cables()[name]
-            return [_Damage(kind, cable, failure.percent, element, partial(_set_cable, cable, failure))]
+            return [
+                _Damage(
+                    kind,
+                    cable,
+                    failure.percent,
+                    element,
+                    partial(_set_cable, cable, failure),
+                    not cable.has_carrier,
+                )
+            ]
         bridge = self._names.bridges()[name]
         set_working: dict[str, Callable[[bool], None]] = {
             "server": partial(self._instances.set_server, bridge.datapath_id),
@@ -132,7 +182,7 @@ class Faults:
             "freeze": lambda working: bridge.set_frozen(not working),
             "rules": partial(_set_rules, bridge),
         }
-        return [_Damage(kind, bridge, 0, element, set_working[kind])]
+        return [_Damage(kind, bridge, 0, element, set_working[kind], not bridge.running)]
 
     def _of_instance(self, failure: Failure) -> _Damage:
         name = self._instances.active(failure.name, failure.stage - 1) if failure.stage else failure.name
@@ -145,7 +195,22 @@ class Faults:
             raise InputError(f"failure {str(failure)!r}: there is no instance {name!r}")
         hang = failure.kind == "hang"
         set_working = partial(self._instances.set_passing if hang else self._instances.set_alive, name)
-        return _Damage("hang" if hang else "instance", name, 0, Element.instance(name), set_working)
+        return _Damage(
+            "hang" if hang else "instance",
+            name,
+            0,
+            Element.instance(name),
+            set_working,
+            not self._instances.running[name].working,
+        )
+
+
+def _packets_sent(ports: Iterable[Port]) -> dict[Port, int]:
+    found = {}
+    for bridge, own in by_bridge(ports).items():
+        sent = bridge.namespace.packets_sent()
+        found |= {port: sent[port.interface] for port in own if port.interface in sent}
+    return found
 
 
 def _mend(damages: Iterable[_Damage]) -> None:

@@ -175,6 +175,15 @@ class Namespace:
             found["ifname"]: found for found in json.loads(self.run("ip", "-json", "-details", "address"))
         }
 
+    def packets_sent(self) -> dict[str, int]:
+        """By each interface."""
+        with self.entered():
+            lines = Path("/proc/thread-self/net/dev").read_text().splitlines()[2:]
+        return {
+            name.strip(): int(counts.split()[9])
+            for name, _, counts in (line.rpartition(":") for line in lines)
+        }
+
     def stop_checksum_offload(self, interface: str) -> bool:
         """`ethtool -K INTERFACE tx off`, which also ends segmentation offload. Returns whether it was on."""
         was_on = self._ethtool(interface, _GET_TX_CHECKSUM)

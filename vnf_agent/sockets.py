@@ -14,7 +14,7 @@ from typing import Any
 
 from topologies.errors import InputError
 
-__all__ = ["OPENFLOW_PORT", "JsonServer", "call", "control_socket", "lab_socket"]
+__all__ = ["OPENFLOW_PORT", "JsonServer", "ask_agent", "call", "control_socket", "lab_socket"]
 
 OPENFLOW_PORT = 6653
 _LONGEST_REQUEST = 16 << 20  # bytes
@@ -114,3 +114,17 @@ def call(path: Path, op: str, timeout: float = 60.0, **arguments: Any) -> Any:
     if "error" in answer:
         raise InputError(answer["error"])
     return answer["result"]
+
+
+def ask_agent(path: Path, op: str, **arguments: Any) -> Any:
+    """`call` for a command: where no agent or lab answers, the InputError tells the user what to do."""
+    try:
+        return call(path, op, timeout=120, **arguments)
+    except PermissionError:
+        raise InputError(
+            f"{path}: only root and the user who started the agent may use it; try sudo"
+        ) from None
+    except OSError:
+        raise InputError(
+            f"no agent or lab answers at {path}; start `sudo backstop agent` or `sudo backstop lab`"
+        ) from None

@@ -14,6 +14,7 @@ def chaos(
     file: ScenarioFile,
     seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same faults.")] = 0,
     faults: Annotated[int, typer.Option(metavar="N", min=1, help="How many.")] = 40,
+    gray: Annotated[bool, typer.Option(help="Include loss, blackhole, freeze and rules.")] = True,
     bfd: Bfd = None,
     allow_commands: AllowCommands = False,
     datapath: DatapathOption = Datapath.AUTO,
@@ -27,13 +28,14 @@ def chaos(
     from backstop.harness.deployment import Deployment
 
     with Deployment(file, bfd_ms=bfd, allow_commands=allow_commands, datapath=datapath.value) as deployment:
-        result = Storm(deployment, seed, tell).run(faults)
+        result = Storm(deployment, seed, tell, gray).run(faults)
     if as_json:
         print_json(result)
     else:
         say(f"{result['faults']} faults with seed {seed}: {len(result['violations'])} violations", "bold")
         say(", ".join(f"{kind} {count}" for kind, count in sorted(result["actions"].items())))
         say(f"{result['checks']} checks of every chain; {result['probes_delivered']} probes delivered")
+        say(f"a reported state disagreed with the packets for at most {result['longest_wrong_seconds']} s")
         before, after = result["before"], result["after"]
         print_table(
             ["", "before", "after"], ((key.replace("_", " "), before[key], after[key]) for key in before)

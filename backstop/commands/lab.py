@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import os
-import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -25,7 +24,7 @@ from backstop.lab_options import (
 from backstop.output import say, tell
 from placement.scenario_file import load_scenario, require_network
 from topologies.errors import InputError
-from vnf_agent.sockets import OPENFLOW_PORT, call, control_socket
+from vnf_agent.sockets import OPENFLOW_PORT, call
 
 _PATIENCE = 45  # seconds
 
@@ -62,25 +61,31 @@ def lab(
 
     with Lab(scenario, ports, scenario_file=file, **options) as running:
         say(f"{describe(running.conditions())}.")
-        tell(_await_controller(ports[0]))
+        tell(_await_controller(ports[0], len(running.switches)))
         say("`hosts` lists the hosts, `fail SPEC` and `repair` break and mend, `help` has the rest.")
         Prompt(running)
 
 
-def _await_controller(port: int) -> str:
+def _await_controller(port: int, switches: int) -> str:
     """If one of ours is running, wait for its rules, so that the first command typed or piped in works."""
-    own = control_socket(port)
-    users = Path(tempfile.gettempdir(), f"backstop-{os.environ.get('SUDO_UID', 0)}", own.name)
+    from backstop.harness.attached import own_controller
+
     deadline = time.monotonic() + _PATIENCE
-    for path in (own, users):
-        try:
-            while (status := call(path, "status")).get("role") != "standby" and not status["settled"]:
+    if path := own_controller(port):
+        with suppress(OSError, InputError):
+            while (status := call(path, "status")).get("role") != "standby" and not _serves(status, switches):
                 if time.monotonic() > deadline:
                     return "The controller has not settled yet: see its log."
                 time.sleep(0.1)
-        except (OSError, InputError):
-            continue
-        return "The controller is ready."
+            return "The controller is ready."
     return (
         f"The switches are dialling 127.0.0.1:{port}. Nothing is forwarded until a controller answers there."
+    )
+
+
+def _serves(status: dict[str, Any], switches: int) -> bool:
+    """A controller with no scenario is settled even before it has heard of the lab."""
+    return (
+        bool(status["settled"])
+        and sum(switch["connected"] for switch in status["switches"].values()) >= switches
     )

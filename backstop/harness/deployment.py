@@ -4,35 +4,30 @@ from __future__ import annotations
 
 import json
 import time
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from pydantic import TypeAdapter
-
 from backstop.harness.controller_process import ControllerProcess
+from backstop.harness.testbed import PATIENCE, Status, Testbed
 from backstop.harness.trials import run_trial
 from mininet_scenarios.lab import Lab
 from mininet_scenarios.prerequisites import check_machine
 from placement.model.plan import Plan
-from placement.model.plan_file import plan_from_json, plan_to_json
-from placement.model.scenario import Scenario
+from placement.model.plan_file import plan_to_json
 from placement.scenario_file import load_scenario, require_network
 from topologies.errors import InputError
 from vnf_agent.processes import cores_awake, scratch_folder
 
 __all__ = ["Deployment"]
 
-Status = dict[str, Any]
-_PATIENCE = 120  # seconds
 _CALM_DOWN = 60  # seconds for which BFD stays slow, once going back has failed
 _A_TRIAL = 10  # seconds: time for one to start
 _FALSE_ALARMS = 3  # in one wait: the machine is busy, and has not merely stalled
-_SCENARIO = TypeAdapter(Scenario)
 
 
-class Deployment:
+class Deployment(Testbed):
     """A context manager. Inside it the controller has installed its plan, unless `wait` is False.
 
     `plan` is deployed in place of the controller's own. `environment` is added to the controller's.
@@ -78,13 +73,14 @@ class Deployment:
             environment = {name: str(self.folder / file) for name, file in files.items()} | self._environment
             self.controller = stack.enter_context(ControllerProcess(self.folder, environment))
             ports = (self.controller.port, *self._more_ports)
-            self.lab = Lab(self.scenario, ports, socket=self.folder / "lab.sock", **self._lab_options)
+            self.agent_socket = self.folder / "lab.sock"
+            self.lab = Lab(self.scenario, ports, socket=self.agent_socket, **self._lab_options)
             self.lab.set_controller = lambda up: self.controller.start() if up else self.controller.kill()
             self.controller.start()  # it plans while the lab starts
             stack.enter_context(self.lab)
             stack.callback(self.controller.kill)  # first, or it would try to mend the lab's end
             if self._wait:
-                self.wait_until(bool, "ready", _PATIENCE + (self.scenario.placement.time_limit or 0))
+                self.wait_until(bool, "ready", PATIENCE + (self.scenario.placement.time_limit or 0))
                 for name, reason in self.lab.instances.unstartable.items():
                     raise InputError(f"instance {name} could not be started: {reason}")
                 self.settle()
@@ -95,46 +91,26 @@ class Deployment:
         self._stack.close()
 
     def call(self, op: str, **arguments: Any) -> Any:
-        """Any operation of the controller's socket."""
         return self.controller.call(op, **arguments)
 
-    def status(self) -> Status:
-        return dict(self.call("status"))
+    @property
+    def awake(self) -> bool:
+        return self.controller.running and not self.controller.frozen
 
-    def events(self, after: int = 0) -> list[dict[str, Any]]:
-        return list(self.call("events", after=after))
+    def set_frozen(self, frozen: bool) -> None:
+        (self.controller.freeze if frozen else self.controller.thaw)()
 
-    def plan(self) -> Plan:
-        """The plan now installed."""
-        return plan_from_json(self.call("plan"))
+    def _given_up(self, status: Status | None) -> str | None:
+        if status and not status.get("ready") and status.get("errors", 0) > 1:
+            return "cannot install its plan"
+        return None if self.controller.running else "has stopped"
 
-    def discovered(self) -> Scenario:
-        """The scenario as the controller has it now, with chains that were added since."""
-        return _SCENARIO.validate_python(self.call("scenario"))
-
-    def wait_until(
-        self, condition: Callable[[Status], object], what: str, seconds: float = _PATIENCE
-    ) -> Status:
-        """The controller's first status that meets a condition."""
-        deadline = time.monotonic() + seconds
-        problem = f"was not {what} after {seconds:g} s"
-        while self.controller.running and time.monotonic() < deadline:
-            asked = time.monotonic()
-            with suppress(OSError):  # it is still starting
-                status = self.status()
-                if status.get("ready") and condition(status):
-                    return status
-                if not status.get("ready") and status.get("errors", 0) > 1:
-                    problem = "cannot install its plan"
-                    break
-            # A large network's status is work for the controller, which has better things to do.
-            time.sleep(min(0.5, max(0.05, 10 * (time.monotonic() - asked))))
-        problem = problem if self.controller.running else "has stopped"
+    def _complaint(self, problem: str) -> InputError:
         ending = "\n".join(self.controller.log().splitlines()[-15:])
-        raise InputError(f"the controller {problem}; its log ends:\n{ending}")
+        return InputError(f"the controller {problem}; its log ends:\n{ending}")
 
-    def settle(self, seconds: float = _PATIENCE) -> Status:
-        """Wait until the controller has nothing left to do. With nothing failed, chains are then at home."""
+    def settle(self, seconds: float = PATIENCE) -> Status:
+        """Wait until the controller has nothing left to do. With nothing failed, primaries are in use."""
         status = self._settle_once(seconds)
         if self._relaxed and time.monotonic() > self._next_try:
             # Whatever kept the machine busy may have passed. Each try is slow if not, so they are rare.
@@ -152,25 +128,28 @@ class Deployment:
         self._next_try = max(self._next_try, time.monotonic() + _A_TRIAL)
 
     def _settle_once(self, seconds: float) -> Status:
-        whole = not self.lab.status()["failed"]
+        intact = not self.lab.status()["failed"]
         self.lab.wait_live()
         down: set[str] | None = None
         alarms = 0
 
         def settled(status: Status) -> bool:
             nonlocal down, alarms
-            if whole and down is not None and not down.issuperset(status["down"]):
+            if intact and down is not None and not down.issuperset(status["down"]):
                 alarms += 1
                 if alarms % _FALSE_ALARMS == 0:
                     self.relax()
             down = set(status["down"])
-            return bool(status["settled"]) and not (whole and down)
+            return bool(status["settled"]) and not (intact and down)
 
         return self.wait_until(settled, "settled", seconds)
 
-    def trial(self, spec: str | None = None, **options: Any) -> dict[str, Any]:
+    def trial(self, spec: str | None = None, repair: bool = True, **options: Any) -> dict[str, Any]:
         """Measure a failure, or steady traffic, then repair. The options are `run_trial`'s."""
-        return run_trial(self, spec, **options)
+        trial = run_trial(self, spec, **options)
+        if repair:
+            self.repair()
+        return trial
 
     def repair(self) -> Status:
         """Undo every failure, and settle."""

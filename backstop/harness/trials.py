@@ -1,33 +1,43 @@
-"""Failure trials on a deployment: which to try, and what each did to the chains."""
+"""Failure trials on a testbed: which to try, and what each did to the chains."""
 
 from __future__ import annotations
 
 import os
-import time
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import ExitStack
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from contextlib import suppress
+from dataclasses import asdict
+from typing import Any
 
-from mininet_scenarios.connections import Connections
-from mininet_scenarios.lab import Lab
-from mininet_scenarios.probes import measure
-from placement.model.failures import spec_of
+from backstop.harness.testbed import Status, Testbed
+from mininet_scenarios.probes.service import Rates, TrialRequest
+from placement.model.elements import Element
+from placement.model.failures import parse_failures, spec_of
 from placement.model.plan import Plan
 from placement.model.routing import Routing
 from placement.model.scenario import Scenario
+from topologies.errors import InputError
 
-if TYPE_CHECKING:
-    from backstop.harness.deployment import Deployment
-
-__all__ = ["FalseAlarmError", "fail_if_calm", "passed", "probe_load", "run_trial", "single_failures"]
+__all__ = [
+    "Trial",
+    "check_specs",
+    "choose_rates",
+    "passed",
+    "probe_load",
+    "run_trial",
+    "single_failures",
+    "specs_to_try",
+    "timeline",
+]
 
 Trial = dict[str, Any]
 # Probing more at the full rate would measure how busy the machine is.
 _MOST_FAST, _SWITCHES_PER_CORE = 5, 4
 _CONNECTIONS, _MOST_CONNECTIONS = 20, 400  # for each chain, and in all
-_PATIENCE, _HOPELESS = 60.0, 1.0  # seconds: while the controller is at work, and once it is not
+# Seconds to wait for a chain while the controller is idle. A failure that no switch reports takes longer.
+_GRACE, _GRACE_UNREPORTED = 1.0, 8.0
+_UNREPORTED = {"loss", "blackhole", "freeze", "rules"}
 _MOST_RESTARTS = 3
+_SETS = ("all", "survivable")
 _KINDS = ("link", "switch", "server", "instance")
 
 
@@ -35,7 +45,7 @@ def single_failures(scenario: Scenario, plan: Plan, survivable: bool = False) ->
     """Each link, switch, server and instance on a primary route, as a spec, with the chains that use it."""
     routing = Routing(scenario, plan)
     found = {}
-    for element in sorted(routing.on_primary, key=lambda each: (_KINDS.index(each.partition(":")[0]), each)):
+    for element in sorted(routing.on_primary, key=lambda part: (_KINDS.index(Element(part).kind), part)):
         chains = routing.on_primary[element]
         if not (survivable and None in routing.single_moves[element].values()):
             found[spec_of(element, chains[0], plan.chains[chains[0]].routes[0].instances)] = chains
@@ -49,116 +59,145 @@ def passed(chain: Mapping[str, Any]) -> bool:
     return bool(chain["recovered"]) and not skipped and not dropped
 
 
-class FalseAlarmError(Exception):
-    """Something looked dead already, so the failure would not have been the first."""
+def check_specs(given: Sequence[str], scenario: Scenario) -> None:
+    """Raise InputError for a `--fail` that names nothing in the scenario."""
+    for spec in given:
+        if spec.lower() not in _SETS:
+            parse_failures(spec, scenario)
 
 
-def fail_if_calm(lab: Lab, spec: str) -> float:
-    if lab.false_alarms():
-        raise FalseAlarmError
-    return lab.fail(spec)
+def specs_to_try(
+    given: Sequence[str], scenario: Scenario, plan: Plan, tell: Callable[[str], None]
+) -> list[str | None]:
+    """The trials that the `--fail` flags ask for. None is steady traffic."""
+    if not any(chain.admitted for chain in plan.chains.values()):
+        tell("no chain is admitted, so there is nothing to measure")
+        return []
+    specs: list[str | None] = []
+    for spec in given:
+        if spec.lower() in _SETS:
+            specs += single_failures(scenario, plan, survivable=spec.lower() == "survivable")
+            continue
+        failures = parse_failures(spec, scenario)
+        for failure in failures:
+            if failure.kind == "instance" and failure.name not in plan.instances:
+                raise InputError(f"failure {spec!r}: the plan has no instance {failure.name!r}")
+        if any(failure.stage and not plan.chains[failure.name].admitted for failure in failures):
+            tell(f"{spec} is not tried, since its chain is refused")
+        else:
+            specs.append(spec)
+    return specs or [None]
 
 
 def run_trial(
-    deployment: Deployment,
+    testbed: Testbed,
     spec: str | None,
     *,
     stop_controller: bool = False,
     traffic: str = "udp",
     fast: int = _MOST_FAST,
     seconds: float = 1.0,
-    repair: bool = True,
 ) -> Trial:
-    """Probe every chain until `seconds` after the failure: at most `fast` at the full rate, touched first.
+    """Probe every chain until `seconds` after the failure, which stays in place.
 
-    A false alarm before the failure starts the trial again, a few times.
+    At most `fast` chains get the full rate. A false alarm before the failure starts the trial again.
     """
     restarts = 0
-    while True:
-        fail = fail_if_calm if restarts < _MOST_RESTARTS else Lab.fail
-        try:
-            trial = _attempt(deployment, spec, fail, stop_controller, traffic, fast, seconds)
-        except FalseAlarmError:
-            restarts += 1
-            deployment.controller.thaw()
-            if restarts > 1:
-                deployment.relax()
-        else:
-            if repair:
-                deployment.repair()
-            return {**trial, "restarts": restarts}
+    while not (
+        trial := _attempt(testbed, spec, restarts < _MOST_RESTARTS, stop_controller, traffic, fast, seconds)
+    ):
+        restarts += 1
+        testbed.set_frozen(False)
+        if restarts > 1:
+            testbed.relax()
+    return {**trial, "restarts": restarts}
 
 
 def _attempt(
-    deployment: Deployment,
+    testbed: Testbed,
     spec: str | None,
-    fail: Callable[[Lab, str], float],
+    if_calm: bool,
     stop_controller: bool,
     traffic: str,
     fast: int,
     seconds: float,
-) -> Trial:
-    lab, controller = deployment.lab, deployment.controller
-    status = deployment.settle()
-    scenario, plan = deployment.discovered(), deployment.plan()
+) -> Trial | None:
+    """None after a false alarm."""
+    status = testbed.settle()
+    scenario, plan = testbed.discovered(), testbed.plan()
     routing = Routing(scenario, plan)
-    down = {*status["down"], *(hit := lab.hit_by(spec) if spec else set())}
+    kinds = {failure.kind for failure in parse_failures(spec, scenario)} if spec else set()
+    hit = set(testbed.ask_agent("hit_by", spec=spec)) if spec else set()
     touched = {
         name
         for name, options in routing.options.items()
         if not hit.isdisjoint(options[status["chains"][name]["route"] or 0][1].elements)
     }
-    names = sorted(routing.order, key=lambda name: name not in touched)
-    quick = _affordable({name: status["chains"][name]["path"] for name in names[:fast]})
-    last_event = max((event["id"] for event in deployment.events()), default=0)
-    bfd_ms, busy_at = lab.liveness.busy_ms, 0.0
-
-    def enough(stopped: Collection[str]) -> bool:
-        nonlocal busy_at
-        awake = controller.running and not controller.frozen
-        if not busy_at or (stopped and awake and not deployment.status()["settled"]):
-            busy_at = time.monotonic()
-        return not stopped or time.monotonic() > busy_at + _HOPELESS
-
-    with ExitStack() as stack:
-        if traffic == "tcp":
-            ends = {name: lab.ends(scenario.chains[name]) for name in names}
-            spaces = {name: (source.namespace, target.namespace) for name, (source, target) in ends.items()}
-            count = max(1, min(_CONNECTIONS, _MOST_CONNECTIONS // max(1, len(names))))
-            tcp = stack.enter_context(Connections(scenario, spaces, count))
-        if stop_controller:
-            controller.freeze()
-        measured = measure(
-            lab,
-            partial(fail, lab, spec) if spec else None,
-            names[:quick],
-            names[quick:],
-            brisk=touched.intersection(names[quick:]),
-            scenario=scenario,
-            after=seconds,
-            patience=_PATIENCE,
-            enough=enough,
-        )
-        connections = tcp.finish() if traffic == "tcp" else {}
-    events = deployment.events(last_event) if controller.running and not controller.frozen else []
-    moves = routing.moves(down)
+    last_event = max((event["id"] for event in testbed.events()), default=0)
+    bfd_ms = testbed.ask_agent("conditions")["bfd_ms"]
+    connections = max(1, min(_CONNECTIONS, _MOST_CONNECTIONS // max(1, len(routing.order))))
+    request = TrialRequest(
+        scenario,
+        choose_rates(routing.order, touched, status, fast),
+        spec,
+        seconds,
+        grace=_GRACE_UNREPORTED if kinds & _UNREPORTED else _GRACE,
+        lossless="loss" in kinds,
+        connections=connections if traffic == "tcp" else 0,
+        if_calm=if_calm,
+    )
+    if stop_controller:
+        testbed.set_frozen(True)
+    measured = _follow(testbed, request)
+    if measured.get("false_alarm"):
+        return None
+    events = testbed.events(last_event) if testbed.awake else []
+    broken = [element for held in testbed.ask_agent("status")["broken"].values() for element in held]
+    moves = routing.moves({*status["down"], *broken})
     chains = {
         name: {
             **measured["chains"][name],
-            **connections.get(name, {}),
             "touched": name in touched,
             "protected": moves.get(name, 0) is not None,
         }
         for name in plan.chains
         if name in measured["chains"]
     }
+    for chain in chains.values() if measured["doubt"] else ():
+        chain |= dict.fromkeys(("outage_ms", "forward_outage_ms", "reverse_outage_ms"))
+        chain |= {"recovered": False, "reason": f"the failure did not happen: {measured['doubt']}"}
     return {
         "failure": spec,
+        "time": measured["time"],
+        "happened": not measured["doubt"],
         "chains": chains,
-        "controller": _timeline(events, measured["time"]),
+        "controller": timeline(events, measured["time"]),
         "bfd_ms": bfd_ms,
-        "false_alarms": sum(each["kind"] == "down" and each["time"] < measured["time"] for each in events),
+        "false_alarms": sum(event["kind"] == "down" and event["time"] < measured["time"] for event in events),
     }
+
+
+def _follow(testbed: Testbed, request: TrialRequest) -> dict[str, Any]:
+    """Have the agent make the trial, and keep it waiting for as long as the controller is at work."""
+    testbed.ask_agent("begin_trial", request=asdict(request))
+    try:
+        busy = False
+        while not (progress := testbed.ask_agent("poll_trial", busy=busy))["result"]:
+            busy = bool(progress["stopped"]) and testbed.awake and not testbed.status()["settled"]
+        return dict(progress["result"])
+    finally:
+        with suppress(InputError):
+            testbed.ask_agent("end_trial")
+
+
+def choose_rates(
+    chains: Sequence[str], touched: Collection[str], status: Status, fast: int = _MOST_FAST
+) -> Rates:
+    """The chains that a failure will touch come first."""
+    names = sorted(chains, key=lambda name: name not in touched)
+    quick = _affordable({name: status["chains"][name]["path"] for name in names[:fast]})
+    rest = tuple(names[quick:])
+    return Rates(tuple(names[:quick]), tuple(name for name in rest if name in touched), rest)
 
 
 def probe_load(switches: Collection[str]) -> float:
@@ -176,7 +215,7 @@ def _affordable(paths: Mapping[str, Sequence[str]]) -> int:
     return len(paths)
 
 
-def _timeline(events: Sequence[Mapping[str, Any]], failed: float) -> dict[str, Any]:
+def timeline(events: Sequence[Mapping[str, Any]], failed: float) -> dict[str, Any]:
     """The controller's own account, in ms after the failure."""
 
     def since(moment: float) -> float:
@@ -190,6 +229,6 @@ def _timeline(events: Sequence[Mapping[str, Any]], failed: float) -> dict[str, A
         "by": moves[0]["by"] if moves else None,
         **steps,
         "events": [
-            {"ms": since(each["time"]), "kind": each["kind"], "text": each["text"]} for each in events
+            {"ms": since(event["time"]), "kind": event["kind"], "text": event["text"]} for event in events
         ],
     }

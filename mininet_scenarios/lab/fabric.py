@@ -9,8 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TypeVar
 
-from mininet.net import Mininet
-
+from mininet_scenarios.lab.network import LabNetwork
 from mininet_scenarios.lab.nodes import Cable, Host
 from mininet_scenarios.lab.relay import Relay
 from mininet_scenarios.lab.switch import Switch
@@ -21,7 +20,7 @@ from vnf_agent.fabric import Fabric, Port
 from vnf_agent.journal import Journal
 from vnf_agent.netns import Namespace, veth
 from vnf_agent.ovs import BfdTimers
-from vnf_agent.processes import hurry, raise_file_limit
+from vnf_agent.processes import hurry
 
 __all__ = ["LabFabric"]
 
@@ -34,15 +33,6 @@ def _in_parallel(work: Callable[[T], object], items: Iterable[T]) -> None:
         list(pool.map(work, items))
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-class _Network(Mininet):
-    """Mininet, leaving the machine's settings alone."""
-
-    @classmethod
-    def init(cls) -> None:
-        """Raise our own limit on open files, where Mininet would change the whole machine's settings."""
-        raise_file_limit()
 
 
 class LabFabric(Fabric):
@@ -63,7 +53,7 @@ class LabFabric(Fabric):
         """Make the namespaces and the interfaces."""
         self._relay = Relay()
         hurry(self._relay.pid)
-        self.net = _Network(switch=Switch, host=Host, link=Cable, controller=None, build=False)
+        self.net = LabNetwork(switch=Switch, host=Host, link=Cable, controller=None, build=False)
         commands = self._add_nodes(folder)
         for name, link in self._scenario.network.links.items():
             cable = self.net.addLink(self.switches[link.a], self.switches[link.b])

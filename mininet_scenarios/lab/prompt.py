@@ -12,18 +12,23 @@ from mininet.log import lg, output
 from mininet.util import fixLimits
 
 from mininet_scenarios.lab.lab import Lab
+from mininet_scenarios.lab.nodes import Contained
 from topologies.errors import InputError
 
 __all__ = ["Prompt"]
 
 
 class Prompt(CLI):
-    """Runs until `exit` or the end of input. A node's name stands for its host, where it is one free word."""
+    """Runs until `exit` or the end of input.
+
+    A node's name stands for its host, and an instance's for its namespace, where the name is one free word.
+    """
 
     def __init__(self, lab: Lab) -> None:
         self._lab = lab
+        self._shells: dict[str, Contained] = {}  # in instances, by name
         for node in lab.hosts:
-            if re.fullmatch(r"\w[\w.-]*", node) and node not in lab.net and not hasattr(self, f"do_{node}"):
+            if self._is_free(node):
                 lab.net.nameToNode[node] = lab.host(node)
                 self.identchars += node
         if len(lab.net.hosts) > 30:
@@ -32,7 +37,24 @@ class Prompt(CLI):
         lg.handlers[0].setStream(sys.stdout)
         super().__init__(lab.net, stdin=sys.stdin)
 
+    def _is_free(self, name: str) -> bool:
+        is_word = re.fullmatch(r"\w[\w.-]*", name)
+        return bool(is_word) and name not in self._lab.net and not hasattr(self, f"do_{name}")
+
+    def _open_shell(self, name: str) -> None:
+        """Give an instance a shell when it is first named, and a new one after it has been restarted."""
+        for known, shell in list(self._shells.items()):
+            if not shell.namespace.exists:
+                del self._shells[known], self._lab.net.nameToNode[known]
+                shell.cleanup()
+        if (instance := self._lab.instances.running.get(name)) and self._is_free(name):
+            self._shells[name] = self._lab.net.nameToNode[name] = Contained(
+                name, namespace=instance.namespace
+            )
+            self.identchars += name
+
     def precmd(self, line: str) -> str:
+        self._open_shell(next(iter(line.split()), ""))
         if not self.isatty() and line != "EOF":
             output(f"{line}\n")  # so that a piped session reads like a typed one
         return re.split(r"(?:^|\s)#", line)[0]  # `A,B#2` is a link, not a comment
@@ -60,8 +82,9 @@ class Prompt(CLI):
 
     def do_fail(self, line: str) -> None:
         """Break something; with no SPEC, list what is broken.
-        Usage: fail link:A,B | silent-link:A,B | switch:A | server:A | vnf:CHAIN,N | hang:CHAIN,N
-                    | instance:NAME | region:NAME | controller     (join several with +)"""
+        Usage: fail link:A,B | silent-link:A,B | loss:A,B,5% | blackhole:A,B | switch:A | freeze:A
+                    | rules:A | server:A | vnf:CHAIN,N | hang:CHAIN,N | instance:NAME | region:NAME
+                    | controller     (join several with +)"""
         if line:
             self._lab.fail(line)
         output(f"failed: {', '.join(self._lab.status()['failed']) or 'nothing'}\n")
@@ -80,8 +103,13 @@ class Prompt(CLI):
             parts = [
                 self._lab.switches[node].name,
                 *(f"{host.name} {host.ipv4} {host.ipv6}" for host in hosts),
+                *(
+                    f"{instance.name} on ports {' and '.join(map(str, instance.ports))}"
+                    for instance in running
+                    if instance.bridge is self._lab.switches[node]
+                ),
             ]
-            output(f"{node}: {', '.join([*parts, *(each.name for each in running if each.node == node)])}\n")
+            output(f"{node}: {', '.join(parts)}\n")
 
     def do_stats(self, line: str) -> None:
         """Show the counters and alerts of an instance, or of all.

@@ -169,6 +169,7 @@ class Probes:
 
     def traces(self) -> dict[str, tuple[Trace, Trace]]:
         """Each chain's probes so far, forward and back."""
+        taken = time.time()
         self.collect()
         ticks = np.frombuffer(os.pread(self._log, os.fstat(self._log).st_size // 8 * 8, 0))
 
@@ -176,7 +177,11 @@ class Probes:
             numbers, times = map(np.array, self._arrivals[self._streams[name] + back])
             order, every = np.argsort(times, kind="stable"), self._every[name]
             return Trace(
-                every * self._interval, ticks[self._phase(name) :: every], numbers[order], times[order]
+                every * self._interval,
+                ticks[self._phase(name) :: every],
+                numbers[order],
+                times[order],
+                taken=taken,
             )
 
         return {name: (trace(name, 0), trace(name, 1)) for name in self.flows}

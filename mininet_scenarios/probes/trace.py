@@ -23,11 +23,14 @@ class Gap(NamedTuple):
 
 @dataclass(frozen=True)
 class Trace:
+    """When each probe was sent, and which arrived when."""
+
     interval: float
     sent: NDArray[np.float64]  # by number
     numbers: NDArray[np.int64]  # in order of arrival
     times: NDArray[np.float64]  # of those arrivals
     first: int = 0  # what number 0 is on the wire
+    taken: float = 0.0  # all arrivals before this moment are in
 
     def between(self, start: float, end: float) -> Trace:
         """The probes that were sent in a period, numbered from 0."""

@@ -84,9 +84,9 @@ class Traffic:
 
         def arrived():
             return all(
-                each.between(since, float("inf")).delivered.sum() > 20
+                trace.between(since, float("inf")).delivered.sum() > 20
                 for both in self.probes.traces().values()
-                for each in both
+                for trace in both
             )
 
         wait_for(arrived, "probes to arrive")
@@ -105,5 +105,5 @@ def traffic(deployment):
         seen.flows_again()
         traces, visits = probes.traces(), probes.visits()
     for name, both in traces.items():
-        seen.lost += sum(each.between(start, end).lost for each in both)
+        seen.lost += sum(trace.between(start, end).lost for trace in both)
         seen.bypassed += bypasses(scenario.chains[name], scenario.functions, both, visits)["bypassed"]

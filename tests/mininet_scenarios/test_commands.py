@@ -90,8 +90,8 @@ def test_steady_traffic_of_many_chains_and_a_refused_one(tmp_path):
     result = run(file=file, status=1)
     (trial,) = result["trials"]
     assert (list(result["refused"]), trial["failure"]) == (["huge"], None)
-    assert sorted(each["rate_hz"] for each in trial["chains"].values()) == [50] * 2 + [1000] * 5
-    assert all(each["recovered"] and not each["bypassed"] for each in trial["chains"].values())
+    assert sorted(chain["rate_hz"] for chain in trial["chains"].values()) == [50] * 2 + [1000] * 5
+    assert all(chain["recovered"] and not chain["bypassed"] for chain in trial["chains"].values())
 
 
 def test_all_is_each_element_of_a_primary():
@@ -110,6 +110,7 @@ def test_all_is_each_element_of_a_primary():
 
 
 @pytest.mark.lab
+@pytest.mark.needs("iperf")
 def test_two_terminals(tmp_path):
     shared = {
         "BACKSTOP_SCENARIO": DIAMOND,
@@ -122,8 +123,11 @@ def test_two_terminals(tmp_path):
         fail vnf:office,1  # the firewall
         h1 ping -c1 -w20 h4
         stats monitor-2
+        monitor-2 nft list tables
+        s1 ovs-appctl bfd/show
         repair
         dpctl dump-groups
+        iperf h1 h4
         """
     with ControllerProcess(tmp_path, shared | {"BACKSTOP_STATE": str(tmp_path / "state")}) as controller:
         controller.start()
@@ -137,11 +141,15 @@ def test_two_terminals(tmp_path):
         "centre: s4, h4 10.0.0.4",
         "failed: vnf:office,1\n",
         '"flows"',
+        "monitor-2 on ports ",
+        "table netdev function",
+        "Local Session State: up",
         "failed: nothing",
         "type=ff",
+        "bits/sec', '",
     ):
         assert expected in result.stdout
-    assert "there is no switch 'nowhere'" in result.stderr
+    assert "there is no switch 'nowhere'" in result.stderr and "Traceback" not in result.stderr
 
 
 @pytest.mark.lab

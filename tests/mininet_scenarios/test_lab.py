@@ -12,7 +12,6 @@ import pytest
 
 from mininet_scenarios.lab import Lab
 from mininet_scenarios.probes import measure
-from placement.model.ends import expected_stations, locate
 from placement.model.scenario import Chain, Match
 from tests.mininet_scenarios.bare import SLOW_BFD, pair, pings, start, steer
 from tests.support import wait_for
@@ -50,6 +49,41 @@ def test_a_silent_cut_keeps_the_carrier_and_bfd_finds_it(lab):
     assert web["recovered"] and web["bypassed"] == 0
     assert web["forward_lost"] > 0 and web["reverse_lost"] > 0
     assert web["outage_ms"] > SLOW_BFD  # nothing but BFD could have ended it
+
+
+def test_a_lossy_link_drops_its_share_and_a_black_hole_all_but_bfd(lab):
+    measured = measure(lab, "loss:a,b,5%", after=2, lossless=True, patience=0)
+    web = measured["chains"]["web"]
+    assert measured["doubt"] is None and not web["recovered"]
+    assert 0.02 < web["lost"] / web["sent"] < 0.06  # a fifth of the probes came before the failure
+    lab.repair()
+    web = measure(lab, "blackhole:a,b", patience=0)["chains"]["web"]
+    assert not web["recovered"] and web["forward_lost"] > 0 and web["reverse_lost"] > 0
+    assert lab.link_port("a", "a,b") in lab.switches["a"].live_ports()
+
+
+def test_a_frozen_switch_returns_with_its_rules_and_deleted_rules_stay_deleted(lab):
+    measured = measure(lab, "freeze:b", patience=0)
+    assert measured["doubt"] is None and not measured["chains"]["web"]["recovered"]
+    assert lab.status()["broken"] == {"freeze:b": ["switch:b"]}
+    lab.repair()
+    lab.wait_live()
+    assert pings(lab, seconds=10)
+    lab.fail("rules:b")
+    lab.repair()
+    assert not pings(lab, seconds=0.3)
+
+
+def test_a_failure_that_did_not_happen_is_noticed(lab, monkeypatch):
+    monkeypatch.setattr(lab.switches["b"], "set_alive", lambda alive: None)
+    assert "switch:b went on sending" in measure(lab, "switch:b")["doubt"]
+
+
+def test_the_status_follows_a_hosts_addresses(lab):
+    lab.run("a", "ip", "address", "add", "192.0.2.9/32", "dev", lab.host("a").interface)
+    wait_for(lambda: "192.0.2.9" in lab.status()["hosts"][0]["addresses"], "the new address")
+    lab.run("a", "ip", "address", "delete", "192.0.2.9/32", "dev", lab.host("a").interface)
+    wait_for(lambda: "192.0.2.9" not in lab.status()["hosts"][0]["addresses"], "it to go")
 
 
 def test_a_part_works_again_only_when_no_failure_holds_it(lab):
@@ -118,7 +152,8 @@ def test_instances_fail_and_return_without_their_state(lab):
     ],
 )
 def test_any_classifier_has_probes_that_cross_a_stateful_firewall(lab, match):
-    located = locate(replace(WEB, match=match), lab.scenario, expected_stations(lab.scenario))
+    ends = {"source_prefixes": match.src, "target_prefixes": match.dst}  # hosts may route for other addresses
+    located = replace(WEB, match=match, **{end: (prefix,) for end, prefix in ends.items() if prefix})
     scenario = replace(lab.scenario, chains={"web": located})
     web = measure(lab, None, scenario=scenario, after=0)["chains"]["web"]
     assert (web["probe"], web["recovered"], web["bypassed"], web["duplicates"]) == (

@@ -15,6 +15,8 @@ from topologies.errors import InputError
     [
         (["--fail", "link:branch,centre"], "there is no link 'branch,centre'"),
         (["--fail", "switch:upper+vnf:office,3"], "numbered 1 to 2"),
+        (["--fail", "loss:branch,upper"], "expected loss:A,B,SHARE"),
+        (["--fail", "loss:branch,upper,101%"], "to 100%"),
         (["--fail", "meteor"], "expected link:A,B"),
         (["--csv", "no/such/folder.csv"], "--csv"),
         (["--csv", DIAMOND], "other than the scenario"),
@@ -44,3 +46,10 @@ def test_missing_programs(arguments, tmp_path):
     result = backstop(*arguments, env=os.environ | {"PATH": str(tmp_path)})
     assert (result.returncode, len(result.stderr.splitlines())) == (2, 1)
     assert ("apt-get install openvswitch-switch mininet" if os.geteuid() == 0 else "sudo") in result.stderr
+
+
+@pytest.mark.parametrize("arguments", [["measure"], ["fail", "switch:s1"], ["repair"]])
+def test_no_agent(arguments, tmp_path):
+    result = backstop(*arguments, env=os.environ | {"BACKSTOP_LAB_SOCKET": str(tmp_path / "none")})
+    assert (result.returncode, len(result.stderr.splitlines())) == (2, 1)
+    assert "start `sudo backstop agent`" in result.stderr

@@ -203,7 +203,7 @@ class StockFabric(Fabric):
             by_index = {found["ifindex"]: name for name, found in inside.items()}
             host.interface = near["link"] if in_root else by_index[near["link_index"]]
             host.name, host.port = _name(None if in_root else host.namespace.path, host.interface), port
-            host.read(inside)
+            host.take_addresses(inside)
             # A userspace switch forwards the bytes as they are, so the host must fill in its checksums.
             if port.bridge.datapath == "userspace" and host.namespace.stop_checksum_offload(host.interface):
                 undo = ("ethtool", "-K", host.interface, "tx", "on")

@@ -98,7 +98,7 @@ def _by_recovery(effort: Effort, name: str, document: Document, trials: int) -> 
     )
     details = {**controller.details(), "baseline_p95": percentile(reactive.outages, 95)}
     yield Row(f"{name}, controller", "ms", controller.median, reactive.median, "reactive", details)
-    spent = (percentile(each.in_controller) for each in (controller, reactive))
+    spent = (percentile(series.in_controller) for series in (controller, reactive))
     details = {"p95": percentile(controller.in_controller, 95)}
     yield Row(f"{name}, time in the controller", "ms", next(spent), next(spent), "reactive", details)
 

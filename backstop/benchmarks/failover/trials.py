@@ -13,9 +13,11 @@ from scipy.stats import bootstrap
 
 from backstop.benchmarks.static import StaticRoute
 from backstop.harness.deployment import Deployment
-from backstop.harness.trials import FalseAlarmError, fail_if_calm, probe_load
+from backstop.harness.trials import probe_load
 from mininet_scenarios.probes import measure
+from mininet_scenarios.probes.trial import FalseAlarmError, fail_if_calm
 from placement.model.plan import Route
+from topologies.errors import InputError
 
 _AFTER = 0.5  # seconds of probes after the failure, at least
 _TURN = 5  # trials
@@ -41,6 +43,8 @@ def ratio_range(ours: Sequence[float], baseline: Sequence[float]) -> list[float]
 
 @dataclass
 class Series:
+    """The trials of one failure so far."""
+
     outages: list[float] = field(default_factory=list)
     quiet_gaps: list[float] = field(default_factory=list)
     in_controller: list[float] = field(default_factory=list)
@@ -112,11 +116,11 @@ class Case:
             seen = max(event["id"] for event in deployment.events())
             if self._trial(series):
                 moves = [
-                    each
-                    for each in deployment.events(seen)
-                    if each["kind"] == "failover" and self.chain in each["chains"]
+                    event
+                    for event in deployment.events(seen)
+                    if event["kind"] == "failover" and self.chain in event["chains"]
                 ]
-                series.in_controller += [1000 * (each["sent"] - each["notified"]) for each in moves[:1]]
+                series.in_controller += [1000 * (event["sent"] - event["notified"]) for event in moves[:1]]
             deployment.repair()
 
     def _extend_bare(self, series: Series, goal: int, route: Route) -> None:
@@ -145,6 +149,8 @@ class Case:
         except FalseAlarmError:
             series.missed += 1
             return False
+        if result["doubt"]:
+            raise InputError(f"{self.spec} did not happen: {result['doubt']}")
         series.add(result["chains"][self.chain])
         return True
 
@@ -172,4 +178,4 @@ def failures_of(deployment: Deployment, chain: str) -> dict[str, str]:
 
 def table_sizes(deployment: Deployment) -> dict[str, int]:
     switches = deployment.status()["switches"].values()
-    return {f"most_{what}": max(each[what] for each in switches) for what in ("rules", "groups")}
+    return {f"most_{what}": max(switch[what] for switch in switches) for what in ("rules", "groups")}

@@ -26,12 +26,15 @@ _WEIGHTS = {
     "flap": 2,
     "controller": 1,
 }
+_GRAY_WEIGHTS = {"loss": 2, "blackhole": 2, "freeze": 1, "rules": 2}  # failures that no switch reports
+_LOSS = "10%"
 
 
-class Weather:
+class RandomFaults:
     """The same seed and scenario give the same faults; only their timing against the controller varies."""
 
-    def __init__(self, deployment: Deployment, seed: int, chains: list[str]) -> None:
+    def __init__(self, deployment: Deployment, seed: int, chains: list[str], gray: bool) -> None:
+        self._weights = _WEIGHTS | _GRAY_WEIGHTS if gray else _WEIGHTS
         self._deployment, self._lab = deployment, deployment.lab
         self._draw = random.Random(seed)
         self._chains = [deployment.scenario.chains[name] for name in chains]
@@ -45,9 +48,8 @@ class Weather:
     def _note(self, kind: str, text: str) -> None:
         self.counts[kind] += 1
         self.log.append(text)
-        time.sleep(
-            self._draw.choice((0, 0.02, 0.1, 0.3))
-        )  # before, during and after the controller's reaction
+        # The next fault comes before, during or after the controller's reaction.
+        time.sleep(self._draw.choice((0, 0.02, 0.1, 0.3)))
 
     def _targets(self, kind: str) -> list[str]:
         network = self._deployment.scenario.network
@@ -55,7 +57,8 @@ class Weather:
             f"{chain.name},{stage + 1}" for chain in self._chains for stage in range(len(chain.through))
         ]
         by_kind = {
-            "switch": network.nodes,
+            **dict.fromkeys(("switch", "freeze", "rules"), network.nodes),
+            "loss": [f"{link},{_LOSS}" for link in network.links],
             "server": network.servers,
             "vnf": stages,
             "hang": stages,
@@ -71,10 +74,10 @@ class Weather:
             self._note("repair", f"repair {spec}")
         kinds = [
             kind
-            for kind in _WEIGHTS
+            for kind in self._weights
             if self._targets(kind) and not (spare_controller and kind == "controller")
         ]
-        [kind] = self._draw.choices(kinds, [_WEIGHTS[each] for each in kinds])
+        [kind] = self._draw.choices(kinds, [self._weights[kind] for kind in kinds])
         target = self._draw.choice(self._targets(kind))
         if kind == "controller":
             self._deployment.controller.kill()
@@ -114,6 +117,6 @@ class Weather:
             self.counts["refused change"] += 1
             self.log.append(f"{text}: refused: {error}")
         else:
-            self.added = self.added.union(each["name"] for each in put).difference(remove)
+            self.added = self.added.union(chain["name"] for chain in put).difference(remove)
             self.counts["change"] += 1
             self.log.append(text)

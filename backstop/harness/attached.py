@@ -1,0 +1,91 @@
+"""A controller and an agent that the user has started."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pydantic import TypeAdapter
+
+from backstop.api_client import Client
+from backstop.harness.testbed import PATIENCE, Status, Testbed
+from placement.model.addressing import dpids
+from placement.model.ends import Station, locate
+from placement.model.scenario import Scenario
+from placement.scenario_file import parse_chain
+from topologies.errors import InputError
+from vnf_agent.processes import listening
+from vnf_agent.sockets import call, control_socket, lab_socket
+
+__all__ = ["Attached", "own_controller"]
+
+_RETURN = 30  # seconds for the controller to take a repaired part back into use
+
+
+def own_controller(port: int) -> Path | None:
+    """The socket of this user's controller, or under `sudo` of the user who typed it."""
+    own = control_socket(port)
+    users = Path(tempfile.gettempdir(), f"backstop-{os.environ.get('SUDO_UID', 0)}", own.name)
+    return next(filter(listening, (own, users)), None)
+
+
+class Attached(Testbed):
+    """It reaches the controller through its socket; or through its REST API, at `url` or with no socket."""
+
+    def __init__(self, port: int, url: str | None) -> None:
+        self.agent_socket, self._url = lab_socket(port), url
+        self._socket = None if url else own_controller(port)
+        self._down_at_first: set[str] | None = None
+        self.ask_agent("status")
+        self.status()  # so that whichever is missing is named at once
+
+    def call(self, op: str, **arguments: Any) -> Any:
+        if self._socket:
+            return call(self._socket, op, **arguments)
+        return self._get(f"{op}?after={arguments['after']}" if arguments else op)
+
+    def _get(self, route: str) -> Any:
+        return Client(self._url).request("GET", f"/api/{route}")
+
+    def discovered(self) -> Scenario:
+        """The API gives neither functions' settings nor hosts' addresses, so the agent's are used."""
+        if self._socket:
+            return super().discovered()
+        topology, agent = self._get("topology"), self.ask_agent("status")
+        functions = {name: {"name": name, **known} for name, known in topology["functions"].items()}
+        running = {instance["function"]: instance["definition"] for instance in agent["instances"].values()}
+        scenario = TypeAdapter(Scenario).validate_python(
+            {
+                "network": {part: topology[part] for part in ("nodes", "links", "regions")},
+                "functions": functions | running,
+                "chains": {},
+                "discovery": {} if topology["discovered"] else None,
+            }
+        )
+        nodes = {dpid: node for node, dpid in dpids(scenario).items()}
+        stations = [
+            Station(nodes[host["dpid"]], tuple(host["addresses"]), host["name"])
+            for host in agent["hosts"]
+            if host["dpid"] in nodes
+        ]
+        chains = {
+            name: locate(parse_chain(name, view["definition"], scenario), scenario, stations)
+            for name, view in self._get("chains").items()
+        }
+        return replace(scenario, chains=chains)
+
+    def settle(self, seconds: float = PATIENCE) -> Status:
+        """What the user had broken before we came may stay broken."""
+        self.ask_agent("wait_live")
+        if (allowed := self._down_at_first) is not None:
+            with suppress(InputError):  # the user may have broken more meanwhile
+                return self.wait_until(
+                    lambda status: status["settled"] and allowed.issuperset(status["down"]), "whole", _RETURN
+                )
+        status = self.wait_until(lambda status: status["settled"], "settled", seconds)
+        self._down_at_first = set(status["down"])
+        return status

@@ -1,0 +1,72 @@
+"""Mininet's network object, changed where it would harm the machine or hang."""
+
+from __future__ import annotations
+
+import re
+import shutil
+import subprocess
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+
+from mininet.log import output
+from mininet.net import Mininet
+
+from mininet_scenarios.lab.nodes import Host
+from topologies.errors import InputError
+from vnf_agent.processes import raise_file_limit
+
+__all__ = ["LabNetwork"]
+
+_PATIENCE = 15  # seconds, beyond those of the transfer
+
+
+class LabNetwork(Mininet):
+    """What the prompt knows as `net`."""
+
+    @classmethod
+    def init(cls) -> None:
+        """Raise our own limit on open files, where Mininet would change the whole machine's settings."""
+        raise_file_limit()
+
+    def iperf(
+        self,
+        hosts: Sequence[Host] | None = None,
+        l4Type: str = "TCP",
+        udpBw: str = "10M",
+        fmt: str | None = None,
+        seconds: float = 5,
+        port: int = 5001,
+    ) -> list[str]:
+        """As Mininet's, which waits for ever for a line that iperf 2.1 no longer prints."""
+        if not shutil.which("iperf"):
+            raise InputError("iperf is missing: run `sudo apt-get install iperf`")
+        client, server = hosts or (self.hosts[0], self.hosts[-1])
+        if not (isinstance(client, Host) and isinstance(server, Host)):
+            raise InputError("iperf: expected two hosts")
+        udp = l4Type == "UDP"
+        iperf = ["iperf", "-p", port, *(["-u"] if udp else []), *(["-f", fmt] if fmt else [])]
+        output(f"*** Iperf: testing {l4Type} bandwidth between {client} and {server}\n")
+        serving = server.namespace.spawn(
+            *iperf, "-s", stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+        )
+        try:
+            while serving.poll() is None and not server.namespace.run(
+                "ss", "-Hlnu" if udp else "-Hlnt", f"sport = {port}"
+            ):
+                time.sleep(0.05)
+            limit = ("timeout", "-k1", seconds + _PATIENCE)
+            rate = ["-b", udpBw] if udp else []
+            sent = client.namespace.run(*limit, *iperf, *rate, "-t", seconds, "-c", server.ipv4, check=False)
+            serving.terminate()  # it reports on its connections as it ends
+            received = ""
+            with suppress(subprocess.TimeoutExpired):
+                received = serving.communicate(timeout=_PATIENCE)[0]
+        finally:
+            serving.kill()
+        rates = [re.findall(r"[\d.]+ \w+/sec", report) for report in (received, sent)]
+        if not all(rates):
+            raise InputError(f"iperf: nothing got from {client} to {server}")
+        result = [*([udpBw] if udp else []), *(found[-1] for found in rates)]
+        output(f"*** Results: {result}\n")
+        return result
