@@ -50,8 +50,8 @@ def _print(now: dict[str, Any]) -> None:
     for name, chain in chains:
         if chain["reason"]:
             say(f"{name}: {chain['reason']}")
-    for what in ("down", "drained"):
-        if now[what]:
+    for what in ("down", "lossy", "drained"):
+        if now.get(what):
             say(f"{what.capitalize()}: {' '.join(now[what])}")
     for notice in now["notices"]:
         say(notice)

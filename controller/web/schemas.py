@@ -109,6 +109,7 @@ class Status(BaseModel):
     links: int
     hosts: list[Host]
     down: list[str]
+    lossy: list[str] = Field(description="Elements that lose some of their packets.")
     drained: list[str]
     chains: dict[str, ChainStatus]
     notices: list[str]

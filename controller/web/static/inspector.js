@@ -28,6 +28,7 @@ const readSwitch = async (node) => ({ ports: [], ...(await get(`switches/${encod
 
 function condition(element) {
   if (broken().has(element)) return html("b", { class: "down" }, "✕ failed");
+  if (state.status.lossy?.includes(element)) return html("b", { class: "degraded" }, "▲ loses packets");
   return state.status.drained.includes(element) ? "drained" : "up";
 }
 

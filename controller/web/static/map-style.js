@@ -34,6 +34,7 @@ export function mapStyle(size) {
     ".link.forward": { "mid-target-arrow-shape": "triangle" },
     ".link.backward": { "mid-source-arrow-shape": "triangle" },
     ".link.drained": { label: "drained", "text-outline-color": "#fff", "text-outline-width": size / 4 },
+    ".link.lossy": { label: "▲ lossy", color: colour("warn"), "text-outline-color": "#fff", "text-outline-width": size / 4 },
     ".link.failed": {
       ...line("bad", size / 4),
       "line-style": "dashed",

@@ -43,7 +43,7 @@ export class NetworkMap {
     const network = JSON.stringify([state.topology, frame, withHosts && hosts().map((host) => [host.node, host.mac, hostName(host)])]);
     const used = [...new Set(chains.flatMap(({ hops }) => hops.map(({ link }) => link)))];
     const route = chosen && [chosen.hops, chosen.now.path, chosen.ends, chosen.stages, [...chosen.backups]];
-    const marks = JSON.stringify([network, used, route, [...down], state.status.drained]);
+    const marks = JSON.stringify([network, used, route, [...down], state.status.drained, state.status.lossy]);
     if (network !== this.network) {
       this.drawNetwork(frame === this.frame);
       if (withHosts) this.drawHosts();
@@ -112,7 +112,7 @@ export class NetworkMap {
       const failed = down.has(node.id());
       const end = chosen?.ends.includes(name);
       set(node, { switch: true, server, active: chosen?.now.path.includes(name), end, failed });
-      const note = drained.has(node.id()) ? " (drained)" : drained.has(`server:${name}`) ? " (server drained)" : "";
+      const note = state.status.lossy?.includes(node.id()) ? " (lossy)" : drained.has(node.id()) ? " (drained)" : drained.has(`server:${name}`) ? " (server drained)" : "";
       node.data("label", `${failed ? "✕ " : ""}${shorten(name, 16)}${note}`);
     }
     for (const edge of this.cy.edges(".link")) {
@@ -126,6 +126,7 @@ export class NetworkMap {
         forward: hops.some(({ from }) => from === a),
         backward: hops.some(({ from }) => from !== a),
         drained: drained.has(edge.id()),
+        lossy: state.status.lossy?.includes(edge.id()),
         failed: down.has(edge.id()),
       });
     }
@@ -196,7 +197,7 @@ export class NetworkMap {
     this.box.classList.toggle("clickable", Boolean(this.pointed));
     if (!this.pointed) return write(byId("pointed"), "");
     const where = element.data("node") && id.startsWith("instance:") ? ` at ${element.data("node")}` : "";
-    const role = ["failed", "drained", "active", "backup", "standby"].find((name) => element.hasClass(name));
+    const role = ["failed", "lossy", "drained", "active", "backup", "standby"].find((name) => element.hasClass(name));
     write(byId("pointed"), `${inWords(id)}${where}${role ? `: ${role}` : ""}. Click or press Enter to inspect it.`);
   }
 

@@ -107,14 +107,28 @@ def test_a_real_failure_is_made_from_the_page_and_stepped_through(browser):
         assert (drawn(page, ".link.active"), drawn(page, ".link.backup")) == (upper, lower)
         expect(page.locator("#trace .rate")).to_have_text(re.compile(r"^[1-9]"))
 
+        click(page, "switch:upper")
+        expect(page.locator(".rules").first).to_contain_text("office")
+        keep(page, "real-switch")
+        click(page, "instance:firewall-1")
+        expect(page.locator("#panel")).to_contain_text("kindfirewall")
+        keep(page, "real-instance")
+        press(page, "Trace a packet")
+        expect(page.locator("#panel h3")).to_have_text("✓ Delivered, in chain office")
+        keep(page, "real-trace")
+        # The replay compiles the detour again. It must be the one that the installed rules give.
+        detour = deployment.call("trace", source="branch", target="centre", fail="link:upper,centre")["path"]
+        press(page, "Back to live")
+
         click(page, "link:upper,centre")
+        expect(page.locator("#panel tr")).to_have_count(3)
         press(page, "Fail")
         shows(page, ".link.active", lower)
         assert deployment.lab.status()["failed"] == ["link:upper,centre"]
         expect(page.locator("#events .kind-failover b").first).to_have_text(re.compile(r"^[\d.]+ ms$"))
         press(page, "Step through the failure")
         shows(page, ".link.active", upper)
-        expect(page.locator(".steps")).to_contain_text("along branch › upper › ")
+        expect(page.locator(".steps")).to_contain_text(f"along {' › '.join(detour)}.")
         page.get_by_role("button", name="The move to the backup").click()
         shows(page, ".link.active", lower)
         keep(page, "real-replay")
