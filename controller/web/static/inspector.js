@@ -112,17 +112,21 @@ function switchView(name, element) {
           ["Hosts", list(hosts().filter(({ node }) => node === name).map((host) => link(`host:${host.mac}`, hostName(host))))],
         ),
         dependants(element, chains),
-        section("Ports", tables ? portTable(tables.ports, ({ port }) => String(port), "Port") : waiting(this)),
+        section("Ports", tables ? portTable(tables.ports) : waiting(this)),
         section(`${count(now.rules, "rule")}, ${count(now.groups, "group")}`, tables && ruleList(this, tables)),
       ];
     },
   };
 }
 
-function portTable(ports, label, heading) {
-  const peer = (port) => [port.link ? link(`link:${port.link}`, port.peer ?? port.link) : (port.peer ?? "–"), port.up === false && html("b", { class: "down" }, " ✕ down")];
-  const row = (port) => [label(port), peer(port), port.rx_packets, port.tx_packets, (port.rx_dropped ?? 0) + (port.tx_dropped ?? 0)];
-  return table([heading, "To", "Packets in", "Out", "Dropped"], ports.map(row));
+/** `place` gives the first two cells of a port's row, under these two `headings`. */
+function portTable(ports, headings = ["Port", "To"], place = (port) => [port.port, port.link ? link(`link:${port.link}`, port.peer ?? port.link) : port.peer]) {
+  const row = (port) => {
+    const [first, second] = place(port);
+    const marked = [String(first), port.up === false && html("b", { class: "down", title: "down" }, " ✕")];
+    return [marked, second, port.rx_packets, port.tx_packets, (port.rx_dropped ?? 0) + (port.tx_dropped ?? 0)];
+  };
+  return table([...headings, "Packets in", "Out", "Dropped"], ports.map(row));
 }
 
 function ruleList(view, { rules, groups = [] }) {
@@ -169,7 +173,7 @@ function linkView(name, element) {
           ["Settings", `${found.bandwidth} Mbit/s, ${Number(found.delay.toPrecision(3))} ms, ${percent(found.availability)} available`],
         ),
         dependants(element, chains),
-        section("Ports", !this.unread && this.ports ? portTable(this.ports, ({ node, port }) => `${node} ${port}`, "Port") : waiting(this)),
+        section("Ports", !this.unread && this.ports ? portTable(this.ports, ["Switch", "Port"], ({ node, port }) => [node, port]) : waiting(this)),
       ];
     },
   };
@@ -214,7 +218,7 @@ function instanceView(name, element) {
         instance ? facts(["State", condition(element)], ["Function", instance.function], ["Server", link(`server:${instance.node}`)], ["Cores", instance.cpu]) : note("It is no longer in the plan."),
         dependants(element, chains),
         section("Settings that it runs", !settings ? waiting(this) : settings.length ? facts(...settings) : note("It does not report them.")),
-        this.ports?.length > 0 && section("Its switch's ports", portTable(this.ports, ({ port }) => String(port), "Port")),
+        this.ports?.length > 0 && section("Its switch's ports", portTable(this.ports)),
       ];
     },
   };

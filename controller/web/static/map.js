@@ -63,9 +63,9 @@ export class NetworkMap {
     const nodes = named(state.topology.nodes);
     const scale = Math.max(1, Math.sqrt(nodes.size / ROOMY));
     const [w, h] = [this.box.clientWidth * scale, this.box.clientHeight * scale];
-    this.size = rem() * (nodes.size <= 25 ? 1.05 : 0.85);
+    this.size = rem() * (nodes.size <= 25 ? 0.95 : 0.85);
     this.world = { x: w / 2, y: h / 2, w, h };
-    const [side, top, bottom] = [this.size * 4.5, this.size * 2.6, this.size * 2.8];
+    const [side, top, bottom] = [this.size * (nodes.size <= 25 ? 6.2 : 4.5), this.size * 2.6, this.size * 2.8];
     const position = ([x, y]) => ({ x: side + x * (w - 2 * side), y: top + (1 - y) * (h - top - bottom) });
     this.cy.resize().elements().remove();
     this.cy.style(mapStyle(this.size));

@@ -8,7 +8,7 @@ import { button, buttons, note, open, refresh } from "./panel.js";
 const KEPT = 30; // moments, and failures
 const TOGETHER_SECONDS = 1.5; // a dead switch is reported link by link
 const moments = []; // the status and plan lately, oldest first
-export const failures = []; // {id, time, elements, events, before, after, repaired}
+export const failures = []; // {time, elements, lossy, events, before, after, repaired}
 
 /** Call with each new status, once the plan that goes with it has arrived. */
 export function remember(status, plan) {
@@ -18,8 +18,8 @@ export function remember(status, plan) {
   moments.push({ status, plan });
   moments.splice(0, moments.length - KEPT);
   const failure = failures.at(-1);
-  const stillDown = failure && status.down.some((element) => failure.elements.has(element));
-  if (failure && !failure.repaired && failure.after.length < KEPT && (stillDown || failure.lossy)) failure.after.push({ status, plan });
+  const stillDown = failure && [...status.down, ...(status.lossy ?? [])].some((element) => failure.elements.has(element));
+  if (failure && !failure.repaired && failure.after.length < KEPT && stillDown) failure.after.push({ status, plan });
 }
 
 /** Call with each event. Returns the failure that it begins, if it does. */

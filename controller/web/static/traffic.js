@@ -92,12 +92,12 @@ export class Traffic {
       { class: name === state.chosen ? "lane chosen" : "lane" },
       svg("text", { class: "name", x: unit * 0.8, y: middle }, shorten(name, 11)),
       svg("line", { class: "axis", x1: left, x2: right, y1: base, y2: base }),
-      !probes && svg("text", { class: "unprobed", x: left + unit * 0.3, y: middle }, "not probed"),
       // Without probes, a count of nothing only means that nobody is sending.
       rates.length > 0 && (probes || rates.some(([, sample]) => sample > 0)) && [
         svg("path", { class: "delivered", d: `M${x(rates[0][0])},${base} L${points.join(" ")} V${base}` }),
         (probes || rate >= 0.5) && svg("text", { class: "rate", x: right + unit * 0.5, y: middle }, `${Math.round(rate)} /s`),
       ],
+      !probes && svg("text", { class: "unprobed", x: left + unit * 0.3, y: middle }, "not probed"),
       longestFirst.map(gap),
     );
   }
