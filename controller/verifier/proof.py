@@ -309,8 +309,8 @@ class _ChainProof:
                 direct = self.walker.walk(target, flow.reply().packet(target.mac, source.mac), self.down)
                 for problem in self._unsafe(direct, False, source, self.down):
                     self._report(None, False, problem, direct)
-                outside = self.nat.nat_ipv4 if flow.version == 4 else self.nat.nat_ipv6
-                reply = replace(flow.reply(), dst=outside).packet(target.mac, self.nat.label(True))
+                public = self.nat.nat_ipv4 if flow.version == 4 else self.nat.nat_ipv6
+                reply = replace(flow.reply(), dst=public).packet(target.mac, self.nat.label(True))
                 if (journey := self.walker.walk(target, reply, self.down)).plain:
                     self._report(None, False, "a reply to the NAT leaks into plain forwarding", journey)
 
