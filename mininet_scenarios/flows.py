@@ -10,7 +10,7 @@ from itertools import cycle, product
 from typing import Literal
 
 from placement.model import addressing
-from placement.model.classifiers import matches, owner
+from placement.model.classifiers import matches, owner, precedence, replies
 from placement.model.ends import claimed
 from placement.model.scenario import Chain, Match, Protocol, Scenario
 
@@ -34,7 +34,21 @@ class Addressed(typing.Protocol):
 
 def owns(scenario: Scenario, chain: Chain, flow: Match) -> bool:
     """Whether the flow goes forward in this chain, and no other chain outranks it."""
-    return owner(scenario, flow) == (chain, True)
+    if claim := owner(scenario, flow):
+        return claim == (chain, True)
+    # Between two nodes' first hosts the switches go by port, so they also carry addresses routed by a host.
+    claims = [
+        other
+        for other in scenario.chains.values()
+        if _by_port(other)
+        and {other.source, other.target} == {chain.source, chain.target}
+        and matches(other.match if other.source == chain.source else replies(other.match), flow)
+    ]
+    return max(claims, key=precedence, default=None) == chain
+
+
+def _by_port(chain: Chain) -> bool:
+    return not (chain.source_hosts or chain.target_hosts or chain.source_prefixes or chain.target_prefixes)
 
 
 def accepted(scenario: Scenario, chain: Chain, flow: Match) -> bool:
@@ -73,7 +87,7 @@ def candidates(
     With `borrow`, addresses that the hosts do not have follow, for a match that leaves theirs out.
     """
     rules = [rule.match for name in chain.through for rule in scenario.functions[name].rules]
-    own, claims = chain.match, claimed(chain, scenario)
+    own, claims = chain.match, [chain.match] if _by_port(chain) else claimed(chain, scenario)
     for borrowed, like, version, protocol in product(
         range(1 + borrow), [Match(), *rules], _VERSIONS, protocols
     ):

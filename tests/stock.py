@@ -1,6 +1,8 @@
 """Debian's unmodified `mn`, the controller and the agent, in one sandbox. See backstop/harness/stock.py."""
 
+import math
 import re
+import time
 from contextlib import contextmanager
 
 from backstop.harness.stock import Stock
@@ -20,7 +22,13 @@ def stock(folder):
 
 def pings(machine, host, target, seconds=20):
     """Whether one of `host`'s pings is answered in time. `target` is a host's name or an address."""
-    return bool(re.search(r" [1-9]\d* received", machine.mn(f"{host} ping -c1 -i0.2 -w{seconds} {target}")))
+    deadline = time.monotonic() + seconds
+    while (left := deadline - time.monotonic()) > 0:  # ping gives up when ARP does, after 3 s
+        if re.search(
+            r" [1-9]\d* received", machine.mn(f"{host} ping -c1 -i0.2 -w{math.ceil(left)} {target}")
+        ):
+            return True
+    return False
 
 
 def wait_state(machine, chain, state="protected", seconds=60):

@@ -21,8 +21,10 @@ from vnf_agent.netns import CommandError, Namespace
 from vnf_agent.ovs import BfdTimers, bfd_intervals, live_ports, rpc
 from vnf_agent.processes import sharing_sockets
 
-__all__ = ["Bridge", "Cable", "Fabric", "Host", "Port", "await_live", "by_bridge"]
+__all__ = ["INSTANCE_PORTS", "Bridge", "Cable", "Fabric", "Host", "Port", "await_live", "by_bridge"]
 
+# Open vSwitch numbers ports below these by itself, and Mininet counts up from 1.
+INSTANCE_PORTS = range(32768, 65280)
 _SO_RCVBUFFORCE, _QUEUE = 33, 1 << 20  # bytes
 _PATIENCE = 60  # seconds
 

@@ -206,7 +206,7 @@ class Faults:
 
 
 def _packets_sent(ports: Iterable[Port]) -> dict[Port, int]:
-    found = {}
+    found: dict[Port, int] = {}
     for bridge, own in by_bridge(ports).items():
         sent = bridge.namespace.packets_sent()
         found |= {port: sent[port.interface] for port in own if port.interface in sent}

@@ -68,7 +68,7 @@ class Instance:
     def request(self) -> InstanceRequest:
         """What it really runs."""
         dpid = self.bridge.datapath_id
-        return InstanceRequest(self.name, self.function, self.node, self.seats, self.definition, dpid)
+        return InstanceRequest(self.name, self.function, self.node, dpid, self.definition, self.seats)
 
 
 class Instances:
@@ -141,8 +141,6 @@ class Instances:
         definition = request.definition
         if self._closed:
             return "the agent is closing"
-        if definition is None or request.dpid is None:
-            return "the request lacks its definition or its dpid"
         if flaw := flaw_in(definition):
             return f"function {request.function}: {flaw}"
         if definition.kind == "command" and not self._allow_commands:
@@ -160,10 +158,7 @@ class Instances:
         """Give each new seat the connection state of the seat that it inherits, or else a new state."""
         running = [instance.request() for instance in self.running.values()]
         seats = [
-            (request.definition.kind, seat)
-            for request in (*running, *requests)
-            for seat in request.seats
-            if request.definition
+            (request.definition.kind, seat) for request in (*running, *requests) for seat in request.seats
         ]
         states: dict[tuple[str, int], int] = {
             (kind, seat.number): self._states.get((kind, seat.number)) or secrets.randbits(62)
@@ -186,7 +181,6 @@ class Instances:
     def _change(self, instance: Instance, request: InstanceRequest | None) -> bool:
         """Bring a running instance up to date. Returns whether it had to be started again."""
         request = request or instance.request()
-        assert request.definition
         if instance.alive and not instance.program.redefine(request.definition):
             before = instance.definition, instance.seats
             instance.definition, instance.seats = request.definition, request.seats
@@ -202,7 +196,6 @@ class Instances:
         return False
 
     def _allot(self, request: InstanceRequest) -> Instance:
-        assert request.definition and request.dpid is not None
         bridge = self._fabric.bridges[request.dpid]
         return _instance(request, bridge, bridge.allot_ports())
 
@@ -309,7 +302,7 @@ class Instances:
         request = _REQUEST.validate_python(entry["request"])
         if reason := self._objection(request):
             raise CommandError(reason)
-        instance = _instance(request, self._fabric.bridges[request.dpid or 0], entry["outside"])
+        instance = _instance(request, self._fabric.bridges[request.dpid], entry["outside"])
         attached = instance.outside.items() <= instance.bridge.port_numbers().items()
         if not attached or any("UP" not in namespace.interfaces()[name]["flags"] for name in _INSIDE):
             raise CommandError("it is not plugged in")
@@ -417,7 +410,6 @@ def working_ports(instances: Iterable[Instance]) -> list[Port]:
 
 
 def _instance(request: InstanceRequest, bridge: Bridge, outside: dict[str, int]) -> Instance:
-    assert request.definition
     return Instance(
         request.name, request.function, request.node, request.seats, request.definition, bridge, outside
     )

@@ -35,9 +35,9 @@ class InstanceRequest:
     name: str
     function: str
     node: str
+    dpid: int
+    definition: Function
     seats: tuple[SeatRequest, ...] = ()
-    definition: Function | None = None
-    dpid: int | None = None
 
 
 def flaw_in(function: Function) -> str | None:

@@ -95,7 +95,7 @@ def _window(ours: list[float], handshakes: list[float]) -> Row:
         "worst_ms": round(max(ours), 2),
         "baseline_worst_ms": round(max(handshakes), 2),
     }
-    median, baseline = (round(statistics.median(each), 2) for each in (ours, handshakes))
+    median, baseline = (round(statistics.median(series), 2) for series in (ours, handshakes))
     return Row("window length", "ms", median, baseline, "the handshake alone", details)
 
 
@@ -165,7 +165,7 @@ def _static_route(lab: Lab, plan: Plan) -> StaticRoute:
 
 def _rate(case: str, ours: list[float], alarms: int, theirs: list[float], name: str) -> Row:
     details = {"trials": len(ours), "false_alarms": alarms, "ours_each": ours, "baseline_each": theirs}
-    median, baseline = (round(statistics.median(each), 1) for each in (ours, theirs))
+    median, baseline = (round(statistics.median(series), 1) for series in (ours, theirs))
     return Row(case, "Mbit/s", median, baseline, name, details)
 
 

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any, Protocol
 
-from mininet_scenarios.lab import Lab
 from placement.model.addressing import Seat
 from placement.model.elements import Element
 from placement.model.paths import legs_between
 from placement.model.plan import Leg, Route
-from placement.model.scenario import Chain
+from placement.model.scenario import Chain, Scenario
 
 _HOST = 1  # each switch's port to its host
 _COOKIE = 0x57A71C
@@ -40,9 +40,30 @@ def _mark(forward: bool, number: int) -> str:
     return f"02:57:a7:1c:{forward:02x}:{number:02x}"
 
 
+class Switched(Protocol):
+    """A network whose rules can be written by hand: a lab, or a stock Mininet dressed as one."""
+
+    @property
+    def scenario(self) -> Scenario: ...
+
+    @property
+    def switches(self) -> Mapping[str, Any]:
+        """By node; each has `ofctl`."""
+
+    def link_port(self, node: str, link: str) -> int: ...
+
+    def ends(self, chain: Chain) -> tuple[Any, Any]:
+        """Two hosts; each has a `mac`."""
+
+    def status(self) -> dict[str, Any]:
+        """The agent's."""
+
+
 @dataclass(frozen=True)
 class StaticRoute:
-    lab: Lab
+    """One route of one chain."""
+
+    lab: Switched
     chain: Chain
     route: Route
 
@@ -86,14 +107,16 @@ class StaticRoute:
             for leg in legs_between(self.lab.scenario.network, before.node, after.node)
             if element
             not in {
-                *(Element.link(each) for each in leg.links),
-                *(Element.switch(each) for each in leg.nodes),
+                *(Element.link(link) for link in leg.links),
+                *(Element.switch(node) for node in leg.nodes),
             }
         )
         outward = list(map(self.lab.link_port, way.nodes, way.links))
         inward = list(map(self.lab.link_port, way.nodes[1:], way.links))
         actions = [*(f"output:{port}" for port in outward[1:]), after.actions(inward[-1])]
-        rules = [(node, f"dl_dst={mark}", each) for node, each in zip(way.nodes[1:], actions, strict=True)]
+        rules = [
+            (node, f"dl_dst={mark}", action) for node, action in zip(way.nodes[1:], actions, strict=True)
+        ]
         return outward[0], f"mod_dl_dst:{mark},{_output(outward[0], before.inward)}", rules
 
     def _steps(self, forward: bool) -> list[_Step]:
@@ -101,8 +124,8 @@ class StaticRoute:
         sender, receiver = lab.ends(self.chain)[order]
         stages = list(enumerate(self.route.instances))[order]
         steps, inward = [], _HOST
-        for number, each in enumerate(self.route.legs[order]):
-            leg, mark = Leg(each.nodes[order], each.links[order]), None
+        for number, planned in enumerate(self.route.legs[order]):
+            leg, mark = Leg(planned.nodes[order], planned.links[order]), None
             for link, here, there in zip(leg.links, leg.nodes, leg.nodes[1:], strict=False):
                 beyond = frozenset((Element.link(link), Element.switch(there)))
                 rewrite = f"mod_dl_dst:{_mark(forward, number)},"
@@ -114,7 +137,7 @@ class StaticRoute:
                 steps.append(_Step(node, inward, _HOST, frozenset(), mark, rewrite))
             else:
                 stage, name = stages[number]
-                into, out_of = list(lab.instances.running[name].ports)[order]
+                into, out_of = lab.status()["instances"][name]["ports"][order]
                 label = Seat.of(self.chain.name, self.chain.through, stage).label(forward)
                 beyond = frozenset((Element.instance(name), Element.server(node)))
                 steps.append(_Step(node, inward, into, beyond, mark, f"mod_dl_src:{label},"))
@@ -128,8 +151,8 @@ class StaticRoute:
         lines = defaultdict(list)
         for node, match, actions in rules:
             lines[node].append(f"cookie={_COOKIE},priority=65535,ip,{match},actions={actions}\n")
-        for node, each in lines.items():
-            self.lab.switches[node].ofctl("add-flows", "-", input="".join(each))
+        for node, flows in lines.items():
+            self.lab.switches[node].ofctl("add-flows", "-", input="".join(flows))
 
 
 def _match(step: _Step) -> str:

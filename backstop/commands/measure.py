@@ -18,7 +18,7 @@ from backstop.lab_options import CsvFile, FailOption, PortOption, Repeat, Traffi
 from backstop.output import JsonFlag, print_json, say, tell, write_csv
 from backstop.reports import PlotsFolder, ReportFile, run_report
 from topologies.errors import InputError
-from vnf_agent.sockets import OPENFLOW_PORT
+from vnf_agent.sockets import OPENFLOW_PORT, lab_socket
 
 if TYPE_CHECKING:
     from backstop.harness.testbed import Testbed
@@ -50,12 +50,12 @@ def measure(
     if not fail and (repeat > 1 or traffic is Traffic.TCP):
         raise InputError("--repeat and --traffic tcp are for trials, so they need --fail")
 
-    from backstop.harness.attached import Attached
+    from backstop.harness.attached import Attached, own_controller
     from backstop.harness.trials import check_specs, specs_to_try
     from backstop.harness.watch import Watch
     from backstop.results import all_well, csv_rows, new_result, print_result
 
-    testbed = Attached(port, url)
+    testbed = Attached(lab_socket(port), None if url else own_controller(port), url)
     source = testbed.ask_agent("status")["scenario"]
     check_csv(csv, Path(source) if source and Path(source).exists() else None)
     recovery = testbed.wait_until(bool, "ready", 30)["recovery"]

@@ -12,14 +12,14 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from backstop.api_client import Client
-from backstop.harness.testbed import PATIENCE, Status, Testbed
+from backstop.harness.testbed import PATIENCE, Status, Testbed, faulty
 from placement.model.addressing import dpids
 from placement.model.ends import Station, locate
 from placement.model.scenario import Scenario
 from placement.scenario_file import parse_chain
 from topologies.errors import InputError
 from vnf_agent.processes import listening
-from vnf_agent.sockets import call, control_socket, lab_socket
+from vnf_agent.sockets import call, control_socket
 
 __all__ = ["Attached", "own_controller"]
 
@@ -34,11 +34,10 @@ def own_controller(port: int) -> Path | None:
 
 
 class Attached(Testbed):
-    """It reaches the controller through its socket; or through its REST API, at `url` or with no socket."""
+    """It reaches the controller through its `socket`; with none, through its REST API at `url`."""
 
-    def __init__(self, port: int, url: str | None) -> None:
-        self.agent_socket, self._url = lab_socket(port), url
-        self._socket = None if url else own_controller(port)
+    def __init__(self, agent_socket: Path, socket: Path | None, url: str | None = None) -> None:
+        self.agent_socket, self._socket, self._url = agent_socket, socket, url
         self._down_at_first: set[str] | None = None
         self.ask_agent("status")
         self.status()  # so that whichever is missing is named at once
@@ -84,8 +83,8 @@ class Attached(Testbed):
         if (allowed := self._down_at_first) is not None:
             with suppress(InputError):  # the user may have broken more meanwhile
                 return self.wait_until(
-                    lambda status: status["settled"] and allowed.issuperset(status["down"]), "whole", _RETURN
+                    lambda status: status["settled"] and allowed.issuperset(faulty(status)), "whole", _RETURN
                 )
         status = self.wait_until(lambda status: status["settled"], "settled", seconds)
-        self._down_at_first = set(status["down"])
+        self._down_at_first = faulty(status)
         return status

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from backstop.harness.controller_process import ControllerProcess
-from backstop.harness.testbed import PATIENCE, Status, Testbed
+from backstop.harness.testbed import PATIENCE, Status, Testbed, faulty
 from backstop.harness.trials import run_trial
 from mininet_scenarios.lab import Lab
 from mininet_scenarios.prerequisites import check_machine
@@ -140,7 +140,7 @@ class Deployment(Testbed):
                 if alarms % _FALSE_ALARMS == 0:
                     self.relax()
             down = set(status["down"])
-            return bool(status["settled"]) and not (intact and down)
+            return bool(status["settled"]) and not (intact and faulty(status))
 
         return self.wait_until(settled, "settled", seconds)
 

@@ -76,6 +76,8 @@ class Stock(Sandbox):
         self.mn = Mininet(self)
         self.controller = Program(self, "controller", *_PYTHON, "controller.launcher", "controller.app")
         self.agent = self.program("agent", "agent")
+        self.controller_socket = self.path(f"/tmp/backstop-0/controller-{OPENFLOW_PORT}.sock")
+        self.agent_socket = self.path(f"/run/backstop/lab-{OPENFLOW_PORT}.sock")
         started = self.run("sh", "-ec", f"exec >ovs.log 2>&1\n{_OPEN_VSWITCH}")
         if started.returncode:
             self.close()
@@ -90,10 +92,10 @@ class Stock(Sandbox):
         return self.run(*_PYTHON, "backstop", *arguments, timeout=timeout)
 
     def ask_controller(self, op: str, **arguments: Any) -> Any:
-        return call(self.path(f"/tmp/backstop-0/controller-{OPENFLOW_PORT}.sock"), op, **arguments)
+        return call(self.controller_socket, op, **arguments)
 
     def ask_agent(self, op: str, **arguments: Any) -> Any:
-        return call(self.path(f"/run/backstop/lab-{OPENFLOW_PORT}.sock"), op, **arguments)
+        return call(self.agent_socket, op, **arguments)
 
     def until(self, condition: Callable[[], T], what: str, seconds: float = 60) -> T:
         """The condition's first true value. A socket that does not answer yet counts as false."""

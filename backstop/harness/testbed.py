@@ -16,11 +16,16 @@ from placement.model.scenario import Scenario
 from topologies.errors import InputError
 from vnf_agent.sockets import ask_agent
 
-__all__ = ["PATIENCE", "Status", "Testbed"]
+__all__ = ["PATIENCE", "Status", "Testbed", "faulty"]
 
 Status = dict[str, Any]
 PATIENCE = 120  # seconds
 _SCENARIO = TypeAdapter(Scenario)
+
+
+def faulty(status: Status) -> set[str]:
+    """The elements that the controller is keeping chains away from."""
+    return {*status["down"], *status.get("lossy", ())}
 
 
 class Testbed:

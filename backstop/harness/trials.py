@@ -23,6 +23,7 @@ __all__ = [
     "choose_rates",
     "passed",
     "probe_load",
+    "probe_through",
     "run_trial",
     "single_failures",
     "specs_to_try",
@@ -148,7 +149,7 @@ def _attempt(
     )
     if stop_controller:
         testbed.set_frozen(True)
-    measured = _follow(testbed, request)
+    measured = probe_through(testbed, request)
     if measured.get("false_alarm"):
         return None
     events = testbed.events(last_event) if testbed.awake else []
@@ -177,13 +178,15 @@ def _attempt(
     }
 
 
-def _follow(testbed: Testbed, request: TrialRequest) -> dict[str, Any]:
+def probe_through(testbed: Testbed, request: TrialRequest) -> dict[str, Any]:
     """Have the agent make the trial, and keep it waiting for as long as the controller is at work."""
     testbed.ask_agent("begin_trial", request=asdict(request))
     try:
         busy = False
         while not (progress := testbed.ask_agent("poll_trial", busy=busy))["result"]:
-            busy = bool(progress["stopped"]) and testbed.awake and not testbed.status()["settled"]
+            busy = False
+            with suppress(OSError):  # a controller that does not answer is not at work
+                busy = bool(progress["stopped"]) and testbed.awake and not testbed.status()["settled"]
         return dict(progress["result"])
     finally:
         with suppress(InputError):

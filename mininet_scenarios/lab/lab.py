@@ -97,20 +97,7 @@ class Lab(Agent):
     ) -> InstanceRequest:
         """What a controller would send to `deploy`, for one of the scenario's functions."""
         definition, dpid = self.scenario.functions[function], self.switches[node].datapath_id
-        return InstanceRequest(name, function, node, tuple(seats), definition, dpid)
-
-    def deploy(self, instances: list[InstanceRequest]) -> dict[str, Any]:
-        """A request that names only a function and a node gets the scenario's."""
-        return super().deploy(
-            [
-                self.request(request.name, request.function, request.node, request.seats)
-                if request.definition is None
-                and request.function in self.scenario.functions
-                and request.node in self.switches
-                else request
-                for request in instances
-            ]
-        )
+        return InstanceRequest(name, function, node, dpid, definition, tuple(seats))
 
     def host(self, node: str) -> Host:
         return self.hosts[node][0]

@@ -8,7 +8,8 @@ import shutil
 import signal
 import subprocess
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from mininet import node
 from mininet_scenarios.lab.nodes import Contained
 from mininet_scenarios.prerequisites import allocator
 from vnf_agent.drops import EVERYTHING, Drops
-from vnf_agent.fabric import Bridge
+from vnf_agent.fabric import INSTANCE_PORTS, Bridge
 from vnf_agent.netns import NO_IPV6, CommandError
 from vnf_agent.ovs import hasten_bfd
 from vnf_agent.processes import hurry, listening
@@ -43,7 +44,8 @@ class Switch(Contained, node.Switch, Bridge):
         self.channels = [self.folder / f"{name}.{number}" for number in range(channels)]
         self._daemon: subprocess.Popen[Any] | None = None
         self._frozen = False
-        self._instance_ports: list[int] = []
+        self._numbers = cycle(INSTANCE_PORTS)
+        self._instance_ports: dict[str, int] = {}
         super().__init__(name, **params)
         self.datapath_id = int(self.dpid, 16)
         self.namespace.sysctl(NO_IPV6)
@@ -67,13 +69,21 @@ class Switch(Contained, node.Switch, Bridge):
         return (process.pid, self._control) if process and not self._frozen else None
 
     def port_numbers(self) -> dict[str, int]:
-        return {f"{self.name}-eth{port}": port for port in (*self.intfs, *self._instance_ports)}
+        return {end.name: port for port, end in self.intfs.items()} | self._instance_ports
 
     def allot_ports(self) -> dict[str, int]:
-        """They follow Mininet's ports, and are named as those are."""
-        last = max((*self.intfs, *self._instance_ports[-1:]))
-        self._instance_ports += (last + 1, last + 2)
-        return {f"{self.name}-eth{port}": port for port in (last + 1, last + 2)}
+        taken = set(self._instance_ports.values())
+        free = (port for port in self._numbers if port not in taken)
+        ports = {f"{self.name}-eth{port}": port for port in islice(free, 2)}
+        self._instance_ports = self._instance_ports | ports
+        return ports
+
+    def remove_ports(self, names: Iterable[str]) -> None:
+        going = set(names)
+        super().remove_ports(going)
+        self._instance_ports = {
+            name: port for name, port in self._instance_ports.items() if name not in going
+        }
 
     def create(self, empty_database: Path, watched: Collection[str]) -> None:
         """Write the bridge into a new database, with BFD on the `watched` interfaces."""

@@ -20,7 +20,9 @@ def pair(*chains, **link):
         [Link("a", "b", **link), Link("a", "b", **link)],
         [Region("storm", 0.1, links={"a,b": 1.0, "a,b#2": 0.5})],
     )
-    return Scenario(network, FUNCTIONS, {each.name: each for each in chains or [Chain("web", "a", "b", ())]})
+    return Scenario(
+        network, FUNCTIONS, {chain.name: chain for chain in chains or [Chain("web", "a", "b", ())]}
+    )
 
 
 def start(lab, *functions):

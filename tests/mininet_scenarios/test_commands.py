@@ -54,6 +54,16 @@ def test_every_kind_of_failure_is_survived(tmp_path):
 
 
 @pytest.mark.lab
+def test_failures_that_no_switch_reports_are_healed():
+    specs = ["rules:upper", "blackhole:branch,upper", "loss:upper,centre,10%"]
+    for trial in run(*specs)["trials"]:
+        office = trial["chains"]["office"]
+        assert trial["happened"] and office["touched"] and office["lost"] and office["recovered"], trial[
+            "failure"
+        ]
+
+
+@pytest.mark.lab
 @pytest.mark.parametrize("recovery", ["controller", "reactive"])
 def test_the_controller_recovers_and_gives_its_timeline(recovery):
     (trial,) = run("link:branch,upper", flags=["--recovery", recovery])["trials"]

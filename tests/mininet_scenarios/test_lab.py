@@ -152,9 +152,7 @@ def test_instances_fail_and_return_without_their_state(lab):
     ],
 )
 def test_any_classifier_has_probes_that_cross_a_stateful_firewall(lab, match):
-    ends = {"source_prefixes": match.src, "target_prefixes": match.dst}  # hosts may route for other addresses
-    located = replace(WEB, match=match, **{end: (prefix,) for end, prefix in ends.items() if prefix})
-    scenario = replace(lab.scenario, chains={"web": located})
+    scenario = replace(lab.scenario, chains={"web": replace(WEB, match=match)})
     web = measure(lab, None, scenario=scenario, after=0)["chains"]["web"]
     assert (web["probe"], web["recovered"], web["bypassed"], web["duplicates"]) == (
         match.protocol,

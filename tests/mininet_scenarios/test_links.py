@@ -54,7 +54,8 @@ def test_bandwidth_and_delay_hold_on_request_and_after_a_repair():
         assert 0 < megabits_delivered(lab) <= 2.1
         lab.fail("link:a,b")
         wait_for(
-            lambda: all(each.live_ports() == {1, 3} for each in lab.switches.values()), "both ends to see it"
+            lambda: all(switch.live_ports() == {1, 3} for switch in lab.switches.values()),
+            "both ends to see it",
         )
 
 
@@ -112,9 +113,9 @@ def test_an_instance_gets_deep_queues_and_leaves_no_interface_for_the_kernel_to_
         lab.deploy([lab.request("fw-1", "fw", "a")])
         instance = lab.instances.running["fw-1"]
         sockets = lab.switches["a"].namespace.run("ss", "--packet", "--memory")
-        depths = dict(re.findall(r"(s1-eth\d).*?,rb(\d+)", sockets, re.S))
+        depths = dict(re.findall(r"(s1-eth\d+).*?,rb(\d+)", sockets, re.S))
         if lab.conditions()["datapath"] == "userspace":
-            assert depths == {f"s1-eth{port}": str(1 << 20) for port in range(1, instance.ports[1] + 1)}
+            assert depths == {f"s1-eth{port}": str(1 << 20) for port in (1, 2, 3, *instance.ports)}
         with instance.namespace.socket():  # as a probe's would, it keeps the namespace alive
             lab.stop(["fw-1"])
             left = lab.switches["a"].namespace.run("ip", "-brief", "link")

@@ -1,4 +1,4 @@
-"""`measure`, `fail` and `repair` as users type them, beside a running lab."""
+"""`measure`, `fail` and `repair` as users type them, beside a running lab or a stock Mininet."""
 
 import json
 import shutil
@@ -53,3 +53,26 @@ def test_it_gives_a_trial_for_each_outage_that_the_user_causes(machine):
     assert not again["trials"][0]["happened"] and again["trials"][0]["chains"]["office"]["outage_ms"] is None
     assert machine.backstop("fail").stdout == "failed: hang:office,1\n"  # the user's own is left alone
     assert machine.backstop("repair").stdout == "failed: nothing\n"
+
+
+def test_a_cut_link_and_a_frozen_switch_are_survived_on_stock_mininet(tmp_path):
+    with stock(tmp_path) as machine:
+        machine.agent.start("--bfd", 300)
+        machine.controller.start(env={"BACKSTOP_HOLD_DOWN": "0.3"})
+        machine.mn.start("--topo", "torus,3,3")
+        machine.wait_status(lambda status: status["settled"] and status["links"] == 18, "the links")
+        machine.until(lambda: machine.ask_agent("status")["liveness"], "the agent")
+        ends = ["--from", "h1x1", "--to", "10.0.0.9"]
+        added = machine.backstop("chain", "add", "web", *ends, "--through", "firewall,monitor")
+        assert added.returncode == 0, added.stderr
+        path = wait_state(machine, "web")["chains"]["web"]["path"]
+        host = machine.mn("h1x1 tc qdisc; nft list ruleset; ip address")
+        middle = next(node for node in path if node not in (path[0], path[-1]))
+        specs = [f"link:{path[0]},{path[1]}", f"freeze:{middle}"]
+        flags = [word for spec in specs for word in ("--fail", spec)]
+        trials = result_of(machine.backstop("measure", *flags, "--json", timeout=240))["trials"]
+        assert [(trial["failure"], trial["happened"]) for trial in trials] == [(spec, True) for spec in specs]
+        assert all(trial["chains"]["web"]["touched"] for trial in trials)
+        assert trials[1]["chains"]["web"]["outage_ms"] > 300
+        assert machine.mn("h1x1 tc qdisc; nft list ruleset; ip address") == host
+        assert "Traceback" not in machine.agent.log()

@@ -39,7 +39,7 @@ def ready(machine, switches):
 
 def deploy(machine, *functions, dpid=2):
     seats = (SeatRequest("web", 0, SEAT.number, True),)
-    requests = [InstanceRequest(one.name, one.name, f"s{dpid}", seats, one, dpid) for one in functions]
+    requests = [InstanceRequest(one.name, one.name, f"s{dpid}", dpid, one, seats) for one in functions]
     return machine.ask_agent("deploy", instances=list(map(asdict, requests)))
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from vnf_agent import drops
-from vnf_agent.fabric import Cable, Fabric, Host, Port
+from vnf_agent.fabric import INSTANCE_PORTS, Cable, Fabric, Host, Port
 from vnf_agent.journal import Journal
 from vnf_agent.netlink import Changes, namespace_id
 from vnf_agent.netns import CommandError, Namespace, namespace_paths
@@ -24,8 +24,6 @@ from vnf_agent.stock.database import BridgeRow, InterfaceRow, controller_address
 
 __all__ = ["StockFabric"]
 
-# Open vSwitch numbers ports below these by itself, and Mininet counts up from 1.
-_INSTANCE_PORTS = range(32768, 65280)
 _OLD_OPENFLOW_PORT = 6633  # Ryu listens on it too, and many Mininet scripts use it
 _BRIDGES, _BFD, _OFFLOADS = "bridges", "bfd", "offloads"  # sections of the journal
 _BFD_PATIENCE = 5  # seconds after which a session that is still down counts as a broken link
@@ -70,7 +68,7 @@ class StockFabric(Fabric):
         self._served: dict[str, StockBridge] = {}  # by row
         self._selected: Any = None
         self._rows: list[BridgeRow] = []
-        self._numbers = cycle(_INSTANCE_PORTS)
+        self._numbers = cycle(INSTANCE_PORTS)
         self._with_bfd: set[str] = set()  # the rows of the interfaces that this agent has set
         self._bfd_deadline = 0.0
         self._stale, self._said, self.bfd_ready = True, "", False

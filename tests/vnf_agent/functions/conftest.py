@@ -13,5 +13,5 @@ def rig():
         return made[-1]
 
     yield make
-    for each in made:
-        each.close()
+    for one in made:
+        one.close()

@@ -21,7 +21,7 @@ def ends():
         source.ip(veth(source, "eth0", target, "eth0"))
         for namespace, host in zip((source, target), hosts, strict=True):
             addresses = (f"{host.ipv4}/8 dev eth0", f"{host.ipv6}/64 dev eth0 nodad")
-            namespace.ip(*(f"address add {each}" for each in addresses), "link set eth0 up")
+            namespace.ip(*(f"address add {address}" for address in addresses), "link set eth0 up")
         yield source, target
 
 

@@ -77,7 +77,7 @@ def deployment(folder, chains, **options):
             there, onward = (Leg(pair, (links[pair],)) for pair in (("branch", node), (node, "centre")))
             legs = (there, *[Leg((node,))] * (len(names) - 1), onward)
             routes[chain] = (*routes.get(chain, ()), Route(names, legs))
-    plan = Plan("auto", "feasible", instances, {name: ChainPlan(each) for name, each in routes.items()})
+    plan = Plan("auto", "feasible", instances, {name: ChainPlan(own) for name, own in routes.items()})
     return Deployment(file, plan=plan, **PATIENT, **options)
 
 
@@ -118,7 +118,8 @@ def connections(deployed):
 
 def tally(tcp, patience=60):
     return {
-        name: (each["connections"], each["connections_broken"]) for name, each in tcp.finish(patience).items()
+        name: (counts["connections"], counts["connections_broken"])
+        for name, counts in tcp.finish(patience).items()
     }
 
 
@@ -180,13 +181,13 @@ def check_every_kind(deployed, number):
         assert echo(client, server, b"after")[0] <= {large, b"after"}
         assert not select.select([listener], [], [], 0)[0]
         assert stats("fw")["dropped"] > dropped
-        assert [(each["chain"], each["signature"], each["src"]) for each in stats("ids")["alerts"]] == [
+        assert [(alert["chain"], alert["signature"], alert["src"]) for alert in stats("ids")["alerts"]] == [
             ("all", "worm", public)
         ]
         flows = [
-            each for each in stats("tm")["flows"] if 7000 + number in (each["src_port"], each["dst_port"])
+            flow for flow in stats("tm")["flows"] if 7000 + number in (flow["src_port"], flow["dst_port"])
         ]
-        assert {each["direction"] for each in flows if each["packets"] >= 2} == {"forward", "reply"}
+        assert {flow["direction"] for flow in flows if flow["packets"] >= 2} == {"forward", "reply"}
 
         # However slow the machine, a limit is never exceeded.
         server.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
@@ -280,4 +281,4 @@ def test_a_command_runs_only_with_the_flag():
     result = json.loads(done.stdout)
     chain = result["trials"][0]["chains"]["office"]
     assert (chain["connections"], chain["connections_broken"], chain["bypassed"]) == (20, 0, 0)
-    assert {each["output"] for each in result["functions"].values()} == {"ready\n"}
+    assert {counters["output"] for counters in result["functions"].values()} == {"ready\n"}

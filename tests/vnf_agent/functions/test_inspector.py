@@ -13,7 +13,7 @@ TEXT = b"GET /../../etc/passwd HTTP/1.1"
 
 def inspecting(content=b"../etc/passwd", drops=True):
     log = bytearray(LOG_SIZE)
-    return Inspector([(content, drops)], log), lambda: sum(each[0] for each in ALERT.iter_unpack(log))
+    return Inspector([(content, drops)], log), lambda: sum(alert[0] for alert in ALERT.iter_unpack(log))
 
 
 def verdicts(inspector, *packets):

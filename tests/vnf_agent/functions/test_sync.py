@@ -30,8 +30,8 @@ def timeouts(made):
 def make_sync(caplog):
     made = []
     yield lambda **options: made.append(StateSync(**options)) or made[-1]
-    for each in made:
-        each.close()
+    for copy in made:
+        copy.close()
     assert not caplog.get_records("call")
 
 
@@ -93,9 +93,9 @@ def test_endings_and_deletions_are_copied_and_stay_so(rig, sync):
     assert primary.send(refused.reply(flags=RST | ACK))
     primary.inside.run("conntrack", "-D", "-p", "tcp", "--sport", 2)
     sync.copy_now()
-    for each in (primary, standby):
-        assert re.findall(r"([A-Z_]+) src=\S+ dst=\S+ sport=(\d+)", entries(each)) == [("TIME_WAIT", "1")]
-        assert each.send(deleted) is None
+    for copy in (primary, standby):
+        assert re.findall(r"([A-Z_]+) src=\S+ dst=\S+ sport=(\d+)", entries(copy)) == [("TIME_WAIT", "1")]
+        assert copy.send(deleted) is None
     assert primary.connect(Packet(src_port=1, sequence=0))[1]
     sync.copy_now()
     assert "ESTABLISHED" in entries(standby)
@@ -135,8 +135,8 @@ def test_nothing_is_read_from_a_dead_instance_and_nothing_echoes(rig, sync):
         primary.running.close()
     late = rig(FIREWALL, sync=sync)
     sync.copy_now()
-    for each in (standby, late):
-        assert [bool(each.send(Packet(src_port=port).reply())) for port in (1, 2)] == [True, False]
+    for copy in (standby, late):
+        assert [bool(copy.send(Packet(src_port=port).reply())) for port in (1, 2)] == [True, False]
 
 
 def test_news_that_the_kernel_threw_away_is_made_good(rig, sync):

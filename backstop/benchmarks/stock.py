@@ -1,0 +1,194 @@
+"""`backstop bench stock`: the controller and the agent on the system's own `mn`, told nothing about it."""
+
+from __future__ import annotations
+
+import re
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from types import SimpleNamespace
+from typing import Any
+
+from mininet.util import fixLimits
+
+from backstop.benchmarks.failover.trials import Series, percentile, ratio_range
+from backstop.benchmarks.row import Effort, Row
+from backstop.benchmarks.static import StaticRoute
+from backstop.harness.attached import Attached
+from backstop.harness.stock import Stock
+from backstop.harness.trials import probe_through
+from mininet_scenarios.prerequisites import check_machine
+from mininet_scenarios.probes.service import Rates, TrialRequest
+from placement.model.elements import Element
+from placement.model.scenario import Chain, Scenario
+from topologies.errors import InputError
+from vnf_agent.processes import cores_awake, scratch_folder
+
+_TORUS = ("--topo", "torus,3,3")
+_SOURCE, _TARGET, _CHAIN = "h1x1", "h3x3", "web"
+_TURN = 3  # trials of ours, then of the baseline, since a machine's speed drifts
+
+
+def rows(effort: Effort) -> Iterator[Row]:
+    check_machine()
+    trials = effort.trials or (1 if effort.quick else 6)
+    if effort.wants("first ping"):
+        times = [_first_ping() for _ in range(min(trials, 3))]
+        yield Row("first ping", "s", percentile(times), 2, "the aim", {"worst": round(max(times), 2)})
+    if effort.wants("protected") or effort.wants("cut link"):
+        with _machine(*_TORUS, agent=True) as machine:
+            if effort.wants("protected"):
+                yield _time_to_protected(machine, trials)
+            if effort.wants("cut link"):
+                yield _cut_link(machine, trials)
+    if effort.wants("pingall"):
+        yield _ping_all(3 if effort.quick else 10)
+
+
+@contextmanager
+def _machine(*topology: str, agent: bool = False) -> Iterator[Stock]:
+    """The controller is started first, so that its start-up is not counted."""
+    with scratch_folder() as folder, Stock(folder) as machine:
+        machine.controller.start()
+        machine.until(lambda: machine.ask_controller("status"), "the controller")
+        machine.mn.start(*topology)
+        if agent:
+            machine.agent.start()
+            machine.until(lambda: machine.ask_agent("status")["liveness"], "the agent")
+            machine.wait_status(lambda status: status["settled"] and status["recovery"] == "in-switch", "BFD")
+        yield machine
+
+
+def _first_ping() -> float:
+    """From when the first switch connected, by its own log, to the first answer across the network."""
+    with _machine(*_TORUS) as machine:
+        # ping gives up when ARP does, after 3 s.
+        pings = f"for try in $(seq 10); do ping -D -c1 -i0.05 -w3 {_TARGET} && break; done"
+        answered = re.search(r"\[([\d.]+)\] \d+ bytes", machine.mn(f"{_SOURCE} {pings}"))
+        connected = re.search(
+            r"^(\S+Z)\|.*<->tcp:\S+ connected$", (machine.folder / "ovs-vswitchd.log").read_text(), re.M
+        )
+    if not (answered and connected):
+        raise InputError("no ping was answered within 30 s")
+    return float(answered[1]) - datetime.fromisoformat(connected[1]).timestamp()
+
+
+def _add_chain(machine: Stock) -> None:
+    added = machine.backstop(
+        "chain", "add", _CHAIN, "--from", _SOURCE, "--to", _TARGET, "--through", "firewall,monitor"
+    )
+    if added.returncode:
+        raise InputError(f"the chain was not added: {added.stderr.strip()}")
+    machine.wait_status(
+        lambda status: status["chains"].get(_CHAIN, {}).get("state") == "protected", "protection"
+    )
+
+
+def _time_to_protected(machine: Stock, trials: int) -> Row:
+    """From typing `chain add`, beside the time that any command takes to start and ask the controller."""
+    ours, idle = [], []
+    for _ in range(trials):
+        started = time.perf_counter()
+        _add_chain(machine)
+        ours.append(time.perf_counter() - started)
+        machine.ask_controller("change", remove=[_CHAIN])
+        machine.until(lambda: not machine.ask_agent("status")["instances"], "the instances to stop")
+        started = time.perf_counter()
+        machine.backstop("chain", "list")
+        idle.append(time.perf_counter() - started)
+    return Row(
+        "protected", "s", percentile(ours), percentile(idle), "chain list", {"worst": round(max(ours), 2)}
+    )
+
+
+@dataclass(frozen=True)
+class _Switch:
+    """A bridge, for `StaticRoute`."""
+
+    machine: Stock
+    name: str
+
+    def ofctl(self, command: str, *arguments: str, input: str = "") -> None:
+        (self.machine.folder / "flows").write_text(input)
+        files = ("flows" if word == "-" else word for word in arguments)
+        self.machine.run("ovs-ofctl", "-O", "OpenFlow13", command, self.name, *files).check_returncode()
+
+
+class _Torus:
+    """The stock network, for `StaticRoute`."""
+
+    def __init__(self, machine: Stock, scenario: Scenario) -> None:
+        self._machine, self.scenario = machine, scenario
+        self.switches = {node: _Switch(machine, node) for node in scenario.network.nodes}
+        self._ports: dict[tuple[str, str], int] = {}
+        for a, first, b, second in re.findall(r"(\w+)-eth(\d+)<->(\w+)-eth(\d+)", machine.mn("links")):
+            self._ports |= {(a, b): int(first), (b, a): int(second)}
+
+    def link_port(self, node: str, link: str) -> int:
+        return self._ports[node, self.scenario.network.links[link].other(node)]
+
+    def ends(self, chain: Chain) -> tuple[Any, Any]:
+        hosts = {host["name"]: SimpleNamespace(**host) for host in self.status()["hosts"]}
+        return hosts[_SOURCE], hosts[_TARGET]
+
+    def status(self) -> dict[str, Any]:
+        return dict(self._machine.ask_agent("status"))
+
+
+def _cut_link(machine: Stock, trials: int) -> Row:
+    """The first link of the chain's route, under our rules and under one hand-written group each way."""
+    _add_chain(machine)
+    testbed = Attached(machine.agent_socket, machine.controller_socket)
+    testbed.settle()
+    scenario, route = testbed.discovered(), testbed.plan().chains[_CHAIN].routes[0]
+    link = Element.link(next(link for leg in route.legs for link in leg.links))
+    baseline = StaticRoute(_Torus(machine, scenario), scenario.chains[_CHAIN], route)
+    request = TrialRequest(scenario, Rates(fast=(_CHAIN,)), link, seconds=0.5)
+
+    def trial(series: Series) -> None:
+        measured = probe_through(testbed, request)
+        testbed.ask_agent("repair")
+        testbed.ask_agent("wait_live")
+        if measured.get("false_alarm") or measured["doubt"]:
+            series.missed += 1
+        else:
+            series.add(measured["chains"][_CHAIN])
+
+    def is_back(status: dict[str, Any]) -> bool:
+        return (
+            status["settled"] and not status["down"] and status["chains"][_CHAIN]["path"] == list(route.path)
+        )
+
+    ours, bare = Series(), Series()
+    with cores_awake():
+        for goal in (*range(_TURN, trials, _TURN), trials):
+            while ours.wants_more(goal):
+                machine.wait_status(is_back, "the primary route", 120)
+                trial(ours)
+            machine.wait_status(is_back, "the primary route", 120)
+            machine.controller.kill()
+            baseline.install_bare(link)
+            while bare.wants_more(goal):
+                trial(bare)
+            machine.controller.start()  # it puts its own rules back
+    ours.bfd_ms = testbed.ask_agent("conditions")["bfd_ms"]
+    details = {
+        **ours.details(),
+        "baseline_p95": percentile(bare.outages, 95),
+        "ratio_range": ratio_range(ours.outages, bare.outages),
+    }
+    return Row("cut link", "ms", ours.median, bare.median, "bare group", details)
+
+
+def _ping_all(fanout: int) -> Row:
+    """Mininet's own `pingall`, as soon as its prompt appears."""
+    if fanout**2 > 30:
+        fixLimits()  # as `mn` does, but cannot in a sandbox: all hosts share the kernel's table of neighbours
+    with _machine("--topo", f"tree,2,{fanout}") as machine:
+        started = time.perf_counter()
+        counts = re.search(r"\((\d+)/(\d+) received\)", machine.mn("pingall", seconds=1800))
+    assert counts
+    details = {"hosts": fanout**2, "sent": int(counts[2]), "seconds": round(time.perf_counter() - started, 1)}
+    return Row("pingall", "lost", int(counts[2]) - int(counts[1]), 0, "the aim", details)
