@@ -164,11 +164,11 @@ class Discovery:
         for address in batch:
             self._neighbours.search(address, everywhere)
 
-    def learn(self, claim: Claim) -> None:
+    def learn(self, claim: Claim, certain: bool = False) -> None:
         if self._is_inner(claim.port):
             return
         expected = self._expected_at.get(claim.address)
-        self.hosts.learn(claim, expected.node if expected else None)
+        self.hosts.learn(claim, expected.node if expected else None, certain)
         if expected and (expected.ipv4, expected.node) == (claim.address, claim.port[0]):
             self.hosts.learn(claim._replace(address=expected.ipv6), expected.node)
 

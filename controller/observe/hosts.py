@@ -56,22 +56,20 @@ class Hosts:
     def port_of(self, mac: str) -> Port | None:
         return next((binding.claim.port for binding in self._of_mac.get(mac, {}).values()), None)
 
-    def learn(self, claim: Claim, expected_at: str | None = None) -> None:
-        """`expected_at` is the node where the scenario has this address. A claim from there wins."""
+    def learn(self, claim: Claim, expected_at: str | None = None, certain: bool = False) -> None:
+        """A claim wins at once if it is `certain`, or comes from the node where the scenario expects it."""
         held = self._bindings.get(claim.address)
         if held and held.claim[:3] == claim[:3]:
-            held.claim, held.unanswered, held.challenger = claim, 0, None
+            held.claim = held.claim if certain else claim  # only a frame shows the VLAN
+            held.unanswered, held.challenger = 0, None
             return
-        elsewhere = [
-            other for other in self._of_mac.get(claim.mac, {}).values() if other.claim.port != claim.port
-        ]
-        rivals = [held] if held else elsewhere[:1]
-        outranks = held and claim.port[0] == expected_at != held.claim.port[0]
-        for rival in () if outranks else rivals:
-            if self._is_up(rival.claim.port) and rival.unanswered < _REPLACED:
-                rival.challenger = claim
-                return
-        self._bind(claim)
+        same_mac = self._of_mac.get(claim.mac, {}).values()
+        rival = held or next((other for other in same_mac if other.claim.port != claim.port), None)
+        wins = certain or (held and claim.port[0] == expected_at != held.claim.port[0])
+        if rival and not wins and self._is_up(rival.claim.port) and rival.unanswered < _REPLACED:
+            rival.challenger = claim
+        else:
+            self._bind(claim)
 
     def _bind(self, claim: Claim) -> None:
         held = self._bindings.get(claim.address)

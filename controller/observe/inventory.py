@@ -127,14 +127,19 @@ class NetworkInventory:
         self._recalled = ()
 
     def _learn_from_agent(self) -> None:
-        """The agent knows hosts' names, and hosts that have not spoken."""
+        """The agent knows hosts' names, and hosts that have not spoken.
+
+        It also knows which interface has an address. Linux answers for all of a host's addresses on each.
+        """
         nodes = {dpid: node for node, dpid in self._switches.dpids.items()}
         known = self._instances.inventory.hosts if self._instances.answers else ()
         told = {host for host in known if (nodes.get(host.dpid), host.port) in self._discovery.edges}
         for host in known:
             if host in told and host not in self._told_hosts:
                 for address in host.addresses:
-                    self._discovery.learn(Claim(address, (nodes[host.dpid], host.port), host.mac))
+                    self._discovery.learn(
+                        Claim(address, (nodes[host.dpid], host.port), host.mac), certain=True
+                    )
         self._told_hosts = told
         if known:
             self._names = {host.mac: host.name for host in known if host.name}
