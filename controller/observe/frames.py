@@ -26,7 +26,7 @@ packet, ethernet, vlan, arp, lldp, ipv4, ipv6, icmpv6, udp = (
 )
 _NOBODY = ("0.0.0.0", "::")
 _TAGGED = 0x8100
-_SOLICITED_AND_OVERRIDE = 0b011
+_SOLICITED, _OVERRIDE = 0b010, 0b001
 
 
 def frame(dst: str, src: str, kind: int, *layers: Any, tag: int | None = None) -> bytes:
@@ -78,6 +78,17 @@ def who_has(address: str, tag: int | None = None) -> bytes:
     return frame(f"33:33:ff:{tail.hex(':')}", CONTROLLER_MAC, IPV6, header, solicitation, tag=tag)
 
 
+def now_at(address: str, mac: str, tag: int | None) -> bytes:
+    """What a host with a new MAC address should have said. It corrects the others' caches."""
+    if ":" not in address:
+        return frame(
+            BROADCAST, mac, ARP, arp.arp_ip(arp.ARP_REQUEST, mac, address, BROADCAST, address), tag=tag
+        )
+    body = icmpv6.nd_neighbor(_OVERRIDE, address, icmpv6.nd_option_tla(hw_src=mac))
+    header = ipv6.ipv6(src=address, dst="ff02::1", nxt=ICMPV6)
+    return frame("33:33:00:00:00:01", mac, IPV6, header, icmpv6.icmpv6(ADVERTISE, data=body), tag=tag)
+
+
 @dataclass(frozen=True)
 class Announcement:
     """An ARP or neighbour discovery message: who speaks, and whom it asks for, if anyone."""
@@ -91,7 +102,7 @@ class Announcement:
         if ":" not in self.address:
             reply = arp.arp_ip(arp.ARP_REPLY, mac, self.asks_for, self.mac, self.address)
             return frame(self.mac, mac, ARP, reply, tag=self.tag)
-        body = icmpv6.nd_neighbor(_SOLICITED_AND_OVERRIDE, self.asks_for, icmpv6.nd_option_tla(hw_src=mac))
+        body = icmpv6.nd_neighbor(_SOLICITED | _OVERRIDE, self.asks_for, icmpv6.nd_option_tla(hw_src=mac))
         header = ipv6.ipv6(src=self.asks_for, dst=self.address, nxt=ICMPV6)
         return frame(self.mac, mac, IPV6, header, icmpv6.icmpv6(ADVERTISE, data=body), tag=self.tag)
 

@@ -46,6 +46,7 @@ class Hosts:
         self._of_mac: dict[str, dict[str, _Binding]] = {}
         self._on_port: Counter[Port] = Counter()
         self.version = 0  # rises with every change
+        self._new_macs: list[Claim] = []
 
     def holder(self, address: str) -> Claim | None:
         """Who has the address, unless that is in doubt."""
@@ -89,6 +90,8 @@ class Hosts:
                 self._add(binding.claim._replace(port=claim.port, mac=claim.mac))
         self._drop(claim.address)
         self._add(claim)
+        if held and held.claim.mac != claim.mac:
+            self._new_macs += [binding.claim for binding in self._of_mac[claim.mac].values()]
 
     def _add(self, claim: Claim) -> None:
         self._bindings[claim.address] = self._of_mac.setdefault(claim.mac, {})[claim.address] = _Binding(
@@ -109,6 +112,11 @@ class Hosts:
         if self._on_port[port]:
             for address in [name for name, binding in self._bindings.items() if binding.claim.port == port]:
                 self._drop(address)
+
+    def take_new_macs(self) -> list[Claim]:
+        """The addresses whose MAC address has changed since the last call."""
+        changed, self._new_macs = self._new_macs, []
+        return changed
 
     def due(self, now: float) -> Iterator[Claim]:
         """The hosts to ask now whether they still have an address. Call it a few times a second."""

@@ -51,7 +51,7 @@ class Neighbours:
             return
         if destination:
             self.search(destination, segment, tag, port)
-        self._flood(data, segment, port)
+        self.flood(data, segment, port)
 
     def search(
         self, address: str, segment: Segment, tag: int | None = None, asker: Port | None = None
@@ -59,9 +59,9 @@ class Neighbours:
         """Ask who has an address. The answer comes to the controller."""
         if address not in self._searched:
             self._searched.add(address)
-            self._flood(frames.who_has(address, tag), segment, asker)
+            self.flood(frames.who_has(address, tag), segment, asker)
 
-    def _flood(self, data: bytes, segment: Segment, origin: Port | None) -> None:
+    def flood(self, data: bytes, segment: Segment, origin: Port | None) -> None:
         self._floods += 1
         if self._floods <= _FLOODS:
             for node, ports in segment.items():

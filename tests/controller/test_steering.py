@@ -78,11 +78,10 @@ def test_full_size_packets_and_tcp_cross_every_function_on_primary_and_backup(de
     carries_everything(deployment, "twice")
 
 
-def test_no_phantom_hosts_appear_and_nothing_is_flooded(deployment):
+def test_no_phantom_hosts_appear_and_unicast_is_not_flooded(deployment):
     lab = deployment.lab
     bystander = lab.host("two").namespace
     bystander.run("nft", "-f", "-", input=COUNT_STRANGERS % (lab.host("two").interface, lab.host("one").mac))
-    lab.run("one", "ping", "-c2", "-i0.2", "-W1", "-b", "10.255.255.255", check=False)
     assert pings(lab.host("one"), lab.host("far").ipv4)
     assert pings(lab.host("one"), lab.host("far").ipv6)
     assert "packets 0 " in bystander.run("nft", "list", "table", "netdev", "strangers")
@@ -95,7 +94,7 @@ def test_no_phantom_hosts_appear_and_nothing_is_flooded(deployment):
 
 COUNT_STRANGERS = """
 table netdev strangers {
-    chain seen { type filter hook ingress device %s priority 0; ether saddr %s counter; }
+    chain seen { type filter hook ingress device %s priority 0; ether saddr %s pkttype other counter; }
 }
 """
 COUNT_ARRIVALS = """

@@ -101,7 +101,7 @@ def test_a_link_that_loses_packets_is_named_and_avoided(deployment, spec, listed
 
 
 def test_a_chain_with_no_clean_route_stays_and_reports_its_loss(deployment):
-    deployment.lab.fail("server:b+server:c+loss:a,east,20%")
+    deployment.lab.fail("link:b,east+link:c,east+loss:a,east,20%")
     status = deployment.wait_until(lambda now: now["settled"] and now["lossy"], "aware")
     assert (web(status)["state"], web(status)["reason"]) == ("degraded", "link:a,east loses packets")
     assert 0.05 < web(status)["loss"] < 0.4
@@ -178,7 +178,7 @@ def test_a_host_with_a_new_mac_address_is_found_though_it_says_nothing(deploymen
     for mac in ("02:00:00:00:44:44", east.mac):
         east.namespace.ip(f"link set dev {east.interface} address {mac}")
         assert delivers(deployment)
-        assert pings(deployment.lab.host("b"), east.ipv4, tries=60)
+        assert pings(deployment.lab.host("b"), east.ipv4)
 
 
 def test_a_reloaded_firewall_rule_takes_effect_on_the_primary_and_the_standby(deployment):
