@@ -32,6 +32,10 @@ __all__ = ["Flows", "grain", "least_rate"]
 _JOINT_ARCS = 2500  # chains times arcs in one integer program
 _JOINT_ARCS_WITH_SERVERS = 600
 _PROGRAM_WORK = 40  # what one chain's integer program counts for
+# Only the bound is wanted, so HiGHS need not look for solutions.
+_BOUND_ONLY = {
+    f"mip_heuristic_run_{name}": False for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")
+}
 
 
 def least_rate(scenario: Scenario, chain: Chain) -> float:
@@ -171,24 +175,19 @@ class Flows:
         if visits is not None:
             flows += [(visiting, source), (-visiting, -target)]
         rows = [[sparse.csr_array((1, arcs)), sparse.csr_array(np.ones((1, servers)))] + [None] * len(flows)]
-        low, high = [[2.0 * (visits is not None)]], [[2.0]]
+        low, high = [np.array([2.0 * (visits is not None)])], [np.array([2.0])]
+        link_limit = sparse.diags_array(-1.0 - common[graph.arc_link])
+        switch_limit = 1.0 + common[arcs // 2 :][:nodes]
         for number, (visit, supply) in enumerate(flows):
-            for first, second, flow, least, most in (
-                (None, visit, leaving - entering, supply, supply),
-                (None, None, entering, np.zeros(nodes), 1.0 + common[arcs // 2 :][:nodes]),
-                (
-                    sparse.diags_array(-1.0 - common[graph.arc_link]),
-                    None,
-                    sparse.eye_array(arcs),
-                    np.full(arcs, -2.0),
-                    np.zeros(arcs),
-                ),
-            ):
+            conserved = None, visit, leaving - entering, supply, supply
+            through_switches = None, None, entering, np.zeros(nodes), switch_limit
+            on_reserved_arcs = link_limit, None, sparse.eye_array(arcs), np.full(arcs, -2.0), np.zeros(arcs)
+            for on_arcs, on_servers, on_flow, lower, upper in (conserved, through_switches, on_reserved_arcs):
                 rows.append(
-                    [first, second, *(flow if other == number else None for other in range(len(flows)))]
+                    [on_arcs, on_servers, *(on_flow if n == number else None for n in range(len(flows)))]
                 )
-                low.append(least)
-                high.append(most)
+                low.append(lower)
+                high.append(upper)
         most = [
             self._barred(design) == 0,
             np.zeros(servers) if visits is None else visits,
@@ -245,12 +244,8 @@ class Flows:
         highs.passModel(program)
         if run_highs(highs, budget, "auto") == "infeasible" or highs.getInfo().mip_node_count < 0:
             return 0.0
-        return max(0.0, highs.getInfo().mip_dual_bound)
-
-
-_BOUND_ONLY = {
-    f"mip_heuristic_run_{name}": False for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")
-}
+        bound = highs.getInfo().mip_dual_bound
+        return max(0.0, bound) if math.isfinite(bound) else 0.0
 
 
 class _Block(NamedTuple):

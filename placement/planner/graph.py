@@ -93,7 +93,7 @@ class Graph:
         order, matrix = self._adjacency
         matrix.data = weights[order]
         starts = [self.number[end] for end in ends]
-        return dijkstra(matrix, indices=starts, return_predecessors=True, limit=_REACH)  # type: ignore[no-any-return]
+        return dijkstra(matrix, indices=starts, return_predecessors=True, limit=_REACH)
 
     @cached_property
     def _adjacency(self) -> tuple[Ints, csr_array]:

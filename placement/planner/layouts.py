@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import heapq
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
@@ -228,6 +229,19 @@ def _functions(ledger: Ledger, chain: Chain, style: Style) -> list[Function]:
     return [ledger.scenario.functions[name] for name in style.order or chain.through]
 
 
+def _in_turn(sizes: Iterator[Iterator[tuple[float, list[Ints]]]]) -> Iterator[list[Ints] | None]:
+    """One layout of each size before a second of any, as a larger one may be far easier to route.
+
+    None stands for a size that has no more, so that the caller can stop between any two searches.
+    """
+    waiting: deque[Iterator[tuple[float, list[Ints]]]] = deque()
+    while layouts := next(sizes, None) or (waiting.popleft() if waiting else None):
+        _, layout = next(layouts, (0.0, None))
+        if layout:
+            waiting.append(layouts)
+        yield layout
+
+
 def admit_by_layout(ledger: Ledger, chain: Chain, style: Style) -> bool:
     """Put the chain in the ledger, on any layout that works. Far slower than `admit`, but it misses less."""
     functions, sites = _functions(ledger, chain, style), _Sites(ledger, chain)
@@ -243,15 +257,12 @@ def admit_by_layout(ledger: Ledger, chain: Chain, style: Style) -> bool:
             _Layouts(sites, functions, slots, needed),
             ledger.meter.work + _WORK_TO_ADMIT // len(shortlists),
         )
-        # Each size gets one try before any gets more, as a larger layout may be far easier to route.
-        waiting = []
-        sizes = (layouts.of_size(size, 1024) for _, size in layouts.sizes())
-        while ledger.meter.work < limit and (found := next(sizes, None) or (waiting and waiting.pop(0))):
-            for _, layout in islice(found, 1):
-                if design := _routed(ledger, chain, style, slots, layout):
-                    ledger.add(design)
-                    return True
-                waiting.append(found)
+        for layout in _in_turn(layouts.of_size(size, 1024) for _, size in layouts.sizes()):
+            if layout and (design := _routed(ledger, chain, style, slots, layout)):
+                ledger.add(design)
+                return True
+            if ledger.meter.work > limit:
+                break
     return False
 
 

@@ -7,6 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Set
 
 import numpy as np
+from numpy.typing import NDArray
 
 from placement.analysis.availability.contention import Standby, promise
 from placement.model.plan import Cost
@@ -67,7 +68,7 @@ class Ledger:
             name: [wanted.get(resource, 0.0) for resource in self.resources[1:]]
             for name, wanted in demands.items()
         }
-        self._hosts: dict[str, Floats] = {}
+        self._hosts: dict[str, NDArray[np.bool_]] = {}
         self.bandwidth = graph.bandwidth.copy()
         self.reserved = np.zeros(len(graph.arcs))
         self.hosted = [0] * len(graph.servers)
@@ -91,7 +92,7 @@ class Ledger:
         for design in designs.values():
             self.add(design)
 
-    def hosts(self, function: str) -> Floats:
+    def hosts(self, function: str) -> NDArray[np.bool_]:
         """Whether each server may run the function."""
         if function not in self._hosts:
             allowed = [self.scenario.may_run(node, function) for node in self.graph.servers]

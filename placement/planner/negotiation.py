@@ -40,7 +40,7 @@ class Negotiation:
         # Amounts are measured against what a column typically takes of such a row.
         sample = np.array([pool.used(columns[0].takes) for columns in pool.of_chain if columns])
         self._unit = np.ones(len(pool.capacity))
-        for rows in (np.arange(pool.arcs), *pool.by_server(np.arange(pool.rows))):
+        for rows in (np.arange(pool.arcs), *pool.by_server(np.arange(pool.rows, dtype=float)).astype(int)):
             taken = sample[:, rows]
             self._unit[rows] = taken[taken > 0].mean() if taken.any() else 1.0
         self._prices = np.zeros(len(pool.capacity))
@@ -79,9 +79,8 @@ class Negotiation:
         ]
 
         def rank(column: Column) -> tuple[int, float]:
-            return -pool.chains[column.chain].priority, prices @ pool.used(
-                column.takes
-            ) * self._random.lognormal(0, 0.5)
+            price = float(prices @ pool.used(column.takes)) * self._random.lognormal(0, 0.5)
+            return -pool.chains[column.chain].priority, price
 
         if outside:
             column = min(outside, key=rank)

@@ -44,9 +44,9 @@ class Pricer:
         self.functions = [empty.scenario.functions[name] for name in chain.through]
         self.layers = empty.graph.layers(len(self.functions))
         self.demands = np.array([empty.demand(function, (function.cpu,)) for function in self.functions])
-        self.demands.shape = len(self.functions), len(empty.resources)
+        self.demands = self.demands.reshape(len(self.functions), len(empty.resources))
         hosts = np.array([empty.hosts(function.name) for function in self.functions], dtype=bool)
-        hosts.shape = len(self.functions), len(empty.graph.servers)
+        hosts = hosts.reshape(len(self.functions), len(empty.graph.servers))
         too_large = ((self.layers.spans @ self.demands)[:, :, None] > empty.capacity + SLACK).any(axis=1)
         self._barred_runs = np.where(too_large | (self.layers.spans @ ~hosts > 0), BARRED, 0.0)
         self._hosts = empty.graph.server_nodes[hosts.any(axis=0)]
@@ -119,7 +119,6 @@ class Pricer:
         source, target = graph.number[self.chain.source], graph.number[self.chain.target]
         longest = max(map(len, self._stock))
         self._arcs = np.array([path + (-1,) * (longest - len(path)) for path in self._stock], dtype=int)
-        self._arcs.shape = len(self._stock), longest
         nodes = np.column_stack((np.full(len(self._stock), source), np.append(graph.head, -1)[self._arcs]))
         self._slots = np.append(self._slot_of, -1)[nodes]
         again = np.tril(nodes[:, :, None] == nodes[:, None, :], -1).any(axis=2)
@@ -177,6 +176,7 @@ class Pricer:
         for end_node, side in ends.items():
             if end_node in graph.slot and self._style.protect:
                 steps[side, graph.slot[end_node]] = steps[side, -1]
+        # done[position][side, path, j]: the least price of the path with j stages run before that position.
         done = [np.full((2, len(self._stock), stages + 1), BARRED)]
         done[0][:, :, 0] = np.append(arc_prices, 0.0)[self._arcs].sum(axis=1)
         for slots in self._slots.T:
@@ -197,17 +197,18 @@ class Pricer:
 
         pairs = totals[0][:, None] + totals[1]
         fewest = self._common.min(initial=1 << 14, where=pairs < BARRED)
-        one, other = np.unravel_index(np.where(self._common > fewest, math.inf, pairs).argmin(), pairs.shape)
+        one, other = divmod(int(np.where(self._common > fewest, math.inf, pairs).argmin()), len(pairs))
         candidates: list[tuple[_Placed, ...]] = []
         if pairs[one, other] < BARRED:
-            candidates.append(tuple(sorted({placed(0, int(one)), placed(1, int(other))})))
-        side, number = np.unravel_index(totals.argmin(), totals.shape)
+            candidates.append(tuple(sorted({placed(0, one), placed(1, other)})))
+        side, number = divmod(int(totals.argmin()), len(self._stock))
         if totals[side, number] < BARRED and self._one_may_do:
-            candidates.append((placed(int(side), int(number)),))
+            candidates.append((placed(side, number),))
         return [design for routes in candidates if (design := self._design(routes))]
 
     @cached_property
     def _one_may_do(self) -> bool:
+        """Whether a single route might meet the target."""
         closed = [function.availability for function in self.functions if not function.fail_open]
         nodes = self._ledger.scenario.network.nodes
         server = (

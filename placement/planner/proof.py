@@ -53,6 +53,7 @@ class Proof:
         # Only the bound on load looks at the plan, and so may gain from a second try.
         new = self.cost < self._tightened_at if objective == "load" else math.isinf(self._tightened_at)
         if self.cost_gap and new and objective in ("bandwidth", "load"):
+            self._ledger.meter.spend(0)
             self._tightened_at = self.cost
             flows = Flows(self._ledger, self._style.protect)
             if objective == "load":

@@ -20,6 +20,7 @@ from placement.model.tolerance import SLACK
 from placement.planner.choose import best_design
 from placement.planner.cuts import Cuts
 from placement.planner.design import Design
+from placement.planner.flows import least_rate
 from placement.planner.graph import Floats
 from placement.planner.layouts import out_of_reach
 from placement.planner.ledger import Ledger
@@ -34,9 +35,20 @@ _BARE = Style("cpu", protect=False)
 _SHORT = Style("bandwidth", protect=False)
 
 
+def _obstacle(ledger: Ledger, chain: Chain) -> str | None:
+    """A plain reason why the chain has no route. For an unordered chain, one that holds in any order."""
+    if chain.ordered:
+        return obstacle(ledger.scenario, chain)
+    slimmest = replace(chain, bandwidth=least_rate(ledger.scenario, chain))
+    parts = [(), *((name,) for name in chain.through if ledger.scenario.functions[name].compression <= 1)]
+    return next(
+        filter(None, (obstacle(ledger.scenario, replace(slimmest, through=part)) for part in parts)), None
+    )
+
+
 def why_impossible(empty: Ledger, chain: Chain) -> str | None:
     """Why the chain cannot fit even with the network to itself. None unless that is proved."""
-    if cause := obstacle(empty.scenario, chain if chain.ordered else replace(chain, through=())):
+    if cause := _obstacle(empty, chain):
         return cause
     if chain.availability is None:
         return None
@@ -105,7 +117,7 @@ def _no_route(ledger: Ledger, chain: Chain) -> str:
         remedies[-1:] = [f"{last}, though not at its availability target" for last in remedies[-1:]]
     if remedies and not remedies[0].startswith("fits"):
         return "; ".join(remedies)  # they open with their cause
-    cause = obstacle(ledger.scenario, chain)
+    cause = _obstacle(ledger, chain)
     if not remedies:
         return cause or _several(ledger, replace(chain, max_delay=None, bandwidth=0.0))
     return "; ".join([cause or _none_found(chain), *remedies])

@@ -12,7 +12,7 @@ import numpy as np
 from placement.model.scenario import Chain
 from placement.model.tolerance import TOLERANCE
 from placement.planner.bounds import least_cpu
-from placement.planner.choose import admit, score
+from placement.planner.choose import Score, admit, score
 from placement.planner.design import Design
 from placement.planner.graph import Floats
 from placement.planner.improve import Improver
@@ -33,6 +33,7 @@ _JOINT_WORK, _JOINT_WORK_A_CHAIN = 8000, 1200  # whichever is less
 _PACKING_WORK_A_CHAIN = 40  # on top of that
 _BOUND_WORK = 12_000
 _JOINT_SIZE = 200_000  # chains times arcs, beyond which the joint search needs a time limit to be tried
+_MANY_CHAINS = 100  # with more, placing them all again is slow, and waits until after the joint search
 _PATIENCE = 40  # local moves for each chain, without gain, before giving up
 
 
@@ -49,6 +50,7 @@ class Run:
         self.impossible: dict[str, str] = {}  # why these cannot fit even alone
         self._improver = Improver(ledger, style)
         self._joint: JointSearch | None = None
+        self.searched_locally: Score | None = None  # the score that `search_locally` reached
         self.best: dict[str, Design] = {}
 
     def first_plan(self) -> None:
@@ -95,10 +97,15 @@ class Run:
 
     def search_locally(self) -> None:
         """The first and cheapest improvements, which are all that most scenarios need."""
-        self._improver.make_room()
-        self._keep()
+        if len(self._chains) <= _MANY_CHAINS:
+            self._make_room()
         self._local_moves()
         self._fill()
+        self._keep()
+        self.searched_locally = self._score
+
+    def _make_room(self) -> None:
+        self._improver.make_room()
         self._keep()
 
     def _local_moves(self) -> None:
@@ -128,6 +135,11 @@ class Run:
             if not admit(self.ledger, chain, self._style):
                 admit(self.ledger, chain, Style("cpu", protect=False))
 
+    def may_beat(self, other: Run) -> bool:
+        """False if it is proved that this search, with stricter options, cannot beat the other's plan."""
+        complete = all(run.proof.protected and not run._refused() for run in (self, other))
+        return not complete or self.proof.bound < other.proof.cost - TOLERANCE
+
     def consider(self, designs: Iterable[Design]) -> None:
         """Take another valid plan, if it is better in more than ties once refused chains are tried in it."""
         chains, ledger = self.ledger.scenario.chains, self.ledger
@@ -143,7 +155,6 @@ class Run:
 
     def search_widely(self, jointly: bool, again: bool) -> None:
         """For a plan that is not proved best. With a time limit, this is called again and again."""
-        before = self._score
         if self._refused() and self.proof.admission_gap and not again:
             self._admit_by_layouts()
         if self._style.objective == "cpu" and not again:
@@ -151,7 +162,9 @@ class Run:
         small = len(self._chains) * len(self.ledger.graph.arcs) <= _JOINT_SIZE
         if jointly and (small or again) and not self.proof.settled and self._coupled():
             self._search_jointly()
-        if self._score < before or again or not jointly:
+        if len(self._chains) > _MANY_CHAINS and not again and self.proof.admission_gap:
+            self._make_room()
+        if again or self._score[:3] < (self.searched_locally or self._score)[:3]:
             self._local_moves()
 
     def _coupled(self) -> bool:

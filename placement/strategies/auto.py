@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from placement.planner.refusal import what_ran_out, why_refused
 from placement.planner.run import Run
 from placement.planner.style import Style
 from placement.solvers.budget import Budget, budget_for
+from placement.solvers.highs import SolverError
 from placement.solvers.options import Options, read_options
 
 __all__ = ["AutoOptions", "auto"]
@@ -76,8 +77,12 @@ class _Planner:
             reshape=any(chain.reduced_capacity or not chain.ordered for chain in chains),
         )
         self._runs: dict[_Freedoms, Run] = {}
+        self._notes: list[str] = []
 
-    def _start(self, freedoms: _Freedoms, budget: Budget) -> Run:
+    def _run(self, freedoms: _Freedoms, budget: Budget) -> Run:
+        """The search with these freedoms. A new one makes its first plan."""
+        if freedoms in self._runs:
+            return self._runs[freedoms]
         scenario = self._scenario
         if freedoms.reshape != self._freedoms.reshape:
             chains = scenario.chains.items()
@@ -94,14 +99,14 @@ class _Planner:
 
     def _search(self, freedoms: _Freedoms, budget: Budget, again: bool, done: set[_Freedoms]) -> Run:
         """One pass over these freedoms and all stricter ones. The first pass is the default effort."""
-        run = self._runs.get(freedoms) or self._start(freedoms, budget)
+        run = self._run(freedoms, budget)
         if freedoms in done:
             return run
         done.add(freedoms)
-        if not again:
+        if not run.searched_locally:
             run.search_locally()
         for stricter in freedoms.stricter():
-            if not run.proof.settled:
+            if not run.proof.settled and self._run(stricter, budget).may_beat(run):
                 try:
                     self._search(stricter, budget, again, done)
                 finally:  # also when time has run out
@@ -122,22 +127,32 @@ class _Planner:
             or (meter.work > _SURE_WORK and time.monotonic() > late)
         )
 
+    @contextmanager
+    def _until_stopped(self) -> Iterator[None]:
+        """Neither the time limit nor a failure of the solver may lose the best plan so far."""
+        try:
+            yield
+        except TimeoutError:
+            pass
+        except SolverError as error:
+            self._notes.append(f"the search ended early: {error}")
+
     def plan(self) -> Plan:
         self._allow_grace()
         timed = self._budget.deadline < math.inf
         budget = (
             self._budget.share(0.95) if timed else self._budget
         )  # the rest is for explaining and checking
-        run = self._start(self._freedoms, budget)
+        run = self._run(self._freedoms, budget)
         # The bound of these objectives takes time of its own, which the first pass must leave.
         bounding = timed and self._scenario.placement.objective in ("bandwidth", "load")
         first = budget.share(0.7) if bounding else budget
         self._meter.expired = lambda: not first.left
-        with suppress(TimeoutError):
+        with self._until_stopped():
             self._meter.spend(0)
             self._search(self._freedoms, first, False, set())
         self._meter.expired = lambda: not budget.left
-        with suppress(TimeoutError):
+        with self._until_stopped():
             for started in self._runs.values():
                 started.finish()
             run.tighten_bound()
@@ -176,7 +191,9 @@ class _Planner:
         }
         if chains and not ledger.designs:
             return Plan("auto", "infeasible", {}, chains)
-        notes = ["Ctrl-C ended the search; this is the best plan found"] if self._budget.stop.is_set() else []
+        notes = list(dict.fromkeys(self._notes))
+        if self._budget.stop.is_set():
+            notes.append("Ctrl-C ended the search; this is the best plan found")
         if reasons and proof.most_admitted < len(chains):
             notes.append(f"no plan admits more than {proof.most_admitted} of the {len(chains)} chains")
         status: Status = "optimal" if proof.settled and not reasons else "feasible"

@@ -30,6 +30,7 @@ from placement.planner.style import Style
 from placement.scenario_file import load_scenario
 from placement.solve import solve
 from placement.solvers.budget import Budget
+from placement.solvers.highs import SolverError
 from tests.placement.planner.cases import awkward, first_plan, placed_by, with_chain
 from tests.placement.planner.test_auto import crowded, with_links, with_nodes
 from tests.support import diamond
@@ -225,6 +226,16 @@ def test_a_search_cut_short_anywhere_leaves_a_valid_plan(monkeypatch):
             patch.setattr(Meter, "spend", spend_until_late)
             patch.setattr(Budget, "left", property(lambda _, late=late: 0.0 if late else 1e6))
             assert len(refused(solve(scenario))) <= len(refused(first_plan(scenario)))
+
+
+def test_a_failure_of_the_solver_keeps_the_plan_so_far(monkeypatch):
+    def fail(*_):
+        raise SolverError("HiGHS failed")
+
+    monkeypatch.setattr("placement.planner.master.run_highs", fail)
+    plan = solve(planted("sndlib/polska", 5, 0, 0))
+    assert plan.status == "feasible"
+    assert "the search ended early: HiGHS failed" in plan.notes
 
 
 @pytest.mark.skipif("BACKSTOP_CASES" not in os.environ, reason="BACKSTOP_CASES names no folder")
