@@ -28,7 +28,10 @@ def reproduce(
     scheduler: SchedulerOption = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Rerun a paper's experiments, and set its published values beside ours."""
+    """Rerun a paper's experiments, and set its published values beside ours.
+
+    Example: backstop reproduce thiruvasagam --quick
+    """
     paper = paper.lower()
     if paper not in PAPERS:
         raise InputError(f"there is no paper {paper!r}; choose from {', '.join(PAPERS)}")
