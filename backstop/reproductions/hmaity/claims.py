@@ -163,6 +163,8 @@ def _tally(runs: Runs) -> str:
 
 def _refuted(runs: Runs) -> bool:
     """Whether some cell has a plan in every draw. The paper does not say how it shows a cell with fewer."""
+    if len({case.draw for case, _ in runs.pairs}) < 2:  # one draw says nothing about the others
+        return False
     cells = {(case.scheme, case.capacity) for case, _ in runs.pairs}
     return any(
         all(result.placed for _, result in runs.where(scheme=scheme, capacity=capacity).pairs)

@@ -102,7 +102,7 @@ def test_infeasibility_differs_only_if_plans_exist_over_the_whole_open_range(inf
     def answer(case):
         return Result("infeasible" if infeasible(case) else "optimal", 1, 3, 1, 1, 2, 3)
 
-    verdicts = {claim.claim: claim.verdict for claim in hmaity.reproduce(Pretend(answer), quick=True).claims}
+    verdicts = {claim.claim: claim.verdict for claim in hmaity.reproduce(Pretend(answer), quick=False).claims}
     assert verdicts["Mixed traffic cannot be protected at 2 instances a node"] == expected
 
 
