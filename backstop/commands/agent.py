@@ -15,6 +15,7 @@ from topologies.errors import InputError
 from vnf_agent.sockets import OPENFLOW_PORT, lab_socket
 
 _FOLDER = Path("/run/backstop")
+_LOOKS = 3
 _PROGRAMS = ("ovs-vsctl", "ip", "tc", "nft", "ethtool")
 
 
@@ -38,6 +39,7 @@ def agent(
     from mininet_scenarios.probes.service import Measurements
     from vnf_agent.agent import Agent
     from vnf_agent.journal import Journal
+    from vnf_agent.netns import CommandError
     from vnf_agent.processes import raise_file_limit
     from vnf_agent.service import serving
     from vnf_agent.stock import StockFabric
@@ -65,7 +67,10 @@ def agent(
         start_answering = stack.enter_context(
             serving(lab_socket(port), served.operations(measurements.operations()))
         )
-        served.refresh()
+        for _ in range(_LOOKS):
+            with suppress(CommandError, OSError):  # Mininet may be building or removing its network just now
+                served.refresh()
+                break
         served.instances.adopt()
         adopted = served.instances.running.values()
         fabric.remove_stray_ports([name for instance in adopted for name in instance.outside])

@@ -18,7 +18,7 @@ from vnf_agent.agent import Agent
 __all__ = ["Outages"]
 
 # All in seconds.
-_BASELINE = 0.4  # of probes before an outage, to compare it with
+_BASELINE, _LEAST_BASELINE = 0.4, 0.1  # of probes before an outage, to compare it with
 _OVER = 0.6  # without a loss, after which an outage is over
 _HOPELESS = 60.0  # after which an outage is reported as not recovered
 _RENEW = 30.0  # after which the probes are replaced, so that their records stay small
@@ -31,7 +31,7 @@ class _Run:
         self.scenario, self.every, self._stack = scenario, every, ExitStack()
         self.probes = self._stack.enter_context(Probes(agent, scenario, every, INTERVAL))
         self.started = time.time()
-        self.judged_until = self.started + _BASELINE
+        self.judged_until = self.started + _LEAST_BASELINE
 
     def close(self) -> None:
         self._stack.close()
@@ -51,6 +51,7 @@ class Outages:
         if not self._run:
             self._run = _Run(self._agent, scenario, every)
             self._dark = set(self._run.probes.guessed)
+            time.sleep(_LEAST_BASELINE)  # so that nothing is missed once we have answered
         run = self._run
         traces = run.probes.traces()
         run.probes.visits()  # empties the kernel's buffers

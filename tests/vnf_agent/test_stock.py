@@ -151,6 +151,7 @@ def test_bridges_links_and_hosts_come_and_go(machine):
     machine.mn("switch s2 stop")
     machine.until(lambda: not live(machine, "s1", 2), "BFD to miss the switch")
     machine.until(lambda: not ready(machine, [1])["instances"], "its instance to go")
+    assert hosts().keys() == {"h1"}  # what is left of s2 is no host
     machine.mn("switch s2 start")
     ready(machine, [1, 2])
     steer(machine, deploy(machine, FIREWALL)["ports"]["fw"])

@@ -40,6 +40,7 @@ class StockBridge(Bridge):
         self._added: dict[str, int] = {}  # ports that `row` may not show yet
         self._silenced: dict[str, list[str]] = {}  # interfaces, by reason
         self._cut_off: set[str] = set()  # the reasons
+        self._targets: dict[str, str] = {}  # where it dials, by row
         self._channels: list[int] = []  # the TCP ports of its frozen connections
 
     @property
@@ -101,11 +102,12 @@ class StockBridge(Bridge):
         if self._cut_off and not before:
             back: list[str] = []
             away: list[str] = []
-            for uuid, target in self.row.targets.items():
-                if controller_address(target):
-                    change = ["--", "--if-exists", "set", "Controller", uuid]
-                    back += [*change, f'target="{target}"']
-                    away += [*change, f'target="unix:{self.run_folder}/{self.name}.cut-{uuid[:8]}"']
+            # `row` may still show the last cut, so the targets from before that one are kept.
+            self._targets |= {uuid: to for uuid, to in self.row.targets.items() if controller_address(to)}
+            for uuid, target in self._targets.items():
+                change = ["--", "--if-exists", "set", "Controller", uuid]
+                back += [*change, f'target="{target}"']
+                away += [*change, f'target="unix:{self.run_folder}/{self.name}.cut-{uuid[:8]}"']
             if away:
                 vsctl = ["ovs-vsctl", f"--db=unix:{self.run_folder}/db.sock", "--timeout=10"]
                 journal.note(FAULTS, self.row.uuid, self.namespace, [*vsctl, *back])

@@ -162,9 +162,25 @@ class StockFabric(Fabric):
                 yield cable
 
     def _find_hosts(self, ports: Mapping[str, Port], interfaces: Interfaces) -> None:
-        known = {host.port: host for host in self.hosts if host.namespace.exists}
+        # A peer beside the bridges is a host only if it has an address. Else it is another switch's port.
         on_bridges = {name for row in self._rows for name in row.interfaces}
-        edges = [port for name, port in ports.items() if interfaces[name].get("link") not in on_bridges]
+        local_hosts = {
+            name
+            for name, interface in interfaces.items()
+            if name not in on_bridges
+            and any(address.get("scope") == "global" for address in interface["addr_info"])
+        }
+        edges = [
+            port
+            for name, port in ports.items()
+            if "link_netnsid" in interfaces[name] or interfaces[name].get("link") in local_hosts
+        ]
+        known = {
+            host.port: host
+            for host in self.hosts
+            if host.namespace.exists
+            and (host.namespace.inode != self._root.inode or host.interface in local_hosts)
+        }
         paths = self._paths_by_id() if any(port not in known for port in edges) else {}
         hosts = []
         for port in edges:
