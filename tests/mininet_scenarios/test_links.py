@@ -84,7 +84,7 @@ def test_a_switch_without_its_flow_cache_still_forwards():
         switch.drop_flow_cache()
         assert not cached_after_a_ping()
         switch.hash_as_old_kernels_do()
-        assert "Max dp_hash algorithm: 0" in switch.appctl("dpif/show-dp-features", switch.name)
+        assert "algorithm) : [run time]:0" in switch.appctl("dpif/set-dp-features", switch.name)
 
 
 def test_changing_bfd_intervals_drops_no_session():
