@@ -188,7 +188,10 @@ def _ping_all(fanout: int) -> Row:
         fixLimits()  # as `mn` does, but cannot in a sandbox: all hosts share the kernel's table of neighbours
     with _machine("--topo", f"tree,2,{fanout}") as machine:
         started = time.perf_counter()
-        counts = re.search(r"\((\d+)/(\d+) received\)", machine.mn("pingall", seconds=1800))
+        printed = machine.mn("pingall", seconds=1800)
+        seconds = round(time.perf_counter() - started, 1)
+    counts = re.search(r"\((\d+)/(\d+) received\)", printed)
+    losers = re.findall(r"^(\S+) ->.* X", printed, re.M)
     assert counts
-    details = {"hosts": fanout**2, "sent": int(counts[2]), "seconds": round(time.perf_counter() - started, 1)}
+    details = {"hosts": fanout**2, "sent": int(counts[2]), "seconds": seconds, "lost_from": losers[:10]}
     return Row("pingall", "lost", int(counts[2]) - int(counts[1]), 0, "the aim", details)
