@@ -8,6 +8,8 @@ from hypothesis import HealthCheck, settings
 
 from tests.machine import absent, need
 
+collect_ignore = ["kernel"]  # `make test-kernel` runs those in virtual machines
+
 settings.register_profile(
     "seeded",
     derandomize=True,
