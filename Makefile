@@ -3,7 +3,7 @@ BIN := .venv/bin
 KEPT := CI,BACKSTOP_TOPOLOGIES,BACKSTOP_CASES
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=$(KEPT) PYTHONDONTWRITEBYTECODE=1)
 
-.PHONY: demo test test-install lint setup
+.PHONY: demo test test-docs test-install test-kernel lint setup
 
 demo: setup
 	$(SUDO) $(BIN)/backstop demo
@@ -12,7 +12,20 @@ demo: setup
 test:
 	scripts/setup --tests
 	$(BIN)/pytest -q -rfEs -m "not lab" -n 2 --dist loadfile
-	$(SUDO) $(BIN)/pytest -q -rfEs -m lab -p no:cacheprovider
+	$(SUDO) $(BIN)/pytest -q -rfEs -m lab -p no:cacheprovider --ignore tests/docs
+
+test-docs:
+	scripts/setup --tests
+	$(SUDO) $(BIN)/pytest -q -rfEs -m lab -p no:cacheprovider -n 2 tests/docs
+
+# A guest uses one core, so two run side by side. Imports are slow in there, so pytest loads only one plugin.
+test-kernel:
+	scripts/setup --kernel
+	$(MAKE) --jobs 2 --keep-going --output-sync --no-print-directory guest-lab guest-stock
+
+guest-%:
+	scripts/in-kernel $(BIN)/pytest -q --color=no --disable-plugin-autoload -p pytest_timeout \
+		--confcutdir tests/kernel tests/kernel/test_$*.py
 
 test-install:
 	scripts/setup --tests
