@@ -11,7 +11,7 @@ OURS = ("backstop", "ryu-manager", "sudo", "make", "mn", "pip", "export", "dask"
 _BLOCK = re.compile(r"^ *```(\w*)\n(.*?)^ *```$|(?<=\n\n)((?: {4}[^\n]*\n)+)", re.MULTILINE | re.DOTALL)
 _SHELLS = ("sh", "bash", "shell", "console")
 _PLACEHOLDER = re.compile(r"(?<![\w$])[A-Z]+(?![\w=])|\[|\.\.\.|…|\|")
-_AT_THE_PROMPT = re.compile(r"(iperf|iperfudp|dpctl|[hs]\d\w*) [a-z]")
+_AT_THE_PROMPT = re.compile(r"(iperf|iperfudp|dpctl|[hs]\d\w*) [a-z]|link \w+ \w+ (up|down)|pingall")
 
 
 @dataclass(frozen=True)

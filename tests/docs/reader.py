@@ -124,7 +124,8 @@ class Reader:
         """Wait as a person would, until the controller has dealt with the last step."""
 
         def settled(status):
-            return status["settled"] and (self._started or not status["down"])
+            whole = not status["down"] and (status["recovery"] == "in-switch" or not self.has("agent"))
+            return status["settled"] and (self._started or whole)
 
         if self.has("controller") and "controller" not in self._in_background:  # else it may be a standby
             self._machine.wait_status(settled, "the controller to settle", PATIENCE)

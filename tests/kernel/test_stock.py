@@ -8,11 +8,6 @@ from tests.stock import pings, stock, wait_state
 PATIENCE = 240  # seconds
 
 
-def wait_for_pings(machine):
-    """One `ping` would not do: it gives up as soon as ARP has failed."""
-    machine.until(lambda: pings(machine, "h1x1", "10.0.0.9", 2), "pings to pass", PATIENCE)
-
-
 @pytest.fixture(scope="module")
 def running(tmp_path_factory):
     with stock(tmp_path_factory.mktemp("stock")) as machine:
@@ -20,8 +15,10 @@ def running(tmp_path_factory):
         machine.agent.start("--bfd", BFD_MS)
         machine.mn.start("--topo", "torus,3,3")
         assert "system@ovs-system" in machine.run("ovs-appctl", "dpif/show").stdout
-        machine.wait_status(lambda status: status["settled"], "the network to settle", PATIENCE)
-        wait_for_pings(machine)
+        machine.wait_status(
+            lambda status: status["settled"] and status["recovery"] == "in-switch", "BFD", PATIENCE
+        )
+        assert pings(machine, "h1x1", "10.0.0.9", PATIENCE)
         ends = ("--from", "h1x1", "--to", "10.0.0.9")
         added = machine.backstop("chain", "add", "web", *ends, "--through", "firewall,monitor")
         assert added.returncode == 0, added.stdout + added.stderr
@@ -33,7 +30,7 @@ def machine(running):
     running.ask_agent("repair")
     running.wait_status(lambda status: not status["down"], "every repair to be seen", PATIENCE)
     wait_state(running, "web", seconds=PATIENCE)
-    wait_for_pings(running)
+    assert pings(running, "h1x1", "10.0.0.9", PATIENCE)
     return running
 
 
@@ -58,7 +55,7 @@ def test_a_failure_is_survived(machine, spec):
     before = route()
     machine.ask_agent("fail", spec=spec.format(*before[0]))
     machine.until(lambda: route() != before, "the chain to move")
-    wait_for_pings(machine)
+    assert pings(machine, "h1x1", "10.0.0.9", PATIENCE)
 
 
 def test_a_dead_switch_forwards_nothing_from_the_kernels_cache(machine):
