@@ -111,6 +111,10 @@ class Controller:
     def settled(self) -> bool:
         return self.ready and self._loop.is_idle and not (self.failover.holding_off or self.observer.is_busy)
 
+    @property
+    def passes(self) -> int:
+        return self._loop.passes
+
     def _reconcile(self) -> None:
         solvable = not (self._first.scenario.network.nodes or self._given or self.desired.declared.discovery)
         with suppress(InputError):  # the first pass will say so

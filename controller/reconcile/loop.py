@@ -34,6 +34,7 @@ class Loop:
         self._requests: deque[_Request] = deque()
         self._again_after: float | None = None
         self.busy = False
+        self.passes = 0
         self._failures = 0  # in a row
 
     @property
@@ -64,6 +65,7 @@ class Loop:
             self._wanted.wait(self._again_after)
             self._wanted.clear()
             self.busy = True
+            self.passes += 1
             if self._requests:
                 self._serve(self._requests[0])
                 self._requests.popleft().done.set()

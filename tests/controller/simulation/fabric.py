@@ -1,0 +1,239 @@
+"""The simulated network: switches, what is plugged into them, and how a packet crosses it."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from itertools import count
+
+from controller.openflow.connection import PortState
+from controller.rules.model import CONTROLLER, IN_PORT, TABLE
+from controller.rules.pipeline import BROADCAST, LLDP
+from placement.model.addressing import mac_text
+from tests.controller.simulation import packets
+from tests.controller.simulation.tables import Tables
+
+_BFD_PORT = 3784
+_BFD_DELAY = 0.03  # seconds to notice a change
+
+
+@dataclass(eq=False)
+class Switch:
+    name: str
+    dpid: int
+    tables: Tables = field(default_factory=Tables)
+    ports: dict = field(default_factory=dict)  # by number
+    powered: bool = True
+    frozen: bool = False
+    reaches_controller: bool = True
+    server_up: bool = True
+    channel: object = None
+
+    @property
+    def runs(self):
+        return self.powered and not self.frozen
+
+
+@dataclass(eq=False)
+class Port:
+    switch: Switch
+    number: int
+    plugged: object  # a Cable, a Host or an Instance
+    state: PortState  # as the switch has noticed it
+    peer: "Port | None" = None  # where a packet that leaves here comes back into a switch
+
+
+@dataclass(eq=False)
+class Cable:
+    ports: tuple = ()
+    carrier: bool = True
+    silent: bool = False  # drops everything, and keeps its carrier
+    black_hole: bool = False  # drops all but BFD and LLDP
+    loss: float = 0.0
+
+
+@dataclass(eq=False)
+class Host:
+    name: str
+    mac: str
+    address: str
+    ports: tuple = ()
+    carrier: bool = True
+
+
+@dataclass(eq=False)
+class Instance:
+    name: str
+    function: str
+    ports: tuple = ()
+    definition: object = None
+    labels: frozenset = frozenset()  # it drops frames with any other source address
+    alive: bool = True
+
+    @property
+    def carrier(self):
+        return self.alive and self.ports[0].switch.server_up
+
+
+@dataclass
+class Trace:
+    """What became of a packet and its copies."""
+
+    delivered: list = field(default_factory=list)  # (host, packet, the instances that it crossed)
+    punted: list = field(default_factory=list)  # (switch, table, packet)
+    looped: bool = False
+    cables: list = field(default_factory=list)
+    path: list = field(default_factory=list)
+    # By switch and table, every field and value that was looked up there. No other rule can affect it.
+    looked_up: dict = field(default_factory=lambda: defaultdict(set))
+
+
+class Fabric:
+    """`on_change` is called after every change, with the switch and the key if only one rule has changed."""
+
+    def __init__(self, clock, draw):
+        self.clock, self.draw = clock, draw
+        self.switches, self.cables, self.hosts = {}, {}, {}
+        self.has_bfd = False
+        self.on_change = lambda switch=None, key=None: None
+        self._macs = count(0x0E0000000001)
+
+    def plug(self, thing, *nodes, first_number=1):
+        ports = []
+        for switch in map(self.switches.get, nodes):
+            number = next(number for number in count(first_number) if number not in switch.ports)
+            state = PortState(False, False, mac_text(next(self._macs)))
+            ports.append(switch.ports.setdefault(number, Port(switch, number, thing, state)))
+        if len(ports) == 2:
+            ports[0].peer, ports[1].peer = ports[::-1]
+        thing.ports = tuple(ports)
+        self.changed()
+        return thing
+
+    def unplug(self, thing):
+        for port in thing.ports:
+            del port.switch.ports[port.number]
+            if port.switch.channel:
+                port.switch.channel.port_status(port.number, None)
+        thing.ports = ()
+        self.on_change()
+
+    def changed(self):
+        """A switch sees a carrier change at once. BFD takes a moment."""
+        self._notice(by_bfd=False)
+        self.clock.after(_BFD_DELAY, self._notice, True)
+
+    def _notice(self, by_bfd):
+        for switch in self.switches.values():
+            for port in switch.ports.values() if switch.runs else ():
+                live = carrier = port.plugged.carrier
+                if carrier and self.has_bfd and isinstance(port.plugged, Cable):
+                    live = (port.peer.switch.runs and not port.plugged.silent) if by_bfd else port.state.live
+                if (carrier, live) != port.state[:2]:
+                    port.state = PortState(carrier, live, port.state.mac)
+                    if switch.channel:
+                        switch.channel.port_status(port.number, port.state)
+        self.on_change()
+
+    # Packets
+
+    def trace(self, host, packet):
+        """Where a host's packet would go now. Random loss is left out, and nothing is counted."""
+        trace = Trace()
+        for port in host.ports if host.carrier else ():
+            self._enter(port.switch, port.number, packet, trace, (), (), 0)
+        return trace
+
+    def packet_out(self, switch, frame, numbers):
+        packet = packets.fields_of(frame)
+        for number in dict.fromkeys(numbers):
+            trace, copies = Trace(), numbers.count(number)
+            if number == TABLE:
+                self._enter(switch, CONTROLLER, packet, trace, (), (), copies)
+            else:
+                self._leave(switch, number, packet, trace, (), (), copies)
+            self._arrive(frame, trace, copies)
+
+    def announce(self, host):
+        self._send(host, packets.arp(packets.REQUEST, host, BROADCAST, host.address))
+
+    def _send(self, host, frame):
+        self._arrive(frame, self.trace(host, packets.fields_of(frame)), 1)
+
+    def _arrive(self, frame, trace, copies):
+        for cable in trace.cables:
+            if cable.loss:
+                copies = sum(self.draw.random() >= cable.loss for _ in range(copies))
+        for switch, table, packet in trace.punted if copies else ():
+            if switch.channel:
+                switch.channel.packet_in(table, packet["in_port"], packets.rewritten(frame, packet), copies)
+        for host, packet, _ in trace.delivered if copies else ():
+            operation = packet.get("arp_op")
+            assert operation in (None, packets.REQUEST, packets.REPLY), f"a check reached {host.name}"
+            if operation == packets.REQUEST and packet["arp_tpa"] == host.address:
+                self._send(host, packets.arp(packets.REPLY, host, packet["eth_src"], packet["arp_spa"]))
+
+    def _enter(self, switch, number, packet, trace, crossed, visited, copies):
+        if not switch.runs:
+            return
+        visit = (switch, number, packet["eth_dst"], packet["eth_src"])
+        if visit in visited:
+            trace.looped = True
+            return
+        trace.path.append(switch.name)
+        packet, outputs, table = {**packet, "in_port": number}, [], 0
+        while table is not None:
+            if not copies:
+                trace.looked_up[switch, table].update(packet.items())
+            if not (entry := switch.tables.lookup(table, packet)):
+                break
+            entry.packets += copies
+            _apply(switch, entry.rule.actions, entry.numbers, packet, outputs)
+            last_table, table = table, entry.rule.goto
+        for output, leaving in outputs:
+            if output == CONTROLLER:
+                trace.punted.append((switch, last_table, leaving))
+            elif output != number:
+                output = number if output == IN_PORT else output
+                self._leave(switch, output, leaving, trace, crossed, (*visited, visit), copies)
+
+    def _leave(self, switch, number, packet, trace, crossed, visited, copies):
+        port = switch.ports.get(number)
+        if not port or not port.plugged.carrier:
+            return
+        thing = port.plugged
+        if isinstance(thing, Host):
+            trace.delivered.append((thing, packet, crossed))
+            return
+        if isinstance(thing, Instance):
+            if packet["eth_src"] not in thing.labels:
+                return
+            crossed = (*crossed, thing)
+        else:
+            is_bfd = packet.get("udp_dst") == _BFD_PORT
+            if thing.silent or (is_bfd and self.has_bfd):
+                return
+            if thing.black_hole and not (is_bfd or packet["eth_type"] == LLDP):
+                return
+            trace.cables.append(thing)
+        self._enter(port.peer.switch, port.peer.number, packet, trace, crossed, visited, copies)
+
+
+def _apply(switch, actions, numbers, packet, outputs):
+    for name, value in actions:
+        if name == "output":
+            outputs.append((value, dict(packet)))
+        elif name != "group":
+            packet[name] = value
+        elif entry := switch.tables.groups.get(numbers[id(value)]):
+            buckets = _live_buckets(switch, entry)
+            for bucket in buckets if entry.group.kind == "all" else buckets[:1]:
+                _apply(switch, bucket.actions, entry.numbers, dict(packet), outputs)
+
+
+def _live_buckets(switch, entry):
+    def is_live(watch):
+        if isinstance(watch, int):
+            return watch in switch.ports and switch.ports[watch].state.live
+        watched = watch and switch.tables.groups.get(entry.numbers[id(watch)])
+        return watch is None or bool(watched and _live_buckets(switch, watched))
+
+    return [bucket for bucket in entry.group.buckets if is_live(bucket.watch)]

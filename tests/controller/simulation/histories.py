@@ -1,0 +1,242 @@
+"""Seeded histories: a random network, a random sequence of faults and requests, and then a full repair."""
+
+import random
+
+from tests.controller.simulation.world import THREE_WAYS, World, chain
+
+_NETWORKS = (
+    THREE_WAYS,
+    {"west,a": 1, "a,east": 1, "west,b": 2, "b,east": 2},
+    {"west,a": 1, "a,east": 1, "west,b": 2, "b,east": 2, "a,b": 1},
+)
+_PORTS = {"web": 80, "mail": 25, "ssh": 22}
+_THROUGH = (("fw",), ("fw", "tm"), ("tm", "fw"), ("tm",))
+# From the middle of a pass, to long after the controller has reacted.
+_PAUSES = (0, 0.003, 0.02, 0.06, 0.12, 0.2, 0.4, 1, 1, 4)
+_ROAMING = (17, 18)  # the hosts that come, go and move; they are in 10.0.0.16/30
+_STEPS = 10
+
+
+class History:
+    """Each method whose name begins with `do_` is one kind of step. It returns what it did, if anything."""
+
+    def __init__(self, seed):
+        draw = self._draw = random.Random(seed)
+        self._discovered = draw.random() < 0.5
+        self._links = draw.choice(_NETWORKS)
+        settings = {
+            "chains": {name: self._chain(name) for name in list(_PORTS)[: draw.randint(1, 2)]},
+            "discovered": self._discovered,
+            "bfd": draw.random() < 0.85,
+            "recovery": draw.choice(("in-switch", "in-switch", "controller", "reactive")),
+        }
+        self.world = World(self._links, seed=seed, **settings)
+        self.world.add_host(_ROAMING[0], "west")
+        self.world.oracle.hosts_changed()
+        self.steps = [(self.world.clock.now, f"{list(self._links)} {settings}")]
+        self._drained = set()
+
+    def run(self):
+        world, draw = self.world, self._draw
+        kinds = [getattr(self, name) for name in dir(self) if name.startswith("do_")]
+        # Each history has only some kinds of step, so that those meet one another often.
+        kinds = [*draw.sample(kinds, draw.randint(2, 7)), self.do_repair]
+        with world:
+            world.start_controller()
+            if draw.random() < 0.9:
+                world.settle()
+            for _ in range(_STEPS):
+                kind = draw.choice(kinds)
+                if done := kind():
+                    self.steps.append((world.clock.now, f"{kind.__name__[3:]} {done}"))
+                    world.run(draw.choice(_PAUSES))
+            self._restore()
+            world.oracle.check_converged()
+
+    def _restore(self):
+        world = self.world
+        self.steps.append((world.clock.now, "repair everything"))
+        world.repair()
+        for name in self._links:
+            if name not in world.fabric.cables:
+                world.add_link(name)
+        if not world.fabric.hosts[f"h{_ROAMING[0]}"].ports:
+            world.move_host(f"h{_ROAMING[0]}", "west")
+        world.run_until(lambda: world.controller.ready, "the controller to be ready")
+        for element in sorted(self._drained):
+            world.settle()
+            if element in world.controller.desired.drained:
+                world.call("undrain", element=element)
+
+    def _chain(self, name):
+        source = self._draw.choice(("h1", "10.0.0.1", "10.0.0.16/30", "h17" if self._discovered else "west"))
+        target = self._draw.choice(("h3", "10.0.0.3", "h3" if self._discovered else "east"))
+        if not self._discovered and self._draw.random() < 0.5:
+            source, target = "west", "east"
+        return chain(source, target, self._draw.choice(_THROUGH), _PORTS[name])
+
+    def _node(self):
+        return self._draw.choice(list(self.world.fabric.switches))
+
+    def _link(self, **condition):
+        name = self._draw.choice(list(self.world.fabric.cables))
+        self.world.set_link(name, **condition)
+        return name
+
+    def _switch(self, **condition):
+        self.world.set_switch(node := self._node(), **condition)
+        return node
+
+    # Faults in the network
+
+    def do_repair(self):
+        self.world.repair()
+        return "all"
+
+    def do_cut_link(self):
+        return self._link(carrier=False)
+
+    def do_silence_link(self):
+        return self._link(silent=True)
+
+    def do_black_hole(self):
+        return self._link(black_hole=True)
+
+    def do_lose_packets(self):
+        return self._link(loss=0.1)
+
+    def do_flap_link(self):
+        name = self._link(carrier=False)
+        self.world.run(self._draw.choice(_PAUSES[:7]))
+        self.world.set_link(name, carrier=True)
+        return name
+
+    def do_power_off(self):
+        return self._switch(powered=False)
+
+    def do_freeze(self):
+        return self._switch(frozen=True)
+
+    def do_fail_server(self):
+        return self._switch(server_up=False)
+
+    def do_crash_instance(self):
+        if names := list(self.world.agent.instances):
+            self.world.set_instance(name := self._draw.choice(names), False)
+            return name
+
+    def do_delete_all_rules(self):
+        self.world.delete_rules(node := self._node())
+        return node
+
+    def do_delete_one_rule(self):
+        switch = self.world.fabric.switches[self._node()]
+        # A guard stands behind each classifier entry. Without both, nothing could stop a packet.
+        if keys := sorted(
+            (key for key, entry in switch.tables.rules.items() if entry.rule.actions), key=repr
+        ):
+            self.world.delete_rules(switch.name, [key := self._draw.choice(keys)])
+            return f"{switch.name} {key}"
+
+    # Faults around the controller
+
+    def do_cut_channel(self):
+        return self._switch(reaches_controller=False)
+
+    def do_reconnect(self):
+        node = self._switch(reaches_controller=False)
+        self.world.set_switch(node, reaches_controller=True)
+        return node
+
+    def do_fill_table(self):
+        self.world.fabric.switches[node := self._node()].tables.is_full = True
+        return node
+
+    def do_fill_disk(self):
+        self.world.store.is_full = True
+        return "now"
+
+    def do_restart_controller(self):
+        self.world.restart_controller()
+        return "now"
+
+    def do_kill_controller(self):
+        self.world.kill_controller()
+        return "now"
+
+    def do_kill_agent(self):
+        self.world.agent.kill()
+        return "now"
+
+    def do_restart_agent(self):
+        self.world.agent.start()
+        return "now"
+
+    def do_break_agent(self):
+        self.world.agent.cannot_start = True
+        return "now"
+
+    # Changes to the network
+
+    def do_move_host(self):
+        number, node = self._draw.choice(_ROAMING), self._draw.choice((self._node(), self._node(), None))
+        if f"h{number}" in self.world.fabric.hosts:
+            self.world.move_host(f"h{number}", node)
+        else:
+            self.world.add_host(number, node)
+            self.world.oracle.hosts_changed()
+        return f"h{number} to {node}"
+
+    def do_recable(self):
+        name = self._draw.choice([*self._links, "west,east"])
+        if name not in self.world.fabric.cables:
+            self.world.add_link(name)
+            return f"add {name}"
+        if len(self.world.fabric.cables) > 1:
+            self.world.remove_link(name)
+            return f"remove {name}"
+
+    # Requests
+
+    def do_put_chain(self):
+        name = self._draw.choice(list(_PORTS))
+        if self.world.controller and not self.world.oracle.is_changing(name):
+            self.world.begin_change(name, written := self._chain(name))
+            return f"{name} {written}"
+
+    def do_change_functions(self):
+        name, chains = self._draw.choice(list(_PORTS)), self.world.oracle.chains
+        if self.world.controller and name in chains and not self.world.oracle.is_changing(name):
+            through = list(self._draw.choice(_THROUGH))
+            self.world.begin_change(name, chains[name] | {"through": through})
+            return f"{name} {through}"
+
+    def do_remove_chain(self):
+        name = self._draw.choice(list(_PORTS))
+        if self.world.controller and not self.world.oracle.is_changing(name):
+            self.world.begin_change(name, None)
+            return name
+
+    def do_drain(self):
+        link = self._draw.choice(list(self._links))
+        element = self._draw.choice((f"link:{link}", f"server:{self._node()}", f"switch:{self._node()}"))
+        if self.world.controller:
+            self.world.begin("drain", element=element)
+            self._drained.add(element)
+            self._drained.add("link:" + ",".join(sorted(link.split(","))))  # its name if it was discovered
+            return element
+
+    def do_reload(self):
+        if self.world.controller:
+            rules = [{"action": "drop", "protocol": "udp"}] * self._draw.randint(0, 3)
+            self.world.file["functions"]["fw"] = {"kind": "firewall", "rules": rules}
+            self.world.begin("reload")
+            return f"with {len(rules)} firewall rules"
+
+    def story(self):
+        """The steps and the controller's events, in the order of their times."""
+        events = [
+            (event["time"], f"    {event['kind']}: {event['text']}") for event in self.world.events.after(0)
+        ]
+        lines = sorted([*self.steps, *events], key=lambda line: line[0])
+        return "\n".join(f"{when - self.steps[0][0]:8.3f} {text}" for when, text in lines)

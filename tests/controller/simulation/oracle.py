@@ -1,0 +1,271 @@
+"""What must hold, judged by packets in the simulated switches and by what the user has been told."""
+
+from dataclasses import dataclass
+from ipaddress import ip_address, ip_network
+from itertools import permutations
+
+from placement.analysis.checker import check
+from tests.controller.simulation import packets
+from tests.controller.simulation.fabric import Trace
+
+_WRONG_FOR = 3.0  # seconds for which a reported state may be untrue
+_SAMPLE = 0.25  # seconds between two looks at the reported states
+_CLIENT_PORT = 40000
+_DELIVERING = ("protected", "unprotected", "degraded")
+
+
+@dataclass
+class _Watched:
+    """A packet that is sent again after every change that could affect it."""
+
+    sender: object
+    packet: dict
+    allowed: list | None = None  # the sequences of functions that it may cross; None for a broadcast
+    trace: Trace | None = None
+
+
+class Oracle:
+    """Keeps its own record of the chains that the user was promised, and raises AssertionError on a breach."""
+
+    def __init__(self, world):
+        self._world, self._fabric = world, world.fabric
+        self._declared = {} if "topology" not in world.file else dict(enumerate(world.fabric.switches, 1))
+        self.chains = dict(world.file["chains"])  # as acknowledged
+        self._pending = {}  # changes that have no answer yet
+        # Earlier forms of each chain, or None for no chain, that a switch may still follow.
+        self._earlier = {name: [None] for name in self.chains if not self._is_known_ahead(self.chains[name])}
+        self._watched = None
+        self._wrong_since = {}
+        self._fabric.on_change = self._check_packets
+
+    def _is_known_ahead(self, written):
+        """A switch's name stands for no address until its hosts are found."""
+        return self._declared or self._fabric.switches.keys().isdisjoint((written["from"], written["to"]))
+
+    # What the user was promised
+
+    def changing(self, name, written):
+        """Returns the function to call with the answer."""
+        self._pending[name], self._watched = written, None
+        was_in_touch = self._is_in_touch()
+
+        def answered(call):
+            del self._pending[name]
+            if not call.error:
+                if not (was_in_touch and self._is_in_touch()):
+                    self._earlier.setdefault(name, []).append(self.chains.get(name))
+                self._accept(name, written)
+            self.hosts_changed()
+
+        return answered
+
+    def _accept(self, name, written):
+        self.chains = {name: chain for name, chain in {**self.chains, name: written}.items() if chain}
+
+    def is_changing(self, name):
+        return name in self._pending
+
+    def _is_in_touch(self):
+        """A switch that cannot be told of a change goes on as before."""
+        switches = self._world.controller.observer.switches
+        return all(
+            switch.runs and switch.channel and not switch.tables.is_full and switches.answering(node)
+            for node, switch in self._fabric.switches.items()
+        )
+
+    def controller_started(self):
+        """A change that was never answered may or may not have been stored. Any other must have been."""
+        held = {
+            name: _summary(chain) for name, chain in self._world.controller.desired.scenario.chains.items()
+        }
+        for name, written in self._pending.items():
+            self._earlier.setdefault(name, []).extend((self.chains.get(name), written))
+            if held.get(name) == (written and _written_summary(written)):
+                self._accept(name, written)
+        self._pending, self._watched, self._wrong_since = {}, None, {}
+        self._check_chains()
+        self._world.threads.spawn(self._watch_states)
+
+    def _check_chains(self):
+        held = {
+            name: _summary(chain) for name, chain in self._world.controller.desired.scenario.chains.items()
+        }
+        promised = {name: _written_summary(written) for name, written in self.chains.items()}
+        assert held == promised, f"the chains are not as acknowledged: {held}, and not {promised}"
+
+    def hosts_changed(self):
+        self._watched = None
+        self._check_packets()
+
+    def _hosts_at(self, end):
+        hosts = self._fabric.hosts
+        if end in self._fabric.switches:
+            return [hosts[f"h{self._fabric.switches[end].dpid}"]]
+        if end in hosts:
+            return [hosts[end]]
+        return [host for host in hosts.values() if ip_address(host.address) in ip_network(end)]
+
+    def _flows(self, written):
+        """Each source, target and port that a chain claims."""
+        return [
+            (source, target, written["match"]["dst_port"])
+            for source in (self._hosts_at(written["from"]) if written else ())
+            for target in self._hosts_at(written["to"])
+        ]
+
+    # At every step
+
+    def _packets_to_watch(self):
+        watched = [_Watched(host, packets.dhcp_discover(host)) for host in self._fabric.hosts.values()]
+        for name, written in self.chains.items():
+            forms = [written, *self._earlier.get(name, ())]
+            forms += [self._pending[name]] if name in self._pending else []
+            for flow in self._flows(written):
+                if all(flow in self._flows(form) for form in forms):
+                    source, target, port = flow
+                    request = packets.tcp(source, target, _CLIENT_PORT, port)
+                    reply = packets.tcp(target, source, port, _CLIENT_PORT)
+                    watched.append(_Watched(source, request, [form["through"] for form in forms]))
+                    watched.append(_Watched(target, reply, [form["through"][::-1] for form in forms]))
+        return watched
+
+    def _check_packets(self, switch=None, key=None):
+        if self._watched is None:
+            self._watched = self._packets_to_watch()
+        exact = {field for field in key[2] if _is_exact(field[1])} if key else None
+        for watched in self._watched:
+            if key and watched.trace:
+                looked_up = watched.trace.looked_up.get((switch, key[0]))
+                if not looked_up or not exact <= looked_up:
+                    continue
+            trace = watched.trace = self._fabric.trace(watched.sender, watched.packet)
+            if watched.allowed is None:
+                assert not trace.looped, f"a broadcast loops: {trace.path}"
+                continue
+            # The controller passes on what plain forwarding hands to it.
+            crossings = [crossed for _, _, crossed in trace.delivered] + [()] * len(trace.punted)
+            for crossed in crossings:
+                functions = [instance.function for instance in crossed]
+                assert functions in watched.allowed, (
+                    f"a packet skips a function: it crossed {functions} and not {watched.allowed[0]}, "
+                    f"by {trace.path}, {watched.packet}"
+                )
+
+    def _crossed(self, sender, receiver, *ports):
+        """The instances on the way of a packet that arrives, or None."""
+        delivered = self._fabric.trace(sender, packets.tcp(sender, receiver, *ports)).delivered
+        arrived = (
+            way for host, packet, way in delivered if (host, packet["eth_dst"]) == (receiver, host.mac)
+        )
+        return next(arrived, None)
+
+    def round_trips(self, name):
+        """For each pair of the chain's hosts that are plugged in, the instances there and back."""
+        return [
+            (
+                self._crossed(source, target, _CLIENT_PORT, port),
+                self._crossed(target, source, port, _CLIENT_PORT),
+            )
+            for source, target, port in self._flows(self.chains[name])
+            if source.ports and target.ports
+        ]
+
+    def delivers(self, name="web"):
+        trips = self.round_trips(name)
+        return bool(trips) and all(None not in trip for trip in trips)
+
+    def _watch_states(self):
+        world = self._world
+        while True:
+            world.threads.sleep(_SAMPLE)
+            wrong = {}
+            for name, reported in world.operations.status()["chains"].items():
+                if name not in self.chains or name in self._pending or name in self._earlier:
+                    continue
+                state = reported["state"]
+                works = [None not in trip for trip in self.round_trips(name)]
+                if (state in _DELIVERING and not any(works)) or (state == "down" and works and all(works)):
+                    claim = (name, state == "down")
+                    wrong[claim] = self._wrong_since.get(claim, world.clock.now)
+                    assert world.clock.now - wrong[claim] <= _WRONG_FOR, f"an untrue state: {name} {reported}"
+            self._wrong_since = wrong
+            for event in world.logged("error") if world.events.errors else ():
+                assert "Traceback" not in event["text"], event["text"]
+                assert "failed verification" not in event["text"], event["text"]
+
+    # At the end
+
+    def check_converged(self):
+        """Call it when every fault has been repaired."""
+        world = self._world
+        world.run_until(lambda: not self._pending, "an answer")
+        deadline = world.clock.now + 120
+        while problem := self._unconverged():
+            assert world.clock.now < deadline, f"it does not converge: {problem}"
+            world.run(0.5)
+        self._earlier = {}
+        self.hosts_changed()
+        self._check_chains()
+        assert world.call("audit")["differences"] == [], "the rules are not as intended"
+        world.settle(0)
+        before = self._activity()
+        world.run(1.5)
+        assert self._activity() == before, "the controller is busy though nothing changes"
+
+    def _activity(self):
+        changes = [switch.channel.changes for switch in self._fabric.switches.values()]
+        return changes, self._world.controller.passes
+
+    def _unconverged(self):
+        world = self._world
+        if not world.controller.settled:
+            return "not settled"
+        status, allocation = world.status(), world.controller.installed.allocation
+        if (
+            status["down"]
+            or status["lossy"]
+            or not all(now["connected"] for now in status["switches"].values())
+        ):
+            return f"faults are still reported: {status['down']} {status['lossy']} {status['switches']}"
+        if problems := check(allocation.scenario, allocation.plan):
+            return f"the plan is not valid: {problems}"
+        if world.agent.instances.keys() != allocation.plan.instances.keys():
+            return f"instances {list(world.agent.instances)} run, and not {list(allocation.plan.instances)}"
+        for instance in world.agent.instances.values():
+            wanted = world.controller.desired.declared.functions[instance.function]
+            if len(instance.definition["rules"]) != len(wanted.rules):
+                return f"{instance.name} runs old settings"
+        for name in self.chains:
+            state, trips = status["chains"][name], self.round_trips(name)
+            if state["state"] not in ("protected", "unprotected") or not state["on_primary"]:
+                return f"a chain is not back: {name} is {state}"
+            for there, back in trips:
+                if None in (there, back) or there != back[::-1]:
+                    return f"a chain does not deliver through the same instances both ways: {name} {state}"
+                if [instance.name for instance in there] != state["instances"]:
+                    return f"a chain crosses other instances than it reports: {name} {state}"
+        return self._plain_problem([host for host in self._fabric.hosts.values() if host.ports])
+
+    def _plain_problem(self, hosts):
+        for sender, receiver in permutations(hosts, 2):
+            if self._crossed(sender, receiver, _CLIENT_PORT, 9) != ():
+                return f"plain traffic is lost: from {sender.name} to {receiver.name}"
+        for sender in hosts:
+            heard = [
+                host.name for host, *_ in self._fabric.trace(sender, packets.dhcp_discover(sender)).delivered
+            ]
+            if sorted(heard) != sorted(host.name for host in hosts if host is not sender):
+                return f"a broadcast does not reach each host once: from {sender.name} to {heard}"
+        return None
+
+
+def _is_exact(value):
+    return isinstance(value, int) or (isinstance(value, str) and "/" not in value)
+
+
+def _summary(chain):
+    return chain.source_hosts or chain.source, chain.target_hosts or chain.target, list(chain.through)
+
+
+def _written_summary(written):
+    return written["from"], written["to"], written["through"]

@@ -1,0 +1,47 @@
+"""Frames as bytes, and as the OpenFlow fields that rules match."""
+
+from socket import inet_aton, inet_ntoa
+
+from controller.rules.pipeline import ARP, BROADCAST, IPV4
+
+REQUEST, REPLY = 1, 2
+
+
+def _mac(text):
+    return bytes.fromhex(text.replace(":", ""))
+
+
+def fields_of(frame):
+    kind = int.from_bytes(frame[12:14])
+    packet = {"eth_dst": frame[:6].hex(":"), "eth_src": frame[6:12].hex(":"), "eth_type": kind}
+    if kind == ARP:
+        packet |= {
+            "arp_op": frame[21],
+            "arp_spa": inet_ntoa(frame[28:32]),
+            "arp_tpa": inet_ntoa(frame[38:42]),
+        }
+    elif kind == IPV4:
+        packet |= {"ip_proto": frame[23], "ipv4_src": inet_ntoa(frame[26:30])}
+        packet |= {"ipv4_dst": inet_ntoa(frame[30:34]), "udp_dst": int.from_bytes(frame[36:38])}
+    return packet
+
+
+def rewritten(frame, packet):
+    """The frame, with the MAC addresses that the switches have given it."""
+    return _mac(packet["eth_dst"]) + _mac(packet["eth_src"]) + frame[12:]
+
+
+def arp(operation, sender, to_mac, to_address):
+    head = _mac(to_mac) + _mac(sender.mac) + bytes.fromhex("0806 0001 0800 06 04") + operation.to_bytes(2)
+    return head + _mac(sender.mac) + inet_aton(sender.address) + _mac(to_mac) + inet_aton(to_address)
+
+
+def tcp(sender, receiver, source_port, target_port):
+    packet = {"eth_dst": receiver.mac, "eth_src": sender.mac, "eth_type": IPV4, "ip_proto": 6}
+    addresses = {"ipv4_src": sender.address, "ipv4_dst": receiver.address}
+    return packet | addresses | {"tcp_src": source_port, "tcp_dst": target_port}
+
+
+def dhcp_discover(sender):
+    packet = {"eth_dst": BROADCAST, "eth_src": sender.mac, "eth_type": IPV4, "ip_proto": 17}
+    return packet | {"ipv4_src": "0.0.0.0", "ipv4_dst": "255.255.255.255", "udp_src": 68, "udp_dst": 67}

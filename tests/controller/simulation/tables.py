@@ -1,0 +1,106 @@
+"""One switch's flow tables and groups, changed as OpenFlow 1.3 says."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+from controller.rules.model import Group, Rule, groups_in
+from controller.verifier.lookup import MatchIndex
+
+
+@dataclass
+class Entry:
+    """A rule as a switch holds it. It knows its groups only by number."""
+
+    rule: Rule
+    numbers: dict[int, int]  # by the `id` of each group in the rule
+    packets: int = 0
+
+    @classmethod
+    def of(cls, rule, ids):
+        return cls(rule, {id(group): ids[group] for group in groups_in(rule.actions)})
+
+
+class GroupEntry(NamedTuple):
+    """A group as a switch holds it."""
+
+    group: Group
+    numbers: dict[int, int]  # by the `id` of each group that it needs
+    depth: int
+
+    @classmethod
+    def of(cls, group, ids):
+        return cls(group, {id(needed): ids[needed] for needed in group.needs()}, _depth(group))
+
+
+def _depth(group):
+    return 1 + max(map(_depth, group.needs()), default=0)
+
+
+class Tables:
+    """Each change returns OpenFlow's error if it is refused."""
+
+    def __init__(self):
+        self.rules, self.groups = {}, {}
+        self.is_full = False
+        self._indexes = defaultdict(MatchIndex)  # of every key that the switch has ever held
+        self._indexed = set()
+        self._fitting = lru_cache(None)(self._find)
+
+    def add_rule(self, entry):
+        key = entry.rule.key
+        if not all(number in self.groups for number in entry.numbers.values()):
+            return "OFPBAC_BAD_OUT_GROUP"
+        if key in self.rules:
+            entry.packets = self.rules[key].packets
+        elif self.is_full:
+            return "OFPFMFC_TABLE_FULL"
+        self.rules[key] = entry
+        if key not in self._indexed:
+            self._indexed.add(key)
+            self._indexes[key[0]].add(key[2], key)
+            self._fitting.cache_clear()
+
+    def delete_rule(self, key):
+        self.rules.pop(key, None)
+
+    def add_group(self, number, entry, replace):
+        if replace != (number in self.groups):
+            return "OFPGMFC_UNKNOWN_GROUP" if replace else "OFPGMFC_GROUP_EXISTS"
+        if not all(needed in self.groups for needed in entry.numbers.values()):
+            return "OFPBAC_BAD_OUT_GROUP"
+        self.groups[number] = entry
+
+    def users_of(self, number):
+        """The keys of the rules that go when this group is deleted."""
+        return [key for key, entry in self.rules.items() if number in entry.numbers.values()]
+
+    def _find(self, table, headers):
+        return sorted(self._indexes[table].find(dict(headers)), key=lambda key: -key[1])
+
+    def lookup(self, table, packet):
+        for key in self._fitting(table, tuple(packet.items())):
+            if entry := self.rules.get(key):
+                return entry
+        return None
+
+    def listed_groups(self):
+        in_order = sorted(self.groups.items(), key=lambda item: item[1].depth)
+        return {number: entry.group for number, entry in in_order}
+
+    def listed_rules(self, groups, table):
+        """The rules with their counters, as a reader would decode them who knows these groups."""
+
+        def decoded(entry):
+            if not entry.numbers:
+                return entry.rule
+            actions = tuple(
+                (name, groups.get(entry.numbers[id(value)], Group("all", ())) if name == "group" else value)
+                for name, value in entry.rule.actions
+            )
+            return entry.rule._replace(actions=actions)
+
+        return [
+            (decoded(entry), entry.packets) for key, entry in self.rules.items() if table in (None, key[0])
+        ]
