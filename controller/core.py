@@ -21,6 +21,7 @@ from controller.reconcile.apply import Applier
 from controller.reconcile.installed import Installed
 from controller.reconcile.jobs import Outcome, Question, Worker
 from controller.reconcile.loop import RETRY, Loop
+from controller.reporter import Reporter
 from controller.runtime.store import Store, starting_point
 from controller.scheduler import Scheduler
 from placement.model.ends import locate, missing, written
@@ -63,11 +64,9 @@ class Controller:
         self.failover = Failover(self.observer.switches, scheduler, events, self._loop.wake)
         self.applier = Applier(self.observer, self.failover, worker, store, scheduler, events)
         self.ready = self._closed = False
-        self.generation = 0  # rises when the plan, the scenario or the hosts change
+        self._reporter = Reporter(self.observer, self.failover, self.applier, scheduler, events)
         self.solver_seconds = 0.0
         self._answered: tuple[Question, Outcome] | None = None
-        self._inferred: tuple[object, dict[str, status.State]] = (None, {})
-        self._reported: dict[str, str] = {}
 
     def start(self) -> None:
         self.observer.start()
@@ -116,9 +115,12 @@ class Controller:
         return self._loop.passes
 
     def _reconcile(self) -> None:
-        solvable = not (self._first.scenario.network.nodes or self._given or self.desired.declared.discovery)
-        with suppress(InputError):  # the first pass will say so
-            self.worker.call(jobs.warm_up, self.desired.scenario if solvable else None)
+        scenario = self.desired.scenario
+        has_plan = self._first.scenario.network.nodes or self._given
+        ends_known = all(chain.source and chain.target for chain in scenario.chains.values())
+        solvable = ends_known and not has_plan and not scenario.discovery
+        with suppress(Exception):  # the first pass meets the same problem, reports it and tries again
+            self.worker.call(jobs.warm_up, scenario if solvable else None)
         self._loop.wake()
         self._loop.run()
 
@@ -159,7 +161,7 @@ class Controller:
             raise
         if installed.allocation.plan.chains:
             self._given = None
-        self._announce(before, installed, observed)
+        self._reporter.announce(before, installed, observed)
         try:
             self.applier.enter(installed, installer)
             self.applier.finish(installed, installer, observed)
@@ -169,7 +171,7 @@ class Controller:
         self.observer.await_checks(_FIRST_CHECK)
         if outcome.is_whole and not self.ready:
             self._become_ready(observed)
-        self.chain_states()
+        self._reporter.chain_states(in_pass=False)  # the first checks are in
         waits = [RETRY] if self.applier.has_work_left else []
         if outcome.again_after is not None:
             waits.append(max(0.001, observed.taken_at + outcome.again_after - self.scheduler.now()))
@@ -215,35 +217,6 @@ class Controller:
             raise InputError("the controller is still waiting for its network")
         return self._loop.submit(work)
 
-    def _announce(self, before: Installed | None, installed: Installed, observed: NetworkState) -> None:
-        events, allocation = self.events, installed.allocation
-        lacking = "fast-failover groups" if not observed.has_groups else "BFD"
-        falls_back = installed.desired.recovery == "in-switch" and not installed.compiler.style.detours
-        notice = [f"the switches lack {lacking}: using controller recovery"]
-        events.notice("recovery", notice if falls_back and allocation.plan.chains else [])
-        events.notice("network", self.observer.inventory.differences())
-        old = before.allocation if before else Allocation.empty(allocation.scenario)
-        same_plan = (
-            old.plan is allocation.plan and old.scenario.chains.keys() == allocation.scenario.chains.keys()
-        )
-        if not (
-            before
-            and same_plan
-            and (old.scenario, old.waiting, before.wiring.hosts)
-            == (allocation.scenario, allocation.waiting, installed.wiring.hosts)
-        ):
-            self.generation += 1
-        if same_plan or not (old.plan.chains or allocation.plan.chains):
-            return
-        chains = allocation.plan.chains
-        refused = [
-            f"chain {name} is refused: {chain.reason}" for name, chain in chains.items() if chain.reason
-        ]
-        events.notice("refused", refused)
-        admitted, instances = len(chains) - len(refused), len(allocation.plan.instances)
-        text = f"plan: {admitted} of {len(chains)} chains on {instances} instances"
-        events.add("plan", text, seconds=allocation.plan.seconds)
-
     def _become_ready(self, observed: NetworkState) -> None:
         found = (
             f"{len(observed.connected)} switches, {len(observed.links)} links and {len(observed.hosts)} hosts"
@@ -256,6 +229,10 @@ class Controller:
     # Status
 
     @property
+    def generation(self) -> int:
+        return self._reporter.generation
+
+    @property
     def recovery(self) -> str:
         """As the switches allow."""
         asked = self.desired.recovery
@@ -264,27 +241,7 @@ class Controller:
 
     def chain_states(self) -> dict[str, status.State]:
         """The states as of now. Each change becomes an event."""
-        while True:
-            installed, observed, failover = self.installed, self.observer.state(), self.failover
-            if installed is None:
-                return {}
-            routes, stranded = dict(failover.routes), failover.stranded
-            moment = (installed, routes, stranded, observed)
-            if moment == self._inferred[0]:
-                break
-            inferred = status.inferred(installed, routes, stranded, observed)
-            self._inferred = moment, dict(self.scheduler.yielding(inferred))
-        evidence = self.observer.monitor.evidence()
-        states = {
-            name: status.confirmed(installed, name, state, observed, evidence)
-            for name, state in self._inferred[1].items()
-        }
-        for name, state in states.items():
-            if state["state"] != self._reported.get(name):
-                why = f": {state['reason']}" if state["reason"] else ""
-                self.events.add("state", f"{name} is {state['state']}{why}", chain=name, state=state["state"])
-        self._reported = {name: state["state"] for name, state in states.items()}
-        return states
+        return self._reporter.chain_states(self._loop.busy)
 
     def _report_states(self) -> None:
         while True:

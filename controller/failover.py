@@ -14,9 +14,8 @@ from controller.scheduler import Scheduler
 from placement.model.elements import Element
 from placement.model.plan import Route
 
-_HOLD_OFF = (
-    0.1  # seconds for which the switches carry a chain alone: false alarms pass, and all notices arrive
-)
+# Seconds for which the switches carry a chain alone: false alarms pass, and all notices arrive.
+_HOLD_OFF = 0.1
 
 
 class Failover:
@@ -31,9 +30,7 @@ class Failover:
     ) -> None:
         self._switches, self._scheduler, self._events, self._on_done = switches, scheduler, events, on_done
         self.routes: dict[str, int] = {}  # of the chains that are not on their first
-        self.stranded: frozenset[str] = (
-            frozenset()
-        )  # chains with no intact route; their rules stay as they were
+        self.stranded = frozenset[str]()  # chains with no intact route; their rules stay as they were
         self.counts: Counter[str] = Counter()
         self.holding_off = False
         self._installed: Installed | None = None
@@ -68,11 +65,10 @@ class Failover:
         """
         carried, stranded, sent = self._carrying(), self.stranded, self._scheduler.wall()
         notified, self._notified = self._notified, None
-        self._installed, self.routes, self.stranded = (
-            installed,
-            dict(installed.allocation.routes),
-            frozenset(),
-        )
+        was_nominal = self._installed.allocation.nominal.chains if self._installed else {}
+        away = {name for name, route in carried.items() if route not in was_nominal[name].routes[:1]}
+        self._installed = installed
+        self.routes, self.stranded = dict(installed.allocation.routes), frozenset()
         for name, route in self._choose(installed).items():
             self._set_route(name, route)
         self.counts = Counter(
@@ -80,7 +76,9 @@ class Failover:
         )
         moved = {name: route for name, route in self._carrying().items() if carried.get(name, route) != route}
         nominal = installed.allocation.nominal.chains
-        reverted = [name for name, route in moved.items() if route == nominal[name].routes[0]]
+        reverted = [
+            name for name, route in moved.items() if name in away and route in nominal[name].routes[:1]
+        ]
         rescued = [name for name in moved if name in stranded and name not in reverted]
 
         def confirmed() -> None:

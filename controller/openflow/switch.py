@@ -69,7 +69,7 @@ class Switch:
         self._group_ids = count(1)
         self._unfenced: set[Group] = set()
         self._prepared: set[Rule] = set()
-        self._waiting: set[Reply] = set()
+        self._waiting: list[Reply] = []
 
     @property
     def responsive(self) -> bool:
@@ -98,7 +98,7 @@ class Switch:
                     reply.error = error
                 reply.done.set()
 
-        self._waiting.add(reply)
+        self._waiting.append(reply)
         if self.connected and not self.stalled:
             request(done)
         else:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import count
+from math import inf
 
 from controller.observe.state import Running
 from controller.reconcile.allocation import Allocation
@@ -99,14 +100,14 @@ def amend(allocation: Allocation, scenario: Scenario, now: Conditions) -> Alloca
     same = {
         name
         for name, chain in scenario.chains.items()
-        if name in before and placed_as(before[name]) == placed_as(chain)
+        if name in before and _still_serves(before[name], chain)
         if plan.chains[name].admitted and nominal.chains[name].admitted
     }
     placed = [name for name in scenario.chains if name not in same]
     nominal = _with_chains(nominal, {name: chain for name, chain in nominal.chains.items() if name in same})
-    # Without its old routes a changed chain counts as new: it meets its targets, or is refused. Routes
-    # through other functions cannot be kept, and only tell the planner which instances hold the chain's
-    # connections.
+    # Without its old routes a changed chain counts as new: it meets its targets, or is refused. A chain that
+    # asks for no more than before keeps its routes. Routes through other functions cannot be kept, and only
+    # tell the planner which instances hold the chain's connections.
     rearranged = [
         name for name in placed if name in before and _is_rearranged(before[name], scenario.chains[name])
     ]
@@ -114,6 +115,8 @@ def amend(allocation: Allocation, scenario: Scenario, now: Conditions) -> Alloca
     keep = frozenset(nominal.instances)
     plan = replan(scenario, replace(plan, chains=base), placed, down=now.avoided, keep=keep, avoid=now.taken)
     plan = _as_deployed(scenario, plan, now, keep)
+    if any(placed_as(before[name]) != placed_as(scenario.chains[name]) for name in same):
+        plan = assess(scenario, plan)  # priorities decide who gets a shared standby
     chains = {name: nominal.chains[name] if name in same else chain for name, chain in plan.chains.items()}
     nominal = _with_chains(replace(plan, instances={**nominal.instances, **plan.instances}), chains)
     if check(scenario, nominal):  # the newcomers have taken the others' way back
@@ -129,6 +132,18 @@ def amend(allocation: Allocation, scenario: Scenario, now: Conditions) -> Alloca
     return replace(
         allocation, scenario=scenario, nominal=nominal, plan=plan, routes=routes, provisional=provisional
     )
+
+
+def _still_serves(old: Chain, new: Chain) -> bool:
+    """Whether routes that were planned for the old chain are good for the new one."""
+    asks_no_more = (
+        new.bandwidth <= old.bandwidth
+        and (new.max_delay or inf) >= (old.max_delay or inf)
+        and (new.availability or 0) <= (old.availability or 0)
+    )
+    like_old = replace(new, bandwidth=old.bandwidth, max_delay=old.max_delay, availability=old.availability)
+    like_old = replace(like_old, match=old.match, priority=old.priority)
+    return asks_no_more and placed_as(like_old) == placed_as(old)
 
 
 def _is_rearranged(old: Chain, new: Chain) -> bool:
@@ -176,6 +191,8 @@ def protect_better(allocation: Allocation, names: Collection[str], now: Conditio
 def restore(allocation: Allocation, now: Conditions) -> Allocation:
     """Revert the chains whose nominal routes are well again, and protect anew those that were hit."""
     allocation = _revert(allocation, now)
+    if not all(allocation.plan.chains[name].admitted for name in allocation.provisional):
+        allocation = amend(allocation, allocation.scenario, now)  # what kept them out may have been repaired
     if allocation.provisional and allocation.plan is allocation.nominal and not (now.avoided or now.dampened):
         return protect_better(allocation, allocation.provisional, now)
     plan, nominal = allocation.plan, allocation.nominal

@@ -9,7 +9,7 @@ _BURST = 12  # messages that a switch takes at once; other events come between b
 
 
 class Channel:
-    """Messages are delayed, changes are reordered between barriers, and a break loses all that is in flight."""
+    """It delays messages, reorders changes between barriers, and loses what is in flight at a break."""
 
     def __init__(self, fabric, switch, observer):
         self._fabric, self._switch, self._observer = fabric, switch, observer

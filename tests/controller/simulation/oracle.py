@@ -25,7 +25,7 @@ class _Watched:
 
 
 class Oracle:
-    """Keeps its own record of the chains that the user was promised, and raises AssertionError on a breach."""
+    """Keeps its own record of what the user was promised, and raises AssertionError on a breach."""
 
     def __init__(self, world):
         self._world, self._fabric = world, world.fabric
@@ -207,14 +207,18 @@ class Oracle:
         self.hosts_changed()
         self._check_chains()
         assert world.call("audit")["differences"] == [], "the rules are not as intended"
-        world.settle(0)
-        before = self._activity()
-        world.run(1.5)
-        assert self._activity() == before, "the controller is busy though nothing changes"
+        # Late news, such as the agent's next answer, may start one more pass. That must change no rule.
+        changes = self._changes_sent()
+        assert any(self._stays_idle() for _ in range(3)), "the controller is busy though nothing changes"
+        assert self._changes_sent() == changes, "rules change though nothing else does"
 
-    def _activity(self):
-        changes = [switch.channel.changes for switch in self._fabric.switches.values()]
-        return changes, self._world.controller.passes
+    def _stays_idle(self):
+        passes = self._world.settle(0).controller.passes
+        self._world.run(2.5)
+        return self._world.controller.passes == passes
+
+    def _changes_sent(self):
+        return [switch.channel.changes for switch in self._fabric.switches.values()]
 
     def _unconverged(self):
         world = self._world

@@ -17,7 +17,7 @@ from tests.controller.simulation.services import Agent, Store, Worker
 from tests.controller.simulation.tables import Tables
 from topologies.errors import InputError
 
-# Links with their delays. Three ways lead from west to east, so a chain can be protected again after a failure.
+# Links with their delays. Three ways lead from west to east, so a chain can be protected again.
 THREE_WAYS = {"west,a": 1, "a,east": 1, "west,b": 2, "b,east": 2, "west,c": 3, "c,east": 3}
 FUNCTIONS = {"fw": {"kind": "firewall"}, "tm": {"kind": "monitor"}}
 

@@ -1,0 +1,88 @@
+"""Random histories hold, and the checks notice a controller that has been sabotaged."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from controller import status
+from controller.reconcile import changes
+from controller.reconcile.install import Installer
+from controller.reconcile.instances import Deployer
+from controller.reconcile.loop import Loop
+from tests.controller.simulation.services import Store
+from tests.controller.simulation.world import World, chain
+
+
+@pytest.mark.timeout(0 if "BACKSTOP_HISTORIES" in os.environ else 600)
+def test_seeded_histories():
+    """BACKSTOP_HISTORIES=5000 makes a long run. They get a process of their own, to fix its hash seed."""
+    count = os.environ.get("BACKSTOP_HISTORIES", "120")
+    command = [sys.executable, "-m", "tests.controller.simulation", "0", count]
+    done = subprocess.run(command, cwd=Path(__file__).parents[3], capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def eventful_history():
+    with World().settle() as world:
+        world.change("mail", chain(port=25))
+        world.restart_controller()
+        world.settle().delete_rules("west", classifier_entries(world))
+        world.settle().set_link("west,a", carrier=False)
+        world.settle().repair()
+        world.settle().set_switch("east", powered=False)
+        world.run(5)
+        world.repair()
+        world.settle().change("mail", None)
+        world.oracle.check_converged()
+
+
+def classifier_entries(world):
+    built = world.controller.installed.chains.values()
+    return [key for rules in built for node, key in rules.classifiers if node == "west"]
+
+
+def always_protected(installed, name, state, *_):
+    return state | {"state": "protected"}
+
+
+def test_the_history_that_is_sabotaged_holds_without_sabotage():
+    eventful_history()
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "sabotage", "complaint"),
+    [
+        (Installer, "put_everywhere", lambda *_: None, "skips a function"),
+        (Installer, "remove", lambda *_: None, "broadcast loops|not as intended|each host once"),
+        (status, "confirmed", always_protected, "untrue state"),
+        (Store, "save", lambda *_: None, "not as acknowledged"),
+        (Deployer, "stop_others", lambda *_: None, "does not converge: instances"),
+        (changes, "_revert", lambda allocation, _: allocation, "does not converge: a chain is not back"),
+    ],
+)
+def test_sabotage_is_noticed(monkeypatch, owner, name, sabotage, complaint):
+    monkeypatch.setattr(owner, name, sabotage)
+    with pytest.raises(AssertionError, match=complaint):
+        eventful_history()
+
+
+def test_a_broadcast_loop_is_noticed(monkeypatch):
+    def every_link(network, wiring, *_):
+        ends = ((link, wiring.links[name]) for name, link in network.links.items())
+        return frozenset(((link.a, ports[0]), (link.b, ports[1])) for link, ports in ends)
+
+    monkeypatch.setattr("controller.reconcile.plain.spanning_tree", every_link)
+    with pytest.raises(AssertionError, match="broadcast loops"):
+        eventful_history()
+
+
+def test_a_busy_loop_is_noticed(monkeypatch):
+    with World().settle() as world:
+        monkeypatch.setattr(Loop, "is_idle", True)
+        monkeypatch.setattr(Loop, "_pass", lambda _: 0.1)
+        world.controller.network_changed()
+        with pytest.raises(AssertionError, match="busy"):
+            world.oracle.check_converged()

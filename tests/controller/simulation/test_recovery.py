@@ -1,0 +1,101 @@
+"""Failures, restarts and maintenance, one story at a time."""
+
+import pytest
+
+from tests.controller.simulation.world import World, chain
+from topologies.errors import InputError
+
+BY_A, BY_B = ["west", "a", "east"], ["west", "b", "east"]
+
+
+@pytest.fixture
+def world():
+    with World().settle() as world:
+        yield world
+        world.repair()
+        world.oracle.check_converged()
+
+
+def seconds_dampened(world):
+    world.set_link("west,a", carrier=False)
+    world.run(0.5)
+    world.set_link("west,a", carrier=True)
+    repaired = world.clock.now
+    world.run_until(lambda: world.state()["on_primary"])
+    return world.clock.now - repaired
+
+
+def test_a_flapping_link_is_left_alone_for_longer_each_time_until_it_rests(world):
+    first, _, _, fourth = (seconds_dampened(world) for _ in range(4))
+    assert world.hold_down <= first < 2 * world.hold_down < fourth
+    world.run(40)
+    assert seconds_dampened(world) < 2 * world.hold_down
+
+
+def test_a_second_failure_during_a_replan_is_not_lost(world):
+    world.worker.is_stuck = True
+    world.set_link("west,a", carrier=False)
+    world.run_until(lambda: world.state()["route"] == 1)
+    world.set_switch("b", server_up=False)
+    world.run_until(lambda: "server:b" in world.status()["down"])
+    assert (world.state()["state"], world.status()["settled"]) == ("down", False)
+    world.worker.is_stuck = False
+    assert world.settle().state()["state"] != "down"
+    assert world.oracle.delivers()
+
+
+def test_a_restart_during_a_failure_changes_no_rule_and_remembers_the_nominal_plan(world):
+    world.set_link("west,a", carrier=False)
+    world.settle().restart_controller()
+    assert (world.settle().status()["down"], world.state()["path"]) == (["link:west,a"], BY_B)
+    assert not any(switch.channel.changes for switch in world.fabric.switches.values())
+    world.repair()
+    assert world.settle().state()["path"] == BY_A
+
+
+def test_a_drain_that_would_stop_a_chain_is_refused(world):
+    with pytest.raises(InputError, match="no other way for web"):
+        world.call("drain", element="switch:west")
+    assert world.status()["drained"] == []
+
+
+def test_a_change_that_cannot_be_stored_is_refused_and_changes_nothing(world):
+    before = world.call("plan")
+    world.store.is_full = True
+    with pytest.raises(InputError, match="No space left"):
+        world.change("mail", chain(port=25))
+    assert world.call("plan") == before
+
+
+def test_switches_that_come_late_are_planned_in():
+    with World() as world:
+        world.set_switch("a", reaches_controller=False)
+        assert world.settle().state()["path"] == BY_B
+        assert world.events.notices["network"][0] == "switches in the scenario that have not connected: a"
+        world.repair()
+        assert (world.settle(1).state()["path"], world.events.notices["network"]) == (BY_A, [])
+
+
+def test_a_link_is_down_until_both_ends_see_it_live(world):
+    west, a = world.fabric.cables["west,a"].ports
+    for port, live, is_down in ((west, False, True), (a, False, True), (west, True, True), (a, True, False)):
+        port.switch.channel.port_status(port.number, port.state._replace(live=live))
+        world.run(0.02)
+        assert world.status()["down"] == (["link:west,a"] if is_down else [])
+
+
+def test_a_switch_that_lost_only_its_control_channel_is_not_down(world):
+    world.set_switch("a", reaches_controller=False)
+    world.set_link("west,a", carrier=False)
+    observed = world.settle().controller.observer.state()
+    assert (observed.down, observed.unreachable) == ({"link:west,a"}, {"switch:a"})
+    world.set_link("a,east", carrier=False)
+    observed = world.settle().controller.observer.state()
+    assert "switch:a" in observed.down
+    assert not observed.unreachable
+
+
+def test_without_bfd_a_disconnected_switch_is_taken_for_dead():
+    with World(bfd=False).settle() as world:
+        world.set_switch("a", reaches_controller=False)
+        assert world.settle().status()["down"] == ["switch:a"]

@@ -1,0 +1,53 @@
+"""Faults that histories, or real switches, have shown."""
+
+import pytest
+
+from controller.reconcile import jobs
+from tests.controller.simulation.world import World, chain
+
+
+def test_a_declared_network_starts_with_a_chain_whose_hosts_are_yet_to_be_found():
+    with World(chains={"web": chain("10.0.0.16/30", "h3")}) as world:
+        world.add_host(17, "west")
+        world.settle().oracle.check_converged()
+
+
+def crash(_):
+    raise RuntimeError("the planning process died")
+
+
+def test_a_worker_that_fails_at_the_start_does_not_end_the_passes(monkeypatch):
+    monkeypatch.setattr(jobs, "warm_up", crash)
+    with World().settle() as world:
+        assert world.state()["state"] == "protected"
+
+
+@pytest.mark.parametrize("change", [{"port": 81}, {"priority": 5}, {"bandwidth": 0.5}])
+def test_a_changed_chain_keeps_the_instances_that_hold_its_connections(change):
+    with World().settle() as world:
+        before = dict(world.agent.instances), world.state()["instances"]
+        world.change("web", chain(**change))
+        assert (world.settle().agent.instances, world.state()["instances"]) == before
+
+
+def test_a_new_chain_is_not_announced_as_unknown_before_its_first_check():
+    for seed in range(8):
+        with World(seed=seed).settle() as world:
+            world.run(seed / 16)
+            world.change("mail", chain(port=25))
+            assert {event["state"] for event in world.settle().logged("state")} == {"protected"}
+
+
+def test_a_chain_that_found_no_place_during_a_failure_is_placed_after_the_repair():
+    with World(chains={"web": chain("h1", "h3")}, discovered=True).settle() as world:
+        world.set_switch("east", powered=False)
+        world.settle().move_host("h1", "b")
+        assert world.settle(2).state()["state"] == "down"
+        world.repair()
+        world.oracle.check_converged()
+
+
+def test_a_change_of_functions_is_not_announced_as_a_revert():
+    with World().settle() as world:
+        world.change("web", chain(through=["fw"]))
+        assert world.settle().logged("revert") == []
