@@ -83,14 +83,20 @@ class PlainForwarding:
     ) -> None:
         """Break before make: links leave the tree before others join it, so no broadcast can loop."""
         network = observed.network
-        switches, before, barred = installer.switches, set(), set()
+        switches, before, barred, out_of_reach = installer.switches, set(), set(), set()
         for name, link in network.links.items():
             ends = (link.a, wiring.links[name][0]), (link.b, wiring.links[name][1])
+            nodes = (link.a, link.b)
+            if switches.keys().isdisjoint(nodes) and not down.issuperset(map(Element.switch, nodes)):
+                out_of_reach.add(ends)
             if all(branch_rule(port).key in switches[node].rules for node, port in ends if node in switches):
                 before.add(ends)
             elif link.a not in switches or link.b not in switches:
                 barred.add(Element.link(name))  # a switch that cannot be told keeps the links that it had
         tree = spanning_tree(network, wiring, down | barred, observed.lossy, frozenset(before))
+        if out_of_reach - tree:
+            # Neither end of such a link can be told to close it. A new link could make a loop with it.
+            tree &= before
         rules = broadcast_rules(network.nodes, wiring, tree)
         branches = {end for ends in tree for end in ends}
         installer.remove(

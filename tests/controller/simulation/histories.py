@@ -34,7 +34,7 @@ class History:
         self.world.add_host(_ROAMING[0], "west")
         self.world.oracle.hosts_changed()
         self.steps = [(self.world.clock.now, f"{list(self._links)} {settings}")]
-        self._drained = set()
+        self._drained, self._recabled = set(), set()
 
     def run(self):
         world, draw = self.world, self._draw
@@ -97,7 +97,13 @@ class History:
         return self._link(carrier=False)
 
     def do_silence_link(self):
-        return self._link(silent=True)
+        """Only a link that is known: one that is silent from the start looks like a port for hosts."""
+        name, stored = self._draw.choice(list(self.world.fabric.cables)), self.world.store.stored
+        nodes = name.split(",")
+        known = stored and stored.scenario.network.nodes.keys() >= set(nodes) and name not in self._recabled
+        if known and stored.scenario.network.between(*nodes):
+            self.world.set_link(name, silent=True)
+            return name
 
     def do_black_hole(self):
         return self._link(black_hole=True)
@@ -189,6 +195,7 @@ class History:
 
     def do_recable(self):
         name = self._draw.choice([*self._links, "west,east"])
+        self._recabled.add(name)
         if name not in self.world.fabric.cables:
             self.world.add_link(name)
             return f"add {name}"

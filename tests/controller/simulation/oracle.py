@@ -206,7 +206,8 @@ class Oracle:
         self._earlier = {}
         self.hosts_changed()
         self._check_chains()
-        assert world.call("audit")["differences"] == [], "the rules are not as intended"
+        differences = world.call("audit")["differences"]
+        assert not differences, f"the rules are not as intended: {differences}"
         # Late news, such as the agent's next answer, may start one more pass. That must change no rule.
         changes = self._changes_sent()
         assert any(self._stays_idle() for _ in range(3)), "the controller is busy though nothing changes"

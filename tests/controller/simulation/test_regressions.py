@@ -51,3 +51,13 @@ def test_a_change_of_functions_is_not_announced_as_a_revert():
     with World().settle() as world:
         world.change("web", chain(through=["fw"]))
         assert world.settle().logged("revert") == []
+
+
+def test_no_broadcast_loops_when_a_link_returns_between_two_switches_that_cannot_be_told():
+    with World().settle() as world:
+        world.set_switch("east", reaches_controller=False)
+        world.set_link("a,east", carrier=False)
+        world.run(0.05)  # the controller hears of it, and has yet to react
+        world.set_switch("a", reaches_controller=False)
+        world.settle().repair()
+        world.oracle.check_converged()
