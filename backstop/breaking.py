@@ -21,7 +21,11 @@ def change_failures(op: str | None, spec: str | None, port: int, url: str | None
     if url:
         try:
             client = Client(url)
-            lab = client.request("POST", f"/api/lab/{op}", arguments) if op else client.request("GET", "/api/lab")
+            lab = (
+                client.request("POST", f"/api/lab/{op}", arguments)
+                if op
+                else client.request("GET", "/api/lab")
+            )
         except Refused as refusal:
             raise InputError(str(refusal)) from None
         if not lab["attached"]:

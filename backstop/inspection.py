@@ -11,7 +11,7 @@ from backstop.api_client import Client
 from topologies.errors import InputError
 
 if TYPE_CHECKING:
-    from controller.rules.bundle import Tables
+    from controller.rules.rule_set import Tables
     from controller.rules.wiring import Wiring
     from placement.model.plan import Plan
     from placement.model.scenario import Scenario

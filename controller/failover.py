@@ -100,13 +100,13 @@ class Failover:
         holding = {**self.routes, **dict.fromkeys(self.stranded)}
         routes = choose_routes(installed.routing, self._down | installed.unusable, self._lossy, holding)
         self.stranded = frozenset(name for name, route in routes.items() if route is None)
-        bundles = {name: installed.chains[name].bundle for name in routes}
+        rule_sets = {name: installed.chains[name].rule_set for name in routes}
         return {
             name: route
             for name, route in routes.items()
             if route is not None
             and route != self.routes.get(name, 0)
-            and (route in bundles[name].moves or route == bundles[name].route)
+            and (route in rule_sets[name].moves or route == rule_sets[name].route)
         }
 
     def _set_route(self, chain: str, route: int) -> None:
@@ -120,10 +120,10 @@ class Failover:
             return
         touched, moved = {}, []
         for name, route in self._choose(installed).items():
-            bundle = installed.chains[name].bundle
+            rule_set = installed.chains[name].rule_set
             entries = [
                 (self._switches.get(node), rule)
-                for node, rule in bundle.moves.get(route, bundle.entries)
+                for node, rule in rule_set.moves.get(route, rule_set.entries)
                 if Element.switch(node) not in self._down
             ]
             # Moving one end alone would send the two directions through different instances.

@@ -130,7 +130,7 @@ def _protection(installed: Installed, name: str, number: int, shut: frozenset[st
     """The state of a chain on an intact route, by the backups that it has left."""
     options, nominal = installed.routing.options[name], installed.allocation.nominal.chains[name]
     intact = [needs for _, needs in options if needs.met(shut)] or [options[number][1]]
-    exposed = frozenset.intersection(*(needs.each for needs in intact))
+    exposed = frozenset.intersection(*(needs.all_of for needs in intact))
     had_backups = len(nominal.routes) > 1 or nominal.pools
     if had_backups and len(exposed) > len(nominal.unprotected):
         lost = shut & frozenset().union(*(needs.elements for _, needs in options))
@@ -151,9 +151,9 @@ def _detours(
         if not (ends := compiler.ends(name)):
             continue
         tables = base_tables(scenario.network, installed.wiring, {}, ())
-        add_to(tables, installed.chains[name].bundle.rules(route))
+        add_to(tables, installed.chains[name].rule_set.rules(route))
         walker = Walker(scenario.network, installed.allocation.plan, installed.wiring, tables)
-        for flow in flows(scenario.chains[name], compiler.rivals[name], ends, scenario)[:1]:
+        for flow in flows(scenario.chains[name], compiler.contenders[name], ends, scenario)[:1]:
             there = walker.walk(ends[0], flow.packet(ends[0].mac, ends[1].mac), down)
             back = walker.walk(ends[1], flow.reply().packet(ends[1].mac, ends[0].mac), down)
             if there.ending == back.ending == "delivered":
@@ -168,7 +168,7 @@ def confirmed(
     found = evidence.chains.get(name, ChainEvidence())
     when = found.confirmed_at
     if state["state"] == "degraded" and not any(
-        check.route == state["route"] for check in installed.chains[name].bundle.checks
+        check.route == state["route"] for check in installed.chains[name].rule_set.checks
     ):
         when = max(when or 0.0, _passed(installed, state, evidence)) or None
     age = None if when is None else max(0.0, observed.taken_at - when)
@@ -194,7 +194,7 @@ def confirmed(
         return state | {"state": "unknown", "reason": reason, "loss": None}
     if state["state"] == "protected" and (rotten := found.failing - {state["route"]}):
         options = installed.routing.options[name]
-        sound = [needs.each for number, needs in options if number not in rotten]
+        sound = [needs.all_of for number, needs in options if number not in rotten]
         if len(frozenset.intersection(*sound)) > len(installed.allocation.plan.chains[name].unprotected):
             return state | {"state": "degraded", "reason": "a backup does not pass its checks"}
     return state

@@ -56,8 +56,8 @@ def accepted(scenario: Scenario, chain: Chain, flow: Match) -> bool:
     for stage, name in enumerate(chain.through):
         function = scenario.functions[name]
         if function.kind == "nat":
-            seat = addressing.Seat.of(chain.name, chain.through, stage)
-            flow = replace(flow, src=seat.nat_ipv6 if flow.ip_version == 6 else seat.nat_ipv4)
+            path_label = addressing.PathLabel.of(chain.name, chain.through, stage)
+            flow = replace(flow, src=path_label.nat_ipv6 if flow.ip_version == 6 else path_label.nat_ipv4)
         verdicts = (rule.action for rule in function.rules if matches(rule.match, flow))
         if function.kind == "firewall" and next(verdicts, function.policy) == "drop":
             return False
@@ -112,7 +112,7 @@ def candidates(
 
 
 def _ports(first: int | None, last: int | None, liked: int | None, spare: int) -> list[int]:
-    """Ports in the chain's range. Several, since a rival or a firewall may have taken some of it."""
+    """Ports in the chain's range. Several, since another chain or a firewall may take some of them."""
     if first is None:
         return [liked or spare]
     span = range(first, (last or first) + 1)

@@ -140,13 +140,13 @@ class Faults:
         return dict.fromkeys(damage for damages in self.held.values() for damage in damages)
 
     def _parse(self, spec: str) -> tuple[Failure, ...]:
-        """The agent knows the controller's chains by the seats that they hold."""
+        """The agent knows the controller's chains by the path labels that they hold."""
         stages: dict[str, int] = {}
         for instance in self._instances.running.values():
-            for seat in instance.seats:
-                stages[seat.chain] = max(stages.get(seat.chain, 0), seat.stage + 1)
-        seated = {name: Chain(name, "", "", ("",) * length) for name, length in stages.items()}
-        return parse_failures(spec, Scenario(self._names.network(), {}, self._chains | seated))
+            for path_label in instance.path_labels:
+                stages[path_label.chain] = max(stages.get(path_label.chain, 0), path_label.stage + 1)
+        served = {name: Chain(name, "", "", ("",) * length) for name, length in stages.items()}
+        return parse_failures(spec, Scenario(self._names.network(), {}, self._chains | served))
 
     def _damages_of(self, failure: Failure) -> list[_Damage]:
         kind, name = failure.kind, failure.name

@@ -17,7 +17,7 @@ from vnf_agent import drops
 from vnf_agent.fabric import Bridge, Fabric, Port, await_live, by_bridge
 from vnf_agent.functions import Origin, RunningFunction, StateSync
 from vnf_agent.netns import NO_IPV6, CommandError, Namespace, veth
-from vnf_agent.requests import InstanceRequest, SeatRequest, flaw_in
+from vnf_agent.requests import InstanceRequest, PathLabelRequest, flaw_in
 
 __all__ = ["Instance", "Instances", "working_ports"]
 
@@ -34,7 +34,7 @@ class Instance:
     name: str
     function: str
     node: str
-    seats: tuple[SeatRequest, ...]
+    path_labels: tuple[PathLabelRequest, ...]
     definition: Function
     bridge: Bridge
     outside: dict[str, int]  # the bridge's two interfaces to it, and their ports
@@ -68,7 +68,7 @@ class Instance:
     def request(self) -> InstanceRequest:
         """What it really runs."""
         dpid = self.bridge.datapath_id
-        return InstanceRequest(self.name, self.function, self.node, dpid, self.definition, self.seats)
+        return InstanceRequest(self.name, self.function, self.node, dpid, self.definition, self.path_labels)
 
 
 class Instances:
@@ -77,7 +77,9 @@ class Instances:
     def __init__(self, fabric: Fabric, state_sync: bool, allow_commands: bool) -> None:
         self._fabric, self._wants_sync, self._allow_commands = fabric, state_sync, allow_commands
         self._sync: StateSync | None = None
-        self._states: dict[tuple[str, int], int] = {}  # by kind and seat; seats that share connections agree
+        self._states: dict[
+            tuple[str, int], int
+        ] = {}  # by kind and path label; path labels that share connections agree
         self._closed = False
         # A failure never waits for a deployment: it takes only the second lock, which is held briefly.
         self._building, self._changing = threading.RLock(), threading.RLock()
@@ -155,44 +157,51 @@ class Instances:
         return None if bridge.running else f"switch {request.node} is down"
 
     def _trace_states(self, requests: Collection[InstanceRequest]) -> None:
-        """Give each new seat the connection state of the seat that it inherits, or else a new state."""
+        """Give each new path label the connection state that it inherits, or else a new state."""
         running = [instance.request() for instance in self.running.values()]
-        seats = [
-            (request.definition.kind, seat) for request in (*running, *requests) for seat in request.seats
+        path_labels = [
+            (request.definition.kind, path_label)
+            for request in (*running, *requests)
+            for path_label in request.path_labels
         ]
         states: dict[tuple[str, int], int] = {
-            (kind, seat.number): self._states.get((kind, seat.number)) or secrets.randbits(62)
-            for kind, seat in seats
+            (kind, path_label.number): self._states.get((kind, path_label.number)) or secrets.randbits(62)
+            for kind, path_label in path_labels
         }
-        for kind, seat in seats:
-            if seat.inherits is not None and (older := states.get((kind, seat.inherits))):
-                newer = states[kind, seat.number]
+        for kind, path_label in path_labels:
+            if path_label.inherits is not None and (older := states.get((kind, path_label.inherits))):
+                newer = states[kind, path_label.number]
                 states = {key: older if state == newer else state for key, state in states.items()}
         self._states = states
 
-    def _origins(self, kind: str, seats: Iterable[SeatRequest]) -> dict[int, Origin]:
+    def _origins(self, kind: str, path_labels: Iterable[PathLabelRequest]) -> dict[int, Origin]:
         return {
-            seat.number: Origin(
-                self._states[kind, seat.number], seat.number if seat.address_of is None else seat.address_of
+            path_label.number: Origin(
+                self._states[kind, path_label.number],
+                path_label.number if path_label.address_of is None else path_label.address_of,
             )
-            for seat in seats
+            for path_label in path_labels
         }
 
     def _change(self, instance: Instance, request: InstanceRequest | None) -> bool:
         """Bring a running instance up to date. Returns whether it had to be started again."""
         request = request or instance.request()
         if instance.alive and not instance.program.redefine(request.definition):
-            before = instance.definition, instance.seats
-            instance.definition, instance.seats = request.definition, request.seats
+            before = instance.definition, instance.path_labels
+            instance.definition, instance.path_labels = request.definition, request.path_labels
             try:
                 self._restart(instance)
             except (CommandError, OSError):
-                instance.definition, instance.seats = before
+                instance.definition, instance.path_labels = before
                 self._restart(instance)
                 raise
             return True
-        instance.node, instance.definition, instance.seats = request.node, request.definition, request.seats
-        instance.program.set_seats(self._origins(instance.definition.kind, instance.seats))
+        instance.node, instance.definition, instance.path_labels = (
+            request.node,
+            request.definition,
+            request.path_labels,
+        )
+        instance.program.set_path_labels(self._origins(instance.definition.kind, instance.path_labels))
         return False
 
     def _allot(self, request: InstanceRequest) -> Instance:
@@ -232,9 +241,9 @@ class Instances:
         instance.namespace = namespace
         for name in _INSIDE:
             namespace.set_link(name, up=True)
-        seats = self._origins(instance.definition.kind, instance.seats)
+        path_labels = self._origins(instance.definition.kind, instance.path_labels)
         instance.program = RunningFunction(
-            instance.definition, namespace, _INSIDE, seats, self._sync, memento
+            instance.definition, namespace, _INSIDE, path_labels, self._sync, memento
         )
 
     def _restart(self, instance: Instance) -> None:
@@ -306,7 +315,7 @@ class Instances:
         attached = instance.outside.items() <= instance.bridge.port_numbers().items()
         if not attached or any("UP" not in namespace.interfaces()[name]["flags"] for name in _INSIDE):
             raise CommandError("it is not plugged in")
-        for number, state, _, _ in entry["memento"]["seats"]:
+        for number, state, _, _ in entry["memento"]["path_labels"]:
             self._states[instance.definition.kind, number] = state
         self._boot(instance, namespace, entry["memento"])
         self._admit([instance])
@@ -345,10 +354,10 @@ class Instances:
     def active(self, chain: str, stage: int) -> str | None:
         """The instance that the controller last said carries a chain's stage, else a working standby."""
         holders = [
-            (not instance.working, not seat.active, name)
+            (not instance.working, not path_label.active, name)
             for name, instance in self.running.items()
-            for seat in instance.seats
-            if (seat.chain, seat.stage) == (chain, stage)
+            for path_label in instance.path_labels
+            if (path_label.chain, path_label.stage) == (chain, stage)
         ]
         return min(holders)[2] if holders else None
 
@@ -356,7 +365,9 @@ class Instances:
         """Each instance's own counters."""
         with self._building:
             return {
-                name: instance.program.stats({seat.number: seat.chain for seat in instance.seats})
+                name: instance.program.stats(
+                    {path_label.number: path_label.chain for path_label in instance.path_labels}
+                )
                 for name, instance in self.running.items()
             }
 
@@ -364,7 +375,7 @@ class Instances:
         with self._changing:
             self.servers_down = self.servers_down - {dpid} if up else self.servers_down | {dpid}
             there = [instance for instance in self.running.values() if instance.bridge.datapath_id == dpid]
-        there.sort(key=lambda instance: not any(seat.active for seat in instance.seats))
+        there.sort(key=lambda instance: not any(path_label.active for path_label in instance.path_labels))
         if up:
             for instance in there:
                 self._mend(instance, "server")
@@ -411,7 +422,7 @@ def working_ports(instances: Iterable[Instance]) -> list[Port]:
 
 def _instance(request: InstanceRequest, bridge: Bridge, outside: dict[str, int]) -> Instance:
     return Instance(
-        request.name, request.function, request.node, request.seats, request.definition, bridge, outside
+        request.name, request.function, request.node, request.path_labels, request.definition, bridge, outside
     )
 
 

@@ -112,7 +112,9 @@ class Liveness:
                 for cable in self._fabric.cables
             }
             for instance in self._instances.running.values():
-                busy[instance.plugs] = self._shared or any(seat.active for seat in instance.seats)
+                busy[instance.plugs] = self._shared or any(
+                    path_label.active for path_label in instance.path_labels
+                )
             load = sum(busy.values()) / self._cores
             bearable = next((ms for ms, most in _BEARABLE.items() if load <= most), _SLOWEST)
             self.busy_ms = max(self._least, bearable)

@@ -11,21 +11,23 @@ from pydantic import Field
 
 from placement.model.scenario import Function, Match
 
-__all__ = ["InstanceRequest", "SeatRequest", "flaw_in"]
+__all__ = ["InstanceRequest", "PathLabelRequest", "flaw_in"]
 
-SeatNumber = Annotated[int, Field(ge=0, lt=1 << 40)]
+PathLabelNumber = Annotated[int, Field(ge=0, lt=1 << 40)]
 
 
 @dataclass(frozen=True)
-class SeatRequest:
+class PathLabelRequest:
     """One stage of one chain that an instance is to serve."""
 
     chain: str
     stage: Annotated[int, Field(ge=0, lt=1 << 10)]
-    number: SeatNumber
+    number: PathLabelNumber
     active: bool = False
-    inherits: SeatNumber | None = None  # an older seat, whose connections this one takes over
-    address_of: SeatNumber | None = None  # the seat whose outside address a NAT uses, if not this one
+    inherits: PathLabelNumber | None = None  # an older path label, whose connections this one takes over
+    address_of: PathLabelNumber | None = (
+        None  # the path label whose outside address a NAT uses, if not this one
+    )
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class InstanceRequest:
     node: str
     dpid: int
     definition: Function
-    seats: tuple[SeatRequest, ...] = ()
+    path_labels: tuple[PathLabelRequest, ...] = ()
 
 
 def flaw_in(function: Function) -> str | None:

@@ -60,17 +60,17 @@ def _in_the_lab(size: int, effort: Effort) -> Figures:
         solving = deployment.status()["solver_seconds"] - status["solver_seconds"]
     return {
         ("discovery after the last connection", "s"): next(
-            each["seconds"] for each in events if each["kind"] == "found"
+            event["seconds"] for event in events if event["kind"] == "found"
         ),
         ("start to rules installed", "s"): ready,
         ("chains protected", "chains"): sum(
-            each["state"] == "protected" for each in status["chains"].values()
+            chain["state"] == "protected" for chain in status["chains"].values()
         ),
-        ("most rules on a switch", "rules"): max(each["rules"] for each in status["switches"].values()),
+        ("most rules on a switch", "rules"): max(switch["rules"] for switch in status["switches"].values()),
         ("controller's memory", "MB"): memory,
         ("a long solve", "s"): solving,
         ("links taken for lost during it", "links"): sum(
-            each["kind"] == "down" and Element(each["element"]).kind == "link" for each in since
+            event["kind"] == "down" and Element(event["element"]).kind == "link" for event in since
         ),
     }
 
@@ -129,7 +129,7 @@ def _takeover(trials: int) -> Row:
                 takeovers.append(seconds_until_ready(leader, heir))
                 leader, heir = heir, leader
     details = {"slowest": round(max(takeovers), 2), "trials": trials}
-    ours, baseline = (round(statistics.median(each), 2) for each in (takeovers, restarts))
+    ours, baseline = (round(statistics.median(times), 2) for times in (takeovers, restarts))
     return Row("takeover, nsfnet, 5 chains", "s", ours, baseline, "a restart, begun at once", details)
 
 

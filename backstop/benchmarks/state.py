@@ -19,12 +19,12 @@ from backstop.benchmarks.static import StaticRoute
 from backstop.harness.deployment import Deployment
 from mininet_scenarios.connections import Connections
 from mininet_scenarios.lab import Lab
-from placement.model.addressing import Seat
+from placement.model.addressing import PathLabel
 from placement.model.elements import Element
 from placement.model.plan import Plan
 from vnf_agent.functions.conntrack import ESTABLISHED, Table
 from vnf_agent.processes import cores_awake
-from vnf_agent.requests import SeatRequest
+from vnf_agent.requests import PathLabelRequest
 
 _SCENARIO = Path(mininet_scenarios.__file__).parent / "scenarios" / "stateful.yaml"
 _CHAIN = "office"
@@ -126,7 +126,7 @@ def _delays(deployment: Deployment, count: int, *, standbys: bool) -> list[float
 
 
 def _await_established(table: Table) -> None:
-    while not any(entry.tcp_state == ESTABLISHED for entry in table.news(100)[0]):
+    while not any(entry.tcp_state == ESTABLISHED for entry in table.events(100)[0]):
         if not select.select([table], [], [], 30)[0]:
             raise TimeoutError("a new connection did not reach an instance")
 
@@ -184,27 +184,27 @@ def _await_home(deployment: Deployment, plan: Plan) -> None:
     deployment.wait_until(at_home, "protected on its primary")
 
 
-def _seats(lab: Lab) -> list[Seat]:
+def _path_labels(lab: Lab) -> list[PathLabel]:
     through = lab.scenario.chains[_CHAIN].through
-    return [Seat.of(_CHAIN, through, stage) for stage in range(len(through))]
+    return [PathLabel.of(_CHAIN, through, stage) for stage in range(len(through))]
 
 
 def _start_primaries(lab: Lab, plan: Plan) -> None:
     """Do without a controller: start the instances, and tell the hosts each other's addresses."""
-    chain, seats = lab.scenario.chains[_CHAIN], _seats(lab)
+    chain, path_labels = lab.scenario.chains[_CHAIN], _path_labels(lab)
     lab.instances.deploy(
         [
             lab.request(
                 name,
                 chain.through[stage],
                 plan.instances[name].node,
-                (SeatRequest(_CHAIN, stage, seats[stage].number),),
+                (PathLabelRequest(_CHAIN, stage, path_labels[stage].number),),
             )
             for stage, name in enumerate(plan.chains[_CHAIN].routes[0].instances)
         ]
     )
     source, target = lab.ends(chain)
-    public = seats[chain.through.index("nat")].nat_ipv4
+    public = path_labels[chain.through.index("nat")].nat_ipv4
     source.namespace.ip(f"neigh add {target.ipv4} lladdr {target.mac} dev {source.interface}")
     target.namespace.ip(f"neigh add {public} lladdr {source.mac} dev {target.interface}")
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from placement.model.addressing import Seat
+from placement.model.addressing import PathLabel
 from placement.model.elements import Element
 from placement.model.paths import legs_between
 from placement.model.plan import Leg, Route
@@ -138,7 +138,7 @@ class StaticRoute:
             else:
                 stage, name = stages[number]
                 into, out_of = lab.status()["instances"][name]["ports"][order]
-                label = Seat.of(self.chain.name, self.chain.through, stage).label(forward)
+                label = PathLabel.of(self.chain.name, self.chain.through, stage).mac(forward)
                 beyond = frozenset((Element.instance(name), Element.server(node)))
                 steps.append(_Step(node, inward, into, beyond, mark, f"mod_dl_src:{label},"))
                 inward = out_of

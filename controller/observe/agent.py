@@ -15,7 +15,7 @@ from vnf_agent.sockets import call
 START_AN_AGENT = (
     "no agent runs functions here: start `sudo backstop agent` or `backstop lab`, or declare appliances"
 )
-Request = dict[str, Any]  # for an instance: its name, function, definition, node, dpid and seats
+Request = dict[str, Any]  # for an instance: its name, function, definition, node, dpid and path labels
 Deployed = tuple[dict[str, tuple[int, int]], dict[str, str]]  # each instance's ports, or why it has none
 
 
@@ -52,7 +52,7 @@ class Agent(Protocol):
         """None while it cannot be reached."""
 
     def deploy(self, requests: Sequence[Request]) -> Deployed:
-        """Start what is not running, and set each instance's function and seats."""
+        """Start what is not running, and set each instance's function and path labels."""
 
     def stop(self, names: Sequence[str]) -> None:
         """Raises OSError if it cannot be reached."""

@@ -150,8 +150,8 @@ class Discovery:
     def poll_hosts(self, now: float) -> None:
         self._neighbours.renew()
         for claim in self.hosts.take_new_macs():
-            news = frames.now_at(claim.address, claim.mac, claim.tag)
-            self._neighbours.flood(news, self._segments.get(claim.port[0], {}), claim.port)
+            announcement = frames.now_at(claim.address, claim.mac, claim.tag)
+            self._neighbours.flood(announcement, self._segments.get(claim.port[0], {}), claim.port)
         for claim in self.hosts.due(now):
             self._switches.send(claim.port[0], [claim.port[1]], frames.who_has(claim.address, claim.tag))
 

@@ -65,10 +65,10 @@ class Hosts:
             held.unanswered, held.challenger = 0, None
             return
         same_mac = self._of_mac.get(claim.mac, {}).values()
-        rival = held or next((other for other in same_mac if other.claim.port != claim.port), None)
+        holder = held or next((other for other in same_mac if other.claim.port != claim.port), None)
         wins = certain or (held and claim.port[0] == expected_at != held.claim.port[0])
-        if rival and not wins and self._is_up(rival.claim.port) and rival.unanswered < _REPLACED:
-            rival.challenger = claim
+        if holder and not wins and self._is_up(holder.claim.port) and holder.unanswered < _REPLACED:
+            holder.challenger = claim
         else:
             self._bind(claim)
 

@@ -21,7 +21,7 @@ class Allocation:
     provisional: frozenset[str] = frozenset()  # chains placed during a failure, to be protected after it
     waiting: Mapping[str, Chain] = field(default_factory=dict)  # chains that cannot be planned yet
     outdated: bool = False  # the network has changed since the nominal plan was made
-    # For each seat that has replaced another when its chain changed: that other, and the very first.
+    # For each path label that has replaced another when its chain changed: that other, and the very first.
     inherits: Mapping[int, int] = field(default_factory=dict)
     nat_origins: Mapping[int, int] = field(default_factory=dict)
 

@@ -21,10 +21,10 @@ from controller.reconcile.jobs import Worker
 from controller.reconcile.plain import PlainForwarding, avoidable
 from controller.reconcile.routes import choose_routes
 from controller.rules import pipeline
-from controller.rules.bundle import Tables
 from controller.rules.chain import Style
 from controller.rules.compiler import Compiler, add_to, base_tables
 from controller.rules.model import Key, Placed, Rule
+from controller.rules.rule_set import Tables
 from controller.rules.wiring import Wiring
 from controller.runtime.store import Store, Stored
 from controller.scheduler import Scheduler
@@ -113,15 +113,15 @@ class Applier:
         installer.put(pipeline.link_rules(observed.network, installed.wiring))
         installer.put(pipeline.trap_rules(allocation.plan, installed.wiring))
         for built in chains.values():
-            installer.prepare(built.bundle)
+            installer.prepare(built.rule_set)
         installer.confirm()
         self._save(installed, requested)
         return installed, installer
 
     def _start_instances(self, allocation: Allocation, observed: NetworkState, requested: bool) -> None:
-        """Every instance gets its new function and seats before any packet comes for them."""
+        """Every instance gets its new function and path labels before any packet comes for them."""
         deployer, before = self._deployer, self.installed
-        deployer.deploy(requests_for(allocation, allocation.routes, observed.dpids), keep_seats=True)
+        deployer.deploy(requests_for(allocation, allocation.routes, observed.dpids), keep_old_labels=True)
         for name, reason in deployer.failures.items() if requested and before else ():
             function = allocation.plan.instances[name].function
             if before and name not in before.allocation.plan.instances:
@@ -187,7 +187,7 @@ class Applier:
         ):
             self._guards = installed.compiler.guards(installed.allocation.waiting.values())
         for name, built in self._scheduler.yielding(installed.chains.items()):
-            installer.put_together(built.bundle.entries_for(self._failover.routes.get(name, 0)))
+            installer.put_together(built.rule_set.entries_for(self._failover.routes.get(name, 0)))
             installer.flush()
         everywhere, local = self._guards
         installer.put_everywhere(list(everywhere.values()))
@@ -213,7 +213,7 @@ class Applier:
             observer.review()
         self.tidy(installer)
         self._deployer.deploy(
-            requests_for(allocation, self._failover.routes, installed.dpids), keep_seats=False
+            requests_for(allocation, self._failover.routes, installed.dpids), keep_old_labels=False
         )
         self._deployer.stop_others(allocation)
 
@@ -240,7 +240,7 @@ class Applier:
         for rules in yielding(self._plain.rules()):
             add_to(tables, (placed for placed in rules if placed[0] in tables))
         for name, built in yielding(installed.chains.items()):
-            add_to(tables, built.bundle.rules(self._failover.routes.get(name, 0)))
+            add_to(tables, built.rule_set.rules(self._failover.routes.get(name, 0)))
         standing_by = defaultdict(list)
         for node, rule in yielding(_backup_entries(installed.chains)):
             standing_by[node].append(rule)
@@ -259,4 +259,4 @@ def _wiring(allocation: Allocation, observed: NetworkState) -> Wiring:
 
 def _backup_entries(chains: Mapping[str, Built]) -> Iterator[Placed]:
     for built in chains.values():
-        yield from {id(entry): entry for move in built.bundle.moves.values() for entry in move}.values()
+        yield from {id(entry): entry for move in built.rule_set.moves.values() for entry in move}.values()

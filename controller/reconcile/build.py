@@ -1,4 +1,4 @@
-"""Compiling and proving the bundles that are out of date. The `build_` functions run in the worker."""
+"""Compiling and proving the rule sets that are out of date. The `build_` functions run in the worker."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ from typing import Any
 from controller.observe.state import NetworkState
 from controller.reconcile.installed import Built
 from controller.reconcile.routes import choose_routes, taken_standbys
-from controller.rules.bundle import Bundle
 from controller.rules.chain import Style, outer_nat
 from controller.rules.compiler import Compiler, add_to
 from controller.rules.pipeline import CLASSIFY
+from controller.rules.rule_set import RuleSet
 from controller.rules.wiring import Attachment, Wiring
 from controller.verifier.proof import verify
 from placement.model.elements import Element
@@ -30,16 +30,16 @@ def inputs_of(compiler: Compiler, chain: str) -> Any:
     return (
         (scenario.chains[chain], placed.routes, placed.pools, compiler.hosts(chain)),
         [(scenario.functions[at.function], at.node, wiring.instances.get(name)) for name, at in instances],
-        [(rival, plan.chains[rival.name].admitted) for rival in compiler.rivals[chain]],
+        [(contender, plan.chains[contender.name].admitted) for contender in compiler.contenders[chain]],
         (compiler.style, wiring.links, outer_nat(scenario, plan, chain, wiring)),
     )
 
 
-def is_outdated(bundle: Bundle, down: frozenset[str], dampened: frozenset[str]) -> bool:
+def is_outdated(rule_set: RuleSet, down: frozenset[str], dampened: frozenset[str]) -> bool:
     """It relies on something that has failed, or goes round something that is well again."""
-    mended = bundle.avoided - down
-    return not bundle.touches.isdisjoint(down - bundle.avoided) or bool(
-        mended - dampened if bundle.intact else mended
+    mended = rule_set.avoided - down
+    return not rule_set.touches.isdisjoint(down - rule_set.avoided) or bool(
+        mended - dampened if rule_set.intact else mended
     )
 
 
@@ -71,9 +71,9 @@ def chain_jobs(
         old, cut_off = built.get(name), not used.isdisjoint(observed.unreachable)
         keep = False
         if old and old.inputs == inputs_of(compiler, name):
-            stranded = route is None and taken.get(name, frozenset()) <= old.bundle.avoided
-            shunned = down | (observed.unreachable & old.bundle.avoided)
-            current = old.bundle.route == held and not is_outdated(old.bundle, shunned, dampened)
+            stranded = route is None and taken.get(name, frozenset()) <= old.rule_set.avoided
+            shunned = down | (observed.unreachable & old.rule_set.avoided)
+            current = old.rule_set.route == held and not is_outdated(old.rule_set, shunned, dampened)
             keep = not placed.admitted or cut_off or stranded or current
         yield name, None if keep else (held, down if cut_off else down | observed.unreachable)
 
@@ -81,20 +81,20 @@ def chain_jobs(
 def build_chains(
     scenario: Scenario, plan: Plan, wiring: Wiring, style: Style, jobs: Mapping[str, Job]
 ) -> Iterator[tuple[str, Built]]:
-    """Each chain's bundle. One that fails verification is replaced by rules that drop its traffic."""
+    """Each chain's rule set. One that fails verification is replaced by rules that drop its traffic."""
     compiler = Compiler(Routing(scenario, plan), wiring, style)
-    bundles = {name: compiler.chain(name, route, down) for name, (route, down) in jobs.items()}
-    rivals = {rival.name for name in jobs for rival in compiler.rivals[name]} - jobs.keys()
-    tables = compiler.tables(compiler.chain(name, refuse=True) for name in sorted(rivals))
-    for bundle in bundles.values():
-        add_to(tables, bundle.rules(bundle.route))
+    rule_sets = {name: compiler.chain(name, route, down) for name, (route, down) in jobs.items()}
+    contenders = {contender.name for name in jobs for contender in compiler.contenders[name]} - jobs.keys()
+    tables = compiler.tables(compiler.chain(name, refuse=True) for name in sorted(contenders))
+    for rule_set in rule_sets.values():
+        add_to(tables, rule_set.rules(rule_set.route))
     verdict = verify(
         compiler, tables, {name: down for name, (_, down) in jobs.items()}, depth=int(style.detours)
     )
     problems = {violation.chain: str(violation) for violation in reversed(verdict.violations)}
-    for name, bundle in bundles.items():
+    for name, rule_set in rule_sets.items():
         watched = map(Element, verdict.watched.get(name, ()))
-        proved = compiler.chain(name, refuse=True) if name in problems else bundle
+        proved = compiler.chain(name, refuse=True) if name in problems else rule_set
         links = frozenset(element.name for element in watched if element.kind == "link")
         counted = tuple((node, rule.key) for node, rule in proved.entries if rule.table == CLASSIFY)
         yield name, Built(proved, problems.get(name), links, counted)
@@ -102,7 +102,7 @@ def build_chains(
 
 def build_plain(
     network: Network, wiring: Wiring, hosts: Sequence[Attachment], down: frozenset[str]
-) -> Iterator[tuple[Attachment, Bundle]]:
+) -> Iterator[tuple[Attachment, RuleSet]]:
     nothing = Routing(Scenario(network, {}, {}), Plan("none", "infeasible", {}, {}))
     compiler = Compiler(nothing, wiring, Style())
     for host in hosts:

@@ -13,7 +13,7 @@ from controller.reconcile import changes
 from controller.reconcile.allocation import Allocation
 from controller.reconcile.changes import Conditions, placed_as
 from controller.reconcile.jobs import Outcome, Question
-from controller.rules.chain import functions_of, seats
+from controller.rules.chain import functions_of, path_labels
 from placement.model.classifiers import overlaps
 from placement.model.ends import locate, missing, unusable, written
 from placement.model.plan import Plan
@@ -237,17 +237,21 @@ def _refuse_drains(old: Allocation, new: Allocation, drains: frozenset[str], dow
 
 
 def _with_inheritance(old: Allocation, new: Allocation) -> Allocation:
-    """A chain with other functions has new seats. Each inherits from the same function's old seat."""
+    """A chain with other functions has new path labels. Each inherits from its function's old one."""
     if new.plan is old.plan:
         return new
     inherits, origins = {}, {}
     for name in new.plan.chains.keys() & old.plan.chains.keys():
         earlier = defaultdict(list)
-        for function, seat in zip(functions_of(old.plan, name), seats(old.plan, name), strict=True):
-            earlier[function].append(seat.number)
-        for function, seat in zip(functions_of(new.plan, name), seats(new.plan, name), strict=True):
+        for function, path_label in zip(
+            functions_of(old.plan, name), path_labels(old.plan, name), strict=True
+        ):
+            earlier[function].append(path_label.number)
+        for function, path_label in zip(
+            functions_of(new.plan, name), path_labels(new.plan, name), strict=True
+        ):
             if earlier[function]:
-                number, previous = seat.number, earlier[function].pop(0)
+                number, previous = path_label.number, earlier[function].pop(0)
                 if previous != number or number in old.inherits:
                     inherits[number] = previous if previous != number else old.inherits[number]
                 origin = old.nat_origins.get(previous, previous)

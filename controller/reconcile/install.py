@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from controller.openflow.switch import Switch
 from controller.rules import pipeline
-from controller.rules.bundle import Bundle, Tables
 from controller.rules.model import Placed, Rule, all_groups
+from controller.rules.rule_set import RuleSet, Tables
 from controller.scheduler import Scheduler
 
 _IN_FLIGHT = 0.3  # seconds for packets and the switches' caches to leave the old rules
@@ -33,12 +33,12 @@ class Installer:
     def put_everywhere(self, rules: Sequence[Rule]) -> None:
         self.put((node, rule) for node in self.switches for rule in rules)
 
-    def prepare(self, bundle: Bundle) -> None:
-        """Install all of a bundle that no packet can reach yet."""
-        self.put(bundle.hops)
+    def prepare(self, rule_set: RuleSet) -> None:
+        """Install all of a rule set that no packet can reach yet."""
+        self.put(rule_set.hops)
         self.put(
             (node, rule)
-            for node, rule in bundle.entries
+            for node, rule in rule_set.entries
             if rule.table == pipeline.PORTS
             and node in self.switches
             and rule.key not in self.switches[node].rules

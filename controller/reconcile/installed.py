@@ -9,10 +9,10 @@ from typing import Any
 
 from controller.desired import Desired
 from controller.reconcile.allocation import Allocation
-from controller.rules.bundle import Bundle
 from controller.rules.chain import outer_nat
 from controller.rules.compiler import Compiler
 from controller.rules.model import Key
+from controller.rules.rule_set import RuleSet
 from controller.rules.wiring import Wiring
 from placement.model.elements import Element
 from placement.model.routing import Routing
@@ -22,7 +22,7 @@ from placement.model.routing import Routing
 class Built:
     """One chain's rules, compiled and proved."""
 
-    bundle: Bundle
+    rule_set: RuleSet
     problem: str | None  # why it failed verification
     watched: frozenset[str]  # the links whose loss its switches must see at once
     classifiers: tuple[tuple[str, Key], ...] = ()  # its entries that count the packets coming in
@@ -58,7 +58,7 @@ class Installed:
         """The MAC address with which the controller answers for each NAT's outside address."""
         scenario, plan = self.allocation.scenario, self.allocation.plan
         nats = filter(None, (outer_nat(scenario, plan, name, self.wiring) for name in plan.chains))
-        return {address: nat.label(True) for nat in nats for address in (nat.nat_ipv4, nat.nat_ipv6)}
+        return {address: nat.mac(True) for nat in nats for address in (nat.nat_ipv4, nat.nat_ipv6)}
 
 
 def unusable(desired: Desired, allocation: Allocation, wiring: Wiring) -> frozenset[str]:

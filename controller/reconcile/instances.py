@@ -1,4 +1,4 @@
-"""Keeping the running instances, their functions and their seats in step with the plan."""
+"""Keeping the running instances, their functions and their path labels in step with the plan."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from controller.observe.agent import Request
 from controller.observe.instances import Instances
 from controller.observe.state import NetworkState
 from controller.reconcile.allocation import Allocation
-from controller.rules.chain import seats
+from controller.rules.chain import path_labels
 from placement.model.scenario import Function
 from topologies.network import Region
 
@@ -21,7 +21,7 @@ _FUNCTION, _REGION = TypeAdapter(Function), TypeAdapter(Region)
 def requests_for(
     allocation: Allocation, routes: Mapping[str, int], dpids: Mapping[str, int]
 ) -> dict[str, Request]:
-    """An instance keeps its nominal seats during a failure, so that it has the connections on its return."""
+    """An instance keeps its nominal path labels during a failure, so it returns with the connections."""
     functions = allocation.scenario.functions
     used = {instance.function for instance in allocation.plan.instances.values()}
     definitions = {name: _FUNCTION.dump_python(functions[name], mode="json") for name in used}
@@ -31,8 +31,8 @@ def requests_for(
             active = (
                 placed.routes[routes.get(chain, 0)] if plan is allocation.plan and placed.admitted else None
             )
-            for stage, seat in enumerate(seats(plan, chain)):
-                number, carrying = seat.number, placed.pool(active.instances[stage]) if active else ()
+            for stage, path_label in enumerate(path_labels(plan, chain)):
+                number, carrying = path_label.number, placed.pool(active.instances[stage]) if active else ()
                 request = {"chain": chain, "stage": stage, "number": number}
                 request |= {"inherits": allocation.inherits[number]} if number in allocation.inherits else {}
                 request |= (
@@ -47,7 +47,7 @@ def requests_for(
             "definition": definitions[instance.function],
             "node": instance.node,
             "dpid": dpids.get(instance.node),
-            "seats": list(held[name].values()),
+            "path_labels": list(held[name].values()),
         }
         for name, instance in allocation.plan.instances.items()
     }
@@ -67,16 +67,20 @@ class Deployer:
         if self._agent != self._instances.inventory.identity:
             self._agent, self._sent, self._told = self._instances.inventory.identity, {}, {}
 
-    def deploy(self, requests: Mapping[str, Request], *, keep_seats: bool) -> None:
-        """`keep_seats`: traffic may still use the old ones."""
+    def deploy(self, requests: Mapping[str, Request], *, keep_old_labels: bool) -> None:
+        """`keep_old_labels`: traffic may still use the old ones."""
         self._follow_agent()
         running, due = self._instances.inventory.instances, []
         for name, request in requests.items():
             sent = self._sent.get(name) if name in running else None
-            if keep_seats and sent:
-                numbers = {seat["number"] for seat in request["seats"]}
-                old = [{**seat, "active": False} for seat in sent["seats"] if seat["number"] not in numbers]
-                request = {**request, "seats": request["seats"] + old}
+            if keep_old_labels and sent:
+                numbers = {path_label["number"] for path_label in request["path_labels"]}
+                old = [
+                    {**path_label, "active": False}
+                    for path_label in sent["path_labels"]
+                    if path_label["number"] not in numbers
+                ]
+                request = {**request, "path_labels": request["path_labels"] + old}
             if request != sent:
                 due.append(request)
         self.failures = self._instances.deploy(due) if due else {}

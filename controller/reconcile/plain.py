@@ -10,8 +10,8 @@ from controller.reconcile.build import build_plain, is_outdated
 from controller.reconcile.install import Installer
 from controller.reconcile.jobs import Worker
 from controller.rules.broadcast import branch_rule, broadcast_rules, spanning_tree
-from controller.rules.bundle import Bundle
 from controller.rules.model import Placed
+from controller.rules.rule_set import RuleSet
 from controller.rules.wiring import Attachment, Wiring
 from controller.scheduler import Scheduler
 from placement.model.elements import Element
@@ -35,14 +35,14 @@ class PlainForwarding:
 
     def __init__(self, worker: Worker, scheduler: Scheduler) -> None:
         self._worker, self._scheduler = worker, scheduler
-        self._paths: dict[Attachment, Bundle] = {}
+        self._paths: dict[Attachment, RuleSet] = {}
         self._compiled_on: object = None
         self._broadcast: list[Placed] = []
 
     def rules(self) -> Iterator[list[Placed]]:
         yield self._broadcast
-        for bundle in self._paths.values():
-            yield list(bundle.rules(None))
+        for rule_set in self._paths.values():
+            yield list(rule_set.rules(None))
 
     def install(
         self, installer: Installer, observed: NetworkState, wiring: Wiring, drained: frozenset[str]
@@ -71,11 +71,11 @@ class PlainForwarding:
         if due:
             built = self._worker.stream(build_plain, network, replace(wiring, hosts=(), edges=()), due, down)
             paths.update(self._scheduler.yielding(built))
-        for bundle in paths.values():
-            installer.prepare(bundle)
+        for rule_set in paths.values():
+            installer.prepare(rule_set)
         installer.confirm()
         self._paths, self._compiled_on = paths, (network, wiring.links)
-        installer.put(entry for bundle in paths.values() for entry in bundle.entries)
+        installer.put(entry for rule_set in paths.values() for entry in rule_set.entries)
         installer.confirm()
 
     def _install_tree(

@@ -25,7 +25,7 @@ def taken_standbys(routing: Routing, routes: Routes) -> dict[str, frozenset[str]
     if not any(instance.shared for instance in routing.plan.instances.values()):
         return {}
     slots = {
-        name: set() if (route := routes.get(name, 0)) is None else routing.seats(name, route)
+        name: set() if (route := routes.get(name, 0)) is None else routing.shared_standbys(name, route)
         for name in routing.order
     }
     taken = Counter(instance for own in slots.values() for instance in own)

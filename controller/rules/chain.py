@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from functools import cache
 
 from controller.rules import classify, pipeline
-from controller.rules.bundle import Bundle, Check
 from controller.rules.ends import Hosts, Ingress
 from controller.rules.model import CONTROLLER, Action, Key, Placed, Rule, fields
 from controller.rules.paths import Paths
+from controller.rules.rule_set import Check, RuleSet
 from controller.rules.segments import Choices, Segments, Stop, actions_for
 from controller.rules.wiring import Attachment, Wiring
-from placement.model.addressing import Seat
+from placement.model.addressing import PathLabel
 from placement.model.elements import Element
 from placement.model.plan import Leg, Plan, Route
 from placement.model.routing import Routing
@@ -34,16 +34,20 @@ def functions_of(plan: Plan, chain: str) -> tuple[str, ...]:
     return tuple(plan.instances[stage[0]].function for stage in plan.chains[chain].stages)
 
 
-def seats(plan: Plan, chain: str) -> list[Seat]:
+def path_labels(plan: Plan, chain: str) -> list[PathLabel]:
     functions = functions_of(plan, chain)
-    return [Seat.of(chain, functions, stage) for stage in range(len(functions))]
+    return [PathLabel.of(chain, functions, stage) for stage in range(len(functions))]
 
 
-def outer_nat(scenario: Scenario, plan: Plan, chain: str, wiring: Wiring | None = None) -> Seat | None:
-    """The seat that gives the chain's last NAT its address, which is the one that the target host sees."""
+def outer_nat(scenario: Scenario, plan: Plan, chain: str, wiring: Wiring | None = None) -> PathLabel | None:
+    """The path label that gives the chain's last NAT its address. The target host sees that address."""
     kinds = [scenario.functions[function].kind for function in functions_of(plan, chain)]
-    seat = dict(zip(kinds, seats(plan, chain), strict=True)).get("nat")
-    return Seat(wiring.nat_origins.get(seat.number, seat.number)) if seat and wiring else seat
+    path_label = dict(zip(kinds, path_labels(plan, chain), strict=True)).get("nat")
+    return (
+        PathLabel(wiring.nat_origins.get(path_label.number, path_label.number))
+        if path_label and wiring
+        else path_label
+    )
 
 
 def check_address(route: int) -> str:
@@ -62,20 +66,20 @@ class ChainCompiler:
     down: frozenset[str]
     chain: Chain
     hosts: tuple[Hosts, Hosts]  # at its source and at its target
-    rivals: Sequence[Chain]  # the other chains that may claim traffic between the same two hosts
+    contenders: Sequence[Chain]  # the other chains that may claim traffic between the same two hosts
 
     def ingress(self, forward: bool) -> Ingress:
         senders, receivers = self.hosts if forward else self.hosts[::-1]
-        return Ingress(self.routing.scenario, self.chain, self.rivals, forward, senders, receivers)
+        return Ingress(self.routing.scenario, self.chain, self.contenders, forward, senders, receivers)
 
-    def refusal(self) -> Bundle:
+    def refusal(self) -> RuleSet:
         """Rules that drop whatever the chain claims."""
         ends = map(self.ingress, (True, False))
-        return Bundle(
+        return RuleSet(
             entries=tuple((node, rule) for end in ends for node in end.nodes for rule in end.entries(()))
         )
 
-    def compile(self, active: int | None) -> Bundle:
+    def compile(self, active: int | None) -> RuleSet:
         """Rules that carry the chain on its active route, or as well as they can if it has none."""
         placed = self.routing.plan.chains[self.chain.name]
         if not placed.admitted:
@@ -119,7 +123,7 @@ class ChainCompiler:
             for node, rule in (*standing, *leading, *checking, *self._answers())
         }
         touches = live.touches | {Element.instance(name) for stage in placed.stages for name in stage}
-        return Bundle(
+        return RuleSet(
             hops=tuple(dict.fromkeys((*live.hops, *exact.hops))),
             entries=tuple(entries.values()),
             route=active,
@@ -135,9 +139,9 @@ class ChainCompiler:
         known = [(source, target.ipv4, target.mac), (target, source.ipv4, source.mac)]
         answers = []
         if nat := outer_nat(self.routing.scenario, self.routing.plan, self.chain.name, self.wiring):
-            known += [(host, nat.nat_ipv4, nat.label(True)) for host in self.hosts[1]]
+            known += [(host, nat.nat_ipv4, nat.mac(True)) for host in self.hosts[1]]
             asking = fields(
-                eth_dst=nat.label(True),
+                eth_dst=nat.mac(True),
                 eth_type=pipeline.IPV6,
                 ip_proto=pipeline.ICMPV6,
                 icmpv6_type=pipeline.SOLICIT,
@@ -167,7 +171,9 @@ class _Direction:
         name, self.forward = compiler.chain.name, ingress.forward
         self.placed = self.plan.chains[name]
         self.order = slice(None, None, 1 if self.forward else -1)
-        self.labels = [seat.label(self.forward) for seat in seats(self.plan, name)][self.order]
+        self.labels = [path_label.mac(self.forward) for path_label in path_labels(self.plan, name)][
+            self.order
+        ]
         self.leads = [
             tuple(dict.fromkeys(stage))
             for stage in zip(*(route.instances for route in self.placed.routes), strict=True)
@@ -176,14 +182,14 @@ class _Direction:
             self.order
         ]
         self.nat = outer_nat(self.scenario, self.plan, name, compiler.wiring)
-        seen_as = self.nat.label(True) if self.nat and self.forward else ingress.source_mac
+        seen_as = self.nat.mac(True) if self.nat and self.forward else ingress.source_mac
         self.last = Stop(receiver.node, (receiver.port,), (("eth_src", seen_as), ("eth_dst", receiver.mac)))
         self.is_planned = receiver is ingress.receivers[0]
         self.addresses = ingress.addresses_of(receiver)
         admitted = [
-            rival.name
-            for rival in compiler.rivals
-            if self.plan.chains[rival.name].admitted and not rival.source_prefixes
+            contender.name
+            for contender in compiler.contenders
+            if self.plan.chains[contender.name].admitted and not contender.source_prefixes
         ]
         self.carries_neighbours = not ingress.by_address and all(name < other for other in admitted)
         self._along: dict[tuple[int, str | None, Leg, str | None], list[Placed]] = {}
@@ -202,7 +208,7 @@ class _Direction:
                     else:
                         choices = self.live.search(node, stops)
                     entries += self._leave(step, origin, node, choices)
-                    tags = self.live.tags[node, self._seated(step - 1)] if origin else {}
+                    tags = self.live.tags[node, self._labelled(step - 1)] if origin else {}
                     for tag, dead in list(tags.items()):
                         entries += self._leave(step, origin, node, self.live.search(node, stops, dead), tag)
         return entries
@@ -231,7 +237,7 @@ class _Direction:
         There are none if a function of the route has no live instance.
         """
         name = self.compiler.chain.name
-        first_label = Seat.of(name, functions_of(self.plan, name), -1).label(self.forward)
+        first_label = PathLabel.of(name, functions_of(self.plan, name), -1).mac(self.forward)
         check = Check(number, self.forward, self.ingress.nodes[0], first_label, self.receiver.node)
         end = Stop(self.receiver.node, (CONTROLLER,), (("eth_dst", pipeline.CONTROLLER_MAC),))
         frame = {
@@ -298,12 +304,12 @@ class _Direction:
         spread = self.compiler.style.groups and kind != "nat"
         keeps_tag = kind not in ("nat", "command") and not self.scenario.appliances
         return [
-            Stop(instance.node, sharing, self._seated(step), keeps_tag)
+            Stop(instance.node, sharing, self._labelled(step), keeps_tag)
             for sharing in ([ports] if spread else zip(ports))
             if sharing
         ]
 
-    def _seated(self, step: int) -> tuple[Action, ...]:
+    def _labelled(self, step: int) -> tuple[Action, ...]:
         return (("eth_src", self.labels[step]),)
 
     def _leave(

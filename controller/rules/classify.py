@@ -26,17 +26,19 @@ def protocol_number(protocol: str, version: int) -> int:
 
 
 def classifier_entries(
-    chain: Chain, rivals: Sequence[Chain], match: Match, actions: tuple[Action, ...], **sender: Any
+    chain: Chain, contenders: Sequence[Chain], match: Match, actions: tuple[Action, ...], **sender: Any
 ) -> list[Rule]:
     """The rules that give `match` to the chain. With no actions they drop. `sender` is more fields to match.
 
-    Fragments show no ports. They follow the chain if no rival could own them, and are dropped otherwise.
+    Fragments show no ports. They follow the chain if no other could own them, and are dropped otherwise.
     """
     priority = 1 + precedence(chain)
     rules = [Rule(CLASSIFY, priority, fields(**sender, **headers), actions) for headers in packets(match)]
     for headers in fragments(match):
         any_protocol = headers["ip_proto"] == _LATER_FRAGMENT
-        contested = any(any_protocol or rival.match.protocol in (None, match.protocol) for rival in rivals)
+        contested = any(
+            any_protocol or contender.match.protocol in (None, match.protocol) for contender in contenders
+        )
         rules.append(Rule(CLASSIFY, priority, fields(**sender, **headers), () if contested else actions))
     return rules
 

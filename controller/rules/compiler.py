@@ -1,4 +1,4 @@
-"""From a plan to bundles of rules, and from bundles to each switch's tables."""
+"""From a plan to rule sets, and from rule sets to each switch's tables."""
 
 from __future__ import annotations
 
@@ -7,16 +7,16 @@ from functools import cached_property
 
 from controller.rules import pipeline
 from controller.rules.broadcast import broadcast_rules, spanning_tree
-from controller.rules.bundle import Bundle, Tables
 from controller.rules.chain import ChainCompiler, Style
 from controller.rules.ends import Hosts, hosts_in
 from controller.rules.guards import guards, node_guards
 from controller.rules.model import Key, Placed, Rule, fields
 from controller.rules.paths import Paths
+from controller.rules.rule_set import RuleSet, Tables
 from controller.rules.segments import Choices, Segments, Stop, actions_for
 from controller.rules.wiring import Attachment, Wiring
 from placement.model import addressing
-from placement.model.classifiers import rivals_of
+from placement.model.classifiers import contenders_of
 from placement.model.elements import Element
 from placement.model.routing import Routing
 from placement.model.scenario import Chain
@@ -33,8 +33,8 @@ class Compiler:
         self._found: dict[str, tuple[Hosts, Hosts] | None] = {}
 
     @cached_property
-    def rivals(self) -> dict[str, tuple[Chain, ...]]:
-        return rivals_of(self.scenario)
+    def contenders(self) -> dict[str, tuple[Chain, ...]]:
+        return contenders_of(self.scenario)
 
     @cached_property
     def _expected(self) -> dict[str, tuple[addressing.Host, ...]]:
@@ -64,13 +64,13 @@ class Compiler:
 
     def chain(
         self, name: str, route: int | None = 0, down: frozenset[str] = frozenset(), *, refuse: bool = False
-    ) -> Bundle:
+    ) -> RuleSet:
         hosts = self.hosts(name)
         if hosts is None:
-            return Bundle()
+            return RuleSet()
         paths, chain = self._paths_without(down), self.scenario.chains[name]
         compiler = ChainCompiler(
-            self.routing, self.wiring, paths, self.style, down, chain, hosts, self.rivals[name]
+            self.routing, self.wiring, paths, self.style, down, chain, hosts, self.contenders[name]
         )
         return compiler.refusal() if refuse else compiler.compile(route)
 
@@ -83,7 +83,7 @@ class Compiler:
             [placed for chain, _ in ends for placed in node_guards(chain, self.scenario)],
         )
 
-    def plain(self, host: Attachment, down: frozenset[str] = frozenset()) -> Bundle:
+    def plain(self, host: Attachment, down: frozenset[str] = frozenset()) -> RuleSet:
         """Shortest paths to a host from everywhere. They are labelled too, so changing them cannot loop."""
         paths = self._paths_without(down)
         segments = Segments(self.wiring, paths)
@@ -102,18 +102,18 @@ class Compiler:
             for node, first in choices.items()
         ]
         intact = len(choices) == len(self.scenario.network.nodes)
-        return Bundle(
+        return RuleSet(
             tuple(segments.hops), tuple(entries), touches=frozenset(touches), avoided=down, intact=intact
         )
 
-    def tables(self, bundles: Iterable[Bundle]) -> Tables:
-        """Each switch's rules but for plain unicast: the bundles are on the routes they were compiled for."""
+    def tables(self, rule_sets: Iterable[RuleSet]) -> Tables:
+        """Each switch's rules, except plain unicast. Each chain is on the route it was compiled for."""
         network = self.scenario.network
         tables = base_tables(network, self.wiring, *self.guards())
         tree = spanning_tree(network, self.wiring, frozenset(), frozenset())
         add_to(tables, broadcast_rules(network.nodes, self.wiring, tree))
-        for bundle in bundles:
-            add_to(tables, bundle.rules(bundle.route))
+        for rule_set in rule_sets:
+            add_to(tables, rule_set.rules(rule_set.route))
         return tables
 
 

@@ -10,7 +10,7 @@ from controller.rules import classify
 from controller.rules.model import Action, Rule, fields
 from controller.rules.pipeline import CHAIN_MAC, CLASSIFY, NORMAL
 from controller.rules.wiring import Attachment, Wiring
-from placement.model.addressing import Seat
+from placement.model.addressing import PathLabel
 from placement.model.classifiers import precedence, replies
 from placement.model.ends import claimed
 from placement.model.prefixes import covers, ordered
@@ -46,7 +46,7 @@ class Ingress:
 
     scenario: Scenario
     chain: Chain
-    rivals: Sequence[Chain]
+    contenders: Sequence[Chain]
     forward: bool
     senders: Hosts
     receivers: Hosts
@@ -95,13 +95,13 @@ class Ingress:
         return [
             rule
             for match in matches
-            for rule in classify.classifier_entries(self.chain, self.rivals, match, actions, **sender)
+            for rule in classify.classifier_entries(self.chain, self.contenders, match, actions, **sender)
         ]
 
-    def nat_entries(self, nat: Seat, actions: tuple[Action, ...]) -> list[Rule]:
+    def nat_entries(self, nat: PathLabel, actions: tuple[Action, ...]) -> list[Rule]:
         """The entries for replies, which are addressed to the chain's NAT."""
         if not self.by_address:
-            return [Rule(CLASSIFY, NORMAL, fields(in_port=self.port, eth_dst=nat.label(True)), actions)]
+            return [Rule(CLASSIFY, NORMAL, fields(in_port=self.port, eth_dst=nat.mac(True)), actions)]
         return [
             Rule(CLASSIFY, 1 + precedence(self.chain), fields(**classify.addressed_to(address)), actions)
             for address in (nat.nat_ipv4, nat.nat_ipv6)

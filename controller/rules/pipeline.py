@@ -3,7 +3,7 @@
 | table    | matches                           | then                                                  |
 |----------|-----------------------------------|-------------------------------------------------------|
 | PORTS    | LLDP, ARP, neighbour discovery    | the controller, or an ARP reply                       |
-|          | an instance's port, a seat label  | on to the chain's next stage                          |
+|          | an instance's port, a path label  | on to the chain's next stage                          |
 |          | an edge port, where hosts are     | CLASSIFY                                              |
 |          | a link's port                     | HOPS                                                  |
 | CLASSIFY | a chain's ends and its match      | on to its first stage; anything else goes to PLAIN    |
@@ -14,7 +14,7 @@
 | HOPS     | a hop label                       | the next hop, a detour, an instance or a host         |
 |          | a broadcast on the spanning tree  | as in PLAIN                                           |
 
-A host's packets never reach HOPS or a seat's rule, so forging a label gains it nothing.
+A host's packets never reach HOPS or a path label's rule, so forging a label gains it nothing.
 """
 
 from __future__ import annotations

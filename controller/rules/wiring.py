@@ -48,8 +48,9 @@ class Wiring:
     instances: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # forward traffic's way in and out
     hosts: tuple[Attachment, ...] = ()
     edges: tuple[Port, ...] = ()  # ports that are open to hosts, whether or not one has spoken there
-    # A NAT's outside address follows from its seat. One that outlived a change of its chain keeps the address
-    # of its first seat, so that connections go on. These are the seats' numbers, the present one first.
+    # A NAT's outside address follows from its path label. One that outlived a change of its chain keeps the
+    # address of its first path label, so that connections go on. These are the path labels' numbers, the
+    # present one first.
     nat_origins: Mapping[int, int] = field(default_factory=dict)
 
     def port(self, link: Link, node: str) -> int:

@@ -8,16 +8,16 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from controller.rules import pipeline
-from controller.rules.bundle import Tables
-from controller.rules.chain import Style, functions_of, outer_nat, seats
+from controller.rules.chain import Style, functions_of, outer_nat, path_labels
 from controller.rules.compiler import Compiler
 from controller.rules.guards import guards, node_guards
 from controller.rules.model import ALWAYS, IN_PORT, Action, Key, Rule, groups_in
 from controller.rules.pipeline import CLASSIFY, HOPS, PLAIN, PORTS
+from controller.rules.rule_set import Tables
 from controller.rules.wiring import Wiring
 from controller.verifier.walk import Cable, Walker
 from controller.verifier.wording import TABLE_NAMES, actions_text, fields_text, group_text
-from placement.model.addressing import Seat
+from placement.model.addressing import PathLabel
 from placement.model.classifiers import precedence
 from placement.model.plan import Plan
 from placement.model.prefixes import covers
@@ -117,10 +117,10 @@ class _Reader:
         self.hosts = {host.mac: host for host in wiring.hosts}
         self.labels: dict[str, _Label] = {}
         for name in (name for name, placed in plan.chains.items() if placed.admitted):
-            start = Seat.of(name, functions_of(plan, name), -1)
-            for stage, seat in enumerate((start, *seats(plan, name))):
+            start = PathLabel.of(name, functions_of(plan, name), -1)
+            for stage, path_label in enumerate((start, *path_labels(plan, name))):
                 self.labels |= {
-                    seat.label(forward): _Label(name, stage, forward) for forward in (True, False)
+                    path_label.mac(forward): _Label(name, stage, forward) for forward in (True, False)
                 }
         self.hops = {
             (node, rule.match[0][1]): rule
@@ -303,7 +303,7 @@ class _Reader:
             )
         for name, placed in self.plan.chains.items():
             nat = outer_nat(self.scenario, self.plan, name, self.wiring) if placed.admitted else None
-            if nat and nat.label(True) == address:
+            if nat and nat.mac(True) == address:
                 return "stage", [_Use(name)], f"The NAT of chain {name}, as its target sees it."
         if address == pipeline.CHAIN_MAC:
             return "fixed", [], "The source of a packet that a chain delivers, where its end has many hosts."

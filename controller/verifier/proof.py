@@ -10,10 +10,10 @@ from math import comb
 
 import networkx as nx
 
-from controller.rules.bundle import Tables
-from controller.rules.chain import Style, outer_nat, seats
+from controller.rules.chain import Style, outer_nat, path_labels
 from controller.rules.compiler import Compiler
 from controller.rules.pipeline import BROADCAST
+from controller.rules.rule_set import Tables
 from controller.rules.wiring import Attachment, Wiring
 from controller.verifier.entrances import Entrances
 from controller.verifier.samples import Flow, Pair, Samples, by_address, holds
@@ -92,13 +92,13 @@ class _ChainProof:
         scenario, self.plan = compiler.scenario, compiler.routing.plan
         self.chain = scenario.chains[name]
         self.placed = self.plan.chains.get(name, ChainPlan())
-        self.seats = seats(self.plan, name) if self.placed.admitted else []
+        self.path_labels = path_labels(self.plan, name) if self.placed.admitted else []
         self.fails_open = [
             scenario.functions[self.plan.instances[stage[0]].function].fail_open
             for stage in self.placed.stages
         ]
         self.nat = outer_nat(scenario, self.plan, name, compiler.wiring) if self.placed.admitted else None
-        self.samples = Samples(scenario, self.chain, compiler.rivals[name])
+        self.samples = Samples(scenario, self.chain, compiler.contenders[name])
         self.watched: set[str] = set()
         self.lanes = max((len(self.placed.pool(lead)) for lead in self.placed.pools), default=1)
 
@@ -199,7 +199,7 @@ class _ChainProof:
 
     def _packets(self, pair: Pair, flow: Flow) -> tuple[Packet, Packet]:
         source, target = pair
-        seen_as = self.nat.label(True) if self.nat else source.mac
+        seen_as = self.nat.mac(True) if self.nat else source.mac
         return flow.packet(source.mac, target.mac), flow.reply().packet(target.mac, seen_as)
 
     def _try(
@@ -246,12 +246,12 @@ class _ChainProof:
         if journey.ending in _ENDINGS:
             yield _ENDINGS[journey.ending]
             return
-        stage_of = {seat.label(forward): stage for stage, seat in enumerate(self.seats)}
+        stage_of = {path_label.mac(forward): stage for stage, path_label in enumerate(self.path_labels)}
         met = []
         for instance, label, entered_forwards in journey.visits:
             stage = stage_of.get(label)
             if stage is None or instance not in self.placed.stages[stage] or entered_forwards != forward:
-                yield f"leaks into {instance}, outside its own seat"
+                yield f"leaks into {instance}, outside its own path label"
                 return
             met.append(stage)
         if met != sorted(set(met), reverse=not forward):
@@ -310,7 +310,7 @@ class _ChainProof:
                 for problem in self._unsafe(direct, False, source, self.down):
                     self._report(None, False, problem, direct)
                 public = self.nat.nat_ipv4 if flow.version == 4 else self.nat.nat_ipv6
-                reply = replace(flow.reply(), dst=public).packet(target.mac, self.nat.label(True))
+                reply = replace(flow.reply(), dst=public).packet(target.mac, self.nat.mac(True))
                 if (journey := self.walker.walk(target, reply, self.down)).plain:
                     self._report(None, False, "a reply to the NAT leaks into plain forwarding", journey)
 

@@ -83,21 +83,25 @@ def holds(prefixes: Sequence[str], host: Attachment) -> bool:
     return any(covers(prefix, address) for address in host.addresses for prefix in prefixes)
 
 
-def flows(chain: Chain, rivals: Sequence[Chain], ends: Pair, scenario: Scenario = _NO_NETWORK) -> list[Flow]:
+def flows(
+    chain: Chain, contenders: Sequence[Chain], ends: Pair, scenario: Scenario = _NO_NETWORK
+) -> list[Flow]:
     """For each IP version, a flow between the two hosts that the chain owns."""
-    return Samples(scenario, chain, rivals).owned(ends)
+    return Samples(scenario, chain, contenders).owned(ends)
 
 
 class Samples:
-    """Chooses flows for one chain. It *owns* a flow that it claims, unless a rival outranks it there."""
+    """Chooses flows for one chain. It *owns* a flow that it claims, unless another outranks it there."""
 
-    def __init__(self, scenario: Scenario, chain: Chain, rivals: Sequence[Chain]) -> None:
-        self._scenario, self._chain, self._rivals = scenario, chain, rivals
+    def __init__(self, scenario: Scenario, chain: Chain, contenders: Sequence[Chain]) -> None:
+        self._scenario, self._chain, self._contenders = scenario, chain, contenders
         self._claims: dict[str, list[Match]] = {}
         # A tie can arise after two chains were accepted, when their ends prove to be the same hosts.
         rank = precedence(chain)
         self._above = [
-            rival for rival in rivals if precedence(rival) + (by_address(chain) or by_address(rival)) > rank
+            contender
+            for contender in contenders
+            if precedence(contender) + (by_address(chain) or by_address(contender)) > rank
         ]
 
     def owned(self, pair: Pair) -> list[Flow]:
@@ -111,11 +115,11 @@ class Samples:
 
     def owns(self, flow: Flow, pair: Pair) -> bool:
         return flow.fits(self._chain.match) and not any(
-            self._takes(rival, flow, pair) for rival in self._above
+            self._takes(contender, flow, pair) for contender in self._above
         )
 
     def unclaimed(self, flow: Flow, pair: Pair) -> bool:
-        return not any(self._takes(chain, flow, pair) for chain in (self._chain, *self._rivals))
+        return not any(self._takes(chain, flow, pair) for chain in (self._chain, *self._contenders))
 
     def variants(self, flow: Flow, pair: Pair) -> Iterator[Flow]:
         """Flows that differ from an owned one in one field, on both sides of each limit of the match."""
@@ -198,8 +202,8 @@ class Samples:
 
     @cached_property
     def _ports(self) -> list[list[int]]:
-        """Source and destination ports to try: the usual one, then those just outside rivals' ranges."""
-        theirs = {limits for rival in self._above for limits in port_ranges(rival.match) if limits[0]}
+        """Ports to try at each end: the usual one, then those just outside other chains' ranges."""
+        theirs = {limits for contender in self._above for limits in port_ranges(contender.match) if limits[0]}
         beside = sorted({port for first, last in theirs for port in (first - 1, last + 1)} | {65535})
         free = [port for port in (SOME_PORT, *beside) if not any(a <= port <= b for a, b in theirs)]
         choices = []

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Set
 from dataclasses import replace
 from typing import Any
 
-from controller.rules.bundle import Tables
-from controller.rules.chain import Style, functions_of, outer_nat, seats
+from controller.rules.chain import Style, functions_of, outer_nat, path_labels
 from controller.rules.compiler import Compiler, add_to
 from controller.rules.model import ALWAYS, Group, Rule
 from controller.rules.pipeline import CLASSIFY, HOPS, PLAIN
+from controller.rules.rule_set import Tables
 from controller.rules.wiring import Attachment, Wiring
 from controller.verifier.question import Question, failed_elements, read_question
 from controller.verifier.walk import Cable, Hop, Journey, Walker
@@ -103,13 +103,13 @@ class _Tracer:
         routing = Routing(self.scenario, self.plan)
         compiler = Compiler(routing, self.wiring, Style())
         if self.chain is None:
-            bundle = compiler.plain(self.question.receiver, down)
+            rule_set = compiler.plain(self.question.receiver, down)
         elif self.placed.admitted and (route := routing.moves(down).get(self.chain.name, 0)) is not None:
-            bundle = compiler.chain(self.chain.name, route, down)
+            rule_set = compiler.chain(self.chain.name, route, down)
         else:
             return None
         healed = {node: dict(rules) for node, rules in tables.items()}
-        add_to(healed, bundle.rules(bundle.route))
+        add_to(healed, rule_set.rules(rule_set.route))
         return healed
 
     def claim(self) -> Iterator[Step]:
@@ -235,16 +235,20 @@ class _Tracer:
                 self.scenario.functions[later].kind for later in functions_of(self.plan, name)[stage + 1 :]
             ]
             outermost = None if "nat" in kinds else outer_nat(self.scenario, self.plan, name, self.wiring)
-            seat = outermost or seats(self.plan, name)[stage]
-            self.flow = replace(self.flow, src=seat.nat_ipv4 if self.flow.version == 4 else seat.nat_ipv6)
+            path_label = outermost or path_labels(self.plan, name)[stage]
+            self.flow = replace(
+                self.flow, src=path_label.nat_ipv4 if self.flow.version == 4 else path_label.nat_ipv6
+            )
             return True, f"{who} changes its source address to {self.flow.src}."
         if function.kind in ("monitor", "shaper"):
             return True, f"{who} passes it on."
         return True, f"{who} is taken to pass it on; that depends on what it holds."
 
     def _stage(self, label: str) -> int | None:
-        own = seats(self.plan, self.chain.name) if self.chain and self.placed.admitted else []
-        return next((stage for stage, seat in enumerate(own) if seat.label(self.forward) == label), None)
+        own = path_labels(self.plan, self.chain.name) if self.chain and self.placed.admitted else []
+        return next(
+            (stage for stage, path_label in enumerate(own) if path_label.mac(self.forward) == label), None
+        )
 
 
 def _far_end(cable: Cable | None) -> str:

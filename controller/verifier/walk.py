@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any
 
-from controller.rules.bundle import Tables
 from controller.rules.model import CONTROLLER, IN_PORT, Action, Bucket, Group, Rule
 from controller.rules.pipeline import CLASSIFY, NORMAL, PLAIN
+from controller.rules.rule_set import Tables
 from controller.rules.wiring import Attachment, Wiring
 from controller.verifier.lookup import MatchIndex, Packet
 from placement.model.elements import Element

@@ -2,6 +2,6 @@
 
 They run in a process of their own, so that no client can delay a failover. A request first passes `guard`,
 which checks its host, origin, size and token. The routes are in `reads` and `changes`. Reads are answered
-from `mirror`, a copy of the controller's state that all clients share; `polling` keeps it fresh over the
+from `cache`, a copy of the controller's state that all clients share; `polling` keeps it fresh over the
 controller's socket. The page is plain JavaScript in `static/`, and uses only this API.
 """

@@ -8,9 +8,9 @@ from fastapi import APIRouter, Body, Depends, HTTPException, Query, Request
 from fastapi.security import HTTPBearer
 
 from controller.web import schemas
+from controller.web.cache import CHAIN
 from controller.web.context import Context, Shared
 from controller.web.guard import Json
-from controller.web.mirror import CHAIN
 from controller.web.schemas import answers
 from controller.web.views import definition as written
 from placement.model.elements import Element
@@ -58,7 +58,7 @@ async def add_chain(definition: Definition, context: Shared, dry_run: DryRun = F
     if not isinstance(name, str):
         raise InputError("body.name: expected the chain's name")
     async with context.turn():
-        scenario = (await context.mirror.deployed()).scenario
+        scenario = (await context.cache.deployed()).scenario
         if name in scenario.chains:
             raise HTTPException(409, f"there is already a chain {name!r}")
         return Json(await _put(context, scenario, name, definition, dry_run), 200 if dry_run else 201)
@@ -72,16 +72,14 @@ async def put_chain(name: str, definition: Definition, context: Shared, dry_run:
     if definition.pop("name", name) != name:
         raise InputError("body.name: differs from the name in the address")
     async with context.turn():
-        return Json(
-            await _put(context, (await context.mirror.deployed()).scenario, name, definition, dry_run)
-        )
+        return Json(await _put(context, (await context.cache.deployed()).scenario, name, definition, dry_run))
 
 
 @router.patch("/chains/{name:path}", responses=answers(schemas.Change))
 async def patch_chain(name: str, fields: Definition, context: Shared, dry_run: DryRun = False) -> Json:
     """Change some fields of a chain, as a JSON merge patch (RFC 7396): null restores a field's default."""
     async with context.turn():
-        scenario = (await context.mirror.deployed()).scenario
+        scenario = (await context.cache.deployed()).scenario
         if name not in scenario.chains:
             raise HTTPException(404, f"there is no chain {name!r}")
         definition = _merged(written(scenario.chains[name]), fields, "body")
@@ -120,7 +118,7 @@ async def _put(
 async def remove_chain(name: str, context: Shared, dry_run: DryRun = False) -> Json:
     """Remove a chain, and stop the instances that only it used."""
     async with context.turn():
-        if name not in (await context.mirror.deployed()).scenario.chains:
+        if name not in (await context.cache.deployed()).scenario.chains:
             raise HTTPException(404, f"there is no chain {name!r}")
         answer = await _ask(context, "change", put=[], remove=[name], dry_run=dry_run)
     return Json({"dry_run": dry_run, "plan": answer["plan"]})
@@ -131,7 +129,7 @@ async def reload(context: Shared) -> Json:
     """Read the scenario file again. If it is bad, nothing changes."""
     async with context.turn():
         answer = await _ask(context, "reload")
-    return Json({**await context.mirror.status.get(), "overridden": answer.get("overridden", [])})
+    return Json({**await context.cache.status.get(), "overridden": answer.get("overridden", [])})
 
 
 @router.post("/drain", responses=answers(schemas.Status | schemas.Change))
@@ -148,11 +146,11 @@ async def undrain(target: schemas.Element, context: Shared, dry_run: DryRun = Fa
 
 async def _drain(context: Context, op: str, element: str, dry_run: bool) -> Json:
     async with context.turn():
-        if element not in (await context.mirror.status.get())["drained"]:  # it may have left the scenario
+        if element not in (await context.cache.status.get())["drained"]:  # it may have left the scenario
             if Element(element).kind.strip().lower() not in ("link", "switch", "server"):
                 raise InputError(f"cannot {op} {element!r}: expected link:A,B, switch:A or server:A")
             try:
-                first, *more = parse_failures(element, (await context.mirror.deployed()).scenario)
+                first, *more = parse_failures(element, (await context.cache.deployed()).scenario)
             except InputError as error:
                 raise InputError(f"cannot {op} {str(error).removeprefix('failure ')}") from None
             if more:
@@ -162,7 +160,7 @@ async def _drain(context: Context, op: str, element: str, dry_run: bool) -> Json
             answer = await _ask(context, op, element=element, dry_run=True)
             return Json({"dry_run": True, "plan": answer["plan"]})
         await _ask(context, op, element=element)
-    return Json(await context.mirror.status.get())
+    return Json(await context.cache.status.get())
 
 
 async def _ask(context: Context, op: str, **arguments: Any) -> Any:
@@ -172,8 +170,8 @@ async def _ask(context: Context, op: str, **arguments: Any) -> Any:
         raise HTTPException(422, str(refusal)) from None
     finally:
         if not arguments.get("dry_run"):
-            context.mirror.status.forget()
-            context.mirror.instances.forget()
+            context.cache.status.forget()
+            context.cache.instances.forget()
 
 
 @router.post("/lab/fail", responses=answers(schemas.Lab))

@@ -10,9 +10,9 @@ from typing import Annotated
 
 from fastapi import Depends, HTTPException, Request
 
+from controller.web.cache import StateCache
 from controller.web.drawing import Drawing
 from controller.web.metrics import Metrics
-from controller.web.mirror import Mirror
 from controller.web.polling import Peer, Polled
 from controller.web.traffic import Traffic
 
@@ -47,7 +47,7 @@ class Context:
     def __init__(self, control: Path, lab: Path | None) -> None:
         self.metrics = Metrics()
         self.controller = Peer("controller", control)
-        self.mirror = Mirror(self.controller, self.metrics.observe)
+        self.cache = StateCache(self.controller, self.metrics.observe)
         self.drawing = Drawing()
         self.lab = Peer("lab", lab)
         self.lab_status = Polled(lambda: self.lab.read("status"))

@@ -14,7 +14,7 @@ from controller.rules.compiler import Compiler
 from controller.rules.wiring import Wiring
 from controller.verifier.samples import flows
 from controller.verifier.walk import Walker
-from controller.web.mirror import Deployed
+from controller.web.cache import Deployed
 from placement.model.plan_file import plan_from_json
 from placement.model.routing import Routing
 from placement.model.scenario import Chain

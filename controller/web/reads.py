@@ -34,13 +34,13 @@ After = Annotated[int, Query(ge=0, description="Only events with a greater id.")
 @router.get("/api/status", responses=answers(schemas.Status))
 async def status(context: Shared) -> Json:
     """The state of the controller, its switches and each chain."""
-    return Json(await context.mirror.status.get())
+    return Json(await context.cache.status.get())
 
 
 @router.get("/api/topology", responses=answers(schemas.Topology))
 async def topology(context: Shared) -> Json:
     """The network as discovered, and the functions that a chain may use."""
-    deployed = await context.mirror.deployed()
+    deployed = await context.cache.deployed()
     network, functions = deployed.scenario.network, deployed.scenario.functions
     at = await context.drawing.positions(network)
     return Json(
@@ -60,7 +60,7 @@ async def topology(context: Shared) -> Json:
 @router.get("/api/plan", responses=answers(Plan))
 async def plan(context: Shared) -> Json:
     """The deployed plan, as `backstop plan --json` prints it."""
-    if (found := (await context.mirror.deployed()).plan) is None:
+    if (found := (await context.cache.deployed()).plan) is None:
         raise Unavailable("the controller has no plan yet")
     return Json(found)
 
@@ -68,18 +68,18 @@ async def plan(context: Shared) -> Json:
 @router.get("/api/chains", responses=answers(dict[str, schemas.ChainView]))
 async def list_chains(context: Shared) -> Json:
     """Every chain, by name."""
-    deployed, now = await context.mirror.deployed(), await context.mirror.status.get()
+    deployed, now = await context.cache.deployed(), await context.cache.status.get()
     return Json({name: chain_view(name, deployed, now) for name in deployed.scenario.chains})
 
 
 @router.get("/api/chains/{name:path}", responses=answers(schemas.ChainDetail))
 async def get_chain(name: str, request: Request, context: Shared) -> Json:
     """One chain: what was asked for, what was planned, its state now, and what its instances run."""
-    deployed, now = await context.mirror.deployed(), await context.mirror.status.get()
+    deployed, now = await context.cache.deployed(), await context.cache.status.get()
     if name not in deployed.scenario.chains:
         raise HTTPException(404, f"there is no chain {name!r}")
     try:
-        running = await context.mirror.instances.get()
+        running = await context.cache.instances.get()
     except Unavailable:
         running = {}
     instances = instance_views(name, deployed, now, running, request.scope["has_token"])
@@ -89,7 +89,7 @@ async def get_chain(name: str, request: Request, context: Shared) -> Json:
 @router.get("/api/switches/{name:path}", responses=answers(schemas.Switch))
 async def get_switch(name: str, context: Shared) -> Json:
     """A switch's rules, each with its chain, purpose and packet count, and its ports with their counters."""
-    if name not in (await context.mirror.status.get())["switches"]:
+    if name not in (await context.cache.status.get())["switches"]:
         raise HTTPException(404, f"there is no switch {name!r}")
     async with context.inspection_turn():
         return Json(await context.controller.read("tables", node=name))
@@ -98,7 +98,7 @@ async def get_switch(name: str, context: Shared) -> Json:
 @router.get("/api/trace", responses=answers(schemas.PacketTrace))
 async def trace(query: Annotated[schemas.TraceQuery, Query()], context: Shared) -> Json:
     """Follow a packet through the installed rules. Nothing is sent, and `fail` breaks nothing."""
-    await context.mirror.last_deployed()  # a standby has nothing to trace, and that is no fault of the query
+    await context.cache.last_deployed()  # a standby has nothing to trace, and that is no fault of the query
     async with context.inspection_turn():
         return Json(await context.controller.ask("trace", **query.model_dump()))
 
@@ -106,7 +106,7 @@ async def trace(query: Annotated[schemas.TraceQuery, Query()], context: Shared) 
 @router.get("/api/detour", responses=answers(schemas.Detour))
 async def get_detour(query: Annotated[schemas.DetourQuery, Query()], context: Shared) -> Json:
     """The path on which the switches carried a chain round a failure, before the controller moved it."""
-    if (deployed := context.mirror.earlier.get(query.generation)) is None:
+    if (deployed := context.cache.earlier.get(query.generation)) is None:
         raise HTTPException(404, f"the plan of generation {query.generation} was not kept")
     arguments = (deployed, query.chain, query.route, frozenset(query.known), frozenset(query.failed))
     async with context.inspection_turn():
@@ -116,7 +116,7 @@ async def get_detour(query: Annotated[schemas.DetourQuery, Query()], context: Sh
 @router.get("/api/labels/{label}", responses=answers(schemas.Label))
 async def get_label(label: str, context: Shared) -> Json:
     """What a label means. A label is the MAC address that a frame carries on its way through a chain."""
-    await context.mirror.last_deployed()
+    await context.cache.last_deployed()
     async with context.inspection_turn():
         return Json(await context.controller.ask("label", label=label))
 
@@ -130,7 +130,7 @@ async def access(request: Request) -> Json:
 @router.get("/api/events", responses=answers(list[schemas.Event]))
 async def events(context: Shared, after: After = 0) -> Json:
     """The latest thousand events, oldest first."""
-    return Json(await context.mirror.events(after))
+    return Json(await context.cache.events(after))
 
 
 class _EventStream(StreamingResponse):
@@ -155,13 +155,13 @@ async def _stream(context: Context, after: int) -> AsyncIterator[str]:
             yield ":\n\n"
             for _ in range(_QUIET_POLLS):
                 try:
-                    new = await context.mirror.events(after)
+                    new = await context.cache.events(after)
                 except Unavailable:
                     new = []
                 for event in new:
                     after = event["id"]
                     yield f"id: {after}\ndata: {json.dumps(event)}\n\n"
-                if after > context.mirror.last_event > 0:  # an id from before a restart
+                if after > context.cache.last_event > 0:  # an id from before a restart
                     after = 0
                 await asyncio.sleep(_STREAM_SECONDS)
     finally:
@@ -187,7 +187,7 @@ async def lab_traffic(
     ] = None,
 ) -> Json:
     """Probes through at most eight chains, which the lab sends for as long as this is polled."""
-    deployed = await context.mirror.last_deployed()
+    deployed = await context.cache.last_deployed()
     planned = deployed.plan["chains"] if deployed.plan else {}
     chains = {
         name: chain
@@ -201,7 +201,7 @@ async def lab_traffic(
 async def metrics(context: Shared) -> Response:
     """Prometheus metrics."""
     try:
-        now = await context.mirror.status.get()
+        now = await context.cache.status.get()
     except Unavailable:
         now = None
     return Response(context.metrics.render(now), media_type=CONTENT_TYPE_LATEST)

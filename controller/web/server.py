@@ -71,7 +71,7 @@ class _ImpatientProtocol(H11Protocol):
 def _application(context: Context) -> FastAPI:
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        following = asyncio.create_task(context.mirror.follow())
+        following = asyncio.create_task(context.cache.follow())
         yield
         following.cancel()
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from typing import Any
 
-from controller.web.mirror import CHAIN
+from controller.web.cache import CHAIN
 from controller.web.polling import Peer, Polled
 from placement.model.scenario import Chain
 

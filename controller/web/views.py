@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from controller.web.mirror import Deployed
+from controller.web.cache import Deployed
 from placement.model.scenario import Chain, Match
 from placement.scenario_file import chain_definition
 from placement.scenario_file.chains import match_definition

@@ -15,7 +15,7 @@ from placement.model.scenario import Scenario
 from vnf_agent.agent import Agent
 from vnf_agent.functions import check_commands
 from vnf_agent.processes import scratch_folder
-from vnf_agent.requests import InstanceRequest, SeatRequest
+from vnf_agent.requests import InstanceRequest, PathLabelRequest
 from vnf_agent.service import serving
 from vnf_agent.sockets import OPENFLOW_PORT, lab_socket
 
@@ -93,11 +93,11 @@ class Lab(Agent):
         self.names.learn(nodes, links, dict(self.scenario.network.regions))
 
     def request(
-        self, name: str, function: str, node: str, seats: Sequence[SeatRequest] = ()
+        self, name: str, function: str, node: str, path_labels: Sequence[PathLabelRequest] = ()
     ) -> InstanceRequest:
         """What a controller would send to `deploy`, for one of the scenario's functions."""
         definition, dpid = self.scenario.functions[function], self.switches[node].datapath_id
-        return InstanceRequest(name, function, node, dpid, definition, tuple(seats))
+        return InstanceRequest(name, function, node, dpid, definition, tuple(path_labels))
 
     def host(self, node: str) -> Host:
         return self.hosts[node][0]

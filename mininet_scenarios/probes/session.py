@@ -31,7 +31,7 @@ from vnf_agent.instances import Instance
 __all__ = ["Probes"]
 
 _LONGEST = 3600  # seconds for which probes are ever sent
-_GREETING = 0xFFFFFFFF  # the number of a probe that is sent only to see how it arrives
+_SAMPLE = 0xFFFFFFFF  # the number of a probe that is sent only to see how it arrives
 # A host's kernel would answer probes with resets and errors. They are captured before this drops them.
 _DEAF = drops.ending_with(frames.MARK, frames.TAIL.size)
 
@@ -86,7 +86,7 @@ class Probes:
                 stack.enter_context(self._agent.instances.watched_by(self._witness))
             self._log = os.memfd_create("ticks")
             stack.callback(os.close, self._log)
-            streams = list(self._greet())
+            streams = list(self._sample_headers())
             self._sender = subprocess.Popen(
                 [sys.executable, "-I", "-S", sender.__file__],
                 stdin=subprocess.PIPE,
@@ -119,7 +119,7 @@ class Probes:
             ]:
                 pool.submit(close)
 
-    def _greet(self) -> Iterator[tuple[int, str, int, int]]:
+    def _sample_headers(self) -> Iterator[tuple[int, str, int, int]]:
         """Open each flow, and make its replies from what arrives. Yields the sender's streams."""
         heads = {}
         for name, flow in self.flows.items():
@@ -133,7 +133,7 @@ class Probes:
         while self.guessed and time.monotonic() < deadline:
             for name in self.guessed:
                 with suppress(OSError):  # its host's link is down
-                    self._ports[self._ends[name][0]].send(heads[name] + _GREETING.to_bytes(4) + bytes(4))
+                    self._ports[self._ends[name][0]].send(heads[name] + _SAMPLE.to_bytes(4) + bytes(4))
             time.sleep(0.02)
             self.collect()
             self.guessed = {name for name in heads if self._streams[name] not in self._samples}
@@ -161,7 +161,7 @@ class Probes:
             for stream, number, moment, frame in capture.drain():
                 if meant.get(stream) is not host:
                     continue
-                if number == _GREETING:
+                if number == _SAMPLE:
                     self._samples[stream] = frame
                 else:
                     self._arrivals[stream][0].append(number)

@@ -11,7 +11,7 @@ from itertools import count, product
 from placement.model.prefixes import covers
 from placement.model.scenario import Chain, Scenario
 
-__all__ = ["Host", "Seat", "dpids", "ends", "hosts", "mac_text"]
+__all__ = ["Host", "PathLabel", "dpids", "ends", "hosts", "mac_text"]
 
 
 def mac_text(number: int) -> str:
@@ -79,27 +79,27 @@ def ends(known: dict[str, tuple[Host, ...]], chain: Chain) -> tuple[Host, Host]:
 
 
 @dataclass(frozen=True)
-class Seat:
-    """One stage of one chain, in whichever instance serves it.
+class PathLabel:
+    """A service path label: it names one stage of one chain, in whichever instance serves it.
 
-    Packets enter an instance with the seat's label as their source MAC address and must leave with it.
+    Packets enter an instance with the path label as their source MAC address and must leave with it.
     That is how a function keeps chains apart, and how the switch knows a packet whose headers have changed.
     """
 
     number: int  # 40 bits
 
     @classmethod
-    def of(cls, chain: str, functions: tuple[str, ...], stage: int) -> Seat:
-        """`stage` counts from 0. A changed list of functions gives new seats, so no packet mixes the two."""
+    def of(cls, chain: str, functions: tuple[str, ...], stage: int) -> PathLabel:
+        """`stage` counts from 0. Other functions give other labels, so no packet mixes old and new."""
         digest = hashlib.blake2b(repr((chain, functions, stage)).encode(), digest_size=5).digest()
         return cls(int.from_bytes(digest, "big"))
 
-    def label(self, forward: bool) -> str:
+    def mac(self, forward: bool) -> str:
         return mac_text((0x06 if forward else 0x0A) << 40 | self.number)
 
     @property
     def nat_ipv4(self) -> str:
-        """The address that a NAT in this seat translates to, in 10.128.0.0/9."""
+        """The address that a NAT at this stage translates to, in 10.128.0.0/9."""
         return str(IPv4Address("10.128.0.1") + self.number % (2**23 - 2))
 
     @property

@@ -10,7 +10,7 @@ from placement.model.ends import ANYWHERE, End, claimed, ends_of, written
 from placement.model.prefixes import common, covers, is_prefix, network, span
 from placement.model.scenario import Chain, Match, Scenario
 
-__all__ = ["matches", "overlaps", "owner", "port_ranges", "precedence", "replies", "rivals_of"]
+__all__ = ["contenders_of", "matches", "overlaps", "owner", "port_ranges", "precedence", "replies"]
 
 _EXACT = ("protocol", "ip_version", "vlan")
 _ANY_PORT = (0, 65535)
@@ -116,7 +116,7 @@ def _narrowness(chain: Chain) -> tuple[int | None, int | None]:
     )
 
 
-def rivals_of(scenario: Scenario) -> dict[str, tuple[Chain, ...]]:
+def contenders_of(scenario: Scenario) -> dict[str, tuple[Chain, ...]]:
     """For each chain, the others whose ends may hold the same pair of hosts, in the scenario's order."""
     chains = list(scenario.chains.values())
     numbers: dict[tuple[str, ...], int] = {}
@@ -157,7 +157,7 @@ def _sharing_addresses(ends: list[tuple[str, ...]]) -> list[set[int]]:
 def overlaps(scenario: Scenario) -> list[tuple[str, str]]:
     """Each chain whose traffic another also claims with nothing to order them, and a message naming both."""
     found, done = [], set()
-    for name, others in rivals_of(scenario).items():
+    for name, others in contenders_of(scenario).items():
         first = scenario.chains[name]
         done.add(name)
         for second in others:

@@ -31,17 +31,17 @@ def route_order(routes: int, fails_open: bool) -> list[tuple[int, bool]]:
 
 @dataclass(frozen=True)
 class Needs:
-    """A route is intact if none of `each` is down and no set in `any_of` is down entirely."""
+    """A route is intact if none of `all_of` is down and no set in `any_of` is down entirely."""
 
-    each: frozenset[str]
+    all_of: frozenset[str]
     any_of: tuple[frozenset[str], ...] = ()
 
     def met(self, down: Set[str]) -> bool:
-        return self.each.isdisjoint(down) and not any(pool <= down for pool in self.any_of)
+        return self.all_of.isdisjoint(down) and not any(pool <= down for pool in self.any_of)
 
     @property
     def elements(self) -> frozenset[str]:
-        return self.each.union(*self.any_of)
+        return self.all_of.union(*self.any_of)
 
 
 class Routing:
@@ -56,7 +56,7 @@ class Routing:
         self.on_primary: dict[str, list[str]] = defaultdict(list)
         self._primary_slots: Counter[str] = Counter()
         for name in self.order:
-            self._primary_slots.update(self.seats(name, 0))
+            self._primary_slots.update(self.shared_standbys(name, 0))
             for element in self.options[name][0][1].elements:
                 self.on_primary[element].append(name)
 
@@ -85,7 +85,7 @@ class Routing:
                 needed.add(Element.instance(name))
         return Needs(frozenset(needed), tuple(pools))
 
-    def seats(self, chain: str, route: int) -> set[str]:
+    def shared_standbys(self, chain: str, route: int) -> set[str]:
         """The shared standbys in which a route takes a slot."""
         instances = self.plan.instances
         return {name for name in self.plan.chains[chain].routes[route].instances if instances[name].shared}
@@ -105,21 +105,21 @@ class Routing:
         moving.update(name for name, route in holding.items() if route != 0)
         taken = self._primary_slots.copy() if self._primary_slots else Counter[str]()
         for name in moving:
-            taken.subtract(self.seats(name, 0))
+            taken.subtract(self.shared_standbys(name, 0))
         moves: dict[str, int | None] = {}
         for name in moving:
             held = holding.get(name)
             if held and self.options[name][held][1].met(down):
                 moves[name] = held
-                taken.update(self.seats(name, held))
+                taken.update(self.shared_standbys(name, held))
         for name in sorted(moving - moves.keys(), key=self._rank.__getitem__):
             moves[name] = None
             for route, needs in self.options[name]:
                 if needs.met(down) and all(
-                    taken[standby] < self.room(standby) for standby in self.seats(name, route)
+                    taken[standby] < self.room(standby) for standby in self.shared_standbys(name, route)
                 ):
                     moves[name] = route
-                    taken.update(self.seats(name, route))
+                    taken.update(self.shared_standbys(name, route))
                     break
         return moves
 

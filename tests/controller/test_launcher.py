@@ -119,5 +119,5 @@ def test_two_controllers_started_together_both_serve_a_page(tmp_path):
         folder.mkdir()
     with ThreadPoolExecutor() as pool, ExitStack() as stack:
         list(pool.map(lambda folder: stack.enter_context(running(folder, http="")), folders))
-        pages = {wait_for(lambda each=each: page_url(each / "c.sock"), "a page") for each in folders}
+        pages = {wait_for(lambda folder=folder: page_url(folder / "c.sock"), "a page") for folder in folders}
     assert len({page.partition("#")[0] for page in pages}) == 2

@@ -27,7 +27,8 @@ def deployment(shared):
         shared.lab.set_channel(node, True)
     shared.repair()
     status = shared.wait_until(
-        lambda now: now["settled"] and all(each["connected"] for each in now["switches"].values()), "whole"
+        lambda now: now["settled"] and all(switch["connected"] for switch in now["switches"].values()),
+        "whole",
     )
     assert (web(status)["state"], web(status)["on_primary"]) == ("protected", True)
     assert shared.call("audit")["differences"] == []

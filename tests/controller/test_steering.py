@@ -86,7 +86,7 @@ def test_no_phantom_hosts_appear_and_unicast_is_not_flooded(deployment):
     assert pings(lab.host("one"), lab.host("far").ipv6)
     assert "packets 0 " in bystander.run("nft", "list", "table", "netdev", "strangers")
     status = deployment.settle()
-    assert {each["mac"] for each in status["hosts"]} == {
+    assert {host["mac"] for host in status["hosts"]} == {
         host.mac for hosts in lab.hosts.values() for host in hosts
     }
     assert (status["links"], status["notices"], deployment.call("audit")["differences"]) == (5, [], [])
@@ -171,7 +171,7 @@ def test_the_verifier_agrees_with_ofproto_trace_and_with_real_packets(deployment
     tables = compiler.tables(map(compiler.chain, intent.plan.chains))
     walker = Walker(intent.scenario.network, intent.plan, intent.wiring, tables)
     source, target = ends = compiler.ends("twice")
-    flow = flows(intent.scenario.chains["twice"], compiler.rivals["twice"], ends)[0]
+    flow = flows(intent.scenario.chains["twice"], compiler.contenders["twice"], ends)[0]
     packets = (
         (source, flow.packet(source.mac, target.mac)),
         (target, flow.reply().packet(target.mac, source.mac)),

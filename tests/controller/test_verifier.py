@@ -111,9 +111,9 @@ def test_each_precomputed_move_follows_exactly_its_route(seed, detours):
     scenario = replace(scenario, chains={"c0": replace(scenario.chains["c0"], match=Match())})
     plan = replace(plan, chains={"c0": plan.chains["c0"]})
     compiler = Compiler(Routing(scenario, plan), Wiring.imagined(scenario, plan), Style(detours))
-    bundle = compiler.chain("c0")
+    rule_set = compiler.chain("c0")
     for number, route in enumerate(plan.chains["c0"].routes):
-        tables = compiler.tables([replace(bundle, route=number)])
+        tables = compiler.tables([replace(rule_set, route=number)])
         journey = send(compiler, tables, udp(9), chain="c0")
         assert tuple(name for name, *_ in journey.visits) == route.instances
         assert tuple(stop for stop in journey.trail if not stop.startswith("[")) == route.path

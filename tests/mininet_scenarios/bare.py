@@ -1,9 +1,9 @@
 """A lab with no controller: two switches, two links between them, and rules written by hand."""
 
-from placement.model.addressing import Seat
+from placement.model.addressing import PathLabel
 from placement.model.scenario import Chain, Function, Scenario
 from topologies.network import Link, Network, Node, Region
-from vnf_agent.requests import SeatRequest
+from vnf_agent.requests import PathLabelRequest
 
 DIAMOND = "mininet_scenarios/scenarios/diamond.yaml"
 SLOW_BFD = 150  # ms: no stall of a busy machine is taken for a failure
@@ -26,13 +26,16 @@ def pair(*chains, **link):
 
 
 def start(lab, *functions):
-    """An instance of each function at b, named after it, in the seats of the chain `web`. Their ports."""
-    seats = [
-        SeatRequest("web", stage, Seat.of("web", functions, stage).number, True)
+    """Start an instance of each function at b, for the chain `web`, and return their ports."""
+    path_labels = [
+        PathLabelRequest("web", stage, PathLabel.of("web", functions, stage).number, True)
         for stage in range(len(functions))
     ]
     answer = lab.deploy(
-        [lab.request(name, name, "b", (seat,)) for name, seat in zip(functions, seats, strict=True)]
+        [
+            lab.request(name, name, "b", (path_label,))
+            for name, path_label in zip(functions, path_labels, strict=True)
+        ]
     )
     assert answer["failed"] == {}
     return answer["ports"]
@@ -53,7 +56,7 @@ def steer(lab, *through):
             for name in (through if forward else through[::-1]) if node == "b" else ():
                 instance = lab.instances.running[name]
                 entry, leaving = instance.ports if forward else instance.ports[::-1]
-                label = Seat(instance.seats[0].number).label(forward)
+                label = PathLabel(instance.path_labels[0].number).mac(forward)
                 rules += [f"in_port={port},actions=mod_dl_src:{label},output:{entry}" for port in sources]
                 sources = [leaving]
             restore = f"mod_dl_src:{own}," if node == "b" else ""

@@ -5,16 +5,16 @@ from dataclasses import asdict
 
 import pytest
 
-from placement.model.addressing import Seat
+from placement.model.addressing import PathLabel
 from placement.model.scenario import FirewallRule, Function, Match, Signature
 from tests.stock import pings, stock
 from topologies.errors import InputError
 from vnf_agent.ovs import live_ports
-from vnf_agent.requests import InstanceRequest, SeatRequest
+from vnf_agent.requests import InstanceRequest, PathLabelRequest
 
 pytestmark = pytest.mark.lab
 
-SEAT = Seat(77)
+PATH_LABEL = PathLabel(77)
 FIREWALL = Function("fw", "firewall")
 IDS = Function("ids", "ids", signatures=(Signature("worm", "EVIL", "drop"),))
 STATE = """
@@ -38,8 +38,8 @@ def ready(machine, switches):
 
 
 def deploy(machine, *functions, dpid=2):
-    seats = (SeatRequest("web", 0, SEAT.number, True),)
-    requests = [InstanceRequest(one.name, one.name, f"s{dpid}", dpid, one, seats) for one in functions]
+    path_labels = (PathLabelRequest("web", 0, PATH_LABEL.number, True),)
+    requests = [InstanceRequest(one.name, one.name, f"s{dpid}", dpid, one, path_labels) for one in functions]
     return machine.ask_agent("deploy", instances=list(map(asdict, requests)))
 
 
@@ -49,9 +49,9 @@ def steer(machine, ports):
     rules = {
         "s1": ["in_port=1,actions=2", "in_port=2,actions=1"],
         "s2": [
-            f"in_port=2,actions=mod_dl_src:{SEAT.label(True)},{first}",
+            f"in_port=2,actions=mod_dl_src:{PATH_LABEL.mac(True)},{first}",
             f"in_port={second},actions=mod_dl_src:00:00:00:00:00:01,1",
-            f"in_port=1,actions=mod_dl_src:{SEAT.label(False)},{second}",
+            f"in_port=1,actions=mod_dl_src:{PATH_LABEL.mac(False)},{second}",
             f"in_port={first},actions=mod_dl_src:00:00:00:00:00:02,2",
         ],
     }

@@ -36,7 +36,7 @@ _BATCH = 64  # requests in one datagram; their answers must fit in the socket's 
 
 
 class Entry(NamedTuple):
-    """One connection, or news of it."""
+    """One connection, or an event about it."""
 
     zone: int
     family: int
@@ -44,7 +44,7 @@ class Entry(NamedTuple):
     reply: bytes = b""
     status: int = 0
     timeout: int = 0  # seconds
-    tcp_state: bytes = b""  # empty for other protocols, and in news of something else
+    tcp_state: bytes = b""  # empty for other protocols, and in events about something else
     deleted: bool = False
 
 
@@ -126,31 +126,31 @@ class Table:
     """Not for two threads at once. Entries that are given to it carry the zone that they have here."""
 
     def __init__(self, namespace: Namespace) -> None:
-        self._news = namespace.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETFILTER)
+        self._events = namespace.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETFILTER)
         self._requests = namespace.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETFILTER)
-        for channel, groups in ((self._news, _ALL_EVENTS), (self._requests, 0)):
+        for channel, groups in ((self._events, _ALL_EVENTS), (self._requests, 0)):
             channel.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 16 << 20)
             channel.bind((0, groups))
         self._ourselves = self._requests.getsockname()[0]
 
     def fileno(self) -> int:
-        """Readable when there is news."""
-        return int(self._news.fileno())
+        """Readable when there are events."""
+        return int(self._events.fileno())
 
     def close(self) -> None:
-        self._news.close()
+        self._events.close()
         self._requests.close()
 
-    def news(self, most: int) -> tuple[list[Entry], bool]:
+    def events(self, most: int) -> tuple[list[Entry], bool]:
         """Changes made by packets or by other programs, oldest first, and whether the kernel kept them all.
 
-        Expiry is no news: another instance may be carrying that connection.
+        Expiry is left out: another instance may be carrying that connection.
         """
         found: list[Entry] = []
         whole = True
         while len(found) < most:
             try:
-                data = self._news.recv(8192, socket.MSG_DONTWAIT)
+                data = self._events.recv(8192, socket.MSG_DONTWAIT)
             except BlockingIOError:
                 break
             except OSError as error:

@@ -6,13 +6,13 @@ import json
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from placement.model.addressing import Seat
+from placement.model.addressing import PathLabel
 from placement.model.scenario import Function
 from vnf_agent.netns import Namespace
 
 __all__ = ["Kind", "Slots", "labels", "refill", "whose"]
 
-Slots = Mapping[int, int]  # a small number for each seat; seats that share connections share it
+Slots = Mapping[int, int]  # a small number for each path label; path labels that share connections share it
 
 
 class Kind:
@@ -22,13 +22,15 @@ class Kind:
         self.function = function
         self.namespace = namespace
         self.interfaces = interfaces
-        self.addresses: Mapping[int, int] = {}  # for each seat, the seat whose outside address a NAT uses
+        self.addresses: Mapping[
+            int, int
+        ] = {}  # for each path label, the path label whose outside address a NAT uses
 
     def start(self, slots: Slots) -> None:
         raise NotImplementedError
 
-    def reseat(self, before: Slots, slots: Slots) -> None:
-        """Serve these seats from now on, without disturbing those that stay."""
+    def relabel(self, before: Slots, slots: Slots) -> None:
+        """Serve these path labels from now on, without disturbing those that stay."""
 
     def redefine(self, before: Function, slots: Slots) -> bool:
         """Apply `self.function` without a moment unfiltered. False if that takes starting again."""
@@ -67,8 +69,10 @@ class Kind:
 
 
 def labels(slots: Slots) -> Iterator[tuple[str, int]]:
-    """Both labels of every seat, each with the seat's slot."""
-    return ((Seat(seat).label(way), slot) for seat, slot in slots.items() for way in (True, False))
+    """Both labels of every path label, each with the path label's slot."""
+    return (
+        (PathLabel(path_label).mac(way), slot) for path_label, slot in slots.items() for way in (True, False)
+    )
 
 
 def refill(kind: str, name: str, elements: Iterable[str]) -> str:
@@ -79,6 +83,6 @@ def refill(kind: str, name: str, elements: Iterable[str]) -> str:
 
 def whose(label: bytes, names: Mapping[int, str]) -> dict[str, Any]:
     """The chain and direction that a source MAC address stands for."""
-    seat = Seat(int.from_bytes(label[1:], "big"))
-    forward = seat.label(True) == label.hex(":")
-    return {"chain": names.get(seat.number), "direction": "forward" if forward else "reply"}
+    path_label = PathLabel(int.from_bytes(label[1:], "big"))
+    forward = path_label.mac(True) == label.hex(":")
+    return {"chain": names.get(path_label.number), "direction": "forward" if forward else "reply"}

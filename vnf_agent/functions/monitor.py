@@ -36,10 +36,10 @@ class Monitor(Kind):
                 )
             rules.append(other)
         declarations = "\n".join([*sets, "chain count {", *rules, "}"])
-        self._nft(self._wire(declarations, "ether saddr @labels jump count") + _seats(slots))
+        self._nft(self._wire(declarations, "ether saddr @labels jump count") + _path_labels(slots))
 
-    def reseat(self, before: Slots, slots: Slots) -> None:
-        self._nft(_seats(slots))
+    def relabel(self, before: Slots, slots: Slots) -> None:
+        self._nft(_path_labels(slots))
 
     def stats(self, names: Mapping[int, str]) -> dict[str, Any]:
         sets = [item["set"] for item in self._listed("table", "netdev", "function") if "set" in item]
@@ -52,7 +52,7 @@ class Monitor(Kind):
         return {"flows": sorted(flows, key=lambda flow: -flow["bytes"])}
 
 
-def _seats(slots: Slots) -> str:
+def _path_labels(slots: Slots) -> str:
     return refill("set", "netdev function labels", dict(labels(slots)))
 
 

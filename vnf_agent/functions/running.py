@@ -41,13 +41,13 @@ def check_commands(scenario: Scenario, allowed: bool) -> None:
 
 
 class Origin(NamedTuple):
-    """What a seat keeps when its chain changes and it gets a new number."""
+    """What a path label keeps when its chain changes and it gets a new number."""
 
-    state: int  # seats with the same state have the same connections, in any instance
-    address: int  # the seat whose outside address a NAT uses
+    state: int  # path labels with the same state have the same connections, in any instance
+    address: int  # the path label whose outside address a NAT uses
 
 
-Seats = Mapping[int, Origin] | Iterable[int]  # plain numbers are seats that inherit nothing
+PathLabels = Mapping[int, Origin] | Iterable[int]  # plain numbers are path labels that inherit nothing
 
 
 class RunningFunction:
@@ -61,7 +61,7 @@ class RunningFunction:
         function: Function,
         namespace: Namespace,
         interfaces: tuple[str, str],
-        seats: Seats = (),
+        path_labels: PathLabels = (),
         sync: StateSync | None = None,
         memento: dict[str, Any] | None = None,
     ) -> None:
@@ -69,12 +69,12 @@ class RunningFunction:
         self._sync = sync
         self._table: Table | None = None
         self._closed = False
-        # Slots go round, so that a new seat never meets the connections of one that has just left.
+        # Slots go round, so that a new path label never meets the connections of one that has just left.
         self._numbers = cycle(range(1, 0xFFFF))
-        self._zones: Slots = {state: slot for _, state, _, slot in memento["seats"]} if memento else {}
+        self._zones: Slots = {state: slot for _, state, _, slot in memento["path_labels"]} if memento else {}
         self._slots: Slots = {}
         self._origins: Mapping[int, Origin] = {}
-        self._allot(_origins(seats))
+        self._allot(_origins(path_labels))
         try:
             if memento:
                 self._kind.resume(memento["kind"])
@@ -82,21 +82,22 @@ class RunningFunction:
                 self._kind.start(self._slots)
             if sync and isinstance(self._kind, Stateful):
                 self._table = Table(namespace)
-                sync.seat(self._table, self._zones)
+                sync.assign(self._table, self._zones)
                 if memento:
                     sync.learn(self._table)
         except BaseException:
             self.close()
             raise
 
-    def set_seats(self, seats: Seats) -> None:
-        origins, before = _origins(seats), (self._origins, self._zones, self._slots)
+    def set_path_labels(self, path_labels: PathLabels) -> None:
+        origins, before = _origins(path_labels), (self._origins, self._zones, self._slots)
         if origins != self._origins and not self._closed:
             self._allot(origins)
             try:
-                if self._sync and self._table:  # first, so that forgetting a seat's connections is no news
-                    self._sync.seat(self._table, self._zones)
-                self._kind.reseat(before[2], self._slots)
+                # First, so that the other instances keep the connections that this one forgets.
+                if self._sync and self._table:
+                    self._sync.assign(self._table, self._zones)
+                self._kind.relabel(before[2], self._slots)
             except BaseException:
                 self._origins, self._zones, self._slots = before  # so that the next request tries again
                 raise
@@ -114,11 +115,13 @@ class RunningFunction:
         return done
 
     def memento(self) -> dict[str, Any]:
-        seats = [[seat, *origin, self._slots[seat]] for seat, origin in self._origins.items()]
-        return {"seats": seats, "kind": self._kind.memento()}
+        path_labels = [
+            [path_label, *origin, self._slots[path_label]] for path_label, origin in self._origins.items()
+        ]
+        return {"path_labels": path_labels, "kind": self._kind.memento()}
 
     def stats(self, names: Mapping[int, str] | None = None) -> dict[str, Any]:
-        """Counters and alerts, with chains named by seat number. Only alerts and output outlive `close`."""
+        """Counters and alerts. `names` gives each path label's chain. Alerts and output outlive `close`."""
         if self._closed and not isinstance(self._kind, Ids | Command):
             return {}
         return self._kind.stats(names or {})
@@ -138,9 +141,13 @@ class RunningFunction:
         states = dict.fromkeys(origin.state for origin in origins.values())
         self._origins = origins
         self._zones = {state: self._zones.get(state) or next(free) for state in states}
-        self._slots = {seat: self._zones[origin.state] for seat, origin in origins.items()}
-        self._kind.addresses = {seat: origin.address for seat, origin in origins.items()}
+        self._slots = {path_label: self._zones[origin.state] for path_label, origin in origins.items()}
+        self._kind.addresses = {path_label: origin.address for path_label, origin in origins.items()}
 
 
-def _origins(seats: Seats) -> Mapping[int, Origin]:
-    return seats if isinstance(seats, Mapping) else {seat: Origin(seat, seat) for seat in seats}
+def _origins(path_labels: PathLabels) -> Mapping[int, Origin]:
+    return (
+        path_labels
+        if isinstance(path_labels, Mapping)
+        else {path_label: Origin(path_label, path_label) for path_label in path_labels}
+    )

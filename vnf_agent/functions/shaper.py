@@ -20,17 +20,17 @@ _CLASSIFY = """
 
 
 class Shaper(Kind):
-    """A seat's slot names its HTB class. BFD, ARP and neighbour discovery have none and never queue."""
+    """A path label's slot names its HTB class. BFD, ARP and neighbour discovery have none and never queue."""
 
     def start(self, slots: Slots) -> None:
         self._tc(["qdisc add dev {} root handle 1: htb", *self._classes(set(slots.values()))])
         classes = "map classes { type ether_addr : classid; }"
-        self._nft(self._wire(classes, _CLASSIFY) + _seats(slots))
+        self._nft(self._wire(classes, _CLASSIFY) + _path_labels(slots))
 
-    def reseat(self, before: Slots, slots: Slots) -> None:
+    def relabel(self, before: Slots, slots: Slots) -> None:
         old, new = set(before.values()), set(slots.values())
         self._tc(self._classes(new - old))
-        self._nft(_seats(slots))
+        self._nft(_path_labels(slots))
         self._tc([f"class del dev {{}} classid 1:{slot:x}" for slot in old - new])
 
     def redefine(self, before: Function, slots: Slots) -> bool:
@@ -63,7 +63,7 @@ class Shaper(Kind):
             self.namespace.run("tc", "-batch", "-", input=script)
 
 
-def _seats(slots: Slots) -> str:
+def _path_labels(slots: Slots) -> str:
     return refill(
         "map", "netdev function classes", (f"{label} : 1:{slot:x}" for label, slot in labels(slots))
     )

@@ -7,7 +7,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from placement.model.addressing import Seat
+from placement.model.addressing import PathLabel
 from placement.model.classifiers import port_ranges, replies
 from placement.model.scenario import FirewallRule, Function, Match
 from vnf_agent.functions import bridge_netfilter
@@ -27,7 +27,7 @@ _SETTINGS = {
     "net/netfilter/nf_conntrack_events": 1,
     "net/bridge/bridge-nf-filter-vlan-tagged": 1,  # or tagged frames would pass unseen
 }
-# A seat's slot is its conntrack zone. Of frames with no seat's label, only the switch's BFD passes.
+# A path label's slot is its conntrack zone. Of frames with no path label, only the switch's BFD passes.
 # `meta protocol` is the type inside a VLAN tag, where `ether type` would be the tag's own.
 _RULES = """
 table bridge function {
@@ -70,11 +70,11 @@ class Stateful(Kind):
     def start(self, slots: Slots) -> None:
         bridge_netfilter.load()
         self.namespace.sysctl(_SETTINGS)
-        self._nft(_RULES + self._chains() + self._seats(slots))
+        self._nft(_RULES + self._chains() + self._path_labels(slots))
         self._connect()
 
-    def reseat(self, before: Slots, slots: Slots) -> None:
-        self._nft(self._seats(slots))
+    def relabel(self, before: Slots, slots: Slots) -> None:
+        self._nft(self._path_labels(slots))
         if left := set(before.values()) - set(slots.values()):
             with closing(Table(self.namespace)) as table:
                 held = [entry for entry in table.dump() if entry.zone in left]
@@ -89,7 +89,7 @@ class Stateful(Kind):
     def _chains(self) -> str:
         raise NotImplementedError
 
-    def _seats(self, slots: Slots) -> str:
+    def _path_labels(self, slots: Slots) -> str:
         zones = dict(labels(slots))
         return refill("set", "bridge function labels", zones) + refill(
             "map", "inet function zones", (f"{label} : {zone}" for label, zone in zones.items())
@@ -150,7 +150,7 @@ def _rule(match: Match, action: str) -> str:
 
 
 class Nat(Stateful):
-    """Gives each connection its seat's address, and another port if its own is taken."""
+    """Gives each connection its path label's address, and another port if its own is taken."""
 
     def _chains(self) -> str:
         return """table inet function {
@@ -168,13 +168,21 @@ class Nat(Stateful):
         }
         """
 
-    def _seats(self, slots: Slots) -> str:
-        seats = {zone: Seat(self.addresses[seat]) for seat, zone in slots.items()}
+    def _path_labels(self, slots: Slots) -> str:
+        path_labels = {zone: PathLabel(self.addresses[path_label]) for path_label, zone in slots.items()}
         return (
-            super()._seats(slots)
-            + refill("set", "inet function inside", (Seat(seat).label(True) for seat in slots))
-            + refill("map", "inet function public4", (f"{z} : {seat.nat_ipv4}" for z, seat in seats.items()))
-            + refill("map", "inet function public6", (f"{z} : {seat.nat_ipv6}" for z, seat in seats.items()))
+            super()._path_labels(slots)
+            + refill("set", "inet function inside", (PathLabel(path_label).mac(True) for path_label in slots))
+            + refill(
+                "map",
+                "inet function public4",
+                (f"{z} : {path_label.nat_ipv4}" for z, path_label in path_labels.items()),
+            )
+            + refill(
+                "map",
+                "inet function public6",
+                (f"{z} : {path_label.nat_ipv6}" for z, path_label in path_labels.items()),
+            )
         )
 
     def _connect(self, *more: str) -> None:

@@ -1,6 +1,6 @@
-"""Keeps the connections of each seat the same in every live instance that holds it.
+"""Keeps the connections of each path label the same in every live instance that holds it.
 
-No instance is the master. Switches change instance on their own, so changes ("news") are taken from whichever
+No instance is the master. Switches change instance on their own, so events are taken from whichever
 has any. Only the connections' tuples are kept here. Their state is read from a live instance, one connection
 at a time, because the kernel walks the whole machine's table to list even an empty one.
 """
@@ -25,27 +25,27 @@ __all__ = ["StateSync"]
 _log = logging.getLogger(__name__)
 
 _SLACK = 2  # seconds by which timeouts, which the kernel rounds down, may differ
-_STEP = 16  # connections compared between looks at the news
-_BACKLOG = 50_000  # more news than can be waiting; a flood must not keep a caller for ever
+_STEP = 16  # connections compared between looks at the events
+_BACKLOG = 50_000  # more events than can be waiting; a flood must not keep a caller for ever
 
-_Key = tuple[int, int, bytes]  # a seat, an address family and a connection's original tuple
+_Key = tuple[int, int, bytes]  # a path label, an address family and a connection's original tuple
 
 
 class StateSync:
     """Forwards changes as they happen, and compares the copies of each connection every `period` seconds.
 
-    Packets prolong a connection's life without any news, so the period must be well under the shortest
+    Packets prolong a connection's life without any event, so the period must be well under the shortest
     timeout of a connection in use, which is 30 s.
     """
 
     def __init__(self, period: float = 10.0) -> None:
         self._period = period
         self._lock = threading.RLock()
-        self._seats: dict[Table, dict[int, int]] = {}  # by zone
-        self._holders: dict[int, dict[Table, int]] = {}  # by seat; the values are zones
+        self._path_labels: dict[Table, dict[int, int]] = {}  # by zone
+        self._holders: dict[int, dict[Table, int]] = {}  # by path label; the values are zones
         self._tables: dict[int, Table] = {}  # by file descriptor
         self._due: OrderedDict[_Key, float] = OrderedDict()  # when to compare each next, soonest first
-        self._joined: set[int] = set()  # seats with a holder that has yet to be filled
+        self._joined: set[int] = set()  # path labels with a holder that has yet to be filled
         self._overrun: set[Table] = set()
         self._poll = select.epoll()
         self._stop = os.eventfd(0)
@@ -53,30 +53,30 @@ class StateSync:
         self._thread = threading.Thread(target=self._run, name="state sync", daemon=True)
         self._thread.start()
 
-    def seat(self, table: Table, zones: Slots) -> None:
-        """Say which seats a table holds, and in which of its zones."""
+    def assign(self, table: Table, zones: Slots) -> None:
+        """Say which path labels a table holds, and in which of its zones."""
         with self._lock:
-            if table in self._seats:
+            if table in self._path_labels:
                 self._forward(table, _BACKLOG)
             else:
                 self._tables[table.fileno()] = table
                 self._poll.register(table, select.EPOLLIN)
             self._joined |= zones.keys() - self._vacate(table)
-            self._seats[table] = {zone: seat for seat, zone in zones.items()}
-            for seat, zone in zones.items():
-                self._holders.setdefault(seat, {})[table] = zone
+            self._path_labels[table] = {zone: path_label for path_label, zone in zones.items()}
+            for path_label, zone in zones.items():
+                self._holders.setdefault(path_label, {})[table] = zone
 
     def learn(self, table: Table) -> None:
         """Take note of the connections that a table had before we knew it. `copy_now` passes them on."""
         with self._lock:
             for entry in table.dump():
-                if (seat := self._seats[table].get(entry.zone)) is not None:
+                if (path_label := self._path_labels[table].get(entry.zone)) is not None:
                     self._due.setdefault(
-                        (seat, entry.family, entry.original), time.monotonic() + self._period
+                        (path_label, entry.family, entry.original), time.monotonic() + self._period
                     )
 
     def remove(self, table: Table) -> None:
-        """Forget a table, with whatever news of it is still unread."""
+        """Forget a table, with its unread events."""
         with self._lock:
             if self._tables.pop(table.fileno(), None) and not self._poll.closed:
                 self._poll.unregister(table)
@@ -84,7 +84,7 @@ class StateSync:
             self._overrun.discard(table)
 
     def copy_now(self) -> None:
-        """Return once every holder of a seat has the connections that any of them had at the call."""
+        """Return once every holder of a path label has the connections that any of them had at the call."""
         with self._lock:
             self._forward_all(_BACKLOG)
             self._catch_up()
@@ -104,12 +104,12 @@ class StateSync:
             os.close(self._stop)
 
     def _vacate(self, table: Table) -> set[int]:
-        seats = set(self._seats.pop(table, {}).values())
-        for seat in seats:
-            del self._holders[seat][table]
-            if not self._holders[seat]:
-                del self._holders[seat]
-        return seats
+        path_labels = set(self._path_labels.pop(table, {}).values())
+        for path_label in path_labels:
+            del self._holders[path_label][table]
+            if not self._holders[path_label]:
+                del self._holders[path_label]
+        return path_labels
 
     def _run(self) -> None:
         with suppress(PermissionError):  # its work is brief, and waiting widens the window of loss
@@ -136,14 +136,14 @@ class StateSync:
                 self._forward(self._tables[ready], most)
 
     def _forward(self, table: Table, most: int) -> Iterable[_Key]:
-        """Pass on a table's news, and return the connections that it was about."""
-        entries, whole = table.news(most)
+        """Pass on a table's events, and return the connections that they were about."""
+        entries, whole = table.events(most)
         if not whole:
             self._overrun.add(table)
         return self._spread(table, entries)
 
     def _catch_up(self) -> None:
-        """Copy whole any table whose news was lost. It carries the traffic, so what it has is right."""
+        """Copy whole any table whose events were lost. It carries the traffic, so what it has is right."""
         for table in list(self._overrun):
             self._forward(table, _BACKLOG)
             self._overrun.discard(table)
@@ -152,8 +152,8 @@ class StateSync:
     def _spread(self, source: Table, entries: Iterable[Entry]) -> Iterable[_Key]:
         latest: dict[_Key, Entry] = {}
         for entry in entries:
-            if (seat := self._seats[source].get(entry.zone)) is not None:
-                key = (seat, entry.family, entry.original)
+            if (path_label := self._path_labels[source].get(entry.zone)) is not None:
+                key = (path_label, entry.family, entry.original)
                 stateless = key in latest and not entry.tcp_state
                 latest[key] = entry._replace(tcp_state=latest[key].tcp_state) if stateless else entry
         writes = defaultdict(list)
@@ -183,7 +183,7 @@ class StateSync:
             if key in best:
                 self._due[key] = time.monotonic() + self._period
         for table in asked:
-            for key in self._forward(table, _BACKLOG):  # news may be later than what was fetched
+            for key in self._forward(table, _BACKLOG):  # events may be later than what was fetched
                 best.pop(key, None)
         for table, zones in asked.items():
             missing, short = [], []

@@ -89,7 +89,7 @@ class StockFabric(Fabric):
         rows = [row for row in self._rows if self._is_ours(row)]
         self._stale |= self._changes.happened() or {row.uuid for row in rows} != self._served.keys()
         self._stale |= not all(host.namespace.exists for host in self.hosts)
-        changed = self._stale and self._survey(rows, timers)
+        changed = self._stale and self._read_bridges(rows, timers)
         self._stale = False
         super().refresh(timers)
         self._await_bfd()
@@ -103,7 +103,7 @@ class StockFabric(Fabric):
             return served or self.connected(row.datapath_id) or (True, self._port) in dialled
         return (True, self._port) in dialled or (served and not dialled)
 
-    def _survey(self, rows: list[BridgeRow], timers: BfdTimers) -> bool:
+    def _read_bridges(self, rows: list[BridgeRow], timers: BfdTimers) -> bool:
         before = list(self._served.values()), self.cables
         served = {}
         for row in rows:

@@ -143,7 +143,9 @@ def _papers(source: str, name: str, effort: Effort) -> Iterator[Row]:
     for case, sharing in (("dedicated standbys", False), ("shared standbys", True)):
         plan = placed(scenario, options={"share_standbys": sharing})
         ours = plan.cost.cpu if _meets(scenario, plan) else None
-        rivals = {strategy: cpu for strategy, cpu in meeting.items() if sharing or strategy not in _SHARING}
-        best = min(rivals, key=rivals.__getitem__, default="none meets the target")
-        yield Row(f"{name} {case}", "cpu", ours, rivals.get(best), best, {"status": plan.status})
+        baselines = {
+            strategy: cpu for strategy, cpu in meeting.items() if sharing or strategy not in _SHARING
+        }
+        best = min(baselines, key=baselines.__getitem__, default="none meets the target")
+        yield Row(f"{name} {case}", "cpu", ours, baselines.get(best), best, {"status": plan.status})
     yield Row(f"{name} saving", "cpu", ours, plans["dedicated"].cost.cpu, "dedicated")

@@ -28,7 +28,7 @@ def surviving(scenario: Scenario) -> float | None:
     """The least cost of surviving every single failure: an ILP with a route for each chain and failure."""
     network, model = scenario.network, Model("optimum", 0)
     arcs = [(link, a, b) for link in network.links.values() for a, b in ((link.a, link.b), (link.b, link.a))]
-    seats: dict[tuple[str, str], list[Any]] = defaultdict(list)
+    users: dict[tuple[str, str], list[Any]] = defaultdict(list)
     carried: dict[Any, list[Any]] = defaultdict(list)
     for chain in scenario.chains.values():
         hosts = [{node: model.binary() for node in network.servers} for _ in chain.through]
@@ -36,7 +36,7 @@ def surviving(scenario: Scenario) -> float | None:
         for function, stage in zip(chain.through, hosts, strict=True):
             model.add(lpSum(stage.values()) >= 2)
             for node, there in stage.items():
-                seats[function, node].append(there)
+                users[function, node].append(there)
         for arc in arcs:
             carried[arc].append(chain.bandwidth * crossings[arc])
         for node in network.nodes:
@@ -49,7 +49,7 @@ def surviving(scenario: Scenario) -> float | None:
 
     used = {node: model.binary() for node in network.servers}
     cpu: dict[str, list[Any]] = defaultdict(list)
-    for (name, node), wanted in seats.items():
+    for (name, node), wanted in users.items():
         instances = model.integer(0, len(wanted))
         model.add(lpSum(wanted) <= scenario.functions[name].max_chains * instances)
         cpu[node].append(scenario.functions[name].cpu * instances)

@@ -114,5 +114,6 @@ def _has_route(routing: Routing, chain: str, broken: set[str], carried: set[str]
     }
     options = routing.options.get(chain, ())
     return any(
-        needs.met(broken) and theirs.isdisjoint(routing.seats(chain, route)) for route, needs in options
+        needs.met(broken) and theirs.isdisjoint(routing.shared_standbys(chain, route))
+        for route, needs in options
     )

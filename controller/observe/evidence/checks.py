@@ -65,7 +65,7 @@ class Checks:
         for name, built in installed.chains.items():
             chain = self._chains[name] = earlier.get(name) or _Chain()
             known, chain.routes = chain.routes, {}
-            for check in built.bundle.checks:
+            for check in built.rule_set.checks:
                 route = installed.allocation.plan.chains[name].routes[check.route]
                 elements = installed.routing.options[name][check.route][1].elements
                 frame = check_frame(check.label, check_address(check.route))

@@ -17,7 +17,7 @@ from controller.observe.state import Evidence
 from controller.observe.switches import Switches
 from controller.openflow.switch import Contents, Switch
 from controller.reconcile.installed import Installed
-from controller.rules.chain import seats
+from controller.rules.chain import path_labels
 from controller.rules.model import Key
 from controller.rules.pipeline import CLASSIFY
 from controller.scheduler import Scheduler
@@ -166,14 +166,14 @@ def _targets(installed: Installed) -> dict[str, Target]:
         a, b = (link.a, wiring.links[name][0]), (link.b, wiring.links[name][1])
         paths = Path(link_frame(), *a, *b), Path(link_frame(), *b, *a)
         targets[Element.link(name)] = Target(paths, link.bandwidth)
-    # A function passes only frames that have the label of one of its seats.
+    # A function passes only frames that have the label of one of its path labels.
     for plan in (allocation.nominal, allocation.plan):
         for chain, placed in plan.chains.items():
-            for seat, stage in zip(seats(plan, chain), placed.stages, strict=True):
+            for path_label, stage in zip(path_labels(plan, chain), placed.stages, strict=True):
                 for name in wiring.instances.keys() & stage:
                     instance, (first, second) = plan.instances[name], wiring.instances[name]
                     node, kind = instance.node, allocation.scenario.functions[instance.function].kind
-                    forward, reverse = (check_frame(seat.label(way), _NO_ROUTE) for way in (True, False))
+                    forward, reverse = (check_frame(path_label.mac(way), _NO_ROUTE) for way in (True, False))
                     targets[Element.instance(name)] = Target(
                         (Path(forward, node, first, node, second), Path(reverse, node, second, node, first)),
                         opaque=kind == "command" or bool(allocation.scenario.appliances),

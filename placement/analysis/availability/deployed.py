@@ -81,11 +81,11 @@ class _Model:
         if not pools:
             return set()
         uses = Counter(copy for pool in pools for copy in pool)
-        uses.update(frozenset().union(*(route.each for route in needs)))
+        uses.update(frozenset().union(*(route.all_of for route in needs)))
         return {pool for pool in pools if any(uses[copy] > 1 for copy in pool)}
 
     def _risks(self, needs: Needs) -> Risks:
-        risks = self._odds.risks(needs.each)
+        risks = self._odds.risks(needs.all_of)
         for pool in needs.any_of:
             # A pool is one element, named by a copy. If it overlaps another, only that copy is relied on.
             if chance := self._odds.down.get(first := min(pool)):
@@ -101,7 +101,9 @@ class _Model:
     def _join(self, name: str) -> list[str]:
         """Enter a chain at the shared standbys that it uses, and return those."""
         routing, options = self._routing, self._options[name]
-        slots = [routing.seats(name, route) for route in range(len(routing.plan.chains[name].routes))]
+        slots = [
+            routing.shared_standbys(name, route) for route in range(len(routing.plan.chains[name].routes))
+        ]
         shared = sorted(set().union(*slots))
         hours = {element: self._hours(element) for option in options if shared for element in option.risks}
         for standby in shared:

@@ -26,7 +26,10 @@ def test_check_warns_of_what_cannot_be_placed(tmp_path):
     (tmp_path / "s.yaml").write_text("topology: {nodes: [a, b]}\nchains: {c: {from: a, to: b, through: [f]}}")
     ran = backstop("check", "s.yaml", "--json", cwd=tmp_path)
     assert ran.returncode == 0
-    assert [each.split(":")[0] for each in json.loads(ran.stdout)["warnings"]] == ["chain c", "function f"]
+    assert [warning.split(":")[0] for warning in json.loads(ran.stdout)["warnings"]] == [
+        "chain c",
+        "function f",
+    ]
 
 
 def test_check_refuses_with_the_place(tmp_path):

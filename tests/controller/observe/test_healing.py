@@ -1,4 +1,4 @@
-"""Faults that leave every port up, on real switches. Each is made with a tool that is not the controller's."""
+"""Faults that leave every port up, on real switches. Other tools than the controller make them."""
 
 import re
 import sys

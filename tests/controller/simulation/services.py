@@ -7,7 +7,7 @@ from itertools import count
 from controller.observe.agent import START_AN_AGENT, Inventory, KnownHost
 from controller.observe.state import Running
 from controller.runtime.store import decode, encode
-from placement.model.addressing import Seat
+from placement.model.addressing import PathLabel
 from tests.controller.simulation.fabric import Instance
 from topologies.errors import InputError
 
@@ -79,8 +79,10 @@ class Agent:
         if (instance.function, instance.ports[0].switch.name) != (request["function"], node):
             return f"{name} already runs as another function or elsewhere"
         instance.definition = request["definition"]
-        seats = [Seat(seat["number"]) for seat in request["seats"]]
-        instance.labels = frozenset(seat.label(forward) for seat in seats for forward in (True, False))
+        path_labels = [PathLabel(path_label["number"]) for path_label in request["path_labels"]]
+        instance.labels = frozenset(
+            path_label.mac(forward) for path_label in path_labels for forward in (True, False)
+        )
         return None
 
     def stop(self, names):

@@ -1,4 +1,4 @@
-"""Discovery, and no way round a function, on a user's own script. Packets are counted by the hosts' kernels."""
+"""Discovery, and no way round a function, on a user's script. The hosts' kernels count the packets."""
 
 import re
 import shutil
@@ -170,7 +170,8 @@ def test_hosts_and_links_come_and_move_and_the_chain_stays(machine):
     instances = wait_state(machine, "staff")["chains"]["staff"]["instances"]
     count_arrivals(machine, "server")
     machine.mn(
-        "py [net['core'].attach(net.addLink('cy', 'core').intf2), net['cy'].cmd('ethtool -K cy-eth1 tx off')] and None"
+        "py [net['core'].attach(net.addLink('cy', 'core').intf2), "
+        "net['cy'].cmd('ethtool -K cy-eth1 tx off')] and None"
     )
     machine.mn(
         "cy ip address flush dev cy-eth0; ip address add 192.168.1.3/24 dev cy-eth1; ip link set cy-eth1 up"
@@ -181,7 +182,8 @@ def test_hosts_and_links_come_and_move_and_the_chain_stays(machine):
     arrives(machine, "cy", SERVER, "server", interface="cy-eth1")
     assert 23 not in arrivals(machine, "server")
     machine.mn(
-        "py [end.node.attach(end) for link in [net.addLink('east', 'west')] for end in (link.intf1, link.intf2)] and None"
+        "py [end.node.attach(end) for link in [net.addLink('east', 'west')] "
+        "for end in (link.intf1, link.intf2)] and None"
     )
     machine.wait_status(lambda now: now["links"] == 4 and now["settled"] and not now["down"], "the new link")
     assert wait_state(machine, "staff")["chains"]["staff"]["instances"] == instances

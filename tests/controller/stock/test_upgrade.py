@@ -1,4 +1,4 @@
-"""A running network is taken over from the released controller, whose code comes from this repository's history."""
+"""A running network is taken over from the released controller, which comes from git's history."""
 
 import io
 import re

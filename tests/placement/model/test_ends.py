@@ -7,7 +7,7 @@ from itertools import product
 import pytest
 import yaml
 
-from placement.model.classifiers import matches, overlaps, owner, precedence, replies, rivals_of
+from placement.model.classifiers import contenders_of, matches, overlaps, owner, precedence, replies
 from placement.model.ends import Station, claimed, left_out, locate, missing
 from placement.model.scenario import Match
 from placement.scenario_file import (
@@ -188,7 +188,7 @@ def test_two_chains_that_are_allowed_never_tie_on_a_packet():
             continue
         one, other = scenario.chains.values()
         shared = [flow for flow in flows if owner(scenario, flow, [one]) and owner(scenario, flow, [other])]
-        assert not shared or rivals_of(scenario)["c0"] == (other,)
+        assert not shared or contenders_of(scenario)["c0"] == (other,)
         if shared and not overlaps(scenario) and not (missing(one) or missing(other)):
             allowed += 1
             assert precedence(one) != precedence(other)

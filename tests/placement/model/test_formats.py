@@ -67,7 +67,7 @@ def test_a_bad_failure_says_why(spec, cause):
 def test_datapath_ids_follow_mininets_names_and_never_collide():
     scenario = network_of("core", "s1", "s0", "s3")
     assert dpids(scenario) == {"core": 2, "s1": 1, "s0": 4, "s3": 3}
-    assert [each.ipv4 for each in hosts(scenario)["s3"]] == ["10.0.0.3"]
+    assert [host.ipv4 for host in hosts(scenario)["s3"]] == ["10.0.0.3"]
 
 
 @pytest.mark.parametrize(

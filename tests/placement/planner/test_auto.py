@@ -146,15 +146,15 @@ def test_one_instance_serves_one_chain_unless_sharing_is_allowed():
     assert len(listed) == len(set(listed))
 
 
-@pytest.mark.parametrize(("seats", "options"), [(1, {"share_standbys": True}), (2, {})])
-def test_shared_standbys_save_cpu_and_are_never_contended_by_one_failure(seats, options):
+@pytest.mark.parametrize(("slots", "options"), [(1, {"share_standbys": True}), (2, {})])
+def test_shared_standbys_save_cpu_and_are_never_contended_by_one_failure(slots, options):
     scenario = on_network("nsfnet", 12, 3)
-    functions = {name: replace(function, max_chains=seats) for name, function in scenario.functions.items()}
+    functions = {name: replace(function, max_chains=slots) for name, function in scenario.functions.items()}
     scenario = placed_by(replace(scenario, functions=functions), **options)
     plan, unshared = first_plan(scenario), first_plan(placed_by(scenario, share_standbys=False))
     assert any(instance.shared for instance in plan.instances.values())
     assert not any(instance.shared for instance in unshared.instances.values())
-    assert plan.cost.cpu < (0.75 if seats == 1 else 1) * unshared.cost.cpu
+    assert plan.cost.cpu < (0.75 if slots == 1 else 1) * unshared.cost.cpu
     for name, chain in scenario.chains.items():
         assert plan.chains[name].availability >= chain.availability
         assert set(Routing(scenario, plan).fatal[name]) == {

@@ -261,7 +261,7 @@ def test_only(load):
 
 def test_default_hosts_give_way_to_declared_ones(load):
     found = hosts(load(f"topology: {{from: {ROOT / 'tests/topologies/samples/lab.mn'}}}"))
-    assert [host.ipv4 for each in found.values() for host in each] == [
+    assert [host.ipv4 for on_node in found.values() for host in on_node] == [
         "10.0.0.1",
         "10.2.0.1",
         "10.0.0.2",
@@ -304,8 +304,8 @@ def test_any_value_in_any_place_is_read_or_refused():
     for _ in range(600):
         data = json.loads(text)
         containers = [data]
-        for each in containers:
-            values = each.values() if isinstance(each, dict) else each
+        for container in containers:
+            values = container.values() if isinstance(container, dict) else container
             containers += [value for value in values if value and isinstance(value, dict | list)]
         for container in chance.sample(containers, 2):
             container[chance.choice(list(container) if isinstance(container, dict) else [0])] = chance.choice(

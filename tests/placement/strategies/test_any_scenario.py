@@ -90,7 +90,7 @@ def scenario(seed, strategy):
     ]
     placement = Placement(strategy, draw.choice(["cpu", "bandwidth", "nodes", "load"]), 1, seed)
     return Scenario(
-        net, functions, {each.name: each for each in chains}, placement, {each.name: each for each in cabled}
+        net, functions, {item.name: item for item in chains}, placement, {item.name: item for item in cabled}
     )
 
 
@@ -104,7 +104,7 @@ def hold_to_the_contract(case):
     assert used == set(plan.instances), "unused instances"
     assert all(0 <= chain.availability <= 1 for chain in admitted), "availability"
     assert plan_from_json(json.loads(json.dumps(plan_to_json(plan), allow_nan=False))) == plan, "JSON"
-    violations = [str(each) for each in verify(*compile_plan(case, plan)).violations]
+    violations = [str(violation) for violation in verify(*compile_plan(case, plan)).violations]
     assert not violations, violations[0]
     return len(admitted)
 

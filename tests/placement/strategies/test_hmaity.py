@@ -39,8 +39,10 @@ def test_each_scheme_survives_its_kinds_of_failure_on_nsfnet(scheme, survives):
     assert verdict(plan) == "optimal"
     for name, fatal in Routing(scenario, plan).fatal.items():
         ends = scenario.chains[name].source, scenario.chains[name].target
-        assert not {each for each in fatal if each.startswith(survives)} - {f"switch:{end}" for end in ends}
-        assert not {plan.instances[each].node for stage in plan.chains[name].stages for each in stage} & {
+        assert not {element for element in fatal if element.startswith(survives)} - {
+            f"switch:{end}" for end in ends
+        }
+        assert not {plan.instances[member].node for stage in plan.chains[name].stages for member in stage} & {
             *ends
         }
     assert verify(*compile_plan(scenario, plan)).violations == []
@@ -68,9 +70,9 @@ def test_functions_run_at_the_ends_only_when_they_must():
     assert "second server" in planned(lone, "end-to-end").chains["web"].reason
     local = changed(diamond(), chains={"web": {"source": "north", "target": "west"}})
     for at_ends, node in (("if-needed", "south"), ("allowed", "north")):
-        assert {each.node for each in planned(local, "unprotected", at_ends=at_ends).instances.values()} == {
-            node
-        }
+        assert {
+            instance.node for instance in planned(local, "unprotected", at_ends=at_ends).instances.values()
+        } == {node}
 
 
 def with_stub(scenario):

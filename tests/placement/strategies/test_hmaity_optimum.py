@@ -45,10 +45,10 @@ def ways(scenario, chain, scheme, at_ends):
             pairs = [
                 [
                     (p, q)
-                    for p, q in product(each, each)
+                    for p, q in product(candidate, candidate)
                     if p <= q and not {s[0] for s in p} & {s[0] for s in q}
                 ]
-                for each in paths
+                for candidate in paths
             ]
             for choice in product(*pairs):
                 if all(in_time(legs) for legs in product(*choice)):

@@ -164,7 +164,7 @@ def test_a_chain_that_fills_a_link_is_served_unless_the_weights_say_not():
 def test_the_greedy_is_repeatable_and_can_be_blind_to_distance():
     scenario = scenario_of(Case("greedy", "RA", 10, 0, 1))
     first, again = (replace(solve(scenario), seconds=0) for _ in range(2))
-    assert first == again and {each.node for each in first.instances.values()} == {"1"}
+    assert first == again and {instance.node for instance in first.instances.values()} == {"1"}
     assert plan_for(scenario, "risk-greedy").cost.bandwidth < first.cost.bandwidth
 
 
@@ -182,7 +182,7 @@ def test_a_negative_weight_is_refused():
 def test_the_reproduction_judges_what_it_measured(monkeypatch):
     monkeypatch.setattr(oliveira, "run", lambda case: run(replace(case, seconds=1e-9)))
     result = oliveira.reproduce(Sweep(), quick=True)
-    assert [each.verdict for each in result.claims[:2]] == ["reproduced"] * 2
+    assert [claim.verdict for claim in result.claims[:2]] == ["reproduced"] * 2
     assert "ILPs stopped with a gap" in result.claims[2].ours
     failed = next(plot for plot in result.plots if plot.name == "figure-5").series
     assert failed["RA-GH"][-1][1] < failed["JRP-GH"][-1][1]

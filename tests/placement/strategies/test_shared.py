@@ -163,7 +163,7 @@ def test_a_long_chain_keeps_the_routes_that_survive_each_server():
     scenario = Scenario(network, {"f": Function("f")}, {"long": Chain("long", "a", "b", ("f",) * 10)})
     chain = plan_for(scenario, "dedicated").chains["long"]
     assert len(chain.routes) == 256 and "only 256 combinations" in chain.notes[0]
-    assert not [each for each in chain.unprotected if each.startswith(("server:", "vnf:"))]
+    assert not [element for element in chain.unprotected if element.startswith(("server:", "vnf:"))]
 
 
 def test_with_no_time_the_milp_gives_a_plan_and_its_gap():
@@ -195,7 +195,7 @@ def test_the_reproduction_judges_what_it_measured(monkeypatch):
         return replace(run(Case(case.scheme, 0, case.chains and 3, 1e-9)), case=case)
 
     monkeypatch.setattr(ghazizadeh, "run", hurried)
-    verdicts = {each.claim: each.verdict for each in ghazizadeh.reproduce(Sweep(), quick=True).claims}
+    verdicts = {claim.claim: claim.verdict for claim in ghazizadeh.reproduce(Sweep(), quick=True).claims}
     assert verdicts["Worked example, protection: dedicated"] == "reproduced"
     assert verdicts["Worked example, protection: shared"] == "differs"
     assert verdicts["RCG's CPU is within 9 % of the MILP's"] == "cannot be determined"

@@ -54,9 +54,9 @@ def test_two_chains_share_a_standby_and_the_loser_is_protected_again(tmp_path):
         (loser,) = [name for name in serving if serving[name] != [standby]]
         assert serving[loser][0] not in plan.instances
         told = [
-            each for each in deployment.events(last) if each["kind"] == "state" and each["chain"] == loser
+            event for event in deployment.events(last) if event["kind"] == "state" and event["chain"] == loser
         ]
-        assert any(each["state"] in ("degraded", "down") for each in told)
+        assert any(event["state"] in ("degraded", "down") for event in told)
         assert [chain["state"] for chain in status["chains"].values()] == ["protected"] * 2
         # Protected again in fact: it outlives its new instance too, with no help from the controller.
         assert loser in delivered(deployment.trial(f"vnf:{loser},1", stop_controller=True, repair=False))

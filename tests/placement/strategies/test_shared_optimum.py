@@ -62,9 +62,11 @@ def contended(seed):
 def stage_reliability(nodes, own, standbys):
     """Equations 2 and 3. Each standby is its server and the servers of its other users' primaries."""
     value = nodes[own].availability
-    for site, rivals in standbys:
+    for site, contenders in standbys:
         mine = nodes[own].mttr
-        free = 1 - sum(nodes[n].mttr / (mine + nodes[n].mttr) * (1 - nodes[n].availability) for n in rivals)
+        free = 1 - sum(
+            nodes[n].mttr / (mine + nodes[n].mttr) * (1 - nodes[n].availability) for n in contenders
+        )
         value += (1 - value) * nodes[site].availability * free
     return value
 
@@ -122,7 +124,7 @@ def least_cost(scenario):
             return now
         for number, (site, group) in enumerate(offers):
             sites = [[other for other, users in standbys if at in users] for at in group]
-            if all(site not in each and len(each) < 2 for each in sites):
+            if all(site not in taken and len(taken) < 2 for taken in sites):
                 best = extend(primaries, [*standbys, (site, group)], offers[number + 1 :], best)
         return best
 

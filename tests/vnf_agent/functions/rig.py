@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from ipaddress import ip_address
 from itertools import count
 
-from placement.model.addressing import Seat
+from placement.model.addressing import PathLabel
 from vnf_agent.functions import RunningFunction
 from vnf_agent.netns import Namespace, veth
 
-ONE, TWO = Seat(0x1122334455), Seat(0x66778899AA)
+ONE, TWO = PathLabel(0x1122334455), PathLabel(0x66778899AA)
 FIN, SYN, RST, ACK = 1, 2, 4, 16
 ADDRESSES = {4: ("10.0.0.1", "10.0.0.2", "10.0.0.3"), 6: ("fd00::1", "fd00::2", "fd00::3")}
 _MARKERS = count()
@@ -31,7 +31,7 @@ class Packet:
     flags: int = 0
     sequence: int = 1
     payload: bytes = b""
-    seat: Seat = ONE
+    path_label: PathLabel = ONE
     forward: bool = True
     vlan: int | None = None
 
@@ -57,7 +57,7 @@ class Packet:
         tail += self.payload
         pseudo = b"" if number == 1 else addresses + struct.pack("!HH", number, len(head + tail) + 2)
         body = head + _checksum(pseudo + head + tail) + tail
-        ethernet = bytes.fromhex("020000000099" + self.seat.label(self.forward).replace(":", ""))
+        ethernet = bytes.fromhex("020000000099" + self.path_label.mac(self.forward).replace(":", ""))
         ethernet += b"" if self.vlan is None else struct.pack("!HH", 0x8100, self.vlan)
         step = len(body) if len(body) <= (1460 if six else 1480) else 1448
         for start in range(0, len(body), step):
@@ -99,7 +99,7 @@ def _receive(port):
 
 
 class Rig:
-    def __init__(self, function, seats=(ONE, TWO), sync=None):
+    def __init__(self, function, path_labels=(ONE, TWO), sync=None):
         self.outside, self.inside = Namespace(), Namespace()
         for namespace in (self.outside, self.inside):
             namespace.sysctl({"net/ipv6/conf/default/disable_ipv6": 1})
@@ -114,7 +114,7 @@ class Rig:
             port.bind((name, 3))
             port.settimeout(30)
             self.ports.append(port)
-        numbers = [seat.number for seat in seats]
+        numbers = [path_label.number for path_label in path_labels]
         try:
             self.running = RunningFunction(function, self.inside, ("first", "second"), numbers, sync)
         except Exception:
@@ -127,14 +127,14 @@ class Rig:
     def exchange(self, frames, forward=True):
         """What comes out for these frames. An ARP frame follows them, so a drop is known without waiting."""
         inward, outward = self.ports if forward else self.ports[::-1]
-        label = bytes.fromhex(self.label(forward).replace(":", ""))
+        label = bytes.fromhex(self.mac(forward).replace(":", ""))
         marker = b"\x02" * 6 + label + b"\x08\x06" + next(_MARKERS).to_bytes(28, "big")
         for frame in (*frames, marker):
             inward.send(frame)
         return list(iter(lambda: _receive(outward), marker))
 
-    def label(self, forward):
-        return Seat(next(iter(self.running._slots))).label(forward)
+    def mac(self, forward):
+        return PathLabel(next(iter(self.running._slots))).mac(forward)
 
     def send(self, packet):
         """The packet as it comes out, or None."""

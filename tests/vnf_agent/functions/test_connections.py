@@ -55,14 +55,14 @@ def test_connections_are_ones_that_the_chain_claims(ends, match, count, local, r
         assert (result["connections"], result["connections_broken"]) == (count, 0)
 
 
-def test_connections_avoid_a_rival_chain_and_use_a_port_that_the_firewall_opens(ends):
+def test_connections_avoid_a_contending_chain_and_use_a_port_that_the_firewall_opens(ends):
     scenario = diamond()
     rules = tuple(FirewallRule("accept", Match("tcp", dst_port=port)) for port in (80, 443))
-    rival = replace(scenario.chains["web"], name="rival", match=Match("tcp", dst_port=80))
+    contender = replace(scenario.chains["web"], name="contender", match=Match("tcp", dst_port=80))
     scenario = replace(
         scenario,
         functions={**scenario.functions, "fw": Function("fw", "firewall", rules=rules, policy="drop")},
-        chains={**scenario.chains, "rival": rival},
+        chains={**scenario.chains, "contender": contender},
     )
     with Connections(scenario, {"web": ends}, 3, wait=60):
         assert [there for _, there in sockets(ends[0])] == ["10.0.0.4:443"] * 3

@@ -14,7 +14,7 @@ import pytest
 import mininet_scenarios
 from backstop.harness.deployment import Deployment
 from mininet_scenarios.connections import Connections
-from placement.model.addressing import Seat
+from placement.model.addressing import PathLabel
 from placement.model.plan import ChainPlan, Instance, Leg, Plan, Route
 from placement.scenario_file import load_scenario
 from tests.support import backstop, wait_for
@@ -171,7 +171,7 @@ def check_every_kind(deployed, number):
     def stats(function):
         return deployed.lab.instances.stats()[f"{function}-{number}"]
 
-    public = Seat.of("all", deployed.scenario.chains["all"].through, 0).nat_ipv4
+    public = PathLabel.of("all", deployed.scenario.chains["all"].through, 0).nat_ipv4
     with udp(deployed, 7000 + number) as (client, server), udp(deployed, 23) as (barred, listener):
         large = bytes(4000)
         assert echo(client, server, large) == ({large}, public)

@@ -40,7 +40,7 @@ def test_a_signature_is_counted_once_however_tcp_cuts_it(cuts, first, version, o
 def test_the_segment_that_completes_a_signature_is_dropped_each_time_it_is_sent():
     inspector, _ = inspecting()
     head, tail = Packet("tcp", payload=TEXT[:12]), Packet("tcp", sequence=13, payload=TEXT[12:])
-    others = [tail.but(seat=TWO), tail.but(src_port=9), tail.but(sequence=14)]
+    others = [tail.but(path_label=TWO), tail.but(src_port=9), tail.but(sequence=14)]
     assert verdicts(inspector, head, tail, tail, *others) == [True, False, False, True, True, True]
 
 

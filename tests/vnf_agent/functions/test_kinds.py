@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import mininet_scenarios
-from placement.model.addressing import Seat
+from placement.model.addressing import PathLabel
 from placement.model.scenario import FirewallRule, Function, Match, Signature
 from tests.support import wait_for
 from tests.vnf_agent.functions.rig import ACK, ADDRESSES, ONE, SYN, TWO, Packet
@@ -28,7 +28,7 @@ EVERY_KIND = [
     Function("f", "shaper", rate=100_000),
     Function("f", "command", command=(sys.executable, str(EXAMPLE), "{in}", "{out}", "9000")),
 ]
-BFD = Packet(src="169.254.1.1", dst="169.254.1.0", dst_port=3784, seat=Seat(5), payload=bytes(24))
+BFD = Packet(src="169.254.1.1", dst="169.254.1.0", dst_port=3784, path_label=PathLabel(5), payload=bytes(24))
 
 
 def started(rig, function):
@@ -96,26 +96,26 @@ def test_the_first_matching_rule_decides_a_new_connection(rig):
         Packet("icmp"),
         Packet("tcp", flags=SYN),
         Packet(src_port=9).reply(),
-        Packet(seat=TWO).reply(),  # only the other chain has opened this one
+        Packet(path_label=TWO).reply(),  # only the other chain has opened this one
     ]
     assert [made.send(packet) for packet in refused] == [None] * len(refused)
     assert made.stats() == {"connections": 3, "dropped": len(refused)}
 
 
 @pytest.mark.parametrize("function", [FIREWALL, NAT], ids=["firewall", "nat"])
-def test_no_connection_is_picked_up_in_mid_stream_or_from_another_seat(rig, function):
+def test_no_connection_is_picked_up_in_mid_stream_or_from_another_chain(rig, function):
     made = rig(function)
     assert made.send(Packet("tcp", flags=ACK)) is None
     segment, seen = made.connect(Packet())
     assert seen
-    assert made.send(segment.but(seat=TWO)) is None
-    assert made.send(Packet(seat=Seat(5))) is None
-    made.send(Packet(seat=TWO))
-    made.running.set_seats([ONE.number, 5])
+    assert made.send(segment.but(path_label=TWO)) is None
+    assert made.send(Packet(path_label=PathLabel(5))) is None
+    made.send(Packet(path_label=TWO))
+    made.running.set_path_labels([ONE.number, 5])
     assert made.stats()["connections"] == 1
     assert made.send(segment) == seen
-    assert made.send(Packet(seat=Seat(5)))
-    assert made.send(Packet(seat=TWO)) is None
+    assert made.send(Packet(path_label=PathLabel(5)))
+    assert made.send(Packet(path_label=TWO)) is None
 
 
 @pytest.mark.parametrize("version", [4, 6])
@@ -129,12 +129,12 @@ def test_a_nat_changes_a_port_that_is_taken_and_lets_nothing_else_in(rig, versio
     assert [made.send(one.reply()), made.send(other.reply())] == [first.reply(), second.reply()]
     assert made.send(one.reply(src_port=81)) is None
     assert made.send(first.reply(src_port=81)) is None
-    assert made.send(first.but(seat=TWO)).src in (TWO.nat_ipv4, TWO.nat_ipv6)
+    assert made.send(first.but(path_label=TWO)).src in (TWO.nat_ipv4, TWO.nat_ipv6)
 
 
 def test_the_monitor_counts_each_flow_of_each_chain(rig):
     made = rig(Function("f", "monitor"))
-    udp, ping = Packet(payload=bytes(100)), Packet("icmp", "fd00::1", "fd00::2", seat=TWO)
+    udp, ping = Packet(payload=bytes(100)), Packet("icmp", "fd00::1", "fd00::2", path_label=TWO)
     for packet in (udp, udp, udp.reply(), ping, BFD, Packet(dst_port=7, payload=bytes(2000))):
         made.send(packet)
     assert [tuple(flow.values()) for flow in made.stats()["flows"]] == [
@@ -149,7 +149,7 @@ def test_the_monitor_counts_each_flow_of_each_chain(rig):
 def test_the_ids_alerts_and_drops(rig):
     made = rig(IDS)
     assert made.send(Packet(payload=b"an EVIL thing")) is None
-    odd = Packet(src="fd00::1", dst="fd00::2", payload="un café".encode(), seat=TWO).reply()
+    odd = Packet(src="fd00::1", dst="fd00::2", payload="un café".encode(), path_label=TWO).reply()
     assert made.send(odd) == made.send(odd) == odd
     made.running.close()
     assert [tuple(alert.values()) for alert in made.stats()["alerts"]] == [
@@ -159,14 +159,14 @@ def test_the_ids_alerts_and_drops(rig):
 
 
 def test_a_flood_fills_only_its_own_chains_queue_in_the_shaper(rig):
-    made = rig(Function("f", "shaper", rate=0.0004), seats=[ONE])  # 50 bytes a second, after the burst
-    made.running.set_seats([ONE.number, TWO.number])
+    made = rig(Function("f", "shaper", rate=0.0004), path_labels=[ONE])  # 50 bytes a second, after the burst
+    made.running.set_path_labels([ONE.number, TWO.number])
     big = Packet(payload=bytes(1472))
     assert 2 <= len(made.exchange([*big.frames()] * 50)) <= 8
     assert made.stats()["dropped"] >= 30
-    for packet in (big.but(seat=TWO), big.reply(), BFD):
+    for packet in (big.but(path_label=TWO), big.reply(), BFD):
         assert made.send(packet) == packet
-    made.running.set_seats([TWO.number])
+    made.running.set_path_labels([TWO.number])
     assert "1:1 " not in made.inside.run("tc", "class", "show", "dev", "first")
 
 
@@ -189,9 +189,7 @@ def test_tagged_frames_keep_their_tag_and_labelled_arp_passes_uncounted(rig, fun
             assert (seen.src != source) == (function is NAT)
             assert made.send(seen.reply()) == packet.reply()
     for tag in ("", "81000007"):
-        arp = bytes.fromhex("020000000099" + ONE.label(True).replace(":", "") + tag + "0806") + bytes(
-            range(46)
-        )
+        arp = bytes.fromhex("020000000099" + ONE.mac(True).replace(":", "") + tag + "0806") + bytes(range(46))
         assert made.exchange([arp]) == [arp]
     assert not made.stats().get("dropped")
     if function.kind == "monitor":
@@ -245,17 +243,20 @@ def test_an_ids_and_a_shaper_take_new_settings_while_they_run(rig):
 
 
 @pytest.mark.parametrize("function", [FIREWALL, NAT], ids=["firewall", "nat"])
-def test_a_seat_inherits_connections_and_a_new_standby_gets_them(rig, function):
+def test_a_path_label_inherits_connections_and_a_new_standby_gets_them(rig, function):
     with closing(StateSync()) as sync:
         primary, origin = rig(function, [ONE], sync), Origin(ONE.number, ONE.number)
         segment, seen = primary.connect(Packet())
-        primary.running.set_seats({ONE.number: origin, TWO.number: origin})
-        assert (primary.send(segment), primary.send(segment.but(seat=TWO))) == (seen, seen.but(seat=TWO))
-        primary.running.set_seats({TWO.number: origin})
+        primary.running.set_path_labels({ONE.number: origin, TWO.number: origin})
+        assert (primary.send(segment), primary.send(segment.but(path_label=TWO))) == (
+            seen,
+            seen.but(path_label=TWO),
+        )
+        primary.running.set_path_labels({TWO.number: origin})
         standby = rig(function, [], sync)
-        standby.running.set_seats({TWO.number: origin})
+        standby.running.set_path_labels({TWO.number: origin})
         sync.copy_now()
         for made in (primary, standby):
-            assert made.send(seen.reply(seat=TWO)) == segment.reply(seat=TWO)
-            assert made.send(Packet(seat=TWO)).src == seen.src
+            assert made.send(seen.reply(path_label=TWO)) == segment.reply(path_label=TWO)
+            assert made.send(Packet(path_label=TWO)).src == seen.src
             assert made.send(segment) is None

@@ -51,13 +51,13 @@ def test_old_and_new_standbys_treat_each_packet_as_the_primary_does(rig, sync, f
                 flows.append((packet, primary.send(packet)))
     wait_for(lambda: len(timeouts(standby)) == len(flows) and entries(standby).count("ESTABLISHED") == 4)
     newcomer, repaired, alone = rig(function, [TWO], sync), rig(function, [ONE], sync), rig(function)
-    newcomer.running.set_seats([TWO.number, ONE.number])
+    newcomer.running.set_path_labels([TWO.number, ONE.number])
     sync.copy_now()
     for sent, seen in reversed(flows):
         for other in (standby, newcomer, repaired):
             assert other.send(seen.reply()) == sent.reply()
             assert other.send(sent) == seen
-        assert standby.send(seen.reply(seat=TWO)) is None
+        assert standby.send(seen.reply(path_label=TWO)) is None
         assert alone.send(seen.reply()) is None
 
 
@@ -105,7 +105,7 @@ def test_a_copy_that_expires_does_not_take_the_original_with_it(rig, sync):
     primary, standby = rig(FIREWALL, sync=sync), rig(FIREWALL, sync=sync)
     sync.copy_now()
     primary.inside.sysctl({"net/netfilter/nf_conntrack_udp_timeout": 2})
-    with sync._lock:  # so that the copy is of the short life, and no news follows
+    with sync._lock:  # so that the copy is of the short life, and no event follows
         primary.send(Packet())
         primary.inside.sysctl({"net/netfilter/nf_conntrack_udp_timeout": 600})
         primary.send(Packet())
@@ -131,7 +131,7 @@ def test_nothing_is_read_from_a_dead_instance_and_nothing_echoes(rig, sync):
     sync.copy_now()
     with sync._lock:
         primary.send(Packet(src_port=2))
-        assert standby.running._table.news(1) == ([], True)
+        assert standby.running._table.events(1) == ([], True)
         primary.running.close()
     late = rig(FIREWALL, sync=sync)
     sync.copy_now()
@@ -139,9 +139,9 @@ def test_nothing_is_read_from_a_dead_instance_and_nothing_echoes(rig, sync):
         assert [bool(copy.send(Packet(src_port=port).reply())) for port in (1, 2)] == [True, False]
 
 
-def test_news_that_the_kernel_threw_away_is_made_good(rig, sync):
+def test_events_that_the_kernel_threw_away_are_made_good(rig, sync):
     primary, standby = rig(FIREWALL, sync=sync), rig(FIREWALL, sync=sync)
-    primary.running._table._news.setsockopt(1, 8, 0)  # the least SO_RCVBUF
+    primary.running._table._events.setsockopt(1, 8, 0)  # the least SO_RCVBUF
     with sync._lock:
         for port in range(1, 201):
             primary.connect(Packet(src_port=port))

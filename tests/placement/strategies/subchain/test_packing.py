@@ -50,7 +50,7 @@ def test_the_ilp_agrees_with_brute_force(seed):
     packing = random_packing(seed)
     choices = product(*([None, *servers] for servers in packing.demand.values()))
     every = ({c: s for c, s in zip(packing.demand, choice, strict=True) if s} for choice in choices)
-    least = min(packing.cost(each) for each in every if valid(packing, each))
+    least = min(packing.cost(choice) for choice in every if valid(packing, choice))
     for method in pack, assignment_ilp:
         found, bound = method(packing, Budget.of(100))
         assert valid(packing, found)

@@ -20,7 +20,7 @@ class Check(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Bundle:
+class RuleSet:
     """Hops never change, so they can be installed ahead. Entries put traffic on them, and are replaced."""
 
     hops: tuple[Placed, ...] = ()

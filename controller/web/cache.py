@@ -13,7 +13,7 @@ from pydantic import TypeAdapter
 from controller.web.polling import Peer, Polled, Unavailable
 from placement.model.scenario import Chain, Scenario
 
-__all__ = ["CHAIN", "Deployed", "Mirror"]
+__all__ = ["CHAIN", "Deployed", "StateCache"]
 
 CHAIN = TypeAdapter(Chain)
 _SCENARIO = TypeAdapter(Scenario)
@@ -33,7 +33,7 @@ class Deployed:
     plan: dict[str, Any] | None
 
 
-class Mirror:
+class StateCache:
     """The status, events, scenario and plan, each fetched once for all clients."""
 
     def __init__(self, controller: Peer, on_event: Callable[[Event], None]) -> None:
