@@ -52,6 +52,7 @@ class Wiring:
     # address of its first path label, so that connections go on. These are the path labels' numbers, the
     # present one first.
     nat_origins: Mapping[int, int] = field(default_factory=dict)
+    routers: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # routed appliances' MAC addresses
 
     def port(self, link: Link, node: str) -> int:
         return self.links[link.name][node != link.a]
