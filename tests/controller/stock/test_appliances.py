@@ -98,7 +98,7 @@ def test_appliances_in_stock_mininet_fail_over(folder, tls, framework, bfd):
         prompt = Prompt(mininet, folder / "mn.log")
         assert "Starting CLI" in prompt("")  # the switches come first, this time
         for interface in re.findall(r"s\d-eth(?:[23]|1[01])\b", prompt("intfs")) if bfd else ():
-            prompt(f"sh {BFD_ON.replace('s1-eth2', interface).replace('=10 ', '=200 ')}")
+            prompt(f"sh {BFD_ON.replace('s1-eth2', interface).replace('=100 ', '=200 ')}")
         sandbox.spawn(sys.executable, "-m", "controller.launcher", "controller.app", *flags, **common)
         found = wait_for(status, "the controller to settle")
         assert (found["recovery"], found["chains"]["office"]["state"]) == (
