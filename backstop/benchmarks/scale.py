@@ -5,18 +5,22 @@ from __future__ import annotations
 import json
 import statistics
 import time
+from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, suppress
 from multiprocessing import get_context
+from typing import Any
 
 from backstop.benchmarks.row import Effort, Row
 from backstop.benchmarks.workloads import SLOW_BFD, on_disk, scattered
 from backstop.harness.controller_process import ControllerProcess, megabytes
 from backstop.harness.deployment import Deployment
 from backstop.harness.local_etcd import LocalEtcd
+from backstop.harness.testbed import Status
 from controller.verifier.proof import compile_plan, verify
 from placement.model.elements import Element
+from placement.model.plan import Plan
 from placement.scenario_file import parse_scenario
 from placement.solve import solve
 from topologies.errors import InputError
@@ -28,6 +32,7 @@ _LONG_SOLVE = 20  # seconds
 def rows(effort: Effort) -> Iterator[Row]:
     cases = (
         ("lab", _in_the_lab, (4, 8) if effort.quick else (10, 100)),
+        ("solving", _while_solving, (4, 8) if effort.quick else (10, 100)),
         ("compiler", _apart, (5, 50) if effort.quick else (50, 500)),
     )
     for name, run, (usual, large) in cases:
@@ -48,31 +53,73 @@ def rows(effort: Effort) -> Iterator[Row]:
 
 def _in_the_lab(size: int, effort: Effort) -> Figures:
     document = scattered(f"waxman/{size}", 2 * size, 20)
-    started = time.perf_counter()
+    started = time.time()
     with on_disk(document) as file, Deployment(file) as deployment:
-        ready, status, events = time.perf_counter() - started, deployment.status(), deployment.events()
-        memory = deployment.controller.memory()
+        status, events = deployment.status(), deployment.events()
+        switches = status["switches"].values()
+        figures: Figures = {
+            ("discovery after the last connection", "s"): next(
+                event["seconds"] for event in events if event["kind"] == "found"
+            ),
+            ("protected after the start", "s"): _last_protected(events, started),
+            ("chains protected", "chains"): _protected(status),
+            ("most rules on a switch", "rules"): max(switch["rules"] for switch in switches),
+            ("most groups on a switch", "groups"): max(switch["groups"] for switch in switches),
+            ("controller's memory", "MB"): deployment.controller.memory(),
+        }
+        links = _links_by_use(deployment.plan())
+        for which, link in (("the median link", links[len(links) // 2]), ("the busiest link", links[-1])):
+            seconds, chains = _cut(deployment, link)
+            figures[f"protected again after a cut of {which}", "s"] = seconds
+            figures[f"chains protected without {which}", "chains"] = chains
+    return figures
+
+
+def _links_by_use(plan: Plan) -> list[str]:
+    """The links of the primary routes, from the one that fewest chains cross to the one that most do."""
+    primaries = [chain.routes[0] for chain in plan.chains.values() if chain.admitted]
+    use = Counter(link for route in primaries for link in {name for leg in route.legs for name in leg.links})
+    return sorted(use, key=lambda link: (use[link], link))
+
+
+def _cut(deployment: Deployment, link: str) -> tuple[float, int]:
+    """Seconds until the last chain that can be protected again is so, and how many chains then are."""
+    last = deployment.events()[-1]["id"]
+    cut = deployment.lab.fail(f"link:{link}")
+    status = deployment.wait_until(
+        lambda now: now["settled"] and Element.link(link) in now["down"], f"settled without {link}"
+    )
+    seconds = _last_protected(deployment.events(last), cut)
+    deployment.repair()
+    return seconds, _protected(status)
+
+
+def _last_protected(events: list[dict[str, Any]], since: float) -> float:
+    times = [event["time"] for event in events if event.get("state") == "protected"]
+    if not times:
+        raise InputError("no chain became protected")
+    return float(times[-1] - since)
+
+
+def _protected(status: Status) -> int:
+    return sum(chain["state"] == "protected" for chain in status["chains"].values())
+
+
+def _while_solving(size: int, effort: Effort) -> Figures:
+    document = scattered(f"waxman/{size}", 2 * size, 20)
+    with on_disk(document) as file, Deployment(file) as deployment:
+        before, last = deployment.status()["solver_seconds"], deployment.events()[-1]["id"]
         file.write_text(
             json.dumps({**document, "placement": {"time_limit": 1 if effort.quick else _LONG_SOLVE}})
         )
         deployment.call("reload", timeout=600)
-        since = deployment.events(events[-1]["id"])
-        solving = deployment.status()["solver_seconds"] - status["solver_seconds"]
-    return {
-        ("discovery after the last connection", "s"): next(
-            event["seconds"] for event in events if event["kind"] == "found"
-        ),
-        ("start to rules installed", "s"): ready,
-        ("chains protected", "chains"): sum(
-            chain["state"] == "protected" for chain in status["chains"].values()
-        ),
-        ("most rules on a switch", "rules"): max(switch["rules"] for switch in status["switches"].values()),
-        ("controller's memory", "MB"): memory,
-        ("a long solve", "s"): solving,
-        ("links taken for lost during it", "links"): sum(
-            event["kind"] == "down" and Element(event["element"]).kind == "link" for event in since
-        ),
-    }
+        return {
+            ("a long solve", "s"): deployment.status()["solver_seconds"] - before,
+            ("links taken for lost during it", "links"): sum(
+                event["kind"] == "down" and Element(event["element"]).kind == "link"
+                for event in deployment.events(last)
+            ),
+        }
 
 
 def _apart(size: int, _: Effort) -> Figures:
