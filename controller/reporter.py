@@ -57,15 +57,17 @@ class Reporter:
 
     def chain_states(self, in_pass: bool) -> dict[str, status.State]:
         """The states as of now. Each change becomes an event."""
-        while True:  # other threads run while the states are inferred, and may change what they rest on
+        # Other threads run while the states are inferred, and may change what they rest on. The second try
+        # gives them no turn, or a network that keeps changing would keep us here for ever.
+        for pace in (self._scheduler.yielding, iter):
             installed, observed = self._applier.installed, self._observer.state()
             if installed is None:
                 return {}
             moment = (installed, dict(self._failover.routes), self._failover.stranded, observed)
             if moment == self._inferred_from:
                 break
-            inferred = dict(self._scheduler.yielding(status.inferred(*moment)))
-            self._inferred_from, self._inferred = moment, inferred
+            self._inferred, self._inferred_from = dict(pace(status.inferred(*moment))), moment
+        assert installed
         evidence = self._observer.monitor.evidence()
         states = {
             name: status.confirmed(installed, name, state, observed, evidence)

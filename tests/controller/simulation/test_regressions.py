@@ -1,5 +1,7 @@
 """Faults that histories, or real switches, have shown."""
 
+from types import SimpleNamespace
+
 import pytest
 
 from controller.reconcile import jobs
@@ -61,3 +63,19 @@ def test_no_broadcast_loops_when_a_link_returns_between_two_switches_that_cannot
         world.set_switch("a", reaches_controller=False)
         world.settle().repair()
         world.oracle.check_converged()
+
+
+def test_the_status_is_answered_while_the_network_never_stops_changing(monkeypatch):
+    with World().settle() as world:
+
+        def flapping(items):
+            for item in items:
+                yield item
+                world.set_link("c,east", carrier=not world.fabric.cables["c,east"].carrier)
+                world.threads.sleep(0.05)
+
+        reporter = world.controller._reporter
+        monkeypatch.setattr(reporter, "_scheduler", SimpleNamespace(yielding=flapping, now=world.threads.now))
+        world.set_link("west,c", carrier=False)
+        world.run(0.03)
+        assert world.state()["state"] == "protected"
