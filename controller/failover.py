@@ -10,6 +10,7 @@ from controller.events import Events
 from controller.openflow.switch import Reply, Switch, SwitchError
 from controller.reconcile.installed import Installed
 from controller.reconcile.routes import choose_routes
+from controller.rules.model import cookie_of
 from controller.scheduler import Scheduler
 from placement.model.elements import Element
 from placement.model.plan import Route
@@ -50,6 +51,10 @@ class Failover:
             reactive = installed and installed.desired.recovery == "reactive"
             by = "switch" if in_switch else "controller"
             self._scheduler.spawn(self._react_later, 0 if reactive else _HOLD_OFF, when, by)
+
+    def move_now(self, when: float) -> None:
+        """For a failure that the switches cannot see, so that holding off would only lose packets."""
+        self._move(when, "controller")
 
     def _react_later(self, delay: float, notified: float, by: str) -> None:
         """Not at once: the switches are failing over, and may share their cores with us."""
@@ -129,7 +134,7 @@ class Failover:
             # Moving one end alone would send the two directions through different instances.
             if all(switch and switch.usable for switch, _ in entries):
                 for switch, rule in reversed(entries):
-                    if switch and switch.put(rule):
+                    if switch and switch.put(rule, cookie_of(name)):
                         touched[switch.node] = switch
                 moved.append(name)
                 self._set_route(name, route)

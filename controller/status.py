@@ -15,6 +15,7 @@ from controller.observe.state import ChainEvidence, Evidence, NetworkState
 from controller.reconcile.installed import Installed
 from controller.reconcile.routes import taken_standbys
 from controller.rules.compiler import add_to, base_tables
+from controller.rules.guards import Guards
 from controller.verifier.samples import flows
 from controller.verifier.walk import Walker
 from placement.model.elements import Element
@@ -147,12 +148,15 @@ def _detours(
 ) -> Iterator[tuple[str, tuple[list[str], list[str]]]]:
     """Of these chains on broken routes, those that the switches still deliver: nodes, and instances."""
     scenario, compiler = installed.allocation.scenario, installed.compiler
+    if not routes:
+        return
+    tables = base_tables(scenario.network, installed.wiring, Guards({}, {}))
     for name, route in routes.items():
+        add_to(tables, installed.chains[name].rule_set.rules(route))
+    walker = Walker(scenario.network, installed.allocation.plan, installed.wiring, tables)
+    for name in routes:
         if not (ends := compiler.ends(name)):
             continue
-        tables = base_tables(scenario.network, installed.wiring, {}, ())
-        add_to(tables, installed.chains[name].rule_set.rules(route))
-        walker = Walker(scenario.network, installed.allocation.plan, installed.wiring, tables)
         for flow in flows(scenario.chains[name], compiler.contenders[name], ends, scenario)[:1]:
             there = walker.walk(ends[0], flow.packet(ends[0].mac, ends[1].mac), down)
             back = walker.walk(ends[1], flow.reply().packet(ends[1].mac, ends[0].mac), down)

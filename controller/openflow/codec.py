@@ -102,6 +102,10 @@ def add_rule(rule: Rule, ids: Mapping[Group, int]) -> bytes:
     return message(ofp.OFPT_FLOW_MOD, body)
 
 
+def with_cookie(addition: bytes, cookie: int) -> bytes:
+    return addition[:8] + cookie.to_bytes(8) + addition[16:]
+
+
 def delete_rule(key: Key) -> bytes:
     table, priority, match = key
     head = _FLOW_MOD.pack(table, ofp.OFPFC_DELETE_STRICT, priority, *_NOTHING, 0)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 from controller.rules.model import Group, Key, Rule
 
 Done = Callable[[Any, str | None], None]  # given the answer to a request, or None and why it was refused
-Counted = Iterable[tuple[Rule, int]]  # rules, each with the packets that it has matched
+Counted = Iterable[tuple[Rule, int, int]]  # rules, each with the packets that it has matched and its cookie
 
 
 class PortState(NamedTuple):
@@ -33,7 +33,7 @@ class Connection(Protocol):
     bridge: str | None  # the switch's own name, if it tells it
     ports: dict[int, PortState]
 
-    def add_rule(self, rule: Rule, ids: Mapping[Group, int]) -> None: ...
+    def add_rule(self, rule: Rule, ids: Mapping[Group, int], cookie: int) -> None: ...
 
     def prepare_rule(self, rule: Rule, ids: Mapping[Group, int]) -> None:
         """Encode a rule now, so that a failover can send it without delay."""

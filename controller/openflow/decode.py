@@ -18,7 +18,7 @@ from controller.openflow.connection import PortCounters
 from controller.rules.model import Action, Bucket, Fields, Group, Key, Rule
 
 _KIND_NAMES = {number: name for name, number in codec.KINDS.items()}
-_FLOW = struct.Struct("!HBx8xHIxx4x8xQ8x")  # length, table, priority, both timeouts, packets
+_FLOW = struct.Struct("!HBx8xHIxx4xQQ8x")  # length, table, priority, both timeouts, cookie, packets
 _PORT = struct.Struct("!I4x6Q56x")
 _GROUP_TYPES = 1 << ofp.OFPGT_FF | 1 << ofp.OFPGT_SELECT | 1 << ofp.OFPGT_INDIRECT
 _GROUP_ABILITIES = ofp.OFPGFC_CHAINING | ofp.OFPGFC_SELECT_LIVENESS
@@ -126,17 +126,19 @@ def _rule(table: int, priority: int, expires: bool, data: bytes) -> tuple[Rule, 
     return Rule(table, priority, match, actions, goto), any(name == "group" for name, _ in actions)
 
 
-def rules(body: bytes, known: Mapping[int, Group]) -> Iterator[tuple[Rule, int]]:
-    """Each rule of a flow statistics reply, with the packets that it has matched."""
+def rules(body: bytes, known: Mapping[int, Group]) -> Iterator[tuple[Rule, int, int]]:
+    """Each rule of a flow statistics reply, with the packets that it has matched and its cookie."""
 
     def group(number: int) -> Group:
         return known.get(number) or _foreign(number)
 
     start = 0
     while start < len(body):
-        length, table, priority, timeouts, packets = _FLOW.unpack_from(body, start)
+        length, table, priority, timeouts, cookie, packets = _FLOW.unpack_from(body, start)
         rule, has_groups = _rule(table, priority, timeouts > 0, body[start + _FLOW.size : start + length])
-        yield (rule._replace(actions=_with_groups(rule.actions, group)) if has_groups else rule), packets
+        if has_groups:
+            rule = rule._replace(actions=_with_groups(rule.actions, group))
+        yield rule, packets, cookie
         start += max(length, _FLOW.size)
 
 

@@ -49,8 +49,8 @@ class RyuConnection:
             del self.ports[port.port_no]
         return True
 
-    def add_rule(self, rule: Rule, ids: Mapping[Group, int]) -> None:
-        self._outbox.append(self._prepared.get(rule) or codec.add_rule(rule, ids))
+    def add_rule(self, rule: Rule, ids: Mapping[Group, int], cookie: int) -> None:
+        self._outbox.append(codec.with_cookie(self._prepared.get(rule) or codec.add_rule(rule, ids), cookie))
 
     def prepare_rule(self, rule: Rule, ids: Mapping[Group, int]) -> None:
         self._prepared[rule] = codec.add_rule(rule, ids)

@@ -15,6 +15,8 @@ _PATIENCE = 2.0  # seconds of silence after which nothing waits for a switch
 _PER_CHANGE = 0.002  # seconds more for each change that it has yet to confirm
 _HOPELESS = 30.0  # seconds of silence after which its connection is closed
 
+Common = Mapping[Key, tuple[Rule, int]]  # rules that every switch has, each with its cookie
+
 
 class SwitchError(Exception):
     """The switch went away, fell silent, or refused something."""
@@ -46,6 +48,7 @@ class Contents(NamedTuple):
     rules: dict[Key, Rule]
     groups: Mapping[int, Group]
     counted: list[tuple[Rule, int]]  # the rules that have matched packets, and how many
+    cookies: dict[Key, int]
 
 
 class Switch:
@@ -54,6 +57,7 @@ class Switch:
     def __init__(self, node: str, connection: Connection, scheduler: Scheduler) -> None:
         self.node, self.connection, self._scheduler = node, connection, scheduler
         self.rules: dict[Key, Rule] = {}
+        self.cookies: dict[Key, int] = {}  # of the rules that have one
         self.groups: dict[Group, int] = {}  # each after those that it needs
         self.has_groups = True
         self.connected = True
@@ -69,6 +73,7 @@ class Switch:
         self._group_ids = count(1)
         self._unfenced: set[Group] = set()
         self._prepared: set[Rule] = set()
+        self._common: Common = {}  # the last that it was given, while it is known to hold them all
         self._waiting: list[Reply] = []
 
     @property
@@ -175,16 +180,19 @@ class Switch:
         wants_groups = self.has_groups and table is None
         groups = self._ask(self.connection.read_groups).wait() if wants_groups else {}
         listed = self._ask(lambda done: self.connection.read_rules(groups, table, done)).wait()
-        rules, counted = {}, []
-        for rule, packets in self._scheduler.yielding(listed):
+        rules, counted, cookies = {}, [], {}
+        for rule, packets, cookie in self._scheduler.yielding(listed):
             if rule.table in TABLES:
-                rules[rule.key] = rule
+                rules[key := rule.key] = rule
+                if cookie:
+                    cookies[key] = cookie
                 if packets:
                     counted.append((rule, packets))
-        return Contents(rules, groups, counted)
+        return Contents(rules, groups, counted, cookies)
 
     def refresh_cache(self) -> None:
-        self.rules, groups, _ = self.read()
+        self.rules, groups, _, self.cookies = self.read()
+        self._common = {}
         self.groups = {group: number for number, group in groups.items()}
         self._prepared.clear()
         self.connection.keep_prepared(())
@@ -194,16 +202,39 @@ class Switch:
 
     # Changes
 
-    def put(self, rule: Rule) -> bool:
-        """Add or replace a rule, unless it is there. Returns whether it had to be sent."""
+    def put(self, rule: Rule, cookie: int = 0) -> bool:
+        """Add or replace a rule, unless it is there under any cookie. Returns whether it had to be sent."""
         key = rule.key
         if self.rules.get(key) == rule:
             return False
-        self._put_groups(groups_in(rule.actions))
-        self.connection.add_rule(rule, self.groups)
-        self.rules[key] = rule
-        self.changes += 1
+        if key in self._common:
+            self._common = {}
+        self._send(key, rule, cookie)
         return True
+
+    def _send(self, key: Key, rule: Rule, cookie: int) -> None:
+        if rule.actions:
+            self._put_groups(groups_in(rule.actions))
+        self.connection.add_rule(rule, self.groups, cookie)
+        self.rules[key] = rule
+        if cookie:
+            self.cookies[key] = cookie
+        else:
+            self.cookies.pop(key, None)
+        self.changes += 1
+
+    def put_common(self, common: Common) -> bool:
+        """`put` for each rule. There are thousands, so giving the same object again costs nothing."""
+        changes = self.changes
+        for key, (rule, cookie) in self._scheduler.yielding(() if common is self._common else common.items()):
+            if self.rules.get(key) != rule or self.cookies.get(key, cookie) != cookie:
+                self._send(key, rule, cookie)
+        self._common = common
+        return self.changes != changes
+
+    def change_cookie(self, key: Key, cookie: int) -> None:
+        """OpenFlow can only do this by adding the rule again. The rule keeps its counters."""
+        self._send(key, self.rules[key], cookie)
 
     def prepare(self, rule: Rule) -> None:
         """Do ahead what can be done for a rule that a failover may need at once."""
@@ -228,6 +259,9 @@ class Switch:
 
     def remove(self, key: Key) -> None:
         del self.rules[key]
+        self.cookies.pop(key, None)
+        if key in self._common:
+            self._common = {}
         self.connection.delete_rule(key)
         self.changes += 1
 
@@ -266,7 +300,7 @@ class Switch:
         for first_table in (False, True):
             for rule in rules:
                 if (rule.table == PORTS) == first_table:
-                    connection.add_rule(rule, self.groups)
+                    connection.add_rule(rule, self.groups, self.cookies.get(rule.key, 0))
             connection.fence()
         for number in foreign_groups:
             connection.delete_group(number)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
 from controller.desired import Desired
@@ -23,7 +23,8 @@ from controller.reconcile.routes import choose_routes
 from controller.rules import pipeline
 from controller.rules.chain import Style
 from controller.rules.compiler import Compiler, add_to, base_tables
-from controller.rules.model import Key, Placed, Rule
+from controller.rules.guards import Guards
+from controller.rules.model import Placed, Rule, cookie_of
 from controller.rules.rule_set import Tables
 from controller.rules.wiring import Wiring
 from controller.runtime.store import Store, Stored
@@ -54,7 +55,7 @@ class Applier:
         self.installed: Installed | None = None
         self._deployer = Deployer(observer.instances)
         self._plain = PlainForwarding(worker, scheduler)
-        self._guards: tuple[dict[Key, Rule], list[Placed]] = ({}, [])
+        self._guards = Guards({}, {})
         self._stored: Stored | None = None
 
     @property
@@ -92,7 +93,12 @@ class Applier:
         # The network and its hosts are as the allocation knows them. What is up may have changed since.
         now = self._observer.state()
         observed = replace(
-            decided_on, running=now.running, down=now.down, lossy=now.lossy, dampened=now.dampened
+            decided_on,
+            running=now.running,
+            routers=now.routers,
+            down=now.down,
+            lossy=now.lossy,
+            dampened=now.dampened,
         )
         if gone := decided_on.connected - now.connected:
             raise SwitchError(f"switch {min(gone)} disconnected")
@@ -109,11 +115,11 @@ class Applier:
             compiler, unusable(desired, allocation, compiler.wiring), allocation, observed, requested
         )
         installed = Installed(desired, allocation, compiler, chains, observed.dpids, self._deployer.failures)
-        installer.put_everywhere(pipeline.FIXED)
+        installer.put((node, rule) for node in installer.switches for rule in pipeline.FIXED)
         installer.put(pipeline.link_rules(observed.network, installed.wiring))
         installer.put(pipeline.trap_rules(allocation.plan, installed.wiring))
-        for built in chains.values():
-            installer.prepare(built.rule_set)
+        for name, built in chains.items():
+            installer.prepare(built.rule_set, cookie_of(name))
         installer.confirm()
         self._save(installed, requested)
         return installed, installer
@@ -181,17 +187,15 @@ class Applier:
         """Turn traffic onto the new rules. Hosts are let in only once all that filters them is in force."""
         before, self.installed = self.installed, installed
         confirm_moves = self._failover.adopt(installed)
-        if not before or (before.compiler, before.allocation.waiting) != (
-            installed.compiler,
-            installed.allocation.waiting,
-        ):
+        if not before or _guarded(before) != _guarded(installed):
             self._guards = installed.compiler.guards(installed.allocation.waiting.values())
         for name, built in self._scheduler.yielding(installed.chains.items()):
-            installer.put_together(built.rule_set.entries_for(self._failover.routes.get(name, 0)))
+            entries = built.rule_set.entries_for(self._failover.routes.get(name, 0))
+            installer.put_together(entries, cookie_of(name))
             installer.flush()
-        everywhere, local = self._guards
-        installer.put_everywhere(list(everywhere.values()))
-        installer.put(local)
+        installer.put_everywhere(self._guards.everywhere)
+        for name, rules in self._guards.local.items():
+            installer.put(rules, cookie_of(name))
         installer.confirm()
         installer.put(pipeline.host_rules(installed.wiring))
         installer.confirm()
@@ -211,6 +215,10 @@ class Applier:
                 if switch.cached:
                     switch.programmed()
             observer.review()
+        installer.hand_over(
+            (cookie_of(name), (*self._rules_of(installed, name), *local))
+            for name, local in self._guards.local.items()
+        )
         self.tidy(installer)
         self._deployer.deploy(
             requests_for(allocation, self._failover.routes, installed.dpids), keep_old_labels=False
@@ -235,16 +243,25 @@ class Applier:
     def _intended(self, installed: Installed) -> tuple[Tables, Mapping[str, list[Rule]]]:
         """Each switch's rules, and the entries that a failover may send it."""
         yielding, wiring = self._scheduler.yielding, installed.wiring
-        tables = base_tables(installed.allocation.scenario.network, wiring, *self._guards)
+        tables = base_tables(installed.allocation.scenario.network, wiring, self._guards)
         add_to(tables, pipeline.trap_rules(installed.allocation.plan, wiring))
         for rules in yielding(self._plain.rules()):
             add_to(tables, (placed for placed in rules if placed[0] in tables))
-        for name, built in yielding(installed.chains.items()):
-            add_to(tables, built.rule_set.rules(self._failover.routes.get(name, 0)))
+        for name in yielding(installed.chains):
+            add_to(tables, self._rules_of(installed, name))
         standing_by = defaultdict(list)
         for node, rule in yielding(_backup_entries(installed.chains)):
             standing_by[node].append(rule)
         return tables, standing_by
+
+    def _rules_of(self, installed: Installed, chain: str) -> Iterable[Placed]:
+        built = installed.chains.get(chain)
+        return built.rule_set.rules(self._failover.routes.get(chain, 0)) if built else ()
+
+
+def _guarded(installed: Installed) -> object:
+    """All that the guards are made from."""
+    return installed.allocation.scenario, installed.allocation.waiting, installed.wiring.hosts
 
 
 def _wiring(allocation: Allocation, observed: NetworkState) -> Wiring:
@@ -254,7 +271,10 @@ def _wiring(allocation: Allocation, observed: NetworkState) -> Wiring:
         for name, instance in allocation.plan.instances.items()
         if name in running and running[name][:2] == (instance.function, instance.node)
     }
-    return Wiring(observed.links, ports, observed.hosts, observed.edges, allocation.nat_origins)
+    routers = {name: macs for name, macs in observed.routers.items() if name in ports}
+    return Wiring(
+        observed.links, ports, observed.hosts, observed.edges, allocation.nat_origins, routers=routers
+    )
 
 
 def _backup_entries(chains: Mapping[str, Built]) -> Iterator[Placed]:

@@ -29,7 +29,10 @@ def inputs_of(compiler: Compiler, chain: str) -> Any:
     instances = [(name, plan.instances[name]) for stage in placed.stages for name in stage]
     return (
         (scenario.chains[chain], placed.routes, placed.pools, compiler.hosts(chain)),
-        [(scenario.functions[at.function], at.node, wiring.instances.get(name)) for name, at in instances],
+        [
+            (scenario.functions[at.function], at.node, wiring.instances.get(name), wiring.routers.get(name))
+            for name, at in instances
+        ],
         [(contender, plan.chains[contender.name].admitted) for contender in compiler.contenders[chain]],
         (compiler.style, wiring.links, outer_nat(scenario, plan, chain, wiring)),
     )

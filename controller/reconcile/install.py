@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from controller.openflow.switch import Switch
+from controller.openflow.switch import Common, Switch
 from controller.rules import pipeline
-from controller.rules.model import Placed, Rule, all_groups
+from controller.rules.model import Key, Placed, Rule, all_groups
 from controller.rules.rule_set import RuleSet, Tables
 from controller.scheduler import Scheduler
 
@@ -21,28 +21,32 @@ class Installer:
         self._scheduler, self._yielding = scheduler, scheduler.yielding
         self._touched: dict[str, Switch] = {}
 
-    def put(self, rules: Iterable[Placed]) -> None:
-        self.put_together(self._yielding(rules))
+    def put(self, rules: Iterable[Placed], cookie: int = 0) -> None:
+        self.put_together(self._yielding(rules), cookie)
 
-    def put_together(self, rules: Iterable[Placed]) -> None:
+    def put_together(self, rules: Iterable[Placed], cookie: int = 0) -> None:
         """With no turn for other threads, so that a failover cannot come between two of the rules."""
         for node, rule in rules:
-            if (switch := self.switches.get(node)) and switch.put(rule):
+            if (switch := self.switches.get(node)) and switch.put(rule, cookie):
                 self._touched[node] = switch
 
-    def put_everywhere(self, rules: Sequence[Rule]) -> None:
-        self.put((node, rule) for node in self.switches for rule in rules)
+    def put_everywhere(self, rules: Common) -> None:
+        for node, switch in self.switches.items():
+            if switch.put_common(rules):
+                self._touched[node] = switch
+                switch.connection.flush()  # it can work while the others' rules are encoded
 
-    def prepare(self, rule_set: RuleSet) -> None:
+    def prepare(self, rule_set: RuleSet, cookie: int = 0) -> None:
         """Install all of a rule set that no packet can reach yet."""
-        self.put(rule_set.hops)
-        self.put(
+        self.put(rule_set.hops, cookie)
+        unreached = (
             (node, rule)
             for node, rule in rule_set.entries
             if rule.table == pipeline.PORTS
             and node in self.switches
             and rule.key not in self.switches[node].rules
         )
+        self.put(unreached, cookie)
 
     def remove(self, rules: Iterable[Placed]) -> None:
         for node, rule in rules:
@@ -68,10 +72,29 @@ class Installer:
                 switch.prepare(rule)
                 switch.connection.flush()
 
+    def hand_over(self, users: Iterable[tuple[int, Iterable[Placed]]]) -> None:
+        """A rule that chains share has the cookie of one. When that one leaves it, it gets another's.
+
+        `users` are each chain's cookie and rules.
+        """
+        kept: set[tuple[str, Key]] = set()
+        heirs: dict[tuple[str, Key], int] = {}
+        for cookie, rules in self._yielding(users):
+            for node, rule in rules:
+                if (switch := self.switches.get(node)) and (held := switch.cookies.get(key := rule.key)):
+                    if held == cookie:
+                        kept.add((node, key))
+                    else:
+                        heirs.setdefault((node, key), cookie)
+        for (node, key), cookie in self._yielding(heirs.items()):
+            if (node, key) not in kept and key in self.switches[node].rules:
+                self.switches[node].change_cookie(key, cookie)
+                self._touched[node] = self.switches[node]
+
     def tidy(self, intended: Tables, standing_by: Mapping[str, Sequence[Rule]], slowest_ms: float) -> None:
         """Remove whatever else the switches hold, once the last packets have left it."""
         stale = {
-            node: switch.rules.keys() - intended[node].keys()
+            node: set(switch.rules).difference(intended[node])
             for node, switch in self._yielding(self.switches.items())
         }
         if any(stale.values()):
@@ -93,7 +116,7 @@ class Installer:
         """Read every switch's tables afresh, and say how they differ from what is intended."""
         found = []
         for node, switch in self.switches.items():
-            rules, groups, _ = switch.read()
+            rules, groups, *_ = switch.read()
             have, want = set(rules.values()), set(intended[node].values())
             found += [f"{node} lacks {rule}" for rule in want - have]
             found += [f"{node} should not have {rule}" for rule in have - want]

@@ -9,8 +9,8 @@ from controller.rules import pipeline
 from controller.rules.broadcast import broadcast_rules, spanning_tree
 from controller.rules.chain import ChainCompiler, Style
 from controller.rules.ends import Hosts, hosts_in
-from controller.rules.guards import guards, node_guards
-from controller.rules.model import Key, Placed, Rule, fields
+from controller.rules.guards import Guards, guards, node_guards
+from controller.rules.model import Placed, Rule, cookie_of, fields
 from controller.rules.paths import Paths
 from controller.rules.rule_set import RuleSet, Tables
 from controller.rules.segments import Choices, Segments, Stop, actions_for
@@ -74,14 +74,16 @@ class Compiler:
         )
         return compiler.refusal() if refuse else compiler.compile(route)
 
-    def guards(self, unplanned: Iterable[Chain] = ()) -> tuple[dict[Key, Rule], list[Placed]]:
-        """The guards of the scenario's chains and any others: those for every switch, and those for one."""
+    def guards(self, unplanned: Iterable[Chain] = ()) -> Guards:
+        """The guards of the scenario's chains and any others."""
         ends = [(chain, self.ends(name)) for name, chain in self.scenario.chains.items()]
         ends += [(chain, None) for chain in unplanned]
-        return (
-            {rule.key: rule for chain, hosts in ends for rule in guards(chain, self.scenario, hosts)},
-            [placed for chain, _ in ends for placed in node_guards(chain, self.scenario)],
-        )
+        found = Guards({}, {})
+        for chain, hosts in ends:
+            for rule in guards(chain, self.scenario, hosts):
+                found.everywhere.setdefault(rule.key, (rule, cookie_of(chain.name)))
+            found.local[chain.name] = node_guards(chain, self.scenario)
+        return found
 
     def plain(self, host: Attachment, down: frozenset[str] = frozenset()) -> RuleSet:
         """Shortest paths to a host from everywhere. They are labelled too, so changing them cannot loop."""
@@ -109,7 +111,7 @@ class Compiler:
     def tables(self, rule_sets: Iterable[RuleSet]) -> Tables:
         """Each switch's rules, except plain unicast. Each chain is on the route it was compiled for."""
         network = self.scenario.network
-        tables = base_tables(network, self.wiring, *self.guards())
+        tables = base_tables(network, self.wiring, self.guards())
         tree = spanning_tree(network, self.wiring, frozenset(), frozenset())
         add_to(tables, broadcast_rules(network.nodes, self.wiring, tree))
         for rule_set in rule_sets:
@@ -117,13 +119,12 @@ class Compiler:
         return tables
 
 
-def base_tables(
-    network: Network, wiring: Wiring, everywhere: dict[Key, Rule], local: Iterable[Placed]
-) -> Tables:
-    """The fixed rules, the guards that `Compiler.guards` gives, and the rules of links and edge ports."""
-    common = {rule.key: rule for rule in pipeline.FIXED} | everywhere
+def base_tables(network: Network, wiring: Wiring, guarded: Guards) -> Tables:
+    """The fixed rules, the guards, and the rules of links and edge ports."""
+    common = {rule.key: rule for rule in pipeline.FIXED}
+    common |= {key: rule for key, (rule, _) in guarded.everywhere.items()}
     tables: Tables = {node: dict(common) for node in network.nodes}
-    add_to(tables, local)
+    add_to(tables, (placed for rules in guarded.local.values() for placed in rules))
     add_to(tables, pipeline.link_rules(network, wiring))
     add_to(tables, pipeline.host_rules(wiring))
     return tables

@@ -8,9 +8,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 from controller.rules import classify
-from controller.rules.model import Rule, fields
+from controller.rules.model import Key, Placed, Rule, fields
 from controller.rules.pipeline import CLASSIFY, GUARD, PLAIN
 from controller.rules.wiring import Attachment
 from placement.model.classifiers import precedence, replies
@@ -19,6 +20,13 @@ from placement.model.prefixes import covers, ordered
 from placement.model.scenario import Chain, Match, Scenario
 
 _LINK_LOCAL = "fe80::/10"
+
+
+class Guards(NamedTuple):
+    """The guards of all chains."""
+
+    everywhere: dict[Key, tuple[Rule, int]]  # for every switch, each with its chain's cookie
+    local: dict[str, list[Placed]]  # for one switch, by chain
 
 
 def guards(chain: Chain, scenario: Scenario, ends: tuple[Attachment, Attachment] | None = None) -> list[Rule]:

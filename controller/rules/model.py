@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+from hashlib import blake2b
 from typing import Any, Literal, NamedTuple
 
 IN_PORT = 0xFFFFFFF8
@@ -48,6 +50,15 @@ class Rule(NamedTuple):
 Placed = tuple[str, Rule]  # a node, and a rule on its switch
 
 
+@lru_cache(maxsize=4096)
+def cookie_of(chain: str) -> int:
+    """The cookie of a chain's rules. It is never 0, which the rules of no chain have.
+
+    A cookie is no part of a `Rule`. So it changes no label, and a rule that lacks one is not replaced.
+    """
+    return int.from_bytes(blake2b(chain.encode(), digest_size=6).digest()) or 1
+
+
 def fields(**values: Any) -> Fields:
     return tuple(sorted(item for item in values.items() if item[1] is not None))
 
@@ -59,7 +70,7 @@ def groups_in(actions: tuple[Action, ...]) -> list[Group]:
 def all_groups(rules: list[Rule]) -> set[Group]:
     """The groups that the rules use, directly or through other groups."""
     found: set[Group] = set()
-    waiting = [group for rule in rules for group in groups_in(rule.actions)]
+    waiting = [group for rule in rules if rule.actions for group in groups_in(rule.actions)]
     while waiting:
         if (group := waiting.pop()) not in found:
             found.add(group)

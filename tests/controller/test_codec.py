@@ -53,6 +53,8 @@ def test_rules_and_groups_are_the_bytes_that_the_framework_would_send(seed):
         common |= {"out_port": ofp.OFPP_ANY, "out_group": ofp.OFPG_ANY}
         addition = parser.OFPFlowMod(PROTOCOL, instructions=steps, flags=ofp.OFPFF_SEND_FLOW_REM, **common)
         assert codec.add_rule(rule, ids) == packed(addition)
+        addition.cookie, addition.xid = seed, None
+        assert codec.with_cookie(codec.add_rule(rule, ids), seed) == packed(addition)
         removal = parser.OFPFlowMod(PROTOCOL, command=ofp.OFPFC_DELETE_STRICT, **common)
         assert codec.delete_rule(rule.key) == packed(removal)
     for group, number in ids.items():
@@ -74,7 +76,7 @@ def test_rules_and_groups_are_the_bytes_that_the_framework_would_send(seed):
 def as_statistics(rule, ids, count=0, idle_timeout=0):
     """A flow statistics entry has the match and the instructions of the message that added the rule."""
     tail = codec.add_rule(rule, ids)[48:]
-    head = (48 + len(tail), rule.table, 1, 2, rule.priority, idle_timeout, 0, 0, 0, count, 0)
+    head = (48 + len(tail), rule.table, 1, 2, rule.priority, idle_timeout, 0, 0, 2 * count, count, 0)
     return struct.pack(ofp.OFP_FLOW_STATS_0_PACK_STR, *head) + tail
 
 
@@ -89,7 +91,9 @@ def test_what_was_sent_is_read_back_as_it_was(seed):
     groups = decode.groups(b"".join(as_description(group, ids) for group in ids))
     assert groups == {number: group for group, number in ids.items()}
     listed = b"".join(as_statistics(rule, ids, count) for count, rule in enumerate(rules))
-    assert list(decode.rules(listed, groups)) == [(rule, count) for count, rule in enumerate(rules)]
+    assert list(decode.rules(listed, groups)) == [
+        (rule, count, 2 * count) for count, rule in enumerate(rules)
+    ]
 
 
 def test_a_rule_that_expires_and_a_select_group_that_the_kernel_would_hash_are_not_ours():

@@ -29,8 +29,8 @@ class Channel:
         self.changes += 1
         self._outbox.append((True, function, arguments))
 
-    def add_rule(self, rule, ids):
-        entry = Entry.of(rule, ids)
+    def add_rule(self, rule, ids, cookie):
+        entry = Entry.of(rule, ids, cookie)
         self._change(self._apply, rule.key, lambda tables: tables.add_rule(entry))
 
     def delete_rule(self, key):

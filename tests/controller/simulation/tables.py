@@ -15,11 +15,12 @@ class Entry:
 
     rule: Rule
     numbers: dict[int, int]  # by the `id` of each group in the rule
+    cookie: int = 0
     packets: int = 0
 
     @classmethod
-    def of(cls, rule, ids):
-        return cls(rule, {id(group): ids[group] for group in groups_in(rule.actions)})
+    def of(cls, rule, ids, cookie=0):
+        return cls(rule, {id(group): ids[group] for group in groups_in(rule.actions)}, cookie)
 
 
 class GroupEntry(NamedTuple):
@@ -102,5 +103,7 @@ class Tables:
             return entry.rule._replace(actions=actions)
 
         return [
-            (decoded(entry), entry.packets) for key, entry in self.rules.items() if table in (None, key[0])
+            (decoded(entry), entry.packets, entry.cookie)
+            for key, entry in self.rules.items()
+            if table in (None, key[0])
         ]
