@@ -105,15 +105,22 @@ def amend(allocation: Allocation, scenario: Scenario, now: Conditions) -> Alloca
     }
     placed = [name for name in scenario.chains if name not in same]
     nominal = _with_chains(nominal, {name: chain for name, chain in nominal.chains.items() if name in same})
-    # Without its old routes a changed chain counts as new: it meets its targets, or is refused. A chain that
-    # asks for no more than before keeps its routes. Routes through other functions cannot be kept, and only
-    # tell the planner which instances hold the chain's connections.
-    rearranged = [
-        name for name in placed if name in before and _is_rearranged(before[name], scenario.chains[name])
-    ]
-    base = {name: chain for name, chain in plan.chains.items() if name in same or name in rearranged}
+    carrying = {
+        name: chain.routes[allocation.routes.get(name, 0)]
+        for name, chain in allocation.plan.chains.items()
+        if chain.admitted
+    }
     keep = frozenset(nominal.instances)
-    plan = replan(scenario, replace(plan, chains=base), placed, down=now.avoided, keep=keep, avoid=now.taken)
+    plan = replan(
+        scenario,
+        plan,
+        placed,
+        down=now.avoided,
+        active=carrying,
+        keep=keep,
+        avoid=now.taken,
+        changed={*placed},
+    )
     plan = _as_deployed(scenario, plan, now, keep)
     if any(placed_as(before[name]) != placed_as(scenario.chains[name]) for name in same):
         plan = assess(scenario, plan)  # priorities decide who gets a shared standby
@@ -121,7 +128,6 @@ def amend(allocation: Allocation, scenario: Scenario, now: Conditions) -> Alloca
     nominal = _with_chains(replace(plan, instances={**nominal.instances, **plan.instances}), chains)
     if check(scenario, nominal):  # the newcomers have taken the others' way back
         nominal, placed = _with_chains(plan, plan.chains), list(plan.chains)
-    carrying = {name: allocation.plan.chains[name].routes[route] for name, route in allocation.routes.items()}
     routes = {
         name: plan.chains[name].routes.index(route)
         for name, route in carrying.items()
@@ -144,10 +150,6 @@ def _still_serves(old: Chain, new: Chain) -> bool:
     like_old = replace(new, bandwidth=old.bandwidth, max_delay=old.max_delay, availability=old.availability)
     like_old = replace(like_old, match=old.match, priority=old.priority)
     return asks_no_more and placed_as(like_old) == placed_as(old)
-
-
-def _is_rearranged(old: Chain, new: Chain) -> bool:
-    return old.through != new.through and (new.ordered or sorted(old.through) != sorted(new.through))
 
 
 def _within(plan: Plan, scenario: Scenario) -> Plan:

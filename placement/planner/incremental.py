@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Collection, Mapping, Set
+from collections.abc import Collection, Iterator, Mapping, Set
 from dataclasses import replace
 from types import MappingProxyType
 
@@ -38,6 +38,7 @@ def replan(
     active: Mapping[str, Route] = MappingProxyType({}),
     keep: Set[str] = frozenset(),
     avoid: Set[str] = frozenset(),
+    changed: Set[str] = frozenset(),
 ) -> Plan:
     """Place or protect some chains of a plan, and leave the others where they are.
 
@@ -55,6 +56,8 @@ def replan(
             live instances are preferred, since they hold its connections.
         keep: Instances that stay in the plan even if no chain uses them.
         avoid: Names that no new instance may take.
+        changed: Chains that ask for something else than before. Each meets its targets or is refused, as a
+            new one does, but keeps its routes and instances where they still serve.
 
     Returns:
         The whole new plan, with its figures.
@@ -68,7 +71,7 @@ def replan(
         {'lower'}
     """
     started = time.perf_counter()
-    change = _Change(scenario, plan, down, keep)
+    change = _Change(scenario, plan, down, keep, changed)
     wanted = {*chains, *change.unplaced}
     named = sorted((c for c in scenario.chains.values() if c.name in wanted), key=lambda c: -c.priority)
     running = [chain for chain in named if chain.name in change.earlier]
@@ -79,11 +82,11 @@ def replan(
         change.protect(chain, active.get(chain.name))
     for chain in named:
         if chain.name not in change.earlier:
-            change.admit(chain)
+            change.admit(chain, active.get(chain.name))
     result = change.result(avoid)
     if result.shared_bandwidth and check(scenario, result):
         # Shared reservations depend on who moves where, so that moving one chain can overfill another's link.
-        change = _Change(scenario, plan, down, keep)
+        change = _Change(scenario, plan, down, keep, changed)
         for name in wanted & scenario.chains.keys():
             change.give_up(name, "the links have no bandwidth for it beside the backups that share theirs")
         result = change.result(avoid)
@@ -93,7 +96,9 @@ def replan(
 class _Change:
     """One call of `replan`: the earlier plan in a ledger, and what has become of each changed chain."""
 
-    def __init__(self, scenario: Scenario, plan: Plan, down: Set[str], keep: Set[str]) -> None:
+    def __init__(
+        self, scenario: Scenario, plan: Plan, down: Set[str], keep: Set[str], changed: Set[str]
+    ) -> None:
         self._scenario, self._plan = scenario, plan
         # The plan may come from a user's strategy, with options that only it knows.
         ours = {
@@ -110,9 +115,9 @@ class _Change:
         self._notes: dict[str, tuple[str, ...]] = {}
         self._held: dict[str, list[Unit]] = {}
         self._reasons: dict[str, str] = {}
-        self.unplaced = scenario.chains.keys() - plan.chains.keys()
+        self.unplaced = scenario.chains.keys() - (plan.chains.keys() - changed)
         for name, placed in plan.chains.items():
-            if placed.admitted and name in scenario.chains:
+            if placed.admitted and name in scenario.chains and name not in changed:
                 self._load(scenario.chains[name], placed)
         kept = [unit for unit in map(self._reader.unit, sorted(keep)) if unit]
         self._spare = [unit for unit in dict.fromkeys(kept) if unit not in ledger.users]
@@ -171,13 +176,13 @@ class _Change:
         dead = unit.names and all(Element.instance(name) in down for name in unit.names)
         return not dead and down.isdisjoint((Element.switch(unit.node), Element.server(unit.node)))
 
-    def admit(self, chain: Chain) -> None:
+    def admit(self, chain: Chain, active: Route | None) -> None:
         """Place a chain as a new one. It prefers any instances that still hold its connections."""
         ledger, self._notes[chain.name] = self._ledger, ()
         if {chain.source, chain.target} <= ledger.graph.number.keys():
             held = ledger.hold(self._survivors(chain))
-            admitted = bool((ledger.free > -TOLERANCE).all()) and admit(
-                ledger, chain, self._style, Start(units=self._own(chain))
+            admitted = bool((ledger.free > -TOLERANCE).all()) and any(
+                admit(ledger, chain, self._style, start) for start in self._starts(chain, active)
             )
             ledger.release(held)
             if not admitted and held:  # they may have been in its way
@@ -185,6 +190,18 @@ class _Change:
             if admitted or admit_by_layout(ledger, chain, self._style):
                 return
         self._reasons[chain.name] = why_refused(ledger, chain)
+
+    def _starts(self, chain: Chain, active: Route | None) -> Iterator[Start]:
+        """First the route that carries the chain, if that is still good for it. Then only its instances."""
+        own, before = self._own(chain), self._plan.chains.get(chain.name, ChainPlan())
+        carrying = self._reader.route(chain, active) if active else None
+        if carrying and self._is_live(carrying) and self._has_room(Design(chain, (carrying,))):
+            others = (self._reader.route(chain, route) for route in before.routes if route != active)
+            yield Start([carrying, *filter(self._is_live, filter(None, others))], True, own)
+        yield Start(units=own)
+
+    def _is_live(self, route: ServicePath) -> bool:
+        return route.elements.isdisjoint(self._ledger.down) and all(map(self._alive, route.units))
 
     def _survivors(self, chain: Chain) -> list[Unit]:
         """The chain's instances in the earlier plan that are alive, and that no chain uses now."""
@@ -215,7 +232,7 @@ class _Change:
         carrying = self._reader.route(chain, active) if active else None
         live: dict[object, ServicePath] = {}
         for route in [*([carrying] if carrying else []), *old.routes, *self.earlier[chain.name].routes]:
-            if route.elements.isdisjoint(ledger.down) and all(map(self._alive, route.units)):
+            if self._is_live(route):
                 live.setdefault((tuple(route.units), *map(tuple, route.legs)), route)
         routes = list(live.values())
         pinned = bool(routes) and routes[0] is carrying and self._has_room(Design(chain, (routes[0],)))

@@ -6,6 +6,7 @@ import pytest
 
 from controller.reconcile import jobs
 from tests.controller.simulation.world import World, chain
+from topologies.errors import InputError
 
 
 def test_a_declared_network_starts_with_a_chain_whose_hosts_are_yet_to_be_found():
@@ -24,12 +25,35 @@ def test_a_worker_that_fails_at_the_start_does_not_end_the_passes(monkeypatch):
         assert world.state()["state"] == "protected"
 
 
-@pytest.mark.parametrize("change", [{"port": 81}, {"priority": 5}, {"bandwidth": 0.5}])
-def test_a_changed_chain_keeps_the_instances_that_hold_its_connections(change):
+@pytest.mark.parametrize("cut", [None, "west,a"])
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"port": 81, "priority": 5},
+        {"bandwidth": 0.5},
+        {"port": 81, "bandwidth": 50},
+        {"max_delay": 50, "availability": 0.9},
+        {"ordered": False},
+        {"source": "h1", "target": "h3"},
+    ],
+)
+def test_a_changed_chain_keeps_the_instances_that_hold_its_connections(change, cut):
     with World().settle() as world:
+        if cut:
+            world.set_link(cut, carrier=False)
+            world.settle()
         before = dict(world.agent.instances), world.state()["instances"]
         world.change("web", chain(**change))
         assert (world.settle().agent.instances, world.state()["instances"]) == before
+
+
+def test_a_changed_chain_is_refused_if_its_routes_are_now_too_slow():
+    with World().settle() as world:
+        world.set_link("west,a", carrier=False)
+        before = world.settle().state()["instances"]
+        with pytest.raises(InputError, match="chain web"):
+            world.change("web", chain(max_delay=3))
+        assert world.settle().state()["instances"] == before
 
 
 def test_a_new_chain_is_not_announced_as_unknown_before_its_first_check():
