@@ -5,6 +5,7 @@ A new kind of command fails here until one of the tables below says how to run i
 
 import re
 import shlex
+import time
 from functools import cache
 from pathlib import Path
 
@@ -150,15 +151,14 @@ def test_the_commands_of_a_page_work(page, tmp_path):
         for command in BEFORE.get(str(page), ()):
             reader.run(command)
         for command in steps()[page]:
-            print(command.text)
+            started = time.monotonic()
             if is_client(command):
-                start_what_is_missing(
-                    reader,
-                )
+                start_what_is_missing(reader)
                 reader.settle()
             elif page == REFERENCE:
                 reader.close_terminals()
             reader.type(command.text) if command.prompt else reader.run(quick(command.text))
+            print(f"{time.monotonic() - started:5.1f} s  {command.text}")
         reader.check()
 
 
