@@ -7,14 +7,14 @@ import io
 import json
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from rich.cells import cell_len
+from rich.cells import cell_len, set_cell_size
 from rich.console import Console
-from rich.table import Table
 from rich.text import Text
 
 from topologies.errors import InputError
@@ -54,11 +54,16 @@ def percent(share: float | None) -> str | None:
     return None if share is None else f"{share * 100:.3g}%"
 
 
-def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]], title: str | None = None) -> None:
+def print_table(
+    columns: Sequence[str],
+    rows: Iterable[Sequence[object]],
+    title: str | None = None,
+    beneath: Collection[str] = (),
+) -> None:
     """Fit a table to the terminal without breaking a word.
 
-    Cells wrap at spaces. If that is not enough, the table is printed in parts, one under the other, and each
-    part repeats the columns that name the rows.
+    Cells wrap at spaces. If that is not enough, the cells of the columns in `beneath` go under their rows.
+    If the table is still too wide it is printed in parts, and each repeats the columns that name the rows.
     """
     console = Console()
     if not console.is_terminal and not os.environ.get("COLUMNS", "").isdecimal():
@@ -66,25 +71,60 @@ def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]], title:
     lines = [[_plain(cell).plain for cell in line] for line in (columns, *rows)]
     lines = [line + [""] * (len(columns) - len(line)) for line in lines]
     by_column = list(zip(*lines, strict=True))
-    narrowest = [_narrowest(header, cells) for header, *cells in by_column]
+    moved, narrowest = _fitted(by_column, beneath, console.width)
+    parts = _parts(narrowest, _naming_columns(lines[1:]), console.width)
     if title:
         say(title, "italic")
-    for number, part in enumerate(_parts(narrowest, _naming_columns(lines[1:]), console.width)):
-        widths = {column: narrowest[column] for column in part}
+    for part in parts:
+        widths = {column: min(narrowest[column], console.width - _PADDING) for column in part}
         _widen(widths, by_column, console.width)
-        table = Table(box=None, header_style="bold")
-        for column, width in widths.items():
-            table.add_column(Text(lines[0][column]), overflow="fold", max_width=width)
+        text = Text()
+        text.append(_row(console, lines[0], widths), "bold")
         for line in lines[1:]:
-            table.add_row(*(Text(line[column]) for column in part))
-        if number:
-            console.print()
-        console.print(table)
+            text.append(_row(console, line, widths))
+            notes = [
+                f"{columns[column]}: {line[column]}" for column in moved if line[column] not in ("", "-")
+            ]
+            if notes and part is parts[-1]:
+                under = _row(console, ["", "; ".join(notes)], {0: 0, 1: console.width - 2 * _PADDING})
+                text.append(under, "dim")
+        console.print(text, end="" if part is parts[-1] else "\n", soft_wrap=True)
 
 
-def _narrowest(header: str, cells: Sequence[str]) -> int:
-    longest_word = max((cell_len(word) for text in (header, *cells) for word in text.split()), default=1)
-    return max(longest_word, min(max(map(cell_len, cells), default=0), _NARROWEST_PROSE))
+def _row(console: Console, cells: Sequence[str], widths: Mapping[int, int]) -> str:
+    """One row, on as many lines as its cells need."""
+    wrapped = (
+        [cells[column]]
+        if cell_len(cells[column]) <= width and cells[column].isprintable()
+        else [line.plain for line in Text(cells[column]).wrap(console, max(1, width), overflow="fold")]
+        for column, width in widths.items()
+    )
+    gap = " " * _PADDING
+    return "".join(
+        f" {gap.join(map(set_cell_size, pieces, widths.values()))}".rstrip() + "\n"
+        for pieces in zip_longest(*wrapped, fillvalue="")
+    )
+
+
+def _fitted(
+    by_column: Sequence[Sequence[str]], beneath: Collection[str], room: int
+) -> tuple[list[int], dict[int, int]]:
+    """The columns to move under the rows, and the least widths of the rest: the first layout that fits."""
+
+    def layout(moved: list[int], lines: int) -> tuple[list[int], dict[int, int]]:
+        kept = (column for column in range(len(by_column)) if column not in moved)
+        return moved, {column: _narrowest(by_column[column], lines) for column in kept}
+
+    movable = [column for column, cells in enumerate(by_column) if cells[0] in beneath]
+    layouts = layout([], 1), layout(movable, 1), layout(movable, 2)
+    fitting = (tried for tried in layouts if sum(tried[1].values()) + _PADDING * len(tried[1]) <= room)
+    return next(fitting, layouts[1])
+
+
+def _narrowest(column: Sequence[str], lines: int) -> int:
+    """The width at which no word breaks, and a short cell takes about so many lines."""
+    longest_word = max((cell_len(word) for text in column for word in text.split()), default=1)
+    return max(longest_word, min(max(map(cell_len, column[1:]), default=0) // lines, _NARROWEST_PROSE))
 
 
 def _naming_columns(rows: Sequence[Sequence[str]]) -> int:
@@ -92,14 +132,14 @@ def _naming_columns(rows: Sequence[Sequence[str]]) -> int:
     return 1 if len({row[0] for row in rows}) == len(rows) else 2
 
 
-def _parts(widths: Sequence[int], repeated: int, room: int) -> list[list[int]]:
+def _parts(widths: Mapping[int, int], repeated: int, room: int) -> list[list[int]]:
     """Column numbers, in groups that each fit the room."""
 
     def fits(columns: Iterable[int]) -> bool:
         return sum(widths[column] + _PADDING for column in columns) <= room
 
     parts: list[list[int]] = [[]]
-    for column in range(len(widths)):
+    for column in sorted(widths):
         if parts[-1] and not fits([*parts[-1], column]):
             names = list(range(min(repeated, column)))
             while names and not fits([*names, column]):

@@ -44,7 +44,7 @@ def _print(now: dict[str, Any]) -> None:
     )
     chains = sorted(now["chains"].items(), key=lambda pair: _URGENCY.get(pair[1]["state"], len(_URGENCY)))
     if chains:
-        print_table(_COLUMNS, (_row(name, chain) for name, chain in chains))
+        print_table(_COLUMNS, (_row(name, chain) for name, chain in chains), beneath=("route", "instances"))
     elif now["role"] == "leader":
         say("No chains yet. `backstop chain add` adds one.")
     for name, chain in chains:

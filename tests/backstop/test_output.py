@@ -8,6 +8,7 @@ from unittest.mock import patch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from backstop.commands import status
 from backstop.output import print_table
 
 CELLS = st.lists(st.text("abc,:-1", min_size=1, max_size=30), min_size=1, max_size=4).map(" ".join)
@@ -37,3 +38,36 @@ def test_each_part_of_a_wide_table_names_its_rows():
     assert len(parts) > 1
     for part in parts:
         assert [line.split()[:2] for line in part.splitlines()[1:]] == [row[:2] for row in rows]
+
+
+def test_the_status_is_one_table_at_80_columns():
+    chain = {"state": "unprotected", "path": ["Saarbruecken", "Kaiserslautern", "Karlsruhe", "Stuttgart"]}
+    chain |= {"instances": ["firewall-12", "monitor-7"], "on_primary": False, "reason": None, "loss": 0.0123}
+    chain |= {"confirmed_ms_ago": 12345, "availability": 0.9999876543, "failovers": 2, "packets": 123456789}
+    now = {
+        "role": "leader",
+        "ready": True,
+        "switches": {},
+        "links": 0,
+        "recovery": "in-switch",
+        "notices": [],
+    }
+    with patch.dict(os.environ, COLUMNS="80"), redirect_stdout(io.StringIO()) as text:
+        status._print(now | {"chains": {"video-call": chain}})
+    _, header, row, *under = text.getvalue().splitlines()
+    assert header.split() == ["chain", "state", "confirmed", "loss", "availability", "failovers", "packets"]
+    assert row.split() == [
+        "video-call",
+        "unprotected",
+        "12.3",
+        "s",
+        "ago",
+        "1.23%",
+        "0.9999876543",
+        "2",
+        "123456789",
+    ]
+    assert " ".join(" ".join(under).split()) == (
+        "route: Saarbruecken > Kaiserslautern > Karlsruhe > Stuttgart (backup); "
+        "instances: firewall-12 monitor-7"
+    )
