@@ -17,7 +17,10 @@ from vnf_agent.agent import Agent
 
 __all__ = ["LiveTraffic"]
 
-_BIN, _LAG, _IDLE, _RENEW, _HISTORY = 0.1, 0.25, 5.0, 300.0, 60.0  # seconds
+_BIN, _LAG, _RENEW, _HISTORY = 0.1, 0.25, 300.0, 60.0  # seconds
+# Seconds for which probes outlast the last question. A busy or hidden page asks nothing for many seconds,
+# and an outage that begins while no probes run is never seen.
+_IDLE = 30.0
 _MOST_CHAINS = 8
 
 
@@ -63,7 +66,10 @@ class LiveTraffic:
         if not self._probes:
             return False
         learnable = any(len(traces[name][0].numbers) for name in self._probes.guessed)
-        return learnable or time.monotonic() > self._started + _RENEW
+        age, now = time.monotonic() - self._started, time.time()
+        # A fresh start loses an outage that is under way, or has not been reported yet.
+        lately = (trace.between(now - _IDLE, now - _LAG) for both in traces.values() for trace in both)
+        return learnable or age > 2 * _RENEW or (age > _RENEW and not any(trace.lost for trace in lately))
 
     def _stop_when_idle(self, probes: Probes) -> None:
         while self._probes is probes:

@@ -5,6 +5,7 @@ import socket
 import stat
 import struct
 import subprocess
+import time
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 
@@ -177,6 +178,7 @@ def test_the_live_page_gets_bins_and_gaps(lab):
         )
 
     wait_for(lambda: any(sent == received > 0 for _, sent, received in traffic()["bins"]), "probes")
+    time.sleep(6)  # as a browser does that is starved of CPU, or behind another window
     failed = lab.fail("silent-link:a,b")
     gaps = wait_for(
         lambda: [gap for gap in traffic()["gaps"] if gap["start"] + gap["ms"] / 1000 > failed], "a gap"
