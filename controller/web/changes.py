@@ -107,7 +107,7 @@ async def _put(
     if chain.name != name:
         raise InputError(f"name: write {name!r} as {chain.name!r}")
     for function in chain.through:
-        if scenario.functions[function].kind == "command":
+        if scenario.functions[function].kind in ("command", "container"):
             raise HTTPException(403, f"{function!r} runs a command, so only the scenario file may use it")
     put = [CHAIN.dump_python(chain, mode="json")]
     answer = await _ask(context, "change", put=put, remove=[], dry_run=dry_run)
