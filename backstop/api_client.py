@@ -39,7 +39,8 @@ class Client:
     With no address, it finds this user's own controller. That controller's token goes to no other address.
     """
 
-    def __init__(self, url: str | None = None) -> None:
+    def __init__(self, url: str | None = None, read_seconds: float = _READ_SECONDS) -> None:
+        self._read_seconds = read_seconds
         own = page_url(control_socket())
         url = url or own or f"127.0.0.1:{DEFAULT_PORT}"
         try:
@@ -77,7 +78,7 @@ class Client:
         headers = {"Content-Type": "application/json"}
         if with_token:
             headers["Authorization"] = f"Bearer {self._token}"
-        self._connection.timeout = _READ_SECONDS if method == "GET" else _CHANGE_SECONDS
+        self._connection.timeout = self._read_seconds if method == "GET" else _CHANGE_SECONDS
         try:
             self._connection.request(method, path, None if body is None else json.dumps(body), headers)
             response = self._connection.getresponse()

@@ -2,7 +2,8 @@
 
 `session` sends them (`frames`, `sender`) and catches them (`capture`). A `trace` is one stream's fate, and
 `figures` turns traces into outages. `trial` surrounds one failure with probes, `outages` waits for failures
-that others make, and `live` feeds the page. `service` offers these three on the agent's socket.
+that others make, and `live` feeds the page. `witness` follows one packet, and `recording` takes every
+frame at one place. `service` offers all these on the agent's socket.
 """
 
 from mininet_scenarios.probes.session import Probes

@@ -10,11 +10,11 @@ from collections.abc import Iterator, Sequence
 from mininet_scenarios.probes.frames import TAIL
 from vnf_agent.netns import Namespace
 
-__all__ = ["Capture"]
+__all__ = ["EVERY_PROTOCOL", "FORCE_BUFFER", "PACKET", "STATISTICS", "TIMESTAMPS", "Capture"]
 
-_ATTACH_FILTER, _FORCE_BUFFER, _TIMESTAMPS = 26, 33, 35  # socket options
-_PACKET, _STATISTICS = 263, 6
-_EVERY_PROTOCOL = 3
+_ATTACH_FILTER, FORCE_BUFFER, TIMESTAMPS = 26, 33, 35  # socket options
+PACKET, STATISTICS = 263, 6
+EVERY_PROTOCOL = 3
 _BUFFER = 1 << 29  # a limit, not an allocation
 _LOAD, _LOAD_LENGTH, _SUBTRACT, _TO_INDEX, _LOAD_INDEXED, _IF_EQUAL, _RETURN = 32, 128, 20, 7, 64, 21, 6
 _PACKET_TYPE, _INTERFACE = 0xFFFFF004, 0xFFFFF008
@@ -45,12 +45,12 @@ class Capture:
     def __init__(self, namespace: Namespace, interfaces: Sequence[str], leaving: bool, session: int) -> None:
         with namespace.entered():
             indexes = socket.if_nametoindex(interfaces[0]), socket.if_nametoindex(interfaces[-1])
-            self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(_EVERY_PROTOCOL))
+            self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(EVERY_PROTOCOL))
         program = ctypes.create_string_buffer(code := _filter(indexes, leaving, session))
         pointer = struct.pack("HP", len(code) // 8, ctypes.addressof(program))
         self._socket.setsockopt(socket.SOL_SOCKET, _ATTACH_FILTER, pointer)
-        self._socket.setsockopt(socket.SOL_SOCKET, _FORCE_BUFFER, _BUFFER)
-        self._socket.setsockopt(socket.SOL_SOCKET, _TIMESTAMPS, 1)
+        self._socket.setsockopt(socket.SOL_SOCKET, FORCE_BUFFER, _BUFFER)
+        self._socket.setsockopt(socket.SOL_SOCKET, TIMESTAMPS, 1)
         self._socket.setblocking(False)
         self._session = session
 
@@ -58,7 +58,7 @@ class Capture:
         """The stream, number, time and bytes of each probe since the last call."""
         # Counted, and not bounded by their times: the kernel starts timing packets a moment after it is
         # asked to, and gives any that came sooner the time at which they are read.
-        waiting, dropped = struct.unpack("II", self._socket.getsockopt(_PACKET, _STATISTICS, 8))
+        waiting, dropped = struct.unpack("II", self._socket.getsockopt(PACKET, STATISTICS, 8))
         if dropped:
             raise OSError(f"the capture had no room for {dropped} probes, so the measurement is void")
         for _ in range(waiting):

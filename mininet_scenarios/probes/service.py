@@ -1,4 +1,4 @@
-"""The agent's operations that send traffic. That needs root, so the agent does it for its socket's users."""
+"""The agent's operations that send or capture traffic. That needs root, which its users may lack."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from pydantic import Field
 from mininet_scenarios.connections import Connections
 from mininet_scenarios.probes.live import LiveTraffic
 from mininet_scenarios.probes.outages import Outages
+from mininet_scenarios.probes.recording import Recordings
 from mininet_scenarios.probes.trial import FalseAlarmError, fail_if_calm, measure, ticks
 from mininet_scenarios.probes.witness import witness
 from placement.model.scenario import Match, Scenario
@@ -115,10 +116,10 @@ class _Trial:
 
 
 class Measurements:
-    """One trial at a time, any number of watchers, and the page's probes."""
+    """One trial at a time, any number of watchers, captures, and the page's probes."""
 
     def __init__(self, agent: Agent) -> None:
-        self._agent, self._live = agent, LiveTraffic(agent)
+        self._agent, self._live, self._recordings = agent, LiveTraffic(agent), Recordings(agent)
         self._lock = threading.RLock()
         self._trial: _Trial | None = None
         self._watchers: dict[str, tuple[Outages, threading.Timer]] = {}
@@ -131,6 +132,9 @@ class Measurements:
             "end_trial": self._end_trial,
             "outages": self._outages,
             "witness": self._witness,
+            "begin_capture": self._recordings.begin,
+            "read_capture": self._recordings.read,
+            "end_capture": self._recordings.end,
         }
 
     def _witness(self, flow: Match, places: list[tuple[str, int]]) -> dict[str, Any]:
@@ -182,6 +186,7 @@ class Measurements:
 
     def close(self) -> None:
         self._live.close()
+        self._recordings.close()
         self._end_trial()
         for watcher in list(self._watchers):
             self._forget(watcher)

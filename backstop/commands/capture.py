@@ -1,0 +1,174 @@
+"""`backstop capture`."""
+
+from __future__ import annotations
+
+import base64
+import math
+import secrets
+import signal
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from itertools import islice
+from typing import Annotated, Any
+from urllib.parse import quote
+
+import typer
+
+from backstop import pcapng
+from backstop.api_client import Client, Refused, UrlOption
+from backstop.lab_options import PortOption
+from backstop.output import JsonFlag, print_json, print_table, say, tell
+from controller.rules.pipeline import ARP, CHECK_OPCODE, CONTROLLER_MAC, IPV4, LLDP
+from controller.web.access import page_url
+from topologies.errors import InputError
+from vnf_agent.sockets import OPENFLOW_PORT, ask_agent, control_socket, lab_socket
+
+_PAUSE, _PATIENCE, _RETRY = 0.05, 5.0, 15.0  # seconds
+_MOST_ADDRESSES = 2000  # a flood of made-up addresses must not become a flood of questions
+
+
+def capture(
+    place: Annotated[
+        str, typer.Argument(metavar="PLACE", help="link:A,B, or the name of an instance or a host.")
+    ],
+    out: Annotated[
+        str, typer.Option(metavar="FILE", help="Where to write; - is standard output.")
+    ] = "capture.pcapng",
+    count: Annotated[int | None, typer.Option(min=1, metavar="N", help="Stop after N packets.")] = None,
+    seconds: Annotated[float | None, typer.Option(metavar="N", help="Stop after N seconds.")] = None,
+    everything: Annotated[
+        bool, typer.Option("--all", help="Keep BFD, LLDP and the controller's checks too.")
+    ] = False,
+    port: PortOption = OPENFLOW_PORT,
+    url: UrlOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Capture packets for Wireshark, each with its chain and stage, until Ctrl-C.
+
+    Example: backstop capture link:seattle,paloalto --seconds 2
+    """
+    if seconds is not None and not 0 < seconds < math.inf:
+        raise InputError(f"--seconds: expected a number above 0, found {seconds:g}")
+    if out == "-" and (as_json or sys.stdout.isatty()):
+        raise InputError("--out -: pipe it into a program such as `wireshark -k -i -`, and leave out --json")
+    client = Client(url or page_url(control_socket(port)), _PATIENCE)
+    ask = partial(ask_agent, lab_socket(port), key=secrets.token_hex(8))
+    begun = _begin(partial(ask, "begin_capture", place=place, bfd=everything), place, client)
+    directions, comments = begun["directions"], _Comments(client, begun["is_link"])
+    reader, counts = _Reader(ask, seconds), Counter[tuple[str, str]]()
+    frames = (frame for frame in reader.frames() if everything or not _is_control(frame[3]))
+    try:
+        with open(sys.stdout.fileno() if out == "-" else out, "wb", closefd=out != "-") as file:
+            file.write(pcapng.header(directions))
+            file.flush()
+            tell(f"capturing at {place}; Ctrl-C ends it")
+            for nanoseconds, direction, length, data in islice(frames, count):
+                comment = comments.on(data)
+                file.write(pcapng.packet(directions.index(direction), nanoseconds, length, data, comment))
+                file.flush()  # so that Wireshark shows each packet as it comes
+                counts[direction, comment] += 1
+    except BrokenPipeError:
+        pass  # the reader has seen enough
+    except OSError as error:
+        raise InputError(f"{out}: cannot write: {error.strerror}") from None
+    finally:
+        with suppress(InputError):
+            ask("end_capture")
+    if reader.missed:
+        tell(f"{reader.missed} frames came too fast, and are missing")
+    if as_json:
+        flows = [{"direction": way, "comment": text, "packets": n} for (way, text), n in counts.items()]
+        print_json({"file": out, "packets": counts.total(), "missed": reader.missed, "flows": flows})
+    elif out != "-":
+        if counts:
+            rows = ([way, packets, text or None] for (way, text), packets in counts.most_common())
+            print_table(["direction", "packets", "comment"], rows)
+        say(f"Packets in {out}: {counts.total()}.")
+
+
+def _begin(begin: Callable[..., Any], place: str, client: Client) -> Any:
+    """Only the controller knows where an appliance is, so ask it about a name that the agent lacks."""
+    try:
+        return begin()
+    except InputError as unknown:
+        name = place.removeprefix("instance:")
+        try:
+            node = client.request("GET", "/api/plan")["instances"][name]["node"]
+            ports = client.request("GET", f"/api/switches/{quote(node, safe='')}")["ports"]
+        except (InputError, Refused, KeyError):
+            raise unknown from None
+        return begin(ports=[(node, port["port"]) for port in ports if port["peer"] == name])
+
+
+class _Reader:
+    """Fetches the agent's frames. After Ctrl-C it fetches those that came before, unless pressed twice."""
+
+    def __init__(self, ask: Callable[..., Any], seconds: float | None) -> None:
+        self._ask, self.missed = ask, 0
+        self._end = time.time_ns() + seconds * 1e9 if seconds else math.inf
+        self._interrupted = False
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, self._interrupt)
+
+    def _interrupt(self, *_: object) -> None:
+        self._end = 0 if self._interrupted else min(self._end, time.time_ns())
+        self._interrupted = True
+
+    def frames(self) -> Iterator[tuple[int, str, int, bytes]]:
+        while True:
+            batch = self._ask("read_capture")
+            self.missed += batch["missed"]
+            for nanoseconds, direction, length, data in batch["frames"]:
+                if nanoseconds <= self._end:
+                    yield nanoseconds, direction, length, base64.b64decode(data)
+            if batch["gone"]:
+                tell("the capture has ended, because its interfaces have been removed")
+            if batch["gone"] or batch["until"] > self._end:
+                return
+            if time.time_ns() - batch["until"] < _PAUSE * 1e9:  # else we are behind
+                time.sleep(_PAUSE)
+
+
+def _is_control(frame: bytes) -> bool:
+    """LLDP, or one of the controller's checks of a chain or a link."""
+    kind = int.from_bytes(frame[12:14])
+    return (
+        kind == LLDP
+        or (kind == ARP and int.from_bytes(frame[20:22]) == CHECK_OPCODE)
+        or (kind == IPV4 and frame[:6].hex(":") == CONTROLLER_MAC)
+    )
+
+
+class _Comments:
+    """Says what a frame's labels mean. The controller is asked once about each address."""
+
+    def __init__(self, client: Client, on_link: bool) -> None:
+        self._client, self._on_link = client, on_link
+        self._known: dict[bytes, dict[str, Any]] = {}
+        self._retry_at = 0.0
+
+    def on(self, frame: bytes) -> str:
+        target, source = self._meaning(frame[:6]), self._meaning(frame[6:12])
+        sentences = [source["text"]] if source.get("kind") in ("stage", "check") else []
+        # Off a link, a hop label is only left over from the last link that the frame crossed.
+        if target.get("kind") == "failure" or (target.get("kind") == "hop" and self._on_link):
+            if not sentences and target["chain"] and target["stage"]:  # it has met no function yet
+                sentences.append(f"Chain {target['chain']}, on its way to stage {target['stage']}.")
+            sentences.append(target["text"])
+        return " ".join(sentences)
+
+    def _meaning(self, address: bytes) -> dict[str, Any]:
+        is_local_unicast = address[0] & 3 == 2  # as every label is
+        may_ask = len(self._known) < _MOST_ADDRESSES and time.monotonic() >= self._retry_at
+        if is_local_unicast and may_ask and address not in self._known:
+            try:
+                self._known[address] = self._client.request("GET", f"/api/labels/{address.hex(':')}")
+            except (InputError, Refused) as error:
+                if not self._retry_at:
+                    tell(f"some packets will lack their chain and stage: {error}")
+                self._retry_at = time.monotonic() + _RETRY
+        return self._known.get(address, {})
