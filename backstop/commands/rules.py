@@ -21,7 +21,7 @@ def rules(
     url: UrlOption = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Show a switch's rules, each with its chain, stage and purpose.
+    """Show a switch's rules, each with its chain, stage, purpose and cookie.
 
     Example: backstop rules branch --scenario mininet_scenarios/scenarios/diamond.yaml
     """
@@ -44,4 +44,5 @@ def rules(
             whose = [*rule["chains"], *([f"stage {rule['stage']}"] if rule["stage"] else [])]
             count = "" if rule["packets"] is None else f" ({rule['packets']} packets)"
             say(f"  {', '.join(whose)}{': ' if whose else ''}{rule['purpose']}{count}")
-            say(f"    priority {rule['priority']}, {rule['match']} → {rule['actions']}", "dim")
+            cookie = f"cookie {rule['cookie']}, " if rule.get("cookie") else ""
+            say(f"    {cookie}priority {rule['priority']}, {rule['match']} → {rule['actions']}", "dim")

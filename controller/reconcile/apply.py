@@ -11,7 +11,7 @@ from controller.events import Events
 from controller.failover import Failover
 from controller.observe.observer import Observer
 from controller.observe.state import NetworkState
-from controller.openflow.switch import SwitchError
+from controller.openflow.switch import Switch, SwitchError
 from controller.reconcile.allocation import Allocation
 from controller.reconcile.build import build_chains, chain_jobs, inputs_of
 from controller.reconcile.install import Installer
@@ -33,9 +33,18 @@ from placement.model.routing import Routing
 from topologies.errors import InputError
 
 
-def style_for(recovery: str, observed: NetworkState) -> Style:
+def style_for(recovery: str, observed: NetworkState, shared_hops: bool) -> Style:
     """The switches fail over by themselves only where they have the groups for it, and BFD."""
-    return Style(recovery == "in-switch" and observed.has_groups and observed.has_bfd, observed.has_groups)
+    detours = recovery == "in-switch" and observed.has_groups and observed.has_bfd
+    return Style(detours, observed.has_groups, shared_hops)
+
+
+def _runs_first_release(switch: Switch) -> bool:
+    """Its classifier entries had no cookie. Such a network keeps its hops, so an upgrade changes no rule."""
+    return any(
+        rule.table == pipeline.CLASSIFY and rule.actions and key not in switch.cookies
+        for key, rule in switch.rules.items()
+    )
 
 
 class Applier:
@@ -104,7 +113,11 @@ class Applier:
             raise SwitchError(f"switch {min(gone)} disconnected")
         switches = self._observer.switches
         installer = Installer((switches[node] for node in sorted(decided_on.connected)), self._scheduler)
-        compiler = Compiler(routing, _wiring(allocation, observed), style_for(desired.recovery, observed))
+        inherited = any(map(_runs_first_release, () if before else installer.switches.values()))
+        style = style_for(
+            desired.recovery, observed, before.compiler.style.shared_hops if before else not inherited
+        )
+        compiler = Compiler(routing, _wiring(allocation, observed), style)
         if before and (routing, compiler.wiring, compiler.style) == (
             before.routing,
             before.wiring,

@@ -27,6 +27,7 @@ class Style:
 
     detours: bool = True  # fail over inside the switches
     groups: bool = True  # False for switches that have none: a pool then uses one copy at a time
+    shared_hops: bool = True  # False gives each chain hops of its own, as the first release did
 
 
 def functions_of(plan: Plan, chain: str) -> tuple[str, ...]:
@@ -90,8 +91,10 @@ class ChainCompiler:
         def covers(element: str) -> bool:
             return any(needs.met(self.down | {element}) for _, needs in options)
 
-        live = Segments(self.wiring, self.paths, covers if self.style.detours else None)
-        exact = Segments(self.wiring, self.paths)
+        live = Segments(
+            self.wiring, self.paths, covers if self.style.detours else None, self.style.shared_hops
+        )
+        exact = Segments(self.wiring, self.paths, shared=self.style.shared_hops)
         ends = [self.ingress(forward) for forward in (True, False)]
         directions = [_Direction(self, end, host, live, exact) for end in ends for host in end.receivers]
         started = {

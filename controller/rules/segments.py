@@ -3,6 +3,10 @@
 A hop's label rides in the destination MAC address. It is a hash of all that happens to the packet from there
 on. So a label never changes its meaning, segments with the same ending share rules, and none can loop.
 
+The *path label*, in the source address, tells an instance whose packet this is. It is set where a segment
+begins. The hops then say nothing of the chain, and all chains that go to the same instances share them and
+their groups. The last hop sets it instead for a pool, and where it depends on which stop is reached.
+
 A switch that finds a port dead cannot tell whether the link or the far switch failed. Its detour stands for
 both *candidate failures*, and gives an instance up only when neither leaves it reachable. Under any one
 failure, both directions therefore settle on the same instance: the first that is alive and can be reached.
@@ -27,7 +31,7 @@ from controller.rules.wiring import Wiring
 from placement.model.elements import Element
 from topologies.network import Link
 
-Choices = tuple[Bucket, ...]  # what a switch tries, in order
+Choices = tuple[Bucket, ...]  # what a switch tries, in order; a first that watches nothing is always done
 Candidates = frozenset[str] | None  # what may have failed; None until the packet meets a failure
 
 
@@ -39,13 +43,19 @@ class Stop(NamedTuple):
     rewrite: tuple[Action, ...]
     keeps_tag: bool = False  # packets leave it with the destination address that they came with
     sibling: int | None = None  # the port of the next function's first choice, if that is on the same server
+    labelled: bool = False  # packets come with the first of `rewrite` done
 
 
 class Segments:
-    """Builds segments and collects their hops. `covers` says which failures get a detour; None is none."""
+    """Builds segments and collects their hops. `covers` says which failures get a detour; None is none.
 
-    def __init__(self, wiring: Wiring, paths: Paths, covers: Callable[[str], bool] | None = None) -> None:
-        self._wiring, self._paths, self._covers = wiring, paths, covers
+    With `shared`, a segment's path label is set at its start.
+    """
+
+    def __init__(
+        self, wiring: Wiring, paths: Paths, covers: Callable[[str], bool] | None = None, shared: bool = False
+    ) -> None:
+        self._wiring, self._paths, self._covers, self._shared = wiring, paths, covers, shared
         self._labels: dict[tuple[str, tuple[Action, ...]], str] = {}
         self._searched: dict[tuple[str, tuple[Stop, ...], Candidates], Choices] = {}
         self.hops: list[Placed] = []
@@ -55,6 +65,25 @@ class Segments:
 
     def search(self, node: str, stops: tuple[Stop, ...], candidates: Candidates = None) -> Choices:
         """The shortest path to the first of the stops that some candidate failure leaves reachable."""
+        first, stops = self._label_first(stops)
+        choices = self._shortest(node, stops, candidates)
+        return choices and first + choices
+
+    def follow(self, node: str, links: tuple[Link, ...], stops: tuple[Stop, ...]) -> Choices:
+        """The segment along given links to the first of the stops. The other stops are its standbys."""
+        first, stops = self._label_first(stops)
+        return first + self._follow(node, links, stops, None)
+
+    def _label_first(self, stops: tuple[Stop, ...]) -> tuple[Choices, tuple[Stop, ...]]:
+        """What to do at the start of a segment, and its stops once that is done."""
+        label = stops[0].rewrite if self._shared and stops else ()
+        # A pool's select group overwrites both addresses before it hashes them.
+        alike = all(stop.rewrite == label and len(stop.ports) == 1 for stop in stops)
+        if not alike or [name for name, _ in label] != ["eth_src"]:
+            return (), stops
+        return (Bucket(None, label),), tuple(stop._replace(labelled=True) for stop in stops)
+
+    def _shortest(self, node: str, stops: tuple[Stop, ...], candidates: Candidates) -> Choices:
         key = (node, stops, candidates)
         if key not in self._searched:
             self._searched[key] = self._search(node, stops, candidates)
@@ -67,13 +96,12 @@ class Segments:
                 continue
             for banned in bans:
                 if (links := self._paths.find(node, stop.node, banned)) is not None:
-                    return self.follow(node, links, stops[index:], candidates)
+                    return self._follow(node, links, stops[index:], candidates)
         return ()
 
-    def follow(
-        self, node: str, links: tuple[Link, ...], stops: tuple[Stop, ...], candidates: Candidates = None
+    def _follow(
+        self, node: str, links: tuple[Link, ...], stops: tuple[Stop, ...], candidates: Candidates
     ) -> Choices:
-        """The segment along given links to the first of the stops. The other stops are its standbys."""
         steps: list[tuple[str, Link, frozenset[str]]] = []
         for link in links:
             ahead = frozenset((Element.link(link.name), Element.switch(link.other(node))))
@@ -88,17 +116,18 @@ class Segments:
         if self._covers:
             choices += self._standbys(node, stops, candidates)
         for node, link, blamed in reversed(steps):
-            choices = (self.step(node, link, choices), *(self.search(node, stops, blamed) if blamed else ()))
+            crossing = self.step(node, link, choices)
+            choices = (crossing, *(self._shortest(node, stops, blamed) if blamed else ()))
         return choices
 
     def _standbys(self, node: str, stops: tuple[Stop, ...], candidates: Candidates) -> Choices:
         """What to try when the first of the stops, which is on this node, is dead."""
-        choices, sibling = self.search(node, stops[1:], candidates or frozenset()), stops[0].sibling
+        choices, sibling = self._shortest(node, stops[1:], candidates or frozenset()), stops[0].sibling
         if candidates is not None or sibling is None or len(choices) != 1:
             return choices
         if stops[1].node == node or not stops[1].keeps_tag:
             return choices
-        both_dead = self.search(node, stops[1:], frozenset([_port(node, sibling)]))
+        both_dead = self._shortest(node, stops[1:], frozenset([_port(node, sibling)]))
         return (choices[0]._replace(watch=sibling), *both_dead)
 
     def _tagged(self, stop: Stop, candidates: Candidates) -> Stop:
@@ -129,7 +158,7 @@ def _address(meaning: object) -> str:
 
 
 def _arrive(stop: Stop) -> Bucket:
-    copies = tuple(Bucket(port, (*stop.rewrite, ("output", port))) for port in stop.ports)
+    copies = tuple(Bucket(port, (*stop.rewrite[stop.labelled :], ("output", port))) for port in stop.ports)
     if len(copies) == 1:
         return copies[0]
     pool = Group("select", copies)
@@ -138,6 +167,8 @@ def _arrive(stop: Stop) -> Bucket:
 
 def actions_for(choices: Choices, in_port: int | None) -> tuple[Action, ...]:
     """The actions of a rule that tries the choices in order, for packets from this port."""
+    if choices and choices[0].watch is None:
+        return choices[0].actions + actions_for(choices[1:], in_port)
     buckets: dict[int | Group | None, Bucket] = {}
     for watch, actions in choices:
         if actions[-1] == ("output", in_port):  # OpenFlow sends a packet back only when told to

@@ -203,12 +203,13 @@ class Operations:
         return self._inspect(explain_label, label)
 
     def tables(self, node: str) -> dict[str, Any]:
-        installed, packets, counters = self._installed(), {}, {}
+        installed, packets, cookies, counters = self._installed(), {}, {}, {}
         if node not in installed.allocation.scenario.network.nodes:
             raise InputError(f"there is no switch {node!r}")
         if switch := self._controller.observer.switches.answering(node):
             with suppress(SwitchError):
-                packets = {rule.key: count for rule, count in switch.read().counted}
+                found = switch.read()
+                packets, cookies = {rule.key: count for rule, count in found.counted}, found.cookies
                 counters = switch.port_counters()
         peers = _peers(installed, node)
         ports = [
@@ -216,7 +217,7 @@ class Operations:
             | (counters[number]._asdict() if number in counters else {})
             for number, state in sorted(switch.connection.ports.items() if switch else ())
         ]
-        return self._inspect(explain_switch, node, packets=packets) | {"ports": ports}
+        return self._inspect(explain_switch, node, packets=packets, cookies=cookies) | {"ports": ports}
 
 
 def _peers(installed: Installed, node: str) -> dict[int, dict[str, str | None]]:

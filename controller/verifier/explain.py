@@ -11,7 +11,7 @@ from controller.rules import pipeline
 from controller.rules.chain import Style, functions_of, outer_nat, path_labels
 from controller.rules.compiler import Compiler
 from controller.rules.guards import guards, node_guards
-from controller.rules.model import ALWAYS, IN_PORT, Action, Key, Rule, groups_in
+from controller.rules.model import ALWAYS, IN_PORT, Action, Key, Rule, cookie_of, groups_in
 from controller.rules.pipeline import CLASSIFY, HOPS, PLAIN, PORTS
 from controller.rules.rule_set import Tables
 from controller.rules.wiring import Wiring
@@ -50,8 +50,12 @@ def explain_switch(
     tables: Tables,
     node: str,
     packets: Mapping[Key, int] | None = None,
+    cookies: Mapping[Key, int] | None = None,
 ) -> dict[str, Any]:
-    """A switch's rules in the order in which it tries them. `packets` are their counters, if known."""
+    """A switch's rules in the order in which it tries them, with their counters and cookies if known.
+
+    Without `cookies`, only a rule of one chain is shown with one.
+    """
     if node not in tables:
         raise InputError(f"unknown switch {quoted(node)}{hint(node, tables) if tables else ''}")
     reader = _Reader(scenario, plan, wiring, tables)
@@ -59,6 +63,8 @@ def explain_switch(
     described = []
     for rule in rules:
         uses, purpose = reader.purpose(node, rule)
+        whose = _whose(uses)
+        cookie = whose["chain"] and cookie_of(whose["chain"]) if cookies is None else cookies.get(rule.key)
         described.append(
             {
                 "table": rule.table,
@@ -66,7 +72,8 @@ def explain_switch(
                 "priority": rule.priority,
                 "match": fields_text(rule.match),
                 "actions": actions_text(rule.actions, rule.goto),
-                **_whose(uses),
+                **whose,
+                "cookie": hex(cookie) if cookie else None,
                 "purpose": purpose,
                 "packets": None if packets is None else packets.get(rule.key),
             }
@@ -176,8 +183,10 @@ class _Reader:
 
     def _goal(self, node: str, rule: Rule, entered: int | None) -> tuple[Cable, dict[str, Any]] | None:
         """The instance or host that a rule leads to while nothing fails, and the addresses set on arrival."""
+        fields: dict[str, Any] = {}
         for _ in range(len(self.hops) + 1):
-            cable, fields, _ = next(self._following(node, rule, entered), (None, {}, False))
+            cable, more, _ = next(self._following(node, rule, entered), (None, {}, False))
+            fields |= more
             if cable is None:
                 return None
             if cable.instance or cable.hosts:

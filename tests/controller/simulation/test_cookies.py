@@ -1,5 +1,6 @@
 """A chain's rules carry its cookie."""
 
+from controller.reconcile import apply
 from controller.rules.model import cookie_of
 from controller.rules.pipeline import FIXED
 from tests.controller.simulation.world import World, chain
@@ -47,9 +48,11 @@ def test_a_shared_rule_passes_to_the_chain_that_stays():
         assert_all_name(world.settle(), "mail")
 
 
-def test_rules_without_cookies_are_taken_over_as_they_are():
-    with World().settle() as world:
-        world.kill_controller()
+def test_the_first_releases_rules_have_none_and_are_taken_over_as_they_are(monkeypatch):
+    with World() as world:
+        with monkeypatch.context() as patch:
+            patch.setattr(apply, "_runs_first_release", lambda _: True)
+            world.settle().kill_controller()
         for switch in world.fabric.switches.values():
             for entry in switch.tables.rules.values():
                 entry.cookie = 0
