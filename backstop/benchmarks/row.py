@@ -9,6 +9,8 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Effort:
+    """How much of a benchmark to run."""
+
     quick: bool = False  # small enough for a test; not a figure to quote
     trials: int | None = None
     only: str = ""
@@ -20,6 +22,8 @@ class Effort:
 
 @dataclass(frozen=True)
 class Row:
+    """One case's figure, beside its baseline in the same unit."""
+
     case: str
     unit: str
     ours: float | None

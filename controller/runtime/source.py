@@ -16,6 +16,8 @@ _SCENARIO = TypeAdapter(Scenario)
 
 
 class Source(NamedTuple):
+    """A scenario, and where it came from."""
+
     scenario: Scenario
     path: Path | None = None  # None: the network is discovered, and has the default functions
     lab: str | None = None  # the identity of the lab that announced it

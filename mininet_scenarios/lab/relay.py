@@ -21,6 +21,8 @@ _REDIAL = 0.1  # seconds
 
 
 class Relay:
+    """Starts the relay's process, and tells it what to connect."""
+
     def __init__(self) -> None:
         self._process = subprocess.Popen(
             [sys.executable, "-I", "-S", __file__],

@@ -1,4 +1,7 @@
-"""`backstop bench api`: failover by the controller while its API is under strain, beside the same at rest."""
+"""`backstop bench api`: failover by the controller while its API is under strain, beside the same at rest.
+
+`clients` puts the load on the API. `page` times the live view in a real browser.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""`backstop bench failover`: outages beside a bare group, the controller's share, start-up and proofs."""
+"""`backstop bench failover`: outages beside a bare group, the controller's share, start-up and proofs.
+
+A *bare group* is a hand-written fast-failover group on the same switches. It shows how fast they can fail
+over at all. `trials` repeats one failure, and sums up the outages.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""`backstop bench placement`: the papers' solvers, one module for each paper."""
+"""`backstop bench placement`: the papers' solvers, one module for each paper.
+
+`plain` is the baseline for `hmaity`: the same problem as a simple ILP, given to the same solver.
+"""
 
 from __future__ import annotations
 

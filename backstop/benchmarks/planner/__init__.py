@@ -1,4 +1,8 @@
-"""`backstop bench planner`: `auto` against proved optima, against the papers' strategies, and at scale."""
+"""`backstop bench planner`: `auto` against proved optima, against the papers' strategies, and at scale.
+
+`cases` makes the scenarios, and `hard` has the difficult ones. `optimum` proves their best cost, by methods
+that share nothing with the planner.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Ghazizadeh, Akbari and Tajiki: the worked example, Table V, and Figures 3 to 6."""
+"""Ghazizadeh, Akbari and Tajiki: the worked example, Table V, and Figures 3 to 6.
+
+`cases` rebuilds the paper's networks and chains, and `runs` measures one scheme on one of them.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Hmaity et al. (2017): active nodes (Figure 7), run times (Table 5) and link load (Figure 8)."""
+"""Hmaity et al. (2017): active nodes (Figure 7), run times (Table 5) and link load (Figure 8).
+
+`cases` has the paper's scenarios, `runs` solves them, and `claims` judges its findings by the results.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Oliveira, Crichigno, Siasi, Bou-Harb and Ghani: Figures 4 to 6."""
+"""Oliveira, Crichigno, Siasi, Bou-Harb and Ghani: Figures 4 to 6.
+
+`cases` has the paper's network and requests, and runs one scheme on them.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Qu et al. (2016), REACH: Table I, and the 40-node sweeps over target, CPU and load (Figures 1 and 2)."""
+"""Qu et al. (2016), REACH: Table I, and the 40-node sweeps over target, CPU and load (Figures 1 and 2).
+
+`cases` has the paper's two networks, and `runs` measures REACH on one of them.
+"""
 
 from __future__ import annotations
 

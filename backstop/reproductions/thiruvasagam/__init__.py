@@ -1,4 +1,7 @@
-"""Thiruvasagam, Kotagi and Murthy: sub-chaining, incremental backups and packing."""
+"""Thiruvasagam, Kotagi and Murthy: sub-chaining, incremental backups and packing.
+
+`designs` checks the paper's tables cell by cell, `queues` its delays, and `packings` its use of servers.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""The probability that a chain, as deployed, delivers: exact, or a lower bound labelled as one."""
+"""The probability that a chain, as deployed, delivers: exact, or a lower bound labelled as one.
+
+`odds` says how likely each element is to be down. `delivery` finds the chance that none of a chain's routes
+is intact, and `contention` bounds it for a chain with shared standbys. `deployed` applies these to a plan,
+and `nines` formats the result. docs/availability.md describes the model.
+"""
 
 from placement.analysis.availability.delivery import Availability
 from placement.analysis.availability.deployed import Cause, availabilities, causes
