@@ -20,6 +20,7 @@ from controller.verifier.samples import flows
 from controller.verifier.walk import Walker
 from placement.model.elements import Element
 from placement.model.ends import missing, unusable
+from placement.model.plan import ChainPlan, Plan
 from placement.model.scenario import Chain
 
 State = dict[str, Any]
@@ -135,12 +136,24 @@ def _protection(installed: Installed, name: str, number: int, shut: frozenset[st
     had_backups = len(nominal.routes) > 1 or nominal.pools
     if had_backups and len(exposed) > len(nominal.unprotected):
         lost = shut & frozenset().union(*(needs.elements for _, needs in options))
+        lost = lost or shut & _elements_of(installed.allocation.nominal, nominal)  # planned around since
         return {
             "state": "degraded",
             "reason": "a backup is lost" + (f" with {root_cause(lost)}" if lost else ""),
         }
     has_backups = len(intact) > 1 or installed.allocation.plan.chains[name].pools
     return {"state": "protected" if has_backups else "unprotected"}
+
+
+def _elements_of(plan: Plan, placed: ChainPlan) -> set[str]:
+    legs = [leg for route in placed.routes for leg in route.legs]
+    names = [name for stage in placed.stages for name in stage]
+    return {
+        *(Element.link(link) for leg in legs for link in leg.links),
+        *(Element.switch(node) for leg in legs for node in leg.nodes),
+        *map(Element.instance, names),
+        *(Element.server(plan.instances[name].node) for name in names),
+    }
 
 
 def _detours(
@@ -153,7 +166,7 @@ def _detours(
     tables = base_tables(scenario.network, installed.wiring, Guards({}, {}))
     for name, route in routes.items():
         add_to(tables, installed.chains[name].rule_set.rules(route))
-    walker = Walker(scenario.network, installed.allocation.plan, installed.wiring, tables)
+    walker = Walker(scenario, installed.allocation.plan, installed.wiring, tables)
     for name in routes:
         if not (ends := compiler.ends(name)):
             continue
@@ -182,6 +195,15 @@ def confirmed(
         "confirmed_ms_ago": None if age is None else round(1000 * age),
         "loss": loss and round(loss, 4),
     }
+    if (chain := installed.allocation.scenario.chains.get(name)) and chain.hitless:
+        state["routes"] = [
+            {"path": list(route.path), "instances": list(route.instances), "loss": share and round(share, 4)}
+            for number, route in enumerate(installed.allocation.plan.chains[name].routes)
+            for share in [found.route_losses.get(number)]
+        ]
+        # Either route confirms the chain, so the one that is named as active may be the one that fails.
+        if state["state"] == "protected" and found.failing:
+            state |= {"state": "degraded", "reason": "one of its routes does not pass its checks"}
     if not observed.connected:
         return state | {"state": "unknown", "reason": "no switch answers", "loss": None}
     if state["state"] not in _DELIVERING:

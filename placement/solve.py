@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from placement.analysis.assess import assess
 from placement.analysis.checker import check
+from placement.analysis.route_pairs import with_route_pairs
 from placement.model.plan import Plan
 from placement.model.scenario import Scenario
 from placement.registry import strategy
@@ -44,6 +45,7 @@ def solve(scenario: Scenario) -> Plan:
     seconds = time.perf_counter() - started
     if not isinstance(plan, Plan):
         raise InputError(f"strategy {name} returned {type(plan).__name__}, not a Plan")
+    plan = with_route_pairs(scenario, plan)
     if problems := check(scenario, plan):
         raise InputError(f"strategy {name} returned a plan that is not valid: {'; '.join(problems[:5])}")
     notes = (*plan.notes, *_left_out(scenario))

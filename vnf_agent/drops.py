@@ -6,7 +6,6 @@ own shaping in place. Unlike a firewall rule, it stops a userspace switch's pack
 
 from __future__ import annotations
 
-import errno
 import socket
 import struct
 import threading
@@ -15,15 +14,12 @@ from itertools import count
 from typing import NamedTuple
 
 from vnf_agent.journal import Journal
-from vnf_agent.netlink import CREATE, EXCLUSIVE, attribute, request
 from vnf_agent.netns import CommandError, Namespace
+from vnf_agent.traffic_control import EGRESS, INGRESS, add_filter, add_hook, delete_filter, delete_hook
 
 __all__ = ["ALL_BUT_LIVENESS", "EVERYTHING", "Drops", "Filter", "ending_with", "share", "tcp_port"]
 
 SECTION = "drops"
-_NEW_QUEUE, _DELETE_QUEUE, _NEW_FILTER, _DELETE_FILTER = 36, 37, 44, 45
-_CLSACT, _HANDLE, _INGRESS, _EGRESS = 0xFFFFFFF1, 0xFFFF0000, 0xFFFFFFF2, 0xFFFFFFF3
-_KIND, _OPTIONS, _LENGTH, _CODE, _FLAGS, _DIRECT_ACTION = 1, 2, 4, 5, 8, 1
 _FIRST_PRIORITY = 31000
 # An instruction is an operation, how many to skip if true and if false, and an operand.
 _WORD, _HALF, _BYTE, _LENGTH_OF, _SUBTRACT, _TO_INDEX, _WORD_AT = 32, 40, 48, 128, 20, 7, 64
@@ -108,7 +104,7 @@ class Drops:
 
     def _hook(self, namespace: Namespace, interface: str, place: str, index: int) -> None:
         try:
-            request(_NEW_QUEUE, _message(index, _HANDLE, _CLSACT, 0, b"clsact"), CREATE | EXCLUSIVE)
+            add_hook(index)
         except FileExistsError:
             if place not in self._our_hooks and "clsact" not in namespace.run(
                 "tc", "qdisc", "show", "dev", interface
@@ -128,40 +124,21 @@ class Drops:
         held = self._filters.setdefault(place, {})
         taken = {priority for _, priority in held.values()}
         priority = next(number for number in count(_FIRST_PRIORITY) if number not in taken)
-        hook, word = (_INGRESS, "ingress") if dropped.arriving else (_EGRESS, "egress")
+        hook, word = (INGRESS, "ingress") if dropped.arriving else (EGRESS, "egress")
         undo = ("tc", "filter", "delete", "dev", interface, word, "priority", priority)
         self._journal.note(SECTION, f"{place} {reason}", namespace, undo)
-        options = (
-            attribute(_LENGTH, struct.pack("H", len(dropped.program)))
-            + attribute(_CODE, b"".join(struct.pack("HBBI", *step) for step in dropped.program))
-            + attribute(_FLAGS, struct.pack("I", _DIRECT_ACTION))
-        )
-        body = _message(index, 0, hook, priority, b"bpf") + attribute(_OPTIONS, options)
         try:
-            request(_NEW_FILTER, body, CREATE | EXCLUSIVE)
+            add_filter(index, hook, priority, dropped.program)
         except OSError as error:
             raise CommandError(f"{interface}: cannot drop frames: cls_bpf: {error.strerror}") from None
         held[reason] = hook, priority
 
     def _remove(self, place: str, index: int, reason: str, keep_hook: bool) -> None:
         hook, priority = self._filters[place].pop(reason)
-        _delete(_DELETE_FILTER, _message(index, 0, hook, priority, b"bpf"))
+        delete_filter(index, hook, priority)
         self._journal.update(SECTION, {f"{place} {reason}": None})
         # Removing a hook holds a kernel lock for long enough to alarm a lab's quick BFD, so a lab keeps them.
         if self._journal.durable and not (keep_hook or self._filters[place]) and place in self._our_hooks:
-            _delete(_DELETE_QUEUE, _message(index, _HANDLE, _CLSACT, 0, b"clsact"))
+            delete_hook(index)
             self._our_hooks.remove(place)
             self._journal.update(SECTION, {place: None})
-
-
-def _message(index: int, handle: int, parent: int, priority: int, kind: bytes) -> bytes:
-    info = priority << 16 | socket.htons(3) if priority else 0  # 3: every protocol
-    return struct.pack("IiIII", 0, index, handle, parent, info) + attribute(_KIND, kind + b"\0")
-
-
-def _delete(kind: int, body: bytes) -> None:
-    try:
-        request(kind, body)
-    except OSError as error:
-        if error.errno not in (errno.ENOENT, errno.EINVAL, errno.ENODEV):  # somebody else has removed it
-            raise

@@ -77,9 +77,7 @@ class Instances:
     def __init__(self, fabric: Fabric, state_sync: bool, allow_commands: bool) -> None:
         self._fabric, self._wants_sync, self._allow_commands = fabric, state_sync, allow_commands
         self._sync: StateSync | None = None
-        self._states: dict[
-            tuple[str, int], int
-        ] = {}  # by kind and path label; path labels that share connections agree
+        self._states: dict[tuple[str, int], int] = {}  # by kind and path label; equal if sharing connections
         self._closed = False
         # A failure never waits for a deployment: it takes only the second lock, which is held briefly.
         self._building, self._changing = threading.RLock(), threading.RLock()
@@ -152,7 +150,7 @@ class Instances:
             return None if same else f"it is running already, as {known.function} at {known.node}"
         if not (bridge := self._fabric.bridges.get(request.dpid)):
             return f"the agent does not serve switch {request.node}"
-        if request.dpid in self.servers_down:
+        if request.dpid in self.servers_down and _is_on_server(definition):
             return f"server {request.node} is down"
         return None if bridge.running else f"switch {request.node} is down"
 
@@ -179,6 +177,7 @@ class Instances:
             path_label.number: Origin(
                 self._states[kind, path_label.number],
                 path_label.number if path_label.address_of is None else path_label.address_of,
+                path_label.hitless,
             )
             for path_label in path_labels
         }
@@ -268,7 +267,8 @@ class Instances:
                 self.running = self.running | {instance.name: instance}
                 for watcher in self._watchers:
                     watcher(instance)
-                if instance.bridge.datapath_id in self.servers_down:  # it died meanwhile
+                # The server may have died while it was starting.
+                if instance.bridge.datapath_id in self.servers_down and _is_on_server(instance.definition):
                     self._break([instance], "server")
                 instance.plug(True)
 
@@ -315,7 +315,7 @@ class Instances:
         attached = instance.outside.items() <= instance.bridge.port_numbers().items()
         if not attached or any("UP" not in namespace.interfaces()[name]["flags"] for name in _INSIDE):
             raise CommandError("it is not plugged in")
-        for number, state, _, _ in entry["memento"]["path_labels"]:
+        for number, state, *_ in entry["memento"]["path_labels"]:
             self._states[instance.definition.kind, number] = state
         self._boot(instance, namespace, entry["memento"])
         self._admit([instance])
@@ -375,6 +375,7 @@ class Instances:
         with self._changing:
             self.servers_down = self.servers_down - {dpid} if up else self.servers_down | {dpid}
             there = [instance for instance in self.running.values() if instance.bridge.datapath_id == dpid]
+        there = [instance for instance in there if _is_on_server(instance.definition)]
         there.sort(key=lambda instance: not any(path_label.active for path_label in instance.path_labels))
         if up:
             for instance in there:
@@ -414,6 +415,11 @@ class Instances:
             if instance.name in self.running and instance.faults - {"hang"} == {cause}:
                 self._restart(instance)
             instance.faults.discard(cause)
+
+
+def _is_on_server(function: Function) -> bool:
+    """A merge point is part of its switch's machine, and so outlives the server."""
+    return function.kind != "merge"
 
 
 def working_ports(instances: Iterable[Instance]) -> list[Port]:

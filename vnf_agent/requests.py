@@ -25,9 +25,8 @@ class PathLabelRequest:
     number: PathLabelNumber
     active: bool = False
     inherits: PathLabelNumber | None = None  # an older path label, whose connections this one takes over
-    address_of: PathLabelNumber | None = (
-        None  # the path label whose outside address a NAT uses, if not this one
-    )
+    address_of: PathLabelNumber | None = None  # another path label, whose outside address a NAT uses
+    hitless: bool = False  # two instances get every packet, so both change the connections' state
 
 
 @dataclass(frozen=True)

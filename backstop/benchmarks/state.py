@@ -8,7 +8,6 @@ import statistics
 import struct
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ from typing import Any
 import mininet_scenarios
 from backstop.benchmarks.row import Effort, Row
 from backstop.benchmarks.static import StaticRoute
+from backstop.benchmarks.throughput import listener, transfer
 from backstop.harness.deployment import Deployment
 from mininet_scenarios.connections import Connections
 from mininet_scenarios.lab import Lab
@@ -23,7 +23,6 @@ from placement.model.addressing import PathLabel
 from placement.model.elements import Element
 from placement.model.plan import Plan
 from vnf_agent.functions.conntrack import ESTABLISHED, Table
-from vnf_agent.processes import cores_awake
 from vnf_agent.requests import PathLabelRequest
 
 _SCENARIO = Path(mininet_scenarios.__file__).parent / "scenarios" / "stateful.yaml"
@@ -102,24 +101,24 @@ def _window(ours: list[float], handshakes: list[float]) -> Row:
 def _delays(deployment: Deployment, count: int, *, standbys: bool) -> list[float]:
     """For each new connection, ms from before its SYN until both the firewall and the NAT hold it open."""
     lab = deployment.lab
-    source, _ = lab.ends(deployment.scenario.chains[_CHAIN])
+    source, target = lab.ends(deployment.scenario.chains[_CHAIN])
     names = [stage[standbys] for stage in deployment.plan().chains[_CHAIN].stages[:2]]
     delays = []
     with ExitStack() as stack:
         tables = [
             stack.enter_context(closing(Table(lab.instances.running[name].namespace))) for name in names
         ]
-        listener = stack.enter_context(_listener(lab))
+        listening = stack.enter_context(listener(target))
         for _ in range(count + 1):
             with closing(source.namespace.socket()) as client:
                 client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
                 client.setblocking(False)
                 start = time.perf_counter()
-                client.connect_ex(listener.getsockname())
+                client.connect_ex(listening.getsockname())
                 for table in tables:
                     _await_established(table)
                 delays.append((time.perf_counter() - start) * 1000)
-                accepted, _ = listener.accept()
+                accepted, _ = listening.accept()
             accepted.close()
             time.sleep(0.002)
     return delays[1:]  # the first also waited for ARP
@@ -209,39 +208,5 @@ def _start_primaries(lab: Lab, plan: Plan) -> None:
     target.namespace.ip(f"neigh add {public} lladdr {source.mac} dev {target.interface}")
 
 
-def _listener(lab: Lab) -> socket.socket:
-    _, target = lab.ends(lab.scenario.chains[_CHAIN])
-    with target.namespace.entered():
-        listener = socket.create_server((target.ipv4, 0))
-    listener.settimeout(30)
-    return listener
-
-
 def _transfer(lab: Lab, seconds: float) -> float:
-    """Mbit/s received over one TCP connection, after a quarter as long to get up to speed."""
-    source, _ = lab.ends(lab.scenario.chains[_CHAIN])
-    buffer = bytearray(1 << 20)
-    with (
-        cores_awake(),
-        _listener(lab) as listener,
-        closing(source.namespace.socket()) as client,
-        ThreadPoolExecutor() as pool,
-    ):
-        client.settimeout(30)
-        client.connect(listener.getsockname())
-        pool.submit(_flood, client)
-        with listener.accept()[0] as server:
-            server.settimeout(30)
-            for duration in (seconds / 4, seconds):
-                start, received = time.perf_counter(), 0
-                while (elapsed := time.perf_counter() - start) < duration:
-                    received += server.recv_into(buffer)
-            client.shutdown(socket.SHUT_RDWR)
-    return round(received * 8 / elapsed / 1e6, 1)
-
-
-def _flood(client: socket.socket) -> None:
-    """Ends with an error, when the socket is shut down."""
-    block = bytes(1 << 20)
-    while True:
-        client.sendall(block)
+    return transfer(*lab.ends(lab.scenario.chains[_CHAIN]), seconds)

@@ -17,6 +17,7 @@ NAMES = (
     "failover",
     "stock",
     "healing",
+    "hitless",
     "state",
     "scale",
     "api",

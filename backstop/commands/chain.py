@@ -27,6 +27,7 @@ Match = Annotated[
     list[str] | None, typer.Option(metavar="KEY=VALUE,...", help="Such as protocol=tcp,dst_port=80-443.")
 ]
 Priority = Annotated[int | None, typer.Option(help="The higher wins traffic that two chains match.")]
+Protection = Annotated[str | None, typer.Option(help="standby, or hitless: two routes at once.")]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Plan the change, but do not make it.")]
 
 
@@ -41,6 +42,7 @@ def add(
     availability: Availability = None,
     match: Match = None,
     priority: Priority = None,
+    protection: Protection = None,
     replace: Annotated[bool, typer.Option("--replace", help="Replace the chain if it exists.")] = False,
     dry_run: DryRun = False,
     url: UrlOption = None,
@@ -50,7 +52,7 @@ def add(
 
     Example: backstop chain add mail --from houston --to ithaca --through firewall,monitor
     """
-    fields = _fields(source, target, through, bandwidth, max_delay, availability, match, priority)
+    fields = _fields(source, target, through, bandwidth, max_delay, availability, match, priority, protection)
     method, path = ("PUT", _path(name, dry_run)) if replace else ("POST", _path(None, dry_run))
     _print_change(name, change(url, method, path, {"name": name, **fields}, as_json))
 
@@ -75,7 +77,9 @@ def show(name: Name, url: UrlOption = None, as_json: JsonFlag = False) -> None:
     _print_settings(view["definition"], "  ")
     if placed and placed["admitted"]:
         say("Routes", "bold")
-        if now and now["path"]:
+        for route in now.get("routes", ()) if now else ():
+            say(f"  hitless: {' > '.join(route['path'])}, loss {percent(route['loss']) or 'not measured'}")
+        if now and now["path"] and not now.get("routes"):
             say(f"  in use: {' > '.join(now['path'])}")
         say(f"  primary: {' > '.join(placed['path'])}")
         for path in placed["backup_paths"]:
@@ -99,6 +103,7 @@ def set_fields(
     availability: Availability = None,
     match: Match = None,
     priority: Priority = None,
+    protection: Protection = None,
     unset: Annotated[
         list[str] | None,
         typer.Option(metavar="FIELD,...", help="Back to the default, such as max-delay or match.dst_port."),
@@ -113,7 +118,7 @@ def set_fields(
 
     Example: backstop chain set mail --bandwidth 20Mbit/s
     """
-    fields = _fields(source, target, through, bandwidth, max_delay, availability, match, priority)
+    fields = _fields(source, target, through, bandwidth, max_delay, availability, match, priority, protection)
     for field in _items(unset or []):
         key, _, inner = field.replace("-", "_").partition(".")
         parent = fields.setdefault(key, {}) if inner else fields
@@ -144,6 +149,7 @@ def _fields(
     availability: str | None,
     match: list[str] | None,
     priority: int | None,
+    protection: str | None,
 ) -> dict[str, Any]:
     """The options that were given, under the keys of a scenario file."""
     fields = {
@@ -155,6 +161,7 @@ def _fields(
         "availability": availability,
         "match": dict(map(_condition, _items(match))) if match else None,
         "priority": priority,
+        "protection": protection,
     }
     return {key: value for key, value in fields.items() if value is not None}
 

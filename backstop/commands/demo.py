@@ -8,6 +8,7 @@ import time
 import webbrowser
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -37,12 +38,15 @@ def demo(
 ) -> None:
     """Show five chains on NSFNET surviving a cut link, a dead switch and a dead server.
 
+    It ends with one failure on a standby chain and a hitless one, side by side.
+
     Example: backstop demo --ui
     """
     if ui and as_json:
         raise InputError("--ui measures nothing by itself, so it cannot take --json")
 
     from backstop.harness.deployment import Deployment
+    from backstop.harness.trials import passed
     from backstop.results import all_well, new_result, print_result
 
     started = time.monotonic()
@@ -72,10 +76,13 @@ def demo(
             result["trials"].append(trial := deployment.trial(spec, repair=False))
             _recount(trial, deployment.status(), narrate)
         result["functions"] = deployment.lab.instances.stats()
+        time.sleep(_READING_TIME if sys.stdout.isatty() and not as_json else 0)
+        result["side_by_side"] = _side_by_side(deployment, narrate)
     narrate("")
     (print_json if as_json else print_result)(result)
     narrate("\nNext: `backstop demo --ui` to break things yourself, or `backstop init` for your own network.")
-    raise typer.Exit(0 if all_well(result) else 1)
+    twins_passed = all(map(passed, result["side_by_side"]["chains"].values()))
+    raise typer.Exit(0 if all_well(result) and twins_passed else 1)
 
 
 def _introduce(deployment: Deployment, narrate: Narrator) -> None:
@@ -110,6 +117,31 @@ def _recount(trial: Mapping[str, Any], status: Mapping[str, Any], narrate: Narra
             fate = "out for {outage_ms:.1f} ms; {lost} of {sent} probes lost, {bypassed} skipped a function"
             narrate(f"   {name}: {fate.format_map(chain)}")
             narrate(f"      now {' > '.join(status['chains'][name]['path'])}")
+
+
+def _side_by_side(deployment: Deployment, narrate: Narrator) -> dict[str, Any]:
+    """The last trial, in which the first chain has a hitless twin and the other chains have gone."""
+    from placement.model.scenario import Match
+
+    first, *others = deployment.scenario.chains.values()
+    twin = replace(first, name="hitless", protection="hitless", match=Match("udp", dst_port=5004))
+    deployment.repair()
+    narrate(
+        f"\n{len(_ACTS) + 1}. A twin of {first.name} is added, which sends every packet along two routes."
+    )
+    deployment.call("change", put=[asdict(twin)], remove=[chain.name for chain in others])
+    deployment.settle()
+    chains = deployment.plan().chains
+    standby, hitless = (
+        [link for route in routes for leg in route.legs for link in leg.links]
+        for routes in (chains[first.name].routes[:1], chains[twin.name].routes)
+    )
+    # The two chains have the same ends, and each end has few links, so they have one in common.
+    spec = f"silent-link:{next(link for link in standby if link in hitless)}"
+    narrate(f"   Failing {spec}, which both use. It keeps its carrier, and drops everything.")
+    trial = deployment.trial(spec, repair=False)
+    _recount(trial, deployment.status(), narrate)
+    return trial
 
 
 def _serve(deployment: Deployment) -> None:

@@ -136,7 +136,7 @@ def _print_chain(result: Plan, chain: Chain, placed: ChainPlan) -> None:
     say(f"  path: {' > '.join(placed.routes[0].path)} ({placed.delay_ms:.4g} ms)")
     backups = list(dict.fromkeys(route.path for route in placed.routes[1:]))
     for path in backups[:3]:
-        say(f"  backup: {' > '.join(path)}")
+        say(f"  {'and at the same time' if chain.hitless else 'backup'}: {' > '.join(path)}")
     if backups:
         more = f"{len(backups) - 3} more backup paths; " if len(backups) > 3 else ""
         say(f"  {more}the slowest route takes {placed.worst_delay_ms:.4g} ms")

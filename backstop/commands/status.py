@@ -50,6 +50,8 @@ def _print(now: dict[str, Any]) -> None:
     for name, chain in chains:
         if chain["reason"]:
             say(f"{name}: {chain['reason']}")
+        for route in chain.get("routes", ()):
+            say(f"{name}: route {' > '.join(route['path'])}, loss {percent(route['loss']) or 'unknown'}")
     for what in ("down", "lossy", "drained"):
         if now.get(what):
             say(f"{what.capitalize()}: {' '.join(now[what])}")

@@ -12,6 +12,7 @@ from backstop.harness.testbed import Status, Testbed
 from mininet_scenarios.probes.service import Rates, TrialRequest
 from placement.model.elements import Element
 from placement.model.failures import parse_failures, spec_of
+from placement.model.hitless import deployed_instances
 from placement.model.plan import Plan
 from placement.model.routing import Routing
 from placement.model.scenario import Scenario
@@ -81,7 +82,7 @@ def specs_to_try(
             continue
         failures = parse_failures(spec, scenario)
         for failure in failures:
-            if failure.kind == "instance" and failure.name not in plan.instances:
+            if failure.kind == "instance" and failure.name not in deployed_instances(scenario, plan):
                 raise InputError(f"failure {spec!r}: the plan has no instance {failure.name!r}")
         if any(failure.stage and not plan.chains[failure.name].admitted for failure in failures):
             tell(f"{spec} is not tried, since its chain is refused")
@@ -132,7 +133,9 @@ def _attempt(
     touched = {
         name
         for name, options in routing.options.items()
-        if not hit.isdisjoint(options[status["chains"][name]["route"] or 0][1].elements)
+        for number, needs in options
+        if number == (status["chains"][name]["route"] or 0) or scenario.chains[name].hitless
+        if not hit.isdisjoint(needs.elements)
     }
     last_event = max((event["id"] for event in testbed.events()), default=0)
     bfd_ms = testbed.ask_agent("conditions")["bfd_ms"]

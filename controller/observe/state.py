@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from types import MappingProxyType
 from typing import NamedTuple
 
 from controller.rules.wiring import Attachment, Port
@@ -58,6 +59,7 @@ class ChainEvidence(NamedTuple):
     confirmed_at: float | None = None  # when checks last came through its active route, both ways
     loss: float | None = None  # the share of its packets lost lately
     failing: frozenset[int] = frozenset()  # routes that lose every check
+    route_losses: Mapping[int, float] = MappingProxyType({})  # of a hitless chain: each route's own `loss`
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
-from placement.model.plan import Plan
+from placement.model.hitless import deployed_instances
+from placement.model.plan import Instance, Plan
 from placement.model.scenario import Chain, Scenario
 from topologies.network import Network
 
@@ -24,6 +26,11 @@ class Allocation:
     # For each path label that has replaced another when its chain changed: that other, and the very first.
     inherits: Mapping[int, int] = field(default_factory=dict)
     nat_origins: Mapping[int, int] = field(default_factory=dict)
+
+    @cached_property
+    def instances(self) -> Mapping[str, Instance]:
+        """The plan's instances, and the merge points of its hitless chains."""
+        return deployed_instances(self.scenario, self.plan)
 
     @classmethod
     def empty(cls, scenario: Scenario) -> Allocation:

@@ -130,7 +130,7 @@ class Applier:
         installed = Installed(desired, allocation, compiler, chains, observed.dpids, self._deployer.failures)
         installer.put((node, rule) for node in installer.switches for rule in pipeline.FIXED)
         installer.put(pipeline.link_rules(observed.network, installed.wiring))
-        installer.put(pipeline.trap_rules(allocation.plan, installed.wiring))
+        installer.put(pipeline.trap_rules(allocation.instances, installed.wiring))
         for name, built in chains.items():
             installer.prepare(built.rule_set, cookie_of(name))
         installer.confirm()
@@ -142,13 +142,12 @@ class Applier:
         deployer, before = self._deployer, self.installed
         deployer.deploy(requests_for(allocation, allocation.routes, observed.dpids), keep_old_labels=True)
         for name, reason in deployer.failures.items() if requested and before else ():
-            function = allocation.plan.instances[name].function
-            if before and name not in before.allocation.plan.instances:
+            function = allocation.instances[name].function
+            if before and name not in before.allocation.instances:
                 raise InputError(f"cannot start {name}: {reason}")
-            if (
-                before
-                and allocation.scenario.functions[function] != before.allocation.scenario.functions[function]
-            ):
+            if before and allocation.scenario.functions.get(
+                function
+            ) != before.allocation.scenario.functions.get(function):
                 raise InputError(f"cannot change {name}: {reason}")
         idle = {
             reason
@@ -257,7 +256,7 @@ class Applier:
         """Each switch's rules, and the entries that a failover may send it."""
         yielding, wiring = self._scheduler.yielding, installed.wiring
         tables = base_tables(installed.allocation.scenario.network, wiring, self._guards)
-        add_to(tables, pipeline.trap_rules(installed.allocation.plan, wiring))
+        add_to(tables, pipeline.trap_rules(installed.allocation.instances, wiring))
         for rules in yielding(self._plain.rules()):
             add_to(tables, (placed for placed in rules if placed[0] in tables))
         for name in yielding(installed.chains):
@@ -281,7 +280,7 @@ def _wiring(allocation: Allocation, observed: NetworkState) -> Wiring:
     running = observed.running
     ports = {
         name: running[name].ports
-        for name, instance in allocation.plan.instances.items()
+        for name, instance in allocation.instances.items()
         if name in running and running[name][:2] == (instance.function, instance.node)
     }
     routers = {name: macs for name, macs in observed.routers.items() if name in ports}

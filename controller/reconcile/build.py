@@ -15,6 +15,7 @@ from controller.rules.rule_set import RuleSet
 from controller.rules.wiring import Attachment, Wiring
 from controller.verifier.proof import verify
 from placement.model.elements import Element
+from placement.model.hitless import merge_points_of
 from placement.model.plan import Plan
 from placement.model.routing import Routing
 from placement.model.scenario import Scenario
@@ -34,6 +35,7 @@ def inputs_of(compiler: Compiler, chain: str) -> Any:
             for name, at in instances
         ],
         [(contender, plan.chains[contender.name].admitted) for contender in compiler.contenders[chain]],
+        [wiring.instances.get(name) for name in merge_points_of(scenario.chains[chain])],
         (compiler.style, wiring.links, outer_nat(scenario, plan, chain, wiring)),
     )
 
@@ -66,6 +68,7 @@ def chain_jobs(
         held = holding.get(name, 0) if route is None else route
         used = routing.options[name][held][1].elements if placed.admitted else frozenset()
         own = {Element.instance(instance) for stage in placed.stages for instance in stage}
+        own.update(map(Element.instance, merge_points_of(compiler.scenario.chains[name])))
         down = frozenset(
             element
             for element in broken.union(avoidable - used, taken.get(name, ()))

@@ -48,7 +48,10 @@ def _with_chains(plan: Plan, chains: Mapping[str, ChainPlan], keep: Collection[s
 def _as_deployed(scenario: Scenario, plan: Plan, now: Conditions, keep: Collection[str] = ()) -> Plan:
     if now.backups:
         return plan
-    chains = {name: replace(chain, routes=chain.routes[:1]) for name, chain in plan.chains.items()}
+    chains = {
+        name: chain if scenario.chains[name].hitless else replace(chain, routes=chain.routes[:1])
+        for name, chain in plan.chains.items()
+    }
     return assess(scenario, _with_chains(plan, chains, keep))
 
 

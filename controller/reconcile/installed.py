@@ -62,6 +62,4 @@ class Installed:
 
 
 def unusable(desired: Desired, allocation: Allocation, wiring: Wiring) -> frozenset[str]:
-    return desired.drained.union(
-        map(Element.instance, allocation.plan.instances.keys() - wiring.instances.keys())
-    )
+    return desired.drained.union(map(Element.instance, allocation.instances.keys() - wiring.instances.keys()))

@@ -12,6 +12,7 @@ from controller.observe.instances import Instances
 from controller.observe.state import NetworkState
 from controller.reconcile.allocation import Allocation
 from controller.rules.chain import path_labels
+from placement.model.hitless import MERGE
 from placement.model.scenario import Function
 from topologies.network import Region
 
@@ -22,10 +23,10 @@ def requests_for(
     allocation: Allocation, routes: Mapping[str, int], dpids: Mapping[str, int]
 ) -> dict[str, Request]:
     """An instance keeps its nominal path labels during a failure, so it returns with the connections."""
-    functions = allocation.scenario.functions
-    used = {instance.function for instance in allocation.plan.instances.values()}
+    functions = {**allocation.scenario.functions, MERGE.name: MERGE}
+    used = {instance.function for instance in allocation.instances.values()}
     definitions = {name: _FUNCTION.dump_python(functions[name], mode="json") for name in used}
-    held: dict[str, dict[int, dict[str, Any]]] = {name: {} for name in allocation.plan.instances}
+    held: dict[str, dict[int, dict[str, Any]]] = {name: {} for name in allocation.instances}
     for plan in (allocation.nominal, allocation.plan):
         for chain, placed in plan.chains.items():
             active = (
@@ -38,6 +39,7 @@ def requests_for(
                 request |= (
                     {"address_of": allocation.nat_origins[number]} if number in allocation.nat_origins else {}
                 )
+                request |= {"hitless": True} if allocation.scenario.chains[chain].hitless else {}
                 for name in held.keys() & placed.stages[stage]:
                     held[name][number] = {**request, "active": name in carrying}
     return {
@@ -49,7 +51,7 @@ def requests_for(
             "dpid": dpids.get(instance.node),
             "path_labels": list(held[name].values()),
         }
-        for name, instance in allocation.plan.instances.items()
+        for name, instance in allocation.instances.items()
     }
 
 
@@ -88,7 +90,7 @@ class Deployer:
 
     def stop_others(self, allocation: Allocation) -> None:
         if names := [
-            name for name in self._instances.inventory.instances if name not in allocation.plan.instances
+            name for name in self._instances.inventory.instances if name not in allocation.instances
         ]:
             self._instances.stop(names)
             self._sent = {name: request for name, request in self._sent.items() if name not in names}

@@ -83,8 +83,6 @@ class ChainCompiler:
     def compile(self, active: int | None) -> RuleSet:
         """Rules that carry the chain on its active route, or as well as they can if it has none."""
         placed = self.routing.plan.chains[self.chain.name]
-        if not placed.admitted:
-            return self.refusal()
         options = self.routing.options[self.chain.name]
 
         @cache
@@ -96,7 +94,7 @@ class ChainCompiler:
         )
         exact = Segments(self.wiring, self.paths, shared=self.style.shared_hops)
         ends = [self.ingress(forward) for forward in (True, False)]
-        directions = [_Direction(self, end, host, live, exact) for end in ends for host in end.receivers]
+        directions = [Direction(self, end, host, live, exact) for end in ends for host in end.receivers]
         started = {
             number: route
             for number, route in enumerate(placed.routes)
@@ -122,8 +120,7 @@ class ChainCompiler:
         ]
         checking = [entry for _, rules in checked for entry in rules]
         entries: dict[tuple[str, Key], Placed] = {
-            (node, rule.key): (node, rule)
-            for node, rule in (*standing, *leading, *checking, *self._answers())
+            (node, rule.key): (node, rule) for node, rule in (*standing, *leading, *checking, *self.answers())
         }
         touches = live.touches | {Element.instance(name) for stage in placed.stages for name in stage}
         return RuleSet(
@@ -137,7 +134,7 @@ class ChainCompiler:
             checks=tuple(check for check, rules in checked if rules),
         )
 
-    def _answers(self) -> list[Placed]:
+    def answers(self) -> list[Placed]:
         source, target = self.hosts[0][0], self.hosts[1][0]
         known = [(source, target.ipv4, target.mac), (target, source.ipv4, source.mac)]
         answers = []
@@ -158,7 +155,7 @@ class ChainCompiler:
         ]
 
 
-class _Direction:
+class Direction:
     """One direction of a chain, to one host. Step 0 leaves the sender, and step n the nth function met.
 
     The plan's routes join one node at each end. Hosts on other nodes reach the first function, and are
@@ -262,6 +259,10 @@ class _Direction:
                 rules.append((node, Rule(pipeline.PORTS, pipeline.CHECK, match, actions)))
         return check, rules
 
+    def destinations(self) -> list[classify.Headers]:
+        """What tells this receiver's packets from those of the end's other hosts."""
+        return [{}] if self.addresses is None else list(map(classify.addressed_to, self.addresses))
+
     def _nodes(self, origin: str | None) -> list[str]:
         return [self.plan.instances[origin].node] if origin else self.ingress.nodes
 
@@ -321,7 +322,7 @@ class _Direction:
         """The rules that send packets on as they come from a host, or out of an instance."""
         addresses = self.addresses if self._may_deliver(step) else None
         if origin is None:
-            return [(node, rule) for rule in self._classify(choices, addresses)]
+            return [(node, rule) for rule in self.classifier(choices, addresses)]
         priority = pipeline.NORMAL + bool(tag)
         destinations: list[tuple[int, classify.Headers]] = [(priority, {})]
         if addresses is not None:
@@ -335,7 +336,7 @@ class _Direction:
             for match in [fields(in_port=port, eth_src=self.labels[step - 1], eth_dst=tag, **destination)]
         ]
 
-    def _classify(self, choices: Choices, addresses: list[str] | None) -> list[Rule]:
+    def classifier(self, choices: Choices, addresses: list[str] | None) -> list[Rule]:
         actions = actions_for(choices, self.ingress.port)
         rules = self.ingress.entries(actions, addresses)
         if self.carries_neighbours:

@@ -10,6 +10,7 @@ from controller.rules.broadcast import broadcast_rules, spanning_tree
 from controller.rules.chain import ChainCompiler, Style
 from controller.rules.ends import Hosts, hosts_in
 from controller.rules.guards import Guards, guards, node_guards
+from controller.rules.hitless import compile_hitless
 from controller.rules.model import Placed, Rule, cookie_of, fields
 from controller.rules.paths import Paths
 from controller.rules.rule_set import RuleSet, Tables
@@ -72,7 +73,9 @@ class Compiler:
         compiler = ChainCompiler(
             self.routing, self.wiring, paths, self.style, down, chain, hosts, self.contenders[name]
         )
-        return compiler.refusal() if refuse else compiler.compile(route)
+        if refuse or not self.routing.plan.chains[name].admitted:
+            return compiler.refusal()
+        return compile_hitless(compiler, route) if chain.hitless else compiler.compile(route)
 
     def guards(self, unplanned: Iterable[Chain] = ()) -> Guards:
         """The guards of the scenario's chains and any others."""

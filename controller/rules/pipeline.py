@@ -19,15 +19,17 @@ A host's packets never reach HOPS or a path label's rule, so forging a label gai
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 from controller.rules.model import CONTROLLER, Placed, Rule, fields
 from controller.rules.wiring import Wiring
-from placement.model.plan import Plan
+from placement.model.plan import Instance
 from topologies.network import Network
 
 PORTS, CLASSIFY, PLAIN, HOPS = TABLES = range(4)
 
 # Priorities. Chains' classifiers lie between 1 and NEIGHBOURS.
-NORMAL, PUNT, GUARD, CHECK, ANSWER, NEIGHBOURS = 100, 200, 200, 250, 300, 65000
+NORMAL, PUNT, GUARD, BOTH_ROUTES, CHECK, ANSWER, NEIGHBOURS = 100, 200, 200, 220, 250, 300, 65000
 
 IPV4, ARP, IPV6, LLDP = 0x0800, 0x0806, 0x86DD, 0x88CC
 ICMPV6, SOLICIT, ADVERTISE = 58, 135, 136
@@ -69,11 +71,11 @@ def link_rules(network: Network, wiring: Wiring) -> list[Placed]:
     ]
 
 
-def trap_rules(plan: Plan, wiring: Wiring) -> list[Placed]:
+def trap_rules(instances: Mapping[str, Instance], wiring: Wiring) -> list[Placed]:
     """These catch any check that leaves an instance and has no rule of its own, so none can reach a host."""
     check = {"eth_type": ARP, "arp_op": CHECK_OPCODE}
     return [
-        (plan.instances[name].node, Rule(PORTS, CHECK - 1, fields(in_port=port, **check), TO_CONTROLLER))
+        (instances[name].node, Rule(PORTS, CHECK - 1, fields(in_port=port, **check), TO_CONTROLLER))
         for name, ports in wiring.instances.items()
         for port in ports
     ]

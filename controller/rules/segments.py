@@ -133,7 +133,7 @@ class Segments:
     def _tagged(self, stop: Stop, candidates: Candidates) -> Stop:
         if not stop.keeps_tag or not candidates or any(Element(name).kind == "link" for name in candidates):
             return stop
-        address = _address(sorted(candidates))
+        address = label_for(sorted(candidates))
         self.tags[stop.node, stop.rewrite][address] = candidates
         return stop._replace(rewrite=(*stop.rewrite, ("eth_dst", address)))
 
@@ -143,7 +143,7 @@ class Segments:
         hop = (far, actions_for(then, self._wiring.port(link, far)))
         label = self._labels.get(hop)
         if label is None:
-            label = self._labels[hop] = _address(hop)
+            label = self._labels[hop] = label_for(hop)
             self.hops.append((far, Rule(HOPS, NORMAL, (("eth_dst", label),), hop[1])))
         return Bucket(port, (("eth_dst", label), ("output", port)))
 
@@ -152,7 +152,7 @@ def _port(node: str, port: int) -> str:
     return f"port:{port}:{node}"
 
 
-def _address(meaning: object) -> str:
+def label_for(meaning: object) -> str:
     digest = blake2b(repr(meaning).encode(), digest_size=6).digest()
     return bytes((digest[0] & 0xFC | 2, *digest[1:])).hex(":")  # local, unicast
 

@@ -9,6 +9,7 @@ from itertools import count
 
 from placement.model.addressing import Host, mac_text
 from placement.model.ends import Station, expected_stations
+from placement.model.hitless import deployed_instances
 from placement.model.plan import Plan
 from placement.model.prefixes import covers
 from placement.model.scenario import Scenario
@@ -72,7 +73,7 @@ class Wiring:
             {name: (next(free[link.a]), next(free[link.b])) for name, link in scenario.network.links.items()},
             {
                 name: (next(free[instance.node]), next(free[instance.node]))
-                for name, instance in plan.instances.items()
+                for name, instance in deployed_instances(scenario, plan).items()
             },
             tuple(
                 Attachment(

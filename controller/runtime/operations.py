@@ -228,7 +228,7 @@ def _peers(installed: Installed, node: str) -> dict[int, dict[str, str | None]]:
         if host.node == node:
             peers[host.port] = {"peer": host.name or host.addresses[0], "link": None}
     for name, ports in wiring.instances.items():
-        if allocation.plan.instances[name].node == node:
+        if allocation.instances[name].node == node:
             peers |= {port: {"peer": name, "link": None} for port in ports}
     for link in allocation.scenario.network.adjacent[node]:
         peers[wiring.port(link, node)] = {"peer": link.other(node), "link": link.name}

@@ -84,7 +84,7 @@ class Stored:
 
     @property
     def running(self) -> dict[str, Running]:
-        planned = self.plan.instances
+        planned = self.allocation.instances
         return {
             name: Running(planned[name].function, planned[name].node, ports)
             for name, ports in self.wiring.instances.items()

@@ -19,6 +19,7 @@ from controller.verifier.walk import Cable, Walker
 from controller.verifier.wording import TABLE_NAMES, actions_text, fields_text, group_text
 from placement.model.addressing import PathLabel
 from placement.model.classifiers import precedence
+from placement.model.hitless import NUMBERED
 from placement.model.plan import Plan
 from placement.model.prefixes import covers
 from placement.model.routing import Routing
@@ -115,12 +116,17 @@ def _outputs(actions: tuple[Action, ...]) -> Iterator[tuple[dict[str, Any], bool
                 yield plain | fields, detour or (index > 0 and group.kind == "failover")
 
 
+def _label_in(fields: Mapping[str, Any]) -> str:
+    """The hop label, among the fields that a rule sets as it sends a packet along a link."""
+    return str(fields.get("eth_dst") or fields.get("eth_src", ""))
+
+
 class _Reader:
     """Labels are hashes, so their meaning is found by following the rules from where traffic enters."""
 
     def __init__(self, scenario: Scenario, plan: Plan, wiring: Wiring, tables: Tables) -> None:
         self.scenario, self.plan, self.wiring, self.tables = scenario, plan, wiring, tables
-        self.cables = Walker(scenario.network, plan, wiring, tables).cables
+        self.cables = Walker(scenario, plan, wiring, tables).cables
         self.hosts = {host.mac: host for host in wiring.hosts}
         self.labels: dict[str, _Label] = {}
         for name in (name for name, placed in plan.chains.items() if placed.admitted):
@@ -129,12 +135,24 @@ class _Reader:
                 self.labels |= {
                     path_label.mac(forward): _Label(name, stage, forward) for forward in (True, False)
                 }
+            if scenario.chains[name].hitless:  # its merge points are like stages at the two ends
+                end = PathLabel.of(name, functions_of(plan, name), len(plan.chains[name].stages))
+                for forward, (near, far) in ((True, (start, end)), (False, (end, start))):
+                    self.labels[near.mac(forward)] = _Label(name, 0, forward)
+                    self.labels[far.mac(forward)] = _Label(name, -1, forward)
         self.hops = {
-            (node, rule.match[0][1]): rule
+            (node, label): rule
             for node, rules in tables.items()
             for rule in rules.values()
-            if rule.table == HOPS and len(rule.match) == 1
+            if (label := self._hop_label(rule))
         }
+
+    def _hop_label(self, rule: Rule) -> str | None:
+        """A hitless chain's hop labels are source addresses."""
+        if (rule.table, rule.priority) == (PORTS, pipeline.BOTH_ROUTES):
+            source: str = dict(rule.match)["eth_src"]
+            return None if source in self.labels else source
+        return rule.match[0][1] if rule.table == HOPS and len(rule.match) == 1 else None
 
     @cached_property
     def _claims(self) -> dict[Key, list[str]]:
@@ -166,13 +184,13 @@ class _Reader:
             (node, rule, dict(rule.match).get("in_port"), use)
             for node, rules in self.tables.items()
             for rule in rules.values()
-            if rule.table != HOPS and rule.actions
+            if rule.table != HOPS and rule.actions and not self._hop_label(rule)
             for use in self._entry_uses(node, rule)
         ]
         while waiting:
             node, rule, entered, use = waiting.pop()
             for cable, fields, detour in self._following(node, rule, entered):
-                place = (cable.node, fields.get("eth_dst", ""))
+                place = (cable.node, _label_in(fields))
                 if not (cable.instance or cable.hosts) and place in self.hops:
                     onward = use._replace(role="detour") if detour else use
                     uses = found.setdefault(place, (cable.port, set()))[1]
@@ -191,9 +209,9 @@ class _Reader:
                 return None
             if cable.instance or cable.hosts:
                 return cable, fields
-            if (cable.node, fields.get("eth_dst")) not in self.hops:
+            if (cable.node, _label_in(fields)) not in self.hops:
                 return None
-            node, entered, rule = cable.node, cable.port, self.hops[cable.node, fields["eth_dst"]]
+            node, entered, rule = cable.node, cable.port, self.hops[cable.node, _label_in(fields)]
         return None
 
     def _towards(self, node: str, rule: Rule, entered: int | None) -> str:
@@ -240,8 +258,8 @@ class _Reader:
 
     def purpose(self, node: str, rule: Rule) -> tuple[list[_Use], str]:
         match = dict(rule.match)
-        if rule.table == HOPS and len(match) == 1:
-            entered, uses = self._hop_uses.get((node, match["eth_dst"]), (None, set()))
+        if label := self._hop_label(rule):
+            entered, uses = self._hop_uses.get((node, label), (None, set()))
             return self._hop_purpose(list(uses), self._towards(node, rule, entered))
         if match.get("eth_dst") == pipeline.GROUP_ADDRESS:
             flooding = "flood broadcast and multicast along the spanning tree"
@@ -265,6 +283,8 @@ class _Reader:
             return entering, f"classify {what}, and send it{towards or ' on'}"
         if "arp_op" in match:
             return entering, f"send the controller's check of a route{towards or ' back'}"
+        if any(group.kind == "all" for group in groups_in(rule.actions)):
+            return entering, "send a copy of each numbered packet along each route"
         tagged = " with a failure tag" if "eth_dst" in match else ""
         return entering, f"send what leaves an instance{tagged}{towards or ' on'}"
 
@@ -280,7 +300,12 @@ class _Reader:
         return uses, f"hop of a {what}{towards}"
 
     def meaning(self, address: str) -> tuple[str | None, list[_Use], str]:
-        if (label := self.labels.get(address)) and label.stage:
+        label = self.labels.get(address)
+        if label and label.stage <= 0 and self.scenario.chains[label.chain].hitless:
+            return "stage", [_Use(label.chain)], f"Chain {label.chain}, at one of its merge points."
+        if address.startswith(NUMBERED[:6]):
+            return "fixed", [], "A hitless chain's packet. The last four bytes are its number."
+        if label and label.stage:
             function = functions_of(self.plan, label.chain)[label.stage - 1]
             direction = "forward" if label.forward else "in reverse"
             text = f"Chain {label.chain}, {direction}, at or just after stage {label.stage}, {function}."

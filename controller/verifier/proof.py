@@ -73,7 +73,7 @@ def verify(
     `chains` limits the check to those named, each with the elements that are already down for it.
     """
     network, plan = compiler.scenario.network, compiler.routing.plan
-    walker = Walker(network, plan, compiler.wiring, tables)
+    walker = Walker(compiler.scenario, plan, compiler.wiring, tables)
     singles = len(network.links) + len(network.nodes) + len(network.servers) + len(plan.instances)
     verdict = Verdict(sum(comb(singles, size) for size in range(1, depth + 1)) + len(network.regions))
     wiring = compiler.wiring
@@ -81,6 +81,12 @@ def verify(
     for name, down in (dict.fromkeys(compiler.scenario.chains, Down()) if chains is None else chains).items():
         _ChainProof(compiler, walker, verdict, name, down).run(entrances, depth)
     return verdict
+
+
+def _instances_crossed(journey: Journey, forward: bool) -> set[tuple[str, ...]]:
+    """By each copy that is delivered, in the forward order."""
+    copies = (copy for copy in (journey, journey.twin) if copy and copy.ending == "delivered")
+    return {tuple(visit[0] for visit in copy.visits[:: 1 if forward else -1]) for copy in copies}
 
 
 class _ChainProof:
@@ -103,6 +109,7 @@ class _ChainProof:
         self.lanes = max((len(self.placed.pool(lead)) for lead in self.placed.pools), default=1)
 
     def run(self, entrances: Entrances, depth: int) -> None:
+        depth = max(depth, self.chain.hitless)  # it needs no detours to survive a failure
         ends = self.compiler.ends(self.name) if self.name in self.plan.chains else None
         self._check_entrances(entrances, ends)
         if ends is None:
@@ -220,12 +227,17 @@ class _ChainProof:
                     self.watched |= journey.noticed if failed else journey.touched
                 for problem in self._unsafe(journey, forward, pair[forward], down, strict=promised):
                     problems.setdefault((forward, problem), journey)
+                if twin := journey.twin:
+                    for problem in self._unsafe(twin, forward, pair[forward], down):
+                        problems.setdefault((forward, problem), twin)
+                if self.chain.hitless and promised and journey.noticed:
+                    problems.setdefault((forward, "waits for a switch to notice the failure"), journey)
                 if journey.ending != "delivered":
                     survived = False
                     if promised and journey.ending == "dropped" and not journey.plain:
                         problems.setdefault((forward, "not delivered"), journey)
             if there.ending == back.ending == "delivered":
-                if [visit[0] for visit in there.visits] != [visit[0] for visit in reversed(back.visits)]:
+                if _instances_crossed(there, True) != _instances_crossed(back, False):
                     survived = False
                     if promised:
                         problems.setdefault((False, "replies cross other instances"), back)
@@ -251,7 +263,7 @@ class _ChainProof:
         for instance, label, entered_forwards in journey.visits:
             stage = stage_of.get(label)
             if stage is None or instance not in self.placed.stages[stage] or entered_forwards != forward:
-                yield f"leaks into {instance}, outside its own path label"
+                yield f"leaks into {instance}, at another stage or in another chain"
                 return
             met.append(stage)
         if met != sorted(set(met), reverse=not forward):

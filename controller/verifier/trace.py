@@ -52,10 +52,10 @@ def trace(
         lost = ", ".join(sorted(failed)) or "nothing that forwards packets"
         effect = "" if lost == fail else f" That takes down {lost}."
         steps.append(_step("failure", None, f"Suppose {fail} has failed.{effect}"))
-    walker = Walker(scenario.network, plan, wiring, tables)
+    walker = Walker(scenario, plan, wiring, tables)
     journey = tracer.walk(walker, down)
     if fail and journey.ending == "dropped" and (healed := tracer.healed(tables, frozenset(down))):
-        after = Walker(scenario.network, plan, wiring, healed)
+        after = Walker(scenario, plan, wiring, healed)
         if (second := tracer.walk(after, down)).ending == "delivered":
             text = (
                 f"The switches alone lose it at {journey.trail[-1]}, until the controller moves the traffic."
@@ -155,7 +155,13 @@ class _Tracer:
             text = f"{hop.node} sends it out of port {hop.outputs[0]}, to {_far_end(cable)}."
             yield _step("output", hop.node, text, port=hop.outputs[0])
             arrived = cable.instance is None
-            if cable.instance:
+            if cable.instance and cable.merges:
+                name, numbers = cable.instance
+                does = (
+                    "gives it a number" if numbers else "passes the first copy with that number, and no other"
+                )
+                yield _step("merge", hop.node, f"{name} {does}.", instance=name, in_port=cable.port)
+            elif cable.instance:
                 name = cable.instance[0]
                 passes, text = self._function(name, hop.leaving["eth_src"])
                 yield _step("function", hop.node, text, instance=name, in_port=cable.port, passes=passes)
@@ -260,6 +266,8 @@ def _far_end(cable: Cable | None) -> str:
 
 
 def _bucket_text(walker: Walker, node: str, group: Group, chosen: int | None) -> str:
+    if group.kind == "all":
+        return "A group sends a copy along each route. This is the copy that arrives first."
     if chosen is None:
         return f"A {group.kind} group has no live bucket."
     if group.kind == "select":

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Set
 from dataclasses import dataclass, field
 from operator import attrgetter
-from typing import Any
+from typing import Any, cast
 
 from controller.rules.model import CONTROLLER, IN_PORT, Action, Bucket, Group, Rule
 from controller.rules.pipeline import CLASSIFY, NORMAL, PLAIN
@@ -13,12 +13,14 @@ from controller.rules.rule_set import Tables
 from controller.rules.wiring import Attachment, Wiring
 from controller.verifier.lookup import MatchIndex, Packet
 from placement.model.elements import Element
+from placement.model.hitless import NUMBERED, deployed_instances
 from placement.model.plan import Plan
-from topologies.network import Network
+from placement.model.scenario import Scenario
 
 __all__ = ["Cable", "Hop", "Journey", "Packet", "Walker", "is_guard"]
 
 _REMEMBERED = 10_000  # look-ups: more than one chain makes
+_A_NUMBER = NUMBERED[:6] + "80:00:00:01"
 _GUARDED = (CLASSIFY, PLAIN)
 _PRIORITY = attrgetter("priority")
 
@@ -33,6 +35,7 @@ class Cable:
     delay: float = 0.0
     instance: tuple[str, bool] | None = None  # its name, and whether this is its forward side
     hosts: tuple[Attachment, ...] = ()
+    merges: bool = False  # the instance is a merge point: its forward side numbers, and the other eliminates
 
 
 @dataclass
@@ -60,6 +63,9 @@ class Journey:
     touched: set[str] = field(default_factory=set)  # the elements whose failure could change it
     noticed: set[str] = field(default_factory=set)  # those behind the ports that it found dead
     hops: list[Hop] = field(default_factory=list)  # only if asked for
+    copies: int = 1  # that a switch made of it, for a hitless chain's routes
+    number: str | None = None  # the merge point that has numbered it, until another takes the number off
+    twin: Journey | None = None  # what became of the other copy
 
 
 def is_guard(rule: Rule | None) -> bool:
@@ -70,10 +76,20 @@ def is_guard(rule: Rule | None) -> bool:
     return rule is not None and not rule.actions and rule.goto is None and rule.priority > NORMAL
 
 
+def _merge(journey: Journey, name: str, numbers: bool) -> None:
+    """A merge point knows its packets by their destination address, so nothing may change that on the way."""
+    packet = cast(dict[str, Any], journey.packet)
+    if numbers and packet["eth_dst"] == NUMBERED:
+        journey.number, packet["eth_dst"] = name, _A_NUMBER
+    elif not numbers and packet["eth_dst"] == _A_NUMBER:
+        journey.number, packet["eth_dst"] = None, NUMBERED
+
+
 class Walker:
     """Follows packets through a set of tables. A function is a wire from one of its ports to the other."""
 
-    def __init__(self, network: Network, plan: Plan, wiring: Wiring, tables: Tables) -> None:
+    def __init__(self, scenario: Scenario, plan: Plan, wiring: Wiring, tables: Tables) -> None:
+        network = scenario.network
         self._tables = tables
         self._looked_up: dict[tuple[Any, ...], Rule | None] = {}
         self._indexes: dict[tuple[str, int], MatchIndex[Rule]] = {}
@@ -92,11 +108,14 @@ class Walker:
                 self.cables[near, wiring.port(link, near)] = Cable(
                     elements, far, wiring.port(link, far), link.delay
                 )
-        for name, instance in plan.instances.items():
+        for name, instance in deployed_instances(scenario, plan).items():
             if ports := wiring.instances.get(name):
-                elements = frozenset((Element.instance(name), Element.server(instance.node)))
+                merges = name not in plan.instances
+                elements = frozenset((Element.instance(name), Element.server(instance.node))[: 2 - merges])
                 for forward, (near_port, far_port) in ((True, ports), (False, ports[::-1])):
-                    cable = Cable(elements, instance.node, far_port, instance.delay, (name, forward))
+                    cable = Cable(
+                        elements, instance.node, far_port, instance.delay, (name, forward), (), merges
+                    )
                     self.cables[instance.node, near_port] = cable
 
     def walk(
@@ -111,8 +130,30 @@ class Walker:
     ) -> Journey:
         """Follow a packet. Elements in `alarms` look dead but work; `lane` is a select group's hash.
 
-        With `record`, the journey's `hops` have each table's rule and each group's bucket.
+        With `record`, the journey's `hops` have each table's rule and each group's bucket. Of a hitless
+        chain's two copies, this is the one that arrives first, and the other is its `twin`.
         """
+        first = self._follow(sender, packet, down, alarms, lane, record, 0)
+        if first.copies == 1:
+            return first
+        second = self._follow(sender, packet, down, alarms, lane, record, 1)
+        first, second = sorted((first, second), key=lambda copy: (copy.ending != "delivered", copy.delay))
+        first.twin = second
+        first.touched |= second.touched
+        if first.copies > 2 or (second.ending == "delivered" and (first.number or second.number)):
+            first.ending = "copied"
+        return first
+
+    def _follow(
+        self,
+        sender: Attachment,
+        packet: Packet,
+        down: Set[str],
+        alarms: Set[str],
+        lane: int,
+        record: bool,
+        copy: int,
+    ) -> Journey:
         now = dict(packet)
         journey = Journey(packet=now, touched={Element.switch(sender.node)})
         node, port, seen, hop = sender.node, sender.port, set(), None
@@ -126,7 +167,7 @@ class Walker:
             if record:
                 hop = Hop(node, dict(now))
                 journey.hops.append(hop)
-            outputs = self._pipeline(node, now, journey, looks_dead, lane, hop)
+            outputs = self._pipeline(node, now, journey, looks_dead, lane, copy, hop)
             if hop:
                 hop.outputs, hop.leaving = outputs, dict(now)
             if len(outputs) != 1 or outputs == [CONTROLLER]:
@@ -141,7 +182,9 @@ class Walker:
                 addressed = (host for host in cable.hosts if host.mac == now["eth_dst"])
                 journey.ending, journey.host = "delivered", next(addressed, cable.hosts[0])
                 return journey
-            if cable.instance:
+            if cable.instance and cable.merges:
+                _merge(journey, *cable.instance)
+            elif cable.instance:
                 journey.visits.append((cable.instance[0], now["eth_src"], cable.instance[1]))
             journey.trail.append(f"[{cable.instance[0]}]" if cable.instance else cable.node)
             node, port = cable.node, cable.port
@@ -149,7 +192,14 @@ class Walker:
         return journey
 
     def _pipeline(
-        self, node: str, packet: dict[str, Any], journey: Journey, dead: Set[str], lane: int, hop: Hop | None
+        self,
+        node: str,
+        packet: dict[str, Any],
+        journey: Journey,
+        dead: Set[str],
+        lane: int,
+        copy: int,
+        hop: Hop | None,
     ) -> list[int]:
         outputs: list[int] = []
 
@@ -176,6 +226,11 @@ class Walker:
 
         def chosen(group: Group) -> tuple[Bucket, ...]:
             buckets = group.buckets
+            if group.kind == "all" and journey.number and journey.copies == 1:
+                journey.copies = len(buckets)
+                if hop:
+                    hop.decisions.append((group, copy))
+                return buckets[copy : copy + 1]
             if group.kind in ("all", "indirect"):
                 return buckets
             start = lane % len(buckets) if group.kind == "select" and buckets else 0

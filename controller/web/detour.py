@@ -43,7 +43,7 @@ def detour(
     compiler = Compiler(Routing(scenario, plan), wiring, Style())
     if (ends := compiler.ends(name)) is None:
         raise InputError(f"chain {name!r} has no hosts")
-    walker = Walker(scenario.network, plan, wiring, compiler.tables([compiler.chain(name, route, known)]))
+    walker = Walker(scenario, plan, wiring, compiler.tables([compiler.chain(name, route, known)]))
     packet = flows(chain, (), ends)[0].packet(ends[0].mac, ends[1].mac)
     journey = walker.walk(ends[0], packet, known | failed)
     return {

@@ -70,6 +70,12 @@ class Problem(BaseModel):
     error: str
 
 
+class RouteStatus(BaseModel):
+    path: list[str]
+    instances: list[str]
+    loss: float | None = Field(description="The share that this route alone has lost lately.")
+
+
 class ChainStatus(BaseModel):
     state: Literal["protected", "unprotected", "degraded", "down", "unknown"]
     reason: str | None
@@ -82,6 +88,7 @@ class ChainStatus(BaseModel):
     packets: int
     confirmed_ms_ago: float | None = Field(description="The age of the last evidence that it delivers.")
     loss: float | None = Field(description="The share of its packets lost lately.")
+    routes: list[RouteStatus] = Field([], description="Both routes, if the chain is hitless.")
 
 
 class Host(BaseModel):

@@ -38,7 +38,8 @@ def reserved(routing: Routing) -> dict[Arc, float]:
     """The bandwidth set aside on each direction of each link.
 
     A chain is on one route at a time, so it reserves the most that any of its routes takes. With shared
-    bandwidth, a link reserves the most that it carries with no failure or any single one.
+    bandwidth, a link reserves the most that it carries with no failure or any single one. A hitless
+    chain is on both of its routes all the time.
     """
     scenario, plan = routing.scenario, routing.plan
     loads = {
@@ -46,16 +47,20 @@ def reserved(routing: Routing) -> dict[Arc, float]:
         for name in routing.order
     }
     total: dict[Arc, float] = {}
-    for routes in loads.values():
-        held = routes[:1] if plan.shared_bandwidth else routes
+    for name, routes in loads.items():
+        hitless = scenario.chains[name].hitless
+        held = routes[:1] if plan.shared_bandwidth and not hitless else routes
         for arc in dict.fromkeys(arc for load in held for arc in load):
-            total[arc] = total.get(arc, 0.0) + max(load.get(arc, 0.0) for load in held)
+            rates = [load.get(arc, 0.0) for load in held]
+            total[arc] = total.get(arc, 0.0) + (sum(rates) if hitless else max(rates))
     if not plan.shared_bandwidth:
         return total
     peak = dict(total)
     for moves in routing.single_moves.values():
         change: Counter[Arc] = Counter()
         for name, route in moves.items():
+            if scenario.chains[name].hitless:
+                continue
             change.subtract(loads[name][0])
             change.update(loads[name][route] if route is not None else {})
         for arc, extra in change.items():

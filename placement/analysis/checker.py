@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from placement.analysis.assess import reserved, route_delay
+from placement.model.hitless import unsuitable
 from placement.model.plan import Plan, Route
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Scenario
@@ -59,9 +60,27 @@ def _chains(scenario: Scenario, plan: Plan) -> Iterator[str]:
         }
         if len(orders) > 1:
             yield f"chain {name}: its routes differ in the order of functions"
+        if scenario.chains[name].hitless and placed.admitted:
+            yield from (f"chain {name}: {problem}" for problem in _hitless(scenario, plan, name))
         for number, route in enumerate(placed.routes):
             for problem in _route(scenario, plan, scenario.chains[name], route):
                 yield f"chain {name}, route {number + 1}: {problem}"
+
+
+def _hitless(scenario: Scenario, plan: Plan, name: str) -> Iterator[str]:
+    """After a failure it may have only one route, or two that overlap. Its figures then show that."""
+    placed = plan.chains[name]
+    instances = [instance for route in placed.routes for instance in route.instances]
+    if reason := unsuitable(scenario, scenario.chains[name]):
+        yield reason
+    if len(placed.routes) > 2:
+        yield "it is hitless, and has more than two routes"
+    if (
+        len(set(instances)) < len(instances)
+        or placed.pools
+        or any(plan.instances[i].shared for i in instances)
+    ):
+        yield "it is hitless, so each route needs instances of its own, with no pool and no shared standby"
 
 
 def _route(scenario: Scenario, plan: Plan, chain: Chain, route: Route) -> Iterator[str]:

@@ -17,6 +17,7 @@ from scipy.special import gammaincinv, stdtrit
 
 from placement.analysis.availability.odds import DISASTER_HOURS, REPAIR_HOURS
 from placement.model.elements import Element
+from placement.model.hitless import merge_points
 from placement.model.plan import Plan
 from placement.model.routing import Routing
 from placement.model.scenario import Scenario
@@ -158,6 +159,8 @@ def _faults(scenario: Scenario, plan: Plan) -> Iterator[_Fault]:
     for name, instance in plan.instances.items():
         function = scenario.functions[instance.function]
         yield wear(Element.instance(name), function.availability, function.mttr)
+    for name, end in merge_points(scenario, plan).items():
+        yield wear(Element.instance(name), network.nodes[end].switch_availability, None)
     for region in network.regions.values():
         fails: dict[str, float] = {Element.link(name): chance for name, chance in region.links.items()}
         fails.update((Element.switch(name), chance) for name, chance in region.nodes.items())

@@ -6,11 +6,12 @@ The planner, the availability figures, the rules and the controller all follow t
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Set
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass
 from functools import cached_property
 
 from placement.model.elements import Element
+from placement.model.hitless import merge_points_of
 from placement.model.plan import ChainPlan, Plan, Route
 from placement.model.scenario import Scenario
 
@@ -52,7 +53,7 @@ class Routing:
         admitted = [name for name, chain in plan.chains.items() if chain.admitted]
         self.order = sorted(admitted, key=lambda name: -scenario.chains[name].priority)
         self._rank = {name: rank for rank, name in enumerate(self.order)}
-        self.options = {name: self._options(plan.chains[name]) for name in self.order}
+        self.options = {name: self._options(name) for name in self.order}
         self.on_primary: dict[str, list[str]] = defaultdict(list)
         self._primary_slots: Counter[str] = Counter()
         for name in self.order:
@@ -60,20 +61,23 @@ class Routing:
             for element in self.options[name][0][1].elements:
                 self.on_primary[element].append(name)
 
-    def _options(self, chain: ChainPlan) -> list[tuple[int, Needs]]:
+    def _options(self, name: str) -> list[tuple[int, Needs]]:
         """Route numbers and what they need, in the order in which the chain tries them."""
-        fails_open = any(self._fails_open(name) for name in chain.routes[0].instances)
+        chain = self.plan.chains[name]
+        fails_open = any(map(self._fails_open, chain.routes[0].instances))
+        merge_points = merge_points_of(self.scenario.chains[name])
         return [
-            (number, self._needs(chain, chain.routes[number], bypass))
+            (number, self._needs(chain, chain.routes[number], bypass, merge_points))
             for number, bypass in route_order(len(chain.routes), fails_open)
         ]
 
     def _fails_open(self, instance: str) -> bool:
         return self.scenario.functions[self.plan.instances[instance].function].fail_open
 
-    def _needs(self, chain: ChainPlan, route: Route, bypass: bool) -> Needs:
+    def _needs(self, chain: ChainPlan, route: Route, bypass: bool, merge_points: Iterable[str]) -> Needs:
         needed = {Element.switch(node) for leg in route.legs for node in leg.nodes}
         needed.update(Element.link(link) for leg in route.legs for link in leg.links)
+        needed.update(map(Element.instance, merge_points))
         pools = []
         for name in route.instances:
             if bypass and self._fails_open(name):

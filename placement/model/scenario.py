@@ -63,7 +63,7 @@ class Function:
     """A network function: what its instances do, and what each of them needs."""
 
     name: str
-    kind: Kind = "monitor"
+    kind: Kind | Literal["merge"] = "monitor"  # a merge point is Backstop's own, in hitless chains
     cpu: float = 1
     availability: float = 1.0  # of each instance's software
     mttr: float | None = None
@@ -105,6 +105,13 @@ class Chain:
     # The addresses of each end, once found. Both are empty for a chain between two nodes' first hosts.
     source_prefixes: tuple[str, ...] = ()
     target_prefixes: tuple[str, ...] = ()
+    protection: Literal["standby", "hitless"] = "standby"
+    max_delay_difference: float = 50.0  # between a hitless chain's two routes
+
+    @property
+    def hitless(self) -> bool:
+        """Whether its packets take two routes at once."""
+        return self.protection == "hitless"
 
 
 @dataclass(frozen=True)

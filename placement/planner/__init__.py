@@ -5,7 +5,8 @@ A *design* is one chain's routes with their instances. A *unit* is an instance, 
 
 - The model: `graph`, `design`, `ledger`, `shared_bandwidth`, and `convert` to and from a `Plan`.
 - One chain: `search` finds a route, and `protect` adds routes around the `cuts` that remain. `choose` tries
-  several settings (`style`). `layouts` picks the replicas first, and `refusal` explains a failure.
+  several settings (`style`). `layouts` picks the replicas first, `hitless` finds two disjoint routes, and
+  `refusal` explains a failure.
 - All chains: `run` has the steps. `improve` makes local moves. `joint` generates `columns` by `pricing` for
   the `master` problem, and packs them by `negotiation`.
 - How good a plan is: `proof`, from `bounds`, `flows` and `disjoint`.

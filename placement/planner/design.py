@@ -106,7 +106,10 @@ class Design:
 
     @cached_property
     def load(self) -> Mapping[int, float]:
-        """What it reserves on each arc: it is on one route at a time."""
+        """What it reserves on each arc: it is on one route at a time, unless it is hitless."""
+        if self.chain.hitless:
+            arcs = dict.fromkeys(arc for route in self.routes for arc in route.load)
+            return {arc: sum(route.load.get(arc, 0.0) for route in self.routes) for arc in arcs}
         return _peak(route.load for route in self.routes)
 
     @cached_property
@@ -146,6 +149,8 @@ class Design:
     @cached_property
     def triggers(self) -> Mapping[Unit, frozenset[str]]:
         """For each standby, the elements whose failure alone sends the chain to it."""
+        if self.chain.hitless:
+            return {}  # all its instances work all the time
         found = dict.fromkeys(self.units[len(self.routes[0].units) :], frozenset[str]())
         for route, failures in self.moves[: len(self.routes) - 1]:
             assert route is not None

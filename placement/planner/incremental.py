@@ -212,7 +212,8 @@ class _Change:
     def revive(self, chain: Chain, active: Route | None) -> None:
         """Cut a chain down to a live route. Its other live instances wait for `protect`."""
         self._held[chain.name] = self._ledger.hold(self._own(chain))
-        self._redesign(replace(chain, availability=None), active, replace(self._style, protect=False))
+        bare = replace(chain, availability=None, protection="standby")
+        self._redesign(bare, active, replace(self._style, protect=False))
 
     def protect(self, chain: Chain, active: Route | None) -> None:
         ledger, self._notes[chain.name] = self._ledger, ()

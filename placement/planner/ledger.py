@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from placement.analysis.availability.contention import Standby, promise
+from placement.model.hitless import merge_points_of
 from placement.model.plan import Cost
 from placement.model.scenario import Function, Scenario
 from placement.model.tolerance import SLACK, TOLERANCE
@@ -255,7 +256,9 @@ class Ledger:
         }
         promised = promise(design.options, standbys, self.graph.odds)
         self.meter.work += len(promised.routes) ** 2 // 25 + bool(contested)
-        return promised.figure(self.graph.odds, _STATES).value
+        ends = merge_points_of(design.chain).values()
+        merging = math.prod(self.scenario.network.nodes[node].switch_availability for node in ends)
+        return promised.figure(self.graph.odds, _STATES).value * merging
 
     def margin(self, name: str) -> float:
         """By how much a placed chain exceeds its target."""

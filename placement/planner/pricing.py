@@ -163,6 +163,8 @@ class Pricer:
         return [design] if design and not shortfall(self._ledger, design) else []
 
     def _from_stock(self, arc_prices: Floats, runs: Floats) -> list[Design]:
+        if self.chain.hitless:
+            return []  # these pairs may overlap, and their delays are not compared
         if not self._stock:
             self._index()
         graph, stages = self._graph, len(self.functions)

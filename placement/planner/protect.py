@@ -13,6 +13,7 @@ from placement.model.scenario import Chain
 from placement.model.tolerance import SLACK
 from placement.planner.cuts import Cuts
 from placement.planner.design import Design, ServicePath, Unit
+from placement.planner.hitless import route_pair
 from placement.planner.ledger import Ledger
 from placement.planner.search import Layout, Search
 from placement.planner.style import Style
@@ -49,6 +50,8 @@ def place(ledger: Ledger, chain: Chain, style: Style, start: Start = NOTHING) ->
     """
     if start.routes:
         style = replace(style, order=tuple(unit.function.name for unit in start.routes[0].units))
+    if chain.hitless:
+        return route_pair(ledger, chain, style, start.routes, start.units, start.layout)
     refused: set[Unit] = set()
     for _ in range(3):
         design = _Draft(ledger, chain, style, start, refused).finish()

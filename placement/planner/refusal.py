@@ -15,6 +15,7 @@ import numpy as np
 from placement.analysis.availability.delivery import delivery
 from placement.analysis.availability.nines import floored
 from placement.model.elements import Element
+from placement.model.hitless import unsuitable
 from placement.model.scenario import Chain
 from placement.model.tolerance import SLACK
 from placement.planner.choose import best_design
@@ -37,6 +38,8 @@ _SHORT = Style("bandwidth", protect=False)
 
 def _obstacle(ledger: Ledger, chain: Chain) -> str | None:
     """A plain reason why the chain has no route. For an unordered chain, one that holds in any order."""
+    if chain.hitless and (cause := unsuitable(ledger.scenario, chain) or _bottleneck(ledger, chain)):
+        return cause
     if chain.ordered:
         return obstacle(ledger.scenario, chain)
     slimmest = replace(chain, bandwidth=least_rate(ledger.scenario, chain))
@@ -44,6 +47,20 @@ def _obstacle(ledger: Ledger, chain: Chain) -> str | None:
     return next(
         filter(None, (obstacle(ledger.scenario, replace(slimmest, through=part)) for part in parts)), None
     )
+
+
+def _bottleneck(ledger: Ledger, chain: Chain) -> str | None:
+    """Why no two disjoint routes exist, where the network's shape alone shows it."""
+    graph, needs = ledger.graph, "a hitless chain needs two disjoint routes"
+    route = Search(ledger.empty(), replace(chain, through=(), max_delay=None, bandwidth=0.0), _BARE).find()
+    ends = {Element.switch(chain.source), Element.switch(chain.target)}
+    for element in sorted(route.elements - ends) if route else ():
+        if graph.separates(element, chain.source, chain.target):
+            return f"{needs}, and every path from {chain.source} to {chain.target} has {_in_words(element)}"
+    for function in chain.through:
+        if np.count_nonzero(ledger.hosts(function)) == 1:
+            return f"{needs}, and only one server may run {function}"
+    return None
 
 
 def why_impossible(empty: Ledger, chain: Chain) -> str | None:
@@ -69,6 +86,8 @@ def why_impossible(empty: Ledger, chain: Chain) -> str | None:
 def what_ran_out(ledger: Ledger, chain: Chain) -> str:
     """A quick reason for refusing a chain that fits when it has the network to itself."""
     route = Search(ledger, chain, _BARE).find()
+    if route is not None and chain.hitless:
+        return "no room was found beside the other chains for two disjoint routes"
     if route is not None:
         return "no room was found beside the other chains for the backups that its target needs"
     with _lifted(ledger.free):
@@ -118,6 +137,8 @@ def _no_route(ledger: Ledger, chain: Chain) -> str:
     if remedies and not remedies[0].startswith("fits"):
         return "; ".join(remedies)  # they open with their cause
     cause = _obstacle(ledger, chain)
+    if chain.hitless:
+        cause = cause or "no two routes were found that share no link, switch or server, and fit its limits"
     if not remedies:
         return cause or _several(ledger, replace(chain, max_delay=None, bandwidth=0.0))
     return "; ".join([cause or _none_found(chain), *remedies])
@@ -130,7 +151,12 @@ def _none_found(chain: Chain) -> str:
 
 
 def _remedies(ledger: Ledger, chain: Chain) -> list[str]:
-    return [*_delay(ledger, chain), *_bandwidth(ledger, chain), *_servers(ledger, chain)]
+    return [
+        *_delay(ledger, chain),
+        *_delay_difference(ledger, chain),
+        *_bandwidth(ledger, chain),
+        *_servers(ledger, chain),
+    ]
 
 
 def _fits(ledger: Ledger, chain: Chain, style: Style = _BARE) -> Design | None:
@@ -170,6 +196,12 @@ def _delay(ledger: Ledger, chain: Chain) -> Iterator[str]:
         else:
             low = middle
     yield f"fits with max_delay {math.ceil(high * 100 - SLACK) / 100:g} ms"
+
+
+def _delay_difference(ledger: Ledger, chain: Chain) -> Iterator[str]:
+    if chain.hitless and (design := _fits(ledger, replace(chain, max_delay_difference=math.inf))):
+        fast, slow = sorted(route.delay for route in design.routes)
+        yield f"fits with max_delay_difference {math.ceil((slow - fast) * 100 - SLACK) / 100:g} ms"
 
 
 def _bandwidth(ledger: Ledger, chain: Chain) -> Iterator[str]:

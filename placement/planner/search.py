@@ -202,7 +202,7 @@ class Search:
 
     def adopt(self, route: ServicePath) -> None:
         self.routes.append(route)
-        if self.ledger.shared_bandwidth and len(self.routes) == 1:
+        if self.ledger.shared_bandwidth and len(self.routes) == 1 and not self.chain.hitless:
             # Backups may use what is reserved for failures that cannot touch this primary.
             idle = np.maximum(self.ledger.reserved - self.ledger.shared_bandwidth.needed(route.elements), 0.0)
             self._room += idle

@@ -189,6 +189,14 @@ CHAIN = Record(
         "ordered": (v.FLAG, "False lets a strategy reorder the functions."),
         "arrival_rate": (v.RATE, "Arrivals per second, for sub-chaining."),
         "reduced_capacity": (v.FLAG, "Accept carrying only part of the load after a failure."),
+        "protection": (
+            v.choice("protection", "standby", "hitless"),
+            "`hitless` sends every packet along two routes at once; else `standby`.",
+        ),
+        "max_delay_difference": (
+            v.DELAY,
+            "How far a hitless chain's routes may differ in delay; else 50 ms.",
+        ),
     },
     required=("from", "to", "through"),
     synonyms={

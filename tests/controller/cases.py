@@ -4,6 +4,7 @@ import random
 
 import networkx as nx
 
+from controller.verifier.proof import verify
 from placement.analysis.assess import assess
 from placement.analysis.checker import check
 from placement.model.plan import ChainPlan, Instance, Leg, Plan, Route
@@ -55,3 +56,24 @@ def random_case(seed):
     scenario, plan = Scenario(network, functions, chains), Plan("drawn", "feasible", instances, placed)
     assert check(scenario, plan) == []
     return scenario, assess(scenario, plan)
+
+
+def problems(compiler, tables):
+    return {violation.problem for violation in verify(compiler, tables).violations}
+
+
+def rewritten(tables, change):
+    """The tables with `change` applied to every list of actions, those in groups too."""
+
+    def within(actions):
+        return change(tuple((name, group(value) if name == "group" else value) for name, value in actions))
+
+    def group(old):
+        return old._replace(
+            buckets=tuple(bucket._replace(actions=within(bucket.actions)) for bucket in old.buckets)
+        )
+
+    return {
+        node: {key: rule._replace(actions=within(rule.actions)) for key, rule in rules.items()}
+        for node, rules in tables.items()
+    }

@@ -169,7 +169,7 @@ def test_the_verifier_agrees_with_ofproto_trace_and_with_real_packets(deployment
     lab, intent = deployment.lab, StateFile(deployment.folder / "state.json").load()
     compiler = Compiler(Routing(intent.scenario, intent.plan), intent.wiring, Style())
     tables = compiler.tables(map(compiler.chain, intent.plan.chains))
-    walker = Walker(intent.scenario.network, intent.plan, intent.wiring, tables)
+    walker = Walker(intent.scenario, intent.plan, intent.wiring, tables)
     source, target = ends = compiler.ends("twice")
     flow = flows(intent.scenario.chains["twice"], compiler.contenders["twice"], ends)[0]
     packets = (

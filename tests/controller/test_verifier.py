@@ -17,7 +17,7 @@ from placement.model.plan import ChainPlan
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Match, Placement
 from placement.solve import solve
-from tests.controller.cases import random_case
+from tests.controller.cases import problems, random_case, rewritten
 from tests.support import backstop, diamond
 
 SEEDS = st.integers(0, 10**6)
@@ -27,27 +27,6 @@ DIAMOND = "mininet_scenarios/scenarios/diamond.yaml"
 def compiled(scenario=None):
     scenario = scenario or diamond()
     return compile_plan(scenario, solve(scenario))
-
-
-def problems(compiler, tables):
-    return {violation.problem for violation in verify(compiler, tables).violations}
-
-
-def rewritten(tables, change):
-    """The tables with `change` applied to every list of actions, those in groups too."""
-
-    def within(actions):
-        return change(tuple((name, group(value) if name == "group" else value) for name, value in actions))
-
-    def group(old):
-        return old._replace(
-            buckets=tuple(bucket._replace(actions=within(bucket.actions)) for bucket in old.buckets)
-        )
-
-    return {
-        node: {key: rule._replace(actions=within(rule.actions)) for key, rule in rules.items()}
-        for node, rules in tables.items()
-    }
 
 
 def with_buckets(tables, pick):
@@ -62,7 +41,7 @@ def with_buckets(tables, pick):
 
 def send(compiler, tables, flow, down=frozenset(), chain="web", fragment=None):
     source, target = compiler.ends(chain)
-    walker = Walker(compiler.scenario.network, compiler.routing.plan, compiler.wiring, tables)
+    walker = Walker(compiler.scenario, compiler.routing.plan, compiler.wiring, tables)
     macs = (source.mac, target.mac)
     return walker.walk(
         source, flow.packet(*macs) if fragment is None else flow.fragments(*macs)[fragment], down
@@ -129,7 +108,7 @@ def test_a_packet_that_has_found_a_node_dead_does_not_go_back_for_the_next_funct
     compiler, tables = compiled()
     plan, (source, target) = compiler.routing.plan, compiler.ends("web")
     primary, backup = plan.chains["web"].routes[:2]
-    walker = Walker(compiler.scenario.network, plan, compiler.wiring, tables)
+    walker = Walker(compiler.scenario, plan, compiler.wiring, tables)
     [flow, *_] = flows(compiler.scenario.chains["web"], (), (source, target))
     journey = walker.walk(source, flow.packet(source.mac, target.mac), {f"{kind}:{primary.path[1]}"})
     standbys = [f"[{name}]" for name in backup.instances]
@@ -194,7 +173,7 @@ def test_a_refused_chain_is_dropped_while_other_traffic_goes_plain():
 def test_a_host_gains_nothing_by_forging_labels():
     compiler, tables = compiled()
     source, _ = compiler.ends("web")
-    walker = Walker(compiler.scenario.network, compiler.routing.plan, compiler.wiring, tables)
+    walker = Walker(compiler.scenario, compiler.routing.plan, compiler.wiring, tables)
     labels = {
         value
         for rules in tables.values()
@@ -232,7 +211,7 @@ def test_a_missing_last_resort_is_caught():
 def test_packets_go_on_when_every_port_looks_dead():
     compiler, tables = compiled()
     source, target = compiler.ends("web")
-    walker = Walker(compiler.scenario.network, compiler.routing.plan, compiler.wiring, tables)
+    walker = Walker(compiler.scenario, compiler.routing.plan, compiler.wiring, tables)
     everything = {f"switch:{node}" for node in tables} | {f"server:{node}" for node in tables}
     journey = walker.walk(source, udp(9).packet(source.mac, target.mac), alarms=everything)
     assert (journey.ending, functions_met(compiler, journey)) == ("delivered", ["fw", "tm"])

@@ -58,6 +58,17 @@ def test_a_failure_is_survived(machine, spec):
     assert pings(machine, "h1x1", "10.0.0.9", PATIENCE)
 
 
+def test_a_hitless_chain_loses_and_doubles_no_ping(machine):
+    ends = ("--from", "h1x2", "--to", "10.0.0.8", "--protection", "hitless")
+    added = machine.backstop("chain", "add", "twice", *ends, "--through", "nat")
+    assert added.returncode == 0, added.stdout + added.stderr
+    first, second, *_ = wait_state(machine, "twice", seconds=PATIENCE)["chains"]["twice"]["path"]
+    assert pings(machine, "h1x2", "10.0.0.8", PATIENCE)
+    assert " 10 received, 0% packet loss" in machine.mn("h1x2 ping -n -c10 -i0.05 -W5 10.0.0.8")
+    machine.ask_agent("fail", spec=f"silent-link:{first},{second}")
+    assert " 10 received, 0% packet loss" in machine.mn("h1x2 ping -n -c10 -i0.05 -W5 10.0.0.8")
+
+
 def test_a_dead_switch_forwards_nothing_from_the_kernels_cache(machine):
     machine.ask_agent("fail", spec="switch:s1x1")
     assert " 0 received" in machine.mn("h1x1 ping -n -c3 -l3 -W0.3 10.0.0.9")

@@ -172,6 +172,9 @@ def test_demo():
         assert len(trial["chains"]) == 5 and any(chain["touched"] for chain in trial["chains"].values())
         assert all(chain["recovered"] and not chain["bypassed"] for chain in trial["chains"].values())
     assert "out for" in result.stderr
+    standby, hitless = json.loads(result.stdout)["side_by_side"]["chains"].values()
+    assert standby["touched"] and hitless["touched"]
+    assert standby["lost"] > 0 == hitless["lost"] == hitless["duplicates"]
 
 
 @pytest.mark.lab

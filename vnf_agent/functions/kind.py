@@ -22,9 +22,8 @@ class Kind:
         self.function = function
         self.namespace = namespace
         self.interfaces = interfaces
-        self.addresses: Mapping[
-            int, int
-        ] = {}  # for each path label, the path label whose outside address a NAT uses
+        self.addresses: Mapping[int, int] = {}  # by path label: the one whose outside address a NAT uses
+        self.hitless = False  # whether it serves a hitless chain
 
     def start(self, slots: Slots) -> None:
         raise NotImplementedError

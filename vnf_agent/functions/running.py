@@ -12,6 +12,7 @@ from vnf_agent.functions.command import Command
 from vnf_agent.functions.conntrack import Table
 from vnf_agent.functions.ids import Ids
 from vnf_agent.functions.kind import Kind, Slots
+from vnf_agent.functions.merge import Merge
 from vnf_agent.functions.monitor import Monitor
 from vnf_agent.functions.shaper import Shaper
 from vnf_agent.functions.stateful import Firewall, Nat, Stateful
@@ -27,6 +28,7 @@ _KINDS: dict[str, type[Kind]] = {
     "monitor": Monitor,
     "shaper": Shaper,
     "command": Command,
+    "merge": Merge,
 }
 
 
@@ -45,6 +47,7 @@ class Origin(NamedTuple):
 
     state: int  # path labels with the same state have the same connections, in any instance
     address: int  # the path label whose outside address a NAT uses
+    hitless: bool = False  # another instance gets a copy of each of its packets
 
 
 PathLabels = Mapping[int, Origin] | Iterable[int]  # plain numbers are path labels that inherit nothing
@@ -71,7 +74,7 @@ class RunningFunction:
         self._closed = False
         # Slots go round, so that a new path label never meets the connections of one that has just left.
         self._numbers = cycle(range(1, 0xFFFF))
-        self._zones: Slots = {state: slot for _, state, _, slot in memento["path_labels"]} if memento else {}
+        self._zones: Slots = {state: slot for _, state, *_, slot in memento["path_labels"]} if memento else {}
         self._slots: Slots = {}
         self._origins: Mapping[int, Origin] = {}
         self._allot(_origins(path_labels))
@@ -82,7 +85,7 @@ class RunningFunction:
                 self._kind.start(self._slots)
             if sync and isinstance(self._kind, Stateful):
                 self._table = Table(namespace)
-                sync.assign(self._table, self._zones)
+                sync.assign(self._table, self._zones, self._hitless_states())
                 if memento:
                     sync.learn(self._table)
         except BaseException:
@@ -96,7 +99,7 @@ class RunningFunction:
             try:
                 # First, so that the other instances keep the connections that this one forgets.
                 if self._sync and self._table:
-                    self._sync.assign(self._table, self._zones)
+                    self._sync.assign(self._table, self._zones, self._hitless_states())
                 self._kind.relabel(before[2], self._slots)
             except BaseException:
                 self._origins, self._zones, self._slots = before  # so that the next request tries again
@@ -135,6 +138,9 @@ class RunningFunction:
             self._table = None
         self._kind.close()
 
+    def _hitless_states(self) -> set[int]:
+        return {origin.state for origin in self._origins.values() if origin.hitless}
+
     def _allot(self, origins: Mapping[int, Origin]) -> None:
         taken = set(self._zones.values())
         free = (number for number in self._numbers if number not in taken)
@@ -142,6 +148,7 @@ class RunningFunction:
         self._origins = origins
         self._zones = {state: self._zones.get(state) or next(free) for state in states}
         self._slots = {path_label: self._zones[origin.state] for path_label, origin in origins.items()}
+        self._kind.hitless = any(origin.hitless for origin in origins.values())
         self._kind.addresses = {path_label: origin.address for path_label, origin in origins.items()}
 
 

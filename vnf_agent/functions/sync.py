@@ -13,11 +13,11 @@ import select
 import threading
 import time
 from collections import OrderedDict, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Set
 from contextlib import suppress
 from itertools import islice, takewhile
 
-from vnf_agent.functions.conntrack import Entry, Table
+from vnf_agent.functions.conntrack import ESTABLISHED, Entry, Table
 from vnf_agent.functions.kind import Slots
 
 __all__ = ["StateSync"]
@@ -46,6 +46,7 @@ class StateSync:
         self._tables: dict[int, Table] = {}  # by file descriptor
         self._due: OrderedDict[_Key, float] = OrderedDict()  # when to compare each next, soonest first
         self._joined: set[int] = set()  # path labels with a holder that has yet to be filled
+        self._hitless: Set[int] = frozenset()  # path labels whose packets cross two holders at once
         self._overrun: set[Table] = set()
         self._poll = select.epoll()
         self._stop = os.eventfd(0)
@@ -53,9 +54,10 @@ class StateSync:
         self._thread = threading.Thread(target=self._run, name="state sync", daemon=True)
         self._thread.start()
 
-    def assign(self, table: Table, zones: Slots) -> None:
-        """Say which path labels a table holds, and in which of its zones."""
+    def assign(self, table: Table, zones: Slots, hitless: Set[int] = frozenset()) -> None:
+        """Say which path labels a table holds, and in which of its zones. Some may be `hitless`."""
         with self._lock:
+            self._hitless = self._hitless - zones.keys() | hitless
             if table in self._path_labels:
                 self._forward(table, _BACKLOG)
             else:
@@ -158,12 +160,15 @@ class StateSync:
                 latest[key] = entry._replace(tcp_state=latest[key].tcp_state) if stateless else entry
         writes = defaultdict(list)
         for key, entry in latest.items():
+            # Where both holders see the packets, the slower one must not set the faster one's state back.
+            passing = key[0] in self._hitless and entry.tcp_state not in (b"", ESTABLISHED)
+            write = Table.create if passing and not entry.deleted else Table.store
             self._due.setdefault(key, time.monotonic() + self._period)
             for table, zone in self._holders[key[0]].items():
                 if table is not source:
-                    writes[table].append(entry._replace(zone=zone))
-        for table, copies in writes.items():
-            table.store(copies)
+                    writes[table, write].append(entry._replace(zone=zone))
+        for (table, write), copies in writes.items():
+            write(table, copies)
         return latest
 
     def _compare(self, keys: Sequence[_Key]) -> None:

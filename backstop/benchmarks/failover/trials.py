@@ -168,7 +168,9 @@ def failures_of(deployment: Deployment, chain: str) -> dict[str, str]:
     targets = {
         "link": link,
         "silent-link": link,
-        "switch": node,
+        "loss": f"{link},5%",
+        "blackhole": link,
+        **dict.fromkeys(("switch", "freeze", "rules"), node),
         "server": node,
         "vnf": f"{chain},1",
         "hang": f"{chain},1",

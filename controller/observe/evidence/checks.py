@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass, field
 from functools import partial
+from statistics import fmean
 
 from controller.observe.evidence.probes import Path, Probe, Prober, check_frame
 from controller.observe.state import ChainEvidence
@@ -36,6 +37,7 @@ class _Route:
     elements: frozenset[str]
     directions: list[_Direction] = field(default_factory=list)
     due: float = 0.0
+    lost: deque[bool] = field(default_factory=lambda: deque(maxlen=_LATELY))
 
 
 @dataclass
@@ -44,6 +46,13 @@ class _Chain:
     active: int = 0
     confirmed: list[float | None] = field(default_factory=lambda: [None, None])  # by direction
     lost: deque[bool] = field(default_factory=lambda: deque(maxlen=_LATELY))
+    hitless: bool = False  # all its routes carry its packets
+
+    def records(self, checked: _Route) -> deque[bool] | None:
+        """Where a route's checks are counted. A backup's are not."""
+        if self.hitless:
+            return checked.lost
+        return self.lost if self.routes.get(self.active) is checked else None
 
 
 class Checks:
@@ -64,6 +73,7 @@ class Checks:
         earlier, self._chains, self._installed = self._chains, {}, installed
         for name, built in installed.chains.items():
             chain = self._chains[name] = earlier.get(name) or _Chain()
+            chain.hitless = installed.allocation.scenario.chains[name].hitless
             known, chain.routes = chain.routes, {}
             for check in built.rule_set.checks:
                 route = installed.allocation.plan.chains[name].routes[check.route]
@@ -76,6 +86,8 @@ class Checks:
                 paths = [direction.path for direction in checked.directions]
                 if old and old.route == checked.route and paths == [way.path for way in old.directions]:
                     chain.routes[number] = old
+            if known and chain.routes and known.get(chain.active) is not chain.routes.get(chain.active):
+                chain.lost.clear()
         backups = sum(len(chain.routes) for chain in self._chains.values()) - len(self._chains)
         self._intervals = (
             max(_ACTIVE, len(self._chains) / _ACTIVE_A_SECOND),
@@ -88,13 +100,15 @@ class Checks:
             self._follow(installed)
         for place, (name, chain) in enumerate(self._chains.items()):
             moved, chain.active = chain.active != active.get(name, 0), active.get(name, 0)
+            if moved:
+                chain.lost.clear()  # those were the losses of the route that it has left
             for number, checked in chain.routes.items():
                 if not installed.routing.options[name][number][1].met(down):
                     checked.due = 0.0
                     for direction in checked.directions:
                         direction.missed, direction.is_new = 0, False
                 elif now >= checked.due or (moved and number == chain.active):
-                    interval = self._intervals[number != chain.active]
+                    interval = self._intervals[number != chain.active and not chain.hitless]
                     # Chains take turns within the interval, so that the switches get no bursts.
                     checked.due = now + interval - (now + interval * place / len(self._chains)) % interval
                     for side, direction in enumerate(checked.directions):
@@ -107,16 +121,16 @@ class Checks:
         direction = checked.directions[side]
         direction.missed, direction.is_new = 0, False
         direction.slowest = max(0.9 * direction.slowest, now - probe.sent)
-        if chain.routes.get(chain.active) is checked:
+        if (lost := chain.records(checked)) is not None:
             chain.confirmed[side] = now
-            if not probe.on_loss and True in chain.lost:
-                chain.lost.remove(True)  # it was late, and not lost
-            chain.lost.append(False)
+            if not probe.on_loss and True in lost:
+                lost.remove(True)  # it was late, and not lost
+            lost.append(False)
 
     def _lost(self, chain: _Chain, checked: _Route, direction: _Direction, _: Probe) -> None:
         direction.missed, direction.is_new = direction.missed + 1, False
-        if chain.routes.get(chain.active) is checked:
-            chain.lost.append(True)
+        if (lost := chain.records(checked)) is not None:
+            lost.append(True)
         if direction.missed <= _FAILING:
             checked.due = 0.0
             self._on_loss(checked.elements)
@@ -138,4 +152,5 @@ class Checks:
                 for number, checked in chain.routes.items()
                 if any(direction.missed >= _FAILING for direction in checked.directions)
             ),
+            {number: fmean(checked.lost) for number, checked in chain.routes.items() if checked.lost},
         )

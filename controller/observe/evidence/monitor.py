@@ -13,7 +13,7 @@ from controller.observe.evidence.counters import HopCounters
 from controller.observe.evidence.loss import LossLocator, Target
 from controller.observe.evidence.probes import Path, Prober, check_frame, link_frame
 from controller.observe.liveness import Liveness
-from controller.observe.state import Evidence
+from controller.observe.state import ChainEvidence, Evidence
 from controller.observe.switches import Switches
 from controller.openflow.switch import Contents, Switch
 from controller.reconcile.installed import Installed
@@ -22,6 +22,7 @@ from controller.rules.model import Key
 from controller.rules.pipeline import CLASSIFY
 from controller.scheduler import Scheduler
 from placement.model.elements import Element
+from placement.model.routing import Needs
 
 _BUSY_FOR = 3.0  # seconds after its counters last rose, for which a chain counts as carrying traffic
 _NO_ROUTE = "0.0.255.255"  # a check with this sender matches no route's rules, so the trap catches it
@@ -154,9 +155,23 @@ class Monitor:
         losses, chains = self.locator.losses, {}
         for name in self._installed.chains if self._installed else ():
             found = chains[name] = self.checks.evidence(name)
-            if losses and (crossed := [losses[element] for element in self._elements(name) & losses.keys()]):
+            if self._installed and self._installed.allocation.scenario.chains[name].hitless:
+                chains[name] = self._of_both_routes(found, self._installed.routing.options.get(name, []))
+            elif losses and (
+                crossed := [losses[element] for element in self._elements(name) & losses.keys()]
+            ):
                 chains[name] = found._replace(loss=1 - prod(1 - share for share in crossed))
         return Evidence(chains, self.locator.passed(), dict(losses), self.checks.fresh_for)
+
+    def _of_both_routes(self, found: ChainEvidence, options: list[tuple[int, Needs]]) -> ChainEvidence:
+        """A hitless chain loses a packet only if both routes do. Their losses are taken as independent."""
+        losses, shares = self.locator.losses, dict(found.route_losses)
+        for number, needs in options:
+            if not needs.met(self._down):
+                shares[number] = 1.0
+            elif crossed := needs.elements & losses.keys():
+                shares[number] = 1 - prod(1 - losses[element] for element in crossed)
+        return found._replace(loss=prod(shares.values()) if shares else None, route_losses=shares)
 
 
 def _targets(installed: Installed) -> dict[str, Target]:
@@ -166,7 +181,7 @@ def _targets(installed: Installed) -> dict[str, Target]:
         a, b = (link.a, wiring.links[name][0]), (link.b, wiring.links[name][1])
         paths = Path(link_frame(), *a, *b), Path(link_frame(), *b, *a)
         targets[Element.link(name)] = Target(paths, link.bandwidth)
-    # A function passes only frames that have the label of one of its path labels.
+    # A function passes only frames that have one of its path labels.
     for plan in (allocation.nominal, allocation.plan):
         for chain, placed in plan.chains.items():
             for path_label, stage in zip(path_labels(plan, chain), placed.stages, strict=True):

@@ -15,6 +15,7 @@ const FIELDS = {
   max_delay: ["Delay limit, ms", {}],
   availability: ["Availability", { placeholder: "such as 0.999" }],
   priority: ["Priority", { placeholder: "0 to 100" }],
+  protection: ["Protection", { placeholder: "standby or hitless" }],
 };
 
 export const matchText = (match) => [...named(match)].map(([key, value]) => `${key}=${value}`).join(", ");

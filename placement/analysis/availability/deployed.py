@@ -17,6 +17,7 @@ from placement.analysis.availability.contention import (
 from placement.analysis.availability.delivery import Availability, delivery
 from placement.analysis.availability.odds import REPAIR_HOURS, Odds, Risks
 from placement.model.elements import Element
+from placement.model.hitless import merge_points
 from placement.model.routing import Needs, Routing
 from placement.model.scenario import Function
 
@@ -61,6 +62,9 @@ class _Model:
         self._odds.down.update(
             (e, 1 - f.availability) for e, f in self._software.items() if f.availability < 1
         )
+        for name, node in merge_points(routing.scenario, routing.plan).items():
+            if chance := 1 - routing.scenario.network.nodes[node].switch_availability:
+                self._odds.down[Element.instance(name)] = chance
         self._overlapping = self._overlapping_pools()
         self._copies: dict[str, int] = {}
         self._options = {

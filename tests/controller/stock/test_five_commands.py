@@ -114,6 +114,19 @@ def test_mininets_own_link_and_switch_commands_are_survived(machine):
         assert filtered_pings(machine)
 
 
+def test_a_running_chain_is_made_hitless_and_loses_no_ping_to_a_black_hole(machine):
+    assert machine.backstop("chain", "set", "web", "--protection", "hitless").returncode == 0
+    first, second, *_ = web(wait_state(machine, "web"))["routes"][0]["path"]
+    machine.controller.kill()
+    machine.ask_agent("fail", spec=f"blackhole:{first},{second}")
+    assert " 20 received, 0% packet loss" in machine.mn("h1x1 ping -c20 -i0.01 -W10 10.0.0.9")
+    machine.ask_agent("repair")
+    machine.controller.start(env={"BACKSTOP_HOLD_DOWN": "0.3"})
+    assert len(web(wait_state(machine, "web"))["routes"]) == 2
+    assert machine.backstop("chain", "set", "web", "--unset", "protection").returncode == 0
+    assert filtered_pings(machine)
+
+
 def test_each_program_may_be_restarted_and_traffic_goes_on_without_it(machine):
     path = web(wait_state(machine, "web"))["path"]
     machine.controller.kill()
