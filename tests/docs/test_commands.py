@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from backstop.cli import command_tree
+from backstop.commands.bench import NAMES as BENCHMARKS
 from tests.docs import pages
 from tests.docs.pages import Shown, bare
 from tests.docs.reader import Reader, is_client
@@ -25,10 +26,12 @@ PROGRAMS = (
     r"|backstop|ryu-manager|mn|ovs-\w+|curl|openssl|\$new|dask|promtool|make|apt-get"
     r"|export|kill|cat|\. activate"
 )
-# Commands that would change this machine, or run this test again. Each has what checks it instead.
+# Commands that would change this machine, run this test again, or repeat another test. Each has what runs it.
 ELSEWHERE = {
     r"(\S*/)?pip install|python3\S* -m venv|git clone|cd backstop": "scripts/check-install",
     r"\.ci/run|scripts/|PYTHON=|pytest": "CI itself",
+    r"backstop bench failover": "tests/controller/test_benchmarks.py",
+    r"backstop bench api": "tests/controller/web/test_bench_api.py",
 }
 # A pattern for the command, then the flags that make it quick. They replace any that the page gives.
 QUICK = {
@@ -37,13 +40,17 @@ QUICK = {
     r"backstop chaos": "--faults 2",
     r"backstop compare": "--time-limit 1",
     r"backstop measure(?!.*--fail)": "--seconds 1",
-    r"backstop reproduce": "--quick --jobs 2",
+    r"backstop capture": "--seconds 1",
+    r"backstop reproduce": "--quick",
     r"backstop bench": "--quick --trials 1",
+    r"backstop bench planner(?!.*--only)": "--only scale",
 }
 REWRITTEN = {
     r"^make ": "make --dry-run ",
     r"^(backstop events.* (--follow|-f)\b.*)": r"timeout 3 \1 || [ $? = 124 ]",
     r"apt-get install": "apt-get install --simulate",
+    r"docs/examples/online.yaml(?! --save)": "brief.yaml",  # see BEFORE
+    r" ping -c ?\d+ ": " ping -c 2 -i 0.2 ",
     r"--fail (survivable|all)\b": "--fail vnf:web,1",
 }
 # These need nothing from their page, so the first page that shows one runs it for all.
@@ -51,9 +58,11 @@ ONCE = r"backstop (bench|reproduce|demo|(?!lab|.* (-o|--output|--save) )\w+ (min
 # This page's examples do not follow from one another. Those that need a network go first, and share one.
 REFERENCE = Path("docs/commands.md")
 READERS_OWN = ("office.yaml", "scenario.yaml", "mine.yaml")  # there, these stand for any scenario
-# What a page takes to be running already.
+# What a page takes to be running already, and the files that its quick forms need.
 BEFORE = {
-    "docs/controller.md": ["etcd --data-dir etcd-data &"],
+    "docs/commands.md": [
+        "sed 's/arrivals: 100/arrivals: 10/; s/load: .*/load: [4]/' docs/examples/online.yaml > brief.yaml"
+    ],
     "docs/redundancy.md": ["etcd --data-dir etcd-data &"],
 }
 
@@ -119,6 +128,14 @@ def test_there_is_a_way_to_run_every_command():
     assert unknown == []
 
 
+def test_the_commands_that_are_left_to_other_tests_are_spelled_rightly():
+    shown = (command for page in PAGES for command in pages.commands(page) if not command.inline)
+    for command in shown:
+        if bare(command.text).startswith("backstop bench"):
+            words = shlex.split(bare(command.text))[2:]
+            assert command_tree().commands["bench"].make_context("bench", words).params["name"] in BENCHMARKS
+
+
 def test_commands_are_found_in_blocks_sentences_and_tables(tmp_path):
     (tmp_path / "page.md").write_text(
         "Type `iperf h1 h4`, or `backstop status`, but not `backstop run FILE`.\n\n"
@@ -152,13 +169,14 @@ def test_the_commands_of_a_page_work(page, tmp_path):
             reader.run(command)
         for command in steps()[page]:
             started = time.monotonic()
+            print(command.text)
             if is_client(command):
                 start_what_is_missing(reader)
                 reader.settle()
             elif page == REFERENCE:
                 reader.close_terminals()
-            reader.type(command.text) if command.prompt else reader.run(quick(command.text))
-            print(f"{time.monotonic() - started:5.1f} s  {command.text}")
+            reader.type(quick(command.text)) if command.prompt else reader.run(quick(command.text))
+            print(f"  took {time.monotonic() - started:.1f} s")
         reader.check()
 
 
