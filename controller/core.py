@@ -21,6 +21,7 @@ from controller.reconcile.apply import Applier
 from controller.reconcile.installed import Installed
 from controller.reconcile.jobs import Outcome, Question, Worker
 from controller.reconcile.loop import RETRY, Loop
+from controller.reconcile.urgency import urgent_steps
 from controller.reporter import Reporter
 from controller.runtime.store import Store, starting_point
 from controller.scheduler import Scheduler
@@ -153,6 +154,8 @@ class Controller:
         for problem in outcome.problems:
             self.events.add("error", problem)
         try:
+            if not requested:
+                before = self._hurry(outcome.allocation, observed)
             installed, installer = self.applier.prepare(
                 desired or self.desired, outcome.allocation, observed, requested
             )
@@ -176,6 +179,17 @@ class Controller:
         if outcome.again_after is not None:
             waits.append(max(0.001, observed.taken_at + outcome.again_after - self.scheduler.now()))
         return min(waits, default=None)
+
+    def _hurry(self, allocation: Allocation, observed: NetworkState) -> Installed | None:
+        """Put in force what cannot wait for the rest of the pass. Returns what is then installed."""
+        if self.installed:
+            current = replace(self.installed.allocation, routes=dict(self.failover.routes))
+            for step in urgent_steps(current, allocation, self.failover.stranded):
+                installed, installer = self.applier.prepare(self.desired, step, observed, False, urgent=True)
+                self._reporter.announce(self.installed, installed, observed)
+                self.applier.enter(installed, installer)
+                self.chain_states()
+        return self.installed
 
     def _make_room(self) -> None:
         """A switch's table may be full of what the failed pass put there."""

@@ -62,6 +62,13 @@ def _field(name: str, value: Any) -> bytes | None:
     return None
 
 
+@lru_cache(maxsize=8192)
+def _match_field(name: str, value: Any) -> bytes:
+    """Any field. Matches differ far more often than their fields do, so Ryu is asked for each only once."""
+    whole = _serialized(ryu_match(((name, value),)))
+    return whole[4 : int.from_bytes(whole[2:4])]
+
+
 def _serialized(part: Any) -> bytes:
     buffer = bytearray()
     part.serialize(buffer, 0)
@@ -70,9 +77,7 @@ def _serialized(part: Any) -> bytes:
 
 @lru_cache(maxsize=8192)  # every switch gets the same guards
 def _match(match: Fields) -> bytes:
-    packed = [field for name, value in match if (field := _field(name, value))]
-    if len(packed) < len(match):
-        return _serialized(ryu_match(match))
+    packed = [_field(name, value) or _match_field(name, value) for name, value in match]
     return _padded(ofp.OFPMT_OXM, b"".join(sorted(packed)))
 
 

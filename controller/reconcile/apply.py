@@ -65,6 +65,7 @@ class Applier:
         self._deployer = Deployer(observer.instances)
         self._plain = PlainForwarding(worker, scheduler)
         self._guards = Guards({}, {})
+        self._guarded: object = None  # all that they were made from
         self._stored: Stored | None = None
 
     @property
@@ -79,9 +80,17 @@ class Applier:
                 switch.refresh_cache()
 
     def prepare(
-        self, desired: Desired, allocation: Allocation, decided_on: NetworkState, requested: bool
+        self,
+        desired: Desired,
+        allocation: Allocation,
+        decided_on: NetworkState,
+        requested: bool,
+        urgent: bool = False,
     ) -> tuple[Installed, Installer]:
-        """This moves no traffic. It raises InputError if a requested change cannot be had."""
+        """This moves no traffic. It raises InputError if a requested change cannot be had.
+
+        An `urgent` step leaves old detours as they are, and is not stored: the rest of the pass does both.
+        """
         before = self.installed
         same_plan = before and before.allocation.plan is allocation.plan
         same_scenario = before and before.allocation.scenario is allocation.scenario
@@ -124,8 +133,10 @@ class Applier:
             before.compiler.style,
         ):
             compiler = before.compiler
+        if not before:
+            self._guard_ahead(installer, compiler, allocation)
         chains = self._build(
-            compiler, unusable(desired, allocation, compiler.wiring), allocation, observed, requested
+            compiler, unusable(desired, allocation, compiler.wiring), allocation, observed, requested, urgent
         )
         installed = Installed(desired, allocation, compiler, chains, observed.dpids, self._deployer.failures)
         installer.put((node, rule) for node in installer.switches for rule in pipeline.FIXED)
@@ -134,8 +145,20 @@ class Applier:
         for name, built in chains.items():
             installer.prepare(built.rule_set, cookie_of(name))
         installer.confirm()
-        self._save(installed, requested)
+        if not urgent:
+            self._save(installed, requested)
         return installed, installer
+
+    def _guard_ahead(self, installer: Installer, compiler: Compiler, allocation: Allocation) -> None:
+        """Most rules are guards. Empty switches can take them while the chains are being proved."""
+        if all(len(switch.rules) <= len(pipeline.FIXED) for switch in installer.switches.values()):
+            installer.put_everywhere(self._guards_for(compiler, allocation).everywhere)
+
+    def _guards_for(self, compiler: Compiler, allocation: Allocation) -> Guards:
+        inputs = allocation.scenario, allocation.waiting, compiler.wiring.hosts
+        if inputs != self._guarded:
+            self._guards, self._guarded = compiler.guards(allocation.waiting.values()), inputs
+        return self._guards
 
     def _start_instances(self, allocation: Allocation, observed: NetworkState, requested: bool) -> None:
         """Every instance gets its new function and path labels before any packet comes for them."""
@@ -164,9 +187,10 @@ class Applier:
         allocation: Allocation,
         observed: NetworkState,
         requested: bool,
+        urgent: bool,
     ) -> dict[str, Built]:
         earlier = self.installed.chains if self.installed else {}
-        due = chain_jobs(compiler, allocation.routes, shunned, earlier, observed, avoidable(observed))
+        due = chain_jobs(compiler, allocation.routes, shunned, earlier, observed, avoidable(observed), urgent)
         jobs = {name: job for name, job in self._scheduler.yielding(due) if job}
         fresh = {}
         if jobs:
@@ -197,16 +221,15 @@ class Applier:
 
     def enter(self, installed: Installed, installer: Installer) -> None:
         """Turn traffic onto the new rules. Hosts are let in only once all that filters them is in force."""
-        before, self.installed = self.installed, installed
+        self.installed = installed
         confirm_moves = self._failover.adopt(installed)
-        if not before or _guarded(before) != _guarded(installed):
-            self._guards = installed.compiler.guards(installed.allocation.waiting.values())
+        guards = self._guards_for(installed.compiler, installed.allocation)
         for name, built in self._scheduler.yielding(installed.chains.items()):
             entries = built.rule_set.entries_for(self._failover.routes.get(name, 0))
             installer.put_together(entries, cookie_of(name))
             installer.flush()
-        installer.put_everywhere(self._guards.everywhere)
-        for name, rules in self._guards.local.items():
+        installer.put_everywhere(guards.everywhere)
+        for name, rules in guards.local.items():
             installer.put(rules, cookie_of(name))
         installer.confirm()
         installer.put(pipeline.host_rules(installed.wiring))
@@ -269,11 +292,6 @@ class Applier:
     def _rules_of(self, installed: Installed, chain: str) -> Iterable[Placed]:
         built = installed.chains.get(chain)
         return built.rule_set.rules(self._failover.routes.get(chain, 0)) if built else ()
-
-
-def _guarded(installed: Installed) -> object:
-    """All that the guards are made from."""
-    return installed.allocation.scenario, installed.allocation.waiting, installed.wiring.hosts
 
 
 def _wiring(allocation: Allocation, observed: NetworkState) -> Wiring:

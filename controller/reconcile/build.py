@@ -55,10 +55,12 @@ def chain_jobs(
     built: Mapping[str, Built],
     observed: NetworkState,
     avoidable: frozenset[str],
+    urgent: bool,
 ) -> Iterator[tuple[str, Job | None]]:
     """Each chain, with its job if it must be compiled. `avoidable` are the lossy elements to go round.
 
-    A chain keeps its rules if it has no intact route, or if it crosses a switch that cannot be reached.
+    A chain keeps its rules if it has no intact route, or if it crosses a switch that cannot be reached. In an
+    `urgent` step it also keeps them if they can carry it on its route.
     """
     routing, broken, dampened = compiler.routing, observed.down | unusable, frozenset(observed.dampened)
     routes = choose_routes(routing, broken, observed.lossy, holding)
@@ -80,7 +82,8 @@ def chain_jobs(
             stranded = route is None and taken.get(name, frozenset()) <= old.rule_set.avoided
             shunned = down | (observed.unreachable & old.rule_set.avoided)
             current = old.rule_set.route == held and not is_outdated(old.rule_set, shunned, dampened)
-            keep = not placed.admitted or cut_off or stranded or current
+            can_wait = urgent and old.rule_set.intact and held in (old.rule_set.route, *old.rule_set.moves)
+            keep = not placed.admitted or cut_off or stranded or current or can_wait
         yield name, None if keep else (held, down if cut_off else down | observed.unreachable)
 
 

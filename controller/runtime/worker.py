@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import gc
 import inspect
 import io
 import os
@@ -129,6 +130,7 @@ def _run(write: Callable[[bytes], object], function: Callable[..., Any], args: A
 def _serve(connection: socket.socket) -> None:
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     os.nice(10)
+    gc.set_threshold(100_000)  # rules are many small objects with no cycles, so searching them is wasted
     jobs = connection.makefile("rb")
     while jobs.peek(1):
         _run(connection.sendall, *pickle.load(jobs))

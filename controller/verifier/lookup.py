@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from ipaddress import ip_address
+from operator import itemgetter
 from typing import Any, Generic, TypeVar
 
 from controller.rules.model import Fields
@@ -12,6 +13,7 @@ from placement.model.prefixes import network
 
 Packet = Mapping[str, Any]  # by OpenFlow field name
 _Shape = tuple[tuple[str, int | None], ...]  # fields, each with its mask unless it must be equal
+_Reader = Callable[[Packet], tuple[Any, ...]]
 Entry = TypeVar("Entry")
 
 
@@ -20,23 +22,38 @@ class MatchIndex(Generic[Entry]):
 
     def __init__(self) -> None:
         self._shapes: dict[_Shape, dict[tuple[Any, ...], list[Entry]]] = {}
+        self.fields: dict[str, None] = {}  # all that decide what a packet finds; new ones come last
+        self._usable: dict[tuple[str, ...], list[tuple[_Reader, dict[tuple[Any, ...], list[Entry]]]]] = {}
 
     def add(self, match: Fields, entry: Entry) -> None:
         shape, key = _split(match)
-        self._shapes.setdefault(shape, {}).setdefault(key, []).append(entry)
+        if shape not in self._shapes:
+            self._shapes[shape], self._usable = {}, {}
+            self.fields |= dict.fromkeys(name for name, _ in shape)
+        self._shapes[shape].setdefault(key, []).append(entry)
 
     def find(self, packet: Packet) -> list[Entry]:
+        names = tuple(packet)
+        if (usable := self._usable.get(names)) is None:  # the tables that ask for no field which it lacks
+            usable = self._usable[names] = [
+                (_reader(shape), entries)
+                for shape, entries in self._shapes.items()
+                if all(name in packet for name, _ in shape)
+            ]
         found: list[Entry] = []
-        for shape, entries in self._shapes.items():
-            key = []
-            for name, mask in shape:
-                value = packet.get(name)
-                if value is None:
-                    break
-                key.append(value if mask is None else _number(value) & mask)
-            else:
-                found += entries.get(tuple(key), ())
+        for read, entries in usable:
+            found += entries.get(read(packet), ())
         return found
+
+
+@lru_cache(maxsize=1 << 10)
+def _reader(shape: _Shape) -> _Reader:
+    """A function that gives a packet's key in the hash table of this shape."""
+    if len(shape) > 1 and all(mask is None for _, mask in shape):
+        return itemgetter(*(name for name, _ in shape))
+    return lambda packet: tuple(
+        [packet[name] if mask is None else _number(packet[name]) & mask for name, mask in shape]
+    )
 
 
 @lru_cache(maxsize=1 << 14)  # every switch has the same guards

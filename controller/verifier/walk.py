@@ -19,8 +19,8 @@ from placement.model.scenario import Scenario
 
 __all__ = ["Cable", "Hop", "Journey", "Packet", "Walker", "is_guard"]
 
-_REMEMBERED = 10_000  # look-ups: more than one chain makes
 _A_NUMBER = NUMBERED[:6] + "80:00:00:01"
+_REMEMBERED = 100_000  # look-ups: more than one chain makes
 _GUARDED = (CLASSIFY, PLAIN)
 _PRIORITY = attrgetter("priority")
 
@@ -254,13 +254,14 @@ class Walker:
 
     def _lookup(self, node: str, table: int, packet: Packet) -> Rule | None:
         """Remembered, since a chain's walks under different failures mostly take the same steps."""
-        key = (node, table, *packet, *packet.values())
+        index = self._indexes.get((node, table)) or self._index(node, table)
+        key = (node, table, *map(packet.get, index.fields))
         try:
             return self._looked_up[key]
         except KeyError:
             if len(self._looked_up) > _REMEMBERED:
                 self._looked_up.clear()
-            fitting = self._index(node, table).find(packet)
+            fitting = index.find(packet)
             if table in _GUARDED:
                 own = self._tables.get(node, {})
                 fitting = [rule for rule in fitting if own.get(rule.key) is rule]
@@ -269,11 +270,10 @@ class Walker:
 
     def _index(self, node: str, table: int) -> MatchIndex[Rule]:
         """Every switch has the same guards, so the tables that hold them share one index among switches."""
-        if (node, table) not in self._indexes:
-            index, added = self._shared.get(table) or (MatchIndex(), set())
-            self._indexes[node, table] = index
-            for rule in self._tables.get(node, {}).values():
-                if rule.table == table and id(rule) not in added:
-                    added.add(id(rule))
-                    index.add(rule.match, rule)
-        return self._indexes[node, table]
+        index, added = self._shared.get(table) or (MatchIndex(), set())
+        self._indexes[node, table] = index
+        for rule in self._tables.get(node, {}).values():
+            if rule.table == table and id(rule) not in added:
+                added.add(id(rule))
+                index.add(rule.match, rule)
+        return index

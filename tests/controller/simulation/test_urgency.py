@@ -1,0 +1,32 @@
+"""After a failure, the chains that need it most get their new rules first."""
+
+from controller.reconcile import build
+from tests.controller.simulation.world import THREE_WAYS, World, chain
+
+CHAINS = {
+    "low": chain(port=1),
+    "high": chain(port=2, priority=9),
+    "bystander": chain("b", "c", through=(), port=3),  # only its detours may cross the link that is cut
+    "apart": chain("c", "leaf", through=(), port=4),
+}
+
+
+def test_priorities_come_first_and_detours_last_and_nothing_else_is_compiled(monkeypatch):
+    with World({**THREE_WAYS, "c,leaf": 1}, CHAINS).settle() as world:
+        before, proved, verify = world.controller.installed, [], build.verify
+
+        def noting(compiler, tables, chains, depth):
+            states = {event["chain"]: event["state"] for event in world.logged("state")}
+            proved.append(([*chains], states["high"], states["low"]))
+            return verify(compiler, tables, chains, depth=depth)
+
+        assert "link:west,a" in before.chains["bystander"].rule_set.touches
+        monkeypatch.setattr(build, "verify", noting)
+        world.set_link("west,a", carrier=False)
+        world.settle()
+        assert [names for names, *_ in proved] == [["high"], ["low"], ["bystander"]]
+        assert [proved[1][1:], proved[2][1:]] == [("protected", "degraded"), ("protected", "protected")]
+        assert world.store.stored.plan == world.controller.installed.allocation.plan
+        assert world.call("audit")["differences"] == []
+        world.repair()
+        world.oracle.check_converged()
