@@ -9,6 +9,7 @@ from tests.controller.simulation import packets
 from tests.controller.simulation.fabric import Trace
 
 _WRONG_FOR = 3.0  # seconds for which a reported state may be untrue
+_JUDGED = 1.0  # seconds within which a lost probe is judged
 _SAMPLE = 0.25  # seconds between two looks at the reported states
 _CLIENT_PORT = 40000
 _DELIVERING = ("protected", "unprotected", "degraded")
@@ -195,9 +196,10 @@ class Oracle:
 
     # At the end
 
-    def check_converged(self):
+    def check_converged(self, repaired=None):
         """Call it when every fault has been repaired."""
         world = self._world
+        repaired = repaired or world.clock.now
         world.run_until(lambda: not self._pending, "an answer")
         deadline = world.clock.now + 120
         while problem := self._unconverged():
@@ -209,8 +211,12 @@ class Oracle:
         differences = world.call("audit")["differences"]
         assert not differences, f"the rules are not as intended: {differences}"
         # Late news, such as the agent's next answer, may start one more pass. That must change no rule.
-        changes = self._changes_sent()
-        assert any(self._stays_idle() for _ in range(3)), "the controller is busy though nothing changes"
+        changes, blamed = self._changes_sent(), len(world.logged("lossy"))
+        is_idle = any(self._stays_idle() for _ in range(3))
+        # Probes that were lost just before the repair are judged after it.
+        if any(event["time"] < repaired + _JUDGED for event in world.logged("lossy")[blamed:]):
+            return self.check_converged(repaired)
+        assert is_idle, "the controller is busy though nothing changes"
         assert self._changes_sent() == changes, "rules change though nothing else does"
 
     def _stays_idle(self):
