@@ -70,8 +70,12 @@ class Applier:
 
     @property
     def has_work_left(self) -> bool:
-        """An instance could not be started, or the state could not be stored."""
-        return bool(self._deployer.failures) or (self.installed is not None and self._stored is None)
+        """An instance could not be started, or the state could not be stored.
+
+        With no agent there is nothing to try again. One that starts wakes the loop.
+        """
+        can_retry = self._deployer.failures and self._observer.instances.answers
+        return bool(can_retry) or (self.installed is not None and self._stored is None)
 
     def read_unknown_tables(self) -> None:
         """After a refusal nobody knows which change the switch lacks."""

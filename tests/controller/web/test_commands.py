@@ -77,7 +77,12 @@ def test_events_are_followed_until_ctrl_c(served):
         "--url",
         served.url,
     ]
-    with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        arguments,
+        stdout=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job ignores it
+    ) as process:
         try:
             for kind in ("drift", "lossy"):
                 served.controller.happen(kind)
