@@ -22,7 +22,7 @@ from backstop import pcapng
 from backstop.api_client import Client, Refused, UrlOption
 from backstop.lab_options import PortOption
 from backstop.output import JsonFlag, print_json, print_table, say, tell
-from controller.rules.pipeline import ARP, CHECK_OPCODE, CONTROLLER_MAC, IPV4, LLDP
+from controller.rules.pipeline import ARP, CHECK_OPCODE, CONTROLLER_MAC, HOPS, IPV4, LLDP
 from controller.web.access import page_url
 from topologies.errors import InputError
 from vnf_agent.sockets import OPENFLOW_PORT, ask_agent, control_socket, lab_socket
@@ -58,7 +58,7 @@ def capture(
     client = Client(url or page_url(control_socket(port)), _PATIENCE)
     ask = partial(ask_agent, lab_socket(port), key=secrets.token_hex(8))
     begun = _begin(partial(ask, "begin_capture", place=place, bfd=everything), place, client)
-    directions, comments = begun["directions"], _Comments(client, begun["is_link"])
+    directions, comments = begun["directions"], _Comments(client, begun["link_ends"])
     reader, counts = _Reader(ask, seconds), Counter[tuple[str, str]]()
     frames = (frame for frame in reader.frames() if everything or not _is_control(frame[3]))
     try:
@@ -146,13 +146,24 @@ def _is_control(frame: bytes) -> bool:
 class _Comments:
     """Says what a frame's labels mean. The controller is asked once about each address."""
 
-    def __init__(self, client: Client, on_link: bool) -> None:
-        self._client, self._on_link = client, on_link
+    def __init__(self, client: Client, link_ends: list[str]) -> None:
+        self._client, self._on_link = client, bool(link_ends)
         self._known: dict[bytes, dict[str, Any]] = {}
         self._retry_at = 0.0
+        # By the time that we ask about a detour's packet, the controller has moved the chain, and the hop
+        # belongs to no chain any more. So note now what each hop is for.
+        self._at_start: dict[str, dict[str, Any]] = {}
+        with suppress(InputError, Refused):
+            for node in link_ends:
+                for rule in client.request("GET", f"/api/switches/{quote(node, safe='')}")["rules"]:
+                    if rule["table"] == HOPS and rule["chains"]:
+                        text = f"Into {node}: a {rule['purpose']}, for chain {', '.join(rule['chains'])}."
+                        self._at_start[rule["match"]] = rule | {"kind": "hop", "text": text}
 
     def on(self, frame: bytes) -> str:
         target, source = self._meaning(frame[:6]), self._meaning(frame[6:12])
+        if not target.get("chains"):
+            target = self._at_start.get(f"eth_dst={frame[:6].hex(':')}", target)
         sentences = [source["text"]] if source.get("kind") in ("stage", "check") else []
         # Off a link, a hop label is only left over from the last link that the frame crossed.
         if target.get("kind") == "failure" or (target.get("kind") == "hop" and self._on_link):

@@ -149,7 +149,11 @@ class Recordings:
                 raise InputError(f"cannot capture at {quoted(place)}: {error.strerror or error}") from None
         threading.Thread(target=self._end_when_forgotten, args=(key,), daemon=True).start()
         directions = (name for point in points for name in (point.leaving, point.arriving) if name)
-        return {"directions": list(dict.fromkeys(directions)), "is_link": not points[0].leaving}
+        ends = [point.port.bridge for point in points if not point.leaving]
+        return {
+            "directions": list(dict.fromkeys(directions)),
+            "link_ends": [node for node, bridge in self._agent.names.bridges().items() if bridge in ends],
+        }
 
     def read(self, key: str) -> dict[str, Any]:
         with self._lock:

@@ -130,3 +130,23 @@ def test_an_unknown_place_leaves_the_file_alone(deployment, tmp_path):
     done = backstop("capture", "fw1", "--out", file, env=environment(deployment))
     assert (done.returncode, file.read_text()) == (2, "old")
     assert "did you mean 'fw-1'?" in done.stderr
+
+
+def test_a_detour_keeps_its_meaning_after_the_chain_has_moved(deployment):
+    def moved():
+        return "b" in deployment.call("status")["chains"]["web"]["path"]
+
+    before = len(deployment.lab.switches["west"].live_ports())
+    with capturing(deployment, "west,b", "--out", "-") as process:
+        process.send_signal(signal.SIGSTOP)  # so that it reads the packet only after the move
+        deployment.controller.freeze()
+        deployment.lab.fail("link:west,a")
+        wait_for(lambda: len(deployment.lab.switches["west"].live_ports()) == before - 1, "the cut")
+        send(deployment, [5001])
+        deployment.controller.thaw()
+        wait_for(moved, "the move")
+        process.send_signal(signal.SIGCONT)
+        process.send_signal(signal.SIGINT)
+        packets = read(process.communicate(timeout=60)[0])
+    [comment] = [packet[2] for packet in packets if packet[0::4] == ["west > b", "5001"]]
+    assert comment.startswith("Chain web, on its way to stage 1. Into b: a hop of a ")
