@@ -167,9 +167,10 @@ class _Comments:
         sentences = [source["text"]] if source.get("kind") in ("stage", "check") else []
         # Off a link, a hop label is only left over from the last link that the frame crossed.
         if target.get("kind") == "failure" or (target.get("kind") == "hop" and self._on_link):
-            if not sentences and target["chain"] and target["stage"]:  # it has met no function yet
+            if not sentences and target["chain"] and target["stage"]:  # it has no path label yet
                 sentences.append(f"Chain {target['chain']}, on its way to stage {target['stage']}.")
-            sentences.append(target["text"])
+            hop, listed, _ = target["text"].partition(", for chain ")  # all those that share the hop
+            sentences.append(f"{hop}." if listed and sentences else target["text"])
         return " ".join(sentences)
 
     def _meaning(self, address: bytes) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -101,14 +102,17 @@ def test_a_link_shows_its_packets_with_chain_and_stage_until_ctrl_c(deployment, 
     assert (process.returncode, summary["packets"]) == (0, len(packets))
     ours = [packet for packet in packets if packet[0] == "west > a" and packet[4]]
     assert [packet[3:5] for packet in ours] == [["7", "5001"], ["7", "5002"]]
-    assert all(packet[2].startswith("Chain web, on its way to stage 1. Into a") for packet in ours)
+    assert all(
+        re.fullmatch(r"Chain web, .* stage 1\b.* Into a: .* to fw-1 at a\.", packet[2]) for packet in ours
+    )
 
 
 def test_an_instance_is_captured_to_standard_output_up_to_a_count(deployment):
     with capturing(deployment, "tm-1", "--out", "-", "--count", 4) as process:
         send(deployment, range(5001, 5011))
         packets = read(process.communicate(timeout=60)[0])
-    assert [packet[2] for packet in packets] == ["Chain web, forward, at or just after stage 2, tm."] * 4
+    assert len(packets) == 4
+    assert all(re.fullmatch(r"Chain web, forward, .* stage 2, tm\.", packet[2]) for packet in packets)
     assert packets[0][0::4] == ["into tm-1", "5001"]
     assert [packet[5] for packet in packets] == sorted(packet[5] for packet in packets)
 
@@ -149,4 +153,4 @@ def test_a_detour_keeps_its_meaning_after_the_chain_has_moved(deployment):
         process.send_signal(signal.SIGINT)
         packets = read(process.communicate(timeout=60)[0])
     [comment] = [packet[2] for packet in packets if packet[0::4] == ["west > b", "5001"]]
-    assert comment.startswith("Chain web, on its way to stage 1. Into b: a hop of a ")
+    assert re.match(r"Chain web, .* stage 1\b.* Into b: a hop of a ", comment)

@@ -131,9 +131,11 @@ function portTable(ports, headings = ["Port", "To"], place = (port) => [port.por
 
 function ruleList(view, { rules, groups = [] }) {
   const words = view.filter.toLowerCase().split(/\s+/);
-  const text = (rule) => [rule.chain, rule.chains, rule.purpose, rule.match, rule.actions, `table ${rule.table}`].join(" ").toLowerCase();
+  const text = (rule) => [rule.chains, rule.cookie, rule.purpose, rule.match, rule.actions, `table ${rule.table}`].join(" ").toLowerCase();
+  const isChosen = (rule) => rule.chains.includes(state.chosen);
+  const whose = ({ chains, stage }) => [chains.length > 3 ? `${chains.length} chains` : chains, stage ? `stage ${stage}` : []].flat().join(", ");
   // A busy switch has thousands of rules, so the chosen chain's come first.
-  const found = rules.filter((rule) => words.every((word) => text(rule).includes(word))).sort((a, b) => (b.chain === state.chosen) - (a.chain === state.chosen));
+  const found = rules.filter((rule) => words.every((word) => text(rule).includes(word))).sort((a, b) => isChosen(b) - isChosen(a));
   const oninput = ({ target }) => {
     view.filter = target.value;
     changed();
@@ -142,8 +144,8 @@ function ruleList(view, { rules, groups = [] }) {
     html(
       "li",
       {},
-      html("span", { class: "head" }, html("span", {}, rule.chain && html("b", {}, `${rule.chain}: `), rule.purpose), typeof rule.packets === "number" && html("small", {}, count(rule.packets, "packet"))),
-      html("code", {}, `table ${rule.table}, priority ${rule.priority}: ${rule.match || "anything"} → ${rule.actions || "drop"}`),
+      html("span", { class: "head" }, html("span", {}, whose(rule) && html("b", {}, `${whose(rule)}: `), rule.purpose), typeof rule.packets === "number" && html("small", {}, count(rule.packets, "packet"))),
+      html("code", {}, `${rule.cookie ? `cookie ${rule.cookie}, ` : ""}table ${rule.table}, priority ${rule.priority}: ${rule.match || "anything"} → ${rule.actions || "drop"}`),
     );
   return [
     field("Filter", "filter", { type: "search", placeholder: "a chain, a port, any word", oninput }),

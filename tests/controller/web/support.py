@@ -29,7 +29,7 @@ NASTY = '<img src=x onerror="alert(1)">/$x$ \\ é'
 TABLES = {
     "rules": [
         {"table": 1, "priority": 9, "match": "in_port=1", "actions": "group:7", "packets": 41}
-        | {"chain": "web", "stage": 1, "purpose": "send on to fw-1"}
+        | {"chain": "web", "chains": ["web"], "cookie": "0x5eb", "stage": 1, "purpose": "send on to fw-1"}
     ],
     "groups": [],
     "ports": [

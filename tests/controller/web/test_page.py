@@ -158,7 +158,9 @@ def test_a_click_inspects_and_only_a_button_breaks(browser, staged):
         click(page, "instance:fw-1")
         expect(panel).to_contain_text("action=drop, protocol=tcp, dst_port=23-25")
         click(page, "switch:north")
-        expect(panel.locator(".rules").first).to_contain_text("web: send on to fw-141 packets")
+        expect(panel.locator(".rules").first).to_contain_text(
+            "web, stage 1: send on to fw-141 packetscookie 0x5eb"
+        )
         expect(panel.locator("td")).to_have_text(["1", "west", "12", "34", "0"])
         expect(panel).to_contain_text("Nowweb")
         keep(page, "switch")
