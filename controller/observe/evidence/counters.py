@@ -27,6 +27,7 @@ class _Reading(NamedTuple):
 
 def _next_hop(actions: tuple[Action, ...], is_live: Callable[[int], bool]) -> tuple[int, str] | None:
     """The port and the label with which a rule sends its packets on."""
+    actions = tuple(action for action in actions if action[0] != "eth_src")  # a segment's path label
     if len(actions) == 1 and actions[0][0] == "group" and actions[0][1].kind == "failover":
         for watch, chosen in actions[0][1].buckets:
             if not isinstance(watch, int):
