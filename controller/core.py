@@ -61,6 +61,7 @@ class Controller:
             self.observer.inventory.recall(
                 stored.scenario.network, stored.switches, stored.wiring, stored.cables
             )
+            self.observer.routers.recall(stored.wiring.routers)
         self._loop = Loop(self._run_pass, scheduler, events)
         self.failover = Failover(self.observer.switches, scheduler, events, self._loop.wake)
         self.applier = Applier(self.observer, self.failover, worker, store, scheduler, events)
@@ -100,6 +101,9 @@ class Controller:
 
     def failures_changed(self, down: frozenset[str], lossy: frozenset[str], when: float) -> None:
         self.failover.failures_changed(down, lossy, when)
+
+    def failed_unseen(self, when: float) -> None:
+        self.failover.move_now(when)
 
     def network_changed(self) -> None:
         if not self.failover.holding_off:  # or it wakes the loop when it is done

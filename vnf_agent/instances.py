@@ -13,6 +13,7 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from placement.model.scenario import Function
+from placement.model.shapes import PROGRAMS
 from vnf_agent import drops
 from vnf_agent.fabric import Bridge, Fabric, Port, await_live, by_bridge
 from vnf_agent.functions import Origin, RunningFunction, StateSync
@@ -143,7 +144,7 @@ class Instances:
             return "the agent is closing"
         if flaw := flaw_in(definition):
             return f"function {request.function}: {flaw}"
-        if definition.kind == "command" and not self._allow_commands:
+        if definition.kind in PROGRAMS and not self._allow_commands:
             return f"function {request.function} runs a program as root, which needs --allow-commands"
         if known := self.running.get(request.name):
             same = (known.function, known.bridge.datapath_id) == (request.function, request.dpid)

@@ -10,6 +10,7 @@ from typing import Annotated
 from pydantic import Field
 
 from placement.model.scenario import Function, Match
+from placement.model.shapes import function_flaws
 
 __all__ = ["InstanceRequest", "PathLabelRequest", "flaw_in"]
 
@@ -47,6 +48,10 @@ def flaw_in(function: Function) -> str | None:
         return "a shaper needs a rate above 0"
     if function.kind == "command" and not function.command:
         return "its command is empty"
+    if (function.kind == "container") != bool(function.image):
+        return "a container needs an image, and no other kind has one"
+    for _, reason in function_flaws(function):
+        return reason
     if any(not signature.content for signature in function.signatures):
         return "a signature is empty"
     for number, rule in enumerate(function.rules, 1):

@@ -19,6 +19,7 @@ NAMES = (
     "healing",
     "hitless",
     "state",
+    "shapes",
     "scale",
     "api",
     "trace",
@@ -55,6 +56,6 @@ def bench(
     else:
         details = [", ".join(f"{key} {row[key]}" for key in row if key not in _COLUMNS) for row in rows]
         cells = ([*(row[key] for key in _COLUMNS), more] for row, more in zip(rows, details, strict=True))
-        print_table([*(key.replace("_", " ") for key in _COLUMNS), "details"], cells)
+        print_table([*(key.replace("_", " ") for key in _COLUMNS), "details"], cells, beneath=["details"])
     if csv:
         write_csv(csv, rows)

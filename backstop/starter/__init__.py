@@ -21,6 +21,7 @@ from backstop.starter.services import (
     appliance_entries,
     function_entries,
     generated_chains,
+    is_usable,
 )
 from backstop.starter.site import choose_site, with_host_links
 from placement import scenario_file
@@ -107,9 +108,9 @@ class Starter:
         network = self._network
         notes = [*network.assumptions, *network.unused]
         notes += [
-            f"not used: {box.name}, which forwards as an IP router; an appliance must be a transparent bridge"
+            f"not used: {box.name}, which seems to translate addresses; a routed appliance must keep them"
             for box in network.attachments
-            if box.role == "middlebox" and box.routed
+            if box.role == "middlebox" and not is_usable(box)
         ]
         if self._access:
             notes = [note for note in notes if not note.startswith("hosts' links")]

@@ -11,7 +11,7 @@ from backstop.experiments.workload import Mix, Service
 from placement.model.scenario import Chain
 from topologies.network import Attachment
 
-__all__ = ["FIRST_CHAIN", "TARGET", "appliance_entries", "function_entries", "generated_chains"]
+__all__ = ["FIRST_CHAIN", "TARGET", "appliance_entries", "function_entries", "generated_chains", "is_usable"]
 
 Entries = dict[str, dict[str, Any]]
 
@@ -28,25 +28,43 @@ _KIND_BY_NAME = {"fw": "firewall", "firewall": "firewall", "nat": "nat", "ids": 
 
 
 def appliance_entries(attachments: Sequence[Attachment]) -> Entries:
-    """An appliance for each bridging middlebox. Names that differ only by a number are one function."""
+    """An appliance for each middlebox. Names that differ only by a number are one function."""
+    boxes = list(filter(is_usable, attachments))
     return {
         box.name: {
-            "function": re.sub(r"[-_]?\d+$", "", box.name) or "box",
+            "function": _function_of(box, boxes),
             "node": box.node,
             "ports": box.ports,
+            **({"attach": "routed"} if box.routed else {}),
         }
-        for box in attachments
-        if box.role == "middlebox" and not box.routed
+        for box in boxes
     }
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"[-_]?\d+$", "", name) or "box"
+
+
+def _function_of(box: Attachment, boxes: Sequence[Attachment]) -> str:
+    """A bridge and a router cannot stand by for each other."""
+    stem = _stem(box.name)
+    has_bridges = any(_stem(other.name) == stem and not other.routed for other in boxes)
+    return f"{stem}-routed" if box.routed and has_bridges else stem
+
+
+def is_usable(box: Attachment) -> bool:
+    """A router that translates addresses cannot be an appliance."""
+    return box.role == "middlebox" and not (box.routed and _stem(box.name).lower() == "nat")
 
 
 def function_entries(appliances: Entries, chains: int | None) -> Entries:
     """The appliances' functions if there are any, since chains then use nothing else."""
     if appliances:
         names = dict.fromkeys(appliance["function"] for appliance in appliances.values())
-        shared = {"max_chains": chains} if chains else {}
+        routed = {appliance["function"] for appliance in appliances.values() if "attach" in appliance}
         return {
-            name: {"kind": _KIND_BY_NAME.get(name.lower(), "monitor"), "availability": 0.999, **shared}
+            name: {"kind": _KIND_BY_NAME.get(name.lower(), "monitor"), "availability": 0.999}
+            | ({"max_chains": chains} if chains and name not in routed else {})
             for name in names
         }
     return {

@@ -14,6 +14,7 @@ from controller.observe.evidence.monitor import Monitor
 from controller.observe.instances import Instances
 from controller.observe.inventory import NetworkInventory
 from controller.observe.liveness import Liveness
+from controller.observe.routers import Routers
 from controller.observe.state import NetworkState, Running
 from controller.observe.switches import Switches
 from controller.openflow.connection import Connection
@@ -49,6 +50,8 @@ class Subject(Protocol):
 
     def failures_changed(self, down: frozenset[str], lossy: frozenset[str], when: float) -> None: ...
 
+    def failed_unseen(self, when: float) -> None: ...
+
     def network_changed(self) -> None: ...
 
 
@@ -77,6 +80,8 @@ class Observer:
         self.inventory = NetworkInventory(self.switches, self.discovery, self.instances, scheduler.now)
         self._liveness = Liveness(self.switches, self.discovery.links)
         self.monitor = Monitor(self.switches, self._liveness, scheduler, events, self._publish)
+        self.routers = Routers(self.switches, scheduler, events, self.monitor.can_probe, self._router_changed)
+        self.monitor.unproved = lambda: self.routers.unproved
         self._dampening = Dampening(hold_down)
         self.down: frozenset[str] = frozenset()
         self.lossy: frozenset[str] = frozenset()
@@ -113,6 +118,7 @@ class Observer:
                 and not self.switches.has_carrier((host.node, host.port))
             ),
             running=self.instances.inventory.instances,
+            routers=self.routers.macs,
             connected=frozenset(switch.node for switch in usable),
             refusals={switch.node: switch.refusal for switch in usable if switch.refusal},
             down=self.down,
@@ -171,6 +177,8 @@ class Observer:
             return False
         if self.monitor.prober.received(switch.node, number, frame, self._scheduler.now()):
             return True
+        if self.routers.received(switch, number, frame):
+            return True
         version = self.discovery.version
         ours = self.discovery.packet_in((switch.node, number), table, frame)
         if self.discovery.version != version:
@@ -224,14 +232,23 @@ class Observer:
         self._publish()
         self._subject.network_changed()
 
+    def _router_changed(self) -> None:
+        before, when = self.down, self._scheduler.wall()
+        self._publish(when)
+        if self.down - before:  # its ports are still up, so the switches do not fail over by themselves
+            self._subject.failed_unseen(when)
+        self._subject.network_changed()
+
     def _refresh(self) -> None:
         """Bring the network, and the ports that are watched, up to date with what has been found."""
         found, running, now = self.inventory, self.instances.inventory.instances, self._scheduler.now()
         found.refresh(self._subject.desired)
+        self.routers.follow(self._subject.desired.scenario, running, self._subject.installed, found.hosts)
         for name, deadline in list(self._starting.items()):
             node, ports = (running[name].node, running[name].ports) if name in running else ("", ())
             states = [self.switches.port((node, port)) for port in ports if self.switches.answering(node)]
-            if now > deadline or all(state and state.live for state in states):
+            is_up = all(state and state.live for state in states)
+            if now > deadline or (is_up and Element.instance(name) not in self.routers.dead):
                 del self._starting[name]
         has_bfd = self._judge_bfd()
         watched = (found.network, found.links, running, set(self._starting), has_bfd)
@@ -259,7 +276,8 @@ class Observer:
         """Tell of every element that has failed or come back."""
         losses = self.monitor.locator.losses.keys() & self._liveness.ends.keys()
         servers = map(Element.server, self.instances.inventory.servers_down)
-        down = frozenset(self._liveness.down).union(servers, self.monitor.locator.dead & losses)
+        hung = self.routers.dead & self._liveness.ends.keys()
+        down = frozenset(self._liveness.down).union(servers, self.monitor.locator.dead & losses, hung)
         lossy = frozenset(losses | self._lossy_switches(losses)) - down if losses else frozenset()
         if self._liveness.down != self._ports_down:
             self.monitor.ports_changed(self._liveness.down ^ self._ports_down)
@@ -339,6 +357,8 @@ class Observer:
     def check(self, elapsed: float = 0.0) -> None:
         """Send the checks that are due."""
         if installed := self._subject.installed:
+            running = self.instances.inventory.instances
+            self.routers.follow(self._subject.desired.scenario, running, installed, self.inventory.hosts)
             self.monitor.run(installed, self._subject.active_routes, self.down, elapsed)
 
     # For a pass

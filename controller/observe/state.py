@@ -32,7 +32,7 @@ class NetworkState:
     edges: tuple[Port, ...] = ()  # ports that lead to no switch and no instance
     unplugged: frozenset[Port] = frozenset()  # hosts' ports that have no carrier
     running: Mapping[str, Running] = field(default_factory=dict)
-    routers: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # routed appliances' MAC addresses
+    routers: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # routed instances' MAC addresses
     connected: frozenset[str] = frozenset()  # the switches that answer
     refusals: Mapping[str, str] = field(default_factory=dict)  # why a switch does not hold all its rules
     down: frozenset[str] = frozenset()

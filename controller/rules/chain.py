@@ -5,19 +5,22 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 
-from controller.rules import classify, pipeline
+from controller.rules import classify, pipeline, routed
 from controller.rules.ends import Hosts, Ingress
 from controller.rules.model import CONTROLLER, Action, Key, Placed, Rule, fields
 from controller.rules.paths import Paths
 from controller.rules.rule_set import Check, RuleSet
 from controller.rules.segments import Choices, Segments, Stop, actions_for
+from controller.rules.taps import TappedSegments, as_tap, with_copies
 from controller.rules.wiring import Attachment, Wiring
 from placement.model.addressing import PathLabel
 from placement.model.elements import Element
 from placement.model.plan import Leg, Plan, Route
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Scenario
+from placement.model.shapes import PROGRAMS
 from topologies.network import Link
 
 
@@ -89,10 +92,10 @@ class ChainCompiler:
         def covers(element: str) -> bool:
             return any(needs.met(self.down | {element}) for _, needs in options)
 
-        live = Segments(
-            self.wiring, self.paths, covers if self.style.detours else None, self.style.shared_hops
-        )
-        exact = Segments(self.wiring, self.paths, shared=self.style.shared_hops)
+        has_taps = any(self.routing.scenario.functions[name].tap for name in self.chain.through)
+        segments, shared = (TappedSegments, False) if has_taps else (Segments, self.style.shared_hops)
+        live = segments(self.wiring, self.paths, covers if self.style.detours else None, shared)
+        exact = segments(self.wiring, self.paths, shared=shared)
         ends = [self.ingress(forward) for forward in (True, False)]
         directions = [Direction(self, end, host, live, exact) for end in ends for host in end.receivers]
         started = {
@@ -119,6 +122,7 @@ class ChainCompiler:
             entry for direction in directions for entry in direction.entries(placed.routes[active or 0])
         ]
         checking = [entry for _, rules in checked for entry in rules]
+        checking += [entry for direction in directions for entry in direction.router_answers()]
         entries: dict[tuple[str, Key], Placed] = {
             (node, rule.key): (node, rule) for node, rule in (*standing, *leading, *checking, *self.answers())
         }
@@ -178,9 +182,13 @@ class Direction:
             tuple(dict.fromkeys(stage))
             for stage in zip(*(route.instances for route in self.placed.routes), strict=True)
         ][self.order]
-        self.fails_open = [self.scenario.functions[f].fail_open for f in functions_of(self.plan, name)][
-            self.order
-        ]
+        self.functions = [self.scenario.functions[f] for f in functions_of(self.plan, name)][self.order]
+        self.fails_open = [function.fail_open for function in self.functions]
+        # The steps that start at a tap, and those that start at a routed function.
+        self.after_tap = {step for step, function in enumerate(self.functions, 1) if function.tap}
+        self.after_router = {
+            step for step, function in enumerate(self.functions, 1) if function.attach == "routed"
+        }
         self.nat = outer_nat(self.scenario, self.plan, name, compiler.wiring)
         seen_as = self.nat.mac(True) if self.nat and self.forward else ingress.source_mac
         self.last = Stop(receiver.node, (receiver.port,), (("eth_src", seen_as), ("eth_dst", receiver.mac)))
@@ -197,21 +205,26 @@ class Direction:
     def entries(self, route: Route) -> list[Placed]:
         """The entries that put the chain on a route, from wherever it may come out."""
         instances, entries = route.instances[self.order], []
-        for step, (leg, stops) in enumerate(zip(route.legs[self.order], self._stops(instances), strict=True)):
-            if not self.is_planned and not self._may_deliver(step):
+        for step, (leg, stops) in enumerate(zip(route.legs[self.order], self._stops(route), strict=True)):
+            if step in self.after_tap:
+                continue  # nothing comes out of a tap
+            if not self.is_planned and not self._may_deliver(step) and step not in self.after_router:
                 continue  # the same for every receiver
             own = instances[step - 1] if step else None
             for origin in self.leads[step - 1] if step and self.compiler.style.detours else (own,):
                 for node in self._nodes(origin):
-                    if origin == own and stops and self._joins(leg, node, stops[0]) and self._is_intact(leg):
-                        choices = self.live.follow(node, self._links(leg), stops)
-                    else:
-                        choices = self.live.search(node, stops)
+                    choices = self._towards(node, stops, leg if origin == own else None)
                     entries += self._leave(step, origin, node, choices)
                     tags = self.live.tags[node, self._labelled(step - 1)] if origin else {}
                     for tag, dead in list(tags.items()):
                         entries += self._leave(step, origin, node, self.live.search(node, stops, dead), tag)
         return entries
+
+    def _towards(self, node: str, stops: tuple[Stop, ...], leg: Leg | None) -> Choices:
+        """Along the planned leg where it fits and is intact, and otherwise by the shortest path."""
+        if leg and stops and self._joins(leg, node, stops[0]) and self._is_intact(leg):
+            return self.live.follow(node, self._links(leg), stops)
+        return self.live.search(node, stops)
 
     def along(self, route: Route) -> list[Placed]:
         """The entries that put the chain on exactly this route, with no detours."""
@@ -219,22 +232,29 @@ class Direction:
         for step, leg in enumerate(route.legs[self.order]):
             origin, goal = names[step : step + 2]
             key = (step, origin, leg, goal)
-            if key not in self._along:
-                stops = tuple(self._pool(step, goal, frozenset()) if goal else [self.last])[:1]
+            if step in self.after_tap:
+                continue
+            if key not in self._along or step + 1 in self.after_tap:  # what follows a tap is not in the key
                 self._along[key] = []
                 for node in self._nodes(origin):
-                    if self._joins(leg, node, stops[0]):
-                        choices = self.exact.follow(node, self._links(leg), stops)
-                    else:
-                        choices = self.live.search(node, stops)
-                    self._along[key] += self._leave(step, origin, node, choices)
+                    self._along[key] += self._leave(step, origin, node, self._exactly(route, step, node))
             entries += self._along[key]
         return entries
+
+    def _exactly(self, route: Route, step: int, node: str) -> Choices:
+        leg, goal = route.legs[self.order][step], (*route.instances[self.order], None)[step]
+        stop = self._pool(step, goal, frozenset())[0] if goal else self.last
+        if step + 1 in self.after_tap:
+            stop = as_tap(stop, self._exactly(route, step + 1, stop.node))
+        if self._joins(leg, node, stop):
+            return self.exact.follow(node, self._links(leg), (stop,))
+        return self.live.search(node, (stop,))
 
     def check(self, number: int, route: Route) -> tuple[Check, list[Placed]]:
         """The rules that take a check along exactly this route, and then to the controller.
 
-        There are none if a function of the route has no live instance.
+        There are none if a function of the route has no live instance. A check passes by taps and routed
+        functions, which would not hand it back.
         """
         name = self.compiler.chain.name
         first_label = PathLabel.of(name, functions_of(self.plan, name), -1).mac(self.forward)
@@ -246,13 +266,15 @@ class Direction:
             "arp_spa": f"{check_address(number)}/32",
         }
         names, labels, rules = (None, *route.instances[self.order], None), (first_label, *self.labels), []
-        for step, leg in enumerate(route.legs[self.order]):
-            origin, goal = names[step : step + 2]
-            stops = tuple(self._pool(step, goal, self.compiler.down) if goal else [end])[:1]
+        legs, passed_by = route.legs[self.order], self.after_tap | self.after_router
+        for step, until in pairwise(step for step in range(len(names)) if step not in passed_by):
+            origin, goal = names[step], names[until]
+            stops = tuple(self._pool(until - 1, goal, self.compiler.down) if goal else [end])[:1]
             if not stops:
                 return check, []
-            node = leg.nodes[self.order][0]
-            choices = self.exact.follow(node, self._links(leg), stops)
+            node = legs[step].nodes[self.order][0]
+            links = tuple(link for leg in legs[step:until] for link in self._links(leg))
+            choices = self.exact.follow(node, links, stops)
             for port in self._exits(origin) if origin else [CONTROLLER]:
                 match = fields(in_port=port, eth_src=labels[step], **frame)
                 actions = actions_for(choices, port if origin else None)
@@ -262,6 +284,16 @@ class Direction:
     def destinations(self) -> list[classify.Headers]:
         """What tells this receiver's packets from those of the end's other hosts."""
         return [{}] if self.addresses is None else list(map(classify.addressed_to, self.addresses))
+
+    def router_answers(self) -> list[Placed]:
+        wiring = self.compiler.wiring
+        return [
+            answer
+            for step in sorted(self.after_router)
+            for name in self.placed.stages[self.order][step - 1]
+            if name in wiring.instances
+            for answer in routed.arp_answers(self.plan.instances[name].node, name, wiring, self.receiver)
+        ]
 
     def _nodes(self, origin: str | None) -> list[str]:
         return [self.plan.instances[origin].node] if origin else self.ingress.nodes
@@ -284,12 +316,15 @@ class Direction:
         """Whether a packet may go from this step to a host, with no further function."""
         return all(self.fails_open[step:])
 
-    def _stops(self, instances: tuple[str, ...]) -> list[tuple[Stop, ...]]:
+    def _stops(self, route: Route) -> list[tuple[Stop, ...]]:
         """Where each step may lead, best first. Only a fail-open function lets a packet go further."""
         found: list[tuple[Stop, ...]] = [(self.last,)]
+        instances, legs = route.instances[self.order], route.legs[self.order]
         for step in reversed(range(len(instances))):
             leads, later = dict.fromkeys((instances[step], *self.leads[step])), found[0]
             stops = tuple(stop for lead in leads for stop in self._pool(step, lead, self.compiler.down))
+            if step + 1 in self.after_tap:
+                stops = tuple(as_tap(stop, self._towards(stop.node, later, legs[step + 1])) for stop in stops)
             if stops and len(later) > 1 and later[0].node == stops[0].node and len(later[0].ports) == 1:
                 [port] = later[0].ports
                 stops = (stops[0] if port in stops[0].ports else stops[0]._replace(sibling=port), *stops[1:])
@@ -305,8 +340,19 @@ class Direction:
         )
         # A NAT's two sides hash differently, so its copies take turns instead of sharing the load.
         kind = self.scenario.functions[instance.function].kind
-        spread = self.compiler.style.groups and kind != "nat"
-        keeps_tag = kind not in ("nat", "command") and not self.scenario.appliances
+        if step + 1 in self.after_router:
+            side = not self.forward
+            macs = {
+                wired[copy][side]: self.compiler.wiring.router_macs(copy)[side]
+                for copy in wired.keys() & self.placed.pool(lead)
+            }
+            return [
+                Stop(instance.node, (port,), (*self._labelled(step), ("eth_dst", macs[port])))
+                for port in ports
+            ]
+        is_tap = step + 1 in self.after_tap
+        spread = self.compiler.style.groups and kind != "nat" and not is_tap
+        keeps_tag = kind not in ("nat", *PROGRAMS) and not self.scenario.appliances and not is_tap
         return [
             Stop(instance.node, sharing, self._labelled(step), keeps_tag)
             for sharing in ([ports] if spread else zip(ports))
@@ -323,6 +369,8 @@ class Direction:
         addresses = self.addresses if self._may_deliver(step) else None
         if origin is None:
             return [(node, rule) for rule in self.classifier(choices, addresses)]
+        if step in self.after_router:
+            return self._leave_router(step, origin, node, choices)
         priority = pipeline.NORMAL + bool(tag)
         destinations: list[tuple[int, classify.Headers]] = [(priority, {})]
         if addresses is not None:
@@ -330,14 +378,32 @@ class Direction:
             if self.nat and not self.forward and self.is_planned and step < len(self.labels):
                 destinations.append((priority - 2, {}))  # a reply is still addressed to the NAT
         return [
-            (node, Rule(pipeline.PORTS, rank, match, actions_for(choices, port)))
+            (node, Rule(pipeline.PORTS, rank, match, self._actions(choices, port)))
             for port in self._exits(origin)
             for rank, destination in destinations
             for match in [fields(in_port=port, eth_src=self.labels[step - 1], eth_dst=tag, **destination)]
         ]
 
+    def _leave_router(self, step: int, origin: str, node: str, choices: Choices) -> list[Placed]:
+        wiring, chain = self.compiler.wiring, self.compiler.chain
+        labels = path_labels(self.plan, chain.name)[self.order]
+        nats = [
+            PathLabel(wiring.nat_origins.get(label.number, label.number))
+            for label, function in zip(labels[step:], self.functions[step:], strict=True)
+            if function.kind == "nat" and not self.forward and self.is_planned
+        ]
+        return [
+            (node, Rule(pipeline.PORTS, rank, fields(in_port=port, **match), self._actions(choices, port)))
+            for copy in self.placed.pool(origin)
+            for port in wiring.instances.get(copy, ())
+            for rank, match in routed.destinations(chain, self.forward, self.receiver, nats)
+        ]
+
+    def _actions(self, choices: Choices, port: int | None) -> tuple[Action, ...]:
+        return actions_for(with_copies(choices, port) if self.after_tap else choices, port)
+
     def classifier(self, choices: Choices, addresses: list[str] | None) -> list[Rule]:
-        actions = actions_for(choices, self.ingress.port)
+        actions = self._actions(choices, self.ingress.port)
         rules = self.ingress.entries(actions, addresses)
         if self.carries_neighbours:
             rules += classify.neighbour_entries(self.ingress.senders[0], self.receiver, actions)

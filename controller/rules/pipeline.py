@@ -38,6 +38,7 @@ GROUP_ADDRESS = ("01:00:00:00:00:00", "01:00:00:00:00:00")  # a value and a mask
 CONTROLLER_MAC = "02:42:53:54:4f:50"
 CHAIN_MAC = "02:42:53:54:4f:51"  # the source of a chain's packets on delivery, where its end has many hosts
 CHECK_OPCODE = 24  # of the ARP frames that check chains and instances; RFC 5494 keeps it for experiments
+PROBE_PROTOCOL = 253  # of the IP packets that probe routed instances; RFC 3692 keeps it for experiments
 
 TO_CONTROLLER = (("output", CONTROLLER),)
 FIXED = (
@@ -61,6 +62,12 @@ FIXED = (
     Rule(PLAIN, GUARD, fields(eth_dst=GROUP_ADDRESS, eth_type=IPV6, ipv6_dst="fe80::/10")),
     Rule(PLAIN, 0, (), TO_CONTROLLER),
 )
+# The controller answers a routed instance's questions for its neighbours, and takes its own probes back.
+_FROM_ROUTERS: tuple[dict[str, int], ...] = (
+    {"eth_type": ARP},
+    {"eth_type": IPV6, "ip_proto": ICMPV6, "icmpv6_type": SOLICIT},
+    {"eth_type": IPV4, "ip_proto": PROBE_PROTOCOL},
+)
 
 
 def link_rules(network: Network, wiring: Wiring) -> list[Placed]:
@@ -78,6 +85,11 @@ def trap_rules(instances: Mapping[str, Instance], wiring: Wiring) -> list[Placed
         (instances[name].node, Rule(PORTS, CHECK - 1, fields(in_port=port, **check), TO_CONTROLLER))
         for name, ports in wiring.instances.items()
         for port in ports
+    ] + [
+        (instances[name].node, Rule(PORTS, PUNT, fields(in_port=port, **match), TO_CONTROLLER))
+        for name in wiring.routers
+        for port in wiring.instances[name]
+        for match in _FROM_ROUTERS
     ]
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count
 
-from placement.model.addressing import Host, mac_text
+from placement.model.addressing import ROUTER_MAC, Host, mac_text
 from placement.model.ends import Station, expected_stations
 from placement.model.hitless import deployed_instances
 from placement.model.plan import Plan
@@ -53,7 +53,11 @@ class Wiring:
     # address of its first path label, so that connections go on. These are the path labels' numbers, the
     # present one first.
     nat_origins: Mapping[int, int] = field(default_factory=dict)
-    routers: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # routed appliances' MAC addresses
+    routers: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # routed instances' MAC addresses
+
+    def router_macs(self, instance: str) -> tuple[str, str]:
+        """The addresses of a routed instance's two sides."""
+        return self.routers.get(instance, (ROUTER_MAC, ROUTER_MAC))
 
     def port(self, link: Link, node: str) -> int:
         return self.links[link.name][node != link.a]

@@ -107,6 +107,8 @@ class _ChainProof:
         self.samples = Samples(scenario, self.chain, compiler.contenders[name])
         self.watched: set[str] = set()
         self.lanes = max((len(self.placed.pool(lead)) for lead in self.placed.pools), default=1)
+        self.routed = any(scenario.functions[name].attach == "routed" for name in self.chain.through)
+        self.lanes = max(self.lanes, 1 + self.routed)
 
     def run(self, entrances: Entrances, depth: int) -> None:
         depth = max(depth, self.chain.hitless)  # it needs no detours to survive a failure
@@ -115,7 +117,7 @@ class _ChainProof:
         if ends is None:
             return
         self.verdict.watched[self.name] = self.watched
-        owned = {pair: flows for pair in self._pairs(ends) if (flows := self.samples.owned(pair))}
+        owned = {pair: flows for pair in self._pairs(ends) if (flows := self._owned(pair))}
         if not owned:
             self.verdict.shadowed.append(self.name)
             return
@@ -130,6 +132,16 @@ class _ChainProof:
                 self._check_planned(pair, owned[pair], depth)
             else:
                 self._check_remote(pair, owned[pair], depth)
+
+    def _owned(self, pair: Pair) -> list[Flow]:
+        """Past a router, a chain carries only packets for addresses that its hosts or its match have."""
+        match, flows = self.chain.match, self.samples.owned(pair)
+        return [
+            flow
+            for flow in flows
+            if not self.routed
+            or ((match.src or flow.src in pair[0].addresses) and (match.dst or flow.dst in pair[1].addresses))
+        ]
 
     def _pairs(self, ends: Pair) -> list[Pair]:
         """Pairs of the hosts that the scenario's ends hold, the plan's own first."""
@@ -262,7 +274,8 @@ class _ChainProof:
         met = []
         for instance, label, entered_forwards in journey.visits:
             stage = stage_of.get(label)
-            if stage is None or instance not in self.placed.stages[stage] or entered_forwards != forward:
+            backwards = entered_forwards != forward and len(set(self.compiler.wiring.instances[instance])) > 1
+            if stage is None or instance not in self.placed.stages[stage] or backwards:
                 yield f"leaks into {instance}, at another stage or in another chain"
                 return
             met.append(stage)

@@ -148,6 +148,8 @@ class _Tracer:
                 port = hop.packet["in_port"]
                 yield _step("switch", hop.node, f"It enters {hop.node} at port {port}.", in_port=port)
             yield from self._decisions(walker, hop)
+            for name in hop.taps:
+                yield _step("function", hop.node, f"{name}, a tap, gets a copy.", instance=name, passes=True)
             cable = walker.cables.get((hop.node, hop.outputs[0])) if len(hop.outputs) == 1 else None
             if cable is None or not cable.elements.isdisjoint(down):
                 yield _step("dropped", hop.node, self._why_lost(journey, hop, cable, down))

@@ -12,6 +12,7 @@ from controller.rules.pipeline import CLASSIFY, NORMAL, PLAIN
 from controller.rules.rule_set import Tables
 from controller.rules.wiring import Attachment, Wiring
 from controller.verifier.lookup import MatchIndex, Packet
+from placement.model.addressing import NEXT_HOP_MAC
 from placement.model.elements import Element
 from placement.model.hitless import NUMBERED, deployed_instances
 from placement.model.plan import Plan
@@ -36,6 +37,7 @@ class Cable:
     instance: tuple[str, bool] | None = None  # its name, and whether this is its forward side
     hosts: tuple[Attachment, ...] = ()
     merges: bool = False  # the instance is a merge point: its forward side numbers, and the other eliminates
+    router: str | None = None  # the MAC address of a routed instance
 
 
 @dataclass
@@ -47,6 +49,7 @@ class Hop:
     decisions: list[tuple[int, Rule | None] | tuple[Group, int | None]] = field(default_factory=list)
     outputs: list[int] = field(default_factory=list)
     leaving: Packet = field(default_factory=dict)
+    taps: list[str] = field(default_factory=list)  # the instances that got a copy
 
 
 @dataclass
@@ -86,10 +89,14 @@ def _merge(journey: Journey, name: str, numbers: bool) -> None:
 
 
 class Walker:
-    """Follows packets through a set of tables. A function is a wire from one of its ports to the other."""
+    """Follows packets through a set of tables. A function is a wire from one of its ports to the other.
+
+    That is unless it is a tap, or routed.
+    """
 
     def __init__(self, scenario: Scenario, plan: Plan, wiring: Wiring, tables: Tables) -> None:
         network = scenario.network
+        self._taps: set[tuple[str, int]] = set()
         self._tables = tables
         self._looked_up: dict[tuple[Any, ...], Rule | None] = {}
         self._indexes: dict[tuple[str, int], MatchIndex[Rule]] = {}
@@ -112,11 +119,16 @@ class Walker:
             if ports := wiring.instances.get(name):
                 merges = name not in plan.instances
                 elements = frozenset((Element.instance(name), Element.server(instance.node))[: 2 - merges])
+                function = scenario.functions.get(instance.function)
+                is_routed = function and function.attach == "routed"
                 for forward, (near_port, far_port) in ((True, ports), (False, ports[::-1])):
+                    mac = wiring.router_macs(name)[not forward] if is_routed else None
                     cable = Cable(
-                        elements, instance.node, far_port, instance.delay, (name, forward), (), merges
+                        elements, instance.node, far_port, instance.delay, (name, forward), (), merges, mac
                     )
                     self.cables[instance.node, near_port] = cable
+                    if function and function.tap:
+                        self._taps.add((instance.node, near_port))
 
     def walk(
         self,
@@ -130,6 +142,7 @@ class Walker:
     ) -> Journey:
         """Follow a packet. Elements in `alarms` look dead but work; `lane` is a select group's hash.
 
+        In an odd lane, a router sends the packet back out of the port that it came from.
         With `record`, the journey's `hops` have each table's rule and each group's bucket. Of a hitless
         chain's two copies, this is the one that arrives first, and the other is its `twin`.
         """
@@ -182,12 +195,17 @@ class Walker:
                 addressed = (host for host in cable.hosts if host.mac == now["eth_dst"])
                 journey.ending, journey.host = "delivered", next(addressed, cable.hosts[0])
                 return journey
+            if cable.router and now["eth_dst"] != cable.router:
+                return journey
             if cable.instance and cable.merges:
                 _merge(journey, *cable.instance)
             elif cable.instance:
                 journey.visits.append((cable.instance[0], now["eth_src"], cable.instance[1]))
             journey.trail.append(f"[{cable.instance[0]}]" if cable.instance else cable.node)
             node, port = cable.node, cable.port
+            if cable.router:
+                now["eth_src"], now["eth_dst"] = cable.router, NEXT_HOP_MAC
+                port = outputs[0] if lane % 2 else port
         journey.ending = "looped"
         return journey
 
@@ -218,11 +236,28 @@ class Walker:
             for name, value in actions:
                 if name == "group":
                     for bucket in chosen(value):
+                        before, sent = dict(packet) if value.kind == "all" else None, len(outputs)
                         apply(bucket.actions)
+                        if before and len(outputs) == sent:  # that bucket changed only its own copy
+                            packet.update(before)
                 elif name != "output":
                     packet[name] = value
+                elif (node, value) in self._taps:
+                    copy_to(value)
                 elif value != packet["in_port"]:
                     outputs.append(packet["in_port"] if value == IN_PORT else value)
+
+        def copy_to(port: int) -> None:
+            cable = self.cables[node, port]
+            assert cable.instance
+            journey.touched |= cable.elements
+            if cable.elements.isdisjoint(dead):
+                journey.visits.append((cable.instance[0], packet["eth_src"], cable.instance[1]))
+                if hop:
+                    hop.taps.append(cable.instance[0])
+            returned = self._lookup(node, 0, {**packet, "in_port": cable.port})
+            if returned and (returned.actions or returned.goto is not None):
+                outputs.append(port)  # a tap that passes its copy on would make a duplicate
 
         def chosen(group: Group) -> tuple[Bucket, ...]:
             buckets = group.buckets

@@ -78,7 +78,11 @@ def bypasses(
     traces: Sequence[Trace],
     visits: Mapping[tuple[str, int, int], Collection[tuple[float, str]]],
 ) -> dict[str, int]:
-    """Delivered probes that were not seen to leave each function in turn, and those of them allowed to."""
+    """Delivered probes that were not seen to leave each function in turn, and those of them allowed to.
+
+    A tap is not in their way. If the chain has any, `untapped` counts the probes of which one got no copy.
+    """
+    taps = [name for name in chain.through if functions[name].tap]
 
     def crossed(wanted: Sequence[str], seen: Sequence[str]) -> bool:
         if not chain.ordered:
@@ -86,14 +90,15 @@ def bypasses(
         rest = iter(seen)
         return all(name in rest for name in wanted)
 
-    missed = allowed = 0
+    missed = allowed = untapped = 0
     for back, trace in enumerate(traces):
-        wanted = chain.through[::-1] if back else chain.through
+        wanted = [name for name in (chain.through[::-1] if back else chain.through) if name not in taps]
         needed = [name for name in wanted if not functions[name].fail_open]
         for number, arrived in zip(trace.numbers.tolist(), trace.times.tolist(), strict=True):
             stops = sorted(visits.get((chain.name, back, trace.first + number), ()))
             seen = [function for moment, function in stops if moment <= arrived]
+            untapped += bool(taps) and not {function for _, function in stops}.issuperset(taps)
             if not crossed(wanted, seen):
                 missed += 1
                 allowed += crossed(needed, seen)
-    return {"bypassed": missed, "bypassed_fail_open": allowed}
+    return {"bypassed": missed, "bypassed_fail_open": allowed} | ({"untapped": untapped} if taps else {})

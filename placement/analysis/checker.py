@@ -31,6 +31,8 @@ def _instances(scenario: Scenario, plan: Plan) -> Iterator[str]:
             yield f"instance {name}: {instance.node} cannot run {function.name}"
         elif instance.cpu < (0 if name in pooled else function.cpu - TOLERANCE):
             yield f"instance {name} has less CPU than {function.name} needs"
+        elif instance.shared and function.attach == "routed":
+            yield f"instance {name} is routed, so it cannot be a shared standby"
         elif instance.delay < function.delay - TOLERANCE:
             yield f"instance {name} has less delay than {function.name} takes"
 

@@ -11,7 +11,10 @@ from itertools import count, product
 from placement.model.prefixes import covers
 from placement.model.scenario import Chain, Scenario
 
-__all__ = ["Host", "PathLabel", "dpids", "ends", "hosts", "mac_text"]
+__all__ = ["NEXT_HOP_MAC", "ROUTER_MAC", "Host", "PathLabel", "dpids", "ends", "hosts", "mac_text"]
+
+ROUTER_MAC = "02:42:53:54:4f:53"  # of each routed instance that an agent runs
+NEXT_HOP_MAC = "02:42:53:54:4f:54"  # what any routed instance is told of its neighbours
 
 
 def mac_text(number: int) -> str:

@@ -14,6 +14,7 @@ from itertools import product
 from placement.model.addressing import dpids, hosts
 from placement.model.prefixes import common, covers, is_prefix, network, ordered
 from placement.model.scenario import Chain, Match, Scenario
+from placement.model.shapes import chain_flaw
 
 __all__ = [
     "ANYWHERE",
@@ -253,6 +254,8 @@ def between_nodes(chain: Chain, scenario: Scenario) -> bool:
 
 def unusable(chain: Chain, scenario: Scenario) -> str | None:
     """Why the chain can never carry anything, or cannot tell its two directions apart."""
+    if flaw := chain_flaw(chain, scenario):
+        return flaw
     if between_nodes(chain, scenario):
         return None if scenario.discovery else _names_other_nodes(chain, scenario)
     source, target = ends_of(chain, scenario)

@@ -21,7 +21,8 @@ __all__ = [
     "Signature",
 ]
 
-Kind = Literal["firewall", "nat", "ids", "monitor", "shaper", "command"]
+Kind = Literal["firewall", "nat", "ids", "monitor", "shaper", "command", "container"]
+Attach = Literal["inline", "routed"]
 Objective = Literal["cpu", "bandwidth", "nodes", "load"]
 Protocol = Literal["tcp", "udp", "icmp"]
 
@@ -79,7 +80,10 @@ class Function:
     policy: Literal["accept", "drop"] = "accept"  # firewall: when no rule matches
     signatures: tuple[Signature, ...] = ()  # ids
     rate: float | None = None  # shaper
-    command: tuple[str, ...] = ()  # command
+    command: tuple[str, ...] = ()  # command, container
+    image: str | None = None  # container
+    attach: Attach = "inline"  # a routed one forwards IP packets, and rewrites their MAC addresses
+    tap: bool = False  # it gets a copy of each packet; it is then also `fail_open`
 
 
 @dataclass(frozen=True)
@@ -116,12 +120,12 @@ class Chain:
 
 @dataclass(frozen=True)
 class Appliance:
-    """An instance of a function that is already cabled to two ports of a switch."""
+    """An instance of a function that is already cabled to ports of a switch."""
 
     name: str
     function: str
     node: str
-    ports: tuple[int, int]  # where forward traffic goes in, and where it comes out
+    ports: tuple[int, int]  # where forward traffic goes in, and where it comes out; they may be one
 
 
 @dataclass(frozen=True)

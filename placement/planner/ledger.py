@@ -196,6 +196,8 @@ class Ledger:
 
     def shares(self, function: Function) -> bool:
         """Whether a standby may wait for more chains than it can serve at once."""
+        if function.attach == "routed":  # its packets could not be told apart
+            return False
         return function.max_chains > 1 if self.share_standbys is None else self.share_standbys
 
     def worth_sharing(self, name: str) -> bool:

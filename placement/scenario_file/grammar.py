@@ -5,7 +5,7 @@ from __future__ import annotations
 import shlex
 from typing import Any, get_args
 
-from placement.model.scenario import Kind, Objective, Protocol
+from placement.model.scenario import Attach, Kind, Objective, Protocol
 from placement.registry import STRATEGIES
 from placement.scenario_file import values as v
 from placement.scenario_file.shapes import ListOf, Name, Named, Record, Scalar, Shape
@@ -149,11 +149,12 @@ _SIGNATURE = Record(
     required=("content",),
     short="content",
 )
+_ATTACH = v.choice("attachment", *get_args(Attach))
 _FUNCTION = Record(
     {
         "kind": (
             v.choice("kind", *get_args(Kind)),
-            "`firewall`, `nat`, `ids`, `shaper`, `command`; else `monitor`.",
+            "`firewall`, `nat`, `ids`, `shaper`, `command`, `container`; else `monitor`.",
         ),
         "cpu": (v.AMOUNT, "Cores for each instance; else 1."),
         **_reliability("each instance's software"),
@@ -171,8 +172,11 @@ _FUNCTION = Record(
         "rate": (v.BANDWIDTH, "For a shaper, which needs it: the bandwidth to hold traffic to."),
         "command": (
             ListOf(v.TEXT, split=_words),
-            "For a command, which needs it: the program and its arguments.",
+            "For a command, which needs it, or a container: the program and its arguments.",
         ),
+        "image": (v.TEXT, "For a container, which needs it: an OCI image that is already on the machine."),
+        "attach": (_ATTACH, "`routed` if it forwards as an IP router does; else `inline`, as a bridge."),
+        "tap": (v.FLAG, "Give it a copy of each packet, and keep it out of the packets' way."),
     },
     synonyms={"type": "kind", "cores": "cpu", "latency": "delay", "memory": "resources"},
 )
@@ -212,9 +216,11 @@ _APPLIANCE = Record(
         "function": (_NAME, "The function that it performs."),
         "node": (_NAME, "The switch that it is cabled to."),
         "ports": (
-            ListOf(v.whole(1, 0xFFFFFF00), 2),
-            "The switch's OpenFlow ports where forward traffic goes into it and comes back, as `[3, 4]`.",
+            ListOf(v.whole(1, 0xFFFFFF00)),
+            "The switch's OpenFlow ports where forward traffic goes into it and comes back, as `[3, 4]`. "
+            "A router or a tap may have one.",
         ),
+        "attach": (_ATTACH, "`inline` or `routed`; else as its function says."),
     },
     required=("function", "node", "ports"),
     synonyms={"switch": "node"},

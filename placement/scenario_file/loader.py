@@ -24,6 +24,7 @@ from placement.scenario_file.services import (
     read_appliances,
     read_function,
     with_appliances,
+    with_shapes,
 )
 from placement.scenario_file.shapes import Fields, Name, keyword
 from placement.scenario_file.strategy import read_placement
@@ -188,6 +189,7 @@ def _assemble(fields: Fields, folder: Path, given: Draft | None, problems: Probl
         if chain:
             chains[name] = chain
     appliances = read_appliances(fields.get("appliances", {}), nodes, known, problems)
+    functions = with_shapes(functions, fields, problems)
     placement = read_placement(fields.get("placement", Fields(fields.line, "placement")), problems)
     if topology is None or network is None or (discovered and discovery is None):
         return None

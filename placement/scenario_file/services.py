@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from placement.model.scenario import Appliance, FirewallRule, Function, Signature
+from placement.model.shapes import PROGRAMS, function_flaws
 from placement.scenario_file.chains import read_match
 from placement.scenario_file.common import Declared, reliable, resources
 from placement.scenario_file.problems import Problems
@@ -15,7 +16,7 @@ from placement.scenario_file.shapes import Fields
 from topologies.layers import settled
 from topologies.network import Network
 
-__all__ = ["DEFAULT_FUNCTIONS", "read_appliances", "read_function", "with_appliances"]
+__all__ = ["DEFAULT_FUNCTIONS", "read_appliances", "read_function", "with_appliances", "with_shapes"]
 
 DEFAULT_FUNCTIONS = {
     "firewall": Function("firewall", "firewall"),
@@ -24,22 +25,28 @@ DEFAULT_FUNCTIONS = {
     "monitor": Function("monitor", "monitor"),
 }
 _OWNERS = {
-    "rules": "firewall",
-    "policy": "firewall",
-    "signatures": "ids",
-    "rate": "shaper",
-    "command": "command",
+    "rules": ("firewall",),
+    "policy": ("firewall",),
+    "signatures": ("ids",),
+    "rate": ("shaper",),
+    "command": PROGRAMS,
+    "image": ("container",),
 }
-_NEEDS = {"shaper": ("rate", "10Mbit/s"), "command": ("command", "[./my-function, '{in}', '{out}']")}
+_NEEDS = {
+    "shaper": ("rate", "10Mbit/s"),
+    "command": ("command", "[./my-function, '{in}', '{out}']"),
+    "container": ("image", "localhost/mine"),
+}
 
 
 def read_function(name: str, fields: Fields, folder: Path, problems: Problems) -> Function:
     values = settled(reliable(fields, problems))
     kind = values.get("kind", Function.kind)
     if "kind" in fields or "kind" not in fields.lines:
-        for key, owner in _OWNERS.items():
-            if key in fields.lines and kind != owner:
-                problems.add(*fields.at(key), f"a {kind} has no {key}; write `kind: {owner}`, or remove it")
+        for key, owners in _OWNERS.items():
+            if key in fields.lines and kind not in owners:
+                advice = f"write `kind: {owners[0]}`, or remove it"
+                problems.add(*fields.at(key), f"a {kind} has no {key}; {advice}")
     if kind in _NEEDS:
         key, example = _NEEDS[kind]
         if key not in fields.lines or fields.get(key) == []:
@@ -54,8 +61,14 @@ def read_function(name: str, fields: Fields, folder: Path, problems: Problems) -
         for signature in values.get("signatures", ())
         if "content" in signature
     )
-    values["command"] = tuple(
-        os.path.abspath(folder / word) if word.startswith(("./", "../")) else word
+    if values.get("tap"):
+        if values.get("fail_open") is False:
+            problems.add(
+                *fields.at("fail_open"), "traffic never waits for a tap; remove `fail_open` or `tap`"
+            )
+        values["fail_open"] = True
+    values["command"] = tuple(  # a container's paths are its own
+        os.path.abspath(folder / word) if word.startswith(("./", "../")) and kind != "container" else word
         for word in values.get("command", ())
     )
     return Function(name, **values)
@@ -71,13 +84,54 @@ def read_appliances(
         known_function = functions.has(fields.get("function"), f"{fields.where}.function")
         if not (known_node and known_function and "ports" in fields):
             continue
-        node, (first, second) = fields["node"].name, fields["ports"]
-        for port in (first, second):
+        node, ports = fields["node"].name, fields["ports"]
+        if len(ports) not in (1, 2):
+            if not problems.any_in(fields.at("ports")[1]):
+                problems.add(
+                    *fields.at("ports"), f"expected a list of 1 or 2 in [brackets], not {len(ports)}"
+                )
+            continue
+        for port in ports:
             if (node, port) in users:
                 message = f"port {port} of {node} is already taken by {users[node, port]}; use another"
                 problems.add(*fields.at("ports"), message)
             users[node, port] = name
-        found[name] = Appliance(name, fields["function"].name, node, (first, second))
+        found[name] = Appliance(name, fields["function"].name, node, (ports[0], ports[-1]))
+    return found
+
+
+def with_shapes(
+    functions: Mapping[str, Function], scenario: Fields, problems: Problems
+) -> dict[str, Function]:
+    """The functions, attached as their appliances say. It reports the shapes that cannot work."""
+    found = dict(functions)
+    written: Mapping[str, Fields] = scenario.get("functions", {})
+    boxes: list[Fields] = [
+        box
+        for box in scenario.get("appliances", {}).values()
+        if "function" in box and box["function"].name in found
+    ]
+    stated = {name: fields for name, fields in written.items() if "attach" in fields}
+    for box in (box for box in boxes if "attach" in box):
+        name = box["function"].name
+        first = stated.setdefault(name, box)
+        found[name] = replace(found[name], attach=first["attach"])
+        if box["attach"] != first["attach"]:
+            message = f"{first.where} is {first['attach']}; all of {name} must be attached in the same way"
+            problems.add(*box.at("attach"), message)
+    for box in boxes:
+        name = box["function"].name
+        if found[name].attach == "inline":
+            if len(box.get("ports", ())) == 1 and not (found[name].tap or problems.any_in(box.where)):
+                message = "an inline appliance needs two ports; for a router, add `attach: routed`"
+                problems.add(*box.at("ports"), message)
+        elif "attach" not in box.lines and stated[name] is not written.get(name):
+            message = f"{stated[name].where} is routed; add `attach: routed` here too, or to the function"
+            problems.add(box.line, box.where, message)
+    for name, function in found.items():
+        for key, flaw in function_flaws(function, is_appliance="appliances" in scenario):
+            place = stated[name] if key == "attach" else written[name]
+            problems.add(*place.at(key), flaw)
     return found
 
 

@@ -7,9 +7,11 @@ from itertools import cycle
 from typing import Any, NamedTuple
 
 from placement.model.scenario import Function, Scenario
+from placement.model.shapes import PROGRAMS
 from topologies.errors import InputError
 from vnf_agent.functions.command import Command
 from vnf_agent.functions.conntrack import Table
+from vnf_agent.functions.container import Container, container_flaw
 from vnf_agent.functions.ids import Ids
 from vnf_agent.functions.kind import Kind, Slots
 from vnf_agent.functions.merge import Merge
@@ -29,17 +31,20 @@ _KINDS: dict[str, type[Kind]] = {
     "shaper": Shaper,
     "command": Command,
     "merge": Merge,
+    "container": Container,
 }
 
 
 def check_commands(scenario: Scenario, allowed: bool) -> None:
     """Refuse a scenario that brings its own programs, unless the user has agreed to run them."""
     for function in scenario.functions.values():
-        if function.kind == "command" and not allowed:
+        if function.kind in PROGRAMS and not allowed:
             raise InputError(
-                f"functions.{function.name}: would run {list(function.command)} as root; "
+                f"functions.{function.name}: would run {function.image or list(function.command)} as root; "
                 "pass --allow-commands if you trust it"
             )
+        if function.image and (flaw := container_flaw(function.image)):
+            raise InputError(f"functions.{function.name}: {flaw}")
 
 
 class Origin(NamedTuple):

@@ -23,6 +23,7 @@ from controller.rules.pipeline import CLASSIFY
 from controller.scheduler import Scheduler
 from placement.model.elements import Element
 from placement.model.routing import Needs
+from placement.model.shapes import PROGRAMS
 
 _BUSY_FOR = 3.0  # seconds after its counters last rose, for which a chain counts as carrying traffic
 _NO_ROUTE = "0.0.255.255"  # a check with this sender matches no route's rules, so the trap catches it
@@ -42,10 +43,11 @@ class Monitor:
         self._switches, self._liveness, self._scheduler = switches, liveness, scheduler
         self._events, self._on_change = events, on_change
         self.prober = Prober(switches)
-        self.locator = LossLocator(self.prober, switches, scheduler, self._can_probe, self._loss_changed)
+        self.locator = LossLocator(self.prober, switches, scheduler, self.can_probe, self._loss_changed)
         self.checks = Checks(self.prober, self._check_lost)
         self.auditor = Auditor(switches, scheduler, events, self._read)
         self.packets: Counter[str] = Counter()  # that have entered each chain
+        self.unproved: Callable[[], set[str]] = set  # the routed instances that have forwarded no probe
         self._hops = HopCounters()
         self._installed: Installed | None = None
         self._active: Mapping[str, int] = {}
@@ -102,7 +104,7 @@ class Monitor:
         self.packets = Counter({name: self.packets[name] for name in installed.chains})
         self._carrying = {name: when for name, when in self._carrying.items() if name in installed.chains}
 
-    def _can_probe(self, element: str, since: float) -> bool:
+    def can_probe(self, element: str, since: float) -> bool:
         ends = self._liveness.ends.get(element)
         if not ends or element in self._liveness.down or self._changed.get(element, 0.0) > since:
             return False
@@ -152,9 +154,11 @@ class Monitor:
                 self._doubted.add(sender)
 
     def evidence(self) -> Evidence:
-        losses, chains = self.locator.losses, {}
+        losses, chains, unproved = self.locator.losses, {}, self.unproved()
         for name in self._installed.chains if self._installed else ():
             found = chains[name] = self.checks.evidence(name)
+            if unproved and not unproved.isdisjoint(self._elements(name)):  # checks pass routers by
+                found = chains[name] = found._replace(confirmed_at=None)
             if self._installed and self._installed.allocation.scenario.chains[name].hitless:
                 chains[name] = self._of_both_routes(found, self._installed.routing.options.get(name, []))
             elif losses and (
@@ -187,10 +191,12 @@ def _targets(installed: Installed) -> dict[str, Target]:
             for path_label, stage in zip(path_labels(plan, chain), placed.stages, strict=True):
                 for name in wiring.instances.keys() & stage:
                     instance, (first, second) = plan.instances[name], wiring.instances[name]
-                    node, kind = instance.node, allocation.scenario.functions[instance.function].kind
+                    node, function = instance.node, allocation.scenario.functions[instance.function]
+                    if function.attach == "routed" or (function.tap and allocation.scenario.appliances):
+                        continue  # it would not hand these probes back
                     forward, reverse = (check_frame(path_label.mac(way), _NO_ROUTE) for way in (True, False))
                     targets[Element.instance(name)] = Target(
                         (Path(forward, node, first, node, second), Path(reverse, node, second, node, first)),
-                        opaque=kind == "command" or bool(allocation.scenario.appliances),
+                        opaque=function.kind in PROGRAMS or bool(allocation.scenario.appliances),
                     )
     return targets

@@ -66,7 +66,7 @@ def test_middleboxes_become_appliances_between_real_hosts(started, chains):
     assert [len(chain.stages[0]) for chain in solve(scenario).chains.values()] == [2] * (chains or 1)
 
 
-def test_a_middlebox_that_routes_is_named_and_left_out(started):
+def test_a_middlebox_that_routes_is_a_routed_appliance_unless_it_is_a_nat(started):
     routing = 'self.addLink(self.addHost("nat1", cls=Forwarder), a)\n'
     forwarder = (
         "from mininet.node import Node\nclass Forwarder(Node):\n  def config(self, **options):\n"
@@ -75,6 +75,10 @@ def test_a_middlebox_that_routes_is_named_and_left_out(started):
     scenario, text = started(TRIANGLE + SLOW_HOSTS + forwarder + routing)
     assert "not used: nat1" in text and not scenario.appliances
     assert solve(scenario).chains["web"].admitted
+    scenario, _ = started(TRIANGLE + SLOW_HOSTS + forwarder + routing.replace("nat1", "fw1"))
+    first, second = scenario.appliances["fw1"].ports
+    assert (scenario.functions["fw"].attach, first) == ("routed", second)
+    assert solve(scenario).chains["web"].stages == (("fw-1",),)
 
 
 def test_hosts_links_keep_their_delay_and_bandwidth(started):

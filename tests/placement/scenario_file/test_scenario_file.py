@@ -74,6 +74,8 @@ functions:
   ids: {kind: ids, signatures: [root, {name: worm, content: "010", action: drop}]}
   slow: {kind: shaper, rate: 1Gbit/s}
   own: {kind: command, command: "./own -i {in} 'two words'"}
+  boxed: {kind: container, image: localhost/mine, command: [./inside], attach: routed}
+  ear: {kind: ids, tap: true}
 chains:
   c: {from: a, to: b, through: all, bandwidth: 2, max_delay: 9, availability: 0.5, priority: 3,
       ordered: false, arrival_rate: 100, reduced_capacity: true,
@@ -128,6 +130,8 @@ def test_every_field_can_be_set(load, tmp_path):
     assert functions["ids"].signatures == (Signature("root", "root"), Signature("worm", "010", "drop"))
     assert functions["slow"].rate == 1000
     assert functions["own"].command == (str(tmp_path / "own"), "-i", "{in}", "two words")
+    boxed = Function("boxed", "container", command=("./inside",), image="localhost/mine", attach="routed")
+    assert (functions["boxed"], functions["ear"]) == (boxed, Function("ear", "ids", fail_open=True, tap=True))
     match = Match("udp", 1, 2, "10.9.0.0/16", "10.0.0.1/32", 4)
     both = ("10.9.0.1/32", "10.9.0.2/32", "fd00::9:1/128", "fd00::9:2/128")
     ends = {"source_prefixes": both, "target_prefixes": ("10.0.0.1/32", "fd00::1/128")}
