@@ -308,7 +308,7 @@ class _Reader:
         if label and label.stage:
             function = functions_of(self.plan, label.chain)[label.stage - 1]
             direction = "forward" if label.forward else "in reverse"
-            text = f"Chain {label.chain}, {direction}, at or just after stage {label.stage}, {function}."
+            text = f"Chain {label.chain}, {direction}, on its way to or from stage {label.stage}, {function}."
             return "stage", [_Use(label.chain, label.stage)], text
         if label:
             return "check", [_Use(label.chain)], f"The controller's check of chain {label.chain}."

@@ -98,7 +98,9 @@ class Stateful(Kind):
 
     def _connect(self, *more: str) -> None:
         self.namespace.ip(
-            f"link add {_BRIDGE} type bridge mcast_snooping 0 nf_call_iptables 1 nf_call_ip6tables 1",
+            # Listed last, so that a bare `tcpdump` listens where the frames are.
+            f"link add {_BRIDGE} index 2147483647 type bridge "
+            "mcast_snooping 0 nf_call_iptables 1 nf_call_ip6tables 1",
             *(f"link set dev {name} master {_BRIDGE}" for name in self.interfaces),
             *(f"link set dev {name} type bridge_slave learning off" for name in self.interfaces),
             f"link set {_BRIDGE} up",
