@@ -102,8 +102,9 @@ def _cpu_seconds() -> float:
     return time.process_time() + children.ru_utime + children.ru_stime
 
 
-def _read_ms(path: Path, size: int) -> float:
-    gc.collect()
+def _read_ms(path: Path, size: int, tidy: bool) -> float:
+    if tidy:  # slow in a large process, so a quick run does without
+        gc.collect()
     start = _cpu_seconds()
     network = load_topology(path, run_scripts=True)
     spent = _cpu_seconds() - start
@@ -124,7 +125,8 @@ def rows(effort: Effort) -> Iterator[Row]:
                 files[size].write_text("\n".join(write(_network(size))) + "\n")
             # The two files take turns, so that a busy moment of the machine affects both.
             readings = [
-                [_read_ms(path, size) for size, path in files.items()] for _ in range(effort.trials or 5)
+                [_read_ms(path, size, not effort.quick) for size, path in files.items()]
+                for _ in range(effort.trials or 5)
             ]
             short, long = (round(min(times), 2) for times in zip(*readings, strict=True))
             short_bytes, long_bytes = (path.stat().st_size for path in files.values())

@@ -29,6 +29,7 @@ from controller.rules.rule_set import Tables
 from controller.rules.wiring import Wiring
 from controller.runtime.store import Store, Stored
 from controller.scheduler import Scheduler
+from placement.model.elements import Element
 from placement.model.routing import Routing
 from topologies.errors import InputError
 
@@ -72,10 +73,14 @@ class Applier:
     def has_work_left(self) -> bool:
         """An instance could not be started, or the state could not be stored.
 
-        With no agent there is nothing to try again. One that starts wakes the loop.
+        Nothing is tried again while the agent, or the instance's server, is away. Its return wakes the loop.
         """
-        can_retry = self._deployer.failures and self._observer.instances.answers
-        return bool(can_retry) or (self.installed is not None and self._stored is None)
+        if not self.installed:
+            return False
+        planned, down = self.installed.allocation.instances, self._observer.down
+        nodes = (planned[name].node for name in self._deployer.failures.keys() & planned.keys())
+        can_retry = any(down.isdisjoint((Element.server(node), Element.switch(node))) for node in nodes)
+        return (can_retry and self._observer.instances.answers) or self._stored is None
 
     def read_unknown_tables(self) -> None:
         """After a refusal nobody knows which change the switch lacks."""

@@ -68,6 +68,8 @@ def unsuitable(scenario: Scenario, chain: Chain) -> str | None:
                 f"{function.name} is a {function.kind}, and a hitless chain can cross only "
                 f"these kinds: {', '.join(_KINDS)}"
             )
+        if function.tap:
+            return f"{function.name} is a tap, and a hitless chain's functions must be in line"
         if function.fail_open:
             return f"{function.name} is fail_open, and a hitless chain never passes a function by"
     return None

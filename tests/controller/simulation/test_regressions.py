@@ -103,3 +103,24 @@ def test_the_status_is_answered_while_the_network_never_stops_changing(monkeypat
         world.set_link("west,c", carrier=False)
         world.run(0.03)
         assert world.state()["state"] == "protected"
+
+
+def test_it_settles_though_instances_were_planned_on_a_server_that_has_died_since():
+    with World().settle() as world:
+        world.agent.cannot_start = True
+        world.set_switch("a", server_up=False)
+        world.run_until(lambda: world.controller.installed.start_failures, "an instance that cannot start")
+        for node in "bc":
+            world.set_switch(node, server_up=False)
+        assert world.settle().state()["state"] == "down"
+        world.repair()
+        world.oracle.check_converged()
+
+
+def test_it_settles_while_no_agent_runs():
+    with World().settle() as world:
+        world.agent.kill()
+        world.set_switch("a", powered=False)
+        assert world.settle().state()["state"] == "degraded"
+        world.repair()
+        world.oracle.check_converged()

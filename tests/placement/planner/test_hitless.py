@@ -85,7 +85,11 @@ def test_each_merge_point_counts_as_much_as_its_switch():
 
 @pytest.mark.parametrize(
     ("function", "cause"),
-    [(Function("tm", "shaper", rate=1), "is a shaper"), (Function("tm", fail_open=True), "is fail_open")],
+    [
+        (Function("tm", "shaper", rate=1), "is a shaper"),
+        (Function("tm", fail_open=True), "is fail_open"),
+        (Function("tm", fail_open=True, tap=True), "is a tap"),
+    ],
 )
 @pytest.mark.parametrize("strategy", ["auto", "end-to-end"])
 def test_functions_that_would_treat_the_two_copies_differently_are_refused(function, cause, strategy):
