@@ -75,7 +75,7 @@ def _serialized(part: Any) -> bytes:
     return bytes(buffer)
 
 
-@lru_cache(maxsize=8192)  # every switch gets the same guards
+@lru_cache(maxsize=8192)
 def _match(match: Fields) -> bytes:
     packed = [_field(name, value) or _match_field(name, value) for name, value in match]
     return _padded(ofp.OFPMT_OXM, b"".join(sorted(packed)))
@@ -105,6 +105,12 @@ def add_rule(rule: Rule, ids: Mapping[Group, int]) -> bytes:
     if rule.goto is not None:
         body += struct.pack("!HHB3x", ofp.OFPIT_GOTO_TABLE, 8, rule.goto)
     return message(ofp.OFPT_FLOW_MOD, body)
+
+
+@lru_cache(maxsize=16384)
+def add_dropping(key: Key) -> bytes:
+    """`add_rule` for a rule that drops. Every switch gets the same guards."""
+    return add_rule(Rule(*key), {})
 
 
 def with_cookie(addition: bytes, cookie: int) -> bytes:

@@ -50,7 +50,11 @@ class RyuConnection:
         return True
 
     def add_rule(self, rule: Rule, ids: Mapping[Group, int], cookie: int) -> None:
-        self._outbox.append(codec.with_cookie(self._prepared.get(rule) or codec.add_rule(rule, ids), cookie))
+        if rule.actions or rule.goto is not None:
+            addition = self._prepared.get(rule) or codec.add_rule(rule, ids)
+        else:
+            addition = codec.add_dropping(rule.key)
+        self._outbox.append(codec.with_cookie(addition, cookie))
 
     def prepare_rule(self, rule: Rule, ids: Mapping[Group, int]) -> None:
         self._prepared[rule] = codec.add_rule(rule, ids)
