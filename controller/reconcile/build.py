@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from controller.observe.state import NetworkState
@@ -11,9 +13,10 @@ from controller.reconcile.routes import choose_routes, taken_standbys
 from controller.rules.chain import Style, outer_nat
 from controller.rules.compiler import Compiler, add_to
 from controller.rules.pipeline import CLASSIFY
-from controller.rules.rule_set import RuleSet
+from controller.rules.rule_set import RuleSet, Tables
 from controller.rules.wiring import Attachment, Wiring
-from controller.verifier.proof import verify
+from controller.runtime.worker import side_by_side
+from controller.verifier.proof import Verdict, verify
 from placement.model.elements import Element
 from placement.model.hitless import merge_points_of
 from placement.model.plan import Plan
@@ -22,6 +25,8 @@ from placement.model.scenario import Scenario
 from topologies.network import Network
 
 Job = tuple[int, frozenset[str]]  # a chain's route, and the elements to keep away from
+
+_SHARE, _MOST_CORES = 10, 4  # a process of its own is worth starting for this many chains' proofs
 
 
 def inputs_of(compiler: Compiler, chain: str) -> Any:
@@ -97,9 +102,7 @@ def build_chains(
     tables = compiler.tables(compiler.chain(name, refuse=True) for name in sorted(contenders))
     for rule_set in rule_sets.values():
         add_to(tables, rule_set.rules(rule_set.route))
-    verdict = verify(
-        compiler, tables, {name: down for name, (_, down) in jobs.items()}, depth=int(style.detours)
-    )
+    verdict = _prove(compiler, tables, {name: down for name, (_, down) in jobs.items()})
     problems = {violation.chain: str(violation) for violation in reversed(verdict.violations)}
     for name, rule_set in rule_sets.items():
         watched = map(Element, verdict.watched.get(name, ()))
@@ -107,6 +110,19 @@ def build_chains(
         links = frozenset(element.name for element in watched if element.kind == "link")
         counted = tuple((node, rule.key) for node, rule in proved.entries if rule.table == CLASSIFY)
         yield name, Built(proved, problems.get(name), links, counted)
+
+
+def _prove(compiler: Compiler, tables: Tables, chains: Mapping[str, frozenset[str]]) -> Verdict:
+    """The chains' violations, and what each must watch. Many chains are shared out among the cores."""
+    shares = max(1, min(len(chains) // _SHARE, len(os.sched_getaffinity(0)), _MOST_CORES))
+    proof = partial(verify, compiler, tables, depth=int(compiler.style.detours))
+    verdict, *others = side_by_side(
+        [partial(proof, dict([*chains.items()][share::shares])) for share in range(shares)]
+    )
+    for other in others:
+        verdict.violations += other.violations
+        verdict.watched |= other.watched
+    return verdict
 
 
 def build_plain(

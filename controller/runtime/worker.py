@@ -13,8 +13,8 @@ import socket
 import subprocess
 import sys
 import traceback
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, BinaryIO, ParamSpec, TypeVar
 
 from topologies.errors import InputError
@@ -76,24 +76,45 @@ class Worker:
 
 def in_a_copy(function: Callable[[], T]) -> T:
     """Run a function in a copy of this process, for work on more data than is worth sending."""
+    with _copy(function, niceness=10) as result:
+        return result()
+
+
+def side_by_side(functions: Sequence[Callable[[], T]]) -> list[T]:
+    """Run the first function here, and each of the others in a copy of this process meanwhile."""
+    with ExitStack() as stack:
+        others = [stack.enter_context(_copy(function, niceness=0)) for function in functions[1:]]
+        return [result() for result in (functions[0], *others)]
+
+
+@contextmanager
+def _copy(function: Callable[[], T], niceness: int) -> Iterator[Callable[[], T]]:
+    """Starts the function at once. What this gives waits for its result."""
     ours, theirs = socket.socketpair()
     os.set_blocking(theirs.fileno(), True)
     if not (child := os.fork()):
         try:
-            os.nice(10)
+            os.nice(niceness)
             with io.FileIO(theirs.fileno(), "wb") as raw, io.BufferedWriter(raw) as stream:
                 _run(stream.write, function, (), {})
         finally:
             os._exit(0)
     theirs.close()
+
+    def result() -> T:
+        try:
+            with ours.makefile("rb") as answers:
+                [found] = _items(answers)
+        except EOFError:
+            raise WorkerError("a helping process died") from None
+        return found
+
     try:
-        with ours, ours.makefile("rb") as answers:
-            [result] = _items(answers)
-    except EOFError:
-        raise WorkerError("a helping process died") from None
+        with ours:
+            yield result
     finally:
+        os.kill(child, signal.SIGKILL)  # after an error here, it may be waiting to be read
         os.waitpid(child, 0)
-    return result
 
 
 def _items(stream: BinaryIO) -> Iterator[Any]:
