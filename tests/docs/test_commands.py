@@ -13,6 +13,7 @@ import pytest
 
 from backstop.cli import command_tree
 from backstop.commands.bench import NAMES as BENCHMARKS
+from backstop.reproductions import PAPERS
 from tests.docs import pages
 from tests.docs.pages import Shown, bare
 from tests.docs.reader import Reader, is_client
@@ -30,9 +31,10 @@ PROGRAMS = (
 ELSEWHERE = {
     r"(\S*/)?pip install|python3\S* -m venv|git clone|cd backstop": "scripts/check-install",
     r"\.ci/run|scripts/|PYTHON=|pytest": "CI itself",
-    r"backstop bench failover": "tests/controller/test_benchmarks.py",
-    r"backstop bench api": "tests/controller/web/test_bench_api.py",
+    r"backstop reproduce thiruvasagam": "tests/backstop/sweeps/test_reproduce.py",
 }
+# Even their quick forms take up to a minute each, so only their arguments are checked.
+TOO_LONG = r"backstop bench (?!planner --quick$)"
 # A pattern for the command, then the flags that make it quick. They replace any that the page gives.
 QUICK = {
     r"backstop (run|lab|agent|demo|chaos)\b": "--bfd 200",  # not quicker, but safe on a busy machine
@@ -42,8 +44,7 @@ QUICK = {
     r"backstop measure(?!.*--fail)": "--seconds 1",
     r"backstop capture": "--seconds 1",
     r"backstop reproduce": "--quick",
-    r"backstop bench": "--quick --trials 1",
-    r"backstop bench planner(?!.*--only)": "--only scale",
+    r"backstop bench planner": "--only scale",
 }
 REWRITTEN = {
     r"^make ": "make --dry-run ",
@@ -94,7 +95,7 @@ def steps():
             if command.inline and not command.prompt and not is_whole(command):
                 continue
             known.add(plain)
-            if not command.prompt and any(re.match(pattern, plain) for pattern in ELSEWHERE):
+            if not command.prompt and any(re.match(pattern, plain) for pattern in (*ELSEWHERE, TOO_LONG)):
                 continue
             if quick(plain) not in done:
                 found.setdefault(page, []).append(command)
@@ -128,12 +129,12 @@ def test_there_is_a_way_to_run_every_command():
     assert unknown == []
 
 
-def test_the_commands_that_are_left_to_other_tests_are_spelled_rightly():
-    shown = (command for page in PAGES for command in pages.commands(page) if not command.inline)
-    for command in shown:
-        if bare(command.text).startswith("backstop bench"):
-            words = shlex.split(bare(command.text))[2:]
-            assert command_tree().commands["bench"].make_context("bench", words).params["name"] in BENCHMARKS
+def test_the_benchmarks_and_papers_that_are_not_run_exist():
+    shown = [bare(command.text) for page in PAGES for command in pages.commands(page) if not command.inline]
+    for name, argument, known in (("bench", "name", BENCHMARKS), ("reproduce", "paper", PAPERS)):
+        lines = [shlex.split(line)[2:] for line in shown if line.startswith(f"backstop {name} ")]
+        parse = command_tree([name]).commands[name].make_context
+        assert lines and {parse(name, words).params[argument] for words in lines} <= set(known)
 
 
 def test_commands_are_found_in_blocks_sentences_and_tables(tmp_path):
