@@ -77,13 +77,7 @@ def show(name: Name, url: UrlOption = None, as_json: JsonFlag = False) -> None:
     _print_settings(view["definition"], "  ")
     if placed and placed["admitted"]:
         say("Routes", "bold")
-        for route in now.get("routes", ()) if now else ():
-            say(f"  hitless: {' > '.join(route['path'])}, loss {percent(route['loss']) or 'not measured'}")
-        if now and now["path"] and not now.get("routes"):
-            say(f"  in use: {' > '.join(now['path'])}")
-        say(f"  primary: {' > '.join(placed['path'])}")
-        for path in placed["backup_paths"]:
-            say(f"  backup: {' > '.join(path)}")
+        _print_routes(now or {}, placed)
         _print_promise(placed)
     if instances := view.get("instances"):
         say("Instances", "bold")
@@ -174,6 +168,18 @@ def _print_change(name: str, answer: dict[str, Any]) -> None:
     say(f"{name} {'would run' if dry_run else 'runs'} on {' > '.join(placed['path'])}")
     say(f"  instances: {', '.join(' or '.join(stage) for stage in placed['stages']) or 'none'}")
     _print_promise(placed)
+
+
+def _print_routes(now: dict[str, Any], placed: dict[str, Any]) -> None:
+    if both := now.get("routes"):
+        for route in both:
+            say(f"  in use: {' > '.join(route['path'])}, loss {percent(route['loss']) or 'not measured'}")
+        return
+    if now.get("path"):
+        say(f"  in use: {' > '.join(now['path'])}")
+    say(f"  primary: {' > '.join(placed['path'])}")
+    for path in placed["backup_paths"]:
+        say(f"  backup: {' > '.join(path)}")
 
 
 def _print_promise(placed: dict[str, Any]) -> None:

@@ -51,7 +51,7 @@ def _print(now: dict[str, Any]) -> None:
         if chain["reason"]:
             say(f"{name}: {chain['reason']}")
         for route in chain.get("routes", ()):
-            say(f"{name}: route {' > '.join(route['path'])}, loss {percent(route['loss']) or 'unknown'}")
+            say(f"{name} loses {percent(route['loss']) or 'an unknown share'} on {' > '.join(route['path'])}")
     for what in ("down", "lossy", "drained"):
         if now.get(what):
             say(f"{what.capitalize()}: {' '.join(now[what])}")

@@ -42,7 +42,8 @@ def instance_views(
     """A chain's instances, stage by stage. `running` is what they really run, which the file may not say."""
     if not deployed.plan or not (placed := deployed.plan["chains"].get(name)):
         return {}
-    in_use = status["chains"].get(name, {}).get("instances", ())
+    now = status["chains"].get(name, {})
+    in_use = [first for route in now.get("routes") or [now] for first in route.get("instances", ())]
     active = {member for first in in_use for member in (first, *placed["pools"].get(first, ()))}
     views = {}
     for instance in (instance for stage in placed["stages"] for instance in stage):

@@ -74,6 +74,7 @@ function chainView(name) {
           ["Counters", `${count(now.packets, "packet")}, ${count(now.failovers, "failover")}`],
           ["Instances", stageChips(stages, inspect)],
           [now.on_primary ? "On primary" : chain.route ? "On backup" : "On a detour", now.path.join(" › ")],
+          ...(now.routes ?? []).map((route) => ["Hitless route", [route.path.join(" › "), lost(route)].filter(Boolean).join(", ")]),
           ["Availability", plan?.admitted && promised(plan) + target],
           ["Delay", plan?.admitted && `${plan.delay_ms.toFixed(1)} ms${definition.max_delay ? `, limit ${definition.max_delay} ms` : ""}`],
         ),
