@@ -21,7 +21,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from controller.rules.model import CONTROLLER, Placed, Rule, fields
+from controller.rules.model import CONTROLLER, Action, Placed, Rule, fields
 from controller.rules.wiring import Wiring
 from placement.model.plan import Instance
 from topologies.network import Network
@@ -63,10 +63,12 @@ FIXED = (
     Rule(PLAIN, 0, (), TO_CONTROLLER),
 )
 # The controller answers a routed instance's questions for its neighbours, and takes its own probes back.
-_FROM_ROUTERS: tuple[dict[str, int], ...] = (
-    {"eth_type": ARP},
-    {"eth_type": IPV6, "ip_proto": ICMPV6, "icmpv6_type": SOLICIT},
-    {"eth_type": IPV4, "ip_proto": PROBE_PROTOCOL},
+# A router with one interface also sends ICMP redirects, which tell hosts to go round it. Those are dropped.
+_FROM_ROUTERS: tuple[tuple[dict[str, int], tuple[Action, ...]], ...] = (
+    ({"eth_type": ARP}, TO_CONTROLLER),
+    ({"eth_type": IPV6, "ip_proto": ICMPV6, "icmpv6_type": SOLICIT}, TO_CONTROLLER),
+    ({"eth_type": IPV4, "ip_proto": PROBE_PROTOCOL}, TO_CONTROLLER),
+    ({"eth_type": IPV4, "ip_proto": 1, "icmpv4_type": 5}, ()),
 )
 
 
@@ -86,10 +88,10 @@ def trap_rules(instances: Mapping[str, Instance], wiring: Wiring) -> list[Placed
         for name, ports in wiring.instances.items()
         for port in ports
     ] + [
-        (instances[name].node, Rule(PORTS, PUNT, fields(in_port=port, **match), TO_CONTROLLER))
+        (instances[name].node, Rule(PORTS, PUNT, fields(in_port=port, **match), actions))
         for name in wiring.routers
         for port in wiring.instances[name]
-        for match in _FROM_ROUTERS
+        for match, actions in _FROM_ROUTERS
     ]
 
 

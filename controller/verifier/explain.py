@@ -17,7 +17,7 @@ from controller.rules.rule_set import Tables
 from controller.rules.wiring import Wiring
 from controller.verifier.walk import Cable, Walker
 from controller.verifier.wording import TABLE_NAMES, actions_text, fields_text, group_text
-from placement.model.addressing import PathLabel
+from placement.model.addressing import NEXT_HOP_MAC, ROUTER_MAC, PathLabel
 from placement.model.classifiers import precedence
 from placement.model.hitless import NUMBERED
 from placement.model.plan import Plan
@@ -227,7 +227,7 @@ class _Reader:
         match = dict(rule.match)
         if rule.table == PORTS:
             if not (label := self.labels.get(match.get("eth_src", ""))):
-                return []
+                return self._router_uses(node, rule)
             count = len(self.plan.chains[label.chain].stages)
             stage = label.stage + 1 if label.forward else (label.stage or count + 1) - 1
             role = "check" if "arp_op" in match else "route"
@@ -238,6 +238,20 @@ class _Reader:
         if goal and goal[0].instance and (label := self.labels.get(goal[1].get("eth_src", ""))):
             return [_Use(label.chain, label.stage)]
         return list(map(_Use, self._claims.get(rule.key) or self._by_addresses(rule)))
+
+    def _router_uses(self, node: str, rule: Rule) -> list[_Use]:
+        """What leaves a routed instance has no label, but the instance serves only one chain."""
+        match = dict(rule.match)
+        cable = self.cables.get((node, match.get("in_port", 0)))
+        if not (cable and cable.router and cable.instance and match.keys() & {"ipv4_dst", "ipv6_dst"}):
+            return []
+        goal = self._goal(node, rule, match["in_port"])
+        label = self.labels.get(goal[1].get("eth_src", "")) if goal and goal[0].instance else None
+        return [
+            _Use(name, label.stage if label else None)
+            for name, placed in self.plan.chains.items()
+            if any(cable.instance[0] in stage for stage in placed.stages)
+        ]
 
     def _by_addresses(self, rule: Rule) -> list[str]:
         """The chains of a classifier entry for one receiver, where no function's label tells."""
@@ -343,6 +357,10 @@ class _Reader:
             return "fixed", [], "The source of a packet that a chain delivers, where its end has many hosts."
         if address == pipeline.CONTROLLER_MAC:
             return "fixed", [], "The controller."
+        if address in (ROUTER_MAC, *(mac for macs in self.wiring.routers.values() for mac in macs)):
+            return "fixed", [], "A routed instance."
+        if address == NEXT_HOP_MAC:
+            return "fixed", [], "The next hop of a routed instance, which is its switch."
         return None, [], "No host and no rule of the present plan has this address."
 
 

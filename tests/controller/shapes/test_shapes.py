@@ -8,6 +8,7 @@ import yaml
 
 from controller.rules.model import Rule, fields
 from controller.rules.pipeline import NORMAL, PORTS
+from controller.verifier.explain import explain_switch
 from controller.verifier.proof import compile_plan, verify
 from controller.verifier.trace import trace
 from placement.analysis.checker import check
@@ -125,6 +126,13 @@ def test_the_rules_are_proved_under_every_failure(load, through, ends):
     rule_set = compiler.chain("c")
     for route in rule_set.moves:  # as the controller moves it
         assert not verify(compiler, compiler.tables([replace(rule_set, route=route)]), depth=0).violations
+
+
+def test_the_rules_after_a_router_are_explained_as_its_chains(load):
+    scenario = load(chains={"c": CHAIN})
+    compiler, tables = compile_plan(scenario, plan := solve(scenario))
+    rules = explain_switch(scenario, plan, compiler.wiring, tables, plan.instances["router-1"].node)["rules"]
+    assert {rule["chain"] for rule in rules if "leaves an instance" in rule["purpose"]} == {"c"}
 
 
 def test_the_proof_finds_a_router_that_is_misaddressed(load):

@@ -153,3 +153,4 @@ def test_hosts_with_ip_forward_are_appliances_as_they_are(tmp_path):
             machine.mn("h1 timeout 0.3 bash -c 'echo > /dev/tcp/10.0.0.3/23'")
             assert "packets 0 " not in machine.mn(f"{router} nft list ruleset")
             machine.mn(failure)
+        assert machine.mn("h1 nstat -az IcmpInRedirects").split()[-2] == "0"
