@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from ipaddress import IPv4Address, IPv6Address
 from itertools import count, product
 
@@ -41,7 +42,7 @@ class Host:
     node: str
     ipv4: str
 
-    @property
+    @cached_property
     def ipv6(self) -> str:
         return str(IPv6Address("fd00::") + (int(IPv4Address(self.ipv4)) & 0xFFFFFF))
 
