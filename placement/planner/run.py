@@ -40,7 +40,10 @@ _PATIENCE = 40  # local moves for each chain, without gain, before giving up
 class Run:
     """One search under one set of options. After a step raises TimeoutError, call `finish`."""
 
-    def __init__(self, ledger: Ledger, style: Style, budget: Budget, quiet: bool = False) -> None:
+    def __init__(
+        self, ledger: Ledger, style: Style, budget: Budget, quiet: bool = False, stricter: bool = False
+    ) -> None:
+        self._stricter = stricter  # than the user's options, so its bound does not hold for the user's plan
         self._quiet = quiet  # a search within another reports no progress of its own
         self.ledger, self._style, self._budget = ledger, style, budget
         self._chains = sorted(ledger.scenario.chains.values(), key=lambda chain: -chain.priority)
@@ -126,7 +129,8 @@ class Run:
 
     def _report(self) -> None:
         if not self._quiet:
-            cost = f"{self._style.objective} {self.proof.cost:g}, at least {self.proof.bound:g}"
+            bound = "trying stricter options" if self._stricter else f"at least {self.proof.bound:g}"
+            cost = f"{self._style.objective} {self.proof.cost:g}, {bound}"
             self._budget.report("auto", f"{len(self.best)} chains, {cost}")
 
     def _fill(self) -> None:

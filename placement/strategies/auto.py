@@ -93,7 +93,7 @@ class _Planner:
             scenario, share, graph=self._graph, share_bandwidth=freedoms.share_bandwidth, meter=self._meter
         )
         style = replace(self._options.style(scenario), protect=not freedoms.leave_exposed)
-        run = self._runs[freedoms] = Run(ledger, style, budget)
+        run = self._runs[freedoms] = Run(ledger, style, budget, stricter=freedoms != self._freedoms)
         run.first_plan()
         return run
 

@@ -147,6 +147,15 @@ def test_more_freedom_never_gives_a_worse_plan(freedom, monkeypatch):
         assert rank(placed_by(strict, **{"share_standbys": False, **freedom})) <= rank(strict), seed
 
 
+def test_progress_gives_no_bound_above_the_one_that_is_proved(monkeypatch):
+    monkeypatch.setattr(run, "_JOINT_WORK", 100)
+    reports = []
+    monkeypatch.setattr(Budget, "report", lambda _, __, state: reports.append(state))
+    plan = solve(placed_by(awkward(5, roomy=True), share_bandwidth=True))
+    bounds = [float(state.rpartition(" ")[2]) for state in reports if "at least" in state]
+    assert max(bounds) <= plan.bound + 1e-3
+
+
 def test_backups_that_no_failure_needs_together_share_a_link():
     servers = [Node(name, 8) for name in ("a", "b", "spare")]
     links = [Link(end, server.name, 10) for server in servers for end in "st"]
