@@ -30,9 +30,9 @@ class Peer:
     def __init__(self, name: str, path: Path | None) -> None:
         self._name, self._path = name, path
 
-    async def read(self, op: str, **arguments: Any) -> Any:
+    async def read(self, op: str, seconds: float = _READ_SECONDS, /, **arguments: Any) -> Any:
         try:
-            return await self._call(op, _READ_SECONDS, "", arguments)
+            return await self._call(op, seconds, "", arguments)
         except InputError as error:  # not the client's fault: the controller may be standing by
             raise Unavailable(str(error)) from None
 

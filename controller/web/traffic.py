@@ -13,6 +13,7 @@ __all__ = ["Traffic"]
 
 _MAX_CHAINS = 8
 _KEPT_SECONDS = 60.0
+_PATIENCE = 20.0  # seconds; a busy lab is slow over every answer, and giving up would leave us with none
 _FINAL_SECONDS = 0.5  # a younger gap may still grow, when the other direction reports
 _OVERLAP_SECONDS = 3.0  # the lab reports a bin only once its packets have had time to arrive
 
@@ -49,7 +50,7 @@ class Traffic:
     async def _fetch(self) -> float:
         now = time.time()
         chains = [CHAIN.dump_python(chain, mode="json") for chain in self._chains]
-        answer = await self._lab.read("traffic", after=self._asked - _OVERLAP_SECONDS, chains=chains)
+        answer = await self._lab.read("traffic", _PATIENCE, after=self._asked - _OVERLAP_SECONDS, chains=chains)
         self._asked, oldest = now, now - _KEPT_SECONDS
         bins, gaps = {}, {}
         for name, trace in answer["chains"].items():
