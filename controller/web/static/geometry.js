@@ -15,6 +15,17 @@ export function freeBox(at, w, h, margin, taken, world) {
   return boxes[costs.indexOf(Math.min(...costs))];
 }
 
+/** For each pair of boxes, the index of the one to take so that the chosen boxes and `taken` overlap little. */
+export function leastCovered(pairs, taken) {
+  const chosen = pairs.map(() => 0);
+  pairs.forEach((pair, own) => {
+    const others = [...taken, ...pairs.map((other, at) => other[chosen[at]]).filter((_, at) => at !== own)];
+    const [usual, other] = pair.map((box) => others.reduce((sum, near) => sum + overlap(box, near), 0));
+    chosen[own] = other < usual / 2 ? 1 : 0;
+  });
+  return chosen;
+}
+
 /** Small boxes along a line, to keep things off it. */
 export function along(a, b, size, weight) {
   const steps = Math.ceil(Math.hypot(b.x - a.x, b.y - a.y) / size);

@@ -24,6 +24,7 @@ export function mapStyle(size) {
       "text-outline-width": size / 5,
       "text-events": "yes",
     },
+    ".switch[?above]": { "text-valign": "top", "text-margin-y": -size / 5 },
     ".server": { shape: "round-rectangle", "corner-radius": size / 6 },
     ".switch.active": { "border-color": colour("active"), "border-width": size / 4, "font-weight": "bold" },
     ".switch.end": { "background-color": colour("active"), width: size * 1.6, height: size * 1.6 },

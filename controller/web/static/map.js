@@ -1,7 +1,7 @@
 // The network, with the chosen chain's routes and instances. An id on the map is the element's own name.
 
 import { byId, rem, shorten, write } from "./dom.js";
-import { along, freeBox, towards } from "./geometry.js";
+import { along, freeBox, leastCovered, towards } from "./geometry.js";
 import { mapStyle } from "./map-style.js";
 import { hostName, hosts, inWords, named, state } from "./model.js";
 
@@ -80,8 +80,22 @@ export class NetworkMap {
         classes: "link",
       })),
     ]);
+    this.raiseCrowdedLabels();
     this.cy.minZoom(1 / scale);
     if (!keepView) this.zoom(0);
+  }
+
+  /** A label goes under its switch, or above it if it would run into another. */
+  raiseCrowdedLabels() {
+    const nodes = this.cy.nodes().toArray();
+    const places = nodes.map((node) => [false, true].map((above) => this.labelBox(node, above)));
+    const switches = nodes.map((node) => ({ ...node.position(), w: this.size * 1.3, h: this.size * 1.3 }));
+    leastCovered(places, switches).forEach((above, at) => above && nodes[at].data("above", true));
+  }
+
+  labelBox(node, above) {
+    const { x, y } = node.position();
+    return { x, y: y + this.size * (above ? -1.5 : 1.5), w: this.width(node.data("label")), h: this.size * 1.2, weight: 4 };
   }
 
   /** Beside their switches. A declared network has a host at every switch, which would only be clutter. */
@@ -172,11 +186,7 @@ export class NetworkMap {
   obstacles() {
     const { size } = this;
     const hostBoxes = this.cy.nodes(".host").map((host) => ({ ...host.position(), w: host.data("width"), h: host.data("height"), weight: 4 }));
-    const nodes = this.cy.nodes(".switch").map((node) => {
-      const { x, y } = node.position();
-      const label = { x, y: y + size * 1.5, w: this.width(node.data("label")), h: size * 1.2, weight: 4 };
-      return [{ x, y, w: size * 1.7, h: size * 1.7, weight: 4 }, label];
-    });
+    const nodes = this.cy.nodes(".switch").map((node) => [{ ...node.position(), w: size * 1.7, h: size * 1.7, weight: 4 }, this.labelBox(node, node.data("above"))]);
     const lines = this.cy
       .edges(".active, .backup, .failed")
       .map((edge) => along(edge.source().position(), edge.target().position(), size, 0.7));
