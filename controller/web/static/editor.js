@@ -60,7 +60,7 @@ export function editChain(name, definition = {}) {
     title: name === null ? "Add a chain" : `Edit ${name}`,
     overlay: () => overlayOf(view.preview?.chain),
     body(chains) {
-      const functions = [...named(state.topology?.functions)].filter(([, { kind }]) => kind !== "command").map(([known]) => known);
+      const functions = [...named(state.topology?.functions)].filter(([, { kind }]) => !["command", "container"].includes(kind)).map(([known]) => known);
       const input = ([key, [label, attributes]]) =>
         field(label, key, { ...attributes, value: asText(key, definition[key]), ...(key === "through" && { placeholder: functions.join(", ") }) });
       return [
