@@ -50,7 +50,9 @@ class Traffic:
     async def _fetch(self) -> float:
         now = time.time()
         chains = [CHAIN.dump_python(chain, mode="json") for chain in self._chains]
-        answer = await self._lab.read("traffic", _PATIENCE, after=self._asked - _OVERLAP_SECONDS, chains=chains)
+        answer = await self._lab.read(
+            "traffic", _PATIENCE, after=self._asked - _OVERLAP_SECONDS, chains=chains
+        )
         self._asked, oldest = now, now - _KEPT_SECONDS
         bins, gaps = {}, {}
         for name, trace in answer["chains"].items():
