@@ -97,7 +97,20 @@ class _Listener:
             logging.getLogger("backstop").warning("refused a switch at %s: %s", address[0], error)
             connection.close()
         else:
-            self._handle(secured, address)
+            self._handle(_ReadingAhead(secured), address)
+
+
+class _ReadingAhead:
+    """A socket that gives more than is asked for. Ryu copes, and would read each message in two calls."""
+
+    def __init__(self, connection: socket.socket) -> None:
+        self._connection = connection
+
+    def recv(self, size: int) -> bytes:
+        return self._connection.recv(max(size, 4096))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._connection, name)
 
 
 def _give_up(message: str) -> None:

@@ -29,7 +29,7 @@ PREFIXED = {"ipv4_src", "ipv4_dst", "ipv6_src", "ipv6_dst", "arp_spa", "arp_tpa"
 COPY_WEIGHT, NEVER_LIVE = 1000, 0xFEFF
 BEFORE_SELECT: tuple[Action, ...] = (("eth_src", CHAIN_MAC), ("eth_dst", CHAIN_MAC))
 
-_MACS = {"eth_dst": ofp.OXM_OF_ETH_DST, "eth_src": ofp.OXM_OF_ETH_SRC}
+MACS = {"eth_dst": ofp.OXM_OF_ETH_DST, "eth_src": ofp.OXM_OF_ETH_SRC}
 _FLOW_MOD = struct.Struct("!16xBB4xHIIIH2x")  # table, command, priority, buffer, output port, group, flags
 _BUCKET = struct.Struct("!HHII4x")  # length, weight, watched port, watched group
 _NOTHING = (ofp.OFP_NO_BUFFER, ofp.OFPP_ANY, ofp.OFPG_ANY)
@@ -57,8 +57,8 @@ def _field(name: str, value: Any) -> bytes | None:
     """The fields that nearly all rules are made of. Ryu is slow to parse their addresses."""
     if name == "in_port":
         return struct.pack("!II", ofp.OXM_OF_IN_PORT, value)
-    if name in _MACS and isinstance(value, str):
-        return struct.pack("!I", _MACS[name]) + bytes.fromhex(value.replace(":", ""))
+    if name in MACS and isinstance(value, str):
+        return struct.pack("!I", MACS[name]) + bytes.fromhex(value.replace(":", ""))
     return None
 
 

@@ -18,6 +18,7 @@ from controller.openflow.connection import PortCounters
 from controller.rules.model import Action, Bucket, Fields, Group, Key, Rule
 
 _KIND_NAMES = {number: name for name, number in codec.KINDS.items()}
+_MAC_NAMES = {header.to_bytes(4): name for name, header in codec.MACS.items()}
 _FLOW = struct.Struct("!HBx8xHIxx4xQQ8x")  # length, table, priority, both timeouts, cookie, packets
 _PORT = struct.Struct("!I4x6Q56x")
 _GROUP_TYPES = 1 << ofp.OFPGT_FF | 1 << ofp.OFPGT_SELECT | 1 << ofp.OFPGT_INDIRECT
@@ -36,11 +37,14 @@ def _parts(data: bytes, length_at: int) -> Iterator[bytes]:
 
 @lru_cache(maxsize=_REMEMBERED)
 def _field(data: bytes) -> tuple[str, Any]:
+    if name := _MAC_NAMES.get(data[:4]):  # most fields are labels, and Ryu is slow to write them
+        return name, data[4:].hex(":")
     number, value, mask, _ = ofp.oxm_parse(data, 0)
     name, shown = ofp.oxm_to_user(number, value, mask)
     return name, shown
 
 
+@lru_cache(maxsize=_REMEMBERED)
 def _prefix(value: str | tuple[str, str]) -> str | tuple[str, str]:
     if isinstance(value, str):
         return str(ip_network(value))
@@ -60,6 +64,7 @@ def _match(data: bytes) -> tuple[Fields, int]:
     return tuple(sorted(found)), end + -end % 8
 
 
+@lru_cache(maxsize=_REMEMBERED)
 def _action(data: bytes) -> Action:
     """A group is left as its number."""
     kind = int.from_bytes(data[:2])
@@ -80,6 +85,7 @@ def _with_groups(actions: tuple[Action, ...], group: Callable[[int], Group]) -> 
     return tuple(found)
 
 
+@lru_cache(maxsize=_REMEMBERED)
 def _foreign(number: int) -> Group:
     return Group("all", (Bucket(None, (("foreign", number),)),))
 
@@ -137,7 +143,7 @@ def rules(body: bytes, known: Mapping[int, Group]) -> Iterator[tuple[Rule, int, 
         length, table, priority, timeouts, cookie, packets = _FLOW.unpack_from(body, start)
         rule, has_groups = _rule(table, priority, timeouts > 0, body[start + _FLOW.size : start + length])
         if has_groups:
-            rule = rule._replace(actions=_with_groups(rule.actions, group))
+            rule = Rule(table, priority, rule.match, _with_groups(rule.actions, group), rule.goto)
         yield rule, packets, cookie
         start += max(length, _FLOW.size)
 
