@@ -31,7 +31,7 @@ _LONG_SOLVE = 20  # seconds
 
 def rows(effort: Effort) -> Iterator[Row]:
     cases = (
-        ("lab", _in_the_lab, (4, 8) if effort.quick else (10, 100)),
+        ("lab", _in_the_lab, (8, 12) if effort.quick else (10, 100)),
         ("solving", _while_solving, (4, 8) if effort.quick else (10, 100)),
         ("compiler", _apart, (5, 50) if effort.quick else (50, 500)),
     )
@@ -69,8 +69,9 @@ def _in_the_lab(size: int, effort: Effort) -> Figures:
         }
         links = _links_by_use(deployment.plan())
         for which, link in (("the median link", links[len(links) // 2]), ("the busiest link", links[-1])):
-            seconds, chains = _cut(deployment, link)
+            seconds, settled, chains = _cut(deployment, link)
             figures[f"protected again after a cut of {which}", "s"] = seconds
+            figures[f"all detours rebuilt and old rules removed without {which}", "s"] = settled
             figures[f"chains protected without {which}", "chains"] = chains
     return figures
 
@@ -82,22 +83,25 @@ def _links_by_use(plan: Plan) -> list[str]:
     return sorted(use, key=lambda link: (use[link], link))
 
 
-def _cut(deployment: Deployment, link: str) -> tuple[float, int]:
-    """Seconds until the last chain that can be protected again is so, and how many chains then are."""
+def _cut(deployment: Deployment, link: str) -> tuple[float, float, int]:
+    """Seconds until the last chain is protected again and until all is done, and the chains protected."""
     last = deployment.events()[-1]["id"]
     cut = deployment.lab.fail(f"link:{link}")
     status = deployment.wait_until(
         lambda now: now["settled"] and Element.link(link) in now["down"], f"settled without {link}"
     )
-    seconds = _last_protected(deployment.events(last), cut)
+    settled, seconds = time.time() - cut, _last_protected(deployment.events(last), cut)
     deployment.repair()
-    return seconds, _protected(status)
+    return seconds, settled, _protected(status)
 
 
 def _last_protected(events: list[dict[str, Any]], since: float) -> float:
-    times = [event["time"] for event in events if event.get("state") == "protected"]
+    """A new plan counts too: a chain may be protected again before its state is seen to change."""
+    times = [
+        event["time"] for event in events if event["kind"] == "plan" or event.get("state") == "protected"
+    ]
     if not times:
-        raise InputError("no chain became protected")
+        raise InputError("the controller made no new plan, so there is nothing to time")
     return float(times[-1] - since)
 
 
