@@ -17,6 +17,7 @@ from placement.model.shapes import PROGRAMS
 from vnf_agent import drops
 from vnf_agent.fabric import Bridge, Fabric, Port, await_live, by_bridge
 from vnf_agent.functions import Origin, RunningFunction, StateSync
+from vnf_agent.functions.container import namespace_for
 from vnf_agent.netns import NO_IPV6, CommandError, Namespace, veth
 from vnf_agent.requests import InstanceRequest, PathLabelRequest, flaw_in
 
@@ -208,8 +209,8 @@ class Instances:
         bridge = self._fabric.bridges[request.dpid]
         return _instance(request, bridge, bridge.allot_ports())
 
-    def _new_namespace(self) -> Namespace:
-        namespace = Namespace(durable=self._fabric.journal.durable)
+    def _new_namespace(self, function: Function) -> Namespace:
+        namespace = namespace_for(function, self._fabric.journal.durable)
         if self._fabric.journal.durable:  # so that even a half-built instance is found
             self._fabric.journal.update(_SECTION, {str(namespace.pid): {"inode": namespace.inode}})
         namespace.sysctl(NO_IPV6)
@@ -223,7 +224,10 @@ class Instances:
 
     def _start(self, instance: Instance) -> str | None:
         """Returns why it could not be started, if it could not."""
-        namespace, outside = self._new_namespace(), instance.bridge.namespace
+        try:
+            namespace, outside = self._new_namespace(instance.definition), instance.bridge.namespace
+        except CommandError as error:
+            return str(error)
         try:
             pairs = zip(_INSIDE, instance.outside, strict=True)
             namespace.ip(*(veth(namespace, inner, outside, outer) for inner, outer in pairs))
@@ -250,7 +254,7 @@ class Instances:
         """Start again in a new namespace, on the same cables. Its only state is what other copies pass on."""
         instance.plug(False)
         instance.program.close()
-        old, namespace = instance.namespace, self._new_namespace()
+        old, namespace = instance.namespace, self._new_namespace(instance.definition)
         old.ip(*(f"link set dev {name} netns {namespace.path}" for name in _INSIDE))
         self._discard(old)
         self._boot(instance, namespace)

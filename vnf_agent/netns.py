@@ -18,7 +18,7 @@ from typing import Any
 
 from topologies.errors import InputError
 
-__all__ = ["NO_IPV6", "CommandError", "Namespace", "namespace_paths", "veth"]
+__all__ = ["NO_IPV6", "CommandError", "Namespace", "holding", "namespace_paths", "veth"]
 
 NO_IPV6 = {f"net/ipv6/conf/{scope}/disable_ipv6": 1 for scope in ("all", "default")}
 
@@ -49,6 +49,11 @@ def _returning(name: str, kind: int) -> Iterator[None]:
         os.close(home)
 
 
+def holding(durable: bool) -> list[str]:
+    """The command of a namespace's first process. Ignoring SIGCHLD reaps orphans."""
+    return ["env", "--ignore-signal=CHLD", *(("sleep", "infinity") if durable else ("cat",))]
+
+
 class Namespace:
     """A network namespace, paired with a PID namespace whose first process, the holder, keeps both alive.
 
@@ -63,8 +68,7 @@ class Namespace:
         with _returning("net", _NET), _returning("pid", _PID):
             _checked(_LIBC.unshare(_NET | _PID))
             holder = subprocess.Popen(
-                # Ignoring SIGCHLD reaps orphans.
-                ["env", "--ignore-signal=CHLD", *(("sleep", "infinity") if durable else ("cat",))],
+                holding(durable),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,

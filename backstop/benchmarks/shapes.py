@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shutil
 import subprocess
 import time
 from collections.abc import Iterator
@@ -139,8 +140,8 @@ def _image() -> Iterator[None]:
         yield
         return
     if subprocess.run(["sh", _EXAMPLES / "proxy_image.sh"], capture_output=True).returncode:
-        raise InputError(f"this case needs Podman and HAProxy, to build its image: {flaw}")
+        raise InputError(f"this case needs HAProxy, and Podman or Docker, to build its image: {flaw}")
     try:
         yield
     finally:
-        subprocess.run(["podman", "rmi", "--force", _IMAGE], capture_output=True)
+        subprocess.run([shutil.which("podman") or "docker", "rmi", "--force", _IMAGE], capture_output=True)

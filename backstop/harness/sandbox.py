@@ -50,7 +50,10 @@ class Sandbox:
                 *(f"exec {fd}<{path}" for fd, path in kept),
                 "mount -t tmpfs -o mode=755 none /run",
                 "mount -t tmpfs none /tmp",
+                # A new /sys shows our own interfaces. Containers need the cgroups of the old one.
+                "mkdir /run/cgroup; mount --rbind /sys/fs/cgroup /run/cgroup || true",
                 "mount -t sysfs none /sys",
+                "mount --rbind /run/cgroup /sys/fs/cgroup || true",
                 *(f"mkdir -p {path}; mount -c --bind /proc/self/fd/{fd} {path}" for fd, path in kept),
                 "echo ready; exec cat",
             ]

@@ -1,6 +1,8 @@
 #!/bin/sh
 # Build the image localhost/backstop-proxy from this machine's own programs, so that nothing is downloaded.
+# Usage: proxy_image.sh [podman|docker]
 set -eu
+engine=${1:-$(command -v podman || echo docker)}
 PATH=$PATH:/usr/sbin:/sbin
 here=$(dirname "$0") root=$(mktemp -d)
 trap 'rm -rf "$root"' EXIT
@@ -12,4 +14,4 @@ for name in sh ip nft haproxy; do
 done
 cp "$here/proxy.sh" "$here/proxy.cfg" "$root"
 cp --parents /etc/protocols "$root"
-tar -C "$root" -c . | podman import --quiet --change 'CMD ["sh", "/proxy.sh", "/proxy.cfg"]' - localhost/backstop-proxy
+tar -C "$root" -c . | "$engine" import --change 'CMD ["sh", "/proxy.sh", "/proxy.cfg"]' - localhost/backstop-proxy

@@ -90,7 +90,7 @@ def test_the_agent_refuses_an_unsafe_shape():
     assert "needs an image" in flaw_in(Function("f", "container"))
 
 
-def test_a_container_needs_consent_and_podman(load, monkeypatch):
+def test_a_container_needs_consent_and_an_engine(load, monkeypatch):
     scenario = load(functions={"f": {"kind": "container", "image": "localhost/mine"}})
     with pytest.raises(InputError, match="localhost/mine as root; pass --allow-commands"):
         check_commands(scenario, False)

@@ -8,9 +8,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+import yaml
 
 from backstop.harness.deployment import Deployment
 from tests.controller.live import pings, traffic
+from tests.machine import need
 from tests.stock import pings as mn_pings
 from tests.stock import stock, wait_state
 from tests.support import wait_for
@@ -110,29 +112,83 @@ def test_haproxy_on_a_router_survives_a_hang_that_bfd_cannot_see(tmp_path):
 
 @pytest.fixture
 def short():
-    with scratch_folder() as folder:  # Podman takes no long path for this
+    with scratch_folder() as folder:  # the engines take no long path for their sockets
         yield folder
 
 
-@pytest.mark.needs("podman", "haproxy", "curl")
-def test_a_container_is_limited_fails_over_and_ends_with_the_lab(tmp_path, short, monkeypatch):
+@pytest.fixture
+def podman(tmp_path, short, monkeypatch):
+    need("podman")
     storage = tmp_path / "storage.conf"
     storage.write_text(f'[storage]\ndriver = "vfs"\ngraphroot = "{tmp_path}/root"\nrunroot = "{short}"\n')
     monkeypatch.setenv("CONTAINERS_STORAGE_CONF", str(storage))
+    monkeypatch.setenv("DOCKER_HOST", f"unix://{short}/none")
 
-    def podman(*words):
-        return subprocess.run(["podman", *words], capture_output=True, text=True, check=True).stdout.split()
 
-    subprocess.run(["sh", SCENARIOS / "proxy_image.sh"], check=True)
+@pytest.fixture
+def docker(podman, tmp_path, short, monkeypatch):
+    """A daemon of our own, in a network namespace of its own. Podman is there too, and lacks the image."""
+    unpacked = Path(sys.prefix, "docker/usr")
+    monkeypatch.setenv("PATH", f"{unpacked}/bin:{unpacked}/sbin:{os.environ['PATH']}")
+    monkeypatch.setenv("DOCKER_HOST", f"unix://{short}/docker.sock")
+    need("dockerd", "containerd", "runc")
+    (short / "daemon.json").write_text("{}")
+    options = [f"--data-root={tmp_path}/docker", f"--exec-root={short}/run", f"--pidfile={short}/pid"]
+    options += [f"--config-file={short}/daemon.json", f"--host={os.environ['DOCKER_HOST']}"]
+    options += ["--storage-driver=vfs", "--bridge=none", "--iptables=false"]
+    # These mounts hide any containerd and any settings of the machine's own Docker.
+    private = 'for d in /etc/docker /run/containerd; do mount -m -t tmpfs none $d; done; exec "$@"'
+    with subprocess.Popen(
+        ["unshare", "--net", "--mount", "sh", "-ec", private, "sh", "dockerd", *options]
+    ) as daemon:
+        try:
+            wait_for(lambda: not subprocess.run(["docker", "info"], capture_output=True).returncode, "Docker")
+            yield
+        finally:
+            daemon.terminate()
+
+
+@pytest.mark.needs("haproxy", "curl")
+@pytest.mark.parametrize("engine", ["podman", "docker"])
+def test_a_container_is_limited_fails_over_and_ends_with_the_lab(tmp_path, request, engine):
+    request.getfixturevalue(engine)
+
+    def ask(*words):
+        return subprocess.run([engine, *words], capture_output=True, text=True, check=True).stdout.split()
+
+    subprocess.run(["sh", SCENARIOS / "proxy_image.sh", engine], check=True)
     with example("container.yaml") as deployment, website(deployment, tmp_path) as fetch:
         wait_for(lambda: "via: haproxy" in fetch("/"), "a page through the proxy")
-        quotas = "--format={{.HostConfig.CpuQuota}}/{{.HostConfig.CpuPeriod}}"
-        assert podman("inspect", quotas, *podman("ps", "-q")) == ["50000/100000"] * 2
+        proxies = ask("ps", "-q", "--filter=ancestor=localhost/backstop-proxy")
+        assert ask("inspect", "--format={{.HostConfig.NanoCpus}}", *proxies) == ["500000000"] * 2
         first = active(deployment, 0)
         os.kill(process_of(first, "haproxy"), signal.SIGKILL)
         await_move_from(deployment, first)
         wait_for(lambda: "403" in fetch("/admin"), "the standby to filter")
-    wait_for(lambda: not podman("ps", "-aq"), "the containers to be removed")
+    wait_for(lambda: not ask("ps", "-aq"), "the containers to be removed")
+
+
+@pytest.mark.needs("haproxy", "podman")
+def test_the_agent_runs_a_container_beside_stock_mininet(tmp_path):
+    (tmp_path / "storage.conf").write_text(
+        '[storage]\ndriver = "vfs"\ngraphroot = "/tmp/root"\nrunroot = "/run/root"\n'
+    )
+    storage = {"CONTAINERS_STORAGE_CONF": str(tmp_path / "storage.conf")}
+    scenario = yaml.safe_load((SCENARIOS / "container.yaml").read_text())
+    scenario["chains"] = {"web": {"from": "h1", "to": "h2", "through": ["proxy"]}}
+    del scenario["topology"]
+    (tmp_path / "scenario.yaml").write_text(yaml.safe_dump(scenario))
+    with stock(tmp_path) as machine:
+        built = machine.run(
+            "env", *map("=".join, storage.items()), "sh", SCENARIOS / "proxy_image.sh", "podman"
+        )
+        assert built.returncode == 0, built.stderr
+        machine.controller.start(env={"BACKSTOP_SCENARIO": "scenario.yaml"})
+        machine.mn.start("--topo", "linear,2")
+        machine.agent.start("--allow-commands", "--bfd", 200, env=storage)
+        wait_state(machine, "web")
+        assert mn_pings(machine, "h1", "10.0.0.2")
+        assert "ttl=63" in machine.mn("h1 ping -c1 10.0.0.2")
 
 
 def test_hosts_with_ip_forward_are_appliances_as_they_are(tmp_path):
