@@ -9,6 +9,7 @@ from dataclasses import replace
 from controller.desired import Desired
 from controller.events import Events
 from controller.failover import Failover
+from controller.observe.agent import Request
 from controller.observe.observer import Observer
 from controller.observe.state import NetworkState
 from controller.openflow.switch import Switch, SwitchError
@@ -116,7 +117,11 @@ class Applier:
         }
         allocation = replace(allocation, routes={name: route for name, route in routes.items() if route})
         self._deployer.name_network(decided_on)
-        self._start_instances(allocation, decided_on, requested)
+        # Until it knows what else to watch, the agent gives active instances its fastest BFD. Switches that
+        # are taking all their rules cannot keep up with that, so a first start activates them afterwards.
+        requests = requests_for(allocation, allocation.routes, decided_on.dpids)
+        is_cold = not (before or decided_on.running)
+        self._start_instances(allocation, _standing_by(requests) if is_cold else requests, requested)
         # The network and its hosts are as the allocation knows them. What is up may have changed since.
         now = self._observer.state()
         observed = replace(
@@ -154,6 +159,9 @@ class Applier:
         for name, built in chains.items():
             installer.prepare(built.rule_set, cookie_of(name))
         installer.confirm()
+        if is_cold:
+            self._watch(chains)
+            self._deployer.deploy(requests, keep_old_labels=False)
         if not urgent:
             self._save(installed, requested)
         return installed, installer
@@ -169,10 +177,12 @@ class Applier:
             self._guards, self._guarded = compiler.guards(allocation.waiting.values()), inputs
         return self._guards
 
-    def _start_instances(self, allocation: Allocation, observed: NetworkState, requested: bool) -> None:
+    def _start_instances(
+        self, allocation: Allocation, requests: Mapping[str, Request], requested: bool
+    ) -> None:
         """Every instance gets its new function and path labels before any packet comes for them."""
         deployer, before = self._deployer, self.installed
-        deployer.deploy(requests_for(allocation, allocation.routes, observed.dpids), keep_old_labels=True)
+        deployer.deploy(requests, keep_old_labels=True)
         for name, reason in deployer.failures.items() if requested and before else ():
             function = allocation.instances[name].function
             if before and name not in before.allocation.instances:
@@ -253,7 +263,7 @@ class Applier:
         observed = replace(decided_on, down=now.down, lossy=now.lossy, dampened=now.dampened)
         installer.stand_by(_backup_entries(installed.chains))
         self._plain.install(installer, observed, installed.wiring, installed.desired.drained)
-        self._deployer.watch({link for built in installed.chains.values() for link in built.watched})
+        self._watch(installed.chains)
         if returned := [switch for switch in installer.switches.values() if switch.blank or switch.refusal]:
             for switch in returned:
                 if switch.cached:
@@ -268,6 +278,9 @@ class Applier:
             requests_for(allocation, self._failover.routes, installed.dpids), keep_old_labels=False
         )
         self._deployer.stop_others(allocation)
+
+    def _watch(self, chains: Mapping[str, Built]) -> None:
+        self._deployer.watch({link for built in chains.values() for link in built.watched})
 
     def tidy(self, installer: Installer) -> None:
         if self.installed:
@@ -301,6 +314,13 @@ class Applier:
     def _rules_of(self, installed: Installed, chain: str) -> Iterable[Placed]:
         built = installed.chains.get(chain)
         return built.rule_set.rules(self._failover.routes.get(chain, 0)) if built else ()
+
+
+def _standing_by(requests: Mapping[str, Request]) -> dict[str, Request]:
+    return {
+        name: {**request, "path_labels": [{**label, "active": False} for label in request["path_labels"]]}
+        for name, request in requests.items()
+    }
 
 
 def _wiring(allocation: Allocation, observed: NetworkState) -> Wiring:
