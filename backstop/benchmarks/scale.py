@@ -54,14 +54,17 @@ def rows(effort: Effort) -> Iterator[Row]:
 def _in_the_lab(size: int, effort: Effort) -> Figures:
     document = scattered(f"waxman/{size}", 2 * size, 20)
     started = time.time()
-    with on_disk(document) as file, Deployment(file) as deployment:
-        status, events = deployment.status(), deployment.events()
+    with on_disk(document) as file, Deployment(file, wait=False) as deployment:
+        built = time.time() - started
+        deployment.wait_until(bool, "ready")
+        status, events = deployment.settle(), deployment.events()
         switches = status["switches"].values()
         figures: Figures = {
             ("discovery after the last connection", "s"): next(
                 event["seconds"] for event in events if event["kind"] == "found"
             ),
             ("protected after the start", "s"): _last_protected(events, started),
+            ("of that, building the lab", "s"): built,
             ("chains protected", "chains"): _protected(status),
             ("most rules on a switch", "rules"): max(switch["rules"] for switch in switches),
             ("most groups on a switch", "groups"): max(switch["groups"] for switch in switches),
@@ -96,10 +99,9 @@ def _cut(deployment: Deployment, link: str) -> tuple[float, float, int]:
 
 
 def _last_protected(events: list[dict[str, Any]], since: float) -> float:
-    """A new plan counts too: a chain may be protected again before its state is seen to change."""
-    times = [
-        event["time"] for event in events if event["kind"] == "plan" or event.get("state") == "protected"
-    ]
+    times = [event["time"] for event in events if event.get("state") == "protected"]
+    # A few chains may be protected again before their state is seen to change.
+    times = times or [event["time"] for event in events if event["kind"] == "plan"]
     if not times:
         raise InputError("the controller made no new plan, so there is nothing to time")
     return float(times[-1] - since)
