@@ -201,6 +201,7 @@ class Oracle:
         world = self._world
         repaired = repaired or world.clock.now
         world.run_until(lambda: not self._pending, "an answer")
+        world.run(0.05)  # the switches' notices of the last repairs are still on their way
         deadline = world.clock.now + 120
         while problem := self._unconverged():
             assert world.clock.now < deadline, f"it does not converge: {problem}"
