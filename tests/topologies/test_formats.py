@@ -293,7 +293,7 @@ def test_shapes(read, text, expected):
         ),
         ((CASES / "gtitm.alt").read_text().rstrip().rpartition("\n")[0], "GT-ITM announces"),
         (">>sparse6<<:~~~~~~~~", "limit of 20000"),
-        (gzip.compress(b"a b\nb c")[:-9], "cannot read"),
+        (gzip.compress(b"a b\nb c", mtime=0)[:-9], "cannot read"),
         ("* GraphBase graph (util_types ZZZ,3V,6A)", "GT-ITM"),
         ("%%MatrixMarket matrix coordinate\n3 3 1\n1 2", "Matrix Market"),
         ("c ours\np edge 2 1\ne 1 2", "DIMACS"),
