@@ -22,7 +22,7 @@ def command(served):
 
 
 def test_status_finds_the_users_own_controller(command):
-    done = command("status")
+    done = command("status", COLUMNS="200")
     assert done.returncode == 0
     assert done.stdout.splitlines()[2].split()[:7] == ["web", "protected", "west", ">", "north", ">", "east"]
 

@@ -80,7 +80,7 @@ chains:
   c: {from: a, to: b, through: all, bandwidth: 2, max_delay: 9, availability: 0.5, priority: 3,
       ordered: false, arrival_rate: 100, reduced_capacity: true,
       match: {protocol: udp, src_port: 1, dst_port: 2, src: 10.9.0.1/16, dst: 10.0.0.1}}
-  d: {from: h26_2, to: 10.0.0.0/30, through: [],
+  d: {from: h26_2, to: 10.0.0.0/30, through: [], protection: hitless, max_delay_difference: 5ms,
       match: {protocol: tcp, src_port: 1-9, dst_port: 80-90, vlan: 7}}
 appliances:
   box: {function: ids, node: b, ports: [3, 4]}
@@ -140,7 +140,8 @@ def test_every_field_can_be_set(load, tmp_path):
     ranges = Match("tcp", 1, 80, src_port_last=9, dst_port_last=90, vlan=7)
     ends = {"source_prefixes": both[1::2], "target_prefixes": ("10.0.0.0/30",)}
     hosts = {"source_hosts": "h26_2", "target_hosts": "10.0.0.0/30"}
-    assert scenario.chains["d"] == Chain("d", "a", "b", (), match=ranges, **hosts, **ends)
+    hitless = {"protection": "hitless", "max_delay_difference": 5}
+    assert scenario.chains["d"] == Chain("d", "a", "b", (), match=ranges, **hosts, **ends, **hitless)
     assert scenario.appliances == {"box": Appliance("box", "ids", "b", (3, 4))}
     assert scenario.may_run("b", "ids")
     assert scenario.placement == Placement("subchain-ilp", "load", 120, 5, {"queue": "mm1"})
