@@ -8,11 +8,11 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=$(KEPT) PYTHONDONTW
 demo: setup
 	$(SUDO) $(BIN)/backstop demo
 
-# The lab's tests run one at a time, with the machine to themselves.
+# The lab's tests mostly wait for switches, so there are more of them at once than cores.
 test:
 	scripts/setup --tests
 	$(BIN)/pytest -q -rfEs -m "not lab" -n 2 --dist loadfile
-	$(SUDO) $(BIN)/pytest -q -rfEs -m lab -p no:cacheprovider --ignore tests/docs
+	$(SUDO) $(BIN)/pytest -q -rfEs -m lab -p no:cacheprovider -n 3 --dist loadfile --ignore tests/docs
 
 test-docs:
 	scripts/setup --tests

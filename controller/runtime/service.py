@@ -189,8 +189,8 @@ class Service:
 
     def _step_down(self, why: str) -> None:
         if self._controller:
+            self._events.add("notice", f"standing by: {why}")  # first, since stopping lets other threads run
             self._stop_controller()
-            self._events.add("notice", f"standing by: {why}")
 
     def _resign(self) -> None:
         if self._election:

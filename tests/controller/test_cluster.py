@@ -104,7 +104,8 @@ def test_a_frozen_leader_that_returns_is_fenced_by_the_switches_and_by_etcd(clus
         wait_for(lambda: old.call("status")["role"] == "standby", "the old leader to stand by")
     finally:
         cluster.etcd.process.send_signal(signal.SIGCONT)
-    assert "has a newer leader" in " ".join(event["text"] for event in old.call("events"))
+    said = [event["text"] for event in old.call("events")]
+    assert "has a newer leader" in " ".join(said), "\n".join(said)
     with pytest.raises(InputError, match="another controller leads"):
         wait_for(lambda: store.save(replace(store.load(), edits={})))
     cluster.leader()

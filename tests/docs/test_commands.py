@@ -31,10 +31,13 @@ PROGRAMS = (
 ELSEWHERE = {
     r"(\S*/)?pip install|python3\S* -m venv|git clone|cd backstop": "scripts/check-install",
     r"\.ci/run|scripts/|PYTHON=|pytest": "CI itself",
+    r"backstop bench (failover|scale)": "tests/controller/test_benchmarks.py",
+    r"backstop bench api": "tests/controller/web/test_bench_api.py",
+    r"backstop bench placement": "tests/placement/strategies",
+    r"backstop bench online": "tests/backstop/experiments/test_command.py",
+    r"backstop bench readers": "tests/topologies/test_formats.py",
     r"backstop reproduce thiruvasagam": "tests/backstop/sweeps/test_reproduce.py",
 }
-# Even their quick forms take up to a minute each, so only their arguments are checked.
-TOO_LONG = r"backstop bench (?!planner --quick$)"
 # A pattern for the command, then the flags that make it quick. They replace any that the page gives.
 QUICK = {
     r"backstop (run|lab|agent|demo|chaos)\b": "--bfd 200",  # not quicker, but safe on a busy machine
@@ -44,7 +47,8 @@ QUICK = {
     r"backstop measure(?!.*--fail)": "--seconds 1",
     r"backstop capture": "--seconds 1",
     r"backstop reproduce": "--quick",
-    r"backstop bench planner": "--only scale",
+    r"backstop bench": "--quick --trials 1",
+    r"backstop bench planner(?!.*--only)": "--only scale",
 }
 REWRITTEN = {
     r"^make ": "make --dry-run ",
@@ -95,7 +99,7 @@ def steps():
             if command.inline and not command.prompt and not is_whole(command):
                 continue
             known.add(plain)
-            if not command.prompt and any(re.match(pattern, plain) for pattern in (*ELSEWHERE, TOO_LONG)):
+            if not command.prompt and any(re.match(pattern, plain) for pattern in ELSEWHERE):
                 continue
             if quick(plain) not in done:
                 found.setdefault(page, []).append(command)
