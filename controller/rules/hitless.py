@@ -2,7 +2,8 @@
 
 Between the merge points the destination MAC address holds each packet's number, and no rule may read or
 write it: Open vSwitch would then cache a flow for every packet. So here the hop labels ride in the source
-address, and their rules are in PORTS, above all that look at the destination. There are no detours.
+address, and their rules are in PORTS, above all that look at the destination. BFD looks at it all the same,
+on the ports that have BFD. There are no detours.
 """
 
 from __future__ import annotations
