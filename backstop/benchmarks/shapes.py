@@ -14,7 +14,7 @@ import yaml
 import mininet_scenarios
 from backstop.benchmarks.failover.trials import percentile
 from backstop.benchmarks.row import Effort, Row
-from backstop.benchmarks.workloads import Document, on_disk
+from backstop.benchmarks.workloads import SLOW_BFD, Document, on_disk
 from backstop.harness.deployment import Deployment
 from mininet_scenarios.probes.trial import measure
 from placement.model.scenario import Function
@@ -35,7 +35,10 @@ def rows(effort: Effort) -> Iterator[Row]:
     trials = effort.trials or (1 if effort.quick else 7)
     if not any(map(effort.wants, ("routed crash", "routed hang", "tap crash", "container start"))):
         return
-    with on_disk(_document()) as file, Deployment(file, allow_commands=True) as deployment:
+    with (
+        on_disk(_document()) as file,
+        Deployment(file, allow_commands=True, bfd_ms=SLOW_BFD if effort.quick else None) as deployment,
+    ):
         if effort.wants("routed crash") or effort.wants("tap crash"):
             yield from (row for row in _crashes(deployment, trials) if effort.wants(row.case))
         if effort.wants("routed hang"):

@@ -48,6 +48,7 @@ QUICK = {
     r"backstop capture": "--seconds 1",
     r"backstop reproduce": "--quick",
     r"backstop bench": "--quick --trials 1",
+    r"backstop bench shapes": "--only routed",  # the container's case would use this machine's own images
     r"backstop bench planner(?!.*--only)": "--only scale",
 }
 REWRITTEN = {
