@@ -39,7 +39,7 @@ def started(rig, function):
 
 
 @pytest.mark.parametrize("function", EVERY_KIND, ids=lambda function: function.kind)
-def test_labels_full_frames_and_fragments_survive_both_ways(rig, function):
+def test_labels_full_frames_and_fragments_survive_both_ways(rig, function, one_core):
     made = started(rig, function)
     for version, (source, target, _) in ADDRESSES.items():
         public = {4: ONE.nat_ipv4, 6: ONE.nat_ipv6}[version] if function is NAT else source
@@ -180,7 +180,7 @@ def test_a_command_gets_its_interfaces_and_no_shell(rig):
 
 
 @pytest.mark.parametrize("function", EVERY_KIND, ids=lambda function: function.kind)
-def test_tagged_frames_keep_their_tag_and_labelled_arp_passes_uncounted(rig, function):
+def test_tagged_frames_keep_their_tag_and_labelled_arp_passes_uncounted(rig, function, one_core):
     made = started(rig, function)
     for source, target, _ in ADDRESSES.values():
         for size in (9, 4000):
@@ -188,6 +188,7 @@ def test_tagged_frames_keep_their_tag_and_labelled_arp_passes_uncounted(rig, fun
             seen = made.send(packet)
             assert (seen.src != source) == (function is NAT)
             assert made.send(seen.reply()) == packet.reply()
+        assert made.send(Packet(payload=b"x" * 4000))  # this clears the kernel's tag: see `one_core`
     for tag in ("", "81000007"):
         arp = bytes.fromhex("020000000099" + ONE.mac(True).replace(":", "") + tag + "0806") + bytes(range(46))
         assert made.exchange([arp]) == [arp]
