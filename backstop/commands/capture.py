@@ -24,6 +24,7 @@ from backstop.lab_options import PortOption
 from backstop.output import JsonFlag, print_json, print_table, say, tell
 from controller.rules.pipeline import ARP, CHECK_OPCODE, CONTROLLER_MAC, HOPS, IPV4, LLDP
 from controller.web.access import page_url
+from placement.model.hitless import is_numbered
 from topologies.errors import InputError
 from vnf_agent.sockets import OPENFLOW_PORT, ask_agent, control_socket, lab_socket
 
@@ -161,7 +162,9 @@ class _Comments:
                         self._at_start[rule["match"]] = rule | {"kind": "hop", "text": text}
 
     def on(self, frame: bytes) -> str:
-        target, source = self._meaning(frame[:6]), self._meaning(frame[6:12])
+        target = self._meaning(frame[:6])
+        # A hitless chain's frame has its number in the source address, and any label in the other.
+        source = target if is_numbered(frame[6:12].hex(":")) else self._meaning(frame[6:12])
         if not target.get("chains"):
             target = self._at_start.get(f"eth_dst={frame[:6].hex(':')}", target)
         sentences = [source["text"]] if source.get("kind") in ("stage", "check") else []

@@ -1,9 +1,9 @@
 """A hitless chain's rules: to a merge point, along both routes, and from the other merge point to a host.
 
-Between the merge points the destination MAC address holds each packet's number, and no rule may read or
-write it: Open vSwitch would then cache a flow for every packet. So here the hop labels ride in the source
-address, and their rules are in PORTS, above all that look at the destination. BFD looks at it all the same,
-on the ports that have BFD. There are no detours.
+Between the merge points the source MAC address holds each packet's number, and no rule may read or write
+it: Open vSwitch would then cache a flow for every packet. The destination address would not do, because BFD
+reads that. So path labels ride in the destination address too, like hop labels. Their rules are in PORTS,
+above all those that read the source address on the same ports. There are no detours.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from controller.rules import pipeline
 from controller.rules.chain import ChainCompiler, Direction, check_address, functions_of
 from controller.rules.ends import Ingress
 from controller.rules.model import CONTROLLER, Action, Bucket, Group, Placed, Rule, fields
-from controller.rules.pipeline import BOTH_ROUTES, CHECK, NORMAL, PORTS
+from controller.rules.pipeline import BOTH_ROUTES, CHECK, NORMAL, ONE_ROUTE, PORTS
 from controller.rules.rule_set import Check, RuleSet
 from controller.rules.segments import Segments, Stop, actions_for, label_for
 from placement.model.addressing import PathLabel
@@ -63,7 +63,7 @@ class _BothRoutes:
         self._near_ports, self._far_ports = (
             compiler.wiring.instances[merge_point(chain.name, node)] for node in (self._near, self._far)
         )
-        self._to_be_numbered = (("eth_src", self._labels[0]), ("eth_dst", NUMBERED))
+        self._to_be_numbered = (("eth_src", NUMBERED), ("eth_dst", self._labels[0]))
         self.hops: list[Placed] = []
         self._steps = {number: self._along(route) for number, route in routes.items()}
 
@@ -76,15 +76,15 @@ class _BothRoutes:
         steps = []
         for step, leg in enumerate(route.legs[self._order]):
             nodes, names = leg.nodes[self._order], leg.links[self._order]
-            choice = Bucket(None, (("eth_src", self._labels[step + 1]), ("output", entrances[step])))
+            choice = Bucket(None, (("eth_dst", self._labels[step + 1]), ("output", entrances[step])))
             for near, name in reversed(list(zip(nodes, names, strict=False))):
                 link = links[name]
                 far = link.other(near)
                 actions = actions_for((choice,), wiring.port(link, far))
                 label = label_for((far, actions))
-                match = fields(in_port=wiring.port(link, far), eth_src=label)
+                match = fields(in_port=wiring.port(link, far), eth_dst=label)
                 self.hops.append((far, Rule(PORTS, BOTH_ROUTES, match, actions)))
-                choice = Bucket(None, (("eth_src", label), ("output", wiring.port(link, near))))
+                choice = Bucket(None, (("eth_dst", label), ("output", wiring.port(link, near))))
             steps.append((nodes[0], exits[step], actions_for((choice,), exits[step])))
         return steps
 
@@ -92,7 +92,7 @@ class _BothRoutes:
         copies = tuple(Bucket(None, steps[0][2]) for steps in self._steps.values())
         sending = (self._near, self._near_ports[1], (("group", Group("all", copies)),))
         rules = [
-            (node, Rule(PORTS, BOTH_ROUTES, fields(in_port=port, eth_src=label), actions))
+            (node, Rule(PORTS, BOTH_ROUTES, fields(in_port=port, eth_dst=label), actions))
             for steps in self._steps.values()
             for label, (node, port, actions) in zip(self._labels, [sending, *steps[1:]], strict=False)
         ]
@@ -108,7 +108,7 @@ class _BothRoutes:
             rules += [
                 (self._far, Rule(PORTS, NORMAL, match, delivery))
                 for headers in direction.destinations()
-                for match in [fields(in_port=self._far_ports[0], eth_src=self._labels[-1], **headers)]
+                for match in [fields(in_port=self._far_ports[0], eth_dst=self._labels[-1], **headers)]
             ]
             for node in ingress.nodes if direction.is_planned else ():
                 rules += [
@@ -124,11 +124,15 @@ class _BothRoutes:
             "arp_spa": f"{check_address(number)}/32",
         }
         steps = [
-            (self._near, CONTROLLER, (*self._to_be_numbered, ("output", self._near_ports[0]))),
             *self._steps[number],
             (self._far, self._far_ports[0], (("eth_dst", pipeline.CONTROLLER_MAC), *pipeline.TO_CONTROLLER)),
         ]
+        sent = fields(in_port=CONTROLLER, eth_src=self._labels[0], **frame)
+        start = Rule(PORTS, CHECK, sent, (*self._to_be_numbered, ("output", self._near_ports[0])))
         return Check(number, self._forward, self._near, self._labels[0], self._far), [
-            (node, Rule(PORTS, CHECK, fields(in_port=port, eth_src=label, **frame), actions))
-            for label, (node, port, actions) in zip((self._labels[0], *self._labels), steps, strict=True)
+            (self._near, start),
+            *(
+                (node, Rule(PORTS, ONE_ROUTE, fields(in_port=port, eth_dst=label, **frame), actions))
+                for label, (node, port, actions) in zip(self._labels, steps, strict=True)
+            ),
         ]

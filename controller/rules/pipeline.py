@@ -29,7 +29,8 @@ from topologies.network import Network
 PORTS, CLASSIFY, PLAIN, HOPS = TABLES = range(4)
 
 # Priorities. Chains' classifiers lie between 1 and NEIGHBOURS.
-NORMAL, PUNT, GUARD, BOTH_ROUTES, CHECK, ANSWER, NEIGHBOURS = 100, 200, 200, 220, 250, 300, 65000
+NORMAL, PUNT, GUARD, CHECK, ANSWER, NEIGHBOURS = 100, 200, 200, 250, 300, 65000
+BOTH_ROUTES, ONE_ROUTE = 260, 270  # a hitless chain's traffic, and its checks
 
 IPV4, ARP, IPV6, LLDP = 0x0800, 0x0806, 0x86DD, 0x88CC
 ICMPV6, SOLICIT, ADVERTISE = 58, 135, 136
@@ -70,6 +71,13 @@ _FROM_ROUTERS: tuple[tuple[dict[str, int], tuple[Action, ...]], ...] = (
     ({"eth_type": IPV4, "ip_proto": PROBE_PROTOCOL}, TO_CONTROLLER),
     ({"eth_type": IPV4, "ip_proto": 1, "icmpv4_type": 5}, ()),
 )
+
+
+def hop_label(rule: Rule) -> str | None:
+    """The label by which a rule takes packets from a link. A hitless chain's may be a path label instead."""
+    if (rule.table == HOPS and len(rule.match) == 1) or (rule.table, rule.priority) == (PORTS, BOTH_ROUTES):
+        return str(dict(rule.match)["eth_dst"])
+    return None
 
 
 def link_rules(network: Network, wiring: Wiring) -> list[Placed]:

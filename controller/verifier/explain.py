@@ -19,7 +19,7 @@ from controller.verifier.walk import Cable, Walker
 from controller.verifier.wording import TABLE_NAMES, actions_text, fields_text, group_text
 from placement.model.addressing import NEXT_HOP_MAC, ROUTER_MAC, PathLabel
 from placement.model.classifiers import precedence
-from placement.model.hitless import NUMBERED
+from placement.model.hitless import is_numbered
 from placement.model.plan import Plan
 from placement.model.prefixes import covers
 from placement.model.routing import Routing
@@ -116,11 +116,6 @@ def _outputs(actions: tuple[Action, ...]) -> Iterator[tuple[dict[str, Any], bool
                 yield plain | fields, detour or (index > 0 and group.kind == "failover")
 
 
-def _label_in(fields: Mapping[str, Any]) -> str:
-    """The hop label, among the fields that a rule sets as it sends a packet along a link."""
-    return str(fields.get("eth_dst") or fields.get("eth_src", ""))
-
-
 class _Reader:
     """Labels are hashes, so their meaning is found by following the rules from where traffic enters."""
 
@@ -148,11 +143,12 @@ class _Reader:
         }
 
     def _hop_label(self, rule: Rule) -> str | None:
-        """A hitless chain's hop labels are source addresses."""
-        if (rule.table, rule.priority) == (PORTS, pipeline.BOTH_ROUTES):
-            source: str = dict(rule.match)["eth_src"]
-            return None if source in self.labels else source
-        return rule.match[0][1] if rule.table == HOPS and len(rule.match) == 1 else None
+        label = pipeline.hop_label(rule)
+        return None if label in self.labels else label
+
+    def _path_label(self, fields: Mapping[str, Any]) -> _Label | None:
+        """A hitless chain has it in the destination address."""
+        return self.labels.get(fields.get("eth_src", "")) or self.labels.get(fields.get("eth_dst", ""))
 
     @cached_property
     def _claims(self) -> dict[Key, list[str]]:
@@ -190,7 +186,7 @@ class _Reader:
         while waiting:
             node, rule, entered, use = waiting.pop()
             for cable, fields, detour in self._following(node, rule, entered):
-                place = (cable.node, _label_in(fields))
+                place = (cable.node, fields.get("eth_dst", ""))
                 if not (cable.instance or cable.hosts) and place in self.hops:
                     onward = use._replace(role="detour") if detour else use
                     uses = found.setdefault(place, (cable.port, set()))[1]
@@ -209,9 +205,9 @@ class _Reader:
                 return None
             if cable.instance or cable.hosts:
                 return cable, fields
-            if (cable.node, _label_in(fields)) not in self.hops:
+            if (place := (cable.node, fields.get("eth_dst", ""))) not in self.hops:
                 return None
-            node, entered, rule = cable.node, cable.port, self.hops[cable.node, _label_in(fields)]
+            node, entered, rule = cable.node, cable.port, self.hops[place]
         return None
 
     def _towards(self, node: str, rule: Rule, entered: int | None) -> str:
@@ -226,7 +222,7 @@ class _Reader:
     def _entry_uses(self, node: str, rule: Rule) -> list[_Use]:
         match = dict(rule.match)
         if rule.table == PORTS:
-            if not (label := self.labels.get(match.get("eth_src", ""))):
+            if not (label := self._path_label(match)):
                 return self._router_uses(node, rule)
             count = len(self.plan.chains[label.chain].stages)
             stage = label.stage + 1 if label.forward else (label.stage or count + 1) - 1
@@ -235,7 +231,7 @@ class _Reader:
         if rule.table == PLAIN and rule.actions:
             return [_Use(None)]
         goal = self._goal(node, rule, match.get("in_port"))
-        if goal and goal[0].instance and (label := self.labels.get(goal[1].get("eth_src", ""))):
+        if goal and goal[0].instance and (label := self._path_label(goal[1])):
             return [_Use(label.chain, label.stage)]
         return list(map(_Use, self._claims.get(rule.key) or self._by_addresses(rule)))
 
@@ -299,7 +295,7 @@ class _Reader:
             return entering, f"send the controller's check of a route{towards or ' back'}"
         if any(group.kind == "all" for group in groups_in(rule.actions)):
             return entering, "send a copy of each numbered packet along each route"
-        tagged = " with a failure tag" if "eth_dst" in match else ""
+        tagged = " with a failure tag" if match.keys() >= {"eth_src", "eth_dst"} else ""
         return entering, f"send what leaves an instance{tagged}{towards or ' on'}"
 
     def _hop_purpose(self, uses: list[_Use], towards: str) -> tuple[list[_Use], str]:
@@ -317,7 +313,7 @@ class _Reader:
         label = self.labels.get(address)
         if label and label.stage <= 0 and self.scenario.chains[label.chain].hitless:
             return "stage", [_Use(label.chain)], f"Chain {label.chain}, at one of its merge points."
-        if address.startswith(NUMBERED[:6]):
+        if is_numbered(address):
             return "fixed", [], "A hitless chain's packet. The last four bytes are its number."
         if label and label.stage:
             function = functions_of(self.plan, label.chain)[label.stage - 1]

@@ -17,6 +17,7 @@ from controller.verifier.walk import Cable, Hop, Journey, Walker
 from controller.verifier.wording import TABLE_NAMES, actions_text, fields_text, match_text
 from placement.model.classifiers import owner, precedence
 from placement.model.ends import missing, written
+from placement.model.hitless import path_label_in
 from placement.model.plan import ChainPlan, Plan
 from placement.model.routing import Routing
 from placement.model.scenario import Match, Scenario
@@ -165,7 +166,7 @@ class _Tracer:
                 yield _step("merge", hop.node, f"{name} {does}.", instance=name, in_port=cable.port)
             elif cable.instance:
                 name = cable.instance[0]
-                passes, text = self._function(name, hop.leaving["eth_src"])
+                passes, text = self._function(name, path_label_in(hop.leaving))
                 yield _step("function", hop.node, text, instance=name, in_port=cable.port, passes=passes)
                 if not passes:
                     yield _step("dropped", hop.node, f"It is dropped by {name}.")

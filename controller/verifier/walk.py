@@ -14,7 +14,7 @@ from controller.rules.wiring import Attachment, Wiring
 from controller.verifier.lookup import MatchIndex, Packet
 from placement.model.addressing import NEXT_HOP_MAC
 from placement.model.elements import Element
-from placement.model.hitless import NUMBERED, deployed_instances
+from placement.model.hitless import NUMBERED, deployed_instances, path_label_in
 from placement.model.plan import Plan
 from placement.model.scenario import Scenario
 
@@ -80,12 +80,12 @@ def is_guard(rule: Rule | None) -> bool:
 
 
 def _merge(journey: Journey, name: str, numbers: bool) -> None:
-    """A merge point knows its packets by their destination address, so nothing may change that on the way."""
+    """A merge point knows its packets by their source address, so nothing may change that on the way."""
     packet = cast(dict[str, Any], journey.packet)
-    if numbers and packet["eth_dst"] == NUMBERED:
-        journey.number, packet["eth_dst"] = name, _A_NUMBER
-    elif not numbers and packet["eth_dst"] == _A_NUMBER:
-        journey.number, packet["eth_dst"] = None, NUMBERED
+    if numbers and packet["eth_src"] == NUMBERED:
+        journey.number, packet["eth_src"] = name, _A_NUMBER
+    elif not numbers and packet["eth_src"] == _A_NUMBER:
+        journey.number, packet["eth_src"] = None, NUMBERED
 
 
 class Walker:
@@ -200,7 +200,7 @@ class Walker:
             if cable.instance and cable.merges:
                 _merge(journey, *cable.instance)
             elif cable.instance:
-                journey.visits.append((cable.instance[0], now["eth_src"], cable.instance[1]))
+                journey.visits.append((cable.instance[0], path_label_in(now), cable.instance[1]))
             journey.trail.append(f"[{cable.instance[0]}]" if cable.instance else cable.node)
             node, port = cable.node, cable.port
             if cable.router:

@@ -7,6 +7,7 @@ second copy of those that arrive. Merge points belong to the switch's machine, s
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 from placement.model.elements import Element
 from placement.model.plan import Instance, Plan, Route
@@ -18,20 +19,31 @@ __all__ = [
     "NUMBERED",
     "common_elements",
     "deployed_instances",
+    "is_numbered",
     "merge_point",
     "merge_points",
     "merge_points_of",
+    "path_label_in",
     "unsuitable",
 ]
 
 MERGE = Function("merge point", "merge", cpu=0)
-# The destination MAC address of a hitless chain's frames. Between the merge points, its last four bytes are
-# the packet's number.
+# The source MAC address of a hitless chain's frames. Between the merge points, its last four bytes are the
+# packet's number.
 NUMBERED = "0e:42:00:00:00:00"
 LONGEST_DELAY = 1000.0  # ms; a merge point takes a much older packet for one that a frozen switch has held
 
 # The other kinds may change a packet's number, or treat its two copies differently.
 _KINDS = ("firewall", "nat", "ids", "monitor")
+
+
+def is_numbered(mac: str) -> bool:
+    return mac.startswith(NUMBERED[:6])
+
+
+def path_label_in(packet: Mapping[str, Any]) -> str:
+    """Of a packet that enters an instance: its source address, unless that holds a number."""
+    return str(packet["eth_dst" if is_numbered(packet["eth_src"]) else "eth_src"])
 
 
 def merge_point(chain: str, node: str) -> str:

@@ -228,3 +228,15 @@ def test_replies_that_reach_the_slow_route_before_their_requests_break_no_connec
             lab.fail("link:west,a")
             result = tcp.finish(20)["web"]
     assert (result["connections"], result["connections_broken"]) == (100, 0)
+
+
+def test_no_switch_caches_a_flow_for_each_packet_even_with_bfd(tmp_path):
+    with deploy(tmp_path, SCENARIO, bfd_ms=500) as deployment:
+        lab = deployment.lab
+        assert pings(lab.host("west"), lab.host("east").ipv4)
+        with exactly_once(lab):
+            cached = {
+                name: lab.fabric.switches[name].appctl("dpctl/dump-flows") for name in ("west", "a", "east")
+            }
+    for flows in cached.values():
+        assert "0x0800" in flows and not re.search(r"=0e:42:[89a-f]", flows), flows

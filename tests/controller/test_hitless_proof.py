@@ -56,7 +56,7 @@ def test_packets_that_are_not_numbered_are_duplicated(compiled):
 def test_a_rule_that_overwrites_the_number_makes_duplicates(compiled):
     def overwrite(group):
         first, second = group.buckets
-        return Group("all", (first, second._replace(actions=(("eth_dst", NUMBERED), *second.actions))))
+        return Group("all", (first, second._replace(actions=(("eth_src", NUMBERED), *second.actions))))
 
     assert "is duplicated" in problems(compiled[0], with_copies(compiled[1], overwrite))
 

@@ -65,6 +65,9 @@ class Ids(Kind):
             os.kill(self._pid, signal.SIGHUP)
         return True
 
+    def serve_hitless(self) -> None:
+        """The inspector reads numbered frames as they are."""
+
     def _is_running(self) -> bool:
         with suppress(OSError):
             return os.stat(f"/proc/{self._pid}/ns/net").st_ino == self.namespace.inode

@@ -28,6 +28,7 @@ LOG_SIZE = ALERT.size * _ALERTS
 _EDGES = 65536  # pieces of streams remembered
 _ICMP, _TCP, _UDP, _FRAGMENT, _ICMP6 = 1, 6, 17, 44, 58
 _ARP, _NEIGHBOUR_DISCOVERY = b"\x08\x06", (135, 136)  # these have no payload
+_NUMBERED = b"\x0e\x42"  # a hitless chain's source address begins so, and its path label is the destination
 _EXTENSIONS = (0, 43, 60)  # IPv6 hop-by-hop, routing and destination options
 _SOL_PACKET, _IGNORE_OUTGOING, _SO_ATTACH_FILTER, _SO_RCVBUFFORCE, _EVERY_PROTOCOL = 263, 23, 26, 33, 3
 # The kernel takes a frame's VLAN tag off, and reports it apart: status, tag, and the tag's type.
@@ -51,6 +52,8 @@ class Inspector:
         self._reach = max([1, *(len(content) for content, _ in signatures)]) - 1
 
     def passes(self, frame: bytes) -> bool:
+        if frame[6:8] == _NUMBERED:
+            frame = frame[:6] * 2 + frame[12:]
         try:
             addresses, stream, position, payload = _dissect(frame)
         except (IndexError, struct.error):

@@ -8,6 +8,7 @@ from typing import Any
 
 from placement.model.addressing import PathLabel
 from placement.model.scenario import Function
+from vnf_agent.functions.numbers import carry_numbers
 from vnf_agent.netns import Namespace
 
 __all__ = ["Kind", "Slots", "labels", "refill", "whose"]
@@ -23,13 +24,16 @@ class Kind:
         self.namespace = namespace
         self.interfaces = interfaces
         self.addresses: Mapping[int, int] = {}  # by path label: the one whose outside address a NAT uses
-        self.hitless = False  # whether it serves a hitless chain
 
     def start(self, slots: Slots) -> None:
         raise NotImplementedError
 
     def relabel(self, before: Slots, slots: Slots) -> None:
         """Serve these path labels from now on, without disturbing those that stay."""
+
+    def serve_hitless(self) -> None:
+        """Called once, before the first packet of a hitless chain comes."""
+        carry_numbers(self.namespace, self.interfaces)
 
     def redefine(self, before: Function, slots: Slots) -> bool:
         """Apply `self.function` without a moment unfiltered. False if that takes starting again."""

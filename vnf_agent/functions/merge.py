@@ -14,29 +14,24 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from placement.model.hitless import NUMBERED
 from vnf_agent import ebpf
 from vnf_agent.ebpf import Program, R, atomically, call, compute, finish, jump_if, read_frame, write_frame
 from vnf_agent.functions.kind import Kind, Slots
-from vnf_agent.netns import Namespace
-from vnf_agent.traffic_control import EGRESS, INGRESS
+from vnf_agent.functions.numbers import NUMBER, ONLY_NUMBERED, PASS, PREFIX
+from vnf_agent.traffic_control import INGRESS
 
-__all__ = ["Merge", "keep_numbers"]
+__all__ = ["Merge"]
 
-_PREFIX = int(NUMBERED[:5].replace(":", ""), 16)
-_NUMBER = 2  # its place in the frame
 _TICK_SHIFT, _TICKS, _COUNT_BITS = 27, (1 << 13) - 1, 18
 _COUNTS = (1 << _COUNT_BITS) - 1
 _OLDEST = 30  # ticks: 4 s
-_MARK = 8  # the place of a packet's mark in `struct __sk_buff`
-_PASS_OR_DROP = ["pass", *finish(0), "drop", *finish(2)]
-_ONLY_NUMBERED = [read_frame(0, 2), jump_if(R.RESULT, "!=", _PREFIX, "pass")]  # BFD has no number
+_PASS_OR_DROP = [*PASS, "drop", *finish(2)]
 _CLOCK = [call("ktime_get_ns"), compute(R.RESULT, ">>", _TICK_SHIFT)]
 
 
 def _numbering(counter: int) -> Program:
     return [
-        *_ONLY_NUMBERED,
+        *ONLY_NUMBERED,
         *_CLOCK,
         compute(R.A, "=", R.RESULT),
         compute(R.A, "&", _TICKS),
@@ -49,7 +44,7 @@ def _numbering(counter: int) -> Program:
         atomically("add", R.RESULT, R.B),
         compute(R.B, "&", _COUNTS),
         compute(R.A, "|", R.B),
-        *write_frame(_NUMBER, 4, R.A),
+        *write_frame(NUMBER, 4, R.A),
         *_PASS_OR_DROP,
     ]
 
@@ -77,8 +72,8 @@ def _fragment_offset(target: R) -> Program:
 def _eliminating(history: int) -> Program:
     """A firewall or a NAT joins fragments and cuts them again, all with one number. Their offsets differ."""
     return [
-        *_ONLY_NUMBERED,
-        read_frame(_NUMBER, 4),
+        *ONLY_NUMBERED,
+        read_frame(NUMBER, 4),
         compute(R.A, "=", R.RESULT),
         *_CLOCK,
         compute(R.B, "=", R.A),
@@ -103,7 +98,7 @@ def _eliminating(history: int) -> Program:
         jump_if(R.A, "==", R.B, "drop", bits=32),
         # With the number left in, the switch would have to cache a new flow for every packet.
         compute(R.A, "=", 0),
-        *write_frame(_NUMBER, 4, R.A),
+        *write_frame(NUMBER, 4, R.A),
         *_PASS_OR_DROP,
     ]
 
@@ -115,35 +110,9 @@ class Merge(Kind):
         with ebpf.array(1, 4) as counter, ebpf.array(_COUNTS + 1, 8) as history:
             ebpf.attach(self.namespace, self.interfaces[0], INGRESS, _numbering(counter))
             ebpf.attach(self.namespace, self.interfaces[1], INGRESS, _eliminating(history))
-        self._nft(self._wire("", f"@ll,0,16 {_PREFIX} counter"))
+        self._nft(self._wire("", f"@ll,48,16 {PREFIX} counter"))
 
     def stats(self, names: Mapping[int, str]) -> dict[str, Any]:
         rules = [item["rule"] for item in self._listed("table", "netdev", "function") if "rule" in item]
         counts = [step["counter"]["packets"] for rule in rules for step in rule["expr"] if "counter" in step]
         return dict(zip(("numbered", "delivered"), counts, strict=True))
-
-
-def keep_numbers(namespace: Namespace, interfaces: tuple[str, str]) -> None:
-    """Carry each packet's number across a NAT, which replaces a reply's destination MAC address.
-
-    The number crosses as the packet's mark. Other packets have no mark.
-    """
-    save = [
-        *_ONLY_NUMBERED,
-        read_frame(_NUMBER, 4),
-        ebpf.store(R.PACKET, _MARK, R.RESULT),
-        "pass",
-        *finish(0),
-    ]
-    restore = [
-        ebpf.load(R.A, R.PACKET, _MARK),
-        jump_if(R.A, "==", 0, "pass"),
-        *write_frame(_NUMBER, 4, R.A),
-        compute(R.A, "=", _PREFIX),
-        *write_frame(0, 2, R.A),
-        "pass",
-        *finish(0),
-    ]
-    for interface in interfaces:
-        ebpf.attach(namespace, interface, INGRESS, save)
-        ebpf.attach(namespace, interface, EGRESS, restore)

@@ -77,6 +77,7 @@ class RunningFunction:
         self._sync = sync
         self._table: Table | None = None
         self._closed = False
+        self._serves_hitless = bool(memento and memento["serves_hitless"])
         # Slots go round, so that a new path label never meets the connections of one that has just left.
         self._numbers = cycle(range(1, 0xFFFF))
         self._zones: Slots = {state: slot for _, state, *_, slot in memento["path_labels"]} if memento else {}
@@ -88,6 +89,7 @@ class RunningFunction:
                 self._kind.resume(memento["kind"])
             else:
                 self._kind.start(self._slots)
+            self._serve_hitless()
             if sync and isinstance(self._kind, Stateful):
                 self._table = Table(namespace)
                 sync.assign(self._table, self._zones, self._hitless_states())
@@ -105,6 +107,7 @@ class RunningFunction:
                 # First, so that the other instances keep the connections that this one forgets.
                 if self._sync and self._table:
                     self._sync.assign(self._table, self._zones, self._hitless_states())
+                self._serve_hitless()
                 self._kind.relabel(before[2], self._slots)
             except BaseException:
                 self._origins, self._zones, self._slots = before  # so that the next request tries again
@@ -126,7 +129,11 @@ class RunningFunction:
         path_labels = [
             [path_label, *origin, self._slots[path_label]] for path_label, origin in self._origins.items()
         ]
-        return {"path_labels": path_labels, "kind": self._kind.memento()}
+        return {
+            "path_labels": path_labels,
+            "serves_hitless": self._serves_hitless,
+            "kind": self._kind.memento(),
+        }
 
     def stats(self, names: Mapping[int, str] | None = None) -> dict[str, Any]:
         """Counters and alerts. `names` gives each path label's chain. Alerts and output outlive `close`."""
@@ -143,6 +150,11 @@ class RunningFunction:
             self._table = None
         self._kind.close()
 
+    def _serve_hitless(self) -> None:
+        if self._hitless_states() and not self._serves_hitless:
+            self._kind.serve_hitless()
+            self._serves_hitless = True
+
     def _hitless_states(self) -> set[int]:
         return {origin.state for origin in self._origins.values() if origin.hitless}
 
@@ -153,7 +165,6 @@ class RunningFunction:
         self._origins = origins
         self._zones = {state: self._zones.get(state) or next(free) for state in states}
         self._slots = {path_label: self._zones[origin.state] for path_label, origin in origins.items()}
-        self._kind.hitless = any(origin.hitless for origin in origins.values())
         self._kind.addresses = {path_label: origin.address for path_label, origin in origins.items()}
 
 

@@ -13,7 +13,6 @@ from placement.model.scenario import FirewallRule, Function, Match
 from vnf_agent.functions import bridge_netfilter
 from vnf_agent.functions.conntrack import Table
 from vnf_agent.functions.kind import Kind, Slots, labels, refill
-from vnf_agent.functions.merge import keep_numbers
 
 __all__ = ["Firewall", "Nat", "Stateful"]
 
@@ -153,14 +152,14 @@ def _rule(match: Match, action: str) -> str:
 
 
 def _same_ports(family: str, version: int) -> str:
-    """Rules by which a hitless chain's two NATs choose the same port. Its packets are the ones with a mark.
+    """Rules by which a hitless chain's two NATs choose the same port. Only its packets have a priority.
 
     Where two hosts use one port towards one address, the kernel would give the second a random port. Here it
     gets a hash of its own address and port. If that is taken too, both NATs drop the packet.
     """
     port = f"ct zone . th sport . {family} daddr"
     owner = f"{port} . {family} saddr"
-    ours = f"meta mark != 0 meta nfproto ipv{version} meta l4proto {{ tcp, udp }}"
+    ours = f"meta priority != none meta nfproto ipv{version} meta l4proto {{ tcp, udp }}"
     translate = f"snat {family} to ct zone map @public{version}"
     hashed = f"jhash {family} saddr . th sport mod 65535 seed 1 offset 1"
     taken, owners = f"@taken{version}", f"@owners{version}"
@@ -179,27 +178,9 @@ def _same_ports(family: str, version: int) -> str:
 class Nat(Stateful):
     """Gives each connection its path label's address, and another port if its own is taken."""
 
-    _keeps_numbers = False
-
-    def start(self, slots: Slots) -> None:
-        super().start(slots)
-        self._serve_hitless()
-
-    def relabel(self, before: Slots, slots: Slots) -> None:
-        self._serve_hitless()
-        super().relabel(before, slots)
-
-    def memento(self) -> dict[str, Any]:
-        return {"keeps_numbers": self._keeps_numbers}
-
-    def resume(self, memento: dict[str, Any]) -> None:
-        self._keeps_numbers = memento["keeps_numbers"]
-
-    def _serve_hitless(self) -> None:
-        if self.hitless and not self._keeps_numbers:
-            keep_numbers(self.namespace, self.interfaces)
-            self._nft(_same_ports("ip", 4) + _same_ports("ip6", 6))
-            self._keeps_numbers = True
+    def serve_hitless(self) -> None:
+        super().serve_hitless()
+        self._nft(_same_ports("ip", 4) + _same_ports("ip6", 6))
 
     def _chains(self) -> str:
         return """table inet function {

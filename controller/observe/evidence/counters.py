@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from controller.rules.model import IN_PORT, Action, Rule
-from controller.rules.pipeline import HOPS
+from controller.rules.pipeline import hop_label
 
 _LAG = 1.0  # seconds
 _KEPT = 120  # readings of each switch
@@ -58,8 +58,8 @@ class HopCounters:
             self._readings[node] = period, deque(maxlen=_KEPT)
         reading = _Reading(now, Counter(), Counter())
         for rule, packets in counted:
-            if rule.table == HOPS and len(rule.match) == 1:
-                reading.received[rule.match[0][1]] += packets
+            if label := hop_label(rule):
+                reading.received[label] += packets
             if hop := _next_hop(rule.actions, is_live):
                 reading.sent[hop] += packets
         self._readings[node][1].append(reading)

@@ -8,11 +8,13 @@ from controller.openflow.connection import PortState
 from controller.rules.model import CONTROLLER, IN_PORT, TABLE
 from controller.rules.pipeline import BROADCAST, LLDP
 from placement.model.addressing import mac_text
+from placement.model.hitless import MERGE, NUMBERED, path_label_in
 from tests.controller.simulation import packets
 from tests.controller.simulation.tables import Tables
 
 _BFD_PORT = 3784
 _BFD_DELAY = 0.03  # seconds to notice a change
+_A_NUMBER = NUMBERED[:6] + "80:00:00:01"
 
 
 @dataclass(eq=False)
@@ -65,12 +67,16 @@ class Instance:
     function: str
     ports: tuple = ()
     definition: object = None
-    labels: frozenset = frozenset()  # it drops frames with any other source address
+    labels: frozenset = frozenset()  # it drops frames with any other path label
     alive: bool = True
 
     @property
+    def merges(self):
+        return self.function == MERGE.name
+
+    @property
     def carrier(self):
-        return self.alive and self.ports[0].switch.server_up
+        return self.alive and (self.merges or self.ports[0].switch.server_up)
 
 
 @dataclass
@@ -79,6 +85,7 @@ class Trace:
 
     delivered: list = field(default_factory=list)  # (host, packet, the instances that it crossed)
     punted: list = field(default_factory=list)  # (switch, table, packet)
+    merged: list = field(default_factory=list)  # (merge point, the instances crossed), for each copy
     looped: bool = False
     cables: list = field(default_factory=list)
     path: list = field(default_factory=list)
@@ -203,8 +210,16 @@ class Fabric:
         if isinstance(thing, Host):
             trace.delivered.append((thing, packet, crossed))
             return
-        if isinstance(thing, Instance):
-            if packet["eth_src"] not in thing.labels:
+        if isinstance(thing, Instance) and thing.merges:
+            if port is thing.ports[0] and packet["eth_src"] == NUMBERED:
+                packet = packet | {"eth_src": _A_NUMBER}
+            elif port is thing.ports[1] and packet["eth_src"] == _A_NUMBER:
+                packet = packet | {"eth_src": NUMBERED}
+                trace.merged.append((thing, crossed))
+                if sum(point is thing for point, _ in trace.merged) > 1:
+                    return
+        elif isinstance(thing, Instance):
+            if path_label_in(packet) not in thing.labels:
                 return
             crossed = (*crossed, thing)
         else:

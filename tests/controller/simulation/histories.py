@@ -22,6 +22,7 @@ class History:
 
     def __init__(self, seed):
         draw = self._draw = random.Random(seed)
+        self._hitless = 0.6 * (seed % 4 == 3)  # the share of chains
         self._discovered = draw.random() < 0.5
         self._links = draw.choice(_NETWORKS)
         settings = {
@@ -73,7 +74,8 @@ class History:
         target = self._draw.choice(("h3", "10.0.0.3", "h3" if self._discovered else "east"))
         if not self._discovered and self._draw.random() < 0.5:
             source, target = "west", "east"
-        return chain(source, target, self._draw.choice(_THROUGH), _PORTS[name])
+        more = {"protection": "hitless"} if self._hitless and self._draw.random() < self._hitless else {}
+        return chain(source, target, self._draw.choice(_THROUGH), _PORTS[name], **more)
 
     def _node(self):
         return self._draw.choice(list(self.world.fabric.switches))

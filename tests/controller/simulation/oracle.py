@@ -143,8 +143,10 @@ class Oracle:
             if watched.allowed is None:
                 assert not trace.looped, f"a broadcast loops: {trace.path}"
                 continue
+            assert len(trace.delivered) <= 1, f"a packet is delivered twice: {trace.path}, {watched.packet}"
             # The controller passes on what plain forwarding hands to it.
             crossings = [crossed for _, _, crossed in trace.delivered] + [()] * len(trace.punted)
+            crossings += [crossed for _, crossed in trace.merged]  # either copy may be the first
             for crossed in crossings:
                 functions = [instance.function for instance in crossed]
                 assert functions in watched.allowed, (
@@ -241,9 +243,9 @@ class Oracle:
             return f"faults are still reported: {status['down']} {status['lossy']} {status['switches']}"
         if problems := check(allocation.scenario, allocation.plan):
             return f"the plan is not valid: {problems}"
-        if world.agent.instances.keys() != allocation.plan.instances.keys():
-            return f"instances {list(world.agent.instances)} run, and not {list(allocation.plan.instances)}"
-        for instance in world.agent.instances.values():
+        if world.agent.instances.keys() != allocation.instances.keys():
+            return f"instances {list(world.agent.instances)} run, and not {list(allocation.instances)}"
+        for instance in map(world.agent.instances.get, allocation.plan.instances):
             wanted = world.controller.desired.declared.functions[instance.function]
             if len(instance.definition["rules"]) != len(wanted.rules):
                 return f"{instance.name} runs old settings"

@@ -71,9 +71,10 @@ class Agent:
         name, node = request["name"], request["node"]
         if name not in self.instances:
             switch = self._fabric.switches[node]
-            if self.cannot_start or not (switch.runs and switch.server_up):
+            instance = Instance(name, request["function"])
+            if self.cannot_start or not (switch.runs and (switch.server_up or instance.merges)):
                 return f"nothing can be started at {node}"
-            self.instances[name] = Instance(name, request["function"])
+            self.instances[name] = instance
             self._fabric.plug(self.instances[name], node, node, first_number=next(self._ports))
         instance = self.instances[name]
         if (instance.function, instance.ports[0].switch.name) != (request["function"], node):

@@ -11,11 +11,11 @@ TICK = 1 << 18  # of the clock in a packet's number
 
 
 def unnumbered(packet):
-    return [bytes.fromhex(NUMBERED.replace(":", "")) + frame[6:] for frame in packet.frames()]
+    return [frame[6:12] + bytes.fromhex(NUMBERED.replace(":", "")) + frame[12:] for frame in packet.frames()]
 
 
 def renumbered(frame, change):
-    return frame[:2] + ((int.from_bytes(frame[2:6]) + change) % 2**32).to_bytes(4) + frame[6:]
+    return frame[:8] + ((int.from_bytes(frame[8:12]) + change) % 2**32).to_bytes(4) + frame[12:]
 
 
 def test_each_packet_is_delivered_once_in_any_order_and_even_after_the_sender_restarts(rig):
@@ -41,4 +41,4 @@ def test_a_copy_that_has_been_held_for_long_is_dropped(rig):
 def test_fragments_with_one_number_are_each_delivered_once(rig, ends):
     merge, frames = rig(MERGE), unnumbered(Packet("udp", *ends, payload=bytes(5000)))
     [first] = merge.exchange(frames[:1])
-    assert merge.exchange([first[:6] + frame[6:] for frame in frames] * 2, forward=False) == frames
+    assert merge.exchange([first[:12] + frame[12:] for frame in frames] * 2, forward=False) == frames
