@@ -119,12 +119,14 @@ def inferred(
 def _failure(installed: Installed, element: str, observed: NetworkState) -> str:
     if element in observed.lossy:
         return f"{element} loses packets"
-    is_instance = Element(element).kind == "instance"
-    if is_instance and not observed.has_agent and not installed.allocation.scenario.appliances:
+    kind, name = Element(element).kind, Element(element).name
+    if kind == "instance" and not observed.has_agent and not installed.allocation.scenario.appliances:
         return f"{element} is not running; {START_AN_AGENT}"
+    if kind == "switch" and name not in observed.connected and not observed.has_bfd:
+        return f"{element} is down, or has lost its control channel: without BFD they look alike"
     if element in observed.down:
         return f"{element} is down"
-    why = installed.start_failures.get(Element(element).name)
+    why = installed.start_failures.get(name)
     return f"{element} could not be started" + (f": {why}" if why else "")
 
 

@@ -176,16 +176,23 @@ class NetworkInventory:
         return found + ([f"hosts at chains' ends that were not found: {'; '.join(lost)}"] if lost else [])
 
     def prune(self) -> None:
-        """Forget what has left a discovered network: removed links, and parts with no switch connected."""
-        if not self._desired or not self._desired.declared.discovery or not self._switches:
+        """Forget removed links that are not declared, and discovered parts with no switch connected."""
+        if not self._desired or not self._switches:
             return
-        switches, now = self._switches, self._clock()
+        switches, now, scenario = self._switches, self._clock(), self._desired.declared
+        declared = {
+            end
+            for name, link in scenario.network.links.items()
+            if name in self.links and not scenario.discovery
+            for end in zip((link.a, link.b), self.links[name], strict=True)
+        }
         ports = [
             port
             for port, peer in self._discovery.links.peer.items()
-            if all(switches.answering(end[0]) and not switches.port(end) for end in (port, peer))
+            if port not in declared
+            and all(switches.answering(end[0]) and not switches.port(end) for end in (port, peer))
         ]
-        away = self.network.nodes.keys() - switches.keys()
+        away = self.network.nodes.keys() - switches.keys() if scenario.discovery else set()
         islands = [nodes for nodes in pieces(self.network) if away.issuperset(nodes)] if away else []
         absent: list[Port | str] = [*ports, *(node for nodes in islands for node in nodes)]
         self._absent = {part: self._absent.get(part, now) for part in absent}

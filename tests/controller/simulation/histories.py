@@ -2,6 +2,7 @@
 
 import random
 
+from controller.rules.pipeline import CHECK, PORTS
 from tests.controller.simulation.world import THREE_WAYS, World, chain
 
 _NETWORKS = (
@@ -140,9 +141,9 @@ class History:
     def do_delete_one_rule(self):
         switch = self.world.fabric.switches[self._node()]
         # A guard stands behind each classifier entry. Without both, nothing could stop a packet.
-        if keys := sorted(
-            (key for key, entry in switch.tables.rules.items() if entry.rule.actions), key=repr
-        ):
+        keys = [key for key, entry in switch.tables.rules.items() if entry.rule.actions]
+        # Nor could anything stop an instance's check, without the rule that traps it.
+        if keys := sorted((key for key in keys if key[:2] != (PORTS, CHECK - 1)), key=repr):
             self.world.delete_rules(switch.name, [key := self._draw.choice(keys)])
             return f"{switch.name} {key}"
 

@@ -177,6 +177,11 @@ class Oracle:
         trips = self.round_trips(name)
         return bool(trips) and all(None not in trip for trip in trips)
 
+    def _may_seem_dead(self):
+        """Without BFD, a switch that has lost its control channel counts as dead."""
+        switches = self._fabric.switches.values()
+        return not self._fabric.has_bfd and not all(switch.reaches_controller for switch in switches)
+
     def _watch_states(self):
         world = self._world
         while True:
@@ -186,6 +191,8 @@ class Oracle:
                 if name not in self.chains or name in self._pending or name in self._earlier:
                     continue
                 state = reported["state"]
+                if state == "down" and self._may_seem_dead():
+                    continue
                 works = [None not in trip for trip in self.round_trips(name)]
                 if (state in _DELIVERING and not any(works)) or (state == "down" and works and all(works)):
                     claim = (name, state == "down")

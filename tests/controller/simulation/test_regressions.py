@@ -140,3 +140,19 @@ def test_instances_become_active_after_the_first_rules_and_before_any_traffic(mo
         monkeypatch.setattr(world.agent, "deploy", noting)
         world.settle()
         assert steps == [(False, False, False), (True, True, False)]
+
+
+@pytest.mark.parametrize(("link", "still_down"), [("west,east", []), ("west,c", ["link:west,c"])])
+def test_a_removed_link_is_forgotten_unless_the_scenario_declares_it(link, still_down):
+    with World().settle() as world:
+        world.add_link("west,east")
+        world.settle(2).remove_link(link)
+        assert len(world.settle().status()["down"]) == 1
+        assert world.settle(15).status()["down"] == still_down
+        assert world.oracle.delivers()
+
+
+def test_without_bfd_the_reason_admits_that_a_silent_switch_may_be_alive():
+    with World(bfd=False).settle() as world:
+        world.set_switch("east", reaches_controller=False)
+        assert world.settle().state()["reason"].startswith("switch:east is down, or has lost its control")
