@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -104,6 +104,9 @@ class Controller:
 
     def failed_unseen(self, when: float) -> None:
         self.failover.move_now(when)
+
+    def elements_left(self, elements: Set[str]) -> None:
+        self.failover.forget(elements)
 
     def network_changed(self) -> None:
         if not self.failover.holding_off:  # or it wakes the loop when it is done

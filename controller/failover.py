@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from contextlib import suppress
 
 from controller.events import Events
@@ -51,6 +51,10 @@ class Failover:
             reactive = installed and installed.desired.recovery == "reactive"
             by = "switch" if in_switch else "controller"
             self._scheduler.spawn(self._react_later, 0 if reactive else _HOLD_OFF, when, by)
+
+    def forget(self, elements: Set[str]) -> None:
+        """These have left the network. A link or an instance that later takes such a name has not failed."""
+        self._down, self._lossy = self._down.difference(elements), self._lossy.difference(elements)
 
     def move_now(self, when: float) -> None:
         """For a failure that the switches cannot see, so that holding off would only lose packets."""

@@ -30,12 +30,6 @@ def rows(effort: Effort) -> Iterator[Row]:
     yield from _losses(effort, "nsfnet", _with_twin(scattered("nsfnet", 5)), kinds, trials, bfd_ms=bfd_ms)
     if effort.wants("tcp"):
         yield from _tcp(trials, bfd_ms)
-    if not effort.quick and effort.wants("no BFD"):
-        with (
-            on_disk(_with_twin(scattered("nsfnet", 1), "tcp")) as file,
-            Deployment(file, bfd_ms=0) as deployment,
-        ):
-            yield _throughput("no BFD, tcp throughput", deployment, trials)
     if not effort.quick:
         delayed = _with_twin(scattered("nsfnet", 5))
         yield from _losses(effort, "delayed", delayed, ("link", "silent-link"), trials, delay=True)
@@ -118,17 +112,17 @@ def _tcp(trials: int, bfd_ms: int | None) -> Iterator[Row]:
         }
         ours, theirs = (percentile(stalls[chain]) for chain in (_HITLESS, _STANDBY))
         yield Row("tcp stall", "ms", ours, theirs, _BASELINE, details)
-        yield _throughput("tcp throughput", deployment, trials)
+        yield _throughput(deployment, trials)
 
 
-def _throughput(case: str, deployment: Deployment, trials: int) -> Row:
+def _throughput(deployment: Deployment, trials: int) -> Row:
     source, target = deployment.lab.ends(deployment.scenario.chains[_HITLESS])
     rates: dict[str, list[float]] = {chain: [] for chain in _PORTS}
     for chain in [*_PORTS] * trials:
         deployment.settle()
         rates[chain].append(transfer(source, target, 1.0, _PORTS[chain]))
     ours, theirs = (round(statistics.median(rates[chain]), 1) for chain in (_HITLESS, _STANDBY))
-    return Row(case, "Mbit/s", ours, theirs, _BASELINE, {"trials": trials})
+    return Row("tcp throughput", "Mbit/s", ours, theirs, _BASELINE, {"trials": trials})
 
 
 def _stall(deployment: Deployment, chain: str, spec: str | None) -> float:

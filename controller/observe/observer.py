@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from typing import Protocol
 
 from controller.desired import Desired
@@ -51,6 +51,8 @@ class Subject(Protocol):
     def failures_changed(self, down: frozenset[str], lossy: frozenset[str], when: float) -> None: ...
 
     def failed_unseen(self, when: float) -> None: ...
+
+    def elements_left(self, elements: Set[str]) -> None: ...
 
     def network_changed(self) -> None: ...
 
@@ -266,6 +268,7 @@ class Observer:
                 ends[Element.instance(name)] = (node, first), (node, second)
         gone = self._liveness.ends.keys() - ends.keys()
         self.down, self.lossy = self.down - gone, self.lossy - gone
+        self._subject.elements_left(gone)
         for element in gone:
             self._dampening.forget(element)
         self._liveness.watch(found.network, ends, has_bfd)

@@ -156,3 +156,11 @@ def test_without_bfd_the_reason_admits_that_a_silent_switch_may_be_alive():
     with World(bfd=False).settle() as world:
         world.set_switch("east", reaches_controller=False)
         assert world.settle().state()["reason"].startswith("switch:east is down, or has lost its control")
+
+
+def test_a_chain_returns_to_a_link_that_was_removed_and_cabled_again():
+    with World(bfd=False).settle() as world:
+        world.remove_link("a,east")
+        world.settle(5).add_link("a,east")
+        world.oracle.check_converged()
+        assert world.state()["path"] == ["west", "a", "east"]
