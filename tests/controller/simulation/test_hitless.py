@@ -1,4 +1,4 @@
-"""A hitless chain delivers at every instant: as a fault strikes, as a route is rebuilt, and on the way back."""
+"""A hitless chain delivers at every instant: at a fault, as its route is rebuilt, and on the way back."""
 
 import pytest
 
