@@ -30,6 +30,7 @@ class Auditor:
         self._switches, self._scheduler, self._events = switches, scheduler, events
         self._on_reading = on_reading
         self.drifted: dict[str, float] = {}  # when each switch was last found changed
+        self.damaged: set[str] = set()  # switches that have lost rules, which are not yet put back
         self._audited: dict[str, float] = {}
         self._counted: dict[str, float] = {}
         self._reading: set[str] = set()
@@ -39,6 +40,7 @@ class Auditor:
     def removed(self, node: str) -> None:
         """The switch says that it has lost a rule which it should have."""
         self.drifted[node] = self._scheduler.now()
+        self.damaged.add(node)
         self._urgent.add(node)
         self._start(node, None, _GATHER)
 
@@ -88,7 +90,10 @@ class Auditor:
         if switch.changes != changes or not switch.usable:  # our own changes have overtaken the reading
             if was_urgent:
                 self._urgent.add(node)
-        elif table is None and (differences := switch.put_back(found)):
+            return
+        if table is None and node not in self._urgent:
+            self.damaged.discard(node)
+        if table is None and (differences := switch.put_back(found)):
             self.drifted[node] = self._scheduler.now()
             listed = ", ".join(f"{what}: {count}" for what, count in differences.items())
             text = f"the tables of {node} were changed by somebody else, and are put back ({listed})"

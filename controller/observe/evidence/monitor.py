@@ -113,6 +113,7 @@ class Monitor:
             switch
             and switch.usable
             and not (switch.blank or switch.refusal)
+            and switch.node not in self.auditor.damaged  # a probe might miss its trap, and reach a host
             and self.auditor.drifted.get(switch.node, 0.0) <= since
             for switch in switches
         )

@@ -164,3 +164,15 @@ def test_a_chain_returns_to_a_link_that_was_removed_and_cabled_again():
         world.settle(5).add_link("a,east")
         world.oracle.check_converged()
         assert world.state()["path"] == ["west", "a", "east"]
+
+
+def test_nothing_is_probed_on_a_switch_until_its_deleted_rules_are_back():
+    with World().settle() as world:
+        monitor = world.controller.observer.monitor
+        instance = f"instance:{world.state()['instances'][0]}"
+        world.delete_rules("a")
+        world.run(0.015)
+        assert "a" in monitor.auditor.drifted and not world.logged("drift")
+        assert not monitor.can_probe(instance, world.clock.now)
+        world.settle(1)
+        assert monitor.can_probe(instance, world.clock.now)
