@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from ipaddress import ip_address
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -27,6 +28,8 @@ __all__ = ["INSTANCE_PORTS", "Bridge", "Cable", "Fabric", "Host", "Port", "await
 INSTANCE_PORTS = range(32768, 65280)
 _SO_RCVBUFFORCE, _QUEUE = 33, 1 << 20  # bytes
 _PATIENCE = 60  # seconds
+_HANDSHAKE_MS = 1000  # between the packets of a BFD session that is not up
+_HASTEN_FOR = 1.5  # seconds; the session of a dead link never comes up
 
 
 class Bridge:
@@ -112,6 +115,28 @@ class Bridge:
         for name, wanted in timers.items():
             words += ["--", "--if-exists", "set", "Interface", name, *wanted.settings()]
         self.vsctl(*words)
+
+    def hasten_bfd(self, interfaces: Collection[str], timers: BfdTimers) -> None:
+        """Bring new sessions up at once, where their handshake would take one to two seconds.
+
+        An end whose interval changes tells its peer at once, and the peer answers at once. But an end that
+        comes up this way is then silent for a second. So the intervals stay long until all sessions are up.
+        """
+
+        def ask_for(ms: int) -> None:
+            changes = (
+                ("--", "--if-exists", "set", "Interface", name, f"bfd:min_rx={ms}") for name in interfaces
+            )
+            self.vsctl(*(word for change in changes for word in change), wait=5)
+
+        if timers.ms and interfaces:
+            deadline = time.monotonic() + _HASTEN_FOR
+            for step in count():
+                time.sleep(0.02)  # for the last step's packets to arrive
+                if step and (self.bfd_intervals().keys() >= set(interfaces) or time.monotonic() > deadline):
+                    break
+                ask_for(max(timers.ms, _HANDSHAKE_MS) + 1 + step)
+            ask_for(timers.ms)
 
     def bfd_intervals(self) -> dict[str, int | None]:
         """What each session that is up has asked of its peer, in ms; None while they are agreeing on it."""

@@ -6,12 +6,12 @@ import json
 import re
 import socket
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-__all__ = ["BfdTimers", "bfd_intervals", "hasten_bfd", "live_ports", "rpc"]
+__all__ = ["BfdTimers", "bfd_intervals", "live_ports", "rpc"]
 
 _PATIENCE = 60  # seconds
 
@@ -60,18 +60,6 @@ def bfd_intervals(control: Path, wanted: Callable[[], bool]) -> dict[str, int | 
             asked = int(said["Local Minimum RX Interval"].removesuffix("ms"))
             intervals[name] = asked if said["Local Flags"] == "none" else None
     return intervals
-
-
-def hasten_bfd(vsctl: Callable[..., str], interfaces: Collection[str], timers: BfdTimers) -> None:
-    """Bring new sessions up at once.
-
-    A session that is not up speaks once a second, so its handshake takes one to two seconds. But an end whose
-    interval changes tells its peer at once, and the peer answers at once. So change it, and change it back.
-    """
-    for ms in (timers.ms + 1, timers.ms) if timers.ms and interfaces else ():
-        time.sleep(0.02)  # for the last step's packets to arrive
-        changes = (("--", "--if-exists", "set", "Interface", name, f"bfd:min_rx={ms}") for name in interfaces)
-        vsctl(*(word for change in changes for word in change), wait=5)
 
 
 def live_ports(description: str) -> set[int]:

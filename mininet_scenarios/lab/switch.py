@@ -20,7 +20,6 @@ from mininet_scenarios.prerequisites import allocator
 from vnf_agent.drops import EVERYTHING, Drops
 from vnf_agent.fabric import INSTANCE_PORTS, Bridge
 from vnf_agent.netns import NO_IPV6, CommandError
-from vnf_agent.ovs import hasten_bfd
 from vnf_agent.processes import hurry, listening
 
 __all__ = ["Switch"]
@@ -181,4 +180,4 @@ class Switch(Contained, node.Switch, Bridge):
     def add_ports(self, ports: Mapping[str, int]) -> None:
         self.vsctl(*self._port_commands(ports, ports), wait=5 if self.running else 0)
         if self.running:
-            hasten_bfd(self.vsctl, ports, self.timers)
+            self.hasten_bfd(ports, self.timers)

@@ -228,5 +228,6 @@ def test_switches_that_come_late_are_planned_in(tmp_path):
         assert "switches in the scenario that have not connected: a" in status["notices"]
         with traffic(deployment) as seen:
             deployment.lab.set_channel("a", True)
-            status = deployment.wait_until(lambda now: now["settled"] and now["links"] == 6, "whole")
+            deployment.wait_until(lambda now: now["links"] == 6, "whole")
+            status = deployment.settle()
         assert (web(status)["path"], status["notices"], seen.lost) == (["west", "a", "east"], [], 0)

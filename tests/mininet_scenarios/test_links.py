@@ -4,6 +4,7 @@ import random
 import re
 import socket
 import time
+from itertools import count
 
 import pytest
 
@@ -14,6 +15,7 @@ from tests.support import wait_for
 from topologies import load_topology
 from topologies.network import Link, Network, Node
 from vnf_agent.bfd import Intervals
+from vnf_agent.drops import EVERYTHING
 from vnf_agent.ovs import BfdTimers
 
 pytestmark = pytest.mark.lab
@@ -107,6 +109,35 @@ def test_changing_bfd_intervals_drops_no_session():
                     )
         for switch in lab.switches.values():
             assert "up->down" not in (switch.folder / "ovs-vswitchd.log").read_text()
+
+
+def test_a_new_bfd_session_that_comes_up_late_does_not_drop(monkeypatch):
+    """Its first packets cross only at the second change of its interval, as on a busy machine."""
+    with Lab(Scenario(load_topology("grid/1x2"), {}, {}), (), bfd_ms=200) as lab:
+        switch, drops = next(iter(lab.switches.values())), lab.fabric.drops
+        first, second = ports = switch.allot_ports()
+        switch.namespace.ip(
+            f"link add {first} type veth peer name {second}", *(f"link set {name} up" for name in ports)
+        )
+        for name in ports:
+            drops.set(switch.namespace, name, "late", EVERYTHING)
+        vsctl, calls = switch.vsctl, count()
+
+        def report():
+            return "".join(switch.appctl("bfd/show", name) for name in ports)
+
+        def late(*words, **options):
+            if next(calls) == 2:
+                drops.set(switch.namespace, second, "late", None)
+                wait_for(lambda: "Local Session State: init" in report(), "one end to hear the other")
+                drops.set(switch.namespace, first, "late", None)
+            return vsctl(*words, **options)
+
+        monkeypatch.setattr(switch, "vsctl", late)
+        switch.add_ports(ports)
+        wait_for(lambda: {switch.bfd_intervals().get(name) for name in ports} == {200}, "the session")
+        waits = [int(ms) for ms in re.findall(r"Next TX Time: now (\S+)ms", report())]
+        assert len(waits) == 2 and max(waits) <= 200  # or its peer gives up first
 
 
 def test_an_instance_gets_deep_queues_and_leaves_no_interface_for_the_kernel_to_remove_later():

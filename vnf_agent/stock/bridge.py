@@ -13,7 +13,7 @@ from pathlib import Path
 from vnf_agent import drops
 from vnf_agent.fabric import Bridge, Fabric
 from vnf_agent.netns import CommandError, Namespace
-from vnf_agent.ovs import BfdTimers, hasten_bfd
+from vnf_agent.ovs import BfdTimers
 from vnf_agent.stock.database import BridgeRow, controller_address
 
 __all__ = ["FAULTS", "StockBridge"]
@@ -67,7 +67,7 @@ class StockBridge(Bridge):
             words += ["--", "add-port", self.name, name, "--", "set", "Interface", name]
             words += [f"ofport_request={number}", *self.timers.enabling()]
         self.vsctl(*words, wait=10)
-        hasten_bfd(self.vsctl, ports, self.timers)
+        self.hasten_bfd(ports, self.timers)
 
     def set_alive(self, alive: bool) -> None:
         if alive:

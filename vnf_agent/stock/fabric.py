@@ -17,7 +17,7 @@ from vnf_agent.fabric import INSTANCE_PORTS, Cable, Fabric, Host, Port
 from vnf_agent.journal import Journal
 from vnf_agent.netlink import Changes, namespace_id
 from vnf_agent.netns import CommandError, Namespace, namespace_paths
-from vnf_agent.ovs import BfdTimers, hasten_bfd
+from vnf_agent.ovs import BfdTimers
 from vnf_agent.sockets import OPENFLOW_PORT
 from vnf_agent.stock.bridge import FAULTS, StockBridge
 from vnf_agent.stock.database import BridgeRow, InterfaceRow, controller_address, read_bridges, select
@@ -242,7 +242,7 @@ class StockFabric(Fabric):
         fresh = {name for name in cabled if rows[name].uuid not in self._with_bfd} if timers.ms else set()
         if fresh:
             self._enable_bfd([rows[name] for name in fresh], timers)
-            hasten_bfd(next(iter(self.bridges.values())).vsctl, fresh, timers)
+            next(iter(self.bridges.values())).hasten_bfd(fresh, timers)
             self._bfd_deadline = time.monotonic() + _BFD_PATIENCE
 
     def _enable_bfd(self, rows: Collection[InterfaceRow], timers: BfdTimers) -> None:
