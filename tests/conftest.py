@@ -2,10 +2,12 @@
 
 import os
 import sys
+from contextlib import suppress
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from backstop.harness.controller_process import ControllerProcess
 from tests.machine import absent, need
 
 collect_ignore = ["kernel"]  # `make test-kernel` runs those in virtual machines
@@ -25,6 +27,41 @@ def pytest_configure(config):
     # scripts/setup puts some tools into .venv, which need not be activated.
     os.environ["PATH"] += os.pathsep + os.path.dirname(sys.executable)
     config.addinivalue_line("markers", "needs(*programs): skipped without these programs, except under CI")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def controller_logs():
+    """The controllers that run. A lab deletes its controller's log as it ends, so that is printed first."""
+    running, enter, leave = [], ControllerProcess.__enter__, ControllerProcess.__exit__
+
+    def entered(controller):
+        running.append(controller)
+        return enter(controller)
+
+    def left(controller, *error):
+        running.remove(controller)
+        print_log(controller)
+        leave(controller, *error)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ControllerProcess, "__enter__", entered)
+        patch.setattr(ControllerProcess, "__exit__", left)
+        yield running
+
+
+def print_log(controller):
+    with suppress(FileNotFoundError):  # it was never started
+        print(
+            "The controller's log ends:", *controller.log().splitlines()[-40:], sep="\n", file=sys.__stderr__
+        )
+
+
+@pytest.fixture(autouse=True)
+def shared_controller_logs(controller_logs):
+    """Pytest shows what a test printed only if it fails."""
+    yield
+    for controller in controller_logs:
+        print_log(controller)
 
 
 @pytest.hookimpl(tryfirst=True)
