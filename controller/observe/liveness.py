@@ -30,7 +30,8 @@ class Liveness:
 
     def port_changed(self, port: Port) -> None:
         if element := self._on_port.get(port):
-            self._judge([element], {node for node, _ in self.ends[element]})
+            silent = {node for node in self._network.nodes if not self._switches.answering(node)}
+            self._judge([element], silent.union(node for node, _ in self.ends[element]))
 
     def review(self) -> None:
         self._judge(self.ends, self._network.nodes)
@@ -56,10 +57,24 @@ class Liveness:
                 # A dead switch may keep its carriers up. If none answers, the fault is more likely ours.
                 if any(map(answering, self._switches)):
                     self._set(Element.switch(node), True)
-            elif witnesses := [link for link in self._network.adjacent[node] if answering(link.other(node))]:
-                # One that has lost only its control channel still answers its neighbours' BFD.
-                dead = all(Element.link(link.name) in self.down for link in witnesses)
-                self._set(Element.switch(node), dead)
+            elif any(answering(link.other(node)) for link in self._network.adjacent[node]):
+                self._set(Element.switch(node), not self._may_be_reached(node))
+
+    def _may_be_reached(self, node: str) -> bool:
+        """Whether links that are not known to be down lead from a silent switch to one that answers.
+
+        A switch that has lost only its control channel still answers its neighbours' BFD.
+        """
+        seen, waiting = {node}, [node]
+        while waiting:
+            near = waiting.pop()
+            for link in self._network.adjacent[near]:
+                if (far := link.other(near)) not in seen and Element.link(link.name) not in self.down:
+                    if self._switches.answering(far):
+                        return True
+                    seen.add(far)
+                    waiting.append(far)
+        return False
 
     def _set(self, element: str, down: bool) -> None:
         (self.down.add if down else self.down.discard)(element)

@@ -215,13 +215,13 @@ class Oracle:
         while problem := self._unconverged():
             assert world.clock.now < deadline, f"it does not converge: {problem}"
             world.run(0.5)
-        self._earlier = {}
+        self._earlier, blamed = {}, len(world.logged("lossy"))
         self.hosts_changed()
         self._check_chains()
         differences = world.call("audit")["differences"]
         assert not differences, f"the rules are not as intended: {differences}"
         # Late news, such as the agent's next answer, may start one more pass. That must change no rule.
-        changes, blamed = self._changes_sent(), len(world.logged("lossy"))
+        changes = self._changes_sent()
         is_idle = any(self._stays_idle() for _ in range(3))
         # Probes that were lost just before the repair are judged after it.
         if any(event["time"] < repaired + _JUDGED for event in world.logged("lossy")[blamed:]):

@@ -176,3 +176,20 @@ def test_nothing_is_probed_on_a_switch_until_its_deleted_rules_are_back():
         assert not monitor.can_probe(instance, world.clock.now)
         world.settle(1)
         assert monitor.can_probe(instance, world.clock.now)
+
+
+def test_a_switch_is_not_called_dead_while_a_silent_neighbour_may_reach_it():
+    with World().settle() as world:
+        for link in ("west,b", "west,c"):
+            world.set_link(link, carrier=False)
+        world.settle()
+        for node in ("a", "west"):
+            world.set_switch(node, reaches_controller=False)
+        assert world.settle().status()["down"] == ["link:west,b", "link:west,c"]
+
+
+def test_two_neighbours_that_die_together_are_both_called_dead():
+    with World().settle() as world:
+        for node in ("a", "west"):
+            world.set_switch(node, powered=False)
+        assert {"switch:a", "switch:west"} <= set(world.settle().status()["down"])
