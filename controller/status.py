@@ -15,7 +15,6 @@ from controller.observe.state import ChainEvidence, Evidence, NetworkState
 from controller.reconcile.installed import Installed
 from controller.reconcile.routes import taken_standbys
 from controller.rules.compiler import add_to, base_tables
-from controller.rules.guards import Guards
 from controller.verifier.samples import flows
 from controller.verifier.walk import Walker
 from placement.model.elements import Element
@@ -165,7 +164,7 @@ def _detours(
     scenario, compiler = installed.allocation.scenario, installed.compiler
     if not routes:
         return
-    tables = base_tables(scenario.network, installed.wiring, Guards({}, {}))
+    tables = base_tables(scenario.network, installed.wiring, {})
     for name, route in routes.items():
         add_to(tables, installed.chains[name].rule_set.rules(route))
     walker = Walker(scenario, installed.allocation.plan, installed.wiring, tables)

@@ -10,6 +10,7 @@ from controller.observe.hosts import Claim, Hosts
 from controller.observe.links import Links
 from controller.observe.neighbours import Neighbours, Segment
 from controller.observe.switches import Switches
+from controller.rules.pipeline import STRAY_MAC
 from controller.rules.wiring import Port
 from placement.model import addressing
 from placement.model.prefixes import network as parsed
@@ -32,6 +33,7 @@ class Discovery:
         self.hosts = Hosts(switches.has_carrier)
         self.interfaces: dict[Port, str] = {}  # each port's own MAC address
         self.edges: set[Port] = set()
+        self.strays: set[str] = set()  # the nodes where a source guard has stopped a packet
         self._neighbours = Neighbours(switches, self.hosts, nat_mac)
         self._probed: dict[Port, float] = {}  # ports that are not yet known, and when they were first probed
         self._reserved: Collection[Port] = ()
@@ -42,8 +44,8 @@ class Discovery:
         self._edge_changes = 0
 
     @property
-    def version(self) -> tuple[int, int, int]:
-        return self.links.version, self.hosts.version, self._edge_changes
+    def version(self) -> tuple[int, ...]:
+        return self.links.version, self.hosts.version, self._edge_changes, len(self.strays)
 
     @property
     def is_probing(self) -> bool:
@@ -176,8 +178,11 @@ class Discovery:
             self.hosts.learn(claim._replace(address=expected.ipv6), expected.node)
 
     def packet_in(self, port: Port, table: int, data: bytes) -> bool:
-        """Returns whether the frame was one of our own probes."""
+        """Returns whether the frame is ours alone."""
         if self.links.heard(port, data):
+            return True
+        if data[:6].hex(":") == STRAY_MAC:  # a chain may claim it, so it is never passed on
+            self.strays.add(port[0])
             return True
         if self._is_inner(port):
             return False

@@ -54,6 +54,7 @@ class NetworkInventory:
         self._switches.dpids.update(dpids)
         self._served = {dpids[node] for node in network.servers if node in dpids}
         discovery.interfaces.update(interfaces)
+        discovery.strays.update(wiring.strays)
         for name, link in network.links.items():
             discovery.links.join((link.a, wiring.links[name][0]), (link.b, wiring.links[name][1]))
         for port in (*wiring.edges, *((host.node, host.port) for host in wiring.hosts)):

@@ -113,6 +113,7 @@ class Observer:
             dpids=dict(self.switches.dpids),
             hosts=found.hosts,
             edges=found.edges,
+            strays=tuple(sorted(self.discovery.strays)),
             unplugged=frozenset(
                 (host.node, host.port)
                 for host in found.hosts

@@ -30,6 +30,7 @@ class NetworkState:
     dpids: Mapping[str, int] = field(default_factory=dict)  # of the switches that have ever connected
     hosts: tuple[Attachment, ...] = ()
     edges: tuple[Port, ...] = ()  # ports that lead to no switch and no instance
+    strays: tuple[str, ...] = ()  # the nodes where a source guard has stopped a packet
     unplugged: frozenset[Port] = frozenset()  # hosts' ports that have no carrier
     running: Mapping[str, Running] = field(default_factory=dict)
     routers: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # routed instances' MAC addresses

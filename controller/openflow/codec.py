@@ -108,9 +108,9 @@ def add_rule(rule: Rule, ids: Mapping[Group, int]) -> bytes:
 
 
 @lru_cache(maxsize=16384)
-def add_dropping(key: Key) -> bytes:
-    """`add_rule` for a rule that drops. Every switch gets the same guards."""
-    return add_rule(Rule(*key), {})
+def add_common(rule: Rule) -> bytes:
+    """`add_rule` for a rule with no group that many switches get, such as a guard."""
+    return add_rule(rule, {})
 
 
 def with_cookie(addition: bytes, cookie: int) -> bytes:

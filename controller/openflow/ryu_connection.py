@@ -10,6 +10,7 @@ from controller.framework import hub, ofp
 from controller.openflow import codec, decode
 from controller.openflow.connection import Done, PortState
 from controller.rules.model import Group, Key, Rule
+from controller.rules.pipeline import STOP_STRAY
 
 _ANSWERS = {ofp.OFPT_BARRIER_REPLY, ofp.OFPT_MULTIPART_REPLY, ofp.OFPT_ROLE_REPLY, ofp.OFPT_ERROR}
 _FENCE = codec.message(ofp.OFPT_BARRIER_REQUEST)
@@ -50,10 +51,10 @@ class RyuConnection:
         return True
 
     def add_rule(self, rule: Rule, ids: Mapping[Group, int], cookie: int) -> None:
-        if rule.actions or rule.goto is not None:
-            addition = self._prepared.get(rule) or codec.add_rule(rule, ids)
+        if rule.actions in ((), STOP_STRAY):
+            addition = codec.add_common(rule)
         else:
-            addition = codec.add_dropping(rule.key)
+            addition = self._prepared.get(rule) or codec.add_rule(rule, ids)
         self._outbox.append(codec.with_cookie(addition, cookie))
 
     def prepare_rule(self, rule: Rule, ids: Mapping[Group, int]) -> None:

@@ -7,6 +7,7 @@ from itertools import count
 from typing import Any, NamedTuple
 
 from controller.openflow.connection import Connection, Done, PortCounters
+from controller.rules.guards import Guards
 from controller.rules.model import Group, Key, Rule, all_groups, groups_in
 from controller.rules.pipeline import PORTS, TABLES
 from controller.scheduler import Scheduler
@@ -14,8 +15,6 @@ from controller.scheduler import Scheduler
 _PATIENCE = 2.0  # seconds of silence after which nothing waits for a switch
 _PER_CHANGE = 0.002  # seconds more for each change that it has yet to confirm
 _HOPELESS = 30.0  # seconds of silence after which its connection is closed
-
-Common = Mapping[Key, tuple[Rule, int]]  # rules that every switch has, each with its cookie
 
 
 class SwitchError(Exception):
@@ -73,7 +72,7 @@ class Switch:
         self._group_ids = count(1)
         self._unfenced: set[Group] = set()
         self._prepared: set[Rule] = set()
-        self._common: Common = {}  # the last that it was given, while it is known to hold them all
+        self._guards: Guards = {}  # the last that it was given, while it is known to hold them all
         self._waiting: list[Reply] = []
 
     @property
@@ -192,7 +191,7 @@ class Switch:
 
     def refresh_cache(self) -> None:
         self.rules, groups, _, self.cookies = self.read()
-        self._common = {}
+        self._guards = {}
         self.groups = {group: number for number, group in groups.items()}
         self._prepared.clear()
         self.connection.keep_prepared(())
@@ -207,8 +206,8 @@ class Switch:
         key = rule.key
         if self.rules.get(key) == rule:
             return False
-        if key in self._common:
-            self._common = {}
+        if key in self._guards:
+            self._guards = {}
         self._send(key, rule, cookie)
         return True
 
@@ -223,13 +222,13 @@ class Switch:
             self.cookies.pop(key, None)
         self.changes += 1
 
-    def put_common(self, common: Common) -> bool:
-        """`put` for each rule. There are thousands, so giving the same object again costs nothing."""
+    def put_guards(self, guards: Guards) -> bool:
+        """`put` for each rule. There may be thousands, so giving the same object again costs nothing."""
         changes = self.changes
-        for key, (rule, cookie) in self._scheduler.yielding(() if common is self._common else common.items()):
+        for key, (rule, cookie) in self._scheduler.yielding(() if guards is self._guards else guards.items()):
             if self.rules.get(key) != rule or self.cookies.get(key, cookie) != cookie:
                 self._send(key, rule, cookie)
-        self._common = common
+        self._guards = guards
         return self.changes != changes
 
     def change_cookie(self, key: Key, cookie: int) -> None:
@@ -260,8 +259,8 @@ class Switch:
     def remove(self, key: Key) -> None:
         del self.rules[key]
         self.cookies.pop(key, None)
-        if key in self._common:
-            self._common = {}
+        if key in self._guards:
+            self._guards = {}
         self.connection.delete_rule(key)
         self.changes += 1
 

@@ -66,7 +66,7 @@ class Applier:
         self.installed: Installed | None = None
         self._deployer = Deployer(observer.instances)
         self._plain = PlainForwarding(worker, scheduler)
-        self._guards = Guards({}, {})
+        self._guards: dict[str, Guards] = {}
         self._guarded: object = None  # all that they were made from
         self._stored: Stored | None = None
 
@@ -167,12 +167,12 @@ class Applier:
         return installed, installer
 
     def _guard_ahead(self, installer: Installer, compiler: Compiler, allocation: Allocation) -> None:
-        """Most rules are guards. Empty switches can take them while the chains are being proved."""
+        """Empty switches can take their guards while the chains are being proved."""
         if all(len(switch.rules) <= len(pipeline.FIXED) for switch in installer.switches.values()):
-            installer.put_everywhere(self._guards_for(compiler, allocation).everywhere)
+            installer.put_guards(self._guards_for(compiler, allocation))
 
-    def _guards_for(self, compiler: Compiler, allocation: Allocation) -> Guards:
-        inputs = allocation.scenario, allocation.waiting, compiler.wiring.hosts
+    def _guards_for(self, compiler: Compiler, allocation: Allocation) -> dict[str, Guards]:
+        inputs = allocation.scenario, allocation.waiting, compiler.wiring.hosts, compiler.wiring.strays
         if inputs != self._guarded:
             self._guards, self._guarded = compiler.guards(allocation.waiting.values()), inputs
         return self._guards
@@ -247,9 +247,7 @@ class Applier:
             entries = built.rule_set.entries_for(self._failover.routes.get(name, 0))
             installer.put_together(entries, cookie_of(name))
             installer.flush()
-        installer.put_everywhere(guards.everywhere)
-        for name, rules in guards.local.items():
-            installer.put(rules, cookie_of(name))
+        installer.put_guards(guards)
         installer.confirm()
         installer.put(pipeline.host_rules(installed.wiring))
         installer.confirm()
@@ -269,10 +267,7 @@ class Applier:
                 if switch.cached:
                     switch.programmed()
             observer.review()
-        installer.hand_over(
-            (cookie_of(name), (*self._rules_of(installed, name), *local))
-            for name, local in self._guards.local.items()
-        )
+        installer.hand_over((cookie_of(name), self._rules_of(installed, name)) for name in installed.chains)
         self.tidy(installer)
         self._deployer.deploy(
             requests_for(allocation, self._failover.routes, installed.dpids), keep_old_labels=False
@@ -312,8 +307,7 @@ class Applier:
         return tables, standing_by
 
     def _rules_of(self, installed: Installed, chain: str) -> Iterable[Placed]:
-        built = installed.chains.get(chain)
-        return built.rule_set.rules(self._failover.routes.get(chain, 0)) if built else ()
+        return installed.chains[chain].rule_set.rules(self._failover.routes.get(chain, 0))
 
 
 def _standing_by(requests: Mapping[str, Request]) -> dict[str, Request]:
@@ -332,7 +326,13 @@ def _wiring(allocation: Allocation, observed: NetworkState) -> Wiring:
     }
     routers = {name: macs for name, macs in observed.routers.items() if name in ports}
     return Wiring(
-        observed.links, ports, observed.hosts, observed.edges, allocation.nat_origins, routers=routers
+        observed.links,
+        ports,
+        observed.hosts,
+        observed.edges,
+        allocation.nat_origins,
+        routers,
+        observed.strays,
     )
 
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from controller.openflow.switch import Common, Switch
+from controller.openflow.switch import Switch
 from controller.rules import pipeline
+from controller.rules.guards import Guards
 from controller.rules.model import Key, Placed, Rule, all_groups
 from controller.rules.rule_set import RuleSet, Tables
 from controller.scheduler import Scheduler
@@ -30,9 +31,9 @@ class Installer:
             if (switch := self.switches.get(node)) and switch.put(rule, cookie):
                 self._touched[node] = switch
 
-    def put_everywhere(self, rules: Common) -> None:
+    def put_guards(self, guards: Mapping[str, Guards]) -> None:
         for node, switch in self.switches.items():
-            if switch.put_common(rules):
+            if switch.put_guards(guards[node]):
                 self._touched[node] = switch
                 switch.connection.flush()  # it can work while the others' rules are encoded
 

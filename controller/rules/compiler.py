@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 
 from controller.rules import pipeline
 from controller.rules.broadcast import broadcast_rules, spanning_tree
 from controller.rules.chain import ChainCompiler, Style
 from controller.rules.ends import Hosts, hosts_in
-from controller.rules.guards import Guards, guards, node_guards
+from controller.rules.guards import Guards, place_guards
 from controller.rules.hitless import compile_hitless
-from controller.rules.model import Placed, Rule, cookie_of, fields
+from controller.rules.model import Placed, Rule, fields
 from controller.rules.paths import Paths
 from controller.rules.rule_set import RuleSet, Tables
 from controller.rules.segments import Choices, Segments, Stop, actions_for
@@ -77,16 +77,10 @@ class Compiler:
             return compiler.refusal()
         return compile_hitless(compiler, route) if chain.hitless else compiler.compile(route)
 
-    def guards(self, unplanned: Iterable[Chain] = ()) -> Guards:
-        """The guards of the scenario's chains and any others."""
+    def guards(self, unplanned: Iterable[Chain] = ()) -> dict[str, Guards]:
+        """Each switch's guards, for the scenario's chains and any others."""
         ends = [(chain, self.ends(name)) for name, chain in self.scenario.chains.items()]
-        ends += [(chain, None) for chain in unplanned]
-        found = Guards({}, {})
-        for chain, hosts in ends:
-            for rule in guards(chain, self.scenario, hosts):
-                found.everywhere.setdefault(rule.key, (rule, cookie_of(chain.name)))
-            found.local[chain.name] = node_guards(chain, self.scenario)
-        return found
+        return place_guards([*ends, *((chain, None) for chain in unplanned)], self.scenario, self.wiring)
 
     def plain(self, host: Attachment, down: frozenset[str] = frozenset()) -> RuleSet:
         """Shortest paths to a host from everywhere. They are labelled too, so changing them cannot loop."""
@@ -122,12 +116,13 @@ class Compiler:
         return tables
 
 
-def base_tables(network: Network, wiring: Wiring, guarded: Guards) -> Tables:
+def base_tables(network: Network, wiring: Wiring, guarded: Mapping[str, Guards]) -> Tables:
     """The fixed rules, the guards, and the rules of links and edge ports."""
-    common = {rule.key: rule for rule in pipeline.FIXED}
-    common |= {key: rule for key, (rule, _) in guarded.everywhere.items()}
-    tables: Tables = {node: dict(common) for node in network.nodes}
-    add_to(tables, (placed for rules in guarded.local.values() for placed in rules))
+    fixed = {rule.key: rule for rule in pipeline.FIXED}
+    tables: Tables = {
+        node: fixed | {key: rule for key, (rule, _) in guarded.get(node, {}).items()}
+        for node in network.nodes
+    }
     add_to(tables, pipeline.link_rules(network, wiring))
     add_to(tables, pipeline.host_rules(wiring))
     return tables

@@ -2,35 +2,77 @@
 
 A guard knows only addresses. So it holds for a host that has moved or has not been found yet, for a frame
 with another MAC address or a broadcast one, and for a chain that has no plan.
+
+With many chains, guards would be most of every switch's rules. So where no host has a guard's source address,
+one *source guard* stands for all the guards with that source. It stops every packet from there, and shows it
+to the controller. Such a *stray* packet comes from a router or a host that has moved, and its switch then
+gets all the guards.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple
 
 from controller.rules import classify
-from controller.rules.model import Key, Placed, Rule, fields
-from controller.rules.pipeline import CLASSIFY, GUARD, PLAIN
-from controller.rules.wiring import Attachment
+from controller.rules.model import Key, Rule, cookie_of, fields
+from controller.rules.pipeline import CLASSIFY, GUARD, IPV4, IPV6, PLAIN, SOURCE_GUARD, STOP_STRAY
+from controller.rules.wiring import Attachment, Wiring
 from placement.model.classifiers import precedence, replies
 from placement.model.ends import claimed
 from placement.model.prefixes import covers, ordered
 from placement.model.scenario import Chain, Match, Scenario
 
 _LINK_LOCAL = "fe80::/10"
+FEW = 500  # guards; up to so many, every switch has them all
+
+Guards = dict[Key, tuple[Rule, int]]  # of one switch, each with its chain's cookie
+Ends = tuple[Attachment, Attachment] | None  # the two hosts of a chain between nodes, once they are found
 
 
-class Guards(NamedTuple):
-    """The guards of all chains."""
+def place_guards(
+    chains: Sequence[tuple[Chain, Ends]], scenario: Scenario, wiring: Wiring
+) -> dict[str, Guards]:
+    """The guards of each switch."""
+    by_source: dict[str | None, Guards] = {}
+    homes: dict[str | None, set[str]] = {}
+    for chain, ends in chains:
+        for rule in guards(chain, scenario, ends):
+            source = _source(rule)
+            by_source.setdefault(source, {}).setdefault(rule.key, (rule, cookie_of(chain.name)))
+            homes.setdefault(source, set(wiring.strays)).update((chain.source, chain.target))
+    placed: dict[str, Guards] = {node: {} for node in scenario.network.nodes}
+    are_many = sum(map(len, by_source.values())) > FEW
+    for source, exact in by_source.items():
+        elsewhere = exact
+        if source and are_many:
+            homes[source].update(host.node for host in wiring.hosts if host.addresses_in([source]))
+            elsewhere = _source_guard(source)
+        for node, own in placed.items():
+            own |= exact if node in homes[source] else elsewhere
+    for chain, _ in chains:
+        for node, rule in node_guards(chain, scenario):
+            placed.get(node, {}).setdefault(rule.key, (rule, cookie_of(chain.name)))
+    return placed
 
-    everywhere: dict[Key, tuple[Rule, int]]  # for every switch, each with its chain's cookie
-    local: dict[str, list[Placed]]  # for one switch, by chain
+
+def _source(guard: Rule) -> str | None:
+    """The source address of a guard for which a source guard can stand."""
+    match = dict(guard.match)
+    return match.get("ipv4_src") or match.get("ipv6_src") if guard.table == PLAIN else None
 
 
-def guards(chain: Chain, scenario: Scenario, ends: tuple[Attachment, Attachment] | None = None) -> list[Rule]:
-    """The chain's guards for every switch. `ends` are the two hosts of a chain between nodes, once found."""
+def _source_guard(source: str) -> Guards:
+    match = (
+        {"eth_type": IPV6, "ipv6_src": source} if ":" in source else {"eth_type": IPV4, "ipv4_src": source}
+    )
+    rule = Rule(PLAIN, SOURCE_GUARD, fields(**match), STOP_STRAY)
+    return {rule.key: (rule, 0)}
+
+
+def guards(chain: Chain, scenario: Scenario, ends: Ends = None) -> list[Rule]:
+    """The guards of one chain."""
     # Just below the chain's own entries, a guard also keeps its traffic from a chain that it outranks.
     outranks = chain.source_prefixes and chain.target_prefixes and precedence(chain) > 0
     table, priority = (CLASSIFY, precedence(chain)) if outranks else (PLAIN, GUARD)

@@ -8,6 +8,7 @@
 |          | a link's port                     | HOPS                                                  |
 | CLASSIFY | a chain's ends and its match      | on to its first stage; anything else goes to PLAIN    |
 | PLAIN    | a chain's addresses and its match | dropped by a guard                                    |
+|          | a chain's source, far from home   | stopped by a source guard, which tells the controller |
 |          | a host's MAC address              | on to that host                                       |
 |          | a broadcast or multicast address  | every edge port, and the links of a spanning tree     |
 |          | anything else                     | the controller, which looks for the host              |
@@ -29,7 +30,8 @@ from topologies.network import Network
 PORTS, CLASSIFY, PLAIN, HOPS = TABLES = range(4)
 
 # Priorities. Chains' classifiers lie between 1 and NEIGHBOURS.
-NORMAL, PUNT, GUARD, CHECK, ANSWER, NEIGHBOURS = 100, 200, 200, 250, 300, 65000
+NORMAL, SOURCE_GUARD, PUNT, GUARD, CHECK, ANSWER, NEIGHBOURS = 100, 150, 200, 200, 250, 300, 65000
+TRAP = CHECK - 1
 BOTH_ROUTES, ONE_ROUTE = 260, 270  # a hitless chain's traffic, and its checks
 
 IPV4, ARP, IPV6, LLDP = 0x0800, 0x0806, 0x86DD, 0x88CC
@@ -38,10 +40,12 @@ BROADCAST = "ff:ff:ff:ff:ff:ff"
 GROUP_ADDRESS = ("01:00:00:00:00:00", "01:00:00:00:00:00")  # a value and a mask: broadcast or multicast
 CONTROLLER_MAC = "02:42:53:54:4f:50"
 CHAIN_MAC = "02:42:53:54:4f:51"  # the source of a chain's packets on delivery, where its end has many hosts
+STRAY_MAC = "02:42:53:54:4f:55"  # the destination of a packet that a source guard has stopped
 CHECK_OPCODE = 24  # of the ARP frames that check chains and instances; RFC 5494 keeps it for experiments
 PROBE_PROTOCOL = 253  # of the IP packets that probe routed instances; RFC 3692 keeps it for experiments
 
 TO_CONTROLLER = (("output", CONTROLLER),)
+STOP_STRAY = (("eth_dst", STRAY_MAC), *TO_CONTROLLER)
 FIXED = (
     Rule(PORTS, PUNT, fields(eth_type=LLDP), TO_CONTROLLER),
     Rule(PORTS, PUNT, fields(eth_type=ARP, eth_dst=BROADCAST), TO_CONTROLLER),
@@ -92,7 +96,7 @@ def trap_rules(instances: Mapping[str, Instance], wiring: Wiring) -> list[Placed
     """These catch any check that leaves an instance and has no rule of its own, so none can reach a host."""
     check = {"eth_type": ARP, "arp_op": CHECK_OPCODE}
     return [
-        (instances[name].node, Rule(PORTS, CHECK - 1, fields(in_port=port, **check), TO_CONTROLLER))
+        (instances[name].node, Rule(PORTS, TRAP, fields(in_port=port, **check), TO_CONTROLLER))
         for name, ports in wiring.instances.items()
         for port in ports
     ] + [

@@ -54,6 +54,7 @@ class Wiring:
     # present one first.
     nat_origins: Mapping[int, int] = field(default_factory=dict)
     routers: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # routed instances' MAC addresses
+    strays: tuple[str, ...] = ()  # the nodes where a source guard has stopped a packet
 
     def router_macs(self, instance: str) -> tuple[str, str]:
         """The addresses of a routed instance's two sides."""

@@ -279,6 +279,8 @@ class _Reader:
             return [], onward.get(rule.goto, "pass on what no chain claims")
         if rule.actions == pipeline.TO_CONTROLLER:
             return [], _punt_purpose(match)
+        if rule.actions == pipeline.STOP_STRAY:
+            return [], "guard against a chain's source address that has not been seen at this switch"
         if rule.table == PORTS and match.get("arp_op") == 1:
             return [], f"answer ARP for {match['arp_tpa'].partition('/')[0]}, with no need of the controller"
         entering, towards = self._entry_uses(node, rule), self._towards(node, rule, match.get("in_port"))

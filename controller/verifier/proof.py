@@ -12,7 +12,7 @@ import networkx as nx
 
 from controller.rules.chain import Style, outer_nat, path_labels
 from controller.rules.compiler import Compiler
-from controller.rules.pipeline import BROADCAST
+from controller.rules.pipeline import BROADCAST, STRAY_MAC
 from controller.rules.rule_set import Tables
 from controller.rules.wiring import Attachment, Wiring
 from controller.verifier.entrances import Entrances
@@ -328,7 +328,9 @@ class _ChainProof:
                         self._report(None, forward, problem, journey)
                 for variant in outside:
                     packet = (variant if forward else variant.reply()).packet(sender.mac, receiver.mac)
-                    if not (journey := self.walker.walk(sender, packet)).plain:
+                    journey = self.walker.walk(sender, packet)
+                    # A stray packet goes plain once its switch has all the guards.
+                    if not journey.plain and journey.packet["eth_dst"] != STRAY_MAC:
                         self._report(None, forward, "takes traffic outside its match", journey)
             if self.nat:  # a reply that is sent past the NAT may be dropped
                 direct = self.walker.walk(target, flow.reply().packet(target.mac, source.mac), self.down)

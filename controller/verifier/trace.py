@@ -9,7 +9,7 @@ from typing import Any
 from controller.rules.chain import Style, functions_of, outer_nat, path_labels
 from controller.rules.compiler import Compiler, add_to
 from controller.rules.model import ALWAYS, Group, Rule
-from controller.rules.pipeline import CLASSIFY, HOPS, PLAIN
+from controller.rules.pipeline import CLASSIFY, HOPS, PLAIN, STOP_STRAY
 from controller.rules.rule_set import Tables
 from controller.rules.wiring import Attachment, Wiring
 from controller.verifier.question import Question, failed_elements, read_question
@@ -203,6 +203,8 @@ class _Tracer:
             return f"on to table {TABLE_NAMES[rule.goto]}"
         if not rule.actions:
             return "drop"
+        if rule.actions == STOP_STRAY:
+            return "stop it, as its source address has not been seen at this switch"
         if rule.table == HOPS:
             return "follow the label"
         if rule.table == PLAIN:

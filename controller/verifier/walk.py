@@ -8,7 +8,7 @@ from operator import attrgetter
 from typing import Any, cast
 
 from controller.rules.model import CONTROLLER, IN_PORT, Action, Bucket, Group, Rule
-from controller.rules.pipeline import CLASSIFY, NORMAL, PLAIN
+from controller.rules.pipeline import CLASSIFY, NORMAL, PLAIN, STOP_STRAY
 from controller.rules.rule_set import Tables
 from controller.rules.wiring import Attachment, Wiring
 from controller.verifier.lookup import MatchIndex, Packet
@@ -76,7 +76,9 @@ def is_guard(rule: Rule | None) -> bool:
 
     Matching nothing does not. The tables under test may lack plain forwarding, which the switches have.
     """
-    return rule is not None and not rule.actions and rule.goto is None and rule.priority > NORMAL
+    return (
+        rule is not None and rule.actions in ((), STOP_STRAY) and rule.goto is None and rule.priority > NORMAL
+    )
 
 
 def _merge(journey: Journey, name: str, numbers: bool) -> None:

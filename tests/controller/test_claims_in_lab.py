@@ -90,3 +90,24 @@ def test_a_chain_between_nodes_cannot_be_evaded_by_another_mac_address(lab, mac)
 
 def test_nor_from_another_port(lab):
     assert not passes_telnet(lab.host("s1"), lab.host("s3"), source=lab.host("s2").ipv4)
+
+
+def test_a_source_guard_stops_a_stray_packet_and_then_gives_way_to_exact_guards(tmp_path):
+    ranges = "{protocol: udp, src_port: 3001-4999, dst_port: 1-1022}"  # hundreds of guards
+    text = (
+        SCENARIO.partition("chains:")[0]
+        + f"chains: {{wide: {{from: s2, to: s3, through: [fw], match: {ranges}}}}}"
+    )
+    with deploy(tmp_path, text) as deployment:
+        lab = deployment.lab
+        stray, source, target = map(lab.host, ("s1", "s2", "s3"))
+
+        def source_guards():
+            return lab.switches["s1"].ofctl("dump-flows", "table=2").count("priority=150,")
+
+        assert source_guards() == 4
+        assert not passes_telnet(stray, target, source=source.ipv4)
+        wait_for(lambda: not source_guards(), "the exact guards")
+        assert not passes_telnet(stray, target, source=source.ipv4)
+        wait_for(lambda: passes_telnet(stray, source, source=target.ipv4), "a packet that no chain claims")
+        assert deployment.call("audit")["differences"] == []

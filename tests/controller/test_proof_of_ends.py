@@ -1,12 +1,13 @@
 """The proof follows the scenario's ends and match. Each of its checks is shown to fail on sabotaged rules."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller.rules import pipeline
+from controller.rules import guards, pipeline
 from controller.rules.chain import Style
 from controller.rules.compiler import Compiler
 from controller.rules.model import Rule, fields
@@ -50,7 +51,7 @@ def without(tables, unwanted, only=None):
 
 
 def is_guard(rule):
-    return not rule.actions and rule.goto is None
+    return rule.actions in ((), pipeline.STOP_STRAY) and rule.goto is None
 
 
 def compiled_for(compiler, **changes):
@@ -81,19 +82,22 @@ CHAINS = st.fixed_dictionaries(
 )
 
 
-@given(st.lists(CHAINS, min_size=1, max_size=3))
+@given(st.lists(CHAINS, min_size=1, max_size=3), st.sampled_from([guards.FEW, 0]))
 @settings(max_examples=120)
-def test_the_rules_for_any_ends_hold(chains):
+def test_the_rules_for_any_ends_hold(chains, few_guards):
     try:
         scenario = scenario_of(*chains)
     except InputError:
         return
     if not overlaps(scenario) and all(chain.source and chain.target for chain in scenario.chains.values()):
-        assert verify(*compile_plan(scenario, solve(scenario))).violations == []
+        with patch.object(guards, "FEW", few_guards):
+            assert verify(*compile_plan(scenario, solve(scenario))).violations == []
 
 
+@pytest.mark.parametrize("few_guards", [guards.FEW, 0])
 @pytest.mark.parametrize("source", ["s1", "h1_2", "10.0.0.0/24"])
-def test_a_switch_with_no_guard_is_caught(source):
+def test_a_switch_with_no_guard_is_caught(source, few_guards, monkeypatch):
+    monkeypatch.setattr(guards, "FEW", few_guards)
     compiler, tables = compiled(source, "s3", **RANGE)
     assert problems(compiler, tables) == set()
     violations = verify(compiler, without(tables, is_guard, only="s4")).violations

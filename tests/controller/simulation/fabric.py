@@ -6,7 +6,7 @@ from itertools import count
 
 from controller.openflow.connection import PortState
 from controller.rules.model import CONTROLLER, IN_PORT, TABLE
-from controller.rules.pipeline import BROADCAST, LLDP
+from controller.rules.pipeline import BROADCAST, LLDP, STRAY_MAC
 from placement.model.addressing import mac_text
 from placement.model.hitless import MERGE, NUMBERED, path_label_in
 from tests.controller.simulation import packets
@@ -85,6 +85,7 @@ class Trace:
 
     delivered: list = field(default_factory=list)  # (host, packet, the instances that it crossed)
     punted: list = field(default_factory=list)  # (switch, table, packet)
+    stopped: list = field(default_factory=list)  # the same, for a source guard
     merged: list = field(default_factory=list)  # (merge point, the instances crossed), for each copy
     looped: bool = False
     cables: list = field(default_factory=list)
@@ -169,7 +170,7 @@ class Fabric:
         for cable in trace.cables:
             if cable.loss:
                 copies = sum(self.draw.random() >= cable.loss for _ in range(copies))
-        for switch, table, packet in trace.punted if copies else ():
+        for switch, table, packet in (*trace.punted, *trace.stopped) if copies else ():
             if switch.channel:
                 switch.channel.packet_in(table, packet["in_port"], packets.rewritten(frame, packet), copies)
         for host, packet, _ in trace.delivered if copies else ():
@@ -197,7 +198,8 @@ class Fabric:
             last_table, table = table, entry.rule.goto
         for output, leaving in outputs:
             if output == CONTROLLER:
-                trace.punted.append((switch, last_table, leaving))
+                handed = trace.stopped if leaving["eth_dst"] == STRAY_MAC else trace.punted
+                handed.append((switch, last_table, leaving))
             elif output != number:
                 output = number if output == IN_PORT else output
                 self._leave(switch, output, leaving, trace, crossed, (*visited, visit), copies)

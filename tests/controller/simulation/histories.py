@@ -1,8 +1,10 @@
 """Seeded histories: a random network, a random sequence of faults and requests, and then a full repair."""
 
 import random
+from unittest.mock import patch
 
-from controller.rules.pipeline import CHECK, PORTS
+from controller.rules import guards
+from controller.rules.pipeline import PORTS, STOP_STRAY, TRAP
 from tests.controller.simulation.world import THREE_WAYS, World, chain
 
 _NETWORKS = (
@@ -24,6 +26,7 @@ class History:
     def __init__(self, seed):
         draw = self._draw = random.Random(seed)
         self._hitless = 0.6 * (seed % 4 == 3)  # the share of chains
+        self._few_guards = 0 if seed % 3 == 2 else guards.FEW  # a third are guarded as with many chains
         self._discovered = draw.random() < 0.5
         self._links = draw.choice(_NETWORKS)
         settings = {
@@ -43,7 +46,7 @@ class History:
         kinds = [getattr(self, name) for name in dir(self) if name.startswith("do_")]
         # Each history has only some kinds of step, so that those meet one another often.
         kinds = [*draw.sample(kinds, draw.randint(2, 7)), self.do_repair]
-        with world:
+        with world, patch.object(guards, "FEW", self._few_guards):
             world.start_controller()
             if draw.random() < 0.9:
                 world.settle()
@@ -141,9 +144,11 @@ class History:
     def do_delete_one_rule(self):
         switch = self.world.fabric.switches[self._node()]
         # A guard stands behind each classifier entry. Without both, nothing could stop a packet.
-        keys = [key for key, entry in switch.tables.rules.items() if entry.rule.actions]
+        keys = [
+            key for key, entry in switch.tables.rules.items() if entry.rule.actions not in ((), STOP_STRAY)
+        ]
         # Nor could anything stop an instance's check, without the rule that traps it.
-        if keys := sorted((key for key in keys if key[:2] != (PORTS, CHECK - 1)), key=repr):
+        if keys := sorted((key for key in keys if key[:2] != (PORTS, TRAP)), key=repr):
             self.world.delete_rules(switch.name, [key := self._draw.choice(keys)])
             return f"{switch.name} {key}"
 

@@ -17,9 +17,9 @@ def cookies(world):
 def places(world, name):
     installed = world.controller.installed
     rules = installed.chains[name].rule_set.rules(world.controller.active_routes.get(name, 0))
-    guards = installed.compiler.guards().everywhere
+    guards = installed.compiler.guards()
     return {(node, rule.key) for node, rule in rules} | {
-        (node, key) for node in world.fabric.switches for key in guards
+        (node, key) for node, own in guards.items() for key in own
     }
 
 

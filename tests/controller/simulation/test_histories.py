@@ -55,7 +55,7 @@ def test_the_history_that_is_sabotaged_holds_without_sabotage():
 @pytest.mark.parametrize(
     ("owner", "name", "sabotage", "complaint"),
     [
-        (Installer, "put_everywhere", lambda *_: None, "skips a function"),
+        (Installer, "put_guards", lambda *_: None, "skips a function"),
         (Installer, "remove", lambda *_: None, "broadcast loops|not as intended|each host once"),
         (status, "confirmed", always_protected, "untrue state"),
         (Store, "save", lambda *_: None, "not as acknowledged"),
