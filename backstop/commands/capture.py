@@ -22,7 +22,7 @@ from backstop import pcapng
 from backstop.api_client import Client, Refused, UrlOption
 from backstop.lab_options import PortOption
 from backstop.output import JsonFlag, print_json, print_table, say, tell
-from controller.rules.pipeline import ARP, CHECK_OPCODE, CONTROLLER_MAC, HOPS, IPV4, LLDP
+from controller.rules.pipeline import ARP, CHECK_OPCODE, CONTROLLER_MAC, IPV4, LLDP
 from controller.web.access import page_url
 from placement.model.hitless import is_numbered
 from topologies.errors import InputError
@@ -157,9 +157,10 @@ class _Comments:
         with suppress(InputError, Refused):
             for node in link_ends:
                 for rule in client.request("GET", f"/api/switches/{quote(node, safe='')}")["rules"]:
-                    if rule["table"] == HOPS and rule["chains"]:
+                    if rule["purpose"].startswith("hop") and rule["chains"]:
                         text = f"Into {node}: a {rule['purpose']}, for chain {', '.join(rule['chains'])}."
-                        self._at_start[rule["match"]] = rule | {"kind": "hop", "text": text}
+                        label = rule["match"].partition(",")[0]  # a hitless hop matches its port too
+                        self._at_start[label] = rule | {"kind": "hop", "text": text}
 
     def on(self, frame: bytes) -> str:
         target = self._meaning(frame[:6])
