@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -63,7 +63,7 @@ class Controller:
             )
             self.observer.routers.recall(stored.wiring.routers)
         self._loop = Loop(self._run_pass, scheduler, events)
-        self.failover = Failover(self.observer.switches, scheduler, events, self._loop.wake)
+        self.failover = Failover(self.observer, scheduler, events, self._loop.wake)
         self.applier = Applier(self.observer, self.failover, worker, store, scheduler, events)
         self.ready = self._closed = False
         self._reporter = Reporter(self.observer, self.failover, self.applier, scheduler, events)
@@ -99,14 +99,11 @@ class Controller:
     def is_installing(self) -> bool:
         return self._loop.busy
 
-    def failures_changed(self, down: frozenset[str], lossy: frozenset[str], when: float) -> None:
-        self.failover.failures_changed(down, lossy, when)
+    def failures_changed(self, when: float, more_are_down: bool) -> None:
+        self.failover.failures_changed(when, more_are_down)
 
     def failed_unseen(self, when: float) -> None:
         self.failover.move_now(when)
-
-    def elements_left(self, elements: Set[str]) -> None:
-        self.failover.forget(elements)
 
     def network_changed(self) -> None:
         if not self.failover.holding_off:  # or it wakes the loop when it is done

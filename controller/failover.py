@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from typing import Protocol
 
 from controller.events import Events
 from controller.openflow.switch import Reply, Switch, SwitchError
@@ -19,30 +20,37 @@ from placement.model.plan import Route
 _HOLD_OFF = 0.1
 
 
+class Observed(Protocol):
+    """What failover reads of the observer."""
+
+    @property
+    def switches(self) -> Mapping[str, Switch]: ...
+
+    @property
+    def down(self) -> frozenset[str]: ...
+
+    @property
+    def lossy(self) -> frozenset[str]: ...
+
+
 class Failover:
     """The only owner of the route that each chain is on. It calls `on_done` after reacting to a change."""
 
     def __init__(
-        self,
-        switches: Mapping[str, Switch],
-        scheduler: Scheduler,
-        events: Events,
-        on_done: Callable[[], None],
+        self, observed: Observed, scheduler: Scheduler, events: Events, on_done: Callable[[], None]
     ) -> None:
-        self._switches, self._scheduler, self._events, self._on_done = switches, scheduler, events, on_done
+        self._observed, self._scheduler, self._events, self._on_done = observed, scheduler, events, on_done
         self.routes: dict[str, int] = {}  # of the chains that are not on their first
         self.stranded = frozenset[str]()  # chains with no intact route; their rules stay as they were
         self.counts: Counter[str] = Counter()
         self.holding_off = False
         self._installed: Installed | None = None
-        self._down: frozenset[str] = frozenset()
-        self._lossy: frozenset[str] = frozenset()
         self._notified: float | None = None  # of the first failure since the last new plan
 
-    def failures_changed(self, down: frozenset[str], lossy: frozenset[str], when: float) -> None:
-        if down - self._down and self._notified is None:
+    def failures_changed(self, when: float, more_are_down: bool) -> None:
+        if more_are_down and self._notified is None:
             self._notified = when
-        self._down, self._lossy, installed = down, lossy, self._installed
+        installed = self._installed
         in_switch = bool(installed and installed.compiler.style.detours)
         if not in_switch:
             self._move(when, "controller")
@@ -51,10 +59,6 @@ class Failover:
             reactive = installed and installed.desired.recovery == "reactive"
             by = "switch" if in_switch else "controller"
             self._scheduler.spawn(self._react_later, 0 if reactive else _HOLD_OFF, when, by)
-
-    def forget(self, elements: Set[str]) -> None:
-        """These have left the network. A link or an instance that later takes such a name has not failed."""
-        self._down, self._lossy = self._down.difference(elements), self._lossy.difference(elements)
 
     def move_now(self, when: float) -> None:
         """For a failure that the switches cannot see, so that holding off would only lose packets."""
@@ -94,7 +98,9 @@ class Failover:
             if reverted:
                 self._events.add("revert", f"{', '.join(reverted)} back on the primary", chains=reverted)
             if notified and rescued:
-                self._record(rescued, self._down, "controller", notified, sent, self._scheduler.wall())
+                self._record(
+                    rescued, self._observed.down, "controller", notified, sent, self._scheduler.wall()
+                )
 
         return confirmed
 
@@ -107,7 +113,8 @@ class Failover:
     def _choose(self, installed: Installed) -> dict[str, int]:
         """The chains that should change route."""
         holding = {**self.routes, **dict.fromkeys(self.stranded)}
-        routes = choose_routes(installed.routing, self._down | installed.unusable, self._lossy, holding)
+        down = self._observed.down | installed.unusable
+        routes = choose_routes(installed.routing, down, self._observed.lossy, holding)
         self.stranded = frozenset(name for name, route in routes.items() if route is None)
         rule_sets = {name: installed.chains[name].rule_set for name in routes}
         return {
@@ -131,9 +138,9 @@ class Failover:
         for name, route in self._choose(installed).items():
             rule_set = installed.chains[name].rule_set
             entries = [
-                (self._switches.get(node), rule)
+                (self._observed.switches.get(node), rule)
                 for node, rule in rule_set.moves.get(route, rule_set.entries)
-                if Element.switch(node) not in self._down
+                if Element.switch(node) not in self._observed.down
             ]
             # Moving one end alone would send the two directions through different instances.
             if all(switch and switch.usable for switch, _ in entries):
@@ -144,7 +151,8 @@ class Failover:
                 self._set_route(name, route)
         if moved:
             replies = [switch.barrier() for switch in touched.values()]
-            self._scheduler.spawn(self._confirm, moved, self._down | self._lossy, notified, by, replies)
+            cause = self._observed.down | self._observed.lossy
+            self._scheduler.spawn(self._confirm, moved, cause, notified, by, replies)
 
     def _confirm(
         self, chains: list[str], cause: frozenset[str], notified: float, by: str, replies: Sequence[Reply]

@@ -181,18 +181,19 @@ class NetworkInventory:
         if not self._desired or not self._switches:
             return
         switches, now, scenario = self._switches, self._clock(), self._desired.declared
-        declared = {
-            end
-            for name, link in scenario.network.links.items()
-            if name in self.links and not scenario.discovery
-            for end in zip((link.a, link.b), self.links[name], strict=True)
-        }
         ports = [
             port
             for port, peer in self._discovery.links.peer.items()
-            if port not in declared
-            and all(switches.answering(end[0]) and not switches.port(end) for end in (port, peer))
+            if all(switches.answering(end[0]) and not switches.port(end) for end in (port, peer))
         ]
+        if ports and not scenario.discovery:
+            declared = {
+                end
+                for name, link in scenario.network.links.items()
+                if name in self.links
+                for end in zip((link.a, link.b), self.links[name], strict=True)
+            }
+            ports = [port for port in ports if port not in declared]
         away = self.network.nodes.keys() - switches.keys() if scenario.discovery else set()
         islands = [nodes for nodes in pieces(self.network) if away.issuperset(nodes)] if away else []
         absent: list[Port | str] = [*ports, *(node for nodes in islands for node in nodes)]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Set
+from collections.abc import Mapping
 from typing import Protocol
 
 from controller.desired import Desired
@@ -48,11 +48,9 @@ class Subject(Protocol):
     @property
     def is_installing(self) -> bool: ...
 
-    def failures_changed(self, down: frozenset[str], lossy: frozenset[str], when: float) -> None: ...
+    def failures_changed(self, when: float, more_are_down: bool) -> None: ...
 
     def failed_unseen(self, when: float) -> None: ...
-
-    def elements_left(self, elements: Set[str]) -> None: ...
 
     def network_changed(self) -> None: ...
 
@@ -269,7 +267,6 @@ class Observer:
                 ends[Element.instance(name)] = (node, first), (node, second)
         gone = self._liveness.ends.keys() - ends.keys()
         self.down, self.lossy = self.down - gone, self.lossy - gone
-        self._subject.elements_left(gone)
         for element in gone:
             self._dampening.forget(element)
         self._liveness.watch(found.network, ends, has_bfd)
@@ -290,7 +287,7 @@ class Observer:
             return
         was_down, was_faulty, now = self.down, self.down | self.lossy, self._scheduler.now()
         self.down, self.lossy = down, lossy
-        self._subject.failures_changed(down, lossy, when or self._scheduler.wall())
+        self._subject.failures_changed(when or self._scheduler.wall(), bool(down - was_down))
         for element in sorted((down ^ was_down) | (was_faulty - down - lossy)):
             kind = "down" if element in down else "up"
             self._events.add(kind, f"{element} is {kind}", element=element)

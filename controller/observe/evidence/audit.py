@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Collection
 
 from controller.events import Events
@@ -30,18 +31,16 @@ class Auditor:
         self._switches, self._scheduler, self._events = switches, scheduler, events
         self._on_reading = on_reading
         self.drifted: dict[str, float] = {}  # when each switch was last found changed
-        self.damaged: set[str] = set()  # switches that have lost rules, which are not yet put back
+        self.damaged: Counter[str] = Counter()  # the rules that each switch has lost, until they are put back
         self._audited: dict[str, float] = {}
         self._counted: dict[str, float] = {}
         self._reading: set[str] = set()
-        self._urgent: set[str] = set()
         self._credit = 0.0  # rules that may be read
 
     def removed(self, node: str) -> None:
         """The switch says that it has lost a rule which it should have."""
         self.drifted[node] = self._scheduler.now()
-        self.damaged.add(node)
-        self._urgent.add(node)
+        self.damaged[node] += 1
         self._start(node, None, _GATHER)
 
     def suspect(self, node: str) -> None:
@@ -51,7 +50,7 @@ class Auditor:
     def run(self, ends: Collection[str], elapsed: float, now: float) -> None:
         """Start the readings that are due. `ends` are the nodes at which chains' packets are counted."""
         self._credit = min(self._credit + elapsed * _RULES_A_SECOND, _RULES_A_SECOND / 2)
-        for node in list(self._urgent):
+        for node in list(self.damaged):
             self._start(node, None)
         for node in sorted(self._switches, key=lambda node: self._audited.get(node, 0.0)):
             if self._credit <= 0 or now < self._audited.get(node, 0.0) + _OFTENEST:
@@ -79,20 +78,16 @@ class Auditor:
         try:
             if delay:
                 self._scheduler.sleep(delay)
-            started, changes, was_urgent = self._scheduler.now(), switch.changes, node in self._urgent
-            if table is None:
-                self._urgent.discard(node)
+            started, changes, lost = self._scheduler.now(), switch.changes, self.damaged[node]
             found = switch.read(table)
         except SwitchError:
             return
         finally:
             self._reading.remove(node)
         if switch.changes != changes or not switch.usable:  # our own changes have overtaken the reading
-            if was_urgent:
-                self._urgent.add(node)
             return
-        if table is None and node not in self._urgent:
-            self.damaged.discard(node)
+        if table is None and self.damaged[node] == lost:
+            del self.damaged[node]
         if table is None and (differences := switch.put_back(found)):
             self.drifted[node] = self._scheduler.now()
             listed = ", ".join(f"{what}: {count}" for what, count in differences.items())
