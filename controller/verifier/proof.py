@@ -191,8 +191,9 @@ class _ChainProof:
 
     def _joined(self, pair: Pair) -> bool:
         """Whether the chain has a route, and both hosts can reach it."""
+        ends = self.chain.source, self.chain.target
         return self._survives(Down()) and all(
-            host.node == self.chain.source or host.node in self._reachable for host in pair
+            host.node in ends or host.node in self._reachable for host in pair
         )
 
     @cached_property

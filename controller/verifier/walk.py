@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Set
 from dataclasses import dataclass, field
 from operator import attrgetter
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 from controller.rules.model import CONTROLLER, IN_PORT, Action, Bucket, Group, Rule
 from controller.rules.pipeline import CLASSIFY, NORMAL, PLAIN, STOP_STRAY
@@ -22,6 +22,8 @@ __all__ = ["Cable", "Hop", "Journey", "Packet", "Walker", "is_guard"]
 
 _A_NUMBER = NUMBERED[:6] + "80:00:00:01"
 _REMEMBERED = 100_000  # look-ups: more than one chain makes
+_PACKETS = 100  # whose passes are remembered
+_ON_THE_WAY = ("in_port", "eth_dst", "eth_src")  # the fields that change from switch to switch
 _GUARDED = (CLASSIFY, PLAIN)
 _PRIORITY = attrgetter("priority")
 
@@ -71,6 +73,18 @@ class Journey:
     twin: Journey | None = None  # what became of the other copy
 
 
+_State = tuple[str, int, str, str]  # a switch, and a packet's port and two MAC addresses as it enters
+
+
+class _Outcome(NamedTuple):
+    """What a switch does with a packet, for as long as nothing that it watches looks dead."""
+
+    outputs: list[int]
+    eth_dst: str
+    eth_src: str
+    watched: set[str]
+
+
 def is_guard(rule: Rule | None) -> bool:
     """Whether a rule of PLAIN keeps a packet from plain forwarding.
 
@@ -98,9 +112,10 @@ class Walker:
 
     def __init__(self, scenario: Scenario, plan: Plan, wiring: Wiring, tables: Tables) -> None:
         network = scenario.network
-        self._taps: set[tuple[str, int]] = set()
+        self.taps: set[tuple[str, int]] = set()
         self._tables = tables
         self._looked_up: dict[tuple[Any, ...], Rule | None] = {}
+        self._passes: dict[tuple[Any, ...], dict[_State, _Outcome]] = {}
         self._indexes: dict[tuple[str, int], MatchIndex[Rule]] = {}
         self._shared: dict[int, tuple[MatchIndex[Rule], set[int]]] = {
             table: (MatchIndex(), set()) for table in _GUARDED
@@ -130,7 +145,7 @@ class Walker:
                     )
                     self.cables[instance.node, near_port] = cable
                     if function and function.tap:
-                        self._taps.add((instance.node, near_port))
+                        self.taps.add((instance.node, near_port))
 
     def walk(
         self,
@@ -176,13 +191,24 @@ class Walker:
         if Element.switch(node) in down:
             return journey
         journey.trail.append(node)
+        passes = self._passes_of(packet, lane)
         while (state := (node, port, now["eth_dst"], now["eth_src"])) not in seen:
             seen.add(state)
             now["in_port"] = port
             if record:
                 hop = Hop(node, dict(now))
                 journey.hops.append(hop)
-            outputs = self._pipeline(node, now, journey, looks_dead, lane, copy, hop)
+            known = None if record or journey.number else passes.get(state)
+            if known and known.watched.isdisjoint(looks_dead):
+                outputs, now["eth_dst"], now["eth_src"], watched = known
+                journey.touched |= watched
+            else:
+                run = _Pass(self, node, journey, looks_dead, lane, copy, hop)
+                outputs = run.through_tables()
+                if not run.is_ordinary:
+                    passes = self._passes_of(now, lane)  # it may have changed other fields
+                elif not journey.number:
+                    passes[state] = _Outcome(outputs, now["eth_dst"], now["eth_src"], run.watched)
             if hop:
                 hop.outputs, hop.leaving = outputs, dict(now)
             if len(outputs) != 1 or outputs == [CONTROLLER]:
@@ -211,86 +237,15 @@ class Walker:
         journey.ending = "looped"
         return journey
 
-    def _pipeline(
-        self,
-        node: str,
-        packet: dict[str, Any],
-        journey: Journey,
-        dead: Set[str],
-        lane: int,
-        copy: int,
-        hop: Hop | None,
-    ) -> list[int]:
-        outputs: list[int] = []
+    def _passes_of(self, packet: Packet, lane: int) -> dict[_State, _Outcome]:
+        """What switches did with this packet before. Its walks under different failures share most steps."""
+        key = (lane, *(field for field in packet.items() if field[0] not in _ON_THE_WAY))
+        if key not in self._passes and len(self._passes) > _PACKETS:
+            self._passes.clear()
+        return self._passes.setdefault(key, {})
 
-        def live(bucket: Bucket) -> bool:
-            if isinstance(bucket.watch, int):
-                cable = self.cables.get((node, bucket.watch))
-                if cable is None:
-                    return False
-                journey.touched |= cable.elements
-                if not (alive := cable.elements.isdisjoint(dead)):
-                    journey.noticed |= cable.elements
-                return alive
-            return bucket.watch is None or any(map(live, bucket.watch.buckets))
-
-        def apply(actions: tuple[Action, ...]) -> None:
-            for name, value in actions:
-                if name == "group":
-                    for bucket in chosen(value):
-                        before, sent = dict(packet) if value.kind == "all" else None, len(outputs)
-                        apply(bucket.actions)
-                        if before and len(outputs) == sent:  # that bucket changed only its own copy
-                            packet.update(before)
-                elif name != "output":
-                    packet[name] = value
-                elif (node, value) in self._taps:
-                    copy_to(value)
-                elif value != packet["in_port"]:
-                    outputs.append(packet["in_port"] if value == IN_PORT else value)
-
-        def copy_to(port: int) -> None:
-            cable = self.cables[node, port]
-            assert cable.instance
-            journey.touched |= cable.elements
-            if cable.elements.isdisjoint(dead):
-                journey.visits.append((cable.instance[0], packet["eth_src"], cable.instance[1]))
-                if hop:
-                    hop.taps.append(cable.instance[0])
-            returned = self._lookup(node, 0, {**packet, "in_port": cable.port})
-            if returned and (returned.actions or returned.goto is not None):
-                outputs.append(port)  # a tap that passes its copy on would make a duplicate
-
-        def chosen(group: Group) -> tuple[Bucket, ...]:
-            buckets = group.buckets
-            if group.kind == "all" and journey.number and journey.copies == 1:
-                journey.copies = len(buckets)
-                if hop:
-                    hop.decisions.append((group, copy))
-                return buckets[copy : copy + 1]
-            if group.kind in ("all", "indirect"):
-                return buckets
-            start = lane % len(buckets) if group.kind == "select" and buckets else 0
-            first = next(filter(live, buckets[start:] + buckets[:start]), None)
-            if hop:
-                hop.decisions.append((group, None if first is None else buckets.index(first)))
-            return () if first is None else (first,)
-
-        table: int | None = 0
-        while table is not None:
-            rule = self._lookup(node, table, packet)
-            if hop:
-                hop.decisions.append((table, rule))
-            if table == PLAIN and not is_guard(rule):
-                journey.plain = True
-            if rule is None:
-                break
-            apply(rule.actions)
-            table = rule.goto
-        return outputs
-
-    def _lookup(self, node: str, table: int, packet: Packet) -> Rule | None:
-        """Remembered, since a chain's walks under different failures mostly take the same steps."""
+    def lookup(self, node: str, table: int, packet: Packet) -> Rule | None:
+        """The rule that a table applies."""
         index = self._indexes.get((node, table)) or self._index(node, table)
         key = (node, table, *map(packet.get, index.fields))
         try:
@@ -314,3 +269,96 @@ class Walker:
                 added.add(id(rule))
                 index.add(rule.match, rule)
         return index
+
+
+class _Pass:
+    """A journey's packet goes through one switch's tables and groups."""
+
+    def __init__(
+        self,
+        walker: Walker,
+        node: str,
+        journey: Journey,
+        dead: Set[str],
+        lane: int,
+        copy: int,
+        hop: Hop | None,
+    ) -> None:
+        self._walker, self._node, self._journey, self._hop = walker, node, journey, hop
+        self._dead, self._lane, self._copy = dead, lane, copy
+        self._packet = cast(dict[str, Any], journey.packet)
+        self._outputs: list[int] = []
+        self.watched: set[str] = set()
+        self.is_ordinary = True  # an `_Outcome` can say all that it has done
+
+    def through_tables(self) -> list[int]:
+        """Returns the ports that the packet leaves by."""
+        table: int | None = 0
+        while table is not None:
+            rule = self._walker.lookup(self._node, table, self._packet)
+            if self._hop:
+                self._hop.decisions.append((table, rule))
+            if table == PLAIN and not is_guard(rule):
+                self._journey.plain, self.is_ordinary = True, False
+            if rule is None:
+                break
+            self._apply(rule.actions)
+            table = rule.goto
+        self._journey.touched |= self.watched
+        return self._outputs
+
+    def _apply(self, actions: tuple[Action, ...]) -> None:
+        packet, outputs = self._packet, self._outputs
+        for name, value in actions:
+            if name == "group":
+                for bucket in self._chosen(value):
+                    before, sent = dict(packet) if value.kind == "all" else None, len(outputs)
+                    self._apply(bucket.actions)
+                    if before and len(outputs) == sent:  # that bucket changed only its own copy
+                        packet.update(before)
+            elif name != "output":
+                packet[name] = value
+                self.is_ordinary &= name in _ON_THE_WAY
+            elif (self._node, value) in self._walker.taps:
+                self._copy_to(value)
+            elif value != packet["in_port"]:
+                outputs.append(packet["in_port"] if value == IN_PORT else value)
+
+    def _is_live(self, bucket: Bucket) -> bool:
+        if isinstance(bucket.watch, int):
+            cable = self._walker.cables.get((self._node, bucket.watch))
+            if cable is None:
+                return False
+            self.watched |= cable.elements
+            if not (alive := cable.elements.isdisjoint(self._dead)):
+                self._journey.noticed |= cable.elements
+                self.is_ordinary = False
+            return alive
+        return bucket.watch is None or any(map(self._is_live, bucket.watch.buckets))
+
+    def _copy_to(self, port: int) -> None:
+        cable, self.is_ordinary = self._walker.cables[self._node, port], False
+        assert cable.instance
+        self.watched |= cable.elements
+        if cable.elements.isdisjoint(self._dead):
+            self._journey.visits.append((cable.instance[0], self._packet["eth_src"], cable.instance[1]))
+            if self._hop:
+                self._hop.taps.append(cable.instance[0])
+        returned = self._walker.lookup(self._node, 0, {**self._packet, "in_port": cable.port})
+        if returned and (returned.actions or returned.goto is not None):
+            self._outputs.append(port)  # a tap that passes its copy on would make a duplicate
+
+    def _chosen(self, group: Group) -> tuple[Bucket, ...]:
+        buckets, journey, hop = group.buckets, self._journey, self._hop
+        if group.kind == "all" and journey.number and journey.copies == 1:
+            journey.copies = len(buckets)
+            if hop:
+                hop.decisions.append((group, self._copy))
+            return buckets[self._copy : self._copy + 1]
+        if group.kind in ("all", "indirect"):
+            return buckets
+        start = self._lane % len(buckets) if group.kind == "select" and buckets else 0
+        first = next(filter(self._is_live, buckets[start:] + buckets[:start]), None)
+        if hop:
+            hop.decisions.append((group, None if first is None else buckets.index(first)))
+        return () if first is None else (first,)
