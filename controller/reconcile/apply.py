@@ -14,7 +14,7 @@ from controller.observe.observer import Observer
 from controller.observe.state import NetworkState
 from controller.openflow.switch import Switch, SwitchError
 from controller.reconcile.allocation import Allocation
-from controller.reconcile.build import build_chains, chain_jobs, inputs_of
+from controller.reconcile.build import Job, build_chains, chain_jobs, inputs_of
 from controller.reconcile.install import Installer
 from controller.reconcile.installed import Built, Installed, unusable
 from controller.reconcile.instances import Deployer, requests_for
@@ -33,6 +33,8 @@ from controller.scheduler import Scheduler
 from placement.model.elements import Element
 from placement.model.routing import Routing
 from topologies.errors import InputError
+
+_NO_FAILURE: Job = (0, frozenset())
 
 
 def style_for(recovery: str, observed: NetworkState, shared_hops: bool) -> Style:
@@ -68,6 +70,7 @@ class Applier:
         self._plain = PlainForwarding(worker, scheduler)
         self._guards: dict[str, Guards] = {}
         self._guarded: object = None  # all that they were made from
+        self._before_failure: dict[str, Built] = {}  # so that a repair needs no compiling and no proof
         self._stored: Stored | None = None
 
     @property
@@ -130,7 +133,7 @@ class Applier:
             routers=now.routers,
             down=now.down,
             lossy=now.lossy,
-            dampened=now.dampened,
+            dampened={**decided_on.dampened, **now.dampened},  # the next pass reverts, so it recompiles
         )
         if gone := decided_on.connected - now.connected:
             raise SwitchError(f"switch {min(gone)} disconnected")
@@ -211,8 +214,13 @@ class Applier:
         earlier = self.installed.chains if self.installed else {}
         due = chain_jobs(compiler, allocation.routes, shunned, earlier, observed, avoidable(observed), urgent)
         jobs = {name: job for name, job in self._scheduler.yielding(due) if job}
-        fresh = {}
-        if jobs:
+        fresh = {
+            name: known
+            for name, job in jobs.items()
+            if job == _NO_FAILURE and (known := self._before_failure.get(name))
+            if known.inputs == inputs_of(compiler, name)
+        }
+        if jobs := {name: job for name, job in jobs.items() if name not in fresh}:
             arguments = (allocation.scenario, allocation.plan, compiler.wiring, compiler.style, jobs)
             for name, built in self._scheduler.yielding(self._worker.stream(build_chains, *arguments)):
                 fresh[name] = replace(built, inputs=inputs_of(compiler, name))
@@ -220,6 +228,11 @@ class Applier:
             if requested:
                 raise InputError(f"the rules failed verification: {problem}")
             self._events.add("error", f"rules not installed, as they failed verification: {problem}")
+        self._before_failure = {
+            name: built for name, built in self._before_failure.items() if name in allocation.plan.chains
+        } | {
+            name: fresh[name] for name, job in jobs.items() if job == _NO_FAILURE and not fresh[name].problem
+        }
         return {name: fresh.get(name) or earlier[name] for name in allocation.plan.chains}
 
     def _save(self, installed: Installed, requested: bool) -> None:

@@ -30,3 +30,13 @@ def test_priorities_come_first_and_detours_last_and_nothing_else_is_compiled(mon
         assert world.call("audit")["differences"] == []
         world.repair()
         world.oracle.check_converged()
+
+
+def test_a_repair_puts_back_the_rules_that_were_proved_before_the_failure():
+    with World().settle() as world:
+        before = world.controller.installed.chains["web"]
+        world.set_link("west,a", carrier=False)
+        assert world.settle().controller.installed.chains["web"] is not before
+        world.repair()
+        assert world.settle().controller.installed.chains["web"] is before
+        world.oracle.check_converged()
