@@ -39,6 +39,10 @@ class _Route:
     due: float = 0.0
     lost: deque[bool] = field(default_factory=lambda: deque(maxlen=_LATELY))
 
+    @property
+    def is_new(self) -> bool:
+        return any(direction.is_new for direction in self.directions)
+
 
 @dataclass
 class _Chain:
@@ -108,10 +112,13 @@ class Checks:
                     for direction in checked.directions:
                         direction.missed, direction.is_new = 0, False
                 elif now >= checked.due or (moved and number == chain.active):
-                    interval = self._intervals[number != chain.active and not chain.hitless]
+                    is_backup = number != chain.active and not chain.hitless
+                    interval = self._intervals[is_backup]
+                    # Checking hundreds of new backups at once would hold up the switches' BFD.
+                    can_wait = is_backup and interval > _BACKUP and not checked.due and checked.is_new
                     # Chains take turns within the interval, so that the switches get no bursts.
                     checked.due = now + interval - (now + interval * place / len(self._chains)) % interval
-                    for side, direction in enumerate(checked.directions):
+                    for side, direction in enumerate(() if can_wait else checked.directions):
                         arrived = partial(self._arrived, chain, checked, side)
                         lost = partial(self._lost, chain, checked, direction)
                         patience = _PATIENCE + 2 * direction.slowest
@@ -138,7 +145,7 @@ class Checks:
     def awaits_first(self) -> bool:
         """Whether an active route has yet to show if it works."""
         active = filter(None, (chain.routes.get(chain.active) for chain in self._chains.values()))
-        return any(direction.is_new for checked in active for direction in checked.directions)
+        return any(checked.is_new for checked in active)
 
     def evidence(self, name: str) -> ChainEvidence:
         if not (chain := self._chains.get(name)):
