@@ -153,6 +153,9 @@ class Controller:
         requested, before = desired is not None, self.installed
         self.applier.read_unknown_tables()
         outcome, observed = self._decide(desired or self.desired, self.desired if requested else None)
+        if not requested and observed.down != self.observer.down:
+            # A switch's failure shows in steps. Installing for the first step would hold up the real answer.
+            outcome, observed = self._decide(self.desired, None)
         if outcome.allocation is None:
             return outcome.again_after
         for problem in outcome.problems:

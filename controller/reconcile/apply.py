@@ -228,11 +228,12 @@ class Applier:
             if requested:
                 raise InputError(f"the rules failed verification: {problem}")
             self._events.add("error", f"rules not installed, as they failed verification: {problem}")
-        self._before_failure = {
-            name: built for name, built in self._before_failure.items() if name in allocation.plan.chains
-        } | {
-            name: fresh[name] for name, job in jobs.items() if job == _NO_FAILURE and not fresh[name].problem
-        }
+        for name in self._before_failure.keys() - allocation.plan.chains.keys():
+            del self._before_failure[name]
+        for name, job in jobs.items():
+            is_nominal = allocation.plan.chains[name].routes == allocation.nominal.chains[name].routes
+            if job == _NO_FAILURE and is_nominal and not fresh[name].problem:
+                self._before_failure[name] = fresh[name]
         return {name: fresh.get(name) or earlier[name] for name in allocation.plan.chains}
 
     def _save(self, installed: Installed, requested: bool) -> None:

@@ -40,3 +40,21 @@ def test_a_repair_puts_back_the_rules_that_were_proved_before_the_failure():
         world.repair()
         assert world.settle().controller.installed.chains["web"] is before
         world.oracle.check_converged()
+
+
+def test_a_failure_that_shows_during_planning_is_planned_for_before_any_rule_is_compiled(monkeypatch):
+    with World().settle() as world:
+        proved, verify = [], build.verify
+
+        def noting(compiler, tables, chains, depth):
+            proved.append(chains["web"])
+            return verify(compiler, tables, chains, depth=depth)
+
+        monkeypatch.setattr(build, "verify", noting)
+        world.worker.is_stuck = True
+        for link in ("west,a", "b,east"):
+            world.set_link(link, carrier=False)
+            world.run(0.5)
+        world.worker.is_stuck = False
+        assert world.settle().oracle.delivers()
+        assert proved == [{"link:west,a", "link:b,east"}]
