@@ -2,6 +2,9 @@
 
 A router passes neither BFD nor the checks of a chain, so the controller sends it IP probes to forward. One
 that has never let a probe through may only be filtering them. It is *unproved*, and does not count as dead.
+
+Each gets a probe every 20 ms in each direction, or less often above ten routers. Five lost in a row are a
+hang.
 """
 
 from __future__ import annotations

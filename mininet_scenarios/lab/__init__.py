@@ -2,6 +2,12 @@
 
 `fabric` builds the switches (`switch`), hosts (`nodes`) and links (`wires`), each in namespaces that end with
 the process. `relay` carries OpenFlow to the controller. `prompt` is Mininet's prompt, with failures.
+
+Each switch has its own ovs-vswitchd and ovsdb-server, in secure fail mode. The relay redials every 100 ms.
+
+A virtual machine's sleeping core can wake too late for BFD. So trials keep the cores awake through
+/dev/cpu_dma_latency. Without `--bfd`, `run`, `demo` and `chaos` do so throughout. It costs power, so `lab`
+and `demo --ui` do not.
 """
 
 from mininet_scenarios.lab.lab import Lab

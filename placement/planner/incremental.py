@@ -45,7 +45,7 @@ def replan(
     Chains that have left the scenario are dropped. A chain that the plan lacks is placed as a new one. So is
     one whose routes the scenario no longer allows, for example because a link has gone. A new chain meets its
     target or is refused. A running chain gets the most protection there is, and keeps its old routes if no
-    route is alive.
+    route is alive. Every running chain gets a live route before any gets more, and new chains come last.
 
     Args:
         scenario: The scenario as it is now.

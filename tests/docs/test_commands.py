@@ -1,6 +1,10 @@
 """Run every command that the docs show, page by page, each page in a sandbox of its own.
 
 A new kind of command fails here until one of the tables below says how to run it.
+
+Each page is run from top to bottom, so it must make any file that it uses. The commands are those in code
+blocks, and complete `backstop` and prompt commands in backticks. One with a placeholder in capitals is not
+run, and neither is a block labelled `text`.
 """
 
 import re

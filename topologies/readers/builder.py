@@ -1,4 +1,10 @@
-"""What all readers share: from nodes and links as a file lists them to a draft."""
+"""What all readers share: from nodes and links as a file lists them to a draft.
+
+Repeated labels become `Paris`, `Paris-2` and so on, in the file's order, and a Zoo junction labelled `None`
+becomes `junction-ID`. One-way links with no opposite become two-way. In an edge list `a b` and `b a` are one
+link; they are parallel only if at most half of the rows have an opposite, and no such pair has equal values.
+In SNDlib they are one link if every link has its opposite.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""A table with one link in each row. Almost any text looks like one, so whatever is in doubt is refused."""
+"""A table with one link in each row. Almost any text looks like one, so whatever is in doubt is refused.
+
+The header may be a comment, and may have titles above it and a row of units below it. `10.000` or `10,000` is
+read by the decimal mark of the file's other numbers.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Adjacency matrices, with or without the nodes' names along the top and the side."""
+"""Adjacency matrices, with or without the nodes' names along the top and the side.
+
+Without names the nodes are 0, 1, 2 and so on. A matrix of four or more nodes with a value for every pair is
+refused unless it says what its values are, since it probably holds traffic.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""The intrusion detection system: starts `inspector` and reads its alerts."""
+"""The intrusion detection system: starts `inspector` and reads its alerts.
+
+Alerts are counted by chain, signature and addresses, and outlive the instance until it is repaired.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""The monitor: packets and bytes for each flow, counted in the kernel."""
+"""The monitor: packets and bytes for each flow, counted in the kernel.
+
+A flow is a chain, a direction, a protocol, two addresses and two ports. Bytes include the IP header.
+Fragments after the first are counted without ports. When the table is full, new flows pass uncounted.
+"""
 
 from __future__ import annotations
 

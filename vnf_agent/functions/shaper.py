@@ -1,4 +1,7 @@
-"""The shaper: a token bucket and a short queue for each chain, in each direction."""
+"""The shaper: a token bucket and a short queue for each chain, in each direction.
+
+The burst is 10 ms of traffic and the queue 50 ms, but at least 2 and 10 full frames.
+"""
 
 from __future__ import annotations
 

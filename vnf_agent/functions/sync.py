@@ -3,6 +3,13 @@
 No instance is the master. Switches change instance on their own, so events are taken from whichever
 has any. Only the connections' tuples are kept here. Their state is read from a live instance, one connection
 at a time, because the kernel walks the whole machine's table to list even an empty one.
+
+Each stage has its own conntrack zone. That keeps a shared standby's chains apart, and lets one instance
+appear twice in a chain. Every 10 s each entry's remaining life is copied, so that copies of a busy connection
+do not expire. When the kernel's queue of changes overflows, that instance's whole table is copied.
+
+A dead instance gives nothing more, not even changes that it had already queued, and is repaired empty. A hung
+one only stops forwarding, and stays up to date for its return.
 """
 
 from __future__ import annotations

@@ -1,6 +1,14 @@
 """A lower bound for a chain that waits for shared standbys, whichever chain claims them first.
 
-docs/availability.md has the argument in full.
+1. Each contending chain has a *trigger*: the elements of its primary route whose failure can send it to this
+   standby. While all of its trigger is up, it does not claim a slot.
+2. So a route through a standby with *n* slots counts only while at most *n* - 1 contenders have part of their
+   trigger down.
+3. An element is left out of a trigger if the contender has an earlier route that avoids it and needs no other
+   standby. The contender then takes a slot only if a second of its elements fails before the first is
+   repaired.
+4. The chance of that is subtracted. With exponential times, each second element adds at most its
+   unavailability x (1 + the first element's `mttr` / its own `mttr`).
 """
 
 from __future__ import annotations

@@ -2,7 +2,17 @@
 
 A *track* is a route with its servers chosen, and a *layout* is every chain's tracks (`problem`). `greedy` and
 `local_search` build a layout, `search` improves it with the ILP (`hosting`, `program`), and `routes` turns it
-into a plan. docs/papers/hmaity.md describes the method.
+into a plan. See docs/papers/hmaity.md.
+
+A *leg* joins two stops of a chain. The paper has a variable for every link, leg and pair of servers. Here
+each leg is a flow between the placement variables, which allows the same routes with far fewer. Each step
+runs only if the earlier ones leave a gap.
+
+1. Shortest paths place the chains one by one, and a local search moves them. Counting instances gives a
+   bound.
+2. For `cpu` and `nodes`, the placement half of the ILP raises the bound and proposes servers. For
+   `bandwidth`, each chain is solved alone.
+3. The whole ILP starts from the best plan and bound, without the links and servers that the delay rules out.
 """
 
 from __future__ import annotations

@@ -2,6 +2,9 @@
 
 `growth` decides how many replicas a chain gets. `greedy` or `exact` chooses their servers, along the paper's
 one route through all of them (`series`). `deploy` then finds real routes. See docs/papers/qu.md.
+
+Only capacity ties chains together, so each step solves each chain alone, starting from the greedy answer. The
+joint ILP runs only if those answers do not fit together.
 """
 
 from __future__ import annotations

@@ -5,6 +5,13 @@ are added until the availability target is met. Whole chains are then packed ont
 
 `design` splits one chain, and `offers` does so for each server. `matching` or `ilp` packs the chains, and
 `layout` adds routes. See docs/papers/thiruvasagam.md.
+
+The ILP reaches the paper's optimum in three steps, and stops at the first that gives a proof:
+
+1. The matching, if it uses no more servers than the chains' total CPU needs.
+2. An arc-flow model of the CPU alone. It counts equal servers and equal chains, so it has no symmetry to
+   search.
+3. Equations 17 to 20 as printed, from the best packing and bound so far.
 """
 
 from __future__ import annotations

@@ -2,6 +2,15 @@
 
 `bounds` limits the number of standbys. `search` settles small cases from `tables`. The rest goes to
 `program`, which is made of `sites`, `reliability`, `delays` and `flows`.
+
+1. The genetic algorithm gives a plan. Only a cheaper one is looked for, which limits the number of standbys.
+2. For the `cpu` objective, the number of standbys of each function is fixed, and these cases are taken
+   cheapest first.
+3. A small case goes to a branch and bound that reads its bounds from tables. Small means at most 12 servers,
+   and at most 6 stages and 3 standbys of a function.
+4. The rest goes to HiGHS. The formula is linear in logarithms once each standby's possible sets of users are
+   listed. Routing variables are added only when the objective needs them or a link overflows. Each answer is
+   checked against the formula itself.
 """
 
 from __future__ import annotations
