@@ -95,8 +95,7 @@ class Installer:
     def tidy(self, intended: Tables, standing_by: Mapping[str, Sequence[Rule]], slowest_ms: float) -> None:
         """Remove whatever else the switches hold, once the last packets have left it."""
         stale = {
-            node: set(switch.rules).difference(intended[node])
-            for node, switch in self._yielding(self.switches.items())
+            node: _stale(switch, intended[node]) for node, switch in self._yielding(self.switches.items())
         }
         if any(stale.values()):
             self._scheduler.sleep(_IN_FLIGHT + slowest_ms / 1000)
@@ -128,3 +127,12 @@ class Installer:
                 if group not in needed
             ]
         return found
+
+
+def _stale(switch: Switch, intended: Mapping[Key, Rule]) -> set[Key]:
+    """Source guards and exact guards stand for one another. One kind stays while the other is refused."""
+    stale = set(switch.rules).difference(intended)
+    lacking = {key[:2] for key in intended.keys() - switch.rules.keys()} if switch.refusal else set()
+    exact, wide = (pipeline.PLAIN, pipeline.GUARD), (pipeline.PLAIN, pipeline.SOURCE_GUARD)
+    needed = {kind for kind, other in ((exact, wide), (wide, exact)) if other in lacking}
+    return {key for key in stale if key[:2] not in needed}

@@ -40,10 +40,22 @@ def test_one_rule_stands_for_all_the_guards_of_a_distant_address(world):
     assert routed_at_b(world, 80).delivered == []
 
 
-def test_a_stray_packet_gets_its_switch_all_the_guards_and_they_outlast_a_restart(world):
+def send_a_stray(world):
     [(switch, table, packet)] = routed_at_b(world, 9).stopped
-    frame = packets.rewritten(bytes(60), packet)
-    switch.channel.packet_in(table, packet["in_port"], frame, 1)
+    switch.channel.packet_in(table, packet["in_port"], packets.rewritten(bytes(60), packet), 1)
+
+
+def test_a_source_guard_stays_while_a_full_table_refuses_the_exact_guards(world):
+    world.fabric.switches["b"].tables.is_full = True
+    send_a_stray(world)
+    world.run(1)
+    world.set_link("west,a", carrier=False)  # its new rules are refused too, so the controller makes room
+    world.run(20)
+    assert routed_at_b(world, 80).delivered == []
+
+
+def test_a_stray_packet_gets_its_switch_all_the_guards_and_they_outlast_a_restart(world):
+    send_a_stray(world)
     for _ in range(2):
         world.settle()
         assert (held(world, "b", SOURCE_GUARD), len(held(world, "c", SOURCE_GUARD))) == ([], 4)
