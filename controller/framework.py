@@ -39,12 +39,29 @@ def app_base() -> Any:
 def prepare_listener() -> Any:
     """Make loopback the default, and return the configuration."""
     module("base.app_manager")  # the two import each other, and work only in this order
-    module("controller.controller").StreamServer = _Listener
+    serving = module("controller.controller")
+    serving.StreamServer = _Listener
+    _greet_in_text(serving.Datapath)
     conf = module("cfg").CONF
     for option in ("ofp_listen_host", "wsapi_host"):
         if option in conf:
             conf.set_default(option, "127.0.0.1")
     return conf
+
+
+def _greet_in_text(datapath_class: Any) -> None:
+    """Begin each connection's transaction ids at four spaces, and not at random.
+
+    Mininet tests for a controller with telnet, and may read our first message as text. A byte that is not
+    text makes `mn` crash, and its clean-up then kills the controller.
+    """
+    begin = datapath_class.__init__
+
+    def begin_in_text(datapath: Any, *arguments: Any) -> None:
+        begin(datapath, *arguments)
+        datapath.xid = int.from_bytes(b"    ")
+
+    datapath_class.__init__ = begin_in_text
 
 
 def intercept(take: Callable[[Any, int, int, bytes], bool]) -> None:

@@ -66,6 +66,16 @@ def running(folder, *arguments, **settings):
 
 
 @FRAMEWORKS
+def test_its_first_message_is_text_that_mininet_can_read(tmp_path, framework):
+    with running(tmp_path, framework=framework) as port:
+        for _ in range(5):
+            with socket.create_connection(("127.0.0.1", port), timeout=60) as connection:
+                hello = connection.recv(100)
+            # Mininet takes the bytes 1 and 127 for marks of its own.
+            assert hello[:2] == b"\4\0" and all(byte != 1 and byte < 127 for byte in hello)
+
+
+@FRAMEWORKS
 def test_it_listens_on_loopback_and_takes_a_config_file_and_further_apps(tmp_path, framework):
     (tmp_path / "further.py").write_text(FURTHER_APP)
     (tmp_path / "ryu.conf").write_text("[backstop]\nscenario = mininet_scenarios/scenarios/diamond.yaml\n")
