@@ -123,6 +123,8 @@ def print_result(result: Result) -> None:
             f"In {spoilt} of the trials BFD raised a false alarm before the failure: try a longer --bfd.",
             "yellow",
         )
+    if any(chain.get("slowed") for trial in result["trials"] for chain in trial["chains"].values()):
+        say("The machine was busy, so probes were at times slowed to a tenth of their rate.", "yellow")
     intervals = {trial["bfd_ms"] for trial in result["trials"]}
     if intervals and max(intervals) > result["lab"]["bfd_ms"]:
         say(f"The machine was busy, so BFD was slowed to as much as {max(intervals)} ms.", "yellow")

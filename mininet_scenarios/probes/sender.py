@@ -1,6 +1,7 @@
 """The program that sends every probe. It imports nothing of ours, so it starts at once and stays small.
 
-It reads its order as a line of JSON, notes the time of each tick in a file, and ends with its input.
+It reads its order as a line of JSON, notes the time of each tick in a file, and ends with its input. Any
+further input asks it to slow down for a while.
 """
 
 from __future__ import annotations
@@ -14,6 +15,8 @@ import sys
 import time
 from contextlib import suppress
 
+_SLOWER, SLOW_FOR = 10, 5.0  # times the interval; seconds
+
 
 def main() -> None:
     order = json.loads(sys.stdin.readline())
@@ -21,7 +24,7 @@ def main() -> None:
     gc.disable()
     with suppress(PermissionError):
         os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
-    due = time.monotonic()
+    due = slow_until = time.monotonic()
     for tick in range(round(order["seconds"] / order["interval"])):
         os.write(order["log"], struct.pack("d", time.time()))
         for port, head, every, phase in streams:
@@ -30,9 +33,12 @@ def main() -> None:
                 with suppress(OSError):  # a probe that cannot be sent counts as lost
                     os.write(port, head + struct.pack("!II", number, number ^ 0xFFFFFFFF))
         now = time.monotonic()
-        due = max(due + order["interval"], now + order["interval"] / 4)  # a stall is not followed by a burst
-        if select.select([sys.stdin], [], [], due - now)[0]:
-            break
+        interval = order["interval"] * (_SLOWER if now < slow_until else 1)
+        due = max(due + interval, now + interval / 4)  # a stall is not followed by a burst
+        while select.select([sys.stdin], [], [], max(0, due - time.monotonic()))[0]:
+            if not os.read(sys.stdin.fileno(), 4096):
+                return
+            slow_until = now + SLOW_FOR
 
 
 if __name__ == "__main__":

@@ -31,6 +31,7 @@ from vnf_agent.instances import Instance
 __all__ = ["Probes"]
 
 _LONGEST = 3600  # seconds for which probes are ever sent
+_STARVED_FOR, _STARVED_SHARE = 0.5, 0.1  # seconds of reading, with less than this share of a core
 _SAMPLE = 0xFFFFFFFF  # the number of a probe that is sent only to see how it arrives
 # A host's kernel would answer probes with resets and errors. They are captured before this drops them.
 _DEAF = drops.ending_with(frames.MARK, frames.TAIL.size)
@@ -69,6 +70,7 @@ class Probes:
         self._visits: dict[tuple[str, int, int], list[tuple[float, str]]] = defaultdict(list)
         self._samples: dict[int, bytes] = {}
         self.guessed: set[str] = set()  # chains that delivered nothing from which to learn how to reply
+        self.slowed_until = 0.0  # by `time.time()`, if the machine could not bear the probes' rate
 
     def __enter__(self) -> Probes:
         with ExitStack() as stack:
@@ -157,6 +159,7 @@ class Probes:
             for name, stream in self._streams.items()
             for back in (0, 1)
         }
+        began, used = time.monotonic(), time.process_time()
         for host, capture in self._captures.items():
             for stream, number, moment, frame in capture.drain():
                 if meant.get(stream) is not host:
@@ -166,6 +169,18 @@ class Probes:
                 else:
                     self._arrivals[stream][0].append(number)
                     self._arrivals[stream][1].append(moment)
+                    waited = time.monotonic() - began
+                    if waited > _STARVED_FOR:
+                        if time.process_time() - used < _STARVED_SHARE * waited:
+                            self._slow_down()
+                        began, used = time.monotonic(), time.process_time()
+
+    def _slow_down(self) -> None:
+        """The switches run first. If probes keep them always busy, we fall ever further behind in reading."""
+        if (orders := self._sender.stdin) and not orders.closed:
+            with suppress(BrokenPipeError):
+                os.write(orders.fileno(), b"\n")
+                self.slowed_until = time.time() + sender.SLOW_FOR
 
     def traces(self) -> dict[str, tuple[Trace, Trace]]:
         """Each chain's probes so far, forward and back."""

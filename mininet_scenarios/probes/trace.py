@@ -74,7 +74,8 @@ class Trace:
     @property
     def flowing(self) -> bool:
         """Whether probes got through in each third of the last 0.3 s, or of the last six."""
-        recent = self.delivered[-max(6, round(0.3 / self.interval)) :]
+        lately = int((self.sent > self.sent.max(initial=0) - 0.3).sum())
+        recent = self.delivered[-max(6, lately) :]
         return all(third.any() for third in np.array_split(recent, 3))
 
     def gaps(self) -> list[Gap]:

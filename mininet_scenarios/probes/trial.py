@@ -130,7 +130,7 @@ def judge(
             found["reason"] = "its firewall drops every kind of probe"
         elif name in probes.guessed:
             found["reason"] = "it delivered nothing even before the failure"
-        chains[name] = {**found, "probe": probes.flows[name].protocol}
+        chains[name] = {**found, "probe": probes.flows[name].protocol, "slowed": probes.slowed_until > start}
     return chains
 
 

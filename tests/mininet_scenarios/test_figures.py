@@ -44,6 +44,13 @@ def test_a_stall_of_the_sender_is_no_outage():
     assert (found["outage_ms"], found["sender_stall_ms"]) == (50, 40)
 
 
+def test_recovery_is_judged_on_the_last_moments_even_if_probes_were_slowed():
+    sent = np.concatenate([SENT[:500], 0.5 + 10 * SENT[:100]])
+    found = figures([arrivals(range(400, 560), sent=sent)] * 2, 0.4, 0.39)
+    assert (found["recovered"], found["outage_ms"]) == (True, 701)
+    assert not figures([arrivals(range(585, 600), sent=sent)] * 2, 0.4, 0.39)["recovered"]
+
+
 def test_late_and_repeated_probes_are_not_lost():
     found = figures([arrivals(late={600: 0.01, 601: 0.01}, twice=[700]), arrivals()], 0.5, 0.49)
     assert [found[key] for key in ("outage_ms", "lost", "reordered", "duplicates")] == [0, 0, 2, 1]
