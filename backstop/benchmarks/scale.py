@@ -56,7 +56,7 @@ def _in_the_lab(size: int, effort: Effort) -> Figures:
     started = time.time()
     with on_disk(document) as file, Deployment(file, wait=False) as deployment:
         built = time.time() - started
-        deployment.wait_until(bool, "ready")
+        deployment.wait_ready()
         status, events = deployment.settle(), deployment.events()
         switches = status["switches"].values()
         figures: Figures = {

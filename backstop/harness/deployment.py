@@ -23,6 +23,9 @@ from vnf_agent.processes import cores_awake, scratch_folder
 __all__ = ["Deployment"]
 
 _CALM_DOWN = 60  # seconds for which BFD stays slow, once going back has failed
+_FOR_A_SWITCH = (
+    3  # seconds more to get ready: on a slow machine, many switches leave the controller little time
+)
 _A_TRIAL = 10  # seconds: time for one to start
 _FALSE_ALARMS = 3  # in one wait: the machine is busy, and has not merely stalled
 
@@ -80,7 +83,7 @@ class Deployment(Testbed):
             stack.enter_context(self.lab)
             stack.callback(self.controller.kill)  # first, or it would try to mend the lab's end
             if self._wait:
-                self.wait_until(bool, "ready", PATIENCE + (self.scenario.placement.time_limit or 0))
+                self.wait_ready()
                 for name, reason in self.lab.instances.unstartable.items():
                     raise InputError(f"instance {name} could not be started: {reason}")
                 self.settle()
@@ -89,6 +92,13 @@ class Deployment(Testbed):
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
+
+    def wait_ready(self) -> Status:
+        """Wait until the first plan is installed."""
+        installing = _FOR_A_SWITCH * len(self.scenario.network.nodes)
+        return self.wait_until(
+            bool, "ready", PATIENCE + installing + (self.scenario.placement.time_limit or 0)
+        )
 
     def call(self, op: str, **arguments: Any) -> Any:
         return self.controller.call(op, **arguments)

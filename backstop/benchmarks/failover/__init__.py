@@ -111,7 +111,7 @@ def _start_up() -> Row:
     with on_disk(scattered("nsfnet", 5)) as file:
         started = time.perf_counter()
         with Deployment(file, wait=False) as deployment:
-            chains = dict.fromkeys(deployment.wait_until(bool, "ready")["chains"], 1)
+            chains = dict.fromkeys(deployment.wait_ready()["chains"], 1)
             with Probes(deployment.lab, deployment.scenario, chains, 0.01) as probes:
                 passing = None if probes.guessed else round(time.perf_counter() - started, 2)
         started = time.perf_counter()
