@@ -1,8 +1,11 @@
 """Changing the intervals of running BFD sessions without dropping them.
 
-Suppose that an end is slowed while it owes its peer an answer. It announces the new interval in that answer.
-The peer slows at once, but Open vSwitch keeps the old deadline and takes the port for dead. So an end is
-slowed only when its peer has no change under way.
+An end is changed only when its peer has no change under way. Otherwise Open vSwitch may drop the session:
+
+- An end is slowed while it owes its peer an answer, and announces the new interval in that answer. The peer
+  slows at once, but the end keeps its old deadline.
+- Both ends are hastened together, and their requests cross. Each then announces its new interval in an
+  ordinary packet, which does not wake the peer's sending thread, so the peer's next packet is late.
 """
 
 from __future__ import annotations
@@ -32,19 +35,17 @@ class Intervals:
         first: dict[Port, BfdTimers] = {}
         second: dict[Port, BfdTimers] = {}
         last: dict[Port, BfdTimers] = {}
-        slowed: list[Port] = []
         for (one, other), timers in wanted.items():
             before = self._asked.get((one, other), one.bridge.timers)
             if timers != before:
-                slower = timers.ms > before.ms
                 patient = BfdTimers(timers.ms, max(timers.misses, before.misses))  # until both have slowed
                 first[one] = patient
-                # Two ends on one bridge change in the same instant, which is safe.
-                (second if slower and one.bridge is not other.bridge else first)[other] = patient
+                # Two ends on one bridge are slowed in the same instant, which is safe.
+                together = timers.ms == before.ms or (timers.ms > before.ms and one.bridge is other.bridge)
+                (first if together else second)[other] = patient
                 last |= dict.fromkeys((one, other) if timers != patient else (), timers)
-                slowed += (one, other) if slower else ()
         for step in filter(None, (first, second, last)):
-            self._confirm(slowed)
+            self._confirm(first | second)
             for bridge, ports in by_bridge(step).items():
                 bridge.set_bfd({port.interface: step[port] for port in ports})
             self._unconfirmed |= {port: timers.ms for port, timers in step.items()}
@@ -61,8 +62,4 @@ class Intervals:
         deadline = time.monotonic() + _PATIENCE
         due = {port: self._unconfirmed.pop(port) for port in ports if port in self._unconfirmed}
         for bridge, waiting in by_bridge(due).items():
-            while time.monotonic() < deadline:
-                agreed = bridge.bfd_intervals()
-                if all(agreed.get(port.interface, due[port]) == due[port] for port in waiting):
-                    break
-                time.sleep(0.01)
+            bridge.await_bfd({port.interface: due[port] for port in waiting}, deadline)

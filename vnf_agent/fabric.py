@@ -8,7 +8,7 @@ from __future__ import annotations
 import socket
 import time
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from ipaddress import ip_address
 from itertools import count
@@ -60,7 +60,7 @@ class Bridge:
         raise NotImplementedError
 
     def add_ports(self, ports: Mapping[str, int]) -> None:
-        """Attach an instance's interfaces, with BFD."""
+        """Attach instances' interfaces, with BFD. Each instance's two come together."""
         raise NotImplementedError
 
     def set_alive(self, alive: bool) -> None:
@@ -116,18 +116,19 @@ class Bridge:
             words += ["--", "--if-exists", "set", "Interface", name, *wanted.settings()]
         self.vsctl(*words)
 
-    def hasten_bfd(self, interfaces: Collection[str], timers: BfdTimers) -> None:
+    def hasten_bfd(self, interfaces: Sequence[str], timers: BfdTimers) -> None:
         """Bring new sessions up at once, where their handshake would take one to two seconds.
 
-        An end whose interval changes tells its peer at once, and the peer answers at once. But an end that
-        comes up this way is then silent for a second. So the intervals stay long until all sessions are up.
+        `interfaces` has the two ends of each session side by side. An end whose interval changes tells its
+        peer at once, and the peer answers at once. But an end that comes up this way is then silent for a
+        second. So the intervals stay long until all sessions are up, and then shorten as `bfd` explains.
         """
+        asked: dict[str, int] = {}
 
-        def ask_for(ms: int) -> None:
-            changes = (
-                ("--", "--if-exists", "set", "Interface", name, f"bfd:min_rx={ms}") for name in interfaces
-            )
+        def ask_for(ms: int, names: Sequence[str]) -> None:
+            changes = (("--", "--if-exists", "set", "Interface", name, f"bfd:min_rx={ms}") for name in names)
             self.vsctl(*(word for change in changes for word in change), wait=5)
+            asked.update(dict.fromkeys(names, ms))
 
         if timers.ms and interfaces:
             deadline = time.monotonic() + _HASTEN_FOR
@@ -135,8 +136,20 @@ class Bridge:
                 time.sleep(0.02)  # for the last step's packets to arrive
                 if step and (self.bfd_intervals().keys() >= set(interfaces) or time.monotonic() > deadline):
                     break
-                ask_for(max(timers.ms, _HANDSHAKE_MS) + 1 + step)
-            ask_for(timers.ms)
+                ask_for(max(timers.ms, _HANDSHAKE_MS) + 1 + step, interfaces)
+            deadline = time.monotonic() + _HASTEN_FOR
+            for ends in (interfaces[::2], interfaces[1::2]):
+                self.await_bfd(asked, deadline)
+                ask_for(timers.ms, ends)
+            self.await_bfd(asked, deadline)
+
+    def await_bfd(self, asked: Mapping[str, int], deadline: float) -> None:
+        """Wait until the sessions that are up have agreed on the intervals that they were last given."""
+        while time.monotonic() < deadline:
+            agreed = self.bfd_intervals()
+            if all(agreed.get(name, ms) == ms for name, ms in asked.items()):
+                return
+            time.sleep(0.01)
 
     def bfd_intervals(self) -> dict[str, int | None]:
         """What each session that is up has asked of its peer, in ms; None while they are agreeing on it."""

@@ -180,4 +180,4 @@ class Switch(Contained, node.Switch, Bridge):
     def add_ports(self, ports: Mapping[str, int]) -> None:
         self.vsctl(*self._port_commands(ports, ports), wait=5 if self.running else 0)
         if self.running:
-            self.hasten_bfd(ports, self.timers)
+            self.hasten_bfd(list(ports), self.timers)

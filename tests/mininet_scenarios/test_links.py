@@ -111,6 +111,23 @@ def test_changing_bfd_intervals_drops_no_session():
             assert "up->down" not in (switch.folder / "ovs-vswitchd.log").read_text()
 
 
+def test_an_instances_session_is_hastened_one_end_at_a_time(monkeypatch):
+    with Lab(Scenario(pair().network, {"fw": Function("fw", "firewall")}, {}), (), bfd_ms=1000) as lab:
+        lab.deploy([lab.request("fw-1", "fw", "a")])
+        one, other = session = lab.instances.running["fw-1"].plugs
+        switch, steps = one.bridge, []
+        set_bfd = switch.set_bfd
+        wait_for(lambda: switch.bfd_intervals().get(other.interface) == 1000, "the session")
+
+        def noting(timers):
+            steps.append((list(timers), switch.bfd_intervals()[one.interface]))
+            set_bfd(timers)
+
+        monkeypatch.setattr(switch, "set_bfd", noting)
+        Intervals().change({session: BfdTimers(200, 3)})
+        assert steps == [([one.interface], 1000), ([other.interface], 200)]
+
+
 def test_a_new_bfd_session_that_comes_up_late_does_not_drop(monkeypatch):
     """Its first packets cross only at the second change of its interval, as on a busy machine."""
     with Lab(Scenario(load_topology("grid/1x2"), {}, {}), (), bfd_ms=200) as lab:
@@ -121,7 +138,7 @@ def test_a_new_bfd_session_that_comes_up_late_does_not_drop(monkeypatch):
         )
         for name in ports:
             drops.set(switch.namespace, name, "late", EVERYTHING)
-        vsctl, calls = switch.vsctl, count()
+        vsctl, calls, hastened = switch.vsctl, count(), []
 
         def report():
             return "".join(switch.appctl("bfd/show", name) for name in ports)
@@ -131,11 +148,15 @@ def test_a_new_bfd_session_that_comes_up_late_does_not_drop(monkeypatch):
                 drops.set(switch.namespace, second, "late", None)
                 wait_for(lambda: "Local Session State: init" in report(), "one end to hear the other")
                 drops.set(switch.namespace, first, "late", None)
+            if words[-1] == "bfd:min_rx=200":  # no earlier change may be under way
+                assert report().count("Local Flags: none") == 2
+                hastened.append(set(ports).intersection(words))
             return vsctl(*words, **options)
 
         monkeypatch.setattr(switch, "vsctl", late)
         switch.add_ports(ports)
         wait_for(lambda: {switch.bfd_intervals().get(name) for name in ports} == {200}, "the session")
+        assert hastened == [{first}, {second}]  # or their requests could cross
         waits = [int(ms) for ms in re.findall(r"Next TX Time: now (\S+)ms", report())]
         assert len(waits) == 2 and max(waits) <= 200  # or its peer gives up first
 

@@ -67,7 +67,7 @@ class StockBridge(Bridge):
             words += ["--", "add-port", self.name, name, "--", "set", "Interface", name]
             words += [f"ofport_request={number}", *self.timers.enabling()]
         self.vsctl(*words, wait=10)
-        self.hasten_bfd(ports, self.timers)
+        self.hasten_bfd(list(ports), self.timers)
 
     def set_alive(self, alive: bool) -> None:
         if alive:

@@ -242,7 +242,9 @@ class StockFabric(Fabric):
         fresh = {name for name in cabled if rows[name].uuid not in self._with_bfd} if timers.ms else set()
         if fresh:
             self._enable_bfd([rows[name] for name in fresh], timers)
-            next(iter(self.bridges.values())).hasten_bfd(fresh, timers)
+            sessions = ([port.interface for port in cable.ports] for cable in self.cables)
+            ends = [name for names in sessions if not fresh.isdisjoint(names) for name in names]
+            next(iter(self.bridges.values())).hasten_bfd(ends, timers)
             self._bfd_deadline = time.monotonic() + _BFD_PATIENCE
 
     def _enable_bfd(self, rows: Collection[InterfaceRow], timers: BfdTimers) -> None:
