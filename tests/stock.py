@@ -15,8 +15,8 @@ def stock(folder):
         try:
             yield machine
         except BaseException:
-            for program in (machine.mn, machine.controller, machine.agent):
-                print(f"---- {program.name}\n{program.log()[-4000:]}")
+            for log in sorted(folder.glob("*.log")):
+                print(f"---- {log.stem}\n{log.read_text(errors='replace')[-4000:]}")
             raise
 
 

@@ -124,7 +124,11 @@ class Reader:
         """Wait as a person would, until the controller has dealt with the last step."""
 
         def settled(status):
-            whole = not status["down"] and (status["recovery"] == "in-switch" or not self.has("agent"))
+            # BFD can come up before the controller has heard from the agent that started it.
+            served = status["recovery"] == "in-switch" and all(
+                chain["state"] not in ("down", "unknown") for chain in status["chains"].values()
+            )
+            whole = not status["down"] and (served or not self.has("agent"))
             return status["settled"] and (self._started or whole)
 
         if self.has("controller") and "controller" not in self._in_background:  # else it may be a standby
