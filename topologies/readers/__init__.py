@@ -36,7 +36,8 @@ _Reader = Callable[[str, str], Draft]  # takes the text, and the file's name for
 _MEGABYTES = 64
 _EXPECTED = "expected GML, GraphML, SNDlib, DOT, an edge list or another format that docs/topologies.md lists"
 _CONVERT = "which is not read; convert it to GraphML or an edge list"
-_LEADING_COMMENTS = re.compile(r"(?:\s+|(?:#|%|//).*|/\*(?s:.*?)\*/)*+")
+# These patterns have atomic groups, because Python before 3.11.5 gets possessive quantifiers wrong.
+_LEADING_COMMENTS = re.compile(r"(?>(?:\s+|(?:#|%|//).*|/\*(?s:.*?)\*/)*)")
 
 # What is recognised only to be refused, each with a pattern that the start of the file matches.
 _REFUSED = (
@@ -67,7 +68,7 @@ _FORMATS: tuple[tuple[_Reader, tuple[str, ...], str], ...] = (
     (read_graph6, (".g6", ".s6"), r"\A>>(graph|sparse)6<<"),
     (read_cch, (".cch",), r"\A\d+\s+@\S*\s[^>\n]*->"),
     (read_intra, (".intra",), r"\A(?=\S*,\+|\S+[ \t]+\S*,\+)(\S*\d[ \t]+){2}[\d.]+[ \t]*$"),
-    (read_with_dictionaries, (), r"""\A(.*\d[ \t]*\n\s*)*+[^{\n]+[ \t,;|]\{(\}|['"\d].*:.*\})[ \t]*$"""),
+    (read_with_dictionaries, (), r"""\A(?>(.*\d[ \t]*\n\s*)*)[^{\n]+[ \t,;|]\{(\}|['"\d].*:.*\})[ \t]*$"""),
 )
 
 
