@@ -6,6 +6,8 @@ from contextlib import suppress
 
 import pytest
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
+from hypothesis.internal.constants_ast import Constants
 
 from backstop.harness.controller_process import ControllerProcess
 from tests.machine import absent, need
@@ -21,6 +23,9 @@ settings.register_profile(
     suppress_health_check=HealthCheck,
 )
 settings.load_profile("seeded")
+# Hypothesis also draws numbers and strings from our imported modules. Then a test's examples would depend on
+# which tests its process had run before. There is no setting for this.
+providers._get_local_constants = Constants
 
 
 def pytest_configure(config):
