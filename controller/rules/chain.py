@@ -77,10 +77,13 @@ class ChainCompiler:
         return Ingress(self.routing.scenario, self.chain, self.contenders, forward, senders, receivers)
 
     def refusal(self) -> RuleSet:
-        """Rules that drop whatever the chain claims."""
-        ends = map(self.ingress, (True, False))
+        """Rules that drop whatever the chain claims, and replies to its NAT."""
+        source, target = map(self.ingress, (True, False))
+        nat = outer_nat(self.routing.scenario, self.routing.plan, self.chain.name, self.wiring)
+        replies = target.entries(()) + (target.nat_entries(nat, ()) if nat else [])
+        dropping = ((source, source.entries(())), (target, replies))
         return RuleSet(
-            entries=tuple((node, rule) for end in ends for node in end.nodes for rule in end.entries(()))
+            entries=tuple((node, rule) for end, rules in dropping for node in end.nodes for rule in rules)
         )
 
     def compile(self, active: int | None) -> RuleSet:

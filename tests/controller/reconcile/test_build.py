@@ -1,6 +1,8 @@
-"""Proofs that are shared out among processes."""
+"""Building rule sets for a network in any state, with the proofs shared out among processes."""
 
 import os
+import random
+from dataclasses import replace
 
 import pytest
 
@@ -11,8 +13,24 @@ from controller.rules.compiler import Compiler
 from controller.rules.rule_set import RuleSet
 from controller.rules.wiring import Wiring
 from controller.runtime.worker import WorkerError, side_by_side
-from placement.scenario_file import parse_scenario
+from placement.model.elements import Element
+from placement.model.routing import Routing
+from placement.scenario_file import load_scenario, parse_scenario
 from placement.solve import solve
+
+
+@pytest.mark.parametrize("example", ["hitless", "stateful", "routed", "tap"])
+def test_the_rules_are_proved_whichever_instances_are_not_running(example):
+    scenario = load_scenario(f"mininet_scenarios/scenarios/{example}.yaml")
+    plan, draw = solve(scenario), random.Random(0)
+    whole = Wiring.imagined(scenario, plan)
+    for count in range(len(whole.instances) + 1):
+        running = dict(draw.sample(list(whole.instances.items()), count))
+        down = frozenset(map(Element.instance, whole.instances.keys() - running.keys()))
+        routes = Routing(scenario, plan).moves(down, {})
+        jobs = {name: (routes.get(name) or 0, down) for name in plan.chains}
+        rules = dict(build.build_chains(scenario, plan, replace(whole, instances=running), Style(), jobs))
+        assert {name: built.problem for name, built in rules.items()} == dict.fromkeys(plan.chains)
 
 
 def test_every_share_of_the_chains_is_proved(monkeypatch):
