@@ -79,7 +79,7 @@ class Observer:
         self.instances = Instances(agent, running, self._agent_changed)
         self.inventory = NetworkInventory(self.switches, self.discovery, self.instances, scheduler.now)
         self._liveness = Liveness(self.switches, self.discovery.links)
-        self.monitor = Monitor(self.switches, self._liveness, scheduler, events, self._publish)
+        self.monitor = Monitor(self.switches, self._liveness, scheduler, events, self._publish_probed)
         self.routers = Routers(self.switches, scheduler, events, self.monitor.can_probe, self._router_changed)
         self.monitor.unproved = lambda: self.routers.unproved
         self._dampening = Dampening(hold_down)
@@ -234,11 +234,15 @@ class Observer:
         self._subject.network_changed()
 
     def _router_changed(self) -> None:
-        before, when = self.down, self._scheduler.wall()
-        self._publish(when)
-        if self.down - before:  # its ports are still up, so the switches do not fail over by themselves
-            self._subject.failed_unseen(when)
+        self._publish_probed()
         self._subject.network_changed()
+
+    def _publish_probed(self) -> None:
+        """Probes find faults that leave the ports up, so the switches do not fail over by themselves."""
+        down, lossy, when = self.down, self.lossy, self._scheduler.wall()
+        self._publish(when)
+        if self.down - down or self.lossy - lossy:
+            self._subject.failed_unseen(when)
 
     def _refresh(self) -> None:
         """Bring the network, and the ports that are watched, up to date with what has been found."""

@@ -32,6 +32,18 @@ def test_a_flapping_link_is_left_alone_for_longer_each_time_until_it_rests(world
     assert seconds_dampened(world) < 2 * world.hold_down
 
 
+@pytest.mark.parametrize(
+    ("fault", "by"),
+    [({"silent": True}, "switch"), ({"black_hole": True}, "controller"), ({"loss": 0.3}, "controller")],
+)
+def test_a_failover_is_credited_to_the_switches_only_if_they_saw_the_failure(world, fault, by):
+    world.set_link("west,a", **fault)
+    world.run_until(lambda: world.logged("failover"))
+    [moved] = world.logged("failover")
+    held_off = moved["sent"] - moved["notified"] > 0.05
+    assert (moved["by"], held_off) == (by, by == "switch")
+
+
 def test_a_second_failure_during_a_replan_is_not_lost(world):
     world.worker.is_stuck = True
     world.set_link("west,a", carrier=False)
