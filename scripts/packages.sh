@@ -40,10 +40,10 @@ install_packages() {
     for package in $2; do
         ! installed "$package" || continue
         # A new container has no package lists, and then nothing seems to be offered.
-        apt-cache show debootstrap > /dev/null 2>&1 || update_lists
-        offered "$package" > /dev/null || continue
+        [ -n "${updated:-}" ] || apt-cache show debootstrap > /dev/null 2>&1 || update_lists
+        name=$(offered "$package") || continue
         update_lists
-        missing="$missing $(offered "$package")"
+        missing="$missing $name"
     done
     # shellcheck disable=SC2086
     [ -z "$missing" ] ||
