@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Collection, Set
 
-from networkx.utils import UnionFind
-
 from controller.rules.model import Action, Placed, Rule, fields
 from controller.rules.pipeline import GROUP_ADDRESS, HOPS, NORMAL, PLAIN
 from controller.rules.wiring import Port, Wiring
@@ -26,10 +24,11 @@ def spanning_tree(
         if down.isdisjoint(elements):
             ends = (link.a, wiring.links[name][0]), (link.b, wiring.links[name][1])
             candidates.append((not lossy.isdisjoint(elements), ends not in before, link.delay, ends))
-    joined, tree = UnionFind(), set()
+    piece_of, tree = {node: {node} for node in network.nodes}, set()
     for *_, (one, other) in sorted(candidates):
-        if joined[one[0]] != joined[other[0]]:
-            joined.union(one[0], other[0])
+        if other[0] not in piece_of[one[0]]:
+            joined = piece_of[one[0]] | piece_of[other[0]]
+            piece_of |= dict.fromkeys(joined, joined)
             tree.add((one, other))
     return frozenset(tree)
 

@@ -8,8 +8,6 @@ from functools import cached_property
 from itertools import product
 from math import comb
 
-import networkx as nx
-
 from controller.rules.chain import Style, outer_nat, path_labels
 from controller.rules.compiler import Compiler
 from controller.rules.pipeline import BROADCAST, STRAY_MAC
@@ -23,6 +21,7 @@ from placement.model.failures import spec_of
 from placement.model.plan import ChainPlan, Plan
 from placement.model.routing import Routing
 from placement.model.scenario import Scenario
+from topologies.pieces import pieces
 
 Down = frozenset[str]
 
@@ -198,13 +197,15 @@ class _ChainProof:
 
     @cached_property
     def _reachable(self) -> set[str]:
-        graph = nx.Graph(
-            (link.a, link.b)
-            for name, link in self.compiler.scenario.network.links.items()
+        network = self.compiler.scenario.network
+        working = {
+            name: link
+            for name, link in network.links.items()
             if self.down.isdisjoint((Element.link(name), Element.switch(link.a), Element.switch(link.b)))
+        }
+        return next(
+            set(piece) for piece in pieces(replace(network, links=working)) if self.chain.source in piece
         )
-        graph.add_node(self.chain.source)
-        return set(nx.node_connected_component(graph, self.chain.source))
 
     def _survives(self, failed: Down) -> bool:
         """Whether the plan has a route for the chain, so that the rules must deliver."""

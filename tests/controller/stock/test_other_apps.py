@@ -47,6 +47,6 @@ def test_another_apps_errors_are_its_own_and_the_first_ctrl_c_ends_the_controlle
         assert "Traceback" not in machine.controller.log()
 
 
-def test_the_controllers_main_process_does_not_import_scipy():
-    program = "import sys, controller.app; print(sorted({'scipy', 'highspy'} & sys.modules.keys()))"
+def test_the_controllers_main_process_imports_no_library_that_only_planning_needs():
+    program = "import sys, controller.app; print([*{'scipy', 'highspy', 'networkx'} & sys.modules.keys()])"
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "[]\n"
