@@ -11,7 +11,7 @@ demo: setup
 # The lab's tests mostly wait for switches, so there are more of them at once than cores.
 test:
 	scripts/setup --tests
-	$(BIN)/pytest -q -rfEs -m "not lab" -n 2 --dist loadfile
+	$(BIN)/pytest -q -rfEs -m "not lab" -n 2 --dist worksteal
 	$(SUDO) $(BIN)/pytest -q -rfEs -m lab -p no:cacheprovider -n 3 --dist loadfile --ignore tests/docs
 
 test-docs:

@@ -62,6 +62,8 @@ class ControllerProcess:
             for name, value in os.environ.items()
             if not name.startswith("BACKSTOP_") or name == "BACKSTOP_STRATEGIES"
         }
+        # This controller talks only to loopback, and eventlet's resolver takes a fifth of its start.
+        inherited["EVENTLET_NO_GREENDNS"] = "yes"
         launcher = [sys.executable, "-P", "-m", "controller.launcher", "controller.app"]
         with self._log.open("ab") as log:
             self.process = subprocess.Popen(
