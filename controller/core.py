@@ -50,17 +50,20 @@ class Controller:
         self, setup: Setup, scheduler: Scheduler, events: Events, worker: Worker, store: Store, agent: Agent
     ) -> None:
         self.setup, self.scheduler, self.events, self.worker = setup, scheduler, events, worker
-        self._first_desired, stored = starting_point(setup.desired, setup.given, store.load(), events)
+        earlier = store.load()
+        self._first_desired, stored = starting_point(setup.desired, setup.given, earlier, events)
         self._first = stored.allocation if stored else Allocation.empty(setup.desired.declared)
         self._given = None if stored else setup.given
         running = stored.running if stored else {}
         if appliances := setup.desired.declared.appliances:
             agent = Appliances(appliances, running, agent)
         self.observer = Observer(self, scheduler, events, agent, running, setup.hold_down, setup.generation)
-        if stored:
+        # What was discovered holds under a new scenario too. Links to a silent switch would pass for hosts.
+        if earlier and (stored or (earlier.declared.discovery and setup.desired.declared.discovery)):
             self.observer.inventory.recall(
-                stored.scenario.network, stored.switches, stored.wiring, stored.cables
+                earlier.scenario.network, earlier.switches, earlier.wiring, earlier.cables
             )
+        if stored:
             self.observer.routers.recall(stored.wiring.routers)
         self._loop = Loop(self._run_pass, scheduler, events)
         self.failover = Failover(self.observer, scheduler, events, self._loop.wake)
@@ -134,7 +137,9 @@ class Controller:
         current = (
             replace(installed.allocation, routes=dict(self.failover.routes)) if installed else self._first
         )
-        question = Question(desired, observed, current, installed is not None, before, self._given)
+        question = Question(
+            desired, observed, current, installed is not None, before, self._given, self.ready
+        )
         if self._answered and question == self._answered[0] and self._answered[1].again_after is None:
             return self._answered[1], observed
         started = self.scheduler.now()

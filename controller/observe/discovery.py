@@ -10,7 +10,7 @@ from controller.observe.hosts import Claim, Hosts
 from controller.observe.links import Links
 from controller.observe.neighbours import Neighbours, Segment
 from controller.observe.switches import Switches
-from controller.rules.pipeline import STRAY_MAC
+from controller.rules.pipeline import BROADCAST, STRAY_MAC
 from controller.rules.wiring import Port
 from placement.model import addressing
 from placement.model.prefixes import network as parsed
@@ -36,6 +36,7 @@ class Discovery:
         self.strays: set[str] = set()  # the nodes where a source guard has stopped a packet
         self._neighbours = Neighbours(switches, self.hosts, nat_mac)
         self._probed: dict[Port, float] = {}  # ports that are not yet known, and when they were first probed
+        self._led_to: dict[Port, str] = {}  # ports that have a new cable, and where the old one went
         self._reserved: Collection[Port] = ()
         self._expected: Mapping[str, tuple[addressing.Host, ...]] = {}
         self._expected_at: dict[str, addressing.Host] = {}
@@ -91,6 +92,7 @@ class Discovery:
     def open(self, port: Port) -> None:
         self._edge_changes += port not in self.edges
         self.edges.add(port)
+        self._led_to.pop(port, None)
 
     def forget(self, port: Port) -> None:
         self._close(port)
@@ -104,6 +106,8 @@ class Discovery:
             self.forget(port)
         elif state:
             if self.interfaces.get(port, state.mac) != state.mac:
+                if peer := self.links.peer.get(port):
+                    self._led_to[port] = peer[0]
                 self.forget(port)
             self.interfaces[port] = state.mac
             if state.carrier:
@@ -119,10 +123,15 @@ class Discovery:
         if port in self.links.peer:
             self._switches.send(node, [number], *((bfd, lldp) if bfd_unknown else (lldp,)))
             return
-        if port not in self.edges:
+        if port not in self.edges and not self._may_lead_to_silent_switch(port):
             self._probed.setdefault(port, now)
         missing = (host.ipv4 for host in self._expected.get(node, ()) if not self.hosts.holder(host.ipv4))
         self._switches.send(node, [number], bfd, lldp, *map(frames.who_has, missing))
+
+    def _may_lead_to_silent_switch(self, port: Port) -> bool:
+        """Such a switch reports no probe, but passes broadcasts on. Opening the port could loop them."""
+        node = self._led_to.get(port)
+        return node is not None and node in self._switches.dpids and not self._switches.answering(node)
 
     def admit(self) -> None:
         """Open the ports whose switch has answered since they were probed, with nothing heard on them."""
@@ -187,6 +196,8 @@ class Discovery:
         if self._is_inner(port):
             return False
         said = frames.read(data).announcement
+        if said and data[:6].hex(":") == BROADCAST:  # only a host sends this: our switches keep it back
+            self._led_to.pop(port, None)
         if said and (port in self.edges or port in self._probed):
             self.learn(Claim(said.address, port, said.mac, said.tag))
         if port in self.edges:

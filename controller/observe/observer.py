@@ -364,7 +364,12 @@ class Observer:
         if installed := self._subject.installed:
             running = self.instances.inventory.instances
             self.routers.follow(self._subject.desired.scenario, running, installed, self.inventory.hosts)
-            self.monitor.run(installed, self._subject.active_routes, self.down, elapsed)
+            # A host may have taken the port of a link that is gone, and a check must not reach it.
+            gone = (
+                Element.link(name)
+                for name, _ in installed.wiring.links.items() - self.inventory.links.items()
+            )
+            self.monitor.run(installed, self._subject.active_routes, self.down.union(gone), elapsed)
 
     # For a pass
 

@@ -74,7 +74,8 @@ def reconcile(question: Question) -> Outcome:
     if before:
         _refuse_drains(current, allocation, desired.drained - before.drained, observed.down | before.drained)
     waits = [until - observed.taken_at for until in observed.dampened.values()]
-    waits += [until_whole] if until_whole and (allocation.outdated or not question.is_installed) else []
+    is_starting = not (question.is_installed and question.is_ready)
+    waits += [until_whole] if until_whole and (allocation.outdated or is_starting) else []
     return Outcome(
         _with_inheritance(current, allocation), min(waits, default=None), not until_whole, problems
     )

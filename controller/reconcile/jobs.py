@@ -36,6 +36,7 @@ class Question:
     is_installed: bool = True  # False until this controller has made its first pass
     before: Desired | None = None  # set when `desired` is a user's change, which may be refused
     given: Plan | None = field(default=None, compare=False)  # to deploy instead of solving, where it fits
+    is_ready: bool = True  # False until a pass has found the network whole
 
 
 class Outcome(NamedTuple):

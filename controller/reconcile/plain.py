@@ -97,7 +97,6 @@ class PlainForwarding:
         if out_of_reach - tree:
             # Neither end of such a link can be told to close it. A new link could make a loop with it.
             tree &= before
-        rules = broadcast_rules(network.nodes, wiring, tree)
         branches = {end for ends in tree for end in ends}
         installer.remove(
             (node, branch_rule(port))
@@ -105,7 +104,8 @@ class PlainForwarding:
             for port in switch.connection.ports
             if (node, port) not in branches
         )
-        installer.confirm()
-        self._broadcast = rules
-        installer.put(rules)
-        installer.confirm()
+        # A switch that cannot be told still takes broadcasts from a link, so its neighbour must stop sending.
+        for links in dict.fromkeys((tree & before, tree)):
+            self._broadcast = broadcast_rules(network.nodes, wiring, links)
+            installer.put(self._broadcast)
+            installer.confirm()

@@ -49,6 +49,15 @@ def test_a_whole_network_needs_no_change_and_no_second_look(nominal):
     assert (outcome.allocation, outcome.again_after) == (nominal, None)
 
 
+def test_until_it_is_ready_it_looks_again_when_discovery_has_rested(nominal):
+    searching = replace(WHOLE, complete=False, changed_at=4.0, taken_at=5.0)
+    waits = [
+        reconcile(Question(DESIRED, searching, nominal, is_ready=ready)).again_after
+        for ready in (False, True)
+    ]
+    assert waits == [9.0, None]
+
+
 def test_a_chain_is_protected_anew_and_reverts_only_after_the_hold_down(nominal):
     dead = f"instance:{active(nominal).instances[0]}"
     away = restore(nominal, Conditions(down=frozenset([dead])))

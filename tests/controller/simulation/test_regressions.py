@@ -5,9 +5,13 @@ from types import SimpleNamespace
 import pytest
 
 from controller.reconcile import jobs
+from controller.rules.broadcast import branch_rule
 from controller.rules.pipeline import HOPS
+from tests.controller.simulation.packets import dhcp_discover
 from tests.controller.simulation.world import World, chain
 from topologies.errors import InputError
+
+RING = {"west,a": 1, "a,east": 1, "west,b": 2, "b,east": 2}
 
 
 def test_a_declared_network_starts_with_a_chain_whose_hosts_are_yet_to_be_found():
@@ -193,3 +197,69 @@ def test_two_neighbours_that_die_together_are_both_called_dead():
         for node in ("a", "west"):
             world.set_switch(node, powered=False)
         assert {"switch:a", "switch:west"} <= set(world.settle().status()["down"])
+
+
+def tree_links(world):
+    return [
+        name
+        for name, cable in world.fabric.cables.items()
+        if all(branch_rule(port.number).key in port.switch.tables.rules for port in cable.ports)
+    ]
+
+
+def test_a_new_scenario_does_not_forget_the_links_of_a_switch_that_is_away():
+    with World(chains={"web": chain("h1", "h3")}, discovered=True).settle() as world:
+        world.set_switch("a", reaches_controller=False)
+        world.file["functions"]["more"] = {"kind": "monitor"}
+        world.restart_controller()
+        assert world.settle(3).status()["links"] == 6
+        world.repair()
+        world.oracle.check_converged()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_broadcast_would_loop_if_a_link_to_a_silent_switch_returned_while_the_tree_changes(seed):
+    with World(RING, {}, discovered=True, seed=seed).settle() as world:
+        [spare] = RING.keys() - tree_links(world)
+        [link] = [name for name in RING if set(name.split(",")).isdisjoint(spare.split(","))]
+        cable, fabric = world.fabric.cables[link], world.fabric
+
+        def try_with_the_link_back(*_):
+            cable.carrier = True
+            assert not any(fabric.trace(host, dhcp_discover(host)).looped for host in fabric.hosts.values())
+            cable.carrier = False
+
+        world.set_switch(link.split(",")[1], reaches_controller=False)
+        world.settle().set_link(link, carrier=False)
+        fabric.on_change = try_with_the_link_back
+        assert spare in tree_links(world.settle())
+
+
+def test_a_new_cable_to_a_silent_switch_is_not_taken_for_a_host():
+    with World(RING, {}, discovered=True).settle() as world:
+        [link, *_] = tree_links(world)
+        world.set_switch(link.split(",")[1], reaches_controller=False)
+        world.settle().remove_link(link)
+        world.settle().add_link(link)
+        assert len(world.settle(3).controller.observer.state().edges) == len(world.fabric.hosts)
+        world.repair()
+        world.oracle.check_converged()
+
+
+def test_a_host_may_take_the_port_that_led_to_a_silent_switch():
+    with World(RING, {}, discovered=True).settle() as world:
+        world.set_switch("a", reaches_controller=False)
+        world.settle().remove_link("west,a")
+        world.settle().add_host(17, "west")
+        assert "h17" in [host.name for host in world.settle(3).controller.observer.state().hosts]
+
+
+def test_no_check_reaches_a_host_that_takes_the_port_of_a_link():
+    with World(chains={"web": chain("h1", "h3")}, discovered=True).settle() as world:
+        world.worker.is_stuck = True  # so that the old routes stay installed
+        [_, hop, *_] = world.controller.installed.allocation.plan.chains["web"].routes[1].path
+        world.remove_link(f"west,{hop}")
+        world.add_host(17, "west")
+        world.run(3)
+        world.worker.is_stuck = False
+        assert world.settle().oracle.delivers()
