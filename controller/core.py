@@ -216,7 +216,11 @@ class Controller:
             desired = edit(self.desired)
             if dry_run:
                 return self._decide(desired, self.desired)[0].allocation
+            told = set(self.applier.installer().switches.values())
             self._run_pass(desired)
+            if not told.issuperset(self.applier.installer().switches.values()):
+                with suppress(SwitchError, InputError):  # a switch came back meanwhile, with the old rules
+                    self._run_pass()
             return self.installed.allocation if self.installed else None
 
         return self.submit(work)

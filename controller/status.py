@@ -97,6 +97,9 @@ def inferred(
                 )
             if name in detoured and not unplugged:
                 state |= {"state": "degraded", "path": detoured[name][0], "instances": detoured[name][1]}
+            elif observed.refusals and failed <= set(map(Element.switch, observed.connected)):
+                # A switch that is back counts as down until a pass succeeds. Its old rules may still deliver.
+                state |= _refused(min(observed.refusals), observed)
         elif unplugged:
             state["reason"] = "a host at one of its ends is missing"
         else:
@@ -108,11 +111,14 @@ def inferred(
                 cause = root_cause(failed or needs.elements & observed.lossy)
                 state |= {"state": "degraded", "reason": _failure(installed, cause, observed)}
             elif refusing:
-                reason = f"switch {refusing[0]} refuses rules: {observed.refusals[refusing[0]]}"
-                state |= {"state": "unknown", "reason": reason}
+                state |= _refused(refusing[0], observed)
         yield name, state
     for name, chain in allocation.waiting.items():
         yield name, _stopped(waiting_reason(installed, chain, observed))
+
+
+def _refused(node: str, observed: NetworkState) -> State:
+    return {"state": "unknown", "reason": f"switch {node} refuses rules: {observed.refusals[node]}"}
 
 
 def _failure(installed: Installed, element: str, observed: NetworkState) -> str:

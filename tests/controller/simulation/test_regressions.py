@@ -1,6 +1,6 @@
 """Faults that histories, or real switches, have shown."""
 
-from types import SimpleNamespace
+from types import MethodType, SimpleNamespace
 
 import pytest
 
@@ -263,3 +263,34 @@ def test_no_check_reaches_a_host_that_takes_the_port_of_a_link():
         world.run(3)
         world.worker.is_stuck = False
         assert world.settle().oracle.delivers()
+
+
+def test_a_chain_is_not_called_down_while_a_full_table_keeps_its_returned_switch_waiting():
+    with World(bfd=False).settle() as world:
+        world.set_switch("west", reaches_controller=False)
+        world.settle().fabric.switches["c"].tables.is_full = True
+        world.add_host(17, "c")
+        world.run(2)
+        world.set_switch("west", reaches_controller=True)
+        world.run(5)
+        assert world.oracle.delivers()
+        assert (world.state()["state"], world.state()["reason"][:16]) == ("unknown", "switch c refuses")
+
+
+def test_a_change_reaches_a_switch_that_returns_before_it_is_answered():
+    with World().settle() as world:
+        save = world.store.save
+
+        def save_while_west_reconnects(store, stored):
+            store.save = save
+            world.set_switch("west", reaches_controller=False)
+            world.set_switch("west", reaches_controller=True)
+            world.threads.sleep(1)
+            save(stored)
+
+        world.store.save = MethodType(save_while_west_reconnects, world.store)
+        call = world.begin_change("web", chain(through=["tm"]))
+        while not call.answered:
+            world.run(0.001)
+        [(there, _)] = world.oracle.round_trips("web")
+        assert [instance.function for instance in there] == ["tm"]
