@@ -8,10 +8,11 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=$(KEPT) PYTHONDONTW
 demo: setup
 	$(SUDO) $(BIN)/backstop demo
 
+# The simulation's histories follow the order of sets, so its tests repeat only with a fixed hash seed.
 # The lab's tests mostly wait for switches, so there are more of them at once than cores.
 test:
 	scripts/setup --tests
-	$(BIN)/pytest -q -rfEs -m "not lab" -n 2 --dist worksteal
+	PYTHONHASHSEED=0 $(BIN)/pytest -q -rfEs -m "not lab" -n 2 --dist worksteal
 	$(SUDO) $(BIN)/pytest -q -rfEs -m lab -p no:cacheprovider -n 3 --dist loadfile --ignore tests/docs
 
 test-docs:

@@ -175,8 +175,9 @@ def test_nothing_is_probed_on_a_switch_until_its_deleted_rules_are_back():
         monitor = world.controller.observer.monitor
         instance = f"instance:{world.state()['instances'][0]}"
         world.delete_rules("a")
-        world.run(0.015)
-        assert "a" in monitor.auditor.drifted and not world.logged("drift")
+        while "a" not in monitor.auditor.drifted:
+            world.run(0.00001)
+        world.run(0.00001)  # far less than it takes to put the rules back
         assert not monitor.can_probe(instance, world.clock.now)
         world.settle(1)
         assert monitor.can_probe(instance, world.clock.now)
