@@ -5,13 +5,9 @@ from unittest.mock import patch
 
 from controller.rules import guards
 from controller.rules.pipeline import PORTS, STOP_STRAY, TRAP
-from tests.controller.simulation.world import THREE_WAYS, World, chain
+from tests.controller.simulation.world import RING, THREE_WAYS, World, chain
 
-_NETWORKS = (
-    THREE_WAYS,
-    {"west,a": 1, "a,east": 1, "west,b": 2, "b,east": 2},
-    {"west,a": 1, "a,east": 1, "west,b": 2, "b,east": 2, "a,b": 1},
-)
+_NETWORKS = (THREE_WAYS, RING, RING | {"a,b": 1})
 _PORTS = {"web": 80, "mail": 25, "ssh": 22}
 _THROUGH = (("fw",), ("fw", "tm"), ("tm", "fw"), ("tm",))
 # From the middle of a pass, to long after the controller has reacted.

@@ -8,10 +8,8 @@ from controller.reconcile import jobs
 from controller.rules.broadcast import branch_rule
 from controller.rules.pipeline import HOPS
 from tests.controller.simulation.packets import dhcp_discover
-from tests.controller.simulation.world import World, chain
+from tests.controller.simulation.world import RING, World, chain
 from topologies.errors import InputError
-
-RING = {"west,a": 1, "a,east": 1, "west,b": 2, "b,east": 2}
 
 
 def test_a_declared_network_starts_with_a_chain_whose_hosts_are_yet_to_be_found():
@@ -175,9 +173,9 @@ def test_nothing_is_probed_on_a_switch_until_its_deleted_rules_are_back():
         monitor = world.controller.observer.monitor
         instance = f"instance:{world.state()['instances'][0]}"
         world.delete_rules("a")
-        while "a" not in monitor.auditor.drifted:
-            world.run(0.00001)
+        world.run_until(lambda: "a" in monitor.auditor.drifted, "the switch's notice", 1, step=0.00001)
         world.run(0.00001)  # far less than it takes to put the rules back
+        assert not world.logged("drift")
         assert not monitor.can_probe(instance, world.clock.now)
         world.settle(1)
         assert monitor.can_probe(instance, world.clock.now)
@@ -291,7 +289,6 @@ def test_a_change_reaches_a_switch_that_returns_before_it_is_answered():
 
         world.store.save = MethodType(save_while_west_reconnects, world.store)
         call = world.begin_change("web", chain(through=["tm"]))
-        while not call.answered:
-            world.run(0.001)
+        world.run_until(lambda: call.answered, "an answer", step=0.001)
         [(there, _)] = world.oracle.round_trips("web")
         assert [instance.function for instance in there] == ["tm"]

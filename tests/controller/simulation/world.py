@@ -19,6 +19,7 @@ from topologies.errors import InputError
 
 # Links with their delays. Three ways lead from west to east, so a chain can be protected again.
 THREE_WAYS = {"west,a": 1, "a,east": 1, "west,b": 2, "b,east": 2, "west,c": 3, "c,east": 3}
+RING = {"west,a": 1, "a,east": 1, "west,b": 2, "b,east": 2}
 FUNCTIONS = {"fw": {"kind": "firewall"}, "tm": {"kind": "monitor"}}
 
 
@@ -155,11 +156,11 @@ class World:
     def run(self, seconds):
         self.clock.run(seconds)
 
-    def run_until(self, condition, what="the condition", seconds=90):
+    def run_until(self, condition, what="the condition", seconds=90, step=0.05):
         deadline = self.clock.now + seconds
         while not condition():
             assert self.clock.now < deadline, f"waited {seconds} s for {what}"
-            self.clock.run(0.05)
+            self.clock.run(step)
 
     def settle(self, seconds=0.3):
         """Give the controller time to notice what has happened, and wait until it has nothing left to do."""
