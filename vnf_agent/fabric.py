@@ -111,10 +111,11 @@ class Bridge:
 
     def set_bfd(self, timers: Mapping[str, BfdTimers]) -> None:
         """Ask each interface's peer to speak this often. Changing `min_tx` instead drops sessions."""
-        words = []
-        for name, wanted in timers.items():
-            words += ["--", "--if-exists", "set", "Interface", name, *wanted.settings()]
-        self.vsctl(*words)
+        changes = (wanted.change(name) for name, wanted in timers.items())
+        try:
+            rpc(self.run_folder / "db.sock", "transact", "Open_vSwitch", *changes)
+        except OSError as error:
+            raise CommandError(f"cannot set BFD on {self.name}: {error}") from None
 
     def hasten_bfd(self, interfaces: Sequence[str], timers: BfdTimers) -> None:
         """Bring new sessions up at once, where their handshake would take one to two seconds.
@@ -158,7 +159,7 @@ class Bridge:
 
     def live_ports(self) -> set[int]:
         """The ports that a fast-failover group would use: carrier up, and BFD too."""
-        return live_ports(self.ofctl("dump-ports-desc", check=False))
+        return live_ports(self.run_folder / f"{self.name}.mgmt")
 
 
 class Port(NamedTuple):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 import socket
+import struct
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,6 +15,9 @@ from typing import Any, NamedTuple
 __all__ = ["BfdTimers", "bfd_intervals", "live_ports", "rpc"]
 
 _PATIENCE = 60  # seconds
+_HELLO, _DESCRIBE_PORTS = struct.pack("!BBH4x", 4, 0, 8), struct.pack("!BBH4xH6x", 4, 18, 16, 13)
+_ERROR, _MULTIPART_REPLY, _MORE_FOLLOW, _LIVE, _LOCAL = 1, 19, 1, 4, 0xFFFFFFFE
+_PORT = struct.Struct("!I32xI24x")  # its number and its state
 
 
 class BfdTimers(NamedTuple):
@@ -22,13 +26,21 @@ class BfdTimers(NamedTuple):
     ms: int  # between packets; 0 for no BFD
     misses: int  # that end the session
 
-    def settings(self) -> list[str]:
-        return [f"bfd:min_rx={self.ms}", f"bfd:mult={self.misses}"]
+    def change(self, interface: str) -> dict[str, Any]:
+        """The database operation that gives a session these timers."""
+        settings = {"min_rx": str(self.ms), "mult": str(self.misses)}
+        mutations = [["bfd", "delete", ["set", [*settings]]], ["bfd", "insert", ["map", [*settings.items()]]]]
+        return {
+            "op": "mutate",
+            "table": "Interface",
+            "where": [["name", "==", interface]],
+            "mutations": mutations,
+        }
 
     def enabling(self) -> list[str]:
         """The settings of a new session. Without the address, the switch would eat users' own BFD too."""
         fixed = ["bfd:enable=true", "bfd:min_tx=1", "bfd:bfd_remote_dst_mac=00:23:20:00:00:01"]
-        return [*fixed, *self.settings()] if self.ms else []
+        return [*fixed, f"bfd:min_rx={self.ms}", f"bfd:mult={self.misses}"] if self.ms else []
 
 
 def rpc(path: Path, method: str, *params: object, wanted: Callable[[], bool] = lambda: True) -> Any:
@@ -62,12 +74,17 @@ def bfd_intervals(control: Path, wanted: Callable[[], bool]) -> dict[str, int | 
     return intervals
 
 
-def live_ports(description: str) -> set[int]:
-    """From `ovs-ofctl dump-ports-desc`."""
-    live, port = set(), ""
-    for line in description.splitlines():
-        if "): addr:" in line:
-            port = line.partition("(")[0].strip()
-        elif "state:" in line and "LIVE" in line and port.isdigit():
-            live.add(int(port))
-    return live
+def live_ports(management: Path) -> set[int]:
+    """Asks a bridge in OpenFlow 1.3, as `ovs-ofctl dump-ports-desc` would. Empty if it does not answer."""
+    live: set[int] = set()
+    with suppress(OSError), socket.socket(socket.AF_UNIX) as bridge, bridge.makefile("rb") as answers:
+        bridge.settimeout(_PATIENCE / 3)
+        bridge.connect(str(management))
+        bridge.sendall(_HELLO + _DESCRIBE_PORTS)
+        while len(header := answers.read(8)) == 8 and header[1] != _ERROR:
+            size = int.from_bytes(header[2:4]) - 8
+            if len(body := answers.read(size)) == size and header[1] == _MULTIPART_REPLY:
+                live.update(port for port, state in _PORT.iter_unpack(body[8:]) if state & _LIVE)
+                if not body[3] & _MORE_FOLLOW:
+                    break
+    return live - {_LOCAL}

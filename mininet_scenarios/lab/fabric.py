@@ -28,7 +28,7 @@ T = TypeVar("T")
 
 
 def _in_parallel(work: Callable[[T], object], items: Iterable[T]) -> None:
-    pool = ThreadPoolExecutor(2 + len(os.sched_getaffinity(0)))
+    pool = ThreadPoolExecutor(4 * len(os.sched_getaffinity(0)))  # a switch sleeps for much of its start
     try:
         list(pool.map(work, items))
     finally:
@@ -107,13 +107,17 @@ class LabFabric(Fabric):
 
     def set_channel(self, node: str, up: bool, port: int | None = None) -> None:
         """Cut or restore one switch's connection to the controllers, or to the one on `port`."""
-        assert self._relay
-        channels = zip(self.switches[node].channels, self._ports, strict=True)
-        self._relay.join({path: to if up else None for path, to in channels if port in (None, to)})
+        self._set_channels([node], up, port)
 
     def set_controller(self, connected: bool) -> None:
-        for node in self.switches:
-            self.set_channel(node, connected)
+        self._set_channels(self.switches, connected)
+
+    def _set_channels(self, nodes: Iterable[str], up: bool, port: int | None = None) -> None:
+        assert self._relay
+        channels = (
+            pair for node in nodes for pair in zip(self.switches[node].channels, self._ports, strict=True)
+        )
+        self._relay.join({path: to if up else None for path, to in channels if port in (None, to)})
 
     def close(self) -> None:
         if self._relay:

@@ -15,14 +15,34 @@ __all__ = ["Cable", "Contained", "Host"]
 
 # The shell sees its own processes and interfaces, as it would under Mininet's `mnexec -n`.
 _OWN_VIEW = ["unshare", "--mount-proc", "sh", "-c", 'mount -t sysfs sysfs /sys; exec "$@"', "sh"]
+_OF_THE_SHELL = ("shell", "pid", "stdin", "stdout", "pollOut", "master", "slave")  # a Node's attributes
 
 
 class Contained(node.Node):
-    """A node whose shell, and all that it starts, lives in a `Namespace`."""
+    """A node whose shell, and all that it starts, lives in a `Namespace`.
+
+    The shell starts when it is first used. The lab itself uses none, and 200 of them take seconds.
+    """
 
     def __init__(self, name: str, namespace: Namespace | None = None, **params: Any) -> None:
         self.namespace = namespace or Namespace()
         super().__init__(name, **{**params, "inNamespace": True})
+
+    def startShell(self, _options: str | None = None) -> None:
+        for name in () if self.__dict__.get("shell") else _OF_THE_SHELL:
+            self.__dict__.pop(name, None)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _OF_THE_SHELL:
+            raise AttributeError(name)
+        self.__dict__.update(dict.fromkeys(_OF_THE_SHELL))
+        super().startShell()
+        return self.__dict__[name]
+
+    def cleanup(self) -> None:
+        for name in _OF_THE_SHELL:
+            self.__dict__.setdefault(name)  # so that none is started now
+        super().cleanup()
 
     def environment(self) -> dict[str, str] | None:
         return None

@@ -89,12 +89,13 @@ class Switch(Contained, node.Switch, Bridge):
         database = shutil.copy(empty_database, self.folder / "conf.db")
         self._launch("ovsdb-server", database, f"--remote=punix:{self.folder}/db.sock", ready="db.sock")
         # Without this on a port, Open vSwitch deletes the queues that shape or cut it whenever it starts.
-        self._hands_off = self.vsctl("--", "init", "--", "create", "QoS", "type=linux-noop").strip()
+        self._hands_off = "@qos"
         controllers = [
             f'-- --id=@{number} create Controller target="punix:{path}" type=primary inactivity_probe=0'
             for number, path in enumerate(self.channels)
         ]
-        self.vsctl(
+        created = self.vsctl(
+            *["--", "init", "--", "--id=@qos", "create", "QoS", "type=linux-noop"],
             *["--", "set", "Open_vSwitch", ".", "other_config:n-handler-threads=1"],
             "other_config:n-revalidator-threads=1",
             "other_config:stats-update-interval=3600000",
@@ -106,6 +107,7 @@ class Switch(Contained, node.Switch, Bridge):
             f"controller=[{','.join(f'@{number}' for number in range(len(self.channels)))}]",
             *self._port_commands({end.name: port for port, end in self.intfs.items()}, watched),
         )
+        self._hands_off = created.split()[0]
 
     def _port_commands(self, ports: Mapping[str, int], watched: Collection[str]) -> list[str]:
         words = []
@@ -138,7 +140,7 @@ class Switch(Contained, node.Switch, Bridge):
             if self.datapath == "kernel":
                 self.namespace.run("ovs-dpctl", "del-flows", "system@ovs-system", check=False)
             daemon = self._launch("ovs-vswitchd", ready=f"{self.name}.mgmt")
-            self.ofctl("dump-aggregate")  # answered once the ports are in
+            self.live_ports()  # answered once the ports are in
             # It is named after the process id as its own PID namespace has it.
             pid = (self.folder / "ovs-vswitchd.pid").read_text().strip()
             self._control, self._daemon = self.folder / f"ovs-vswitchd.{pid}.ctl", daemon

@@ -9,7 +9,6 @@ from placement.model.addressing import PathLabel
 from placement.model.scenario import FirewallRule, Function, Match, Signature
 from tests.stock import pings, stock
 from topologies.errors import InputError
-from vnf_agent.ovs import live_ports
 from vnf_agent.requests import InstanceRequest, PathLabelRequest
 
 pytestmark = pytest.mark.lab
@@ -61,7 +60,7 @@ def steer(machine, ports):
 
 
 def live(machine, bridge, port):
-    return port in live_ports(machine.run("ovs-ofctl", "-OOpenFlow13", "dump-ports-desc", bridge).stdout)
+    return "LIVE" in machine.run("ovs-ofctl", "-OOpenFlow13", "dump-ports-desc", bridge, str(port)).stdout
 
 
 @pytest.fixture
