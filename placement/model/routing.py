@@ -38,11 +38,13 @@ class Needs:
     any_of: tuple[frozenset[str], ...] = ()
 
     def met(self, down: Set[str]) -> bool:
-        return self.all_of.isdisjoint(down) and not any(pool <= down for pool in self.any_of)
+        return self.all_of.isdisjoint(down) and not (
+            self.any_of and any(pool <= down for pool in self.any_of)
+        )
 
     @property
     def elements(self) -> frozenset[str]:
-        return self.all_of.union(*self.any_of)
+        return self.all_of.union(*self.any_of) if self.any_of else self.all_of
 
 
 class Routing:

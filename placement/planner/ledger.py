@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Set
@@ -81,6 +82,8 @@ class Ledger:
         self._wanted = Counter(name for chain in scenario.chains.values() for name in set(chain.through))
         self._held: set[Unit] = set()
         self._promises: dict[str, float] = {}
+        self._slots: dict[Unit, int] = {}  # these two are kept until the unit's users change
+        self._saturating: dict[Unit, frozenset[str]] = {}
 
     def empty(self) -> Ledger:
         """A ledger of the same network with no chain in it."""
@@ -177,7 +180,9 @@ class Ledger:
 
     def _changed(self, unit: Unit) -> None:
         users, function = self.users[unit], unit.function
-        for name in users:
+        self._slots.pop(unit, None)
+        self._saturating.pop(unit, None)
+        for name in users if self._promises else ():
             self._promises.pop(name, None)
         most = function.max_chains * (_WAITING_PER_SLOT if self.shares(function) else 1)
         if most > 1:
@@ -206,10 +211,12 @@ class Ledger:
         return self.shares(function) and self._wanted[name] > function.max_chains
 
     def _idle_slots(self, unit: Unit, but: str | None = None) -> int:
-        users = self.users[unit].items()
-        return unit.function.max_chains - sum(
-            name != but and unit not in user.triggers for name, user in users
-        )
+        users = self.users[unit]
+        if unit not in self._slots:
+            self._slots[unit] = unit.function.max_chains - sum(
+                [unit not in user.triggers for user in users.values()]
+            )
+        return self._slots[unit] + (but in users and unit not in users[but].triggers)
 
     def has_slot(self, unit: Unit) -> bool:
         """Whether it could serve one more chain as well as all that it has."""
@@ -218,13 +225,17 @@ class Ledger:
     def is_shared(self, unit: Unit) -> bool:
         return len(self.users[unit]) > unit.function.max_chains
 
-    def saturating(self, unit: Unit) -> set[str]:
+    def saturating(self, unit: Unit) -> frozenset[str]:
         """The elements whose failure alone leaves a standby no slot."""
-        slots = self._idle_slots(unit)
-        sent = Counter(
-            element for design in self.users[unit].values() for element in design.triggers.get(unit, ())
-        )
-        return {element for element, chains in sent.items() if chains >= slots}
+        if unit not in self._saturating:
+            slots = self._idle_slots(unit)
+            sent = Counter(
+                itertools.chain.from_iterable(
+                    user.triggers.get(unit, ()) for user in self.users[unit].values()
+                )
+            )
+            self._saturating[unit] = frozenset(element for element, chains in sent.items() if chains >= slots)
+        return self._saturating[unit]
 
     def may_wait(self, unit: Unit, trigger: Set[str]) -> bool:
         """Whether no single failure would send it too many chains, if `trigger` sent it one more."""

@@ -165,6 +165,8 @@ class Search:
                 return False
             if unit in self._prefer or not self.style.skip_contended or not risk:
                 return unit in self._prefer or ledger.shares(unit.function)
+            if allowed == 1 and all(user.chain.availability is None for user in ledger.users[unit].values()):
+                return ledger.shares(unit.function)  # nobody has a target that contention could break
             standby = ledger.standby(unit, name)
             contenders = sorted(sum(contender.trigger.values()) for contender in standby.contenders.values())
             unexcused = contenders[: len(contenders) - standby.slots + 1]
