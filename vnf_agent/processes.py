@@ -28,7 +28,7 @@ __all__ = [
 _LIBC = ctypes.CDLL(None)
 _SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}.get(os.uname().machine)
 _PIDFD_GETFD = 438
-_NICE = -10
+_NICE, _HEAVIER = -10, -7
 _SHORT, _LONG = 500_000, 20_000_000  # time slices, in ns
 
 
@@ -40,17 +40,18 @@ def _set_priority(thread: int, nice: int, turn: int = _SHORT) -> None:
         _LIBC.syscall(_SCHED_SETATTR, thread, wish, 0)
 
 
-def hurry(pid: int, first: bool = True) -> None:
+def hurry(pid: int, first: bool = True, heavy: bool = False) -> None:
     """Let a process run soon after it wakes, as far as we are allowed: `first`, or after those that are.
 
     Switches, controller and probes all get equal shares. Real-time priority would be worse: probes can keep
-    the switches busy all the time, and they would starve the rest.
+    the switches busy all the time, and they would starve the rest. A `heavy` process gets five shares.
+    With more, it would hold up the BFD of the busiest switches.
     """
     with suppress(OSError):  # where the scheduler shares time between sessions first
         if os.getsid(pid) == pid:
-            Path(f"/proc/{pid}/autogroup").write_text(str(_NICE // 2))
+            Path(f"/proc/{pid}/autogroup").write_text(str(_NICE // 2 + _HEAVIER * heavy))
     for thread in os.listdir(f"/proc/{pid}/task"):
-        _set_priority(int(thread), _NICE, _SHORT if first else _LONG)
+        _set_priority(int(thread), _NICE + _HEAVIER * heavy, _SHORT if first else _LONG)
 
 
 @contextmanager

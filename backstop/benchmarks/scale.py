@@ -17,7 +17,7 @@ from backstop.benchmarks.workloads import SLOW_BFD, on_disk, scattered
 from backstop.harness.controller_process import ControllerProcess, megabytes
 from backstop.harness.deployment import Deployment
 from backstop.harness.local_etcd import LocalEtcd
-from backstop.harness.testbed import Status
+from backstop.harness.testbed import PATIENCE, Status
 from controller.verifier.proof import compile_plan, verify
 from placement.model.elements import Element
 from placement.model.plan import Plan
@@ -90,6 +90,9 @@ def _cut(deployment: Deployment, link: str) -> tuple[float, float, int]:
     """Seconds until the last chain is protected again and until all is done, and the chains protected."""
     last = deployment.events()[-1]["id"]
     cut = deployment.lab.fail(f"link:{link}")
+    # Asking for the status of 200 chains would take CPU from what is being timed. Events are cheap.
+    while time.time() < cut + PATIENCE and all(event["kind"] != "plan" for event in deployment.events(last)):
+        time.sleep(0.1)
     status = deployment.wait_until(
         lambda now: now["settled"] and Element.link(link) in now["down"], f"settled without {link}"
     )

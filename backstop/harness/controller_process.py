@@ -25,9 +25,13 @@ def megabytes(pid: int | str, field: str = "VmRSS") -> float:
 
 
 class ControllerProcess:
-    """A controller on a free loopback port, with its socket and log in `folder`. It dies when we do."""
+    """A controller on a free loopback port, with its socket and log in `folder`. It dies when we do.
 
-    def __init__(self, folder: Path, environment: Mapping[str, str]) -> None:
+    A `heavy` one gets the CPU of many switches, and not of one.
+    """
+
+    def __init__(self, folder: Path, environment: Mapping[str, str], heavy: bool = False) -> None:
+        self._heavy = heavy
         # Bound but not listening: the controller can share it, and nobody takes it between restarts.
         self._reservation = socket.socket()
         self._reservation.bind(("127.0.0.1", 0))
@@ -75,7 +79,8 @@ class ControllerProcess:
                 start_new_session=True,
             )
         # It shares the machine with the switches. Where they recover by themselves, they go first.
-        hurry(self.process.pid, first=self.environment.get("BACKSTOP_RECOVERY", "in-switch") != "in-switch")
+        first = self.environment.get("BACKSTOP_RECOVERY", "in-switch") != "in-switch"
+        hurry(self.process.pid, first, self._heavy)
 
     def _signal(self, number: int) -> None:
         if self.process and self.process.returncode is None:

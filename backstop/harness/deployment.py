@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
@@ -23,9 +24,8 @@ from vnf_agent.processes import cores_awake, scratch_folder
 __all__ = ["Deployment"]
 
 _CALM_DOWN = 60  # seconds for which BFD stays slow, once going back has failed
-_FOR_A_SWITCH = (
-    3  # seconds more to get ready: on a slow machine, many switches leave the controller little time
-)
+_FOR_A_SWITCH = 3  # seconds more to get ready, for a slow machine
+_MANY, _PATIENT_BFD = 25, 100  # switches and chains for each core; ms
 _A_TRIAL = 10  # seconds: time for one to start
 _FALSE_ALARMS = 3  # in one wait: the machine is busy, and has not merely stalled
 
@@ -74,7 +74,7 @@ class Deployment(Testbed):
                 files["BACKSTOP_PLAN"] = "plan.json"
                 (self.folder / "plan.json").write_text(json.dumps(plan_to_json(self._given)))
             environment = {name: str(self.folder / file) for name, file in files.items()} | self._environment
-            self.controller = stack.enter_context(ControllerProcess(self.folder, environment))
+            self.controller = stack.enter_context(ControllerProcess(self.folder, environment, self._is_large))
             ports = (self.controller.port, *self._more_ports)
             self.agent_socket = self.folder / "lab.sock"
             self.lab = Lab(self.scenario, ports, socket=self.agent_socket, **self._lab_options)
@@ -92,6 +92,13 @@ class Deployment(Testbed):
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
+
+    @property
+    def _is_large(self) -> bool:
+        """So many switches would starve a controller that had the share of one. Their slow BFD can wait."""
+        size = min(len(self.scenario.network.nodes), len(self.scenario.chains))
+        is_patient = (self._lab_options.get("bfd_ms") or _PATIENT_BFD) >= _PATIENT_BFD
+        return size > _MANY * len(os.sched_getaffinity(0)) and is_patient
 
     def wait_ready(self) -> Status:
         """Wait until the first plan is installed."""
