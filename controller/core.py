@@ -194,9 +194,10 @@ class Controller:
 
     def _hurry(self, allocation: Allocation, observed: NetworkState) -> Installed | None:
         """Put in force what cannot wait for the rest of the pass. Returns what is then installed."""
-        if self.installed:
+        if self.installed and allocation.plan is not self.installed.allocation.plan:
             current = replace(self.installed.allocation, routes=dict(self.failover.routes))
-            for step in urgent_steps(current, allocation, self.failover.stranded):
+            exposed = {name for name, state in self.chain_states().items() if state["state"] != "protected"}
+            for step in urgent_steps(current, allocation, exposed, self.failover.stranded):
                 installed, installer = self.applier.prepare(self.desired, step, observed, False, urgent=True)
                 self._reporter.announce(self.installed, installed, observed)
                 self.applier.enter(installed, installer)

@@ -31,6 +31,7 @@ _ANSWER = 0.05  # of each round, seconds for the heartbeats to be answered befor
 _HEARTBEATS = 32  # in one round; with more switches they take turns
 _PORT_WAIT = 3.0  # seconds for a new instance's ports to come up before it counts as dead
 _HUSH = 0.3  # seconds after a failure in which nothing is sent: the switches may share their cores with us
+_REPLANNING = 3.0  # seconds after a failure in which routine checks give way to a pass
 
 
 class Subject(Protocol):
@@ -369,7 +370,10 @@ class Observer:
                 Element.link(name)
                 for name, _ in installed.wiring.links.items() - self.inventory.links.items()
             )
-            self.monitor.run(installed, self._subject.active_routes, self.down.union(gone), elapsed)
+            is_urgent = self._subject.is_installing and self._scheduler.now() < self._failed_at + _REPLANNING
+            self.monitor.run(
+                installed, self._subject.active_routes, self.down.union(gone), elapsed, is_urgent
+            )
 
     # For a pass
 

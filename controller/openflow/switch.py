@@ -68,6 +68,7 @@ class Switch:
         self.answered = 0.0  # when the last heartbeat that it has answered was sent
         self.changes = 0  # counts what is sent, so that a reading can be known to be out of date
         self._confirmed = 0  # of those
+        self._swept = -1  # `changes` when its unused groups were last removed
         self._silence: float | None = None  # for how long a heartbeat has been unanswered
         self._group_ids = count(1)
         self._unfenced: set[Group] = set()
@@ -266,14 +267,19 @@ class Switch:
 
     def remove_unused_groups(self, standing_by: Iterable[Rule]) -> bool:
         """Keep only the groups of the switch's rules, and of prepared rules that are still `standing_by`."""
+        prepared = len(self._prepared)
         self._prepared.intersection_update(standing_by)
-        self.connection.keep_prepared(self._prepared)
+        if len(self._prepared) != prepared:
+            self.connection.keep_prepared(self._prepared)
+        elif self._swept == self.changes:
+            return False
         used = all_groups([*self.rules.values(), *self._prepared])
         unused = [group for group in reversed(self.groups) if group not in used]
         for group in unused:
             self.connection.fence()  # after whatever used it
             self.connection.delete_group(self.groups.pop(group))
             self.changes += 1
+        self._swept = self.changes
         return bool(unused)
 
     def programmed(self) -> None:

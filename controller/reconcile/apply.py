@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import chain
 
 from controller.desired import Desired
 from controller.events import Events
@@ -69,9 +70,9 @@ class Applier:
         self._deployer = Deployer(observer.instances)
         self._plain = PlainForwarding(worker, scheduler)
         self._guards: dict[str, Guards] = {}
-        self._guarded: object = None  # all that they were made from
         self._before_failure: dict[str, Built] = {}  # so that a repair needs no compiling and no proof
         self._stored: Stored | None = None
+        self._entered_by: Installer | None = None  # the one that gave the switches what is installed
 
     @property
     def has_work_left(self) -> bool:
@@ -159,8 +160,10 @@ class Applier:
         installer.put((node, rule) for node in installer.switches for rule in pipeline.FIXED)
         installer.put(pipeline.link_rules(observed.network, installed.wiring))
         installer.put(pipeline.trap_rules(allocation.instances, installed.wiring))
+        held = before.chains if before and self._entered_by and installer.continues(self._entered_by) else {}
         for name, built in chains.items():
-            installer.prepare(built.rule_set, cookie_of(name))
+            if held.get(name) is not built:
+                installer.prepare(built.rule_set, cookie_of(name))
         installer.confirm()
         if is_cold:
             self._watch(chains)
@@ -172,13 +175,7 @@ class Applier:
     def _guard_ahead(self, installer: Installer, compiler: Compiler, allocation: Allocation) -> None:
         """Empty switches can take their guards while the chains are being proved."""
         if all(len(switch.rules) <= len(pipeline.FIXED) for switch in installer.switches.values()):
-            installer.put_guards(self._guards_for(compiler, allocation))
-
-    def _guards_for(self, compiler: Compiler, allocation: Allocation) -> dict[str, Guards]:
-        inputs = allocation.scenario, allocation.waiting, compiler.wiring.hosts, compiler.wiring.strays
-        if inputs != self._guarded:
-            self._guards, self._guarded = compiler.guards(allocation.waiting.values()), inputs
-        return self._guards
+            installer.put_guards(compiler.guards(allocation.waiting.values()))
 
     def _start_instances(
         self, allocation: Allocation, requests: Mapping[str, Request], requested: bool
@@ -254,14 +251,14 @@ class Applier:
 
     def enter(self, installed: Installed, installer: Installer) -> None:
         """Turn traffic onto the new rules. Hosts are let in only once all that filters them is in force."""
-        self.installed = installed
+        self.installed, self._entered_by = installed, installer
         confirm_moves = self._failover.adopt(installed)
-        guards = self._guards_for(installed.compiler, installed.allocation)
+        self._guards = installed.compiler.guards(installed.allocation.waiting.values())
         for name, built in self._scheduler.yielding(installed.chains.items()):
             entries = built.rule_set.entries_for(self._failover.routes.get(name, 0))
             installer.put_together(entries, cookie_of(name))
             installer.flush()
-        installer.put_guards(guards)
+        installer.put_guards(self._guards)
         installer.confirm()
         installer.put(pipeline.host_rules(installed.wiring))
         installer.confirm()
@@ -293,7 +290,7 @@ class Applier:
 
     def tidy(self, installer: Installer) -> None:
         if self.installed:
-            delays = (chain.worst_delay_ms or 0 for chain in self.installed.allocation.plan.chains.values())
+            delays = (placed.worst_delay_ms or 0 for placed in self.installed.allocation.plan.chains.values())
             installer.tidy(*self._intended(self.installed), max(delays, default=0))
 
     def installer(self) -> Installer:
@@ -311,17 +308,17 @@ class Applier:
         yielding, wiring = self._scheduler.yielding, installed.wiring
         tables = base_tables(installed.allocation.scenario.network, wiring, self._guards)
         add_to(tables, pipeline.trap_rules(installed.allocation.instances, wiring))
-        for rules in yielding(self._plain.rules()):
-            add_to(tables, (placed for placed in rules if placed[0] in tables))
-        for name in yielding(installed.chains):
-            add_to(tables, self._rules_of(installed, name))
+        chains = (self._rules_of(installed, name) for name in installed.chains)
+        for more in yielding(chain(self._plain.tables(), chains)):
+            for node in more.keys() & tables.keys():
+                tables[node] |= more[node]
         standing_by = defaultdict(list)
         for node, rule in yielding(_backup_entries(installed.chains)):
             standing_by[node].append(rule)
         return tables, standing_by
 
-    def _rules_of(self, installed: Installed, chain: str) -> Iterable[Placed]:
-        return installed.chains[chain].rule_set.rules(self._failover.routes.get(chain, 0))
+    def _rules_of(self, installed: Installed, name: str) -> Tables:
+        return installed.chains[name].rule_set.tables(self._failover.routes.get(name, 0))
 
 
 def _standing_by(requests: Mapping[str, Request]) -> dict[str, Request]:

@@ -16,7 +16,7 @@ from controller.rules.pipeline import CLASSIFY
 from controller.rules.rule_set import RuleSet, Tables
 from controller.rules.wiring import Attachment, Wiring
 from controller.runtime.worker import side_by_side
-from controller.verifier.proof import Verdict, verify
+from controller.verifier.proof import verify
 from placement.model.elements import Element
 from placement.model.hitless import merge_points_of
 from placement.model.plan import Plan
@@ -26,7 +26,7 @@ from topologies.network import Network
 
 Job = tuple[int, frozenset[str]]  # a chain's route, and the elements to keep away from
 
-_SHARE, _MOST_CORES = 10, 4  # a process of its own is worth starting for this many chains' proofs
+_SHARE, _MOST_CORES = 25, 4  # a process of its own is worth starting for this many chains
 
 
 def inputs_of(compiler: Compiler, chain: str) -> Any:
@@ -95,34 +95,42 @@ def chain_jobs(
 def build_chains(
     scenario: Scenario, plan: Plan, wiring: Wiring, style: Style, jobs: Mapping[str, Job]
 ) -> Iterator[tuple[str, Built]]:
-    """Each chain's rule set. One that fails verification is replaced by rules that drop its traffic."""
+    """Each chain's rule set. Many chains are shared out among the cores."""
     compiler = Compiler(Routing(scenario, plan), wiring, style)
+    tables = compiler.tables(())
+    shares = max(1, min(len(jobs) // _SHARE, len(os.sched_getaffinity(0)), _MOST_CORES))
+    # Chains that contend for the same traffic are proved together.
+    groups: dict[str, dict[str, Job]] = {}
+    for name, job in jobs.items():
+        first = min([name, *(contender.name for contender in compiler.contenders[name])])
+        groups.setdefault(first, {})[name] = job
+    parts: list[dict[str, Job]] = [{} for _ in range(shares)]
+    for group in groups.values():
+        min(parts, key=len).update(group)
+    for built in side_by_side([partial(_build, compiler, tables, part) for part in parts if part]):
+        yield from built
+
+
+def _build(compiler: Compiler, tables: Tables, jobs: Mapping[str, Job]) -> list[tuple[str, Built]]:
+    """A rule set that fails verification is replaced by rules that drop the chain's traffic."""
     rule_sets = {name: compiler.chain(name, route, down) for name, (route, down) in jobs.items()}
     contenders = {contender.name for name in jobs for contender in compiler.contenders[name]} - jobs.keys()
-    tables = compiler.tables(compiler.chain(name, refuse=True) for name in sorted(contenders))
-    for rule_set in rule_sets.values():
+    for rule_set in (
+        *(compiler.chain(name, refuse=True) for name in sorted(contenders)),
+        *rule_sets.values(),
+    ):
         add_to(tables, rule_set.rules(rule_set.route))
-    verdict = _prove(compiler, tables, {name: down for name, (_, down) in jobs.items()})
+    downs = {name: down for name, (_, down) in jobs.items()}
+    verdict = verify(compiler, tables, downs, depth=int(compiler.style.detours))
     problems = {violation.chain: str(violation) for violation in reversed(verdict.violations)}
+    built = []
     for name, rule_set in rule_sets.items():
         watched = map(Element, verdict.watched.get(name, ()))
         proved = compiler.chain(name, refuse=True) if name in problems else rule_set
         links = frozenset(element.name for element in watched if element.kind == "link")
         counted = tuple((node, rule.key) for node, rule in proved.entries if rule.table == CLASSIFY)
-        yield name, Built(proved, problems.get(name), links, counted)
-
-
-def _prove(compiler: Compiler, tables: Tables, chains: Mapping[str, frozenset[str]]) -> Verdict:
-    """The chains' violations, and what each must watch. Many chains are shared out among the cores."""
-    shares = max(1, min(len(chains) // _SHARE, len(os.sched_getaffinity(0)), _MOST_CORES))
-    proof = partial(verify, compiler, tables, depth=int(compiler.style.detours))
-    verdict, *others = side_by_side(
-        [partial(proof, dict([*chains.items()][share::shares])) for share in range(shares)]
-    )
-    for other in others:
-        verdict.violations += other.violations
-        verdict.watched |= other.watched
-    return verdict
+        built.append((name, Built(proved, problems.get(name), links, counted)))
+    return built
 
 
 def build_plain(

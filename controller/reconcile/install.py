@@ -21,6 +21,11 @@ class Installer:
         self.switches = {switch.node: switch for switch in switches if switch.usable}
         self._scheduler, self._yielding = scheduler, scheduler.yielding
         self._touched: dict[str, Switch] = {}
+        self._caches = {node: switch.rules for node, switch in self.switches.items()}
+
+    def continues(self, earlier: Installer) -> bool:
+        """Whether each switch still holds what that gave it. One whose tables were read again may not."""
+        return all(earlier._caches.get(node) is switch.rules for node, switch in self.switches.items())
 
     def put(self, rules: Iterable[Placed], cookie: int = 0) -> None:
         self.put_together(self._yielding(rules), cookie)
@@ -73,24 +78,23 @@ class Installer:
                 switch.prepare(rule)
                 switch.connection.flush()
 
-    def hand_over(self, users: Iterable[tuple[int, Iterable[Placed]]]) -> None:
+    def hand_over(self, users: Iterable[tuple[int, Tables]]) -> None:
         """A rule that chains share has the cookie of one. When that one leaves it, it gets another's.
 
         `users` are each chain's cookie and rules.
         """
-        kept: set[tuple[str, Key]] = set()
-        heirs: dict[tuple[str, Key], int] = {}
-        for cookie, rules in self._yielding(users):
-            for node, rule in rules:
-                if (switch := self.switches.get(node)) and (held := switch.cookies.get(key := rule.key)):
-                    if held == cookie:
-                        kept.add((node, key))
-                    else:
-                        heirs.setdefault((node, key), cookie)
-        for (node, key), cookie in self._yielding(heirs.items()):
-            if (node, key) not in kept and key in self.switches[node].rules:
-                self.switches[node].change_cookie(key, cookie)
-                self._touched[node] = self.switches[node]
+        by_node: dict[str, dict[int, dict[Key, Rule]]] = {}
+        for cookie, tables in self._yielding(users):
+            for node, table in tables.items():
+                by_node.setdefault(node, {})[cookie] = table
+        for node, switch in self._yielding(self.switches.items()):
+            used, heirs = by_node.get(node, {}), dict[Key, int]()
+            left = [key for key, cookie in switch.cookies.items() if key not in used.get(cookie, ())]
+            for cookie, table in reversed(used.items()) if left else ():
+                heirs |= dict.fromkeys(table, cookie)
+            for key in filter(heirs.__contains__, left):
+                switch.change_cookie(key, heirs[key])
+                self._touched[node] = switch
 
     def tidy(self, intended: Tables, standing_by: Mapping[str, Sequence[Rule]], slowest_ms: float) -> None:
         """Remove whatever else the switches hold, once the last packets have left it."""

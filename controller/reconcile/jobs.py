@@ -66,6 +66,13 @@ def reusing(old: Allocation, new: Allocation) -> Allocation:
     """`new`, sharing with `old` the parts that are equal. They come back from the worker as copies."""
 
     def same(plan: Plan, *earlier: Plan) -> Plan:
+        chains = {
+            name: next(
+                (known for other in earlier if (known := other.chains.get(name)) == placed and known), placed
+            )
+            for name, placed in plan.chains.items()
+        }
+        plan = replace(plan, chains=chains)
         return next((other for other in earlier if replace(plan, seconds=other.seconds) == other), plan)
 
     nominal = same(new.nominal, old.nominal)

@@ -10,8 +10,7 @@ from controller.reconcile.build import build_plain, is_outdated
 from controller.reconcile.install import Installer
 from controller.reconcile.jobs import Worker
 from controller.rules.broadcast import branch_rule, broadcast_rules, spanning_tree
-from controller.rules.model import Placed
-from controller.rules.rule_set import RuleSet
+from controller.rules.rule_set import RuleSet, Tables
 from controller.rules.wiring import Attachment, Wiring
 from controller.scheduler import Scheduler
 from placement.model.elements import Element
@@ -37,12 +36,11 @@ class PlainForwarding:
         self._worker, self._scheduler = worker, scheduler
         self._paths: dict[Attachment, RuleSet] = {}
         self._compiled_on: object = None
-        self._broadcast: list[Placed] = []
+        self._broadcast = RuleSet()
 
-    def rules(self) -> Iterator[list[Placed]]:
-        yield self._broadcast
-        for rule_set in self._paths.values():
-            yield list(rule_set.rules(None))
+    def tables(self) -> Iterator[Tables]:
+        for rule_set in (self._broadcast, *self._paths.values()):
+            yield rule_set.tables(None)
 
     def install(
         self, installer: Installer, observed: NetworkState, wiring: Wiring, drained: frozenset[str]
@@ -106,6 +104,6 @@ class PlainForwarding:
         )
         # A switch that cannot be told still takes broadcasts from a link, so its neighbour must stop sending.
         for links in dict.fromkeys((tree & before, tree)):
-            self._broadcast = broadcast_rules(network.nodes, wiring, links)
-            installer.put(self._broadcast)
+            self._broadcast = RuleSet(entries=tuple(broadcast_rules(network.nodes, wiring, links)))
+            installer.put(self._broadcast.entries)
             installer.confirm()

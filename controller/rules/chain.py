@@ -82,9 +82,8 @@ class ChainCompiler:
         nat = outer_nat(self.routing.scenario, self.routing.plan, self.chain.name, self.wiring)
         replies = target.entries(()) + (target.nat_entries(nat, ()) if nat else [])
         dropping = ((source, source.entries(())), (target, replies))
-        return RuleSet(
-            entries=tuple((node, rule) for end, rules in dropping for node in end.nodes for rule in rules)
-        )
+        entries = ((node, rule) for end, rules in dropping for node in end.nodes for rule in rules)
+        return RuleSet(entries=tuple({(node, rule.key): (node, rule) for node, rule in entries}.values()))
 
     def compile(self, active: int | None) -> RuleSet:
         """Rules that carry the chain on its active route, or as well as they can if it has none."""

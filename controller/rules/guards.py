@@ -11,7 +11,7 @@ gets all the guards.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -21,7 +21,7 @@ from controller.rules.pipeline import CLASSIFY, GUARD, IPV4, IPV6, PLAIN, SOURCE
 from controller.rules.wiring import Attachment, Wiring
 from placement.model.classifiers import precedence, replies
 from placement.model.ends import claimed
-from placement.model.prefixes import covers, ordered
+from placement.model.prefixes import covers, network, ordered
 from placement.model.scenario import Chain, Match, Scenario
 
 _LINK_LOCAL = "fe80::/10"
@@ -30,11 +30,20 @@ FEW = 500  # guards; up to so many, every switch has them all
 Guards = dict[Key, tuple[Rule, int]]  # of one switch, each with its chain's cookie
 Ends = tuple[Attachment, Attachment] | None  # the two hosts of a chain between nodes, once they are found
 
+_placed: list[tuple[object, dict[str, Guards]]] = []
+
 
 def place_guards(
     chains: Sequence[tuple[Chain, Ends]], scenario: Scenario, wiring: Wiring
 ) -> dict[str, Guards]:
-    """The guards of each switch."""
+    """The guards of each switch. No failure changes them, so the last answer is kept. Do not alter it."""
+    question = (chains, scenario, wiring.hosts, wiring.strays, FEW)
+    if not _placed or _placed[0][0] != question:
+        _placed[:] = [(question, _place(chains, scenario, wiring))]
+    return _placed[0][1]
+
+
+def _place(chains: Sequence[tuple[Chain, Ends]], scenario: Scenario, wiring: Wiring) -> dict[str, Guards]:
     by_source: dict[str | None, Guards] = {}
     homes: dict[str | None, set[str]] = {}
     for chain, ends in chains:
@@ -44,10 +53,14 @@ def place_guards(
             homes.setdefault(source, set(wiring.strays)).update((chain.source, chain.target))
     placed: dict[str, Guards] = {node: {} for node in scenario.network.nodes}
     are_many = sum(map(len, by_source.values())) > FEW
+    at_address: dict[str, list[str]] = {}
+    for host in wiring.hosts if are_many else ():
+        for address in host.addresses:
+            at_address.setdefault(str(network(address)), []).append(host.node)
     for source, exact in by_source.items():
         elsewhere = exact
         if source and are_many:
-            homes[source].update(host.node for host in wiring.hosts if host.addresses_in([source]))
+            homes[source].update(_nodes_with(source, wiring.hosts, at_address))
             elsewhere = _source_guard(source)
         for node, own in placed.items():
             own |= exact if node in homes[source] else elsewhere
@@ -55,6 +68,13 @@ def place_guards(
         for node, rule in node_guards(chain, scenario):
             placed.get(node, {}).setdefault(rule.key, (rule, cookie_of(chain.name)))
     return placed
+
+
+def _nodes_with(prefix: str, hosts: Sequence[Attachment], at_address: Mapping[str, list[str]]) -> list[str]:
+    """Where the hosts of a prefix are. Most prefixes are one address, which needs no search."""
+    if network(prefix).num_addresses == 1:
+        return at_address.get(str(network(prefix)), [])
+    return [host.node for host in hosts if host.addresses_in([prefix])]
 
 
 def _source(guard: Rule) -> str | None:

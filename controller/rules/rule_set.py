@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 from controller.rules.model import Key, Placed, Rule
+
+Tables = dict[str, dict[Key, Rule]]  # by node
 
 
 class Check(NamedTuple):
@@ -32,13 +36,22 @@ class RuleSet:
     intact: bool = True  # False if that left some of its traffic with nowhere to go
     checks: tuple[Check, ...] = ()
 
-    def entries_for(self, route: int | None) -> list[Placed]:
-        moved = self.moves.get(route, ()) if route is not None else ()
+    def entries_for(self, route: int | None) -> Sequence[Placed]:
+        if route is None or not (moved := self.moves.get(route)):
+            return self.entries
         return list({(node, rule.key): (node, rule) for node, rule in (*self.entries, *moved)}.values())
 
     def rules(self, route: int | None) -> Iterator[Placed]:
-        yield from self.hops
-        yield from self.entries_for(route)
+        return chain(self.hops, self.entries_for(route))
 
+    def tables(self, route: int | None) -> Tables:
+        """`rules` by switch and key. Every pass merges all rule sets, and dictionaries merge fastest."""
+        if route not in self._tables:
+            tables = self._tables[route] = {}
+            for node, rule in self.rules(route):
+                tables.setdefault(node, {})[rule.key] = rule
+        return self._tables[route]
 
-Tables = dict[str, dict[Key, Rule]]  # by node
+    @cached_property
+    def _tables(self) -> dict[int | None, Tables]:
+        return {}

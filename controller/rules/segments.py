@@ -21,6 +21,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable
+from functools import lru_cache
 from hashlib import blake2b
 from typing import NamedTuple
 
@@ -143,7 +144,7 @@ class Segments:
         hop = (far, actions_for(then, self._wiring.port(link, far)))
         label = self._labels.get(hop)
         if label is None:
-            label = self._labels[hop] = label_for(hop)
+            label = self._labels[hop] = _hop_label(hop)
             self.hops.append((far, Rule(HOPS, NORMAL, (("eth_dst", label),), hop[1])))
         return Bucket(port, (("eth_dst", label), ("output", port)))
 
@@ -155,6 +156,9 @@ def _port(node: str, port: int) -> str:
 def label_for(meaning: object) -> str:
     digest = blake2b(repr(meaning).encode(), digest_size=6).digest()
     return bytes((digest[0] & 0xFC | 2, *digest[1:])).hex(":")  # local, unicast
+
+
+_hop_label = lru_cache(maxsize=1 << 14)(label_for)  # chains share many of their hops
 
 
 def _arrive(stop: Stop) -> Bucket:

@@ -93,12 +93,14 @@ class Service:
         self._interrupted = True
 
     def _attend(self, main_thread: Any) -> None:
-        frozen = False
+        frozen, thresholds = False, gc.get_threshold()
+        gc.set_threshold(100_000)  # rare and long collections, while there is no failover to delay
         while not self._interrupted:
             hub.sleep(0.2)
             self._events.write_log()
             if not frozen and self._controller and self._controller.ready:
                 gc.freeze()  # so that no full collection of the rules delays a failover
+                gc.set_threshold(*thresholds)
                 frozen = True
         hub.spawn_after(_CLOSING, os._exit, 0)
         self.close()

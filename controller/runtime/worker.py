@@ -83,6 +83,9 @@ def in_a_copy(function: Callable[[], T]) -> T:
 def side_by_side(functions: Sequence[Callable[[], T]]) -> list[T]:
     """Run the first function here, and each of the others in a copy of this process meanwhile."""
     with ExitStack() as stack:
+        if functions[1:]:
+            gc.freeze()  # a collection writes to every object, so the kernel would copy all shared memory
+            stack.callback(gc.unfreeze)
         others = [stack.enter_context(_copy(function, niceness=0)) for function in functions[1:]]
         return [result() for result in (functions[0], *others)]
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import lru_cache
 from ipaddress import ip_address
 from operator import itemgetter
@@ -13,7 +13,7 @@ from placement.model.prefixes import network
 
 Packet = Mapping[str, Any]  # by OpenFlow field name
 _Shape = tuple[tuple[str, int | None], ...]  # fields, each with its mask unless it must be equal
-_Reader = Callable[[Packet], tuple[Any, ...]]
+_Reader = Callable[[Packet], Hashable]
 Entry = TypeVar("Entry")
 
 
@@ -21,15 +21,13 @@ class MatchIndex(Generic[Entry]):
     """Entries by their matches. Those with the same fields and masks share one hash table."""
 
     def __init__(self) -> None:
-        self._shapes: dict[_Shape, dict[tuple[Any, ...], list[Entry]]] = {}
-        self.fields: dict[str, None] = {}  # all that decide what a packet finds; new ones come last
-        self._usable: dict[tuple[str, ...], list[tuple[_Reader, dict[tuple[Any, ...], list[Entry]]]]] = {}
+        self._shapes: dict[_Shape, dict[Hashable, list[Entry]]] = {}
+        self._usable: dict[tuple[str, ...], list[tuple[_Reader, dict[Hashable, list[Entry]]]]] = {}
 
     def add(self, match: Fields, entry: Entry) -> None:
         shape, key = _split(match)
         if shape not in self._shapes:
             self._shapes[shape], self._usable = {}, {}
-            self.fields |= dict.fromkeys(name for name, _ in shape)
         self._shapes[shape].setdefault(key, []).append(entry)
 
     def find(self, packet: Packet) -> list[Entry]:
@@ -46,10 +44,14 @@ class MatchIndex(Generic[Entry]):
         return found
 
 
+def _is_exact(shape: Sequence[tuple[str, int | None]]) -> bool:
+    return bool(shape) and all(mask is None for _, mask in shape)
+
+
 @lru_cache(maxsize=1 << 10)
 def _reader(shape: _Shape) -> _Reader:
     """A function that gives a packet's key in the hash table of this shape."""
-    if len(shape) > 1 and all(mask is None for _, mask in shape):
+    if _is_exact(shape):
         return itemgetter(*(name for name, _ in shape))
     return lambda packet: tuple(
         [packet[name] if mask is None else _number(packet[name]) & mask for name, mask in shape]
@@ -57,7 +59,7 @@ def _reader(shape: _Shape) -> _Reader:
 
 
 @lru_cache(maxsize=1 << 14)  # every switch has the same guards
-def _split(match: Fields) -> tuple[_Shape, tuple[Any, ...]]:
+def _split(match: Fields) -> tuple[_Shape, Hashable]:
     shape: list[tuple[str, int | None]] = []
     key = []
     for name, value in match:
@@ -68,7 +70,9 @@ def _split(match: Fields) -> tuple[_Shape, tuple[Any, ...]]:
             value, mask = int(network(value).network_address), int(network(value).netmask)
         shape.append((name, mask))
         key.append(value)
-    return tuple(shape), tuple(key)
+    return tuple(shape), key[0] if len(key) == 1 and _is_exact(shape) else tuple(
+        key
+    )  # as `itemgetter` has it
 
 
 @lru_cache(maxsize=1 << 14)

@@ -162,7 +162,7 @@ class _ChainProof:
         if not calm:
             return
         lost = self.verdict.unprotected[self.name] = []
-        self._check_alarms(pair, flows[0], touched)
+        harmless: set[str] = set()
         tried: set[Down] = set()
         frontier = [(Down(), touched)]
         for size in range(1, depth + 1):
@@ -175,8 +175,11 @@ class _ChainProof:
                         survived, now_touched = self._try(pair, flows, failed, promised)
                         if survived:
                             frontier.append((failed, now_touched))
+                            harmless.update(failed if size == 1 else ())
                         elif not promised:
                             lost.append(self._spec(failed))
+        # Packets that arrive without an element take the same way when it only looks dead.
+        self._check_alarms(pair, flows[0], touched - harmless)
         for region in self.compiler.scenario.network.regions.values() if depth else ():
             struck = Down((*map(Element.link, region.links), *map(Element.switch, region.nodes)))
             if not self._try(pair, flows, struck, promised=False, spec=f"region:{region.name}")[0]:

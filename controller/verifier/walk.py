@@ -21,7 +21,6 @@ from placement.model.scenario import Scenario
 __all__ = ["Cable", "Hop", "Journey", "Packet", "Walker", "is_guard"]
 
 _A_NUMBER = NUMBERED[:6] + "80:00:00:01"
-_REMEMBERED = 100_000  # look-ups: more than one chain makes
 _PACKETS = 100  # whose passes are remembered
 _ON_THE_WAY = ("in_port", "eth_dst", "eth_src")  # the fields that change from switch to switch
 _GUARDED = (CLASSIFY, PLAIN)
@@ -114,7 +113,6 @@ class Walker:
         network = scenario.network
         self.taps: set[tuple[str, int]] = set()
         self._tables = tables
-        self._looked_up: dict[tuple[Any, ...], Rule | None] = {}
         self._passes: dict[tuple[Any, ...], dict[_State, _Outcome]] = {}
         self._indexes: dict[tuple[str, int], MatchIndex[Rule]] = {}
         self._shared: dict[int, tuple[MatchIndex[Rule], set[int]]] = {
@@ -247,18 +245,11 @@ class Walker:
     def lookup(self, node: str, table: int, packet: Packet) -> Rule | None:
         """The rule that a table applies."""
         index = self._indexes.get((node, table)) or self._index(node, table)
-        key = (node, table, *map(packet.get, index.fields))
-        try:
-            return self._looked_up[key]
-        except KeyError:
-            if len(self._looked_up) > _REMEMBERED:
-                self._looked_up.clear()
-            fitting = index.find(packet)
-            if table in _GUARDED:
-                own = self._tables.get(node, {})
-                fitting = [rule for rule in fitting if own.get(rule.key) is rule]
-            rule = self._looked_up[key] = max(fitting, key=_PRIORITY, default=None)
-            return rule
+        fitting = index.find(packet)
+        if table in _GUARDED:
+            own = self._tables.get(node, {})
+            fitting = [rule for rule in fitting if own.get(rule.key) is rule]
+        return fitting[0] if len(fitting) == 1 else max(fitting, key=_PRIORITY, default=None)
 
     def _index(self, node: str, table: int) -> MatchIndex[Rule]:
         """Every switch has the same guards, so the tables that hold them share one index among switches."""

@@ -37,6 +37,7 @@ class _Route:
     elements: frozenset[str]
     directions: list[_Direction] = field(default_factory=list)
     due: float = 0.0
+    skipped: bool = False  # its last turn
     lost: deque[bool] = field(default_factory=lambda: deque(maxlen=_LATELY))
 
     @property
@@ -98,8 +99,13 @@ class Checks:
             max(_BACKUP, backups / _BACKUPS_A_SECOND),
         )
 
-    def send(self, installed: Installed, active: Mapping[str, int], down: Set[str], now: float) -> None:
-        """Send the checks that are due. A route that is known to be broken gets none."""
+    def send(
+        self, installed: Installed, active: Mapping[str, int], down: Set[str], now: float, skips: bool
+    ) -> None:
+        """Send the checks that are due. A route that is known to be broken gets none.
+
+        With `skips`, a route that has passed its last check misses one turn. Its confirmation lasts longer.
+        """
         if installed is not self._installed:
             self._follow(installed)
         for place, (name, chain) in enumerate(self._chains.items()):
@@ -116,9 +122,13 @@ class Checks:
                     interval = self._intervals[is_backup]
                     # Checking hundreds of new backups at once would hold up the switches' BFD.
                     can_wait = is_backup and interval > _BACKUP and not checked.due and checked.is_new
+                    is_sound = not (moved or checked.is_new or any(way.missed for way in checked.directions))
+                    checked.skipped = skips and is_sound and bool(checked.due) and not checked.skipped
                     # Chains take turns within the interval, so that the switches get no bursts.
                     checked.due = now + interval - (now + interval * place / len(self._chains)) % interval
-                    for side, direction in enumerate(() if can_wait else checked.directions):
+                    for side, direction in enumerate(
+                        () if can_wait or checked.skipped else checked.directions
+                    ):
                         arrived = partial(self._arrived, chain, checked, side)
                         lost = partial(self._lost, chain, checked, direction)
                         patience = _PATIENCE + 2 * direction.slowest
@@ -157,7 +167,8 @@ class Checks:
             frozenset(
                 number
                 for number, checked in chain.routes.items()
-                if any(direction.missed >= _FAILING for direction in checked.directions)
+                for direction in checked.directions
+                if direction.missed >= _FAILING
             ),
             {number: fmean(checked.lost) for number, checked in chain.routes.items() if checked.lost},
         )

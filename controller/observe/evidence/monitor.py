@@ -26,6 +26,7 @@ from placement.model.routing import Needs
 from placement.model.shapes import PROGRAMS
 
 _BUSY_FOR = 3.0  # seconds after its counters last rose, for which a chain counts as carrying traffic
+_MANY = 50  # chains
 _NO_ROUTE = "0.0.255.255"  # a check with this sender matches no route's rules, so the trap catches it
 
 
@@ -65,16 +66,25 @@ class Monitor:
         self._period += 1
 
     def run(
-        self, installed: Installed, active: Mapping[str, int], down: frozenset[str], elapsed: float
+        self,
+        installed: Installed,
+        active: Mapping[str, int],
+        down: frozenset[str],
+        elapsed: float,
+        gives_way: bool,
     ) -> None:
-        """One round. `elapsed` is the time since the last, or 0 to send only the checks of new routes."""
+        """One round. `elapsed` is the time since the last, or 0 to send only the checks of new routes.
+
+        With many chains, routine work takes much of the CPU. A round that `gives_way` then leaves it out.
+        """
         now = self._scheduler.now()
         if installed is not self._installed:
             self._follow(installed)
         self._active, self._down = active, down
         self.prober.judge(now)
-        self.checks.send(installed, active, down, now)
-        if elapsed:
+        gives_way &= len(installed.chains) > _MANY
+        self.checks.send(installed, active, down, now, gives_way)
+        if elapsed and not gives_way:
             busy = {
                 element
                 for name, when in self._carrying.items()
