@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, ValuesView
 
 from controller.openflow.connection import Connection, PortState
 from controller.openflow.switch import Switch
@@ -27,6 +27,9 @@ class Switches(Mapping[str, Switch]):
 
     def __len__(self) -> int:
         return len(self._connected)
+
+    def values(self) -> ValuesView[Switch]:
+        return self._connected.values()  # several times quicker than `Mapping`'s, and used in every round
 
     def name_for(self, connection: Connection, scenario: Scenario) -> str:
         """The scenario's name for the datapath id, else the bridge's own, else sN."""

@@ -253,6 +253,8 @@ class Applier:
         """Turn traffic onto the new rules. Hosts are let in only once all that filters them is in force."""
         self.installed, self._entered_by = installed, installer
         confirm_moves = self._failover.adopt(installed)
+        merges = (merge for built in installed.chains.values() for merge in built.rule_set.merges.items())
+        installer.close_other_merges(dict(merges))
         self._guards = installed.compiler.guards(installed.allocation.waiting.values())
         for name, built in self._scheduler.yielding(installed.chains.items()):
             entries = built.rule_set.entries_for(self._failover.routes.get(name, 0))

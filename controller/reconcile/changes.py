@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from itertools import count
 from math import inf
 
@@ -91,6 +92,7 @@ def _renamed(chain: ChainPlan, names: Mapping[str, str]) -> ChainPlan:
     )
 
 
+@lru_cache(maxsize=4096)
 def placed_as(chain: Chain) -> Chain:
     """What of a chain matters to its place. Its ends may gain and lose addresses without moving it."""
     return replace(chain, source_prefixes=(), target_prefixes=())

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import lru_cache
 
 from controller.desired import Desired
 from controller.observe.agent import START_AN_AGENT
@@ -96,6 +97,7 @@ def _until_whole(question: Question) -> float | None:
     return left if left > 0 else None
 
 
+@lru_cache(maxsize=4096)
 def _as_written(chain: Chain) -> Chain:
     source, target = written(chain)
     return replace(placed_as(chain), source=source, target=target)
@@ -166,7 +168,7 @@ def _needs_new_plan(allocation: Allocation, scenario: Scenario, is_whole: bool, 
     changed_functions = any(
         _without_settings(function) != _without_settings(scenario.functions[name])
         for name, function in old.functions.items()
-        if name in scenario.functions
+        if scenario.functions.get(name, function) != function
     )
     if changed_functions or old.placement != scenario.placement:
         return True

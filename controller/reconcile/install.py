@@ -9,6 +9,7 @@ from controller.rules import pipeline
 from controller.rules.guards import Guards
 from controller.rules.model import Key, Placed, Rule, all_groups
 from controller.rules.rule_set import RuleSet, Tables
+from controller.rules.wiring import Port
 from controller.scheduler import Scheduler
 
 _IN_FLIGHT = 0.3  # seconds for packets and the switches' caches to leave the old rules
@@ -59,6 +60,17 @@ class Installer:
             if (switch := self.switches.get(node)) and rule.key in switch.rules:
                 switch.remove(rule.key)
                 self._touched[node] = switch
+
+    def close_other_merges(self, merges: Mapping[str, Port]) -> None:
+        """A hitless chain's routes turn to a new merge point one by one. Each point would deliver a copy."""
+        for node, switch in self._yielding(self.switches.items() if merges else ()):
+            leaving = [(key, dict(key[2])) for key in switch.rules if key[:2] == (pipeline.PORTS, pipeline.NORMAL)]
+            self.remove(
+                (node, Rule(*key))
+                for key, match in leaving
+                if match.get("eth_dst") in merges and (node, match["in_port"]) != merges[match["eth_dst"]]
+            )
+        self.confirm()
 
     def flush(self) -> None:
         for switch in self._touched.values():

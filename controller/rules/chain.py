@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from itertools import pairwise
 
 from controller.rules import classify, pipeline, routed
@@ -39,8 +39,12 @@ def functions_of(plan: Plan, chain: str) -> tuple[str, ...]:
 
 
 def path_labels(plan: Plan, chain: str) -> list[PathLabel]:
-    functions = functions_of(plan, chain)
-    return [PathLabel.of(chain, functions, stage) for stage in range(len(functions))]
+    return [*_path_labels(chain, functions_of(plan, chain))]
+
+
+@lru_cache(maxsize=4096)
+def _path_labels(chain: str, functions: tuple[str, ...]) -> tuple[PathLabel, ...]:
+    return tuple(PathLabel.of(chain, functions, stage) for stage in range(len(functions)))
 
 
 def outer_nat(scenario: Scenario, plan: Plan, chain: str, wiring: Wiring | None = None) -> PathLabel | None:

@@ -43,6 +43,7 @@ def compile_hitless(compiler: ChainCompiler, active: int | None) -> RuleSet:
         avoided=compiler.down,
         intact=all(needs.elements.isdisjoint(compiler.down) for _, needs in options),
         checks=tuple(check for check, _ in checked),
+        merges=dict(direction.merge for direction in directions),
     )
 
 
@@ -64,6 +65,7 @@ class _BothRoutes:
             compiler.wiring.instances[merge_point(chain.name, node)] for node in (self._near, self._far)
         )
         self._to_be_numbered = (("eth_src", NUMBERED), ("eth_dst", self._labels[0]))
+        self.merge = self._labels[-1], (self._far, self._far_ports[0])
         self.hops: list[Placed] = []
         self._steps = {number: self._along(route) for number, route in routes.items()}
 

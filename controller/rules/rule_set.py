@@ -9,6 +9,7 @@ from itertools import chain
 from typing import NamedTuple
 
 from controller.rules.model import Key, Placed, Rule
+from controller.rules.wiring import Port
 
 Tables = dict[str, dict[Key, Rule]]  # by node
 
@@ -35,6 +36,8 @@ class RuleSet:
     avoided: frozenset[str] = frozenset()  # the elements that were down when it was compiled
     intact: bool = True  # False if that left some of its traffic with nowhere to go
     checks: tuple[Check, ...] = ()
+    # Of a hitless chain, by each direction's last path label: the port from which its packets are delivered.
+    merges: Mapping[str, Port] = field(default_factory=dict)
 
     def entries_for(self, route: int | None) -> Sequence[Placed]:
         if route is None or not (moved := self.moves.get(route)):

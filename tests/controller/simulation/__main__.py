@@ -1,33 +1,45 @@
-"""Run histories: `python -m tests.controller.simulation FIRST [COUNT] [-v]`."""
+"""Run series of histories: `python -m tests.controller.simulation FIRST [COUNT] [-v]`."""
 
 import argparse
+import gc
 import os
 import sys
 import time
 import traceback
+from multiprocessing import get_context
 
 if os.environ.get("PYTHONHASHSEED") != "0":  # the order of sets must be the same in a replay
     os.execve(sys.executable, sys.orig_argv, {**os.environ, "PYTHONHASHSEED": "0"})
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from tests.controller.simulation.histories import History
+from controller.reconcile import jobs  # noqa: E402
+from tests.controller.simulation.histories import IN_A_SERIES, Series  # noqa: E402
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("first", type=int, help="the first seed")
-parser.add_argument("count", type=int, nargs="?", default=1)
-parser.add_argument("-v", "--verbose", action="store_true", help="print each history's steps and events")
+parser.add_argument("count", type=int, nargs="?", default=1, help=f"of seeds, each with {IN_A_SERIES} histories")
+parser.add_argument("-v", "--verbose", action="store_true", help="print the steps and the events")
 options = parser.parse_args()
 
-failures, started = 0, time.process_time()
-for seed in range(options.first, options.first + options.count):
-    history = History(seed)
+
+def passes(seed):
+    series, problem = Series(seed), None
     try:
-        history.run()
+        series.run()
     except Exception as error:
-        failures += 1
         problem = str(error) if isinstance(error, AssertionError) else traceback.format_exc(-3)
-        elapsed = history.world.clock.now - history.steps[0][0]
-        print(f"seed {seed}, at {elapsed:.3f} s: {problem}", flush=True)
+        print(f"seed {seed}, at {series.world.clock.now - series.steps[0][0]:.3f} s: {problem}", flush=True)
     if options.verbose:
-        print(history.story())
-print(f"{failures} of {options.count} histories failed, in {time.process_time() - started:.1f} s of CPU")
+        print(series.story(), flush=True)
+    return problem is None
+
+
+started = time.monotonic()
+jobs.warm_up(None)  # so that the processes share the planner's modules
+gc.freeze()
+gc.set_threshold(100_000)
+with get_context("fork").Pool(min(options.count, len(os.sched_getaffinity(0)))) as pool:
+    failures = pool.map(passes, range(options.first, options.first + options.count), 1).count(False)
+histories = options.count * IN_A_SERIES
+print(f"{failures} of {options.count} seeds failed; {histories} histories in {time.monotonic() - started:.1f} s")
 sys.exit(bool(failures))

@@ -78,6 +78,8 @@ class Channel:
         self._ask(done, lambda: dict.fromkeys(self._switch.ports, PortCounters(0, 0, 0, 0, 0, 0)))
 
     def flush(self):
+        if not self._outbox:
+            return
         changes = []
         for message in self._outbox:
             if message[0]:

@@ -1,7 +1,7 @@
 """Virtual time, and a `Scheduler` on it."""
 
 from heapq import heappop, heappush
-from itertools import count
+from itertools import count, islice
 
 from greenlet import getcurrent, greenlet
 
@@ -79,10 +79,16 @@ class Threads:
         return _Signal(self._clock, self)
 
     def yielding(self, items):
-        for item in items:
-            yield item
-            if self._draw.random() < 0.01:
+        """Other threads get a turn after one item in a hundred, on average."""
+        items = iter(items)
+        while True:
+            yield from islice(items, int(self._draw.expovariate(0.01)))
+            for item in islice(items, 1):
+                yield item
                 self.pause(0.001)
+                break
+            else:
+                return
 
     def close(self):
         self.closed = True

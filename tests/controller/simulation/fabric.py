@@ -79,19 +79,18 @@ class Instance:
         return self.alive and (self.merges or self.ports[0].switch.server_up)
 
 
-@dataclass
 class Trace:
     """What became of a packet and its copies."""
 
-    delivered: list = field(default_factory=list)  # (host, packet, the instances that it crossed)
-    punted: list = field(default_factory=list)  # (switch, table, packet)
-    stopped: list = field(default_factory=list)  # the same, for a source guard
-    merged: list = field(default_factory=list)  # (merge point, the instances crossed), for each copy
-    looped: bool = False
-    cables: list = field(default_factory=list)
-    path: list = field(default_factory=list)
-    # By switch and table, every field and value that was looked up there. No other rule can affect it.
-    looked_up: dict = field(default_factory=lambda: defaultdict(set))
+    def __init__(self):
+        self.delivered = []  # (host, packet, the instances that it crossed)
+        self.punted = []  # (switch, table, packet)
+        self.stopped = []  # the same, for a source guard
+        self.merged = []  # (merge point, the instances crossed), for each copy
+        self.looped = False
+        self.cables, self.path = [], []
+        # By switch and table, the headers that were looked up there. A rule that fits none cannot affect it.
+        self.looked_up = defaultdict(list)
 
 
 class Fabric:
@@ -130,16 +129,18 @@ class Fabric:
         self.clock.after(_BFD_DELAY, self._notice, True)
 
     def _notice(self, by_bfd):
+        is_news = not by_bfd
         for switch in self.switches.values():
             for port in switch.ports.values() if switch.runs else ():
                 live = carrier = port.plugged.carrier
                 if carrier and self.has_bfd and isinstance(port.plugged, Cable):
                     live = (port.peer.switch.runs and not port.plugged.silent) if by_bfd else port.state.live
                 if (carrier, live) != port.state[:2]:
-                    port.state = PortState(carrier, live, port.state.mac)
+                    port.state, is_news = PortState(carrier, live, port.state.mac), True
                     if switch.channel:
                         switch.channel.port_status(port.number, port.state)
-        self.on_change()
+        if is_news:
+            self.on_change()
 
     # Packets
 
@@ -189,13 +190,14 @@ class Fabric:
         trace.path.append(switch.name)
         packet, outputs, table = {**packet, "in_port": number}, [], 0
         while table is not None:
-            if not copies:
-                trace.looked_up[switch, table].update(packet.items())
-            if not (entry := switch.tables.lookup(table, packet)):
+            headers = tuple(packet.values())
+            trace.looked_up[switch, table].append(headers)
+            if not (entry := switch.tables.lookup(table, packet, headers)):
                 break
             entry.packets += copies
-            _apply(switch, entry.rule.actions, entry.numbers, packet, outputs)
-            last_table, table = table, entry.rule.goto
+            last_table, _, _, actions, table = entry.rule
+            if actions:
+                _apply(switch, actions, entry.numbers, packet, outputs)
         for output, leaving in outputs:
             if output == CONTROLLER:
                 handed = trace.stopped if leaving["eth_dst"] == STRAY_MAC else trace.punted

@@ -1,4 +1,8 @@
-"""Seeded histories: a random network, a random sequence of faults and requests, and then a full repair."""
+"""Seeded histories. Each is a random sequence of faults and requests, a full repair, and convergence.
+
+A seed gives a network and a series of histories on it. Each begins where the last one ended, so it meets what
+that left behind, and few of them spend their time on a first plan.
+"""
 
 import random
 from unittest.mock import patch
@@ -13,10 +17,11 @@ _THROUGH = (("fw",), ("fw", "tm"), ("tm", "fw"), ("tm",))
 # From the middle of a pass, to long after the controller has reacted.
 _PAUSES = (0, 0.003, 0.02, 0.06, 0.12, 0.2, 0.4, 1, 1, 4)
 _ROAMING = (17, 18)  # the hosts that come, go and move; they are in 10.0.0.16/30
-_STEPS = 10
+_LENGTHS = (*[2] * 8, *[3] * 6, 4, 4, 5, 6, 8, 10)  # the steps of each history in a series
+IN_A_SERIES = len(_LENGTHS)
 
 
-class History:
+class Series:
     """Each method whose name begins with `do_` is one kind of step. It returns what it did, if anything."""
 
     def __init__(self, seed):
@@ -32,6 +37,7 @@ class History:
             "recovery": draw.choice(("in-switch", "in-switch", "controller", "reactive")),
         }
         self.world = World(self._links, seed=seed, **settings)
+        self.world.hold_down = draw.choice((0.1, 0.3, 1.0))
         self.world.add_host(_ROAMING[0], "west")
         self.world.oracle.hosts_changed()
         self.steps = [(self.world.clock.now, f"{list(self._links)} {settings}")]
@@ -39,20 +45,25 @@ class History:
 
     def run(self):
         world, draw = self.world, self._draw
-        kinds = [getattr(self, name) for name in dir(self) if name.startswith("do_")]
-        # Each history has only some kinds of step, so that those meet one another often.
-        kinds = [*draw.sample(kinds, draw.randint(2, 7)), self.do_repair]
         with world, patch.object(guards, "FEW", self._few_guards):
             world.start_controller()
-            if draw.random() < 0.9:
+            if draw.random() < 0.5:
                 world.settle()
-            for _ in range(_STEPS):
-                kind = draw.choice(kinds)
-                if done := kind():
-                    self.steps.append((world.clock.now, f"{kind.__name__[3:]} {done}"))
-                    world.run(draw.choice(_PAUSES))
-            self._restore()
+            for length in draw.sample(_LENGTHS, IN_A_SERIES):
+                self._history(length)
             world.oracle.check_converged()
+
+    def _history(self, length):
+        world, draw = self.world, self._draw
+        # Each history has only some kinds of step, so that those meet one another often.
+        kinds = draw.sample([name for name in dir(self) if name.startswith("do_")], draw.randint(2, 7))
+        for _ in range(length):
+            kind = draw.choice([*kinds, "do_repair"] if length > 4 else kinds)
+            if done := getattr(self, kind)():
+                self.steps.append((world.clock.now, f"{kind[3:]} {done}"))
+                world.run(draw.choice(_PAUSES))
+        self._restore()
+        world.oracle.await_convergence()
 
     def _restore(self):
         world = self.world
@@ -68,6 +79,11 @@ class History:
             world.settle()
             if element in world.controller.desired.drained:
                 world.call("undrain", element=element)
+        self._drained.clear()
+        world.run_until(lambda: not any(map(world.oracle.is_changing, _PORTS)), "an answer")
+        if not world.oracle.chains:
+            world.settle()
+            self.steps.append((world.clock.now, f"put_chain {self.do_put_chain()}"))
 
     def _chain(self, name):
         source = self._draw.choice(("h1", "10.0.0.1", "10.0.0.16/30", "h17" if self._discovered else "west"))

@@ -1,6 +1,7 @@
 """What must hold, judged by packets in the simulated switches and by what the user has been told."""
 
 from dataclasses import dataclass
+from functools import cache
 from ipaddress import ip_address, ip_network
 from itertools import permutations
 
@@ -10,7 +11,7 @@ from tests.controller.simulation.fabric import Trace
 
 _WRONG_FOR = 3.0  # seconds for which a reported state may be untrue
 _JUDGED = 1.0  # seconds within which a lost probe is judged
-_SAMPLE = 0.25  # seconds between two looks at the reported states
+_SAMPLE = 0.5  # seconds between two looks at the reported states
 _CLIENT_PORT = 40000
 _DELIVERING = ("protected", "unprotected", "degraded")
 
@@ -104,7 +105,7 @@ class Oracle:
             return [hosts[f"h{self._fabric.switches[end].dpid}"]]
         if end in hosts:
             return [hosts[end]]
-        return [host for host in hosts.values() if ip_address(host.address) in ip_network(end)]
+        return [host for host in hosts.values() if _is_in(host.address, end)]
 
     def _flows(self, written):
         """Each source, target and port that a chain claims."""
@@ -133,11 +134,10 @@ class Oracle:
     def _check_packets(self, switch=None, key=None):
         if self._watched is None:
             self._watched = self._packets_to_watch()
-        exact = {field for field in key[2] if _is_exact(field[1])} if key else None
+        exact = {value for _, value in key[2] if _is_exact(value)} if key else None
         for watched in self._watched:
             if key and watched.trace:
-                looked_up = watched.trace.looked_up.get((switch, key[0]))
-                if not looked_up or not exact <= looked_up:
+                if not any(map(exact.issubset, watched.trace.looked_up.get((switch, key[0]), ()))):
                     continue
             trace = watched.trace = self._fabric.trace(watched.sender, watched.packet)
             if watched.allowed is None:
@@ -205,21 +205,27 @@ class Oracle:
 
     # At the end
 
-    def check_converged(self, repaired=None):
+    def await_convergence(self):
         """Call it when every fault has been repaired."""
         world = self._world
-        repaired = repaired or world.clock.now
         world.run_until(lambda: not self._pending, "an answer")
         world.run(0.05)  # the switches' notices of the last repairs are still on their way
         deadline = world.clock.now + 120
         while problem := self._unconverged():
             assert world.clock.now < deadline, f"it does not converge: {problem}"
-            world.run(0.5)
-        self._earlier, blamed = {}, len(world.logged("lossy"))
+            world.run(0.25)
+        self._earlier = {}
         self.hosts_changed()
         self._check_chains()
         differences = world.call("audit")["differences"]
         assert not differences, f"the rules are not as intended: {differences}"
+
+    def check_converged(self, repaired=None):
+        """The same, and the controller must then stay idle."""
+        world = self._world
+        repaired = repaired or world.clock.now
+        self.await_convergence()
+        blamed = len(world.logged("lossy"))
         # Late news, such as the agent's next answer, may start one more pass. That must change no rule.
         changes = self._changes_sent()
         is_idle = any(self._stays_idle() for _ in range(3))
@@ -278,6 +284,11 @@ class Oracle:
             if sorted(heard) != sorted(host.name for host in hosts if host is not sender):
                 return f"a broadcast does not reach each host once: from {sender.name} to {heard}"
         return None
+
+
+@cache
+def _is_in(address, prefix):
+    return ip_address(address) in ip_network(prefix)
 
 
 def _is_exact(value):

@@ -1,17 +1,26 @@
 """Frames as bytes, and as the OpenFlow fields that rules match."""
 
+from functools import cache
 from socket import inet_aton, inet_ntoa
 
 from controller.rules.pipeline import ARP, BROADCAST, IPV4
 
 REQUEST, REPLY = 1, 2
+_ARP = ARP.to_bytes(2)
 
 
+@cache
 def _mac(text):
     return bytes.fromhex(text.replace(":", ""))
 
 
 def fields_of(frame):
+    """Probes differ only in their numbers, which are in no field."""
+    return _fields(frame[:32] + bytes(6) + frame[38:42] if frame[12:14] == _ARP else frame[:42])
+
+
+@cache
+def _fields(frame):
     kind = int.from_bytes(frame[12:14])
     packet = {"eth_dst": frame[:6].hex(":"), "eth_src": frame[6:12].hex(":"), "eth_type": kind}
     if kind == ARP:

@@ -103,7 +103,7 @@ def _numbers(instance):
 
 
 class Worker:
-    """Takes virtual time, so that events race with it. Jobs and answers are copied, as between processes."""
+    """Takes virtual time, so that events race with it. Answers are copied, as between processes."""
 
     def __init__(self, draw):
         self._draw = draw
@@ -124,17 +124,13 @@ class Worker:
             self._take_time()
             results = [function(*arguments)]
         else:
-            job = pickle.dumps((function, arguments))
-            self._take_time()
-            results = pickle.loads(_run(job))
+            try:
+                result = function(*arguments)
+                results = pickle.loads(pickle.dumps(list(result) if inspect.isgenerator(result) else [result]))
+            finally:
+                self._take_time()
         self.threads.sleep(0.001)
         yield from results
-
-
-def _run(job):
-    function, arguments = pickle.loads(job)
-    result = function(*arguments)
-    return pickle.dumps(list(result) if inspect.isgenerator(result) else [result])
 
 
 class Store:

@@ -2,11 +2,13 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import lru_cache
+from operator import itemgetter
 from typing import NamedTuple
 
 from controller.rules.model import Group, Rule, groups_in
 from controller.verifier.lookup import MatchIndex
+
+_PRIORITY = itemgetter(1)
 
 
 @dataclass
@@ -47,7 +49,7 @@ class Tables:
         self.is_full = False
         self._indexes = defaultdict(MatchIndex)  # of every key that the switch has ever held
         self._indexed = set()
-        self._fitting = lru_cache(None)(self._find)
+        self._fitting = defaultdict(dict)  # by table and headers: the keys, highest priority first
 
     def add_rule(self, entry):
         key = entry.rule.key
@@ -61,7 +63,7 @@ class Tables:
         if key not in self._indexed:
             self._indexed.add(key)
             self._indexes[key[0]].add(key[2], key)
-            self._fitting.cache_clear()
+            self._fitting[key[0]].clear()
 
     def delete_rule(self, key):
         self.rules.pop(key, None)
@@ -77,11 +79,11 @@ class Tables:
         """The keys of the rules that go when this group is deleted."""
         return [key for key, entry in self.rules.items() if number in entry.numbers.values()]
 
-    def _find(self, table, headers):
-        return sorted(self._indexes[table].find(dict(headers)), key=lambda key: -key[1])
-
-    def lookup(self, table, packet):
-        for key in self._fitting(table, tuple(packet.items())):
+    def lookup(self, table, packet, headers):
+        """`headers` are the packet's values, as a tuple."""
+        if (keys := self._fitting[table].get(headers)) is None:
+            keys = self._fitting[table][headers] = sorted(self._indexes[table].find(packet), key=_PRIORITY)[::-1]
+        for key in keys:
             if entry := self.rules.get(key):
                 return entry
         return None
@@ -94,8 +96,6 @@ class Tables:
         """The rules with their counters, as a reader would decode them who knows these groups."""
 
         def decoded(entry):
-            if not entry.numbers:
-                return entry.rule
             actions = tuple(
                 (name, groups.get(entry.numbers[id(value)], Group("all", ())) if name == "group" else value)
                 for name, value in entry.rule.actions
@@ -103,7 +103,7 @@ class Tables:
             return entry.rule._replace(actions=actions)
 
         return [
-            (decoded(entry), entry.packets, entry.cookie)
+            (decoded(entry) if entry.numbers else entry.rule, entry.packets, entry.cookie)
             for key, entry in self.rules.items()
             if table in (None, key[0])
         ]

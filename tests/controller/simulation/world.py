@@ -21,6 +21,8 @@ from topologies.errors import InputError
 THREE_WAYS = {"west,a": 1, "a,east": 1, "west,b": 2, "b,east": 2, "west,c": 3, "c,east": 3}
 RING = {"west,a": 1, "a,east": 1, "west,b": 2, "b,east": 2}
 FUNCTIONS = {"fw": {"kind": "firewall"}, "tm": {"kind": "monitor"}}
+_SOUND_LINK = {"carrier": True, "silent": False, "black_hole": False, "loss": 0.0}
+_SOUND_SWITCH = {"powered": True, "frozen": False, "reaches_controller": True, "server_up": True}
 
 
 def chain(source="west", target="east", through=("fw", "tm"), port=80, **more):
@@ -221,13 +223,16 @@ class World:
 
     def repair(self):
         """End every fault."""
-        for name in self.fabric.cables:
-            self.set_link(name, carrier=True, silent=False, black_hole=False, loss=0.0)
-        for name in self.agent.instances:
-            self.set_instance(name, True)
+        for name, cable in self.fabric.cables.items():
+            if not _SOUND_LINK.items() <= vars(cable).items():
+                self.set_link(name, **_SOUND_LINK)
+        for name, instance in self.agent.instances.items():
+            if not instance.alive:
+                self.set_instance(name, True)
         for node, switch in self.fabric.switches.items():
             switch.tables.is_full = False
-            self.set_switch(node, powered=True, frozen=False, reaches_controller=True, server_up=True)
+            if not _SOUND_SWITCH.items() <= vars(switch).items():
+                self.set_switch(node, **_SOUND_SWITCH)
         self.agent.cannot_start = self.store.is_full = self.worker.is_stuck = False
         if not self.agent.identity:
             self.agent.start()
