@@ -86,10 +86,8 @@ class Observer:
         self._dampening = Dampening(hold_down)
         self.down: frozenset[str] = frozenset()
         self.lossy: frozenset[str] = frozenset()
-        self._starting: dict[
-            str, float
-        ] = {}  # new instances whose ports are not up yet, and until when we wait
-        self._has_bfd = False
+        self._starting: dict[str, float] = {}  # until when to wait for each new instance's ports
+        self._has_bfd = self._has_checked = False
         self._watched: object = None
         self._failed_at = -_HUSH
         self._ports_down: frozenset[str] = frozenset()
@@ -358,11 +356,14 @@ class Observer:
         if not self._has_bfd and tick % 2:
             self._liveness.review()
             self._publish()
-        self.check(TICK)
+        # Checks do not come in by the hosts' ports, so they would pass before the first pass has opened those.
+        if self._has_checked or not self._subject.is_installing:
+            self.check(TICK)
 
     def check(self, elapsed: float = 0.0) -> None:
         """Send the checks that are due."""
         if installed := self._subject.installed:
+            self._has_checked = True
             running = self.instances.inventory.instances
             self.routers.follow(self._subject.desired.scenario, running, installed, self.inventory.hosts)
             # A host may have taken the port of a link that is gone, and a check must not reach it.

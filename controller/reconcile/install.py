@@ -64,7 +64,9 @@ class Installer:
     def close_other_merges(self, merges: Mapping[str, Port]) -> None:
         """A hitless chain's routes turn to a new merge point one by one. Each point would deliver a copy."""
         for node, switch in self._yielding(self.switches.items() if merges else ()):
-            leaving = [(key, dict(key[2])) for key in switch.rules if key[:2] == (pipeline.PORTS, pipeline.NORMAL)]
+            leaving = [
+                (key, dict(key[2])) for key in switch.rules if key[:2] == (pipeline.PORTS, pipeline.NORMAL)
+            ]
             self.remove(
                 (node, Rule(*key))
                 for key, match in leaving

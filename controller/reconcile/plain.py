@@ -9,9 +9,9 @@ from controller.observe.state import NetworkState
 from controller.reconcile.build import build_plain, is_outdated
 from controller.reconcile.install import Installer
 from controller.reconcile.jobs import Worker
-from controller.rules.broadcast import branch_rule, broadcast_rules, spanning_tree
+from controller.rules.broadcast import branch_ports, branch_rule, broadcast_rules, spanning_tree
 from controller.rules.rule_set import RuleSet, Tables
-from controller.rules.wiring import Attachment, Wiring
+from controller.rules.wiring import Attachment, Port, Wiring
 from controller.scheduler import Scheduler
 from placement.model.elements import Element
 
@@ -99,11 +99,15 @@ class PlainForwarding:
         installer.remove(
             (node, branch_rule(port))
             for node, switch in installer.switches.items()
-            for port in switch.connection.ports
+            for port in branch_ports(switch.rules)
             if (node, port) not in branches
         )
+
+        def exists(port: Port) -> bool:
+            return port[0] not in switches or port[1] in switches[port[0]].connection.ports
+
         # A switch that cannot be told still takes broadcasts from a link, so its neighbour must stop sending.
         for links in dict.fromkeys((tree & before, tree)):
-            self._broadcast = RuleSet(entries=tuple(broadcast_rules(network.nodes, wiring, links)))
+            self._broadcast = RuleSet(entries=tuple(broadcast_rules(network.nodes, wiring, links, exists)))
             installer.put(self._broadcast.entries)
             installer.confirm()

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Set
+from collections.abc import Callable, Collection, Iterable, Set
 
-from controller.rules.model import Action, Placed, Rule, fields
+from controller.rules.model import Action, Key, Placed, Rule, fields
 from controller.rules.pipeline import GROUP_ADDRESS, HOPS, NORMAL, PLAIN
 from controller.rules.wiring import Port, Wiring
 from placement.model.elements import Element
@@ -38,13 +38,23 @@ def branch_rule(port: int, outputs: tuple[Action, ...] = ()) -> Rule:
     return Rule(HOPS, NORMAL, fields(in_port=port, eth_dst=GROUP_ADDRESS), outputs)
 
 
-def broadcast_rules(nodes: Collection[str], wiring: Wiring, tree: Tree) -> list[Placed]:
-    """A switch never sends a frame back where it came from, so one list of ports serves all its rules."""
+def branch_ports(keys: Iterable[Key]) -> list[int]:
+    """The ports from which a switch with these rules takes broadcasts."""
+    return [dict(match)["in_port"] for table, _, match in keys if table == HOPS and len(match) > 1]
+
+
+def broadcast_rules(
+    nodes: Collection[str], wiring: Wiring, tree: Tree, exists: Callable[[Port], bool] = lambda _: True
+) -> list[Placed]:
+    """A switch never sends a frame back where it came from, so one list of ports serves all its rules.
+
+    A host's port that no longer `exists` is left out. A link may get its number, and would make a loop.
+    """
     branches: dict[str, set[int]] = defaultdict(set)
     edges: dict[str, set[int]] = defaultdict(set)
     for node, port in (end for ends in tree for end in ends):
         branches[node].add(port)
-    for node, port in (*wiring.edges, *((host.node, host.port) for host in wiring.hosts)):
+    for node, port in filter(exists, (*wiring.edges, *((host.node, host.port) for host in wiring.hosts))):
         edges[node].add(port)
     rules = []
     for node in nodes:

@@ -17,7 +17,9 @@ from tests.controller.simulation.histories import IN_A_SERIES, Series  # noqa: E
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("first", type=int, help="the first seed")
-parser.add_argument("count", type=int, nargs="?", default=1, help=f"of seeds, each with {IN_A_SERIES} histories")
+parser.add_argument(
+    "count", type=int, nargs="?", default=1, help=f"of seeds, each with {IN_A_SERIES} histories"
+)
 parser.add_argument("-v", "--verbose", action="store_true", help="print the steps and the events")
 options = parser.parse_args()
 
@@ -41,5 +43,7 @@ gc.set_threshold(100_000)
 with get_context("fork").Pool(min(options.count, len(os.sched_getaffinity(0)))) as pool:
     failures = pool.map(passes, range(options.first, options.first + options.count), 1).count(False)
 histories = options.count * IN_A_SERIES
-print(f"{failures} of {options.count} seeds failed; {histories} histories in {time.monotonic() - started:.1f} s")
+print(
+    f"{failures} of {options.count} seeds failed; {histories} histories in {time.monotonic() - started:.1f} s"
+)
 sys.exit(bool(failures))

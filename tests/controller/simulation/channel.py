@@ -23,6 +23,10 @@ class Channel:
         self._last_answer = 0.0
         self._is_reading = False
 
+    @property
+    def is_changing(self):
+        return any(is_change for is_change, *_ in (*self._outbox, *self._inbox))
+
     # To the switch
 
     def _change(self, function, *arguments):

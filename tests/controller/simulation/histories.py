@@ -5,8 +5,10 @@ that left behind, and few of them spend their time on a first plan.
 """
 
 import random
+from contextlib import ExitStack
 from unittest.mock import patch
 
+from controller.observe.evidence import monitor
 from controller.rules import guards
 from controller.rules.pipeline import PORTS, STOP_STRAY, TRAP
 from tests.controller.simulation.world import RING, THREE_WAYS, World, chain
@@ -27,7 +29,7 @@ class Series:
     def __init__(self, seed):
         draw = self._draw = random.Random(seed)
         self._hitless = 0.6 * (seed % 4 == 3)  # the share of chains
-        self._few_guards = 0 if seed % 3 == 2 else guards.FEW  # a third are guarded as with many chains
+        self._as_if_large = seed % 3 == 2  # guarded and checked as with many chains
         self._discovered = draw.random() < 0.5
         self._links = draw.choice(_NETWORKS)
         settings = {
@@ -45,7 +47,9 @@ class Series:
 
     def run(self):
         world, draw = self.world, self._draw
-        with world, patch.object(guards, "FEW", self._few_guards):
+        with world, ExitStack() as patches:
+            for module, limit in ((guards, "FEW"), (monitor, "_MANY")) if self._as_if_large else ():
+                patches.enter_context(patch.object(module, limit, 0))
             world.start_controller()
             if draw.random() < 0.5:
                 world.settle()
@@ -59,9 +63,10 @@ class Series:
         kinds = draw.sample([name for name in dir(self) if name.startswith("do_")], draw.randint(2, 7))
         for _ in range(length):
             kind = draw.choice([*kinds, "do_repair"] if length > 4 else kinds)
-            if done := getattr(self, kind)():
-                self.steps.append((world.clock.now, f"{kind[3:]} {done}"))
-                world.run(draw.choice(_PAUSES))
+            self.steps.append((world.clock.now, kind[3:]))  # first, as the step itself may fail
+            done = getattr(self, kind)()
+            self.steps[-1:] = [(self.steps[-1][0], f"{kind[3:]} {done}")] if done else []
+            world.run(draw.choice(_PAUSES) if done else 0)
         self._restore()
         world.oracle.await_convergence()
 
@@ -150,8 +155,11 @@ class Series:
             return name
 
     def do_delete_all_rules(self):
-        self.world.delete_rules(node := self._node())
-        return node
+        """Not amid a batch of changes: that could take a guard, and leave the rules that it stands before."""
+        channel = self.world.fabric.switches[node := self._node()].channel
+        if not (channel and channel.is_changing):
+            self.world.delete_rules(node)
+            return node
 
     def do_delete_one_rule(self):
         switch = self.world.fabric.switches[self._node()]

@@ -211,13 +211,19 @@ class Oracle:
         world.run_until(lambda: not self._pending, "an answer")
         world.run(0.05)  # the switches' notices of the last repairs are still on their way
         deadline = world.clock.now + 120
-        while problem := self._unconverged():
+        while problem := self._unconverged() or self._audit():
             assert world.clock.now < deadline, f"it does not converge: {problem}"
             world.run(0.25)
         self._earlier = {}
         self.hosts_changed()
         self._check_chains()
-        differences = world.call("audit")["differences"]
+
+    def _audit(self):
+        """Probes that were lost before the repair may be judged while the tables are read, and move a chain."""
+        observer = self._world.controller.observer
+        differences = self._world.call("audit")["differences"]
+        if observer.down or observer.lossy:
+            return "a fault was found late"
         assert not differences, f"the rules are not as intended: {differences}"
 
     def check_converged(self, repaired=None):

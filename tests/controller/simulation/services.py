@@ -126,7 +126,9 @@ class Worker:
         else:
             try:
                 result = function(*arguments)
-                results = pickle.loads(pickle.dumps(list(result) if inspect.isgenerator(result) else [result]))
+                results = pickle.loads(
+                    pickle.dumps(list(result) if inspect.isgenerator(result) else [result])
+                )
             finally:
                 self._take_time()
         self.threads.sleep(0.001)

@@ -82,7 +82,9 @@ class Tables:
     def lookup(self, table, packet, headers):
         """`headers` are the packet's values, as a tuple."""
         if (keys := self._fitting[table].get(headers)) is None:
-            keys = self._fitting[table][headers] = sorted(self._indexes[table].find(packet), key=_PRIORITY)[::-1]
+            keys = self._fitting[table][headers] = sorted(self._indexes[table].find(packet), key=_PRIORITY)[
+                ::-1
+            ]
         for key in keys:
             if entry := self.rules.get(key):
                 return entry

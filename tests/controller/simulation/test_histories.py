@@ -1,5 +1,6 @@
 """Random histories hold, and the checks notice a controller that has been sabotaged."""
 
+import math
 import os
 import subprocess
 import sys
@@ -12,14 +13,15 @@ from controller.reconcile import changes
 from controller.reconcile.install import Installer
 from controller.reconcile.instances import Deployer
 from controller.reconcile.loop import Loop
+from tests.controller.simulation.histories import IN_A_SERIES
 from tests.controller.simulation.services import Store
 from tests.controller.simulation.world import World, chain
 
 
 @pytest.mark.timeout(0 if "BACKSTOP_HISTORIES" in os.environ else 600)
 def test_seeded_histories():
-    """BACKSTOP_HISTORIES=5000 makes a long run. They get a process of their own, to fix its hash seed."""
-    count = os.environ.get("BACKSTOP_HISTORIES", "120")
+    """BACKSTOP_HISTORIES=50000 makes a long run. They get processes of their own, to fix the hash seed."""
+    count = str(math.ceil(int(os.environ.get("BACKSTOP_HISTORIES", "2000")) / IN_A_SERIES))
     command = [sys.executable, "-m", "tests.controller.simulation", "0", count]
     done = subprocess.run(command, cwd=Path(__file__).parents[3], capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stdout + done.stderr

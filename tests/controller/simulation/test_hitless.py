@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.controller.simulation.world import World, chain
+from tests.controller.simulation.world import RING, World, chain
 
 FAULTS = {
     "link": lambda world, node: world.set_link(f"west,{node}", carrier=False),
@@ -51,3 +51,16 @@ def test_a_standby_chain_fails_that_check():
         insist_on_delivery(world)
         with pytest.raises(AssertionError, match="would be lost"):
             FAULTS["silent link"](world, "a")
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_packet_would_arrive_twice_while_an_end_moves_to_another_switch(seed):
+    chains = {"web": chain("10.0.0.16/30", "h3", ["fw"], protection="hitless")}
+    with World({**RING, "a,b": 1}, chains, discovered=True, seed=seed) as world:
+        world.add_host(17, "west")
+        world.add_host(18, "a")
+        world.settle(2).oracle.hosts_changed()
+        before = paths(world)[0][0]
+        world.move_host("h17" if before == "west" else "h18", "b")
+        world.settle(2).oracle.check_converged()
+        assert paths(world)[0][0] != before

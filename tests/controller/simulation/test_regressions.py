@@ -4,7 +4,8 @@ from types import MethodType, SimpleNamespace
 
 import pytest
 
-from controller.reconcile import jobs
+from controller.reconcile import apply, jobs
+from controller.rules import pipeline
 from controller.rules.broadcast import branch_rule
 from controller.rules.pipeline import HOPS
 from tests.controller.simulation.packets import dhcp_discover
@@ -292,3 +293,39 @@ def test_a_change_reaches_a_switch_that_returns_before_it_is_answered():
         world.run_until(lambda: call.answered, "an answer", step=0.001)
         [(there, _)] = world.oracle.round_trips("web")
         assert [instance.function for instance in there] == ["tm"]
+
+
+def test_a_link_may_take_the_ports_of_two_hosts_that_have_left():
+    with World(RING, {}, discovered=True).settle() as world:
+        world.add_host(17, "west")
+        world.add_host(18, "east")
+        world.settle(2).move_host("h17", None)
+        world.move_host("h18", None)
+        world.settle().add_link("west,east")
+        world.oracle.check_converged()
+
+
+def test_the_ports_of_a_removed_link_take_no_broadcast_once_another_link_has_joined_the_tree():
+    with World(RING, {}, discovered=True).settle() as world:
+        [link, *_] = before = tree_links(world)
+        ports = world.fabric.cables[link].ports
+        world.remove_link(link)
+        world.run_until(lambda: set(tree_links(world)) - set(before), "a new tree", step=0.001)
+        assert not any(branch_rule(port.number).key in port.switch.tables.rules for port in ports)
+
+
+def test_no_chain_is_called_protected_before_its_hosts_are_let_in(monkeypatch):
+    with World() as world:
+        host_rules, add = pipeline.host_rules, world.events.add
+
+        def slowly(wiring):
+            world.threads.sleep(1)
+            return host_rules(wiring)
+
+        def judging(kind, text, **details):
+            assert details.get("state") != "protected" or world.oracle.delivers()
+            add(kind, text, **details)
+
+        monkeypatch.setattr(apply, "pipeline", SimpleNamespace(**vars(pipeline) | {"host_rules": slowly}))
+        monkeypatch.setattr(world.events, "add", judging)
+        assert world.settle().logged("state")[-1]["state"] == "protected"

@@ -1,7 +1,13 @@
 """After a failure, the chains that need it most get their new rules first."""
 
+from controller.observe.evidence import monitor
 from controller.reconcile import build
+from controller.reconcile.allocation import Allocation
+from controller.reconcile.urgency import urgent_steps
+from placement.model.plan import ChainPlan, Leg, Plan, Route
+from placement.model.scenario import Chain, Scenario
 from tests.controller.simulation.world import THREE_WAYS, World, chain
+from topologies.network import Network
 
 CHAINS = {
     "low": chain(port=1),
@@ -58,3 +64,36 @@ def test_a_failure_that_shows_during_planning_is_planned_for_before_any_rule_is_
         world.worker.is_stuck = False
         assert world.settle().oracle.delivers()
         assert proved == [{"link:west,a", "link:b,east"}]
+
+
+def test_a_chain_that_has_lost_its_protection_comes_before_one_that_has_lost_a_spare_backup():
+    plans = [
+        Plan("auto", "feasible", {}, {name: ChainPlan((Route((), (Leg((node,)),)),)) for name in "xyz"})
+        for node in "ab"
+    ]
+    scenario = Scenario(Network({}, {}), {}, {name: Chain(name, "a", "b", ()) for name in "xyz"})
+    old, new = (Allocation(scenario, plans[0], plan) for plan in plans)
+    [step] = urgent_steps(old, new, {"y"}, set())
+    assert [name for name, placed in step.plan.chains.items() if placed is plans[1].chains[name]] == ["y"]
+    assert urgent_steps(old, new, set(), set()) == []
+
+
+def test_with_many_chains_routine_checks_give_way_to_a_pass_but_no_state_goes_stale(monkeypatch):
+    def checks_while_planning():
+        with World().settle(2) as world, monkeypatch.context() as patch:
+            prober, sent = world.controller.observer.monitor.prober, []
+            send = prober.send
+            world.worker.is_stuck = True
+            world.set_link("west,c", carrier=False)
+            world.run(0.5)
+            patch.setattr(prober, "send", lambda probe: (sent.append(probe), send(probe)))
+            world.run(2)
+            during = len(sent)
+            world.run(8)
+            assert len(sent) - during > 3 * during
+            assert {event["state"] for event in world.logged("state")} == {"protected"}
+            return during
+
+    usual = checks_while_planning()
+    monkeypatch.setattr(monitor, "_MANY", 0)
+    assert 0 < checks_while_planning() < usual / 2
