@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from itertools import count
+from itertools import count, groupby
 from typing import Any, NamedTuple
 
 from controller.openflow.connection import Connection, Done, PortCounters
@@ -48,6 +48,11 @@ class Contents(NamedTuple):
     groups: Mapping[int, Group]
     counted: list[tuple[Rule, int]]  # the rules that have matched packets, and how many
     cookies: dict[Key, int]
+
+
+def _restoring_order(rule: Rule) -> tuple[bool, int]:
+    """The first table lets traffic in, so it comes last. No rule comes before one that takes packets from it."""
+    return rule.table == PORTS, -rule.priority
 
 
 class Switch:
@@ -301,11 +306,9 @@ class Switch:
         for number in groups:
             connection.add_group(numbers[number], self.groups, replace=number in found.groups)
             connection.fence()
-        # Hosts' traffic comes in by the first table, so all that filters it goes back first.
-        for first_table in (False, True):
-            for rule in rules:
-                if (rule.table == PORTS) == first_table:
-                    connection.add_rule(rule, self.groups, self.cookies.get(rule.key, 0))
+        for _, together in groupby(sorted(rules, key=_restoring_order), _restoring_order):
+            for rule in together:
+                connection.add_rule(rule, self.groups, self.cookies.get(rule.key, 0))
             connection.fence()
         for number in foreign_groups:
             connection.delete_group(number)

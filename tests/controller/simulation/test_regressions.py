@@ -329,3 +329,14 @@ def test_no_chain_is_called_protected_before_its_hosts_are_let_in(monkeypatch):
         monkeypatch.setattr(apply, "pipeline", SimpleNamespace(**vars(pipeline) | {"host_rules": slowly}))
         monkeypatch.setattr(world.events, "add", judging)
         assert world.settle().logged("state")[-1]["state"] == "protected"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_guards_are_put_back_before_the_forwarding_that_they_guard(seed):
+    with World(seed=seed).settle() as world:
+        world.move_host("h1", "c")  # away from its chain, where only a guard stops its packets
+        rules = world.settle(2).fabric.switches["c"].tables.rules
+        world.delete_rules(
+            "c", sorted((key for key in rules if key[0] == pipeline.PLAIN), key=lambda key: key[1])
+        )
+        assert world.settle(1).logged("drift")
