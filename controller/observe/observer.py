@@ -356,7 +356,7 @@ class Observer:
         if not self._has_bfd and tick % 2:
             self._liveness.review()
             self._publish()
-        # Checks do not come in by the hosts' ports, so they would pass before the first pass has opened those.
+        # Checks need no host's port, so they would get through before the first pass has let hosts in.
         if self._has_checked or not self._subject.is_installing:
             self.check(TICK)
 

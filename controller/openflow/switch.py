@@ -51,7 +51,7 @@ class Contents(NamedTuple):
 
 
 def _restoring_order(rule: Rule) -> tuple[bool, int]:
-    """The first table lets traffic in, so it comes last. No rule comes before one that takes packets from it."""
+    """The first table lets traffic in, so it comes last. A guard comes before the rules that it outranks."""
     return rule.table == PORTS, -rule.priority
 
 

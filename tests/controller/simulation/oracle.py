@@ -136,9 +136,9 @@ class Oracle:
             self._watched = self._packets_to_watch()
         exact = {value for _, value in key[2] if _is_exact(value)} if key else None
         for watched in self._watched:
-            if key and watched.trace:
-                if not any(map(exact.issubset, watched.trace.looked_up.get((switch, key[0]), ()))):
-                    continue
+            seen = watched.trace.looked_up.get((switch, key[0]), ()) if key and watched.trace else None
+            if seen is not None and not any(map(exact.issubset, seen)):
+                continue
             trace = watched.trace = self._fabric.trace(watched.sender, watched.packet)
             if watched.allowed is None:
                 assert not trace.looped, f"a broadcast loops: {trace.path}"
@@ -219,7 +219,7 @@ class Oracle:
         self._check_chains()
 
     def _audit(self):
-        """Probes that were lost before the repair may be judged while the tables are read, and move a chain."""
+        """Probes that were lost before the repair may be judged meanwhile, and move a chain."""
         observer = self._world.controller.observer
         differences = self._world.call("audit")["differences"]
         if observer.down or observer.lossy:
