@@ -40,7 +40,8 @@ def branch_rule(port: int, outputs: tuple[Action, ...] = ()) -> Rule:
 
 def branch_ports(keys: Iterable[Key]) -> list[int]:
     """The ports from which a switch with these rules takes broadcasts."""
-    return [dict(match)["in_port"] for table, _, match in keys if table == HOPS and len(match) > 1]
+    matches = (dict(match) for table, _, match in keys if table == HOPS and len(match) > 1)
+    return [match["in_port"] for match in matches if "in_port" in match]
 
 
 def broadcast_rules(

@@ -1,6 +1,7 @@
 """The agent beside Debian's own `mn`, with no controller. The test asks for instances and writes rules."""
 
 import json
+import re
 from dataclasses import asdict
 
 import pytest
@@ -60,7 +61,8 @@ def steer(machine, ports):
 
 
 def live(machine, bridge, port):
-    return "LIVE" in machine.run("ovs-ofctl", "-OOpenFlow13", "dump-ports-desc", bridge, str(port)).stdout
+    described = machine.run("ovs-ofctl", "-OOpenFlow13", "dump-ports-desc", bridge).stdout
+    return bool(re.search(rf"^ {port}\(.*\n.*\n +state:.*LIVE", described, re.MULTILINE))
 
 
 @pytest.fixture
