@@ -1,4 +1,8 @@
-"""Real TCP connections through chains, to see whether they outlive a failure."""
+"""Real TCP connections through chains, to see whether they outlive a failure.
+
+Each sends blocks of 512 bytes, and compares the echo. A chain that claims no untagged TCP gets none, and one
+that fixes both ports gets one.
+"""
 
 from __future__ import annotations
 

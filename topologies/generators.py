@@ -1,4 +1,7 @@
-"""Regular and random networks, by name and size."""
+"""Regular and random networks, by name and size.
+
+In a Waxman network each new node joins two earlier ones, chosen by Waxman's weights with α = 0.15.
+"""
 
 from __future__ import annotations
 

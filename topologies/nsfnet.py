@@ -1,6 +1,8 @@
 """The NSFNET T1 backbone in the form that the literature on protection uses: 14 nodes and 22 links.
 
 The sites and 21 of the links are those of SNDlib's nobel-us. The 22-link form adds Lincoln to Atlanta.
+
+Hmaity et al. count 22 links but do not list them. The coordinates are those of the city centres.
 """
 
 __all__ = ["LINKS", "SITES"]

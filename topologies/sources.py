@@ -30,8 +30,8 @@ def load_topology(
 ) -> Network:
     """Read a topology file, or make the network that has a name such as `nsfnet` or `fat-tree/4`.
 
-    The defaults are fields of `Node` and `Link`, for whatever the source does not state. A Mininet script is
-    read only with `run_scripts`, since that runs it.
+    The defaults are fields of `Node` and `Link`, for whatever the source does not state. They are plain
+    numbers, in Mbit/s, ms and hours. A Mininet script is read only with `run_scripts`, since that runs it.
 
     >>> len(load_topology("ring/6", node_defaults={"cpu": 8}).servers)
     6

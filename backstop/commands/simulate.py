@@ -1,4 +1,8 @@
-"""`backstop simulate`."""
+"""`backstop simulate`.
+
+The interval is Student's t over at least 32 independent runs. It is widened if the chain went down fewer than
+30 times.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""One moment of a run, saved as a scenario and a plan that the lab can run."""
+"""One moment of a run, saved as a scenario and a plan that the lab can run.
+
+Each chain gets a UDP port of its own to match. A strategy that reaches its time limit may choose differently
+when the run is played again.
+"""
 
 from __future__ import annotations
 

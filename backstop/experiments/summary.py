@@ -1,4 +1,9 @@
-"""An experiment's results: a row for each run, and for each setting the means over its seeds."""
+"""An experiment's results: a row for each run, and for each setting the means over its seeds.
+
+Revenue, cost, utilisation and availability are averages over time. Prices are not counted, and revenue can
+exceed cost when functions share a server. One seed gives no interval. That of `availability` is widened if
+chains went down fewer than 30 times in all.
+"""
 
 from __future__ import annotations
 

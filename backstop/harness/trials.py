@@ -1,4 +1,8 @@
-"""Failure trials on a testbed: which to try, and what each did to the chains."""
+"""Failure trials on a testbed: which to try, and what each did to the chains.
+
+A failure has `happened` if the part was up before, and then sent nothing by the kernel's counters, or still
+had its loss filter. Otherwise the trial has no outage. A lab slows BFD from the second restart of a trial.
+"""
 
 from __future__ import annotations
 

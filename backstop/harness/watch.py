@@ -1,4 +1,9 @@
-"""Trials that somebody else makes: one for each outage that the agent's probes meet."""
+"""Trials that somebody else makes: one for each outage that the agent's probes meet.
+
+An outage is printed after 0.6 s without a loss, and is given up after 60 s. Its times count from the first
+lost probe. Its `failure` is what the agent was told to break, else what the controller saw go down, else
+`unknown`.
+"""
 
 from __future__ import annotations
 

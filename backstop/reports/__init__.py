@@ -3,6 +3,11 @@
 Each function writes the page to `path` and the plots into the folder `plots`; either may be None.
 `_content` decides what a report says, `_charts` and `_maps` draw it, and `_publish` writes the files.
 `plotting` has the style and the saving of plots, for the whole project.
+
+`map` is the network with the plan's routes. `chains` shows where the first eight chains' functions run and
+stand by. `cost-availability` has each chain's CPU and availability with and without backups, or in a
+comparison each strategy's cost against its worst chain. `outages` has each outage and their distribution by
+kind of failure, and `timeline` the packets delivered around the six worst.
 """
 
 from __future__ import annotations

@@ -1,4 +1,10 @@
-"""The results of an unfinished sweep, one file each, named by everything that they depend on."""
+"""The results of an unfinished sweep, one file each, named by everything that they depend on.
+
+They are kept under `$XDG_CACHE_HOME` or `~/.cache` until the command ends, or for 30 days. So a sweep resumes
+after `kill -9` too, and with other workers. A case runs again if its inputs, Backstop, Python or a solver
+library has changed. The files are pickles, which can run code, so a folder that other users can write to is
+not used.
+"""
 
 from __future__ import annotations
 

@@ -14,7 +14,8 @@ failure, both directions therefore settle on the same instance: the first that i
 Once the only candidate left is a switch, the packet carries a *failure tag* through each instance, as its
 destination address. Without it the packet would return to the dead switch for every function there, and
 wait for more BFD sessions. A switch that finds an instance dead uses a tag in the same way, to say whether
-the next function's instance beside it is dead too.
+the next function's instance beside it is dead too. A NAT, a `command` or an appliance may overwrite the tag,
+which costs a longer detour.
 """
 
 from __future__ import annotations

@@ -1,4 +1,9 @@
-"""One trial: steady probes, a failure, and more probes until they flow again or plainly will not."""
+"""One trial: steady probes, a failure, and more probes until they flow again or plainly will not.
+
+Probes go on for up to 60 s while a chain has not recovered and the controller is at work. After a failure
+that no switch reports, they go on for up to 8 s in any case. If the machine is too busy to read them, they
+slow to a tenth for 5 s.
+"""
 
 from __future__ import annotations
 

@@ -35,6 +35,7 @@ def _table(record: Record) -> str:
     rows = [
         f"| `{key}` | {about}{' Required.' if key in record.required else ''} |\n"
         for key, (_, about) in record.keys.items()
+        if not key.endswith(("mtbf", "mttr"))  # they go with every availability, as the page says once
     ]
     return "".join(["| Key | Meaning |\n|---|---|\n", *rows])
 

@@ -2,6 +2,8 @@
 
 A search for a better plan stops when nothing is `left`. Work without which there is no plan at all may go on
 a moment longer, until the budget is `overdue`. Chains that it has not reached by then are refused.
+
+The first pass always gets half a second of CPU, so a small scenario is planned under any limit.
 """
 
 from __future__ import annotations

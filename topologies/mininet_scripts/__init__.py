@@ -8,4 +8,8 @@
 - `python2` translates old scripts.
 
 This protects the machine from an ordinary script's side effects. It is no sandbox for a hostile one.
+
+A script may define `topos` or a `Topo` class, or build `net = Mininet()` itself, and needs no `__main__`
+guard. Reading ends when it opens Mininet's prompt, measures, or stops or changes its first network.
+MiniEdit's start and stop commands are never run.
 """

@@ -4,6 +4,9 @@ Repeated labels become `Paris`, `Paris-2` and so on, in the file's order, and a 
 becomes `junction-ID`. One-way links with no opposite become two-way. In an edge list `a b` and `b a` are one
 link; they are parallel only if at most half of the rows have an opposite, and no such pair has equal values.
 In SNDlib they are one link if every link has its opposite.
+
+Coordinates give delays only where they are geographic: attributes named longitude and latitude, SNDlib's
+unless they are pixels or made up, and a NetworkX `pos` that agrees with the links' `dist`.
 """
 
 from __future__ import annotations

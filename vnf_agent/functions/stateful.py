@@ -1,4 +1,8 @@
-"""The kinds that track connections: a two-port bridge whose packets go through the kernel's conntrack."""
+"""The kinds that track connections: a two-port bridge whose packets go through the kernel's conntrack.
+
+A limit of Linux's bridge: after tagged IPv4 fragments have crossed, it may put their tag on IPv6 fragments of
+another VLAN, or of none.
+"""
 
 from __future__ import annotations
 

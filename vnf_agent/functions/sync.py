@@ -6,7 +6,8 @@ at a time, because the kernel walks the whole machine's table to list even an em
 
 Each stage has its own conntrack zone. That keeps a shared standby's chains apart, and lets one instance
 appear twice in a chain. Every 10 s each entry's remaining life is copied, so that copies of a busy connection
-do not expire. When the kernel's queue of changes overflows, that instance's whole table is copied.
+do not expire. When the kernel's queue of changes overflows, that instance's whole table is copied. A
+deletion may then be missed, and the entry stays until it times out.
 
 A dead instance gives nothing more, not even changes that it had already queued, and is repaired empty. A hung
 one only stops forwarding, and stays up to date for its return.

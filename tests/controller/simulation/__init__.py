@@ -7,7 +7,7 @@
 - `world`: all of these around one controller, with the faults and the requests that a test can make.
 - `oracle`: what must hold at every step, and at the end.
 - `histories`: seeded random sequences of faults and requests. `python -m tests.controller.simulation 7 -v`
-  replays one, and prints what happened.
+  replays one seed's series, and prints what happened.
 
 A packet crosses the network in no time, and a function is a wire that passes only its chains' labels. So
 queues, address translation and connection state are left to the tests on the real lab.
