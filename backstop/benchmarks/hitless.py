@@ -35,6 +35,8 @@ def rows(effort: Effort) -> Iterator[Row]:
         yield from _losses(effort, "delayed", delayed, ("link", "silent-link"), trials, delay=True)
         large = _with_twin(scattered("waxman/100", 199, 20))
         yield from _losses(effort, "100 switches", large, kinds, trials)
+        repairable = tuple(kind for kind in kinds if kind != "rules")  # only the controller puts rules back
+        yield from _losses(effort, "frozen", large, repairable, trials, frozen=True)
 
 
 def _with_twin(document: Document, protocol: str = "udp") -> Document:
@@ -54,30 +56,45 @@ def _specs(deployment: Deployment, kind: str) -> dict[str, list[str]]:
 
 
 def _losses(
-    effort: Effort, name: str, document: Document, kinds: tuple[str, ...], trials: int, **options: Any
+    effort: Effort,
+    name: str,
+    document: Document,
+    kinds: tuple[str, ...],
+    trials: int,
+    frozen: bool = False,
+    **options: Any,
 ) -> Iterator[Row]:
-    """The figure is the median outage. For the hitless chain, `lost` and `duplicated` are over all trials."""
+    """The figure is the median outage. For the hitless chain, `lost` and `duplicates` are over all trials.
+
+    With the controller `frozen` throughout, a standby chain never recovers from a fault that BFD cannot see.
+    """
     if not (wanted := [kind for kind in kinds if effort.wants(f"{name} {kind}")]):
         return
     with on_disk(document) as file, Deployment(file, hold_down=0.1, **options) as deployment:
         interval = sum(map(probe_interval, deployment.plan().chains[_HITLESS].routes))
+        specs = {kind: _specs(deployment, kind) for kind in wanted}
+        deployment.set_frozen(frozen)
         for kind in wanted:
             found: dict[str, list[dict[str, Any]]] = {chain: [] for chain in _PORTS}
-            for spec, chains in [*_specs(deployment, kind).items()] * trials:
+            for spec, chains in [*specs[kind].items()] * trials:
                 result = measure(
                     deployment.lab,
                     spec,
                     chains,
                     interval=interval,
                     after=0.5,
-                    patience=20,
+                    patience=1.5 if frozen else 20,
                     lossless=kind == "loss",
                 )
                 if result["doubt"]:
                     raise InputError(f"{spec} did not happen: {result['doubt']}")
                 for chain in chains:
                     found[chain].append(result["chains"][chain])
-                deployment.repair()
+                if frozen:
+                    deployment.lab.repair()
+                    deployment.lab.wait_live()
+                else:
+                    deployment.repair()
             yield _loss_row(f"{name} {kind}", found[_HITLESS], found[_STANDBY])
 
 
@@ -86,6 +103,7 @@ def _loss_row(case: str, ours: list[dict[str, Any]], theirs: list[dict[str, Any]
     details |= {
         "trials": len(ours),
         "unrecovered": sum(not trial["recovered"] for trial in (*ours, *theirs)),
+        "baseline_unrecovered": sum(not trial["recovered"] for trial in theirs),
         "baseline_lost": sum(trial["lost"] for trial in theirs),
         "longest_gap_ms": percentile([trial["longest_gap_ms"] for trial in ours]),
         "rate_hz": ours[0]["rate_hz"],

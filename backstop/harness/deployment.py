@@ -24,7 +24,7 @@ from vnf_agent.processes import cores_awake, scratch_folder
 __all__ = ["Deployment"]
 
 _CALM_DOWN = 60  # seconds for which BFD stays slow, once going back has failed
-_FOR_A_SWITCH = 3  # seconds more to get ready, for a slow machine
+_FOR_A_SWITCH = 3  # seconds more to get ready or to recover, for a slow machine
 _MANY, _PATIENT_BFD = 25, 100  # switches and chains for each core; ms
 _A_TRIAL = 10  # seconds: time for one to start
 _FALSE_ALARMS = 3  # in one wait: the machine is busy, and has not merely stalled
@@ -175,4 +175,4 @@ class Deployment(Testbed):
         self.controller.thaw()
         if wiped:  # a controller that has not yet read of the loss calls itself settled
             self.wait_until(lambda _: not self.call("audit")["differences"], "done restoring rules")
-        return self.settle()
+        return self.settle(PATIENCE + _FOR_A_SWITCH * len(self.scenario.network.nodes))
