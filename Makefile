@@ -1,5 +1,6 @@
 # Each target sets up what it needs. The lab needs root, so sudo is used where you are not.
 BIN := .venv/bin
+HISTORIES := tests/controller/simulation/test_histories.py::test_seeded_histories
 KEPT := CI,BACKSTOP_TOPOLOGIES,BACKSTOP_CASES
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=$(KEPT) PYTHONDONTWRITEBYTECODE=1)
 
@@ -8,11 +9,13 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=$(KEPT) PYTHONDONTW
 demo: setup
 	$(SUDO) $(BIN)/backstop demo
 
-# The simulation's histories follow the order of sets, so its tests repeat only with a fixed hash seed.
+# The histories use every core, so they run by themselves.
+# The simulation follows the order of sets, so its tests repeat only with a fixed hash seed.
 # The lab's tests mostly wait for switches, so there are more of them at once than cores.
 test:
 	scripts/setup --tests
-	PYTHONHASHSEED=0 $(BIN)/pytest -q -rfEs -m "not lab" -n 2 --dist worksteal
+	$(BIN)/pytest -q $(HISTORIES)
+	PYTHONHASHSEED=0 $(BIN)/pytest -q -rfEs -m "not lab" -n 2 --dist worksteal --deselect $(HISTORIES)
 	$(SUDO) $(BIN)/pytest -q -rfEs -m lab -p no:cacheprovider -n 3 --dist loadfile --ignore tests/docs
 
 test-docs:
