@@ -100,12 +100,13 @@ class Deployment(Testbed):
         is_patient = (self._lab_options.get("bfd_ms") or _PATIENT_BFD) >= _PATIENT_BFD
         return size > _MANY * len(os.sched_getaffinity(0)) and is_patient
 
+    @property
+    def _patience(self) -> float:
+        return PATIENCE + _FOR_A_SWITCH * len(self.scenario.network.nodes)
+
     def wait_ready(self) -> Status:
         """Wait until the first plan is installed."""
-        installing = _FOR_A_SWITCH * len(self.scenario.network.nodes)
-        return self.wait_until(
-            bool, "ready", PATIENCE + installing + (self.scenario.placement.time_limit or 0)
-        )
+        return self.wait_until(bool, "ready", self._patience + (self.scenario.placement.time_limit or 0))
 
     def call(self, op: str, **arguments: Any) -> Any:
         return self.controller.call(op, **arguments)
@@ -175,4 +176,4 @@ class Deployment(Testbed):
         self.controller.thaw()
         if wiped:  # a controller that has not yet read of the loss calls itself settled
             self.wait_until(lambda _: not self.call("audit")["differences"], "done restoring rules")
-        return self.settle(PATIENCE + _FOR_A_SWITCH * len(self.scenario.network.nodes))
+        return self.settle(self._patience)
