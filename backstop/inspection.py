@@ -11,8 +11,8 @@ from backstop.api_client import Client
 from topologies.errors import InputError
 
 if TYPE_CHECKING:
-    from controller.rules.rule_set import Tables
-    from controller.rules.wiring import Wiring
+    from controller.model.rule_set import Tables
+    from controller.model.wiring import Wiring
     from placement.model.plan import Plan
     from placement.model.scenario import Scenario
 

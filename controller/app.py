@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from controller import framework
 from controller.runtime.service import Service
 from controller.runtime.settings import read_settings
+from controller.support import framework
 
 _CONF = framework.prepare_listener()
 _handler = framework.module("controller.handler")

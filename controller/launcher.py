@@ -8,8 +8,8 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from controller import framework
-from controller.framework import hub, module
+from controller.support import framework
+from controller.support.framework import hub, module
 from topologies.errors import InputError
 
 

@@ -10,10 +10,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
 from typing import Any
 
+from controller.decide.routes import taken_standbys
+from controller.model.installed import Installed
+from controller.model.network_state import ChainEvidence, Evidence, NetworkState
 from controller.observe.agent import START_AN_AGENT
-from controller.observe.state import ChainEvidence, Evidence, NetworkState
-from controller.reconcile.installed import Installed
-from controller.reconcile.routes import taken_standbys
 from controller.rules.compiler import add_to, base_tables
 from controller.verifier.samples import flows
 from controller.verifier.walk import Walker

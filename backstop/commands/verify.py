@@ -17,7 +17,7 @@ from backstop.planning import (
     plan_for,
     scenario_to_plan,
 )
-from controller.rules.model import all_groups
+from controller.model.flows import all_groups
 from controller.verifier.proof import compile_plan
 from controller.verifier.proof import verify as prove
 from placement.scenario_file import require_network

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
-from controller.observe.state import Running
+from controller.model.network_state import Running
 from placement.model.scenario import Appliance
 from topologies.errors import InputError
 from vnf_agent.sockets import call

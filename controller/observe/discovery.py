@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from itertools import islice
 
+from controller.model.wiring import Port
 from controller.observe import frames
 from controller.observe.hosts import Claim, Hosts
 from controller.observe.links import Links
 from controller.observe.neighbours import Neighbours, Segment
 from controller.observe.switches import Switches
 from controller.rules.pipeline import BROADCAST, STRAY_MAC
-from controller.rules.wiring import Port
 from placement.model import addressing
 from placement.model.prefixes import network as parsed
 from placement.model.scenario import Scenario

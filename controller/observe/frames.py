@@ -7,7 +7,6 @@ from functools import lru_cache
 from ipaddress import IPv6Address
 from typing import Any, NamedTuple
 
-from controller.framework import module
 from controller.rules.pipeline import (
     ADVERTISE,
     ARP,
@@ -19,6 +18,7 @@ from controller.rules.pipeline import (
     LLDP,
     SOLICIT,
 )
+from controller.support.framework import module
 
 packet, ethernet, vlan, arp, lldp, ipv4, ipv6, icmpv6, udp = (
     module(f"lib.packet.{name}")

@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from controller.model.wiring import Attachment, Port
 from controller.observe.frames import link_local
-from controller.rules.wiring import Attachment, Port
 
 _POLL = 2.0  # seconds between questions to each host
 _POLLS_A_SECOND = 50  # in all; with more hosts each is asked less often

@@ -7,8 +7,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from controller.model.network_state import Running
 from controller.observe.agent import Agent, Inventory, Request
-from controller.observe.state import Running
 
 
 class Instances:

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 
-from controller.desired import Desired
+from controller.model.desired import Desired
+from controller.model.network_state import Running
+from controller.model.wiring import Attachment, Port, Wiring
 from controller.observe.agent import KnownHost
 from controller.observe.discovery import Discovery
 from controller.observe.hosts import Claim
 from controller.observe.instances import Instances
-from controller.observe.state import Running
 from controller.observe.switches import Switches
 from controller.observe.topology import Cabling, as_found, differences
 from controller.openflow.switch import Switch
-from controller.rules.wiring import Attachment, Port, Wiring
 from placement.model import addressing
 from placement.model.prefixes import is_prefix
 from placement.model.scenario import Appliance

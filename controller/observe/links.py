@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import secrets
 
+from controller.model.wiring import Port
 from controller.observe import frames
-from controller.rules.wiring import Port
 
 _MISSES = 4  # rounds, not seconds: a controller that was held up has missed nothing
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 
+from controller.model.wiring import Port
 from controller.observe.links import Links
 from controller.observe.switches import Switches
-from controller.rules.wiring import Port
 from placement.model.elements import Element
 from topologies.network import Network
 

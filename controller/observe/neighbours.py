@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 
+from controller.model.wiring import Port
 from controller.observe import frames
 from controller.observe.hosts import Hosts
 from controller.observe.switches import Switches
 from controller.rules.pipeline import CONTROLLER_MAC, PLAIN
-from controller.rules.wiring import Port
 
 Segment = Mapping[str, Sequence[int]]  # the edge ports that links join, by node
 _FLOODS = 200  # between two calls of `renew`

@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Protocol
 
-from controller.desired import Desired
-from controller.events import Events
+from controller.model.desired import Desired
+from controller.model.flows import Key
+from controller.model.installed import Installed
+from controller.model.network_state import NetworkState, Running
+from controller.model.wiring import Port
 from controller.observe.agent import Agent
 from controller.observe.dampening import Dampening
 from controller.observe.discovery import Discovery
@@ -15,15 +18,12 @@ from controller.observe.instances import Instances
 from controller.observe.inventory import NetworkInventory
 from controller.observe.liveness import Liveness
 from controller.observe.routers import Routers
-from controller.observe.state import NetworkState, Running
 from controller.observe.switches import Switches
 from controller.openflow.connection import Connection
 from controller.openflow.switch import Switch, SwitchError
-from controller.reconcile.installed import Installed
 from controller.rules import pipeline
-from controller.rules.model import Key
-from controller.rules.wiring import Port
-from controller.scheduler import Scheduler
+from controller.support.events import Events
+from controller.support.scheduler import Scheduler
 from placement.model.elements import Element
 
 TICK = 0.25  # seconds between rounds of heartbeats, probes and polls

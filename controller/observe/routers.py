@@ -17,15 +17,15 @@ from ipaddress import ip_network
 from itertools import count
 from typing import NamedTuple
 
-from controller.events import Events
+from controller.model.installed import Installed
+from controller.model.network_state import Running
+from controller.model.wiring import Attachment, Port
 from controller.observe import frames
-from controller.observe.state import Running
 from controller.observe.switches import Switches
 from controller.openflow.switch import Switch, SwitchError
-from controller.reconcile.installed import Installed
 from controller.rules.pipeline import CONTROLLER_MAC, ICMPV6, IPV4, IPV6, PROBE_PROTOCOL
-from controller.rules.wiring import Attachment, Port
-from controller.scheduler import Scheduler
+from controller.support.events import Events
+from controller.support.scheduler import Scheduler
 from placement.model.addressing import NEXT_HOP_MAC, ROUTER_MAC
 from placement.model.elements import Element
 from placement.model.scenario import Function, Scenario

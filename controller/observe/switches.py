@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence, ValuesView
 
+from controller.model.wiring import Port
 from controller.openflow.connection import Connection, PortState
 from controller.openflow.switch import Switch
-from controller.rules.wiring import Port
 from placement.model.addressing import dpids
 from placement.model.scenario import Scenario
 

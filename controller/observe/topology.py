@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
-from controller.rules.wiring import Port
+from controller.model.wiring import Port
 from placement.model.scenario import Scenario
 from placement.scenario_file.services import with_appliances
 from topologies.network import Link, Network, Node

@@ -8,9 +8,9 @@ from functools import lru_cache
 from ipaddress import ip_network
 from typing import Any
 
-from controller.framework import ofp, parser
-from controller.rules.model import Action, Fields, Group, Key, Rule
+from controller.model.flows import Action, Fields, Group, Key, Rule
 from controller.rules.pipeline import CHAIN_MAC
+from controller.support.framework import ofp, parser
 
 CHANGE_XID = 0  # every change carries it, so its bytes can be made ahead and its errors told apart
 KINDS: dict[Any, Any] = {

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from controller.rules.model import Group, Key, Rule
+from controller.model.flows import Group, Key, Rule
 
 Done = Callable[[Any, str | None], None]  # given the answer to a request, or None and why it was refused
 Counted = Iterable[tuple[Rule, int, int]]  # rules, each with the packets that it has matched and its cookie

@@ -12,10 +12,10 @@ from functools import lru_cache
 from ipaddress import ip_address, ip_network
 from typing import Any
 
-from controller.framework import ofp
+from controller.model.flows import Action, Bucket, Fields, Group, Key, Rule
 from controller.openflow import codec
 from controller.openflow.connection import PortCounters
-from controller.rules.model import Action, Bucket, Fields, Group, Key, Rule
+from controller.support.framework import ofp
 
 _KIND_NAMES = {number: name for name, number in codec.KINDS.items()}
 _MAC_NAMES = {header.to_bytes(4): name for name, header in codec.MACS.items()}

@@ -6,11 +6,11 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from controller.framework import hub, ofp
+from controller.model.flows import Group, Key, Rule
 from controller.openflow import codec, decode
 from controller.openflow.connection import Done, PortState
-from controller.rules.model import Group, Key, Rule
 from controller.rules.pipeline import STOP_STRAY
+from controller.support.framework import hub, ofp
 
 _ANSWERS = {ofp.OFPT_BARRIER_REPLY, ofp.OFPT_MULTIPART_REPLY, ofp.OFPT_ROLE_REPLY, ofp.OFPT_ERROR}
 _FENCE = codec.message(ofp.OFPT_BARRIER_REQUEST)

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import count, groupby
 from typing import Any, NamedTuple
 
+from controller.model.flows import Group, Key, Rule, all_groups, groups_in
+from controller.model.rule_set import Guards
 from controller.openflow.connection import Connection, Done, PortCounters
-from controller.rules.guards import Guards
-from controller.rules.model import Group, Key, Rule, all_groups, groups_in
 from controller.rules.pipeline import PORTS, TABLES
-from controller.scheduler import Scheduler
+from controller.support.scheduler import Scheduler
 
 _PATIENCE = 2.0  # seconds of silence after which nothing waits for a switch
 _PER_CHANGE = 0.002  # seconds more for each change that it has yet to confirm

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Set
 
-from controller.rules.model import Action, Key, Placed, Rule, fields
+from controller.model.flows import Action, Key, Placed, Rule, fields
+from controller.model.wiring import Port, Wiring
 from controller.rules.pipeline import GROUP_ADDRESS, HOPS, NORMAL, PLAIN
-from controller.rules.wiring import Port, Wiring
 from placement.model.elements import Element
 from topologies.network import Network
 

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 from itertools import pairwise
 
+from controller.model.flows import CONTROLLER, Action, Key, Placed, Rule, fields
+from controller.model.rule_set import Check, RuleSet, Style
+from controller.model.wiring import Attachment, Wiring
 from controller.rules import classify, pipeline, routed
 from controller.rules.ends import Hosts, Ingress
-from controller.rules.model import CONTROLLER, Action, Key, Placed, Rule, fields
 from controller.rules.paths import Paths
-from controller.rules.rule_set import Check, RuleSet
 from controller.rules.segments import Choices, Segments, Stop, actions_for
 from controller.rules.taps import TappedSegments, as_tap, with_copies
-from controller.rules.wiring import Attachment, Wiring
 from placement.model.addressing import PathLabel
 from placement.model.elements import Element
 from placement.model.plan import Leg, Plan, Route
@@ -22,15 +22,6 @@ from placement.model.routing import Routing
 from placement.model.scenario import Chain, Scenario
 from placement.model.shapes import PROGRAMS
 from topologies.network import Link
-
-
-@dataclass(frozen=True)
-class Style:
-    """What the rules may rely on in the switches."""
-
-    detours: bool = True  # fail over inside the switches
-    groups: bool = True  # False for switches that have none: a pool then uses one copy at a time
-    shared_hops: bool = True  # False gives each chain hops of its own, as the first release did
 
 
 def functions_of(plan: Plan, chain: str) -> tuple[str, ...]:
@@ -99,7 +90,7 @@ class ChainCompiler:
             return any(needs.met(self.down | {element}) for _, needs in options)
 
         has_taps = any(self.routing.scenario.functions[name].tap for name in self.chain.through)
-        segments, shared = (TappedSegments, False) if has_taps else (Segments, self.style.shared_hops)
+        segments, shared = (TappedSegments, False) if has_taps else (Segments, True)
         live = segments(self.wiring, self.paths, covers if self.style.detours else None, shared)
         exact = segments(self.wiring, self.paths, shared=shared)
         ends = [self.ingress(forward) for forward in (True, False)]

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any
 
+from controller.model.flows import IN_PORT, Action, Rule, fields
+from controller.model.wiring import Attachment
 from controller.rules import pipeline
-from controller.rules.model import IN_PORT, Action, Rule, fields
 from controller.rules.pipeline import ARP, CLASSIFY, ICMPV6, IPV4, IPV6
-from controller.rules.wiring import Attachment
 from placement.model.classifiers import port_ranges, precedence
 from placement.model.prefixes import ordered
 from placement.model.scenario import Chain, Match

@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 
+from controller.model.flows import Placed, Rule, fields
+from controller.model.rule_set import Guards, RuleSet, Style, Tables
+from controller.model.wiring import Attachment, Wiring
 from controller.rules import pipeline
 from controller.rules.broadcast import broadcast_rules, spanning_tree
-from controller.rules.chain import ChainCompiler, Style
+from controller.rules.chain import ChainCompiler
 from controller.rules.ends import Hosts, hosts_in
-from controller.rules.guards import Guards, place_guards
+from controller.rules.guards import place_guards
 from controller.rules.hitless import compile_hitless
-from controller.rules.model import Placed, Rule, fields
 from controller.rules.paths import Paths
-from controller.rules.rule_set import RuleSet, Tables
 from controller.rules.segments import Choices, Segments, Stop, actions_for
-from controller.rules.wiring import Attachment, Wiring
 from placement.model import addressing
 from placement.model.classifiers import contenders_of
 from placement.model.elements import Element

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from controller.model.flows import Action, Rule, fields
+from controller.model.wiring import Attachment, Wiring
 from controller.rules import classify
-from controller.rules.model import Action, Rule, fields
 from controller.rules.pipeline import CHAIN_MAC, CLASSIFY, NORMAL
-from controller.rules.wiring import Attachment, Wiring
 from placement.model.addressing import PathLabel
 from placement.model.classifiers import precedence, replies
 from placement.model.ends import claimed

@@ -15,10 +15,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
+from controller.model.flows import Rule, cookie_of, fields
+from controller.model.rule_set import Guards
+from controller.model.wiring import Attachment, Wiring
 from controller.rules import classify
-from controller.rules.model import Key, Rule, cookie_of, fields
 from controller.rules.pipeline import CLASSIFY, GUARD, IPV4, IPV6, PLAIN, SOURCE_GUARD, STOP_STRAY
-from controller.rules.wiring import Attachment, Wiring
 from placement.model.classifiers import precedence, replies
 from placement.model.ends import claimed
 from placement.model.prefixes import covers, network, ordered
@@ -27,7 +28,6 @@ from placement.model.scenario import Chain, Match, Scenario
 _LINK_LOCAL = "fe80::/10"
 FEW = 500  # guards; up to so many, every switch has them all
 
-Guards = dict[Key, tuple[Rule, int]]  # of one switch, each with its chain's cookie
 Ends = tuple[Attachment, Attachment] | None  # the two hosts of a chain between nodes, once they are found
 
 _placed: list[tuple[object, dict[str, Guards]]] = []

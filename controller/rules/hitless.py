@@ -8,12 +8,12 @@ above all those that read the source address on the same ports. There are no det
 
 from __future__ import annotations
 
+from controller.model.flows import CONTROLLER, Action, Bucket, Group, Placed, Rule, fields
+from controller.model.rule_set import Check, RuleSet
 from controller.rules import pipeline
 from controller.rules.chain import ChainCompiler, Direction, check_address, functions_of
 from controller.rules.ends import Ingress
-from controller.rules.model import CONTROLLER, Action, Bucket, Group, Placed, Rule, fields
 from controller.rules.pipeline import BOTH_ROUTES, CHECK, NORMAL, ONE_ROUTE, PORTS
-from controller.rules.rule_set import Check, RuleSet
 from controller.rules.segments import Segments, Stop, actions_for, label_for
 from placement.model.addressing import PathLabel
 from placement.model.hitless import NUMBERED, merge_point, merge_points_of

@@ -22,8 +22,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from controller.rules.model import CONTROLLER, Action, Placed, Rule, fields
-from controller.rules.wiring import Wiring
+from controller.model.flows import CONTROLLER, Action, Placed, Rule, fields
+from controller.model.wiring import Wiring
 from placement.model.plan import Instance
 from topologies.network import Network
 

@@ -6,10 +6,10 @@ tells its direction. It may come out of either port, since that depends on the r
 
 from __future__ import annotations
 
+from controller.model.flows import IN_PORT, Placed, Rule, fields
+from controller.model.wiring import Attachment, Wiring
 from controller.rules import classify
-from controller.rules.model import IN_PORT, Placed, Rule, fields
 from controller.rules.pipeline import ANSWER, ARP, NORMAL, PORTS
-from controller.rules.wiring import Attachment, Wiring
 from placement.model.addressing import NEXT_HOP_MAC, PathLabel
 from placement.model.prefixes import common
 from placement.model.scenario import Chain

@@ -26,10 +26,10 @@ from functools import lru_cache
 from hashlib import blake2b
 from typing import NamedTuple
 
-from controller.rules.model import ALWAYS, IN_PORT, Action, Bucket, Group, Placed, Rule
+from controller.model.flows import ALWAYS, IN_PORT, Action, Bucket, Group, Placed, Rule
+from controller.model.wiring import Wiring
 from controller.rules.paths import Paths
 from controller.rules.pipeline import HOPS, NORMAL
-from controller.rules.wiring import Wiring
 from placement.model.elements import Element
 from topologies.network import Link
 

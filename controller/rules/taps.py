@@ -6,7 +6,7 @@ must hold the choices that follow. No rule takes what a tap sends back, so that 
 
 from __future__ import annotations
 
-from controller.rules.model import Bucket, Group
+from controller.model.flows import Bucket, Group
 from controller.rules.segments import Choices, Segments, Stop, actions_for
 from topologies.network import Link
 

@@ -10,12 +10,12 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from controller.core import Controller
-from controller.desired import Desired
+from controller.loop.controller import Controller
+from controller.model.allocation import Allocation
+from controller.model.desired import Desired
+from controller.model.installed import Installed
 from controller.openflow.switch import SwitchError
-from controller.reconcile.allocation import Allocation
-from controller.reconcile.installed import Installed
-from controller.runtime.worker import in_a_copy
+from controller.support.worker import in_a_copy
 from controller.verifier.explain import explain_label, explain_switch
 from controller.verifier.trace import trace
 from placement.model.addressing import dpids

@@ -14,11 +14,8 @@ from typing import Any
 
 from greenlet import getcurrent
 
-from controller import framework
-from controller.core import Controller, Setup
-from controller.desired import Desired
-from controller.events import Events
-from controller.framework import hub, ofp
+from controller.loop.controller import Controller, Setup
+from controller.model.desired import Desired
 from controller.observe.agent import SocketAgent
 from controller.openflow import decode
 from controller.openflow.codec import CHANGE_XID
@@ -31,7 +28,10 @@ from controller.runtime.settings import Settings
 from controller.runtime.source import Source, announced
 from controller.runtime.store import StateFile
 from controller.runtime.threads import GreenThreads
-from controller.runtime.worker import Worker, WorkerError
+from controller.support import framework
+from controller.support.events import Events
+from controller.support.framework import hub, ofp
+from controller.support.worker import Worker, WorkerError
 from placement.model.plan_file import load_plan
 from placement.model.scenario import Scenario
 from placement.scenario_file import load_scenario

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from controller.framework import module
+from controller.support.framework import module
 from topologies.errors import InputError
 from vnf_agent.sockets import OPENFLOW_PORT, control_socket, lab_socket
 

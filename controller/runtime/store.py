@@ -11,12 +11,12 @@ from typing import Protocol
 
 from pydantic import TypeAdapter, ValidationError
 
-from controller.desired import Desired
-from controller.events import Events
-from controller.observe.state import Running
-from controller.reconcile.allocation import Allocation
-from controller.reconcile.installed import Installed
-from controller.rules.wiring import Port, Wiring
+from controller.model.allocation import Allocation
+from controller.model.desired import Desired
+from controller.model.installed import Installed
+from controller.model.network_state import Running
+from controller.model.wiring import Port, Wiring
+from controller.support.events import Events
 from placement.model.classifiers import overlaps
 from placement.model.plan import Plan
 from placement.model.scenario import Chain, Scenario

@@ -9,9 +9,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from controller.rules.model import Fields, Rule
+from controller.model.flows import Fields, Rule
+from controller.model.rule_set import Tables
 from controller.rules.pipeline import HOPS, PLAIN, PORTS
-from controller.rules.rule_set import Tables
 from controller.verifier.lookup import MatchIndex, Packet
 from controller.verifier.walk import is_guard
 

@@ -7,14 +7,14 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from controller.model.flows import ALWAYS, IN_PORT, Action, Key, Rule, cookie_of, groups_in
+from controller.model.rule_set import Style, Tables
+from controller.model.wiring import Wiring
 from controller.rules import pipeline
-from controller.rules.chain import Style, functions_of, outer_nat, path_labels
+from controller.rules.chain import functions_of, outer_nat, path_labels
 from controller.rules.compiler import Compiler
 from controller.rules.guards import guards, node_guards
-from controller.rules.model import ALWAYS, IN_PORT, Action, Key, Rule, cookie_of, groups_in
 from controller.rules.pipeline import CLASSIFY, HOPS, PLAIN, PORTS
-from controller.rules.rule_set import Tables
-from controller.rules.wiring import Wiring
 from controller.verifier.walk import Cable, Walker
 from controller.verifier.wording import TABLE_NAMES, actions_text, fields_text, group_text
 from placement.model.addressing import NEXT_HOP_MAC, ROUTER_MAC, PathLabel

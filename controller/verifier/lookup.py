@@ -8,7 +8,7 @@ from ipaddress import ip_address
 from operator import itemgetter
 from typing import Any, Generic, TypeVar
 
-from controller.rules.model import Fields
+from controller.model.flows import Fields
 from placement.model.prefixes import network
 
 Packet = Mapping[str, Any]  # by OpenFlow field name

@@ -8,11 +8,11 @@ from functools import cached_property
 from itertools import product
 from math import comb
 
-from controller.rules.chain import Style, outer_nat, path_labels
+from controller.model.rule_set import Style, Tables
+from controller.model.wiring import Attachment, Wiring
+from controller.rules.chain import outer_nat, path_labels
 from controller.rules.compiler import Compiler
 from controller.rules.pipeline import BROADCAST, STRAY_MAC
-from controller.rules.rule_set import Tables
-from controller.rules.wiring import Attachment, Wiring
 from controller.verifier.entrances import Entrances
 from controller.verifier.samples import Flow, Pair, Samples, by_address, holds
 from controller.verifier.walk import Journey, Packet, Walker

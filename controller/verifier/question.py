@@ -7,7 +7,7 @@ from contextlib import suppress
 from ipaddress import ip_address
 from typing import Any, NamedTuple
 
-from controller.rules.wiring import Attachment, Wiring
+from controller.model.wiring import Attachment, Wiring
 from controller.verifier.samples import SOME_PORT, Flow
 from placement.model.elements import Element
 from placement.model.ends import expected_stations

@@ -8,7 +8,7 @@ from functools import cached_property
 from itertools import product
 from typing import Any
 
-from controller.rules.wiring import Attachment
+from controller.model.wiring import Attachment
 from controller.verifier.lookup import Packet
 from placement.model.classifiers import matches, port_ranges, precedence
 from placement.model.ends import ANYWHERE, claimed, ends_of

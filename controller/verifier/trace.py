@@ -6,12 +6,12 @@ from collections.abc import Iterator, Set
 from dataclasses import replace
 from typing import Any
 
-from controller.rules.chain import Style, functions_of, outer_nat, path_labels
+from controller.model.flows import ALWAYS, Group, Rule
+from controller.model.rule_set import Style, Tables
+from controller.model.wiring import Attachment, Wiring
+from controller.rules.chain import functions_of, outer_nat, path_labels
 from controller.rules.compiler import Compiler, add_to
-from controller.rules.model import ALWAYS, Group, Rule
 from controller.rules.pipeline import CLASSIFY, HOPS, PLAIN, STOP_STRAY
-from controller.rules.rule_set import Tables
-from controller.rules.wiring import Attachment, Wiring
 from controller.verifier.question import Question, failed_elements, read_question
 from controller.verifier.walk import Cable, Hop, Journey, Walker
 from controller.verifier.wording import TABLE_NAMES, actions_text, fields_text, match_text

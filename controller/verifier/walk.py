@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any, NamedTuple, cast
 
-from controller.rules.model import CONTROLLER, IN_PORT, Action, Bucket, Group, Rule
+from controller.model.flows import CONTROLLER, IN_PORT, Action, Bucket, Group, Rule
+from controller.model.rule_set import Tables
+from controller.model.wiring import Attachment, Wiring
 from controller.rules.pipeline import CLASSIFY, NORMAL, PLAIN, STOP_STRAY
-from controller.rules.rule_set import Tables
-from controller.rules.wiring import Attachment, Wiring
 from controller.verifier.lookup import MatchIndex, Packet
 from placement.model.addressing import NEXT_HOP_MAC
 from placement.model.elements import Element

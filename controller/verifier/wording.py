@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from controller.model.flows import ALWAYS, CONTROLLER, IN_PORT, Action, Bucket, Fields, Group
 from controller.rules import pipeline
-from controller.rules.model import ALWAYS, CONTROLLER, IN_PORT, Action, Bucket, Fields, Group
 from placement.model.scenario import Match
 from placement.scenario_file.chains import match_definition
 

@@ -9,9 +9,9 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from controller.rules.chain import Style
+from controller.model.rule_set import Style
+from controller.model.wiring import Wiring
 from controller.rules.compiler import Compiler
-from controller.rules.wiring import Wiring
 from controller.verifier.samples import flows
 from controller.verifier.walk import Walker
 from controller.web.cache import Deployed

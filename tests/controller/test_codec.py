@@ -5,10 +5,10 @@ import struct
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.framework import PROTOCOL, ofp, parser
+from controller.model.flows import Bucket, Group, Rule, all_groups, fields
 from controller.openflow import codec, decode
 from controller.rules.classify import packets, port_masks
-from controller.rules.model import Bucket, Group, Rule, all_groups, fields
+from controller.support.framework import PROTOCOL, ofp, parser
 from controller.verifier.proof import compile_plan
 from placement.model.scenario import Match
 from tests.controller.cases import random_case

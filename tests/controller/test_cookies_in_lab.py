@@ -2,7 +2,7 @@
 
 import pytest
 
-from controller.rules.model import cookie_of
+from controller.model.flows import cookie_of
 from tests.controller.live import deploy
 
 pytestmark = pytest.mark.lab

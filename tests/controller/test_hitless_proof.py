@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from controller.rules.model import Group
+from controller.model.flows import Group
 from controller.verifier.proof import compile_plan, verify
 from placement.model.hitless import NUMBERED
 from placement.model.scenario import Placement

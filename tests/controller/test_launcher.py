@@ -18,7 +18,7 @@ from vnf_agent.sockets import call
 MANAGER = Path(sys.executable).with_name("ryu-manager")
 FRAMEWORKS = pytest.mark.parametrize("framework", ["", "os-ken"])
 FURTHER_APP = """
-from controller.framework import app_base
+from controller.support.framework import app_base
 
 class Further(app_base()):
     pass

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from controller.model.flows import Rule, fields
+from controller.model.rule_set import Style
 from controller.rules import guards, pipeline
-from controller.rules.chain import Style
 from controller.rules.compiler import Compiler
-from controller.rules.model import Rule, fields
 from controller.verifier.proof import compile_plan, verify
 from placement.model.classifiers import overlaps
 from placement.scenario_file import parse_scenario

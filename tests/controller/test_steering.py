@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from controller.rules.chain import Style
+from controller.model.rule_set import Style
 from controller.rules.compiler import Compiler
 from controller.runtime.store import StateFile
 from controller.verifier.samples import flows

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from controller.model.flows import ALWAYS, IN_PORT, Group, Rule, fields
+from controller.model.rule_set import Style
+from controller.model.wiring import Wiring
 from controller.rules import pipeline
-from controller.rules.chain import Style
 from controller.rules.compiler import Compiler
-from controller.rules.model import ALWAYS, IN_PORT, Group, Rule, fields
-from controller.rules.wiring import Wiring
 from controller.verifier.proof import compile_plan, verify
 from controller.verifier.samples import Flow, flows
 from controller.verifier.walk import Walker

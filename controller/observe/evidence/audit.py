@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Collection
 
-from controller.events import Events
 from controller.observe.switches import Switches
 from controller.openflow.switch import Contents, Switch, SwitchError
 from controller.rules.pipeline import CLASSIFY
-from controller.scheduler import Scheduler
+from controller.support.events import Events
+from controller.support.scheduler import Scheduler
 from placement.model.elements import Element
 
 _RULES_A_SECOND = 1500  # in all; a userspace switch does not forward while it lists its rules

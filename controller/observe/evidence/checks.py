@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from functools import partial
 from statistics import fmean
 
+from controller.model.flows import TABLE
+from controller.model.installed import Installed
+from controller.model.network_state import ChainEvidence
 from controller.observe.evidence.probes import Path, Probe, Prober, check_frame
-from controller.observe.state import ChainEvidence
-from controller.reconcile.installed import Installed
 from controller.rules.chain import check_address
-from controller.rules.model import TABLE
 from placement.model.plan import Route
 
 _ACTIVE, _BACKUP = 0.5, 1.0  # seconds between checks of a route, at least

@@ -11,7 +11,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-from controller.rules.model import IN_PORT, Action, Rule
+from controller.model.flows import IN_PORT, Action, Rule
 from controller.rules.pipeline import hop_label
 
 _LAG = 1.0  # seconds

@@ -17,7 +17,7 @@ from typing import NamedTuple
 from controller.observe.evidence.probes import Path, Probe, Prober
 from controller.observe.switches import Switches
 from controller.openflow.switch import SwitchError
-from controller.scheduler import Scheduler
+from controller.support.scheduler import Scheduler
 
 # Probes a second in each direction: on one element, and on all of its kind together.
 _IDLE, _ALL_IDLE = 2, 50

@@ -6,21 +6,21 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from math import prod
 
-from controller.events import Events
+from controller.model.flows import Key
+from controller.model.installed import Installed
+from controller.model.network_state import ChainEvidence, Evidence
 from controller.observe.evidence.audit import Auditor
 from controller.observe.evidence.checks import Checks
 from controller.observe.evidence.counters import HopCounters
 from controller.observe.evidence.loss import LossLocator, Target
 from controller.observe.evidence.probes import Path, Prober, check_frame, link_frame
 from controller.observe.liveness import Liveness
-from controller.observe.state import ChainEvidence, Evidence
 from controller.observe.switches import Switches
 from controller.openflow.switch import Contents, Switch
-from controller.reconcile.installed import Installed
 from controller.rules.chain import path_labels
-from controller.rules.model import Key
 from controller.rules.pipeline import CLASSIFY
-from controller.scheduler import Scheduler
+from controller.support.events import Events
+from controller.support.scheduler import Scheduler
 from placement.model.elements import Element
 from placement.model.routing import Needs
 from placement.model.shapes import PROGRAMS

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from controller.model.flows import Rule
 from controller.observe.dampening import Dampening
 from controller.observe.evidence.counters import HopCounters
-from controller.rules.model import Rule
 from controller.rules.pipeline import CLASSIFY, HOPS
 
 LABEL = "02:00:00:00:00:01"

@@ -6,7 +6,7 @@ from itertools import product
 import pytest
 import yaml
 
-from controller.rules.model import Rule, fields
+from controller.model.flows import Rule, fields
 from controller.rules.pipeline import NORMAL, PORTS
 from controller.verifier.explain import explain_switch
 from controller.verifier.proof import compile_plan, verify

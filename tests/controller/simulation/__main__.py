@@ -12,7 +12,7 @@ if os.environ.get("PYTHONHASHSEED") != "0":  # the order of sets must be the sam
     os.execve(sys.executable, sys.orig_argv, {**os.environ, "PYTHONHASHSEED": "0"})
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from controller.reconcile import jobs
+from controller.decide import jobs
 from tests.controller.simulation.histories import IN_A_SERIES, Series
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -4,8 +4,8 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from itertools import count
 
+from controller.model.flows import CONTROLLER, IN_PORT, TABLE
 from controller.openflow.connection import PortState
-from controller.rules.model import CONTROLLER, IN_PORT, TABLE
 from controller.rules.pipeline import BROADCAST, LLDP, STRAY_MAC
 from placement.model.addressing import mac_text
 from placement.model.hitless import MERGE, NUMBERED, path_label_in

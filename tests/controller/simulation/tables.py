@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from operator import itemgetter
 from typing import NamedTuple
 
-from controller.rules.model import Group, Rule, groups_in
+from controller.model.flows import Group, Rule, groups_in
 from controller.verifier.lookup import MatchIndex
 
 _PRIORITY = itemgetter(1)

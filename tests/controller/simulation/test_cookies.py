@@ -1,7 +1,6 @@
 """A chain's rules carry its cookie."""
 
-from controller.reconcile import apply
-from controller.rules.model import cookie_of
+from controller.model.flows import cookie_of
 from controller.rules.pipeline import FIXED
 from tests.controller.simulation.world import World, chain
 
@@ -46,16 +45,3 @@ def test_a_shared_rule_passes_to_the_chain_that_stays():
         assert cookie_of("web") in {cookies(world)[place] for place in shared}
         world.change("web", None)
         assert_all_name(world.settle(), "mail")
-
-
-def test_the_first_releases_rules_have_none_and_are_taken_over_as_they_are(monkeypatch):
-    with World() as world:
-        with monkeypatch.context() as patch:
-            patch.setattr(apply, "_runs_first_release", lambda _: True)
-            world.settle().kill_controller()
-        for switch in world.fabric.switches.values():
-            for entry in switch.tables.rules.values():
-                entry.cookie = 0
-        world.settle(5)
-        assert [switch.channel.changes for switch in world.fabric.switches.values()] == [0] * 5
-        assert world.logged("drift") == []

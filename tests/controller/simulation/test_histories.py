@@ -9,10 +9,10 @@ from pathlib import Path
 import pytest
 
 from controller import status
-from controller.reconcile import changes
-from controller.reconcile.install import Installer
-from controller.reconcile.instances import Deployer
-from controller.reconcile.loop import Loop
+from controller.dataplane.instances import Deployer
+from controller.dataplane.update import Installer
+from controller.decide import changes
+from controller.loop.passes import Loop
 from tests.controller.simulation.histories import IN_A_SERIES
 from tests.controller.simulation.services import Store
 from tests.controller.simulation.world import World, chain
@@ -76,7 +76,7 @@ def test_a_broadcast_loop_is_noticed(monkeypatch):
         ends = ((link, wiring.links[name]) for name, link in network.links.items())
         return frozenset(((link.a, ports[0]), (link.b, ports[1])) for link, ports in ends)
 
-    monkeypatch.setattr("controller.reconcile.plain.spanning_tree", every_link)
+    monkeypatch.setattr("controller.decide.plain.spanning_tree", every_link)
     with pytest.raises(AssertionError, match="broadcast loops"):
         eventful_history()
 

@@ -4,7 +4,8 @@ from types import MethodType, SimpleNamespace
 
 import pytest
 
-from controller.reconcile import apply, jobs
+from controller.decide import jobs
+from controller.loop import executor as apply
 from controller.rules import pipeline
 from controller.rules.broadcast import branch_rule
 from controller.rules.pipeline import HOPS

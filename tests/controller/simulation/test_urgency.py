@@ -1,9 +1,9 @@
 """After a failure, the chains that need it most get their new rules first."""
 
+from controller.decide import build
+from controller.decide.urgency import urgent_steps
+from controller.model.allocation import Allocation
 from controller.observe.evidence import monitor
-from controller.reconcile import build
-from controller.reconcile.allocation import Allocation
-from controller.reconcile.urgency import urgent_steps
 from placement.model.plan import ChainPlan, Leg, Plan, Route
 from placement.model.scenario import Chain, Scenario
 from tests.controller.simulation.world import THREE_WAYS, World, chain

@@ -3,10 +3,10 @@
 import random
 from dataclasses import dataclass
 
-from controller.core import Controller, Setup
-from controller.desired import Desired
-from controller.events import Events
+from controller.loop.controller import Controller, Setup
+from controller.model.desired import Desired
 from controller.runtime.operations import Operations
+from controller.support.events import Events
 from placement.model import addressing
 from placement.scenario_file.loader import parse_chain, parse_scenario
 from tests.controller.simulation.channel import Channel

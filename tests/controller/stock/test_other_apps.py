@@ -9,7 +9,7 @@ import pytest
 from tests.stock import pings, stock
 
 CLUMSY = """
-from controller.framework import app_base, hub, module, ofp, parser
+from controller.support.framework import app_base, hub, module, ofp, parser
 
 handler, events = module("controller.handler"), module("controller.ofp_event")
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from controller.desired import Desired
-from controller.reconcile.allocation import Allocation
+from controller.model.allocation import Allocation
+from controller.model.desired import Desired
+from controller.model.flows import Key
+from controller.model.rule_set import RuleSet
+from controller.model.wiring import Wiring
 from controller.rules.chain import outer_nat
 from controller.rules.compiler import Compiler
-from controller.rules.model import Key
-from controller.rules.rule_set import RuleSet
-from controller.rules.wiring import Wiring
 from placement.model.elements import Element
 from placement.model.routing import Routing
 

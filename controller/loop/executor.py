@@ -7,30 +7,28 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import chain
 
-from controller.desired import Desired
-from controller.events import Events
-from controller.failover import Failover
+from controller.dataplane.instances import Deployer, requests_for
+from controller.dataplane.update import Installer
+from controller.decide.build import Job, build_chains, chain_jobs, inputs_of
+from controller.decide.jobs import Worker
+from controller.decide.plain import PlainForwarding, avoidable
+from controller.decide.routes import choose_routes
+from controller.loop.failover import Failover
+from controller.model.allocation import Allocation
+from controller.model.desired import Desired
+from controller.model.flows import Placed, Rule, cookie_of
+from controller.model.installed import Built, Installed, unusable
+from controller.model.network_state import NetworkState
+from controller.model.rule_set import Guards, Style, Tables
+from controller.model.wiring import Wiring
 from controller.observe.agent import Request
 from controller.observe.observer import Observer
-from controller.observe.state import NetworkState
-from controller.openflow.switch import Switch, SwitchError
-from controller.reconcile.allocation import Allocation
-from controller.reconcile.build import Job, build_chains, chain_jobs, inputs_of
-from controller.reconcile.install import Installer
-from controller.reconcile.installed import Built, Installed, unusable
-from controller.reconcile.instances import Deployer, requests_for
-from controller.reconcile.jobs import Worker
-from controller.reconcile.plain import PlainForwarding, avoidable
-from controller.reconcile.routes import choose_routes
+from controller.openflow.switch import SwitchError
 from controller.rules import pipeline
-from controller.rules.chain import Style
 from controller.rules.compiler import Compiler, add_to, base_tables
-from controller.rules.guards import Guards
-from controller.rules.model import Placed, Rule, cookie_of
-from controller.rules.rule_set import Tables
-from controller.rules.wiring import Wiring
 from controller.runtime.store import Store, Stored
-from controller.scheduler import Scheduler
+from controller.support.events import Events
+from controller.support.scheduler import Scheduler
 from placement.model.elements import Element
 from placement.model.routing import Routing
 from topologies.errors import InputError
@@ -38,18 +36,10 @@ from topologies.errors import InputError
 _NO_FAILURE: Job = (0, frozenset())
 
 
-def style_for(recovery: str, observed: NetworkState, shared_hops: bool) -> Style:
+def style_for(recovery: str, observed: NetworkState) -> Style:
     """The switches fail over by themselves only where they have the groups for it, and BFD."""
     detours = recovery == "in-switch" and observed.has_groups and observed.has_bfd
-    return Style(detours, observed.has_groups, shared_hops)
-
-
-def _runs_first_release(switch: Switch) -> bool:
-    """Its classifier entries had no cookie. Such a network keeps its hops, so an upgrade changes no rule."""
-    return any(
-        rule.table == pipeline.CLASSIFY and rule.actions and key not in switch.cookies
-        for key, rule in switch.rules.items()
-    )
+    return Style(detours, observed.has_groups)
 
 
 class Applier:
@@ -140,11 +130,7 @@ class Applier:
             raise SwitchError(f"switch {min(gone)} disconnected")
         switches = self._observer.switches
         installer = Installer((switches[node] for node in sorted(decided_on.connected)), self._scheduler)
-        inherited = any(map(_runs_first_release, () if before else installer.switches.values()))
-        style = style_for(
-            desired.recovery, observed, before.compiler.style.shared_hops if before else not inherited
-        )
-        compiler = Compiler(routing, _wiring(allocation, observed), style)
+        compiler = Compiler(routing, _wiring(allocation, observed), style_for(desired.recovery, observed))
         if before and (routing, compiler.wiring, compiler.style) == (
             before.routing,
             before.wiring,

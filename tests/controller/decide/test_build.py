@@ -7,12 +7,11 @@ from dataclasses import replace
 import pytest
 
 from backstop.benchmarks.workloads import scattered
-from controller.reconcile import build
-from controller.rules.chain import Style
+from controller.decide import build
+from controller.model.rule_set import RuleSet, Style
+from controller.model.wiring import Wiring
 from controller.rules.compiler import Compiler
-from controller.rules.rule_set import RuleSet
-from controller.rules.wiring import Wiring
-from controller.runtime.worker import WorkerError, side_by_side
+from controller.support.worker import WorkerError, side_by_side
 from placement.model.elements import Element
 from placement.model.routing import Routing
 from placement.scenario_file import load_scenario, parse_scenario

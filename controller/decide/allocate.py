@@ -7,13 +7,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
 
-from controller.desired import Desired
+from controller.decide import changes
+from controller.decide.changes import Conditions, placed_as
+from controller.decide.jobs import Outcome, Question
+from controller.model.allocation import Allocation
+from controller.model.desired import Desired
+from controller.model.network_state import NetworkState
 from controller.observe.agent import START_AN_AGENT
-from controller.observe.state import NetworkState
-from controller.reconcile import changes
-from controller.reconcile.allocation import Allocation
-from controller.reconcile.changes import Conditions, placed_as
-from controller.reconcile.jobs import Outcome, Question
 from controller.rules.chain import functions_of, path_labels
 from placement.model.classifiers import overlaps
 from placement.model.ends import locate, missing, unusable, written

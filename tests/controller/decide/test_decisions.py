@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import pytest
 
-from controller.desired import Desired
-from controller.events import Events
-from controller.observe.state import NetworkState, Running
-from controller.reconcile.allocation import Allocation
-from controller.reconcile.changes import Conditions, adopt, amend, restore
-from controller.reconcile.decide import reconcile
-from controller.reconcile.jobs import Question
+from controller.decide.allocate import reconcile
+from controller.decide.changes import Conditions, adopt, amend, restore
+from controller.decide.jobs import Question
+from controller.model.allocation import Allocation
+from controller.model.desired import Desired
+from controller.model.network_state import NetworkState, Running
 from controller.runtime.store import StateFile, Stored, starting_point
+from controller.support.events import Events
 from placement.analysis.checker import check
 from placement.model.scenario import Chain, Match
 from placement.solve import solve

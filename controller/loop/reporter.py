@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from controller import status
-from controller.events import Events
-from controller.failover import Failover
+from controller.loop.executor import Applier
+from controller.loop.failover import Failover
+from controller.model.allocation import Allocation
+from controller.model.installed import Installed
+from controller.model.network_state import NetworkState
 from controller.observe.observer import Observer
-from controller.observe.state import NetworkState
-from controller.reconcile.allocation import Allocation
-from controller.reconcile.apply import Applier
-from controller.reconcile.installed import Installed
-from controller.scheduler import Scheduler
+from controller.support.events import Events
+from controller.support.scheduler import Scheduler
 
 _FIRST_CHECK = 1.0  # seconds for which a pass may hold back the event that a chain's state is unknown
 

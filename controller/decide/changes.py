@@ -8,9 +8,9 @@ from functools import lru_cache
 from itertools import count
 from math import inf
 
-from controller.observe.state import Running
-from controller.reconcile.allocation import Allocation
-from controller.reconcile.routes import taken_standbys
+from controller.decide.routes import taken_standbys
+from controller.model.allocation import Allocation
+from controller.model.network_state import Running
 from placement.analysis.assess import assess
 from placement.analysis.checker import check
 from placement.model.plan import ChainPlan, Plan, Route

@@ -7,12 +7,12 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Protocol
 
-from controller.events import Events
+from controller.decide.routes import choose_routes
+from controller.model.flows import cookie_of
+from controller.model.installed import Installed
 from controller.openflow.switch import Reply, Switch, SwitchError
-from controller.reconcile.installed import Installed
-from controller.reconcile.routes import choose_routes
-from controller.rules.model import cookie_of
-from controller.scheduler import Scheduler
+from controller.support.events import Events
+from controller.support.scheduler import Scheduler
 from placement.model.elements import Element
 from placement.model.plan import Route
 

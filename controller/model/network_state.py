@@ -8,7 +8,7 @@ from functools import cached_property
 from types import MappingProxyType
 from typing import NamedTuple
 
-from controller.rules.wiring import Attachment, Port
+from controller.model.wiring import Attachment, Port
 from placement.model.elements import Element
 from topologies.network import Network
 

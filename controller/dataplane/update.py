@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 
+from controller.model.flows import Key, Placed, Rule, all_groups
+from controller.model.rule_set import Guards, RuleSet, Tables
+from controller.model.wiring import Port
 from controller.openflow.switch import Switch
 from controller.rules import pipeline
-from controller.rules.guards import Guards
-from controller.rules.model import Key, Placed, Rule, all_groups
-from controller.rules.rule_set import RuleSet, Tables
-from controller.rules.wiring import Port
-from controller.scheduler import Scheduler
+from controller.support.scheduler import Scheduler
 
 _IN_FLIGHT = 0.3  # seconds for packets and the switches' caches to leave the old rules
 

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from controller.events import Events
 from controller.openflow.switch import RefusedError, SwitchError
-from controller.scheduler import Scheduler, Signal
+from controller.support.events import Events
+from controller.support.scheduler import Scheduler, Signal
 from topologies.errors import InputError
 
 RETRY, _SLOWEST_RETRY = 2.0, 30.0  # seconds

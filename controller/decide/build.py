@@ -7,15 +7,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from controller.observe.state import NetworkState
-from controller.reconcile.installed import Built
-from controller.reconcile.routes import choose_routes, taken_standbys
-from controller.rules.chain import Style, outer_nat
+from controller.decide.routes import choose_routes, taken_standbys
+from controller.model.installed import Built
+from controller.model.network_state import NetworkState
+from controller.model.rule_set import RuleSet, Style, Tables
+from controller.model.wiring import Attachment, Wiring
+from controller.rules.chain import outer_nat
 from controller.rules.compiler import Compiler, add_to
 from controller.rules.pipeline import CLASSIFY
-from controller.rules.rule_set import RuleSet, Tables
-from controller.rules.wiring import Attachment, Wiring
-from controller.runtime.worker import side_by_side
+from controller.support.worker import side_by_side
 from controller.verifier.proof import verify
 from placement.model.elements import Element
 from placement.model.hitless import merge_points_of

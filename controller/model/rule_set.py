@@ -8,10 +8,19 @@ from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
 
-from controller.rules.model import Key, Placed, Rule
-from controller.rules.wiring import Port
+from controller.model.flows import Key, Placed, Rule
+from controller.model.wiring import Port
 
 Tables = dict[str, dict[Key, Rule]]  # by node
+Guards = dict[Key, tuple[Rule, int]]  # of one switch, each with its chain's cookie
+
+
+@dataclass(frozen=True)
+class Style:
+    """What the rules may rely on in the switches."""
+
+    detours: bool = True  # fail over inside the switches
+    groups: bool = True  # False for switches that have none: a pool then uses one copy at a time
 
 
 class Check(NamedTuple):

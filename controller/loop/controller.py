@@ -8,23 +8,23 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from controller import status
-from controller.desired import Desired
-from controller.events import Events
-from controller.failover import Failover
+from controller.decide import jobs
+from controller.decide.jobs import Outcome, Question, Worker
+from controller.decide.urgency import urgent_steps
+from controller.loop.executor import Applier
+from controller.loop.failover import Failover
+from controller.loop.passes import RETRY, Loop
+from controller.loop.reporter import Reporter
+from controller.model.allocation import Allocation
+from controller.model.desired import Desired
+from controller.model.installed import Installed
+from controller.model.network_state import NetworkState
 from controller.observe.agent import Agent, Appliances
 from controller.observe.observer import TICK, Observer
-from controller.observe.state import NetworkState
 from controller.openflow.switch import RefusedError, SwitchError
-from controller.reconcile import jobs
-from controller.reconcile.allocation import Allocation
-from controller.reconcile.apply import Applier
-from controller.reconcile.installed import Installed
-from controller.reconcile.jobs import Outcome, Question, Worker
-from controller.reconcile.loop import RETRY, Loop
-from controller.reconcile.urgency import urgent_steps
-from controller.reporter import Reporter
 from controller.runtime.store import Store, starting_point
-from controller.scheduler import Scheduler
+from controller.support.events import Events
+from controller.support.scheduler import Scheduler
 from placement.model.ends import locate, missing, written
 from placement.model.plan import Plan
 from placement.model.prefixes import is_prefix

@@ -7,10 +7,10 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
+from controller.model.allocation import Allocation
+from controller.model.network_state import NetworkState
 from controller.observe.agent import Request
 from controller.observe.instances import Instances
-from controller.observe.state import NetworkState
-from controller.reconcile.allocation import Allocation
 from controller.rules.chain import path_labels
 from placement.model.hitless import MERGE
 from placement.model.scenario import Function

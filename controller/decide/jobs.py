@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, ParamSpec, Protocol, TypeVar
 
-from controller.desired import Desired
-from controller.observe.state import NetworkState
-from controller.reconcile.allocation import Allocation
+from controller.model.allocation import Allocation
+from controller.model.desired import Desired
+from controller.model.network_state import NetworkState
 from placement.model.plan import Plan
 from placement.model.scenario import Scenario
 
@@ -49,14 +49,14 @@ class Outcome(NamedTuple):
 
 
 def decide(question: Question) -> Outcome:
-    from controller.reconcile.decide import reconcile
+    from controller.decide.allocate import reconcile
 
     return reconcile(question)
 
 
 def warm_up(scenario: Scenario | None) -> None:
     """Load the planner, and solve the scenario, while the switches connect."""
-    from controller.reconcile.decide import solved
+    from controller.decide.allocate import solved
 
     if scenario:
         solved(scenario)

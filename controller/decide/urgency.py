@@ -6,7 +6,7 @@ from collections.abc import Set
 from dataclasses import replace
 from statistics import median_low
 
-from controller.reconcile.allocation import Allocation
+from controller.model.allocation import Allocation
 
 
 def urgent_steps(old: Allocation, new: Allocation, exposed: Set[str], stranded: Set[str]) -> list[Allocation]:

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
-from controller.observe.state import NetworkState
-from controller.reconcile.build import build_plain, is_outdated
-from controller.reconcile.install import Installer
-from controller.reconcile.jobs import Worker
+from controller.dataplane.update import Installer
+from controller.decide.build import build_plain, is_outdated
+from controller.decide.jobs import Worker
+from controller.model.network_state import NetworkState
+from controller.model.rule_set import RuleSet, Tables
+from controller.model.wiring import Attachment, Port, Wiring
 from controller.rules.broadcast import branch_ports, branch_rule, broadcast_rules, spanning_tree
-from controller.rules.rule_set import RuleSet, Tables
-from controller.rules.wiring import Attachment, Port, Wiring
-from controller.scheduler import Scheduler
+from controller.support.scheduler import Scheduler
 from placement.model.elements import Element
 
 
