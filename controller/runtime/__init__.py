@@ -7,5 +7,6 @@
 - a `worker` process for slow jobs, so that none delays a failover;
 - a `store` for its state: a file, or etcd if a `cluster` elects the leader.
 
+`web_server` keeps the web server's process running.
 `operations` is what the web server and the commands may ask of it, through its Unix socket.
 """

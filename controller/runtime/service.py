@@ -6,10 +6,9 @@ import gc
 import inspect
 import os
 import signal
-import subprocess
-import sys
 import traceback
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from greenlet import getcurrent
@@ -28,10 +27,11 @@ from controller.runtime.settings import Settings
 from controller.runtime.source import Source, announced
 from controller.runtime.store import StateFile
 from controller.runtime.threads import GreenThreads
+from controller.runtime.web_server import WebServer
 from controller.support import framework
 from controller.support.events import Events
 from controller.support.framework import hub, ofp
-from controller.support.worker import Worker, WorkerError
+from controller.support.worker import Worker
 from placement.model.plan_file import load_plan
 from placement.model.scenario import Scenario
 from placement.scenario_file import load_scenario
@@ -65,7 +65,10 @@ class Service:
             hub.spawn(self._stand, self._election)
         else:
             self._lead(None)
-        self._web = _start_web_server(settings)
+        report = partial(self._events.add, "notice")
+        self._web = WebServer(settings.http, settings.control_socket, settings.lab_socket, report)
+        if (settings.http or "").lower() != "off":
+            hub.spawn(self._web.run)
         framework.intercept(self._received)
         signal.signal(signal.SIGINT, self._interrupt)
         hub.spawn(self._attend, getcurrent())
@@ -81,8 +84,7 @@ class Service:
             self._controller = None
         self._socket.close()
         self._worker.close()
-        if self._web:
-            self._web.terminate()
+        self._web.close()
         self._resign()
         self._events.write_log()
 
@@ -153,7 +155,7 @@ class Service:
                 ):
                     self._step_down("its lease ran out")
                 if leads and not self._controller and not self._closed:
-                    with suppress(InputError, WorkerError):  # the last leader may have reloaded it
+                    with suppress(InputError):  # the last leader may have reloaded it
                         self._source = self._read_source()
                     self._lead(election.generation)
                     self._events.add("notice", f"leading, as generation {election.generation}")
@@ -281,13 +283,3 @@ class Service:
         if switch and self._controller and switch in self._controller.observer.switches.values():
             self._step_down(f"switch {switch.node} has a newer leader")
             self._resign()
-
-
-def _start_web_server(settings: Settings) -> subprocess.Popen[bytes] | None:
-    """In a process of its own, so that no client can delay a failover."""
-    if (settings.http or "").lower() == "off":
-        return None
-    listen = ["--listen", settings.http] if settings.http else ["--or-any-port"]
-    sockets = ["--control", str(settings.control_socket), "--lab", str(settings.lab_socket)]
-    command = [sys.executable, "-P", "-m", "controller.web", *sockets, *listen]
-    return subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True)

@@ -6,15 +6,19 @@ import ctypes
 import gc
 import inspect
 import io
+import logging
 import os
 import pickle
 import signal
 import socket
 import subprocess
 import sys
+import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from pathlib import Path
 from typing import Any, BinaryIO, ParamSpec, TypeVar
 
 from topologies.errors import InputError
@@ -22,14 +26,22 @@ from topologies.errors import InputError
 P = ParamSpec("P")
 T = TypeVar("T")
 _PR_SET_PDEATHSIG = 1
+_PAUSES = (0.0, 0.0, 0.5)  # seconds before each try of a job whose process dies
 
 
-class WorkerError(Exception):
-    """The worker has died, or its job has met a fault of ours."""
+class WorkerError(InputError):
+    """A job has met a fault of ours, or its process died at every try. The message is one line."""
+
+
+class _DiedError(Exception):
+    """A process ended before it had answered. The message is the cause."""
 
 
 class Worker:
-    """Runs one function at a time. Only the green thread that asks is kept waiting."""
+    """Runs one function at a time. Only the green thread that asks is kept waiting.
+
+    A process that dies is replaced and its job is run again, so every job must be safe to repeat.
+    """
 
     def __init__(self) -> None:
         self._start()
@@ -52,26 +64,33 @@ class Worker:
         self._socket, self._stream = ours, ours.makefile("rb")
 
     def call(self, function: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-        [result] = self._exchange(function, args, kwargs)
+        [result] = _items(_retried(partial(self._exchange, function, args, kwargs)))
         return result
 
     def stream(self, function: Callable[P, Iterator[T]], *args: P.args, **kwargs: P.kwargs) -> Iterator[T]:
-        """A generator's items, one by one, so that no single unpickling is long. Read them all."""
-        return self._exchange(function, args, kwargs)
+        """A generator's items, one by one, so that no single unpickling is long."""
+        return _items(_retried(partial(self._exchange, function, args, kwargs)))
 
-    def _exchange(self, *job: Any) -> Iterator[Any]:
+    def _exchange(self, *job: Any) -> list[bytes]:
+        if self._stream.closed:
+            self._start()
         try:
             self._socket.sendall(pickle.dumps(job))
-            yield from _items(self._stream)
+            return _answer(self._stream)
         except (OSError, EOFError):
             self.close()
-            self._start()
-            raise WorkerError("the planning process died, and has been started again") from None
+            raise _DiedError(cause_of_exit(self._process.returncode)) from None
 
     def close(self) -> None:
         self._process.kill()
         self._process.wait()
+        self._stream.close()
         self._socket.close()
+
+
+def cause_of_exit(code: int) -> str:
+    """Words for a process's exit code, as `subprocess` gives it."""
+    return f"signal {-code}, {signal.strsignal(-code)}" if code < 0 else f"exit status {code}"
 
 
 def in_a_copy(function: Callable[[], T]) -> T:
@@ -93,10 +112,22 @@ def side_by_side(functions: Sequence[Callable[[], T]]) -> list[T]:
 @contextmanager
 def _copy(function: Callable[[], T], niceness: int) -> Iterator[Callable[[], T]]:
     """Starts the function at once. What this gives waits for its result."""
+    with ExitStack() as stack:
+        started = [stack.enter_context(_fork(function, niceness))]
+
+        def answer() -> list[bytes]:
+            return (started.pop() if started else stack.enter_context(_fork(function, niceness)))()
+
+        yield lambda: next(_items(_retried(answer)))
+
+
+@contextmanager
+def _fork(function: Callable[[], object], niceness: int) -> Iterator[Callable[[], list[bytes]]]:
     ours, theirs = socket.socketpair()
     os.set_blocking(theirs.fileno(), True)
     if not (child := os.fork()):
         try:
+            _end_with_parent()  # the copy holds its parent's sockets open, which would hide that death
             os.nice(niceness)
             with io.FileIO(theirs.fileno(), "wb") as raw, io.BufferedWriter(raw) as stream:
                 _run(stream.write, function, (), {})
@@ -104,34 +135,51 @@ def _copy(function: Callable[[], T], niceness: int) -> Iterator[Callable[[], T]]
             os._exit(0)
     theirs.close()
 
-    def result() -> T:
+    def answer() -> list[bytes]:
         try:
-            with ours.makefile("rb") as answers:
-                [found] = _items(answers)
+            with ours.makefile("rb") as stream:
+                return _answer(stream)
         except EOFError:
-            raise WorkerError("a helping process died") from None
-        return found
+            raise _DiedError("it gave no answer") from None
 
     try:
         with ours:
-            yield result
+            yield answer
     finally:
         os.kill(child, signal.SIGKILL)  # after an error here, it may be waiting to be read
         os.waitpid(child, 0)
 
 
-def _items(stream: BinaryIO) -> Iterator[Any]:
-    while (frame := _receive(stream))[0] == "item":
-        yield frame[1]
-    if frame[0] != "done":
-        raise (InputError if frame[0] == "refused" else WorkerError)(frame[1])
+def _retried(attempt: Callable[[], list[bytes]]) -> list[bytes]:
+    for pause in _PAUSES:
+        if pause:
+            time.sleep(pause)
+        try:
+            return attempt()
+        except (_DiedError, OSError) as error:
+            cause = str(error)
+    raise WorkerError(f"a helper process died {len(_PAUSES)} times in a row ({cause}); is memory short?")
 
 
-def _receive(stream: BinaryIO) -> Any:
-    size = int.from_bytes(stream.read(8), "big")
-    if not size or len(data := stream.read(size)) < size:
-        raise EOFError
-    return pickle.loads(data)
+def _answer(stream: BinaryIO) -> list[bytes]:
+    """Read every frame before any is used, so that a job that is run again gives no item twice."""
+    frames: list[bytes] = []
+    while len(header := stream.read(8)) == 8:
+        if not (size := int.from_bytes(header, "big")):
+            return frames
+        frames.append(stream.read(size))
+    raise EOFError
+
+
+def _items(frames: list[bytes]) -> Iterator[Any]:
+    for kind, content in map(pickle.loads, frames):
+        if kind == "refused":
+            raise InputError(content)
+        if kind == "failed":
+            line, details = content
+            logging.getLogger("backstop").debug("%s", details)
+            raise WorkerError(line)
+        yield content
 
 
 def _run(write: Callable[[bytes], object], function: Callable[..., Any], args: Any, kwargs: Any) -> None:
@@ -145,14 +193,20 @@ def _run(write: Callable[[bytes], object], function: Callable[..., Any], args: A
             send("item", item)
     except InputError as error:
         send("refused", str(error))
-    except Exception:
-        send("failed", traceback.format_exc())
-    else:
-        send("done")
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        what = " ".join(f"{type(error).__name__}: {error}".split())
+        line = f"internal error at {Path(place.filename).name}:{place.lineno}: {what}"
+        send("failed", (f"{line}; ryu-manager --verbose logs the details", traceback.format_exc()))
+    write(bytes(8))  # a frame of no size ends the answer
+
+
+def _end_with_parent() -> None:
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
 
 def _serve(connection: socket.socket) -> None:
-    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    _end_with_parent()
     os.nice(10)
     gc.set_threshold(100_000)  # rules are many small objects with no cycles, so searching them is wasted
     jobs = connection.makefile("rb")

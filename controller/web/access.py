@@ -6,11 +6,12 @@ import fcntl
 import os
 import re
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 from topologies.errors import InputError
 
-__all__ = ["DEFAULT_PORT", "advertise", "checked_token", "listen_address", "page_url", "url_file"]
+__all__ = ["DEFAULT_PORT", "advertise", "checked_token", "listen_address", "page_url", "url_file", "withdraw"]
 
 DEFAULT_PORT = 8080
 
@@ -44,8 +45,15 @@ def advertise(control: Path, url: str) -> None:
         raise InputError(f"{url_file(control)}: cannot write: {error.strerror}") from None
 
 
+def withdraw(control: Path, url: str) -> None:
+    """Remove the file, unless a newer controller has written its own address there."""
+    with suppress(OSError):
+        if url_file(control).read_text().strip() == url:
+            url_file(control).unlink()
+
+
 def page_url(control: Path) -> str | None:
-    """The page's address, with the token in its fragment; None unless that controller's server is running."""
+    """The page's address, with the token in its fragment; None unless that controller is running."""
     try:
         with url_file(Path(control)).open() as file:
             try:

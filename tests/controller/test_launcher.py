@@ -1,6 +1,7 @@
 """`ryu-manager` as users start it, with no switches."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from controller.web.access import page_url
+from tests.controller.web.support import client
 from tests.support import wait_for
 from topologies.errors import InputError
 from vnf_agent.sockets import call
@@ -131,3 +133,23 @@ def test_two_controllers_started_together_both_serve_a_page(tmp_path):
         list(pool.map(lambda folder: stack.enter_context(running(folder, http="")), folders))
         pages = {wait_for(lambda folder=folder: page_url(folder / "c.sock"), "a page") for folder in folders}
     assert len({page.partition("#")[0] for page in pages}) == 2
+
+
+@FRAMEWORKS
+def test_killed_helpers_come_back_with_the_same_address_and_token(tmp_path, framework):
+    scenario = "mininet_scenarios/scenarios/diamond.yaml"
+    with running(tmp_path, "--pid-file", tmp_path / "pid", framework=framework, http="0", scenario=scenario):
+        url = wait_for(lambda: page_url(tmp_path / "c.sock"), "a page")
+        pid = (tmp_path / "pid").read_text()
+        with client(url) as api:
+            assert api.get("/api/status").is_success
+        helpers = subprocess.check_output(["ps", "-o", "pid=", "--ppid", pid]).split()
+        assert len(helpers) == 2
+        for helper in helpers:
+            os.kill(int(helper), signal.SIGKILL)
+        wait_for(lambda: "web server stopped (signal 9" in (tmp_path / "log").read_text(), "the notice")
+        with client(url) as api:
+            assert api.get("/api/status").json()["errors"] == 0
+            assert "waiting for its network" in api.post("/api/reload").json()["error"]  # not 401
+        assert page_url(tmp_path / "c.sock") == url
+    assert "Traceback" not in (tmp_path / "log").read_text()

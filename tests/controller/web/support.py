@@ -204,15 +204,32 @@ class ScriptedController:
         return changes | {op: reader(op, answer) for op, answer in reads.items()}
 
 
-def web_command(control, listen="0"):
-    return [sys.executable, "-m", "controller.web", "--control", str(control), "--listen", str(listen)]
+SUPERVISOR = """
+import signal, sys
+from pathlib import Path
+from controller.runtime.web_server import WebServer
+
+listen, control, lab = sys.argv[1:]
+server = WebServer(listen, Path(control), Path(lab), lambda text: print(text, file=sys.stderr))
+signal.signal(signal.SIGTERM, lambda *_: server.close())
+server.run()
+"""
+
+
+def web_command(control, listen="0", lab=None):
+    return [
+        sys.executable,
+        "-c",
+        SUPERVISOR,
+        *map(str, (listen, control, lab or control.with_name("no-lab"))),
+    ]
 
 
 @contextmanager
 def web_process(control, *options, **environment):
-    """Yields the page's address."""
+    """Yields the page's address. The one option is `--lab SOCKET`."""
     with subprocess.Popen(
-        [*web_command(control), *map(str, options)], env=os.environ | environment, stdout=subprocess.DEVNULL
+        web_command(control, "0", *options[1:]), env=os.environ | environment, stdout=subprocess.DEVNULL
     ) as process:
         try:
             yield wait_for(lambda: page_url(control), "the web server")

@@ -1,10 +1,11 @@
 """Who may ask what, and the life of the web process."""
 
+import os
 import socket
 import subprocess
-import sys
 from urllib.parse import urlsplit
 
+import httpx
 import pytest
 
 from controller.web.access import listen_address, page_url, url_file
@@ -98,30 +99,58 @@ def test_a_chosen_token_is_used_and_a_missing_controller_is_named(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
-def test_a_taken_port_costs_one_line(tmp_path):
+def test_a_taken_port_costs_one_line_and_is_served_once_it_is_free(tmp_path):
+    control = tmp_path / "c.sock"
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
-        done = subprocess.run(
-            web_command(tmp_path / "c.sock", port), capture_output=True, text=True, check=False
-        )
-    [line] = done.stderr.splitlines()
-    assert (done.returncode, done.stdout) == (2, "")
-    assert f"127.0.0.1:{port}" in line
+        with subprocess.Popen(web_command(control, port), stderr=subprocess.PIPE, text=True) as process:
+            try:
+                assert f"127.0.0.1:{port}: Address already in use" in process.stderr.readline()
+                taken.close()
+                assert f":{port}/" in wait_for(lambda: page_url(control))
+            finally:
+                process.terminate()
+            assert process.stderr.read() == ""
+
+
+def test_a_server_that_cannot_start_says_so_once_and_backs_off(tmp_path):
+    control, starts = tmp_path / "c.sock", tmp_path / "starts"
+    starts.touch()
+    (tmp_path / "uvicorn.py").write_text(
+        f"import time\nprint(time.time(), file=open({str(starts)!r}, 'a'), flush=True)\n"
+        "raise ImportError('broken')"
+    )
+    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+    with subprocess.Popen(
+        web_command(control), env=environment, stderr=subprocess.PIPE, text=True
+    ) as process:
+        try:
+            with (
+                client(wait_for(lambda: page_url(control))) as api,
+                pytest.raises(httpx.TransportError) as end,
+            ):
+                api.get("/metrics")
+            assert not isinstance(end.value, httpx.TimeoutException)
+            wait_for(lambda: len(starts.read_text().split()) >= 4)
+        finally:
+            process.terminate()
+        assert process.stderr.read() == "the web server stopped (ImportError: broken); starting it again\n"
+    times = [float(text) for text in starts.read_text().split()]
+    assert times[3] - times[2] >= 1
 
 
 def test_it_ends_when_its_parent_is_killed(tmp_path):
     control = tmp_path / "c.sock"
-    code = "import subprocess, sys; subprocess.run(sys.argv[1:])"
-    with subprocess.Popen(
-        [sys.executable, "-c", code, *web_command(control)], stdout=subprocess.PIPE
-    ) as parent:
+    with subprocess.Popen(web_command(control), stdout=subprocess.PIPE, stderr=subprocess.PIPE) as parent:
         try:
             url = wait_for(lambda: page_url(control))
             assert url in parent.stdout.readline().decode()
+            with client(url) as api:
+                assert api.get("/metrics").is_success
         finally:
             parent.kill()
-        assert parent.stdout.read() == b""  # the pipe closes only when the child has gone too
-    assert page_url(control) is None
+        assert parent.stderr.read() == b""  # the pipe closes only when the child has gone too
+    assert not url_file(control).exists()
 
 
 def test_a_dead_servers_address_is_not_believed(tmp_path):
