@@ -8,9 +8,6 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
-from typing import Any
-
-import yaml
 
 from backstop.experiments.file import value_of, with_value
 from backstop.experiments.online import Moment
@@ -18,7 +15,7 @@ from backstop.experiments.workload import chain_entry
 from backstop.output import write_text
 from placement.model.plan_file import plan_to_json
 from placement.registry import BUILT_IN
-from placement.scenario_file.document import Item
+from placement.scenario_file.document import Item, to_yaml
 from topologies.errors import InputError
 from topologies.sources import file_of
 
@@ -52,8 +49,7 @@ def save_moment(folder: Path, moment: Moment, document: Item, origin: Path) -> N
         folder.mkdir(exist_ok=True)
     except OSError as error:
         raise InputError(f"{folder}: cannot write: {error.strerror}") from None
-    text = yaml.dump(scenario, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True)
-    write_text(folder / FILES[0], text)
+    write_text(folder / FILES[0], to_yaml(scenario))
     write_text(folder / FILES[1], json.dumps(plan_to_json(moment.plan), indent=2) + "\n")
 
 
@@ -65,24 +61,3 @@ def _with_command(function: Item, moment: Moment, name: str) -> Item:
     return with_value(
         function, "command", Item(0, items=[Item(0, word, plain=False) for word in read.command])
     )
-
-
-class _Dumper(yaml.SafeDumper):
-    """Also writes an `Item`, with each value spelled as the user spelled it."""
-
-    def ignore_aliases(self, data: Any) -> bool:
-        return True
-
-    def represent_item(self, item: Item) -> yaml.Node:
-        if item.items is not None:
-            return self.represent_list(item.items)
-        if item.text is None:
-            first: dict[str, Item] = {}
-            for pair in item.pairs or ():  # a mapping's own keys come before those merged into it
-                first.setdefault(pair.key, pair.value)
-            return self.represent_dict(first)
-        tag = self.resolve(yaml.ScalarNode, item.text, (item.plain, not item.plain))
-        return self.represent_scalar(tag, item.text, style=None if item.plain else '"')
-
-
-_Dumper.add_representer(Item, _Dumper.represent_item)

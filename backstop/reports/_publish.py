@@ -18,11 +18,11 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
-import yaml
 
 from backstop.output import write_text
 from backstop.reports import plotting
 from backstop.reports._content import CONTENT
+from backstop.reports._inputs import inputs
 from placement.model.scenario import Scenario
 
 _PACKAGES = ("sfc-backstop", "highspy", "pulp", "networkx", "rustworkx", "numpy", "scipy", "topohub")
@@ -48,30 +48,19 @@ def publish(
         trim_blocks=True,
     )
     templates.filters["base64"] = lambda data: base64.b64encode(data).decode()
-    inputs = _inputs(source)
+    files = inputs(source, scenario)
     page = templates.get_template("report.html.j2").render(
         content=content,
         images=images,
         source=source.name,
-        scenario_text=inputs.get(source.name, b"").decode(errors="replace"),
-        files={**inputs, f"{command}-result.json": json.dumps(content.result).encode()},
+        scenario_text=files.get(source.name, b"").decode(errors="replace"),
+        files={**files, f"{command}-result.json": json.dumps(content.result).encode()},
         command=_command_line(command, source, scenario),
         settings=_settings(scenario),
         versions=_versions(lab=command == "run"),
         made=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
     )
     write_text(path, page.encode(errors="replace").decode())  # a file's name need not be valid Unicode
-
-
-def _inputs(source: Path) -> dict[str, bytes]:
-    """The scenario, and the topology file that it names, if any."""
-    files = {}
-    with suppress(OSError, yaml.YAMLError, KeyError, TypeError):
-        if source.is_file():
-            files[source.name] = source.read_bytes()
-        topology = source.parent / yaml.safe_load(files[source.name])["topology"]["from"]
-        files[topology.name] = topology.read_bytes()
-    return files
 
 
 def _command_line(command: str, source: Path, scenario: Scenario) -> str:

@@ -17,7 +17,7 @@ from topologies.errors import InputError
 from topologies.hints import quoted
 from topologies.text import MAX_DEPTH, tidy_name
 
-__all__ = ["Item", "Pair", "from_data", "from_yaml"]
+__all__ = ["Item", "Pair", "from_data", "from_yaml", "to_yaml"]
 
 _MAX_VALUES = 500_000  # with aliases expanded; a chain has about 20
 _MAX_TEXT = 10_000
@@ -184,3 +184,29 @@ def from_data(data: object, depth: int = 0) -> Item:
     if isinstance(data, list | tuple):
         return Item(0, items=[from_data(value, depth + 1) for value in data])
     return Item(0, "" if data is None else str(data), plain=not isinstance(data, str))
+
+
+def to_yaml(data: object) -> str:
+    """YAML for plain data, which may hold items. Aliases are written out in full."""
+    return yaml.dump(data, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True)
+
+
+class _Dumper(yaml.SafeDumper):
+    """Also writes an `Item`, with each value spelled as the user spelled it."""
+
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+    def represent_item(self, item: Item) -> yaml.Node:
+        if item.items is not None:
+            return self.represent_list(item.items)
+        if item.text is None:
+            first: dict[str, Item] = {}
+            for pair in item.pairs or ():  # a mapping's own keys come before those merged into it
+                first.setdefault(pair.key, pair.value)
+            return self.represent_dict(first)
+        tag = self.resolve(yaml.ScalarNode, item.text, (item.plain, not item.plain))
+        return self.represent_scalar(tag, item.text, style=None if item.plain else '"')
+
+
+_Dumper.add_representer(Item, _Dumper.represent_item)

@@ -7,12 +7,16 @@ from html.parser import HTMLParser
 from xml.etree import ElementTree
 
 import pytest
+import yaml
 
 from backstop.reports import compare_report, plan_report, run_report
 from placement.model.plan import ChainPlan, Plan
 from placement.model.scenario import Placement
+from placement.scenario_file import load_scenario
+from placement.solve import solve
 from tests.controller.web.support import NASTY, planned_diamond
 from tests.support import backstop
+from topologies.errors import InputError
 
 
 class Page(HTMLParser):
@@ -64,6 +68,45 @@ def test_a_plans_report_holds_its_inputs_and_keeps_names_as_text(tmp_path):
     assert page.after("highspy")[0][0].isdigit()
     assert (page.files["s.yaml"], page.files["net.gml"]) == (source.read_bytes(), b"graph \xff")
     assert json.loads(page.files["plan-result.json"])["cost"]["cpu"] == 6
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_report_holds_no_command_rule_or_signature(tmp_path, encoding):
+    source = tmp_path / "s.yaml"
+    text = """
+        x-base: &base {kind: command, Command: "proxy --password SECRET"}
+        x-word: &word SECRET
+        topology: ring/3
+        functions:
+          # old: {command: [proxy, SECRET]}
+          merged: {<<: *base, cpu: 3}
+          command: {command: [proxy, *word]}
+          box: {kind: container, image: localhost/mine, command: [serve, SECRET]}
+          x-ray: {kind: ids, signatures: [SECRET]}
+          firewall: {rules: [{action: drop, src: 10.77.0.0/16}]}
+        chains:
+          web: {from: s1, to: s2, through: [merged]}
+    """
+    source.write_text(text, encoding=encoding)
+    scenario = load_scenario(source)
+    result = {"trials": [], "functions": {"merged-1": {"output": "started with SECRET"}}}
+    run_report(tmp_path / "r.html", scenario, solve(scenario), result, source=source)
+    page = Page(tmp_path / "r.html")
+    for held in (" ".join(page.texts), *(data.decode() for data in page.files.values())):
+        assert "SECRET" not in held
+        assert "10.77" not in held
+    functions = yaml.safe_load(page.files["s.yaml"])["functions"]
+    assert (list(functions), functions["merged"]["cpu"]) == (list(scenario.functions), 3)
+    source.write_bytes(page.files["s.yaml"])
+    with pytest.raises(InputError, match=r"(?s)merged\.command.*x-ray\.signatures.*firewall\.rules"):
+        load_scenario(source)
+
+
+def test_a_report_holds_no_script(tmp_path):
+    (tmp_path / "s.yaml").write_text("topology: {from: net.py}")
+    (tmp_path / "net.py").write_text("host.cmd('login SECRET')")
+    plan_report(tmp_path / "r.html", *planned_diamond(), source=tmp_path / "s.yaml")
+    assert set(Page(tmp_path / "r.html").files) == {"s.yaml", "plan-result.json"}
 
 
 def test_a_runs_report_counts_only_real_outages_and_shows_what_did_not_recover(tmp_path):
