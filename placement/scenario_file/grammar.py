@@ -154,14 +154,15 @@ _FUNCTION = Record(
     {
         "kind": (
             v.choice("kind", *get_args(Kind)),
-            "`firewall`, `nat`, `ids`, `shaper`, `command`, `container`; else `monitor`.",
+            "`firewall`, `nat`, `ids`, `monitor`, `shaper`, `command` or `container`; else the function's "
+            "name if that is a kind; else `monitor`.",
         ),
         "cpu": (v.AMOUNT, "Cores for each instance; else 1."),
         **_reliability("each instance's software"),
         "delay": (v.DELAY, "Processing delay. Bare numbers are ms; else 0."),
         "max_chains": (_COUNT, "How many chains may share one instance; else 1."),
         "compression": (v.POSITIVE, "Bandwidth out over bandwidth in; else 1."),
-        "service_rate": (v.RATE, "What one instance serves per second, for sub-chaining."),
+        "service_rate": (v.RATE, "What one instance serves per second; else no limit."),
         "resources": (Named(v.AMOUNT), "What else each instance takes, such as `{memory: 4}`."),
         "setup_cost": (v.AMOUNT, "The cost of starting an instance, for strategies that count it; else 0."),
         "fail_open": (v.FLAG, "Let traffic skip the function when no instance is alive; else it is dropped."),
@@ -191,7 +192,7 @@ CHAIN = Record(
         "match": (MATCH, "Which packets between its two ends; else all."),
         "priority": (v.whole(0, 100), "0 to 100; else 0. The higher wins shared traffic and standbys."),
         "ordered": (v.FLAG, "False lets a strategy reorder the functions."),
-        "arrival_rate": (v.RATE, "Arrivals per second, for sub-chaining."),
+        "arrival_rate": (v.RATE, "Arrivals per second. They must stay below each function's `service_rate`."),
         "reduced_capacity": (v.FLAG, "Accept carrying only part of the load after a failure."),
         "protection": (
             v.choice("protection", "standby", "hitless"),

@@ -6,13 +6,14 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import get_args
 
-from placement.model.scenario import Appliance, FirewallRule, Function, Signature
+from placement.model.scenario import Appliance, FirewallRule, Function, Kind, Signature
 from placement.model.shapes import PROGRAMS, function_flaws
 from placement.scenario_file.chains import read_match
 from placement.scenario_file.common import Declared, reliable, resources
 from placement.scenario_file.problems import Problems
-from placement.scenario_file.shapes import Fields
+from placement.scenario_file.shapes import Fields, keyword
 from topologies.layers import settled
 from topologies.network import Network
 
@@ -41,13 +42,13 @@ _NEEDS = {
 
 def read_function(name: str, fields: Fields, folder: Path, problems: Problems) -> Function:
     values = settled(reliable(fields, problems))
-    kind = values.get("kind", Function.kind)
+    kind = values.setdefault("kind", keyword(name) if keyword(name) in get_args(Kind) else Function.kind)
     if "kind" in fields or "kind" not in fields.lines:
         for key, owners in _OWNERS.items():
             if key in fields.lines and kind not in owners:
                 advice = f"write `kind: {owners[0]}`, or remove it"
                 problems.add(*fields.at(key), f"a {kind} has no {key}; {advice}")
-    if kind in _NEEDS:
+    if kind in _NEEDS and ("kind" in fields or "kind" not in fields.lines):
         key, example = _NEEDS[kind]
         if key not in fields.lines or fields.get(key) == []:
             problems.add(*fields.at("kind"), f"a {kind} needs `{key}`; add `{key}: {example}`")

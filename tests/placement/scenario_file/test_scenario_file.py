@@ -248,6 +248,16 @@ def test_stated_beats_default_beats_guess(load, tmp_path):
     ]
 
 
+def test_a_function_named_as_a_kind_is_of_that_kind(load):
+    functions = (
+        "{nat: {cpu: 2}, Firewall: {policy: drop}, ids: , shaper: {rate: 5}, fw: , command: {kind: nat}}"
+    )
+    kinds = [function.kind for function in load(f"functions: {functions}").functions.values()]
+    assert kinds == ["nat", "firewall", "ids", "shaper", "monitor", "nat"]
+    with pytest.raises(InputError, match="a shaper needs `rate`"):
+        load("functions: {shaper: {cpu: 2}}")
+
+
 def test_what_is_assumed_when_nothing_is_said(load):
     chains = "\nchains: {c: {from: s1, to: s2, through: [fw]}}"
     scenario = load("topology: ring/3" + chains)
