@@ -111,6 +111,7 @@ def _row(scenario: Scenario, plan: Plan) -> _Row:
     row = replace(row, reason=refusals[0] + more if refusals else None)
     if not admitted:
         return row
+    # A chain whose availability is not known may be the worst, so it sorts first.
     weakest = min(admitted, key=lambda chain: chain.availability or 0)
     survived, failures = _single_failures(scenario, plan)
     return replace(
@@ -123,8 +124,7 @@ def _row(scenario: Scenario, plan: Plan) -> _Row:
         availability=weakest.availability,
         availability_exact=weakest.availability_exact,
         below_target=sum(
-            chain.admitted and (chain.availability or 0) < (scenario.chains[name].availability or 0)
-            for name, chain in plan.chains.items()
+            chain.misses(scenario.chains[name].availability) for name, chain in plan.chains.items()
         ),
         failures_survived=survived,
         failures=failures,

@@ -7,9 +7,11 @@ from dataclasses import replace
 
 from placement.analysis.assess import assess
 from placement.analysis.checker import check
+from placement.analysis.overload import without_overload
 from placement.analysis.route_pairs import with_route_pairs
-from placement.model.plan import Plan
+from placement.model.plan import ChainPlan, Plan
 from placement.model.scenario import Scenario
+from placement.model.throughput import too_busy
 from placement.registry import strategy
 from topologies.errors import InputError
 
@@ -40,16 +42,27 @@ def solve(scenario: Scenario) -> Plan:
     """
     name = scenario.placement.strategy
     method = strategy(name)
+    refused = {
+        chain.name: ChainPlan(reason=reason)
+        for chain in scenario.chains.values()
+        if (reason := too_busy(scenario, chain))
+    }
+    offered = {key: chain for key, chain in scenario.chains.items() if key not in refused}
     started = time.perf_counter()
-    plan = method(scenario)
+    plan = method(replace(scenario, chains=offered))
     seconds = time.perf_counter() - started
     if not isinstance(plan, Plan):
         raise InputError(f"strategy {name} returned {type(plan).__name__}, not a Plan")
-    plan = with_route_pairs(scenario, plan)
+    if refused:
+        plan = replace(plan, chains={**plan.chains, **refused}).unproved()
+    plan = with_route_pairs(scenario, without_overload(scenario, plan))
     if problems := check(scenario, plan):
         raise InputError(f"strategy {name} returned a plan that is not valid: {'; '.join(problems[:5])}")
     notes = (*plan.notes, *_left_out(scenario))
-    return assess(scenario, replace(plan, strategy=name, seconds=round(seconds, 4), notes=notes))
+    chains = {key: replace(chain, strategy=name) for key, chain in plan.chains.items()}
+    return assess(
+        scenario, replace(plan, strategy=name, chains=chains, seconds=round(seconds, 4), notes=notes)
+    )
 
 
 def _left_out(scenario: Scenario) -> list[str]:
@@ -62,4 +75,8 @@ def _left_out(scenario: Scenario) -> list[str]:
         "functions": [function.availability for function in scenario.functions.values()],
     }
     perfect = [f"{values.count(1)} of {len(values)} {what}" for what, values in given.items() if 1 in values]
-    return [f"availability is taken as 1 for {', '.join(perfect)}"] if perfect else []
+    return (
+        [f"no failure rate is given for {', '.join(perfect)}, so they count as never failing"]
+        if perfect
+        else []
+    )

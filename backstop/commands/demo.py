@@ -95,7 +95,7 @@ def _introduce(deployment: Deployment, narrate: Narrator) -> None:
             stages = (" or ".join(plan.instances[copy].node for copy in stage) for stage in chain.stages)
             through = zip(deployment.scenario.chains[name].through, stages, strict=True)
             path = " > ".join(chain.routes[0].path)
-            narrate(f"   {name}: {path}, availability {floored(chain.availability or 0)}")
+            narrate(f"   {name}: {path}, availability {floored(chain.availability)}")
             narrate(f"      {', then '.join(f'{function} at {nodes}' for function, nodes in through)}")
 
 

@@ -168,7 +168,7 @@ def _print(
                 *(_with_interval(row, key, 100, 1) for key in _PERCENTAGES),
                 _with_interval(row, "revenue_over_cost", 1, 2),
                 _achieved(row),
-                row["computed_availability"] and floored(row["computed_availability"]),
+                floored(row["computed_availability"]),
                 _with_interval(row, "ms_per_arrival", 1, 1),
             ]
             for number, row in enumerate(summary)

@@ -68,15 +68,11 @@ def plan(
         raise typer.Exit(1)
 
 
-def _short(chain: Chain, placed: ChainPlan) -> bool:
-    return placed.availability is not None and placed.availability < (chain.availability or 0)
-
-
 def _document(scenario: Scenario, result: Plan, ranked: dict[str, list[Cause]]) -> dict[str, Any]:
     document = plan_to_json(result)
     for name, placed in result.chains.items():
         entry = document["chains"][name]
-        entry["below_target"] = _short(scenario.chains[name], placed)
+        entry["below_target"] = placed.misses(scenario.chains[name].availability)
         if name in ranked:
             entry["downtime_causes"] = [
                 {"cause": cause.name, "minutes_a_year": cause.downtime * MINUTES_A_YEAR}
@@ -112,19 +108,21 @@ def _print(scenario: Scenario, result: Plan, ranked: dict[str, list[Cause]]) -> 
         say(f"assumed: {assumption}")
 
 
-def _print_chain(result: Plan, chain: Chain, placed: ChainPlan) -> None:
-    assert placed.availability is not None
+def _availability(chain: Chain, placed: ChainPlan) -> str:
+    target = "" if chain.availability is None else f"target {chain.availability:.15g}; "
+    if placed.availability is None:
+        return f"not known ({target}one of its routes needs nothing with an `availability` or `mtbf`)"
     at_least, at_most = ("", "") if placed.availability_exact else ("at least ", "at most ")
     downtime = f"{at_most}{(1 - placed.availability) * MINUTES_A_YEAR:,.1f} minutes down a year"
-    target = "" if chain.availability is None else f"target {chain.availability:.15g}; "
     bound = "" if placed.availability_exact else "a lower bound; "
-    say(
-        f"{chain.name}: availability {at_least}{floored(placed.availability)} ({bound}{target}{downtime})",
-        "bold",
-    )
+    return f"{at_least}{floored(placed.availability)} ({bound}{target}{downtime})"
+
+
+def _print_chain(result: Plan, chain: Chain, placed: ChainPlan) -> None:
+    say(f"{chain.name}: availability {_availability(chain, placed)}", "bold")
     if placed.model_availability is not None:
         say(f"  by the paper's formula: {floored(placed.model_availability)}")
-    if _short(chain, placed):
+    if placed.misses(chain.availability):
         verdict = "is" if placed.availability_exact else "may be"
         say(
             f"  warning: {result.strategy} admits it, but as deployed it {verdict} below its target", "yellow"
@@ -151,7 +149,7 @@ def _print_causes(result: Plan, ranked: list[Cause]) -> None:
         return f"{cause} on {instance.node}" if instance else cause
 
     if not ranked:
-        say("  nothing that it needs ever fails")
+        say("  no cause of downtime is known")
         return
     rows = [
         (described(cause.name), float(f"{cause.downtime * MINUTES_A_YEAR:.4g}"))

@@ -38,6 +38,14 @@ _RUNS = 32
 _WORK = 400_000  # without --years: a few seconds
 _MOST_WORK_A_RUN = 200_000  # a run holds its events in memory
 _MOST_RUNS = 100_000
+_NOT_KNOWN = {
+    "availability": None,
+    "interval": None,
+    "outages": 0,
+    "downtime_minutes_a_year": None,
+    "promised_downtime_minutes_a_year": None,
+    "consistent": True,
+}
 
 
 def simulate(
@@ -93,16 +101,22 @@ def _simulated(scenario: Scenario, plan: Plan, years: float | None, sweep: Sweep
     tallies = sweep.map(partial(_run, scenario, replace(plan, seconds=0.0), hours), range(runs), "runs")
     chains: dict[str, dict[str, Any]] = {}
     for name, placed in plan.chains.items():
-        if placed.availability is None:
+        if not placed.admitted:
             chains[name] = {"admitted": False, "reason": placed.reason}
             continue
-        seen = simulation.estimate(name, tallies, hours, _CONFIDENCE)
-        sure = simulation.estimate(name, tallies, hours, 1 - _FALSE_ALARMS / len(plan.chains))
         chains[name] = {
             "admitted": True,
+            "strategy": placed.strategy,
             "target": scenario.chains[name].availability,
             "promised": placed.availability,
             "promise_exact": placed.availability_exact,
+        }
+        if placed.availability is None:
+            chains[name] |= _NOT_KNOWN
+            continue
+        seen = simulation.estimate(name, tallies, hours, _CONFIDENCE)
+        sure = simulation.estimate(name, tallies, hours, 1 - _FALSE_ALARMS / len(plan.chains))
+        chains[name] |= {
             "availability": seen.availability,
             "interval": [seen.low, seen.high],
             "outages": seen.outages,
@@ -123,22 +137,24 @@ def _print(result: dict[str, Any]) -> None:
         "outages",
         "minutes down a year",
     ]
-    rows = [
-        (
-            name,
-            ("" if chain["promise_exact"] else "at least ") + floored(chain["promised"]),
-            floored(chain["availability"]),
-            " to ".join(map(floored, chain["interval"])),
-            chain["outages"],
-            "{downtime_minutes_a_year:,.1f} (promised {promised_downtime_minutes_a_year:,.1f})".format(
-                **chain
-            ),
-        )
-        for name, chain in admitted.items()
-    ]
+    rows = [(name, *_cells(chain)) for name, chain in admitted.items()]
     print_table(columns, rows, f"{result['strategy']}, over {result['years']:,.10g} simulated years")
     for name, chain in result["chains"].items():
         if not chain["admitted"]:
             say(f"{name}: refused: {chain['reason']}", "bold red")
         elif not chain["consistent"]:
             say(f"{name}: it was down for more than chance can explain, given its promise", "bold red")
+        elif chain["promised"] is None:
+            say(f"{name}: one of its routes needs nothing with an `availability` or `mtbf`")
+
+
+def _cells(chain: dict[str, Any]) -> tuple[object, ...]:
+    if chain["promised"] is None:
+        return floored(None), floored(None), None, None, None
+    return (
+        ("" if chain["promise_exact"] else "at least ") + floored(chain["promised"]),
+        floored(chain["availability"]),
+        " to ".join(map(floored, chain["interval"])),
+        chain["outages"],
+        "{downtime_minutes_a_year:,.1f} (promised {promised_downtime_minutes_a_year:,.1f})".format(**chain),
+    )

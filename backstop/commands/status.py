@@ -8,6 +8,7 @@ import typer
 
 from backstop.api_client import Client, UrlOption
 from backstop.output import JsonFlag, ago, percent, print_json, print_table, say
+from placement.analysis.availability.nines import floored
 
 _COLUMNS = (
     *("chain", "state", "route", "instances"),
@@ -64,5 +65,5 @@ def _row(name: str, chain: dict[str, Any]) -> tuple[object, ...]:
     return (
         *(name, chain["state"], route or None, " ".join(chain["instances"]) or None),
         *(ago(chain.get("confirmed_ms_ago")), percent(chain.get("loss"))),
-        *(chain["availability"], chain["failovers"], chain["packets"]),
+        *(floored(chain["availability"]), chain["failovers"], chain["packets"]),
     )

@@ -166,7 +166,7 @@ class Simulation:
         totals.arrivals += 1
         if placed is None:
             return
-        availability = placed.plan.availability or 0.0
+        availability = 1.0 if placed.plan.availability is None else placed.plan.availability
         totals.accepted += 1
         totals.on_target += availability >= (chain.availability or 0.0)
         for name in self.deployment.add(chain, placed):
@@ -202,14 +202,16 @@ class Simulation:
         cores = sum(node.cpu for node in network.nodes.values())
         capacity = 2 * sum(link.bandwidth for link in network.links.values())
         delivered = _ratio(totals.chain_hours - totals.lost_hours, totals.chain_hours)
+        computed = _ratio(totals.chain_hours - totals.expected_lost_hours, totals.chain_hours)
+        known = totals.expected_lost_hours > 0  # Without failure rates, availability is not known.
         return Result(
             acceptance=_ratio(totals.accepted, totals.arrivals),
-            target_met=_ratio(totals.on_target, totals.accepted),
+            target_met=_ratio(totals.on_target, totals.accepted) if known else None,
             revenue_over_cost=_ratio(totals.revenue, totals.cpu + totals.bandwidth),
             cpu_utilisation=_ratio(totals.cpu, cores * totals.hours),
             bandwidth_utilisation=_ratio(totals.bandwidth, capacity * totals.hours),
-            availability=delivered if self._run.failures else None,
-            computed_availability=_ratio(totals.chain_hours - totals.expected_lost_hours, totals.chain_hours),
+            availability=delivered if known and self._run.failures else None,
+            computed_availability=computed if known else None,
             ms_per_arrival=_ratio(1000 * totals.placing_seconds, totals.arrivals),
             arrivals=totals.arrivals,
             accepted=totals.accepted,

@@ -14,6 +14,7 @@ from placement.model.elements import Element
 from placement.model.plan import ChainPlan, Instance, Plan
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Scenario
+from placement.model.throughput import too_busy
 from placement.planner.choose import admit
 from placement.planner.convert import Writer
 from placement.planner.ledger import Ledger
@@ -118,6 +119,8 @@ class _Residual:
 
     def admit(self, chain: Chain, down: Set[str]) -> Placed | None:
         if Element.switch(chain.source) in down or Element.switch(chain.target) in down:
+            return None
+        if too_busy(self._scenario, chain):
             return None
         # A scenario's link has one bandwidth, but its two directions fill at different rates. The lesser
         # remainder is always safe. If that is too little, offer the greater, and check the answer.

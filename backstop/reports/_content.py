@@ -81,6 +81,7 @@ def _plan_sections(scenario: Scenario, plan: Plan) -> list[Section]:
         which = "Each chain" if len(admitted) <= _CHAIN_MAPS else f"The first {_CHAIN_MAPS} chains"
         caption = f"{which}. Numbers show where each function runs, and in brackets where it stands by."
         plots.append(Plot("chains", maps.chains(plan, admitted[:_CHAIN_MAPS]), caption))
+    if any(chain.availability is not None for chain in plan.chains.values()):
         sections.append(Section("Cost against availability", [_price_of_protection(scenario, plan)]))
     return sections
 
@@ -91,17 +92,20 @@ def _chain_row(scenario: Scenario, plan: Plan, name: str) -> dict[str, object]:
         "chain": name,
         "functions": " → ".join(wanted.through),
         "primary route": " → ".join(chain.routes[0].path) if chain.admitted else f"refused: {chain.reason}",
+        "placed by": chain.strategy if chain.strategy != plan.strategy else None,
         "backups": len(chain.routes) - 1 if chain.admitted else None,
         "delay (ms)": chain.delay_ms and round(chain.delay_ms, 2),
-        "availability": _availability(chain.availability, chain.availability_exact),
-        "by the paper's formula": _availability(chain.model_availability),
+        "availability": _availability(chain.availability, chain.availability_exact)
+        if chain.admitted
+        else None,
+        "by the paper's formula": chain.model_availability and floored(chain.model_availability),
         "target": wanted.availability,
         "stopped by": " ".join(chain.unprotected),
     }
 
 
-def _availability(share: float | None, exact: bool = True) -> str | None:
-    return None if share is None else ("" if exact else "≥ ") + floored(share)
+def _availability(share: float | None, exact: bool) -> str:
+    return ("" if exact else "≥ ") + floored(share)
 
 
 def _price_of_protection(scenario: Scenario, plan: Plan) -> Plot:
@@ -117,7 +121,7 @@ def _price_of_protection(scenario: Scenario, plan: Plan) -> Plot:
             cpu(chain.stages),
             chain.availability,
             scenario.chains[name].availability,
-            (cpu(alone[name].stages), bare[name].value),
+            (cpu(alone[name].stages), bare[name].value) if bare[name].known else None,
         )
         for name, chain in plan.chains.items()
         if chain.availability is not None
@@ -160,7 +164,9 @@ def _compare(scenario: Scenario, rows: Sequence[Mapping[str, Any]]) -> Content:
 
 
 def _strategy_row(row: Mapping[str, Any]) -> dict[str, object]:
-    cells = {**row, "availability": _availability(row["availability"], row.get("availability_exact", True))}
+    cells = dict(row)
+    if row["admitted"]:
+        cells["availability"] = _availability(row["availability"], row.get("availability_exact", True))
     cells["admitted"] = f"{row['admitted']} of {row['chains']}"
     if row.get("failures"):
         cells["failures_survived"] = f"{row['failures_survived']} of {row['failures']}"
@@ -202,7 +208,9 @@ def _run(scenario: Scenario, plan: Plan, result: Mapping[str, Any]) -> Content:
         Section("Packets around the failure", _timeline_plots(seen)),
         *_plan_sections(scenario, plan),
     ]
-    return Content("Failover trials", result, headline, sections)
+    # The functions' statistics hold their programs' output and the signatures that matched.
+    public = {key: value for key, value in result.items() if key != "functions"}
+    return Content("Failover trials", public, headline, sections)
 
 
 def _recovered(trial: Mapping[str, Any]) -> bool:

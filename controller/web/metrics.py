@@ -19,7 +19,7 @@ _WHOLE = {
 }
 _CHAIN = {
     "on_primary": ("chain_on_primary", GaugeMetricFamily, "1 while the chain is on its primary route."),
-    "availability": ("chain_availability", GaugeMetricFamily, "The availability that the plan promises."),
+    "availability": ("chain_availability", GaugeMetricFamily, "What the plan promises; absent if not known."),
     "failovers": ("chain_failovers", CounterMetricFamily, "Times that a failure has moved the chain."),
     "packets": ("chain_packets", CounterMetricFamily, "Packets that have entered the chain."),
     "loss": ("chain_loss_ratio", GaugeMetricFamily, "The share of the chain's packets lost lately."),

@@ -83,7 +83,7 @@ class ChainStatus(BaseModel):
     path: list[str]
     instances: list[str]
     on_primary: bool
-    availability: float | None
+    availability: float | None = Field(description="What the plan promises; null if that is not known.")
     failovers: int
     packets: int
     confirmed_ms_ago: float | None = Field(description="The age of the last evidence that it delivers.")

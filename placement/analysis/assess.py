@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 
 from placement.analysis.availability import availabilities
 from placement.model.failures import spec_of
-from placement.model.plan import Cost, Plan, Route
+from placement.model.plan import ChainPlan, Cost, Plan, Route
 from placement.model.routing import Routing
 from placement.model.scenario import Scenario
 
 __all__ = ["assess", "cost_of", "reserved", "route_delay", "route_load"]
 
 Arc = tuple[str, str]  # a link's name, and the node that traffic leaves by it
+_SAME_SERVER = "a standby shares its primary's server"
 
 
 def route_delay(scenario: Scenario, plan: Plan, route: Route) -> float:
@@ -94,8 +96,10 @@ def assess(scenario: Scenario, plan: Plan) -> Plan:
     for name in routing.order:
         chain = chains[name]
         delays = [round(route_delay(scenario, plan, route), 9) for route in chain.routes]
+        notes = [note for note in chain.notes if not note.startswith(_SAME_SERVER)]
         chains[name] = replace(
             chain,
+            notes=(*notes, *_standbys_beside_primaries(plan, chain)),
             delay_ms=delays[0],
             worst_delay_ms=max(delays),
             availability=figures[name].value,
@@ -104,4 +108,12 @@ def assess(scenario: Scenario, plan: Plan) -> Plan:
                 spec_of(element, name, chain.routes[0].instances) for element in routing.fatal[name]
             ),
         )
-    return replace(plan, chains=chains, cost=cost_of(routing))
+    return replace(plan, chains=chains, cost=cost_of(routing)).credited()
+
+
+def _standbys_beside_primaries(plan: Plan, chain: ChainPlan) -> Iterator[str]:
+    """A note for each function that has standbys, but none on another server than its primary."""
+    for stage in zip(*(route.instances for route in chain.routes), strict=True):
+        primary = plan.instances[stage[0]]
+        if len(set(stage)) > 1 and all(plan.instances[name].node == primary.node for name in stage):
+            yield f"{_SAME_SERVER}: if {primary.node} fails, no instance of {primary.function} is left"

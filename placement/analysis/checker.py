@@ -122,6 +122,28 @@ def _limits(scenario: Scenario, plan: Plan) -> Iterator[str]:
         if len(chains) > (most := scenario.functions[plan.instances[name].function].max_chains):
             yield f"instance {name} serves {len(chains)} chains, over its {most}"
 
+    yield from _arrivals(scenario, plan)
+
     for (link, _), amount in reserved(Routing(scenario, plan)).items():
         if amount > (most_rate := scenario.network.links[link].bandwidth) * (1 + TOLERANCE):
             yield f"link {link} needs {amount:g} Mbit/s and has {most_rate:g}"
+
+
+def _arrivals(scenario: Scenario, plan: Plan) -> Iterator[str]:
+    """An instance must keep up with the busiest chains that it may serve at once, on backups too."""
+    arrivals: dict[str, list[float]] = defaultdict(list)
+    for name, placed in plan.chains.items():
+        if rate := scenario.chains[name].arrival_rate:
+            visits = {
+                lead: route.instances.count(lead) for route in placed.routes for lead in route.instances
+            }
+            for lead, times in visits.items():
+                arrivals[lead] += [rate] * times
+    for name, rates in arrivals.items():
+        function = scenario.functions[plan.instances[name].function]
+        total = sum(sorted(rates)[-function.max_chains :])
+        if function.service_rate is not None and total >= function.service_rate:
+            yield (
+                f"instance {name} gets {total:g} arrivals a second, which is not below its service_rate of "
+                f"{function.service_rate:g}"
+            )

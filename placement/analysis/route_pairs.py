@@ -75,7 +75,4 @@ def _without_figures(scenario: Scenario, plan: Plan, paired: Plan) -> Plan:
             notes = (f"below its target: its two hitless routes give {floored(figure.value)}",) * short
             placed = paired.chains[name]
             changed[name] = replace(placed, model_availability=None, notes=(*placed.notes, *notes))
-    admitted = any(chain.admitted for chain in paired.chains.values())
-    return replace(
-        _with(paired, changed), status="feasible" if admitted else "infeasible", gap=None, bound=None
-    )
+    return _with(paired, changed).unproved()

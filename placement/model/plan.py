@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -91,9 +91,11 @@ class ChainPlan:
         notes: Remarks for the user.
         delay_ms: The delay of the primary route.
         worst_delay_ms: The delay of the slowest route.
-        availability: The share of time for which the chain has a route.
+        availability: The share of time for which the chain has a route. None if that is not known,
+            because one of its routes needs nothing that has a failure rate.
         availability_exact: False if `availability` is only a lower bound.
         unprotected: The single failures that stop the chain, as `--fail` takes them.
+        strategy: The strategy that placed or refused it. None if a saved plan did not record that.
         admitted: Whether it has routes.
         stages: Each function's instances, the primary first.
 
@@ -113,10 +115,15 @@ class ChainPlan:
     availability: float | None = None
     availability_exact: bool = True
     unprotected: tuple[str, ...] = ()
+    strategy: str | None = None
 
     @property
     def admitted(self) -> bool:
         return bool(self.routes)
+
+    def misses(self, target: float | None) -> bool:
+        """Whether its availability is known, and is below a target."""
+        return self.availability is not None and self.availability < (target or 0)
 
     def pool(self, instance: str) -> tuple[str, ...]:
         """An instance that a route names, with its copies on the same server. Any one of them will do."""
@@ -153,7 +160,7 @@ class Plan:
     """Where every chain runs, and what that costs.
 
     Attributes:
-        strategy: The name of the strategy that made it.
+        strategy: The strategy that placed its chains. Several are joined by "+", as in "end-to-end+auto".
         status: "optimal" only when that is proved, "infeasible" when no chain was placed, else "feasible".
         instances: Every instance, by name.
         chains: Every chain of the scenario, admitted or not, by name.
@@ -182,3 +189,15 @@ class Plan:
     notes: tuple[str, ...] = ()
     cost: Cost = Cost()
     seconds: float = 0.0
+
+    def unproved(self) -> Plan:
+        """The plan without what its strategy proved, which no longer holds once the plan has been changed."""
+        placed = any(chain.admitted for chain in self.chains.values()) or not self.chains
+        return replace(self, status="feasible" if placed else "infeasible", gap=None, bound=None)
+
+    def credited(self) -> Plan:
+        """The plan, named after the strategies that placed the chains that it has now."""
+        names = [
+            name for chain in self.chains.values() for name in (chain.strategy or self.strategy).split("+")
+        ]
+        return replace(self, strategy="+".join(dict.fromkeys(names)) or self.strategy)

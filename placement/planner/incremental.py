@@ -11,7 +11,7 @@ from placement.analysis.assess import assess, reserved
 from placement.analysis.availability.nines import floored
 from placement.analysis.checker import check
 from placement.model.elements import Element
-from placement.model.plan import ChainPlan, Plan, Route, Status
+from placement.model.plan import ChainPlan, Plan, Route
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Scenario
 from placement.model.tolerance import TOLERANCE
@@ -46,6 +46,9 @@ def replan(
     one whose routes the scenario no longer allows, for example because a link has gone. A new chain meets its
     target or is refused. A running chain gets the most protection there is, and keeps its old routes if no
     route is alive. Every running chain gets a live route before any gets more, and new chains come last.
+
+    The method is always that of `auto`, because only it can work around running chains. Each chain's
+    `strategy` says which strategy placed it.
 
     Args:
         scenario: The scenario as it is now.
@@ -148,6 +151,7 @@ class _Change:
         crowded = [unit for unit, users in ledger.users.items() if len(users) > 1 and self._overbooked(unit)]
         if (
             not crowded
+            and not any(map(ledger.overloaded, ledger.users))
             and (ledger.free > -TOLERANCE).all()
             and (ledger.reserved <= ledger.bandwidth * (1 + TOLERANCE)).all()
         ):
@@ -265,16 +269,16 @@ class _Change:
         writer, chains = Writer(ledger, {*plan.instances, *avoid}), {}
         for name in dict.fromkeys([*plan.chains, *self._scenario.chains]):
             if name in self._reasons or (name in self.unplaced and name not in ledger.designs):
-                chains[name] = ChainPlan(reason=self._reasons[name])
+                chains[name] = ChainPlan(reason=self._reasons[name], strategy="auto")
             elif name in self._notes:
-                chains[name] = writer.chain(ledger.designs[name], self._notes[name])
+                placed, before = writer.chain(ledger.designs[name], self._notes[name]), plan.chains.get(name)
+                strategy = before.strategy if before and before.routes == placed.routes else "auto"
+                chains[name] = replace(placed, strategy=strategy)
             elif name in self._scenario.chains:
                 chains[name] = plan.chains[name]
-        status: Status = "feasible" if ledger.designs or not chains else "infeasible"
-        draft = replace(plan, status=status, instances=writer.instances(plan.instances), chains=chains)
-        return self._with_figures(
-            replace(draft, gap=None, bound=None, shared_bandwidth=self._shares_bandwidth)
-        )
+        instances = writer.instances(plan.instances)
+        draft = replace(plan, instances=instances, chains=chains, shared_bandwidth=self._shares_bandwidth)
+        return self._with_figures(draft.unproved().credited())
 
     def _with_figures(self, draft: Plan) -> Plan:
         """Only a chain that was placed again, or that waits for a shared standby, can have new figures."""
@@ -289,7 +293,7 @@ class _Change:
         stale = {
             name: placed
             for name, placed in draft.chains.items()
-            if placed.availability is None
+            if placed.delay_ms is None
             or (shared and any(not shared.isdisjoint(route.instances) for route in placed.routes))
         }
         fresh = assess(self._scenario, replace(draft, chains=stale)).chains

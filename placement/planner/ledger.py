@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from placement.analysis.availability.contention import Standby, promise
 from placement.model.hitless import merge_points_of
 from placement.model.plan import Cost
-from placement.model.scenario import Function, Scenario
+from placement.model.scenario import Chain, Function, Scenario
+from placement.model.throughput import overloads
 from placement.model.tolerance import SLACK, TOLERANCE
 from placement.planner.design import Design, Unit
 from placement.planner.graph import Floats, Graph
@@ -141,11 +142,20 @@ class Ledger:
                 self.reserved[arc] += times * rate
 
     def fits(self, design: Design) -> bool:
-        """Whether the servers and links that a design in the ledger uses are within their capacity."""
+        """Whether the instances, servers and links of a design in the ledger are within their capacity."""
+        if any(map(self.overloaded, design.units)):
+            return False
         place = self.graph.slot
         return all(self.free[:, place[unit.node]].min() >= -TOLERANCE for unit in design.units) and all(
             self.reserved[arc] <= self.bandwidth[arc] * (1 + TOLERANCE) for arc in design.load
         )
+
+    def overloaded(self, unit: Unit, *joining: Chain) -> bool:
+        """Whether its chains, with any that would join them, send it more than it serves."""
+        if unit.function.service_rate is None:
+            return False
+        chains = {name: design.chain for name, design in self.users.get(unit, {}).items()}
+        return overloads(unit.function, (chains | {chain.name: chain for chain in joining}).values())
 
     def room(self, function: Function) -> Floats:
         """How many more instances of the function each server has room for."""

@@ -17,6 +17,7 @@ from placement.analysis.availability.nines import floored
 from placement.model.elements import Element
 from placement.model.hitless import unsuitable
 from placement.model.scenario import Chain
+from placement.model.throughput import too_busy
 from placement.model.tolerance import SLACK
 from placement.planner.choose import best_design
 from placement.planner.cuts import Cuts
@@ -38,6 +39,8 @@ _SHORT = Style("bandwidth", protect=False)
 
 def _obstacle(ledger: Ledger, chain: Chain) -> str | None:
     """A plain reason why the chain has no route. For an unordered chain, one that holds in any order."""
+    if cause := too_busy(ledger.scenario, chain):
+        return cause
     if chain.hitless and (cause := unsuitable(ledger.scenario, chain) or _bottleneck(ledger, chain)):
         return cause
     if chain.ordered:

@@ -150,6 +150,10 @@ class Run:
         ledger.restore(
             {design.chain.name: Design(chains[design.chain.name], design.routes) for design in designs}
         )
+        # Joint searches count only an instance's slots, so chains that overload one are placed again.
+        for design in sorted(ledger.designs.values(), key=lambda design: design.chain.priority):
+            if any(map(ledger.overloaded, design.units)):
+                ledger.remove(design.chain.name)
         try:
             self._fill()
         finally:

@@ -11,6 +11,7 @@ import numpy as np
 
 from placement.model.elements import Element
 from placement.model.scenario import Chain, Function
+from placement.model.throughput import too_busy
 from placement.model.tolerance import SLACK
 from placement.planner.design import ServicePath, Unit
 from placement.planner.graph import BARRED, Floats, cheap_within_delay
@@ -146,7 +147,7 @@ class Search:
     def _offer(self, candidates: Iterator[tuple[_Stage, Unit]], waits: Mapping[Unit, bool] | None) -> None:
         ledger = self.ledger
         for stage, unit in candidates:
-            if unit in self.units or unit.element in ledger.down:
+            if unit in self.units or unit.element in ledger.down or ledger.overloaded(unit, self.chain):
                 continue
             if ledger.has_slot(unit) or (waits and waits.get(unit)):
                 # Keep primaries and standbys in separate instances: more chains can then share the standbys.
@@ -193,6 +194,8 @@ class Search:
     def may_adopt(self, route: ServicePath) -> bool:
         """Whether there is room for a route that was found earlier, and a slot in each of its units."""
         if any(rate > self._room[arc] for arc, rate in route.load.items()):
+            return False
+        if any(self.ledger.overloaded(unit, self.chain) for unit in route.units):
             return False
         free = self._free.copy()
         for stage, unit in zip(self._stages, route.units, strict=True):
@@ -259,7 +262,7 @@ class Search:
     ) -> ServicePath | None:
         """The cheapest route without the elements in `ban`, paying for those in `avoid`, through `units`."""
         graph, source = self._graph, Element.switch(self.chain.source)
-        if source in ban or source in self.ledger.down:
+        if source in ban or source in self.ledger.down or too_busy(self.ledger.scenario, self.chain):
             return None
         extra = {**(avoid or {}), **dict.fromkeys(ban, BARRED)}
         arcs, servers = self._with_extra(extra)

@@ -11,7 +11,8 @@ export const confirmed = ({ confirmed_ms_ago: ms }) => (typeof ms === "number" ?
 
 export const lost = ({ loss }) => typeof loss === "number" && `${Number((loss * 100).toPrecision(2))} % lost`;
 
-export const promised = (plan) => `${plan.availability_exact === false ? "≥ " : ""}${percent(plan.availability)}`;
+export const promised = ({ availability, availability_exact: exact }) =>
+  availability === null ? "availability not known" : `${exact === false ? "≥ " : ""}${percent(availability)} available`;
 
 export function showChains(chains, choose) {
   const cards = chains.map((chain) => html("li", {}, card(chain, choose)));
@@ -23,7 +24,7 @@ function card({ name, now, plan, definition }, choose) {
   const details = [
     confirmed(now),
     now.loss > 0 && lost(now),
-    typeof plan?.availability === "number" && `${promised(plan)} available`,
+    plan?.admitted && promised(plan),
     now.failovers > 0 && count(now.failovers, "failover"),
   ];
   return html(

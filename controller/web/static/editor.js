@@ -86,8 +86,8 @@ export function editChain(name, definition = {}) {
 
   function describe({ plan, chain }, chains) {
     if (!chain.plan?.admitted) return note(`It would be stored, but not run: ${chain.plan?.reason ?? "its hosts are not found yet"}.`);
-    const promise = `${promised(chain.plan)} available, ${chain.plan.delay_ms.toFixed(1)} ms`;
-    return facts(["Route", chain.now.path.join(" › ")], ["Instances", stageChips(chain.stages)], ["Promise", promise], ...effects(plan, chains, unusable(), chain.name).summary);
+    const promise = `${promised(chain.plan)}, ${chain.plan.delay_ms.toFixed(1)} ms`;
+    return facts(["Route", chain.now.path.join(" › ")], ["Instances", stageChips(chain.stages)], ["Promise", promise], ...chain.plan.notes.map((text) => ["Note", text]), ...effects(plan, chains, unusable(), chain.name).summary);
   }
 
   function submit(values, pressed) {

@@ -55,6 +55,9 @@ function dependants(element, chains) {
   return section("Chains that depend on it", facts(["Now", links(chains.filter(carries))], ["In reserve", links(reserved)]));
 }
 
+/** A link or a server has an availability of 1 where the scenario gives it no failure rate. */
+const given = (availability) => (availability < 1 ? percent(availability) : "not known");
+
 function chainView(name) {
   return {
     body(chains) {
@@ -75,8 +78,10 @@ function chainView(name) {
           ["Instances", stageChips(stages, inspect)],
           [now.on_primary ? "On primary" : chain.route ? "On backup" : "On a detour", now.path.join(" › ")],
           ...(now.routes ?? []).map((route) => ["Hitless route", [route.path.join(" › "), lost(route)].filter(Boolean).join(", ")]),
-          ["Availability", plan?.admitted && promised(plan) + target],
+          ["Promise", plan?.admitted && promised(plan) + target],
           ["Delay", plan?.admitted && `${plan.delay_ms.toFixed(1)} ms${definition.max_delay ? `, limit ${definition.max_delay} ms` : ""}`],
+          ["Placed by", plan?.admitted && plan.strategy],
+          ...(plan?.notes ?? []).map((text) => ["Note", text]),
         ),
         section(
           "Definition",
@@ -173,7 +178,7 @@ function linkView(name, element) {
         facts(
           ["State", condition(element)],
           ["Ends", list([link(`switch:${found.a}`), link(`switch:${found.b}`)])],
-          ["Settings", `${found.bandwidth} Mbit/s, ${Number(found.delay.toPrecision(3))} ms, ${percent(found.availability)} available`],
+          ["Settings", `${found.bandwidth} Mbit/s, ${Number(found.delay.toPrecision(3))} ms, availability ${given(found.availability)}`],
         ),
         dependants(element, chains),
         section("Ports", !this.unread && this.ports ? portTable(this.ports, ["Switch", "Port"], ({ node, port }) => [node, port]) : waiting(this)),
@@ -194,7 +199,7 @@ function serverView(name, element) {
           ["State", condition(element)],
           ["Switch", link(`switch:${name}`)],
           ["Cores", `${Number(used.toPrecision(4))} of ${node.cpu} in use`],
-          ["Availability", percent(node.availability)],
+          ["Availability", given(node.availability)],
           ["Instances", list(instancesAt(name)) || "none"],
         ),
         dependants(element, chains),

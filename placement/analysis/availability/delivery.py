@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from placement.analysis.availability.odds import Disaster, Risks
 
@@ -21,6 +21,7 @@ class Availability:
 
     value: float
     exact: bool  # False: a lower bound
+    known: bool = field(default=True, repr=False)  # False: it is 1 only because failure rates are missing
 
 
 def delivery(

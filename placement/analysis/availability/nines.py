@@ -10,12 +10,14 @@ __all__ = ["MINUTES_A_YEAR", "floored"]
 MINUTES_A_YEAR = 365.25 * 24 * 60
 
 
-def floored(availability: float) -> str:
+def floored(availability: float | None) -> str:
     """Rounded down, never up, to three digits after the nines.
 
-    >>> floored(0.99996789), floored(0.9999), floored(1.0)
-    ('0.9999678', '0.9999', '1')
+    >>> floored(0.99996789), floored(0.9999), floored(1.0), floored(None)
+    ('0.9999678', '0.9999', '1', 'not known')
     """
+    if availability is None:
+        return "not known"
     if availability >= 1:
         return "1"
     places = math.floor(-math.log10(1 - availability) + 1e-6) + 3

@@ -13,6 +13,7 @@ from functools import cache
 
 from placement.model.paths import legs_from
 from placement.model.scenario import Chain, Scenario
+from placement.model.throughput import too_busy
 from placement.model.tolerance import SLACK
 from placement.solvers.admission import by_priority
 from placement.solvers.budget import Budget
@@ -108,15 +109,9 @@ class Offers:
 
     def refusal(self, chain: Chain) -> str:
         """Why no server suits the chain, even when all are empty."""
-        if reason := obstacle(self.scenario, chain):
+        if reason := obstacle(self.scenario, chain) or too_busy(self.scenario, chain):
             return reason
         whole = self._splits(chain.through, chain.arrival_rate)[0]
-        for function in whole.stages:
-            if whole.copy_delay(function) == math.inf:
-                return (
-                    f"its arrival_rate of {chain.arrival_rate:g} is not below {function.name}'s service_rate "
-                    f"of {function.service_rate:g}, so the queue would grow without end"
-                )
         travel = self.travel(chain)
         if not travel:
             return "sub-chaining keeps a chain on one server, and none within reach may run all its functions"
