@@ -8,6 +8,7 @@ from dataclasses import replace
 from itertools import count
 
 from placement.analysis.checker import check
+from placement.analysis.route_pairs import as_standby
 from placement.model.plan import ChainPlan, Instance, Plan
 from placement.model.scenario import Chain, Scenario
 from placement.model.throughput import overloads
@@ -23,8 +24,9 @@ def without_overload(scenario: Scenario, plan: Plan) -> Plan:
     """
     if not any(chain.arrival_rate for chain in scenario.chains.values()):
         return plan
-    unrated = {name: replace(chain, arrival_rate=None) for name, chain in scenario.chains.items()}
-    if not check(scenario, plan) or check(replace(scenario, chains=unrated), plan):
+    standby = as_standby(scenario)  # Hitless chains are cut down to their two routes afterwards.
+    unrated = {name: replace(chain, arrival_rate=None) for name, chain in standby.chains.items()}
+    if not check(standby, plan) or check(replace(scenario, chains=unrated), plan):
         return plan  # The checker describes a plan that is wrong in other ways.
     spread, chains = _Spread(scenario, plan), dict(plan.chains)
     for chain in sorted(scenario.chains.values(), key=lambda chain: -chain.priority):

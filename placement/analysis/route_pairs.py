@@ -15,7 +15,7 @@ from placement.model.routing import Routing
 from placement.model.scenario import Chain, Scenario
 from placement.model.tolerance import TOLERANCE
 
-__all__ = ["with_route_pairs"]
+__all__ = ["as_standby", "with_route_pairs"]
 
 
 def with_route_pairs(scenario: Scenario, plan: Plan) -> Plan:
@@ -25,7 +25,7 @@ def with_route_pairs(scenario: Scenario, plan: Plan) -> Plan:
         for name, chain in scenario.chains.items()
         if chain.hitless and name in plan.chains and plan.chains[name].admitted
     ]
-    if not hitless or check(_as_standby(scenario), plan):
+    if not hitless or check(as_standby(scenario), plan):
         return plan  # a plan that is wrong in other ways is for the checker to describe
     paired = _with(plan, {chain.name: _pair(scenario, plan, chain) for chain in hitless})
     if check(scenario, paired):
@@ -34,7 +34,7 @@ def with_route_pairs(scenario: Scenario, plan: Plan) -> Plan:
     return plan if paired.chains == plan.chains else _without_figures(scenario, plan, paired)
 
 
-def _as_standby(scenario: Scenario) -> Scenario:
+def as_standby(scenario: Scenario) -> Scenario:
     chains = {name: replace(chain, protection="standby") for name, chain in scenario.chains.items()}
     return replace(scenario, chains=chains)
 
@@ -51,6 +51,8 @@ def _pair(scenario: Scenario, plan: Plan, chain: Chain) -> ChainPlan:
         fast, slow = sorted(route_delay(scenario, plan, route) for route in pair)
         if any(plan.instances[name].shared or name in placed.pools for name in instances):
             reason = "a hitless chain cannot use a shared standby, or copies that share its load"
+        elif len(set(instances)) < len(instances):
+            reason = "a hitless chain cannot cross one instance twice"
         elif slow > LONGEST_DELAY:
             reason = f"a hitless chain's routes can take {LONGEST_DELAY:g} ms at most, and one takes {slow:g}"
         elif slow - fast > chain.max_delay_difference + TOLERANCE:

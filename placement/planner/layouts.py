@@ -20,6 +20,7 @@ import numpy as np
 
 from placement.model.elements import Element
 from placement.model.scenario import Chain, Function
+from placement.model.throughput import too_busy
 from placement.model.tolerance import ROUNDING, SLACK
 from placement.planner.design import Design, Unit
 from placement.planner.graph import BARRED, Floats, Ints
@@ -248,6 +249,7 @@ def admit_by_layout(ledger: Ledger, chain: Chain, style: Style) -> bool:
     needed = (chain.availability or 0.0) / (sites.ceiling or ROUNDING)
     if (
         not functions
+        or too_busy(ledger.scenario, chain)
         or place(ledger, replace(chain, through=(), availability=None, bandwidth=0.0), style) is None
     ):
         return False

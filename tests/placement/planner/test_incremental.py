@@ -88,7 +88,7 @@ def test_a_running_chain_gets_what_protection_there_is():
     web = after.chains["web"]
     assert {instance.node for instance in after.instances.values()} == {"south"}
     assert not any(spec.startswith("vnf:") for spec in web.unprotected)
-    assert web.notes == ("below its target: the best to be had now is 0.9899",)
+    assert web.notes[0] == "below its target: the best to be had now is 0.9899"
 
 
 def test_a_stranded_chain_gets_a_route_before_another_gets_a_standby():

@@ -75,3 +75,19 @@ def test_replan_keeps_to_service_rates():
     assert "service_rate" in grown.chains["c3"].reason
     busier = ring([150, 190, 90, 500])
     assert check(busier, replan(busier, grown, [])) == []
+
+
+def test_replan_refuses_a_busy_chain_without_searching_every_layout():
+    scenario = ring([500])
+    chain = replace(scenario.chains["c0"], through=("fw",) * 3)
+    plan = replan(replace(scenario, chains={"c0": chain}), solve(ring([])), [])
+    assert "service_rate" in plan.chains["c0"].reason
+
+
+def test_a_hitless_chain_is_kept_from_overload_too():
+    scenario = ring([150, 150], strategy="end-to-end", time_limit=1)
+    hitless = replace(scenario.chains["c1"], protection="hitless")
+    plan = solve(replace(scenario, chains={**scenario.chains, "c1": hitless}))
+    assert list(arrivals(scenario, plan).values()) == [150] * 4
+    twice = replace(hitless, through=("fw", "fw"), arrival_rate=10)
+    assert "one instance twice" in solve(replace(scenario, chains={"c1": twice})).chains["c1"].reason
