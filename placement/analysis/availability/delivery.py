@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from placement.analysis.availability.odds import Disaster, Risks
 
@@ -21,7 +21,11 @@ class Availability:
 
     value: float
     exact: bool  # False: a lower bound
-    known: bool = field(default=True, repr=False)  # False: it is 1 only because failure rates are missing
+
+    @property
+    def known(self) -> bool:
+        """The value is never rounded up to 1, so 1 means that a route needs nothing with a failure rate."""
+        return self.value < 1
 
 
 def delivery(

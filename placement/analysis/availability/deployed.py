@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from placement.analysis.availability.contention import (
     Contender,
@@ -134,8 +134,7 @@ class _Model:
         overlapping = any(
             self._overlapping.intersection(needs.any_of) for _, needs in self._routing.options[name]
         )
-        known = figure.value < 1 or all(option.risks for option in self._options[name])
-        return Availability(figure.value, figure.exact and not overlapping, known)
+        return replace(figure, exact=False) if overlapping else figure
 
     def causes(self, name: str) -> list[Cause]:
         own, disasters = [option.risks for option in self._options[name]], self._odds.disasters

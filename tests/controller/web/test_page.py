@@ -150,6 +150,19 @@ def test_a_real_failure_is_made_from_the_page_and_stepped_through(browser):
         assert re.search(r'backstop_recovery_seconds_count\{by="switch"\} [1-9]', metrics)
 
 
+def test_a_chain_shows_who_placed_it_its_notes_and_an_unknown_availability(browser, staged):
+    plan = staged.controller.plan
+    web = replace(plan.chains["web"], availability=None, strategy="dedicated", notes=(NASTY,))
+    staged.controller.plan = replace(plan, chains={"web": web})
+    staged.controller.status["generation"] += 1
+    with opened(browser, staged.url) as page:
+        expect(page.locator(".chain")).to_contain_text("availability not known")
+        page.locator(".chain").click()
+        expect(page.locator("#panel")).to_contain_text(f"Placed bydedicatedNote{NASTY}")
+        click(page, "link:west,south")
+        expect(page.locator("#panel")).to_contain_text("availability not known")
+
+
 def test_a_click_inspects_and_only_a_button_breaks(browser, staged):
     with opened(browser, staged.url) as page:
         panel = page.locator("#panel")

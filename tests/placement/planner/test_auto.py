@@ -54,7 +54,7 @@ def test_every_admitted_chain_meets_its_target_and_no_bound_exceeds_the_cost():
         plan = (solve if seed % 6 == 0 else first_plan)(scenario)
         assert (plan.bound or 0) <= getattr(plan.cost, scenario.placement.objective) + 1e-7, seed
         for name, placed in plan.chains.items():
-            assert placed.reason or placed.availability >= (scenario.chains[name].availability or 0), seed
+            assert not placed.misses(scenario.chains[name].availability), seed
 
 
 def test_a_shortest_path_that_blocks_every_disjoint_one_is_no_trap():

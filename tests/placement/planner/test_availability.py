@@ -46,7 +46,10 @@ def test_a_disaster_takes_both_routes_together():
 def test_a_function_that_fails_open_costs_no_availability():
     scenario = diamond(through=("fw",))
     scenario = replace(scenario, functions={"fw": replace(scenario.functions["fw"], fail_open=True)})
-    assert solve(scenario).chains["web"].availability == 1
+    nodes = {**scenario.network.nodes}
+    nodes["west"] = replace(nodes["west"], switch_availability=0.9)
+    scenario = replace(scenario, network=replace(scenario.network, nodes=nodes))
+    assert solve(scenario).chains["web"].availability == 0.9
 
 
 def on_one_switch(chains, instances, pools=None, shared=()):
@@ -114,9 +117,10 @@ def test_the_engine_agrees_with_enumeration(strategy):
             usual, worst = enumerated(scenario, plan, weighted)
             for name in usual:
                 chain, compared = plan.chains[name], compared + 1
-                assert chain.availability <= worst[name] + 1e-12, seed
+                figure = 1 if chain.availability is None else chain.availability
+                assert figure <= worst[name] + 1e-12, seed
                 if chain.availability_exact:
-                    assert chain.availability == pytest.approx(usual[name], abs=1e-12), seed
+                    assert figure == pytest.approx(usual[name], abs=1e-12), seed
     assert compared >= 10
 
 

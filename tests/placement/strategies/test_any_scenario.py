@@ -102,7 +102,9 @@ def hold_to_the_contract(case):
     assert not (plan.status == "optimal" and plan.gap), "optimal with a gap"
     used = {name for chain in admitted for stage in chain.stages for name in stage}
     assert used == set(plan.instances), "unused instances"
-    assert all(0 <= chain.availability <= 1 for chain in admitted), "availability"
+    assert all(chain.availability is None or 0 <= chain.availability <= 1 for chain in admitted), (
+        "availability"
+    )
     assert plan_from_json(json.loads(json.dumps(plan_to_json(plan), allow_nan=False))) == plan, "JSON"
     violations = [str(violation) for violation in verify(*compile_plan(case, plan)).violations]
     assert not violations, violations[0]
