@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import threading
 import traceback
 import uuid
@@ -27,6 +28,7 @@ from vnf_agent.service import Operations
 __all__ = ["Agent"]
 
 _LOOK_EVERY = 0.1  # seconds
+_PASSING = 2  # looks that may fail in a row, unreported, because something went while we were looking at it
 _FUNCTION, _SCENARIO = TypeAdapter(Function), TypeAdapter(Scenario)
 
 
@@ -51,6 +53,8 @@ class Agent:
         self._scenario_file = scenario_file and str(scenario_file.absolute())
         self._id = uuid.uuid4().hex
         self._definitions: dict[str, tuple[Function, Any]] = {}  # by instance, each with its JSON
+        self._watched: object = None  # the bridges and cables for which BFD's intervals were last chosen
+        self._failed_looks, self._trouble = 0, ""
         self.names = Names(fabric)
         self.instances = Instances(fabric, state_sync, allow_commands)
         self.liveness = Liveness(bfd_ms, fabric, self.instances)
@@ -86,10 +90,7 @@ class Agent:
             pause = _LOOK_EVERY
             while not ending.wait(pause):
                 try:
-                    self.refresh()
-                    pause = _LOOK_EVERY
-                except (CommandError, OSError):  # something went while we were looking at it
-                    pause = 5 * _LOOK_EVERY
+                    pause = _LOOK_EVERY if self.look() else 5 * _LOOK_EVERY
                 except Exception:
                     traceback.print_exc()
                     pause = 50 * _LOOK_EVERY
@@ -102,11 +103,23 @@ class Agent:
             ending.set()
             thread.join()
 
-    def refresh(self) -> None:
-        changed = self.fabric.refresh(self.liveness.initial)
-        self.instances.stop_orphans()
-        if changed:
-            self.liveness.watch()
+    def look(self) -> bool:
+        """Catch up with the fabric, and return whether all of it was seen. A lasting failure is reported."""
+        try:
+            self.fabric.refresh(self.liveness.initial)
+            self.instances.stop_orphans()
+            if (found := (self.fabric.bridges, self.fabric.cables)) != self._watched:
+                self.liveness.watch()
+                self._watched = found
+        except (CommandError, OSError) as error:
+            self._failed_looks += 1
+            trouble = f"the agent cannot follow the network, and keeps trying: {error}"
+            if self._failed_looks > _PASSING and trouble != self._trouble:
+                self._trouble = trouble
+                logging.getLogger("backstop").warning("%s", trouble)
+            return False
+        self._failed_looks, self._trouble = 0, ""
+        return not self.fabric.unreachable
 
     def status(self) -> dict[str, Any]:
         """It asks the machine nothing, since the controller polls it."""
@@ -147,7 +160,7 @@ class Agent:
                 }
                 for host in self.fabric.hosts
             ],
-            "notices": list(self.fabric.notices),
+            "notices": list(filter(None, (*self.fabric.notices, self.fabric.unreachable, self._trouble))),
             "scenario": self._scenario_file,
         }
 

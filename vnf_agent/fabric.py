@@ -198,6 +198,7 @@ class Host:
     mac: str = ""
     addresses: tuple[str, ...] = ()
     _changes: Changes | None = None
+    _stale = False  # its addresses have changed, and have not been read yet
 
     @property
     def ipv4(self) -> str:
@@ -221,9 +222,11 @@ class Host:
             changes.close()
 
     def refresh(self) -> None:
-        if self._changes and self._changes.happened():
-            with suppress(OSError, CommandError, KeyError):  # it is going
+        self._stale |= bool(self._changes and self._changes.happened())
+        if self._stale:
+            with suppress(ProcessLookupError, KeyError):  # the host or its interface has gone
                 self.take_addresses(self.namespace.interfaces())
+            self._stale = False
 
     def take_addresses(self, interfaces: Mapping[str, Mapping[str, Any]]) -> None:
         """Take the addresses of the interface, and of any VLAN interface or bridge on top of it."""
@@ -249,13 +252,13 @@ class Fabric:
         self.cables: list[Cable] = []
         self.hosts: list[Host] = []
         self.notices: list[str] = []  # for users
+        self.unreachable: str | None = None  # why Open vSwitch cannot be asked just now
         self.bfd_ready = True  # whether the cables' BFD sessions have come up
 
-    def refresh(self, timers: BfdTimers) -> bool:
-        """Look again, and give any new cable BFD. Returns whether bridges or cables came or went."""
+    def refresh(self, timers: BfdTimers) -> None:
+        """Look again, and give any new cable BFD. If this raises, the next call does what was left."""
         for host in self.hosts:
             host.refresh()
-        return False
 
     def set_controller(self, connected: bool) -> None:
         """Cut or restore the bridges' connections to the controller."""

@@ -150,6 +150,8 @@ class Instances:
         if known := self.running.get(request.name):
             same = (known.function, known.bridge.datapath_id) == (request.function, request.dpid)
             return None if same else f"it is running already, as {known.function} at {known.node}"
+        if self._fabric.unreachable:
+            return self._fabric.unreachable
         if not (bridge := self._fabric.bridges.get(request.dpid)):
             return f"the agent does not serve switch {request.node}"
         if request.dpid in self.servers_down and _is_on_server(definition):
@@ -296,6 +298,11 @@ class Instances:
             }
             self._fabric.journal.update(_SECTION, entries)
 
+    @property
+    def has_leftovers(self) -> bool:
+        """Whether the journal has instances that are not running under this agent."""
+        return len(self._fabric.journal.entries(_SECTION)) > len(self.running)
+
     def adopt(self) -> None:
         """Take over the instances that a killed agent left working, and remove the others."""
         with self._building:
@@ -318,7 +325,7 @@ class Instances:
             raise CommandError(reason)
         instance = _instance(request, self._fabric.bridges[request.dpid], entry["outside"])
         attached = instance.outside.items() <= instance.bridge.port_numbers().items()
-        if not attached or any("UP" not in namespace.interfaces()[name]["flags"] for name in _INSIDE):
+        if not attached or not all(map(namespace.is_up, _INSIDE)):
             raise CommandError("it is not plugged in")
         for number, state, *_ in entry["memento"]["path_labels"]:
             self._states[instance.definition.kind, number] = state

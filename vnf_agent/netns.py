@@ -166,18 +166,25 @@ class Namespace:
             for key, value in settings.items():
                 Path("/proc/sys", key).write_text(str(value))
 
+    def _flags(self, interface: str) -> int:
+        found = fcntl.ioctl(self._control, _GET_FLAGS, struct.pack("16sH22x", interface.encode(), 0))
+        return int(struct.unpack_from("H", found, 16)[0])
+
+    def is_up(self, interface: str) -> bool:
+        return bool(self._flags(interface) & _UP)
+
     def set_link(self, interface: str, *, up: bool) -> None:
         """Raise or lower an interface with one system call, so that the moment is known."""
-        name = interface.encode()
-        found = fcntl.ioctl(self._control, _GET_FLAGS, struct.pack("16sH22x", name, 0))
-        flags = struct.unpack_from("H", found, 16)[0]
-        fcntl.ioctl(self._control, _SET_FLAGS, struct.pack("16sH22x", name, flags & ~_UP | up))
+        flags = self._flags(interface) & ~_UP | up
+        fcntl.ioctl(self._control, _SET_FLAGS, struct.pack("16sH22x", interface.encode(), flags))
 
     def interfaces(self) -> dict[str, dict[str, Any]]:
         """Each interface by name, as `ip -json -details address` describes it."""
-        return {
-            found["ifname"]: found for found in json.loads(self.run("ip", "-json", "-details", "address"))
-        }
+        listing = self.run("ip", "-json", "-details", "address")
+        try:
+            return {found["ifname"]: found for found in json.loads(listing)}
+        except (ValueError, KeyError):
+            raise CommandError("`ip -json -details address` gave a list that cannot be read") from None
 
     def packets_sent(self) -> dict[str, int]:
         """By each interface."""

@@ -15,7 +15,7 @@ from topologies.errors import InputError
 from vnf_agent.sockets import OPENFLOW_PORT, lab_socket
 
 _FOLDER = Path("/run/backstop")
-_LOOKS = 3
+_RETRY = 0.5  # seconds
 _PROGRAMS = ("ovs-vsctl", "ip", "tc", "nft", "ethtool")
 
 
@@ -39,7 +39,6 @@ def agent(
     from mininet_scenarios.probes.service import Measurements
     from vnf_agent.agent import Agent
     from vnf_agent.journal import Journal
-    from vnf_agent.netns import CommandError
     from vnf_agent.processes import raise_file_limit
     from vnf_agent.service import serving
     from vnf_agent.stock import StockFabric
@@ -67,16 +66,21 @@ def agent(
         start_answering = stack.enter_context(
             serving(lab_socket(port), served.operations(measurements.operations()))
         )
-        for _ in range(_LOOKS):
-            with suppress(CommandError, OSError):  # Mininet may be building or removing its network just now
-                served.refresh()
-                break
+        # Adopting before the bridges have been seen would remove every instance as an orphan.
+        while not served.look() and served.instances.has_leftovers:
+            if ending.wait(_RETRY):
+                return
         served.instances.adopt()
-        adopted = served.instances.running.values()
-        fabric.remove_stray_ports([name for instance in adopted for name in instance.outside])
-        if adopted:
+        served.look()
+        if adopted := served.instances.running:
             report(f"adopted {len(adopted)} instances that the last agent left")
         stack.enter_context(served.following())
         start_answering()
         ending.wait()
-    report("everything is put back")
+    if secure := fabric.left_secure():
+        report(
+            f"left in secure fail mode, since a chain may still claim their traffic: {', '.join(secure)}; "
+            "undo that with `ovs-vsctl set-fail-mode BRIDGE standalone`. Everything else is put back"
+        )
+    else:
+        report("everything is put back")

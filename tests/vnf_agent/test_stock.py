@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 from dataclasses import asdict
 
 import pytest
@@ -133,6 +134,69 @@ def test_instances_outlive_a_killed_agent_and_the_next_adopts_them(machine):
     assert "bks" not in machine.run("sh", "-c", "ip link; ovs-vsctl show").stdout
     assert machine.run("ovs-vsctl", "get", "Interface", "s1-eth2", "bfd").stdout == "{}\n"
     assert "tx-checksumming: on" in machine.mn("h1 ethtool -k h1-eth0")
+
+
+def test_bridges_are_secure_for_as_long_as_a_chain_may_claim_their_traffic(machine):
+    def shell(script):
+        return machine.run("sh", "-ec", script).stdout
+
+    def modes():
+        return shell("ovs-vsctl get Bridge s1 fail_mode -- get Bridge s2 fail_mode").split()
+
+    shell("ovs-vsctl set-fail-mode s1 standalone -- del-fail-mode s2")
+    shell("ovs-ofctl add-flow s2 cookie=7,ip,actions=drop")  # as for a chain that is down
+    machine.until(lambda: modes() == ["secure"] * 2, "secure mode")
+    assert "cookie=0x7" in shell("ovs-ofctl dump-flows s2")
+    assert machine.agent.stop() == 0
+    assert modes() == ["secure"] * 2 and "s1, s2; undo that with" in machine.agent.log()
+
+    shell("ovs-ofctl del-flows s2")  # as after a restart with no controller
+    machine.agent.start("--bfd", 300)
+    ready(machine, [1, 2])
+    assert modes() == ["secure"] * 2
+    shell("for bridge in s1 s2; do ovs-ofctl add-flow $bridge actions=controller; done")
+    machine.until(lambda: modes() == ["standalone", "[]"], "the user's own modes")
+    assert "backstop" not in shell("ovs-vsctl list Bridge")
+
+
+def test_what_cannot_be_asked_is_not_taken_for_gone(machine):
+    def noticed(text):
+        return any(text in notice for notice in machine.ask_agent("status")["notices"])
+
+    def addresses():
+        return machine.ask_agent("status")["hosts"][0]["addresses"]
+
+    broken, ip = machine.folder / "broken", machine.folder / "ip"
+    ip.write_text(f'#!/bin/sh\n[ -e {broken} ] && exit 1\nexec {shutil.which("ip")} "$@"\n')
+    ip.chmod(0o755)
+    database = "ovsdb-server /run/openvswitch/conf.db --remote=punix:/run/openvswitch/db.sock --pidfile"
+    steer(machine, deploy(machine, FIREWALL)["ports"]["fw"])
+    before = machine.ask_agent("status")["instances"]
+    for replaced in (False, True):
+        machine.run("sh", "-c", "kill -STOP $(cat /run/openvswitch/ovs-vswitchd.pid)")  # it would be quick
+        machine.run("ovs-appctl", "-t", "ovsdb-server", "exit")
+        machine.until(lambda: noticed("does not answer"), "the database to be missed")
+        assert "does not answer" in deploy(machine, IDS)["failed"]["ids"]
+        if replaced:
+            machine.agent.kill()
+            machine.agent.start("--bfd", 300, env={"PATH": f"{machine.folder}:{machine.environment['PATH']}"})
+        machine.run("sh", "-c", f"{database} --detach >/dev/null 2>&1")
+        machine.until(
+            lambda replaced=replaced: (
+                "not found its bridges" in machine.agent.log() if replaced else not noticed("does not answer")
+            ),
+            "the database to be read",
+        )
+        machine.run("sh", "-c", "kill -CONT $(cat /run/openvswitch/ovs-vswitchd.pid)")
+        assert ready(machine, [1, 2])["instances"] == before
+    assert pings(machine, "h1", "h2")
+
+    broken.touch()
+    machine.mn("h1 ip address add 10.0.0.77/8 dev h1-eth0")
+    machine.until(lambda: noticed("cannot follow"), "the failure to be reported")
+    broken.unlink()
+    machine.until(lambda: "10.0.0.77" in addresses() and not noticed("cannot follow"), "the new address")
+    assert "Warning" not in machine.agent.log()
 
 
 def test_bridges_links_and_hosts_come_and_go(machine):

@@ -66,7 +66,7 @@ class StockBridge(Bridge):
         for name, number in ports.items():
             words += ["--", "add-port", self.name, name, "--", "set", "Interface", name]
             words += [f"ofport_request={number}", *self.timers.enabling()]
-        self.vsctl(*words, wait=10)
+        self.vsctl("--retry", *words, wait=10)
         self.hasten_bfd(list(ports), self.timers)
 
     def set_alive(self, alive: bool) -> None:

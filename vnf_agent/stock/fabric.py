@@ -20,13 +20,15 @@ from vnf_agent.netns import CommandError, Namespace, namespace_paths
 from vnf_agent.ovs import BfdTimers
 from vnf_agent.sockets import OPENFLOW_PORT
 from vnf_agent.stock.bridge import FAULTS, StockBridge
-from vnf_agent.stock.database import BridgeRow, InterfaceRow, controller_address, read_bridges, select
+from vnf_agent.stock.database import BridgeRow, Database, InterfaceRow, controller_address
+from vnf_agent.stock.fail_mode import FailModes
 
 __all__ = ["StockFabric"]
 
 _OLD_OPENFLOW_PORT = 6633  # Ryu listens on it too, and many Mininet scripts use it
 _BRIDGES, _BFD, _OFFLOADS = "bridges", "bfd", "offloads"  # sections of the journal
 _BFD_PATIENCE = 5  # seconds after which a session that is still down counts as a broken link
+_READ_RULES_EVERY = 1  # seconds; a bridge waits 15 for its controller before it becomes a learning switch
 _NO_OFFLOAD = (
     "turned checksum offload off in the hosts (ethtool -K INTERFACE tx off), since the userspace datapath "
     "would lose their TCP and UDP; it comes back when the agent ends"
@@ -66,7 +68,8 @@ class StockFabric(Fabric):
         self._root = Namespace.visit(f"/proc/{os.getpid()}/fd/{os.open('/proc/self/ns/net', os.O_RDONLY)}")
         self._changes = Changes()
         self._served: dict[str, StockBridge] = {}  # by row
-        self._selected: Any = None
+        self._database, self._fail_modes = Database(self._folder), FailModes(port)
+        self._rules_due = 0.0
         self._rows: list[BridgeRow] = []
         self._numbers = cycle(INSTANCE_PORTS)
         self._with_bfd: set[str] = set()  # the rows of the interfaces that this agent has set
@@ -78,22 +81,45 @@ class StockFabric(Fabric):
         for section in (drops.SECTION, FAULTS):
             self.journal.undo(section)
 
-    def refresh(self, timers: BfdTimers) -> bool:
+    def refresh(self, timers: BfdTimers) -> None:
         try:
-            selected = select(self._folder)
+            found = self._database.bridges()
         except OSError:
-            self._say(f"Open vSwitch does not answer at {self._folder}/db.sock; waiting for it")
-            return False
-        if selected != self._selected:
-            self._selected, self._rows, self._stale = selected, read_bridges(selected), True
-        rows = [row for row in self._rows if self._is_ours(row)]
+            return self._wait(f"Open vSwitch does not answer at {self._folder}/db.sock")
+        if any(not row.datapath_id and row.uuid in self.journal.entries(_BRIDGES) for row in found):
+            return self._wait("ovs-vswitchd has not found its bridges again")
+        self._stale |= found is not self._rows or self.unreachable is not None
+        self._rows, self.unreachable = found, None
+        rows = [row for row in found if row.datapath_id and self._is_ours(row)]
         self._stale |= self._changes.happened() or {row.uuid for row in rows} != self._served.keys()
         self._stale |= not all(host.namespace.exists for host in self.hosts)
-        changed = self._stale and self._read_bridges(rows, timers)
-        self._stale = False
+        if self._stale:
+            self._read_bridges(rows, timers)
+            self._stale = False
         super().refresh(timers)
         self._await_bfd()
-        return changed
+        if time.monotonic() > self._rules_due:
+            self._set_fail_modes(any(self._is_instance_port(name) for row in rows for name in row.interfaces))
+            self._rules_due = time.monotonic() + _READ_RULES_EVERY
+
+    def _wait(self, reason: str) -> None:
+        """The switches go on forwarding without their database, so everything is left as it was last seen."""
+        self.unreachable = reason
+        self._say(f"{reason}; waiting for it")
+
+    def _set_fail_modes(self, has_instances: bool) -> None:
+        words = self._fail_modes.follow_rules(self._served.values(), has_instances)
+        for row in self._rows:
+            if row.datapath_id and not self._is_ours(row):  # it has been given to another controller
+                words += self._fail_modes.release(row)
+        if words:
+            self._vsctl(*words)
+
+    def left_secure(self) -> list[str]:
+        """The names of the bridges whose own fail mode has not been put back."""
+        with suppress(OSError):
+            self._rows = self._database.bridges()
+        return sorted(row.name for row in self._rows if self._fail_modes.is_held(row))
 
     def _is_ours(self, row: BridgeRow) -> bool:
         """A bridge stays ours while it has no controller, or cutting it off would remove its functions."""
@@ -103,7 +129,8 @@ class StockFabric(Fabric):
             return served or self.connected(row.datapath_id) or (True, self._port) in dialled
         return (True, self._port) in dialled or (served and not dialled)
 
-    def _read_bridges(self, rows: list[BridgeRow], timers: BfdTimers) -> bool:
+    def _read_bridges(self, rows: list[BridgeRow], timers: BfdTimers) -> None:
+        interfaces = self._root.interfaces()
         before = list(self._served.values()), self.cables
         served = {}
         for row in rows:
@@ -117,27 +144,28 @@ class StockFabric(Fabric):
         self.journal.update(
             _BRIDGES, dict.fromkeys(self.journal.entries(_BRIDGES)) | dict.fromkeys(served, True)
         )
-        interfaces = self._root.interfaces()
         ports = {
             name: Port(bridge, name, row.number)
             for bridge in sorted(served.values(), key=lambda bridge: bridge.datapath_id)
             for name, row in sorted(bridge.row.interfaces.items(), key=lambda item: item[1].number)
             if row.number > 0 and not self._is_instance_port(name) and _is_veth(interfaces.get(name))
         }
-        self._find_hosts(ports, interfaces)
+        unread = self._find_hosts(ports, interfaces)
         self.cables = list(self._find_cables(ports, interfaces))
         self.bridges = {bridge.datapath_id: bridge for bridge in served.values()}
-        self._set_bfd(timers, interfaces)
         changed = set(before[0]) != set(served.values()) or before[1] != self.cables
         for bridge in served.values() if changed else ():
             bridge.deepen_queues()
+        self._set_bfd(timers, interfaces)
+        self._remove_stray_ports(interfaces)
+        if unread:
+            raise unread
         names = {host.name for host in self.hosts}
         self._say(
             f"serving switches: {len(served)}; links: {len(self.cables)}; hosts: {len(names)}"
             if served
             else f"waiting for switches whose controller is on port {self._port} of this machine"
         )
-        return changed
 
     def _say(self, text: str) -> None:
         if text != self._said:
@@ -161,7 +189,8 @@ class StockFabric(Fabric):
                 cable.has_carrier = "LOWER_UP" in interfaces[name]["flags"]
                 yield cable
 
-    def _find_hosts(self, ports: Mapping[str, Port], interfaces: Interfaces) -> None:
+    def _find_hosts(self, ports: Mapping[str, Port], interfaces: Interfaces) -> CommandError | None:
+        """Returns the error if a host could not be read. The other hosts are found all the same."""
         # A peer beside the bridges is a host only if it has an address. Else it is another switch's port.
         on_bridges = {name for row in self._rows for name in row.interfaces}
         local_hosts = {
@@ -182,10 +211,14 @@ class StockFabric(Fabric):
             and (host.namespace.inode != self._root.inode or host.interface in local_hosts)
         }
         paths = self._paths_by_id() if any(port not in known for port in edges) else {}
-        hosts = []
+        hosts, unread = [], None
         for port in edges:
-            with suppress(OSError, CommandError, LookupError):  # it is going, or its namespace is hidden
+            try:
                 hosts.append(known.get(port) or self._meet(port, interfaces, paths))
+            except (FileNotFoundError, ProcessLookupError, LookupError):
+                pass  # the host is going, or its namespace is hidden from us
+            except (OSError, CommandError) as error:
+                unread = CommandError(f"the host at {port.interface}: {error}")
         going, self.hosts = [host for host in self.hosts if host not in hosts], hosts
         for host in going:
             host.unfollow()
@@ -198,6 +231,7 @@ class StockFabric(Fabric):
         if notices and not self.notices:
             self._tell(_NO_OFFLOAD)
         self.notices = notices
+        return unread
 
     def _paths_by_id(self) -> dict[int, str]:
         found = {}
@@ -275,10 +309,10 @@ class StockFabric(Fabric):
             up = next(iter(self.bridges.values())).bfd_intervals().keys()
             self.bfd_ready = wanted <= up or time.monotonic() > self._bfd_deadline
 
-    def remove_stray_ports(self, in_use: Collection[str]) -> None:
-        """Remove a killed agent's ports, but for those of the instances that were adopted."""
+    def _remove_stray_ports(self, interfaces: Interfaces) -> None:
+        """An instance that ended while the agent or the database was away has left its ports behind."""
         names = {name for row in self._rows for name in row.interfaces if self._is_instance_port(name)}
-        if strays := names - set(in_use):
+        if strays := names - interfaces.keys():
             self._vsctl(*(word for name in strays for word in ("--", "--if-exists", "del-port", name)))
 
     def set_controller(self, connected: bool) -> None:
@@ -286,10 +320,11 @@ class StockFabric(Fabric):
             bridge.cut_off("controller", not connected)
 
     def close(self) -> None:
-        """Put back all that this agent, or a killed one before it, has changed."""
+        """Put back all that this agent, or a killed one before it, has changed, but see `left_secure`."""
         self._undo_failures()
         with suppress(CommandError):  # Open vSwitch has been stopped, so the next agent will do it
             self._restore_bfd(list(self.journal.entries(_BFD)))
+            self._set_fail_modes(has_instances=False)
         self.journal.undo(_OFFLOADS)
         self.journal.update(_BRIDGES, dict.fromkeys(self.journal.entries(_BRIDGES)))
         with suppress(OSError):
