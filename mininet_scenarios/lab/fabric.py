@@ -51,8 +51,7 @@ class LabFabric(Fabric):
 
     def build(self, folder: Path) -> None:
         """Make the namespaces and the interfaces."""
-        self._relay = Relay()
-        hurry(self._relay.pid)
+        self._relay = Relay(hurry)
         self.net = LabNetwork(switch=Switch, host=Host, link=Cable, controller=None, build=False)
         commands = self._add_nodes(folder)
         for name, link in self._scenario.network.links.items():
@@ -81,6 +80,22 @@ class LabFabric(Fabric):
         _in_parallel(lambda wire: wire.start(folder), self.wires.values())
         _in_parallel(start, self.switches.values())
         self.net.built = True
+
+    def refresh(self, timers: BfdTimers) -> None:
+        """Also start again whichever of the lab's processes has been killed."""
+        assert self._relay
+        self._relay.revive()
+        nodes = (*self.switches.values(), *self.net.hosts)
+        self.notices = [
+            f"{node.name} has been killed with its namespace; start the lab again to get it back"
+            for node in nodes
+            if not node.namespace.exists
+        ]
+        for switch in self.switches.values():
+            switch.revive()
+        for wire in self.wires.values():
+            wire.revive()
+        super().refresh(timers)
 
     def _add_nodes(self, folder: Path) -> list[str]:
         """Switch sN and host hN, numbered by datapath id if those are short enough for interface names."""

@@ -6,8 +6,9 @@ import re
 import shutil
 import subprocess
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
 
 from mininet.log import output
 from mininet.net import Mininet
@@ -19,15 +20,46 @@ from vnf_agent.processes import raise_file_limit
 __all__ = ["LabNetwork"]
 
 _PATIENCE = 15  # seconds, beyond those of the transfer
+_FEW = 20  # hosts whose neighbours all fit in the kernel's table, which holds 1,024 for the whole machine
+_OURS = "protocol 200"  # marks the neighbours that we add
+
+
+@contextmanager
+def _introduced(hosts: Sequence[Host]) -> Iterator[None]:
+    """Give many hosts each other's MAC addresses for a while. Permanent neighbours count towards no limit."""
+    crowd = [host for host in hosts if host.ipv4] if len(hosts) > _FEW else []
+    try:
+        for host in crowd:
+            device = f"dev {host.interface}"
+            lines = [f"neighbour flush {device}"]
+            lines += [f"neighbour add {to.ipv4} lladdr {to.mac} {device} {_OURS}" for to in crowd]
+            # With -force, `ip` passes over the permanent neighbours that the user has added.
+            host.namespace.run("ip", "-force", "-batch", "-", input="\n".join(lines) + "\n", check=False)
+        yield
+    finally:
+        for host in crowd:
+            host.namespace.ip(f"neighbour flush dev {host.interface} nud permanent {_OURS}")
 
 
 class LabNetwork(Mininet):
     """What the prompt knows as `net`."""
 
-    @classmethod
-    def init(cls) -> None:
-        """Raise our own limit on open files, where Mininet would change the whole machine's settings."""
+    def __init__(self, **options: Any) -> None:
+        """Raise our own limit on open files. `Mininet.init` would change the whole machine's for good."""
         raise_file_limit()
+        inited, Mininet.inited = Mininet.inited, True  # Mininet calls its own `init`, never a subclass's
+        try:
+            super().__init__(**options)
+        finally:
+            Mininet.inited = inited
+
+    def ping(self, hosts: Sequence[Host] | None = None, timeout: str | None = None) -> Any:
+        with _introduced(hosts or self.hosts):
+            return super().ping(hosts, timeout)
+
+    def pingFull(self, hosts: Sequence[Host] | None = None, timeout: str | None = None) -> Any:
+        with _introduced(hosts or self.hosts):
+            return super().pingFull(hosts, timeout)
 
     def iperf(
         self,

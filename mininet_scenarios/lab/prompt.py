@@ -9,7 +9,6 @@ from typing import Any
 
 from mininet.cli import CLI
 from mininet.log import lg, output
-from mininet.util import fixLimits
 
 from mininet_scenarios.lab.lab import Lab
 from mininet_scenarios.lab.nodes import Contained
@@ -31,8 +30,6 @@ class Prompt(CLI):
             if self._is_free(node):
                 lab.net.nameToNode[node] = lab.host(node)
                 self.identchars += node
-        if len(lab.net.hosts) > 30:
-            fixLimits()  # or `pingall` overflows the kernel's table of neighbours
         lg.setLogLevel("output")
         lg.handlers[0].setStream(sys.stdout)
         super().__init__(lab.net, stdin=sys.stdin)

@@ -10,8 +10,9 @@ import asyncio
 import json
 import subprocess
 import sys
+import threading
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -21,24 +22,39 @@ _REDIAL = 0.1  # seconds
 
 
 class Relay:
-    """Starts the relay's process, and tells it what to connect."""
+    """Starts the relay's process, and tells it what to connect. `started` is given each new process's id."""
 
-    def __init__(self) -> None:
+    def __init__(self, started: Callable[[int], None]) -> None:
+        self._started, self._lock = started, threading.Lock()
+        self._channels: dict[str, int | None] = {}
+        self._start()
+
+    def _start(self) -> None:
         self._process = subprocess.Popen(
             [sys.executable, "-I", "-S", __file__],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             start_new_session=True,
         )
-        self.pid = self._process.pid
+        self._started(self._process.pid)
 
     def join(self, channels: Mapping[Path, int | None]) -> None:
         """Keep each socket connected to its port, or to nothing."""
-        assert self._process.stdin and self._process.stdout
-        line = json.dumps({str(path): port for path, port in channels.items()})
-        self._process.stdin.write(line.encode() + b"\n")
-        self._process.stdin.flush()
-        self._process.stdout.readline()
+        with self._lock:
+            self._channels |= {str(path): port for path, port in channels.items()}
+            if self._process.poll() is not None:
+                self.close()
+                self._start()
+            assert self._process.stdin and self._process.stdout
+            with suppress(BrokenPipeError):  # it has just been killed, and `revive` will tell the next
+                self._process.stdin.write(json.dumps(self._channels).encode() + b"\n")
+                self._process.stdin.flush()
+                self._process.stdout.readline()
+
+    def revive(self) -> None:
+        """Start the process again if it has been killed."""
+        if self._process.poll() is not None:
+            self.join({})
 
     def close(self) -> None:
         self._process.kill()

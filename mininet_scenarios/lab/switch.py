@@ -7,6 +7,7 @@ import shlex
 import shutil
 import signal
 import subprocess
+import threading
 import time
 from collections.abc import Collection, Iterable, Mapping
 from itertools import cycle, islice
@@ -43,6 +44,7 @@ class Switch(Contained, node.Switch, Bridge):
         self.channels = [self.folder / f"{name}.{number}" for number in range(channels)]
         self._daemon: subprocess.Popen[Any] | None = None
         self._frozen = False
+        self._starting = threading.RLock()
         self._numbers = cycle(INSTANCE_PORTS)
         self._instance_ports: dict[str, int] = {}
         super().__init__(name, **params)
@@ -86,8 +88,8 @@ class Switch(Contained, node.Switch, Bridge):
 
     def create(self, empty_database: Path, watched: Collection[str]) -> None:
         """Write the bridge into a new database, with BFD on the `watched` interfaces."""
-        database = shutil.copy(empty_database, self.folder / "conf.db")
-        self._launch("ovsdb-server", database, f"--remote=punix:{self.folder}/db.sock", ready="db.sock")
+        shutil.copy(empty_database, self.folder / "conf.db")
+        self._start_database()
         # Without this on a port, Open vSwitch deletes the queues that shape or cut it whenever it starts.
         self._hands_off = "@qos"
         controllers = [
@@ -108,6 +110,19 @@ class Switch(Contained, node.Switch, Bridge):
             *self._port_commands({end.name: port for port, end in self.intfs.items()}, watched),
         )
         self._hands_off = created.split()[0]
+
+    def _start_database(self) -> None:
+        remote = f"--remote=punix:{self.folder}/db.sock"
+        self._database = self._launch("ovsdb-server", self.folder / "conf.db", remote, ready="db.sock")
+
+    def revive(self) -> None:
+        """Start again a daemon that has ended, unless `stop` ended it."""
+        if self.namespace.exists:
+            if self._database.poll() is not None:
+                self._start_database()
+            with self._starting:
+                if self._daemon and self._daemon.poll() is not None:
+                    self._start_daemon()
 
     def _port_commands(self, ports: Mapping[str, int], watched: Collection[str]) -> list[str]:
         words = []
@@ -136,21 +151,26 @@ class Switch(Contained, node.Switch, Bridge):
 
     def start(self, _controllers: object = None) -> None:
         """Start forwarding, with empty tables and the ports in the database."""
-        if not self._daemon:
-            if self.datapath == "kernel":
-                self.namespace.run("ovs-dpctl", "del-flows", "system@ovs-system", check=False)
-            daemon = self._launch("ovs-vswitchd", ready=f"{self.name}.mgmt")
-            self.live_ports()  # answered once the ports are in
-            # It is named after the process id as its own PID namespace has it.
-            pid = (self.folder / "ovs-vswitchd.pid").read_text().strip()
-            self._control, self._daemon = self.folder / f"ovs-vswitchd.{pid}.ctl", daemon
-            hurry(daemon.pid)
-            self.deepen_queues()
-            self.set_frozen(self._frozen)
+        with self._starting:
+            if not self._daemon:
+                self._start_daemon()
+
+    def _start_daemon(self) -> None:
+        if self.datapath == "kernel":
+            self.namespace.run("ovs-dpctl", "del-flows", "system@ovs-system", check=False)
+        daemon = self._launch("ovs-vswitchd", ready=f"{self.name}.mgmt")
+        self.live_ports()  # answered once the ports are in
+        # It is named after the process id as its own PID namespace has it.
+        pid = (self.folder / "ovs-vswitchd.pid").read_text().strip()
+        self._control, self._daemon = self.folder / f"ovs-vswitchd.{pid}.ctl", daemon
+        hurry(daemon.pid)
+        self.deepen_queues()
+        self.set_frozen(self._frozen)
 
     def stop(self, deleteIntfs: bool = False) -> None:
         """Kill the forwarding process. The ports keep their carriers."""
-        daemon, self._daemon = self._daemon, None
+        with self._starting:
+            daemon, self._daemon = self._daemon, None
         if daemon:
             daemon.kill()
             self._gate_kernel()

@@ -40,23 +40,22 @@ class Wire(fabric.Cable):
 
     def start(self, folder: Path) -> None:
         if self._middle:
-            self._start_wirefilter(self._middle, folder)
+            self._folder = folder
+            self._add_taps(self._middle)
+            self._start_wirefilter(self._middle)
         self._set_queues()
 
-    def _start_wirefilter(self, middle: Namespace, folder: Path) -> None:
+    def revive(self) -> None:
+        """Start wirefilter again if it has been killed."""
+        if self._middle and self._middle.exists and self._wirefilter.poll() is not None:
+            self._start_wirefilter(self._middle)
+
+    def _add_taps(self, middle: Namespace) -> None:
         taps = {f"tap{number}": end.name for number, end in enumerate(self.ends)}
         for tap, name in taps.items():
             # wirefilter splits its argument at the first colon, so each address goes in a file.
-            (folder / f"{name}.plug").write_text(f"tap://{tap}\n")
+            (self._folder / f"{name}.plug").write_text(f"tap://{tap}\n")
         middle.ip(*(f"tuntap add dev {tap} mode tap" for tap in taps))
-        plugs = ":".join(f"{name}.plug" for name in taps.values())
-        process = middle.spawn(
-            *("wirefilter", "-v", plugs, "-d", f"{self.link.delay:f}"),
-            cwd=folder,
-            stdin=subprocess.PIPE,  # it stops when its console closes
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-        )
         pairs = [*taps.items(), *((name, tap) for tap, name in taps.items())]
         middle.ip(*(f"link set {device} up" for device, _ in pairs))
         lines = (
@@ -65,6 +64,16 @@ class Wire(fabric.Cable):
             for device, other in pairs
         )
         middle.run("tc", "-batch", "-", input="".join(lines))
+
+    def _start_wirefilter(self, middle: Namespace) -> None:
+        plugs = ":".join(f"{end.name}.plug" for end in self.ends)
+        self._wirefilter = process = middle.spawn(
+            *("wirefilter", "-v", plugs, "-d", f"{self.link.delay:f}"),
+            cwd=self._folder,
+            stdin=subprocess.PIPE,  # it stops when its console closes
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
         while "NO-CARRIER" in middle.run("ip", "link", "show", "tap1"):
             if process.poll() is not None:
                 raise CommandError(f"wirefilter of link {self.link.name} did not start")

@@ -9,9 +9,10 @@ from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import mininet.net
 import pytest
 
-from mininet_scenarios.lab import Lab
+from mininet_scenarios.lab import Lab, network
 from tests.mininet_scenarios.bare import DIAMOND, SLOW_BFD, pair, pings, steer
 from tests.support import wait_for
 from vnf_agent.processes import cores_awake
@@ -77,6 +78,18 @@ def test_nothing_is_left(neighbour, number, arguments, awaited, tmp_path):
         assert number == signal.SIGKILL
         with Lab(pair(), (), socket=tmp_path / "lab", bfd_ms=0):
             pass  # the stale socket is no obstacle
+
+
+def test_the_machines_limits_are_left_alone_and_pingall_does_not_need_them(monkeypatch):
+    monkeypatch.setattr(mininet.net.Mininet, "inited", False)
+    monkeypatch.setattr(mininet.net, "fixLimits", lambda: pytest.fail("the machine's limits were raised"))
+    monkeypatch.setattr(network, "_FEW", 1)
+    with Lab(pair(), (), bfd_ms=0) as lab:
+        steer(lab)
+        lab.run("a", "ip", "neighbour", "add", "10.0.0.99", "lladdr", "02:00:00:00:00:99", "dev", "h1-eth0")
+        assert lab.net.pingAll(timeout="10") == 0
+        assert lab.run("a", "ip", "-4", "neighbour").split()[::6] == ["10.0.0.99"]
+        assert lab.run("b", "ip", "-4", "neighbour") == ""
 
 
 def test_cores_are_kept_awake_only_while_asked():

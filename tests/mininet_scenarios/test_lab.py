@@ -43,6 +43,24 @@ def test_hosts_talk_over_ipv4_and_ipv6(lab):
     assert pings(lab, lab.host("b").ipv6, seconds=10)
 
 
+def test_killed_daemons_come_back_and_a_switch_that_was_failed_does_not(lab):
+    one, other = lab.switches.values()
+    lab.fail("switch:b")
+
+    def processes():
+        return [lab.fabric._relay._process, one._database, one._daemon]
+
+    killed = processes()
+    for process in killed:
+        process.kill()
+    wait_for(lambda: set(killed).isdisjoint(processes()), "new processes")
+    assert not other.running
+    lab.repair()
+    lab.wait_live()
+    steer(lab, *WEB.through)
+    assert pings(lab, seconds=10)
+
+
 def test_a_silent_cut_keeps_the_carrier_and_bfd_finds_it(lab):
     web = measure(lab, "silent-link:b,a", after=0.3)["chains"]["web"]
     assert "NO-CARRIER" not in lab.switches["a"].namespace.run("ip", "link", "show", "s1-eth2")
