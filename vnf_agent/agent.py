@@ -106,6 +106,7 @@ class Agent:
     def look(self) -> bool:
         """Catch up with the fabric, and return whether all of it was seen. A lasting failure is reported."""
         try:
+            self.instances.tend()
             self.fabric.refresh(self.liveness.initial)
             self.instances.stop_orphans()
             if (found := (self.fabric.bridges, self.fabric.cables)) != self._watched:
@@ -160,7 +161,11 @@ class Agent:
                 }
                 for host in self.fabric.hosts
             ],
-            "notices": list(filter(None, (*self.fabric.notices, self.fabric.unreachable, self._trouble))),
+            "notices": [
+                *self.fabric.notices,
+                *self.instances.notices(),
+                *filter(None, (self.fabric.unreachable, self._trouble)),
+            ],
             "scenario": self._scenario_file,
         }
 

@@ -43,6 +43,7 @@ class Instance:
     namespace: Namespace = field(init=False)
     program: RunningFunction = field(init=False)
     faults: set[str] = field(default_factory=set)  # of: instance, server, hang
+    plugged: bool = False  # whether the bridge's interfaces to it are up
     inside = _INSIDE  # its own interfaces
 
     @property
@@ -61,11 +62,12 @@ class Instance:
 
     @property
     def working(self) -> bool:
-        return not self.faults
+        return self.plugged and not self.faults
 
     def plug(self, up: bool) -> None:
         for name in self.outside:
             self.bridge.namespace.set_link(name, up=up)
+        self.plugged = up
 
     def request(self) -> InstanceRequest:
         """What it really runs."""
@@ -110,12 +112,17 @@ class Instances:
             failed = {request.name: reason for request in requests if (reason := self._objection(request))}
             wanted = {request.name: request for request in requests if request.name not in failed}
             self._trace_states(wanted.values())
-            restarted = []
+            restarted, refused = [], dict[str, str]()  # the reasons are by function
             for name, instance in self.running.items():
+                request = wanted.get(name)
+                # A file with a mistake in it would fail in every instance, so the others keep the old one.
+                if request and request.definition != instance.definition and instance.function in refused:
+                    failed[name] = refused[instance.function]
+                    continue
                 try:
-                    restarted += [instance] if self._change(instance, wanted.get(name)) else []
+                    restarted += [instance] if self._change(instance, request) else []
                 except (CommandError, OSError) as error:
-                    failed[name] = str(error)
+                    failed[name] = refused[instance.function] = str(error)
             fresh = [self._allot(request) for name, request in wanted.items() if name not in self.running]
             with ThreadPoolExecutor(4) as pool:
                 reasons = zip(fresh, list(pool.map(self._start, fresh)), strict=True)
@@ -126,6 +133,9 @@ class Instances:
                 self._record(self.running.values())
                 list(pool.map(_attach, by_bridge(fresh).values()))
         failed |= self._await_live([*fresh, *restarted])
+        for name, instance in self.running.items():
+            if name in wanted and not instance.program.ready and (reason := instance.program.trouble):
+                failed.setdefault(name, reason)
         for bridge in by_bridge(fresh):
             bridge.deepen_queues()
         self.unstartable = {name: reason for name, reason in failed.items() if name in wanted}
@@ -190,10 +200,12 @@ class Instances:
         """Bring a running instance up to date. Returns whether it had to be started again."""
         request = request or instance.request()
         if instance.alive and not instance.program.redefine(request.definition):
-            before = instance.definition, instance.path_labels
+            before, was_ready = (instance.definition, instance.path_labels), instance.program.ready
             instance.definition, instance.path_labels = request.definition, request.path_labels
             try:
                 self._restart(instance)
+                if was_ready and (reason := instance.program.trouble):
+                    raise CommandError(reason)
             except (CommandError, OSError):
                 instance.definition, instance.path_labels = before
                 self._restart(instance)
@@ -277,7 +289,7 @@ class Instances:
                 # The server may have died while it was starting.
                 if instance.bridge.datapath_id in self.servers_down and _is_on_server(instance.definition):
                     self._break([instance], "server")
-                instance.plug(True)
+                instance.plug(instance.program.ready)
 
     def _await_live(self, instances: Sequence[Instance]) -> dict[str, str]:
         late = await_live(lambda: [] if self._closed else working_ports(instances), _PATIENCE)
@@ -345,10 +357,39 @@ class Instances:
                 self._discard(instance.namespace)
 
     def stop_orphans(self) -> None:
-        """Stop the instances whose bridge has gone."""
+        """Stop the instances whose bridge or namespace has gone. The controller then asks for them again."""
         served = set(self._fabric.bridges.values())
-        if orphans := [name for name, instance in self.running.items() if instance.bridge not in served]:
-            self.stop(orphans)
+
+        def orphans() -> list[str]:
+            running = self.running.items()
+            return [name for name, one in running if one.bridge not in served or not one.namespace.exists]
+
+        if orphans():
+            with self._building:  # an instance that is being started again has no namespace for a moment
+                self.stop(orphans())
+
+    def tend(self) -> None:
+        """Plug in each instance that has become ready, and start again each whose helper was killed."""
+        if not self._building.acquire(blocking=False):
+            return
+        try:
+            for instance in self.running.values():
+                if not instance.alive or not instance.namespace.exists:
+                    continue
+                if instance.program.lost_helper:
+                    try:
+                        self._restart(instance)
+                    except (CommandError, OSError):
+                        self.stop([instance.name])  # the controller asks for it again, and hears the reason
+                elif instance.program.ready and not instance.plugged:
+                    instance.plug(True)
+        finally:
+            self._building.release()
+
+    def notices(self) -> list[str]:
+        """Why instances that nobody has broken on request get no traffic."""
+        alive = (instance for instance in self.running.values() if instance.alive)
+        return [f"instance {one.name}: {one.program.trouble}" for one in alive if one.program.trouble]
 
     def close(self) -> None:
         self._closed = True

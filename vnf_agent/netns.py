@@ -111,6 +111,12 @@ class Namespace:
         except OSError:
             return False
 
+    def holds(self, pid: int) -> bool:
+        """Whether that process is running here."""
+        with suppress(OSError):
+            return os.stat(f"/proc/{pid}/ns/net").st_ino == self.inode
+        return False
+
     def __enter__(self) -> Namespace:
         return self
 

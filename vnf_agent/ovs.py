@@ -44,7 +44,10 @@ class BfdTimers(NamedTuple):
 
 
 def rpc(path: Path, method: str, *params: object, wanted: Callable[[], bool] = lambda: True) -> Any:
-    """One JSON-RPC call, with no process to disturb a measurement. It gives up once it is not `wanted`."""
+    """One JSON-RPC call, with no process to disturb a measurement. It gives up once it is not `wanted`.
+
+    Open vSwitch's own library waits with `select`, which fails on a large lab's file descriptors above 1,023.
+    """
     answer, deadline = b"", time.monotonic() + _PATIENCE
     with socket.socket(socket.AF_UNIX) as daemon:
         daemon.settimeout(0.5)

@@ -84,6 +84,14 @@ class Function:
     image: str | None = None  # container
     attach: Attach = "inline"  # a routed one forwards IP packets, and rewrites their MAC addresses
     tap: bool = False  # it gets a copy of each packet; it is then also `fail_open`
+    # One for each of `files`, as the file was when the scenario was read; "" where there was no file.
+    digests: tuple[str, ...] = field(default=(), repr=False)
+
+    @property
+    def files(self) -> tuple[str, ...]:
+        """The absolute paths in its command, also those in `--option=PATH`. A container's are its own."""
+        paths = (word if word.startswith("/") else word.partition("=")[2] for word in self.command)
+        return tuple(path for path in paths if path.startswith("/") and self.kind == "command")
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import hashlib
 import logging
 import os
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -189,7 +191,10 @@ def _assemble(fields: Fields, folder: Path, given: Draft | None, problems: Probl
         if chain:
             chains[name] = chain
     appliances = read_appliances(fields.get("appliances", {}), nodes, known, problems)
-    functions = with_shapes(functions, fields, problems)
+    functions = {
+        name: replace(function, digests=tuple(map(_digest, function.files)))
+        for name, function in with_shapes(functions, fields, problems).items()
+    }
     placement = read_placement(fields.get("placement", Fields(fields.line, "placement")), problems)
     if topology is None or network is None or (discovered and discovery is None):
         return None
@@ -205,6 +210,17 @@ def _assemble(fields: Fields, folder: Path, given: Draft | None, problems: Probl
     # A chain with half a match would seem to overlap others.
     sound = {name: chain for name, chain in chains.items() if not problems.any_in(written_chains[name].where)}
     return replace(scenario, chains=sound)
+
+
+def _digest(path: str) -> str:
+    """A value that changes with a file. One that is large, or only root's to read, is known by its date."""
+    if not os.path.isfile(path):
+        return ""
+    found = os.stat(path)
+    if found.st_size <= _MEGABYTES << 20:
+        with suppress(OSError):
+            return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+    return f"{found.st_size} {found.st_mtime_ns}"
 
 
 def _lists_its_nodes(fields: Fields) -> bool:

@@ -136,6 +136,27 @@ def test_instances_outlive_a_killed_agent_and_the_next_adopts_them(machine):
     assert "tx-checksumming: on" in machine.mn("h1 ethtool -k h1-eth0")
 
 
+def test_a_program_that_crashes_is_unplugged_with_no_agent_and_under_the_next(machine):
+    def replace_agent():
+        machine.agent.start("--bfd", 300, "--allow-commands")
+        ready(machine, [1, 2])
+
+    script = ("sh", "-c", 'echo ready; until [ -e "$0" ]; do sleep 0.05; done; exit 3')
+    router = Function("router", "command", command=(*script, "router-ends"), attach="routed")
+    tap = Function("tap", "command", command=(*script, "tap-ends"), tap=True, fail_open=True)
+    machine.agent.stop()
+    replace_agent()
+    ports = deploy(machine, router, tap)["ports"]
+    machine.agent.kill()
+    (machine.folder / "router-ends").touch()
+    machine.until(lambda: not live(machine, "s2", ports["router"][0]), "the router to be unplugged")
+    replace_agent()
+    assert live(machine, "s2", ports["tap"][0])
+    (machine.folder / "tap-ends").touch()
+    machine.until(lambda: machine.ask_agent("stats")["tap"]["exit_status"] == 3, "the tap's end")
+    machine.until(lambda: not live(machine, "s2", ports["tap"][0]), "the tap to be unplugged")
+
+
 def test_bridges_are_secure_for_as_long_as_a_chain_may_claim_their_traffic(machine):
     def shell(script):
         return machine.run("sh", "-ec", script).stdout

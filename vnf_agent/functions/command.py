@@ -2,25 +2,32 @@
 
 from __future__ import annotations
 
+import ctypes
+import json
+import mmap
 import os
 import subprocess
-import threading
+import sys
 import time
 from collections.abc import Mapping
 from contextlib import suppress
-from io import BufferedReader
-from typing import IO, Any
+from pathlib import Path
+from typing import Any
 
 from placement.model.scenario import Function
+from vnf_agent.functions import guard
 from vnf_agent.functions.kind import Kind, Slots
 from vnf_agent.functions.shapes import prepare_router, prepare_tap
 from vnf_agent.netns import CommandError
-from vnf_agent.processes import hurry
+from vnf_agent.processes import hurried, hurry
 
 __all__ = ["Command", "last_line"]
 
-_KEPT = 4096  # bytes of output
-_SET_UP = 0.5  # seconds that a program has to set itself up, before its instance gets a packet
+_SET_UP = 15  # seconds for which `start` waits. A slower program gets its traffic whenever it is ready.
+_NOT_READY = (
+    "its program is not seen to be ready, so it gets no traffic: have it print the line `ready`, "
+    "exit with status 0, load its rules or open its listening socket"
+)
 
 
 def last_line(text: str) -> str:
@@ -28,10 +35,7 @@ def last_line(text: str) -> str:
 
 
 class Command(Kind):
-    """It may stay and move frames itself, or set up the kernel to do so and exit."""
-
-    _process: subprocess.Popen[bytes] | None = None  # None if an earlier agent started it
-    _output = b""
+    """It may stay and move frames itself, or set up the kernel to do so and exit. `guard` watches it."""
 
     def start(self, slots: Slots) -> None:
         # A bridge of the user's would otherwise announce itself.
@@ -42,67 +46,89 @@ class Command(Kind):
         elif self.function.attach == "routed":
             prepare_router(self.namespace, self.interfaces)
         words = [word.replace("{in}", first).replace("{out}", second) for word in self.function.command]
-        names = {"BACKSTOP_IN": first, "BACKSTOP_OUT": second}
-        # `tee` goes on reading if we are killed, so that printing cannot end the program.
-        relay = self.namespace.spawn(
-            "tee", "-p", os.devnull, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
-        )
-        assert relay.stdin
-        threading.Thread(target=self._keep_output, args=(relay.stdout,), daemon=True).start()
-        with relay.stdin as output:
-            try:
-                pid = self._launch(words, names, output)
-            except (OSError, ValueError) as error:
-                program = self.function.image or words[0]
-                raise CommandError(f"cannot run {program!r}: {getattr(error, 'strerror', error)}") from None
-        with suppress(FileNotFoundError):  # it may have finished
-            hurry(pid)  # or a busy machine would look like a hang to BFD
-        if self.function.tap or self.function.attach == "routed" or self.function.kind == "container":
-            self._crashed = threading.Event()
-            watcher = threading.Thread(target=self._watch, args=(pid,), daemon=True)
-            watcher.start()
-            watcher.join(_SET_UP)
-            if self._crashed.is_set():
-                watcher.join(_SET_UP)
-                raise CommandError(self._failure())
+        self._digests = self.function.digests
+        reading, writing = os.pipe()
+        try:
+            self._launch(words, {"BACKSTOP_IN": first, "BACKSTOP_OUT": second}, (reading, writing))
+        finally:
+            os.close(reading)
+            os.close(writing)
+        deadline = time.monotonic() + _SET_UP
+        while not (self.ready or self._record.ended or self.lost_helper) and time.monotonic() < deadline:
+            time.sleep(0.01)
+        if self._record.crashed or self.lost_helper:
+            time.sleep(0.1)  # for its last words to be read
+            raise self._failure(self._record.output)
 
-    def _failure(self) -> str:
-        time.sleep(0.1)  # for its last words to be read
-        why = last_line(self._output.decode(errors="replace")) or "it said nothing"
-        return f"{self.function.image or self.function.command[0]!r} did not start: {why}"
+    def _failure(self, output: bytes) -> CommandError:
+        why = last_line(output.decode(errors="replace")) or "it said nothing"
+        return CommandError(f"{self.function.image or self.function.command[0]!r} did not start: {why}")
 
-    def _launch(self, words: list[str], names: Mapping[str, str], output: IO[bytes]) -> int:
-        """Start the program, and return its process id."""
-        self._process = self.namespace.spawn(
-            *words, env={**os.environ, **names}, stdout=output, stderr=output
-        )
-        return self._process.pid
+    def _launch(self, words: list[str], names: Mapping[str, str], output: tuple[int, int]) -> None:
+        """Start the program and its guard. `output` is the two ends of the pipe between them."""
+        # The words are no arguments of the guard, or killing the program by its name would kill both.
+        self._start_guard(output, {**names, "BACKSTOP_PROGRAM": json.dumps(words)})
 
-    def _await_crash(self, pid: int) -> bool:
-        return bool(self._process and self._process.wait())
+    def _start_guard(self, output: tuple[int, int], environment: Mapping[str, str], *container: int) -> None:
+        with open(os.memfd_create("record"), "r+b") as shared:
+            shared.truncate(ctypes.sizeof(guard.Record))
+            self._descriptor = shared.fileno()
+            self._record = guard.Record.from_buffer(mmap.mmap(self._descriptor, 0))
+            with hurried():  # the program inherits this, or a busy machine would look like a hang to BFD
+                self.helper = self.namespace.spawn(
+                    *(sys.executable, "-I", "-S", guard.__file__),
+                    *(self._descriptor, *self.interfaces, *container),
+                    env={**os.environ, **environment},
+                    stdin=output[0],
+                    stdout=output[1],
+                    stderr=subprocess.STDOUT,
+                    pass_fds=[self._descriptor, *container],
+                ).pid
+        hurry(self.helper)
 
-    def _watch(self, pid: int) -> None:
-        """Unplug the instance if its program crashes. The kernel would go on passing BFD, and routing."""
-        if self._await_crash(pid):
-            self._crashed.set()
-            with suppress(OSError, ValueError):  # the instance has been stopped
-                for name in self.interfaces:
-                    self.namespace.set_link(name, up=False)
-        if self._process:
-            self._process.wait()
+    @property
+    def ready(self) -> bool:
+        return bool(self._record.ready)
+
+    @property
+    def trouble(self) -> str | None:
+        if self._record.crashed:
+            return "its program has ended, so it gets no traffic"
+        return None if self.ready else _NOT_READY
+
+    def memento(self) -> dict[str, Any]:
+        return {"guard": self.helper, "record": self._descriptor, "digests": self._digests}
+
+    def resume(self, memento: dict[str, Any]) -> None:
+        """A program whose guard is missing is adopted all the same, and then started again."""
+        self.helper, self._descriptor = memento.get("guard", 0), memento.get("record", 0)
+        self._digests, self._record = memento.get("digests", ()), guard.Record()
+        if not self.lost_helper:
+            with open(f"/proc/{self.helper}/fd/{self._descriptor}", "r+b") as shared:
+                self._record = guard.Record.from_buffer(mmap.mmap(shared.fileno(), 0))
 
     def redefine(self, before: Function, slots: Slots) -> bool:
         now = self.function
         same_limit = now.kind != "container" or now.cpu == before.cpu
-        return same_limit and all(
-            getattr(now, key) == getattr(before, key) for key in ("command", "image", "attach", "tap")
-        )
+        keys = ("command", "image", "attach", "tap")
+        same_program = all(getattr(now, key) == getattr(before, key) for key in keys)
+        return same_limit and same_program and not self._has_changed_input()
+
+    def _has_changed_input(self) -> bool:
+        """A file that appeared after the program started, or that it is writing, is its log or capture."""
+        versions = zip(self.function.files, self._digests, self.function.digests, strict=False)
+        changed = {os.path.realpath(path) for path, old, new in versions if old and old != new}
+        return bool(changed and changed - self._files_being_written())
+
+    def _files_being_written(self) -> set[str]:
+        found = set()
+        for process in Path("/proc").glob("[0-9]*"):
+            for link in process.glob("fd/*") if self.namespace.holds(int(process.name)) else ():
+                with suppress(OSError):
+                    if link.lstat().st_mode & 0o200:  # the link has the mode in which its file was opened
+                        found.add(os.readlink(link))
+        return found
 
     def stats(self, names: Mapping[int, str]) -> dict[str, Any]:
-        status = self._process.poll() if self._process else None
-        return {"exit_status": status, "output": self._output.decode(errors="replace")}
-
-    def _keep_output(self, pipe: BufferedReader) -> None:
-        with pipe:
-            while more := pipe.read1(65536):
-                self._output = (self._output + more)[-_KEPT:]
+        status = self._record.status if self._record.ended else None
+        return {"exit_status": status, "output": self._record.output.decode(errors="replace")}

@@ -5,20 +5,21 @@ from __future__ import annotations
 import os
 import re
 import resource
-import select
 import shutil
 import subprocess
 import tempfile
+import threading
 import time
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import IO
+from typing import Any
 
 from placement.model.scenario import Function
 from vnf_agent.functions.command import Command, last_line
 from vnf_agent.functions.docker import DockerNamespace, first_process
 from vnf_agent.netns import CommandError, Namespace
+from vnf_agent.processes import hurry
 
 __all__ = ["Container", "container_flaw", "namespace_for"]
 
@@ -59,10 +60,12 @@ def namespace_for(function: Function, durable: bool) -> Namespace:
 class Container(Command):
     """It shares the instance's PID namespace, so it ends with the instance even if the agent is killed."""
 
-    def _launch(self, words: list[str], names: Mapping[str, str], output: IO[bytes]) -> int:
+    _engine: subprocess.Popen[bytes] | None = None  # None if an earlier agent started it
+
+    def _launch(self, words: list[str], names: Mapping[str, str], output: tuple[int, int]) -> None:
         image, namespace = self.function.image or "", self.namespace
-        self._folder = tempfile.TemporaryDirectory(prefix="backstop-container-")  # Podman reads it back later
-        note = Path(self._folder.name, "id")
+        folder = tempfile.TemporaryDirectory(prefix="backstop-container-")  # Podman reads it back later
+        note = Path(folder.name, "id")
         if isinstance(namespace, DockerNamespace):
             joining = [f"--{kind}=container:{namespace.container}" for kind in ("network", "pid")]
             command, started = ["docker", "run", *joining, f"--cidfile={note}"], first_process
@@ -75,38 +78,41 @@ class Container(Command):
             *_limits(),
             *(f"--env={name}={value}" for name, value in names.items()),
         ]
-        self._process = process = subprocess.Popen(
+        self._engine = engine = subprocess.Popen(
             [*command, "--", image, *words],
             stdin=subprocess.DEVNULL,
-            stdout=output,
-            stderr=output,
+            stdout=output[1],
+            stderr=output[1],
             start_new_session=True,
         )
+        threading.Thread(target=_tidy_after, args=(engine, folder), daemon=True).start()
         deadline = time.monotonic() + _PATIENCE
-        while not (pid := started(note)):
-            if process.poll() is not None or time.monotonic() > deadline:
-                process.kill()
-                process.wait()
-                self._folder.cleanup()
-                raise CommandError(self._failure())
+        while engine.returncode is None and time.monotonic() < deadline:
+            if pid := started(note):
+                with suppress(ProcessLookupError, FileNotFoundError):  # it has ended already
+                    hurry(pid)  # or a busy machine would look like a hang to BFD
+                    with open(os.pidfd_open(pid), "rb", buffering=0) as process:
+                        self._start_guard(output, {}, process.fileno())
+                    return
             time.sleep(0.01)
-        return pid
+        engine.kill()
+        os.set_blocking(output[0], False)
+        with open(output[0], "rb", closefd=False) as said:
+            raise self._failure(said.read() or b"")
 
-    def _await_crash(self, pid: int) -> bool:
-        """Any end is a crash. The engine reports one only after it has tidied up, so we watch the process."""
-        with suppress(ProcessLookupError), open(os.pidfd_open(pid), "rb", buffering=0) as process:
-            waiting = select.poll()
-            waiting.register(process)
-            waiting.poll()
-        return True
+    def stats(self, names: Mapping[int, str]) -> dict[str, Any]:
+        return super().stats(names) | {"exit_status": self._engine and self._engine.returncode}
 
-    def _watch(self, pid: int) -> None:
-        with self._folder:
-            super()._watch(pid)
+
+def _tidy_after(engine: subprocess.Popen[bytes], folder: tempfile.TemporaryDirectory[str]) -> None:
+    with folder:
+        engine.wait()
 
 
 def _pid_in(id_file: Path) -> int:
-    return int((id_file.exists() and id_file.read_text().strip()) or 0)
+    with suppress(FileNotFoundError):
+        return int(id_file.read_text().strip() or 0)
+    return 0
 
 
 def _limits() -> list[str]:

@@ -11,7 +11,6 @@ import os
 import signal
 import sys
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import astuple
 from ipaddress import ip_address
 from typing import IO, Any
@@ -28,6 +27,8 @@ __all__ = ["Ids"]
 class Ids(Kind):
     """It shares two files in memory with the inspector: the signatures, and the alerts."""
 
+    helper: int
+
     def start(self, slots: Slots) -> None:
         self._known: list[Signature] = []  # only added to, since alerts refer to signatures by position
         with (
@@ -42,13 +43,12 @@ class Ids(Kind):
             ready, started = os.pipe()
             with open(ready, "rb") as waiting:
                 with open(started, "wb") as output:
-                    self._process = self.namespace.spawn(
+                    self.helper = self.namespace.spawn(
                         *command, stdin=given, stdout=output, stderr=output, pass_fds=[alerts.fileno()]
-                    )
+                    ).pid
                 if (said := waiting.readline()) != b"ready\n":
                     raise CommandError(f"the IDS did not start: {(said + waiting.read()).decode()[-200:]}")
-        self._pid = self._process.pid
-        hurry(self._pid)  # or a busy machine would look like a hang to BFD
+        hurry(self.helper)  # or a busy machine would look like a hang to BFD
 
     def _write_signatures(self, file: IO[str]) -> None:
         wanted = self.function.signatures
@@ -61,30 +61,25 @@ class Ids(Kind):
 
     def redefine(self, before: Function, slots: Slots) -> bool:
         if self.function.signatures != before.signatures:
-            if not self._is_running():
+            if self.lost_helper:
                 return False
-            with open(f"/proc/{self._pid}/fd/0", "w") as given:
+            with open(f"/proc/{self.helper}/fd/0", "w") as given:
                 self._write_signatures(given)
-            os.kill(self._pid, signal.SIGHUP)
+            os.kill(self.helper, signal.SIGHUP)
         return True
 
     def serve_hitless(self) -> None:
         """The inspector reads numbered frames as they are."""
 
-    def _is_running(self) -> bool:
-        with suppress(OSError):
-            return os.stat(f"/proc/{self._pid}/ns/net").st_ino == self.namespace.inode
-        return False
-
     def memento(self) -> dict[str, Any]:
-        return {"pid": self._pid, "log": self._log_descriptor, "known": list(map(astuple, self._known))}
+        return {"pid": self.helper, "log": self._log_descriptor, "known": list(map(astuple, self._known))}
 
     def resume(self, memento: dict[str, Any]) -> None:
-        self._pid, self._log_descriptor = memento["pid"], memento["log"]
+        self.helper, self._log_descriptor = memento["pid"], memento["log"]
         self._known = [Signature(*fields) for fields in memento["known"]]
-        if not self._is_running():
+        if self.lost_helper:
             raise CommandError("the IDS has ended")
-        with open(f"/proc/{self._pid}/fd/{self._log_descriptor}", "r+b") as alerts:
+        with open(f"/proc/{self.helper}/fd/{self._log_descriptor}", "r+b") as alerts:
             self._log = mmap.mmap(alerts.fileno(), 0)
 
     def stats(self, names: Mapping[int, str]) -> dict[str, Any]:

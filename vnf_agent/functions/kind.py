@@ -19,6 +19,8 @@ Slots = Mapping[int, int]  # a small number for each path label; path labels tha
 class Kind:
     """A bump in the wire between two interfaces. Forward packets enter the first."""
 
+    helper: int | None = None  # the id of the process of ours that it runs, if it runs one
+
     def __init__(self, function: Function, namespace: Namespace, interfaces: tuple[str, str]) -> None:
         self.function = function
         self.namespace = namespace
@@ -27,6 +29,20 @@ class Kind:
 
     def start(self, slots: Slots) -> None:
         raise NotImplementedError
+
+    @property
+    def ready(self) -> bool:
+        """Whether it has set itself up. Until then, its instance must get no traffic."""
+        return True
+
+    @property
+    def trouble(self) -> str | None:
+        """Why it gets no traffic, for users."""
+        return None
+
+    @property
+    def lost_helper(self) -> bool:
+        return self.helper is not None and not self.namespace.holds(self.helper)
 
     def relabel(self, before: Slots, slots: Slots) -> None:
         """Serve these path labels from now on, without disturbing those that stay."""

@@ -99,6 +99,18 @@ class RunningFunction:
             self.close()
             raise
 
+    @property
+    def ready(self) -> bool:
+        return self._kind.ready
+
+    @property
+    def trouble(self) -> str | None:
+        return self._kind.trouble
+
+    @property
+    def lost_helper(self) -> bool:
+        return self._kind.lost_helper
+
     def set_path_labels(self, path_labels: PathLabels) -> None:
         origins, before = _origins(path_labels), (self._origins, self._zones, self._slots)
         if origins != self._origins and not self._closed:

@@ -93,14 +93,18 @@ class StockFabric(Fabric):
         rows = [row for row in found if row.datapath_id and self._is_ours(row)]
         self._stale |= self._changes.happened() or {row.uuid for row in rows} != self._served.keys()
         self._stale |= not all(host.namespace.exists for host in self.hosts)
-        if self._stale:
-            self._read_bridges(rows, timers)
-            self._stale = False
-        super().refresh(timers)
-        self._await_bfd()
-        if time.monotonic() > self._rules_due:
-            self._set_fail_modes(any(self._is_instance_port(name) for row in rows for name in row.interfaces))
-            self._rules_due = time.monotonic() + _READ_RULES_EVERY
+        try:
+            if self._stale:
+                self._read_bridges(rows, timers)
+                self._stale = False
+            super().refresh(timers)
+            self._await_bfd()
+        finally:  # a host that cannot be read must not leave the bridges open
+            if time.monotonic() > self._rules_due:
+                self._rules_due = time.monotonic() + _READ_RULES_EVERY
+                self._set_fail_modes(
+                    any(self._is_instance_port(name) for row in rows for name in row.interfaces)
+                )
 
     def _wait(self, reason: str) -> None:
         """The switches go on forwarding without their database, so everything is left as it was last seen."""

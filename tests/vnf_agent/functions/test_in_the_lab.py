@@ -2,13 +2,13 @@
 
 import json
 import select
-import signal
 import socket
 import sys
 import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import psutil
 import pytest
 
 import mininet_scenarios
@@ -241,12 +241,13 @@ def test_the_switch_alone_notices_a_program_that_stops(deployed, name):
     with udp(deployed, 7200) as (client, server):
         echo(client, server, b"before")
         deployed.controller.freeze()
-        program = deployed.lab.instances.running[name].program._kind._process
-        program.send_signal(signal.SIGSTOP)
+        helper = psutil.Process(deployed.lab.instances.running[name].program._kind.helper)
+        (program,) = helper.children() or [helper]  # a command runs under its guard
+        program.suspend()
         try:
             assert b"after" in echo(client, server, b"after")[0]
         finally:
-            program.send_signal(signal.SIGCONT)
+            program.resume()
 
 
 def test_without_state_sync_connections_break_though_the_chain_recovers(tmp_path):

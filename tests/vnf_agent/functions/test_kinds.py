@@ -171,9 +171,9 @@ def test_a_flood_fills_only_its_own_chains_queue_in_the_shaper(rig):
 
 
 def test_a_command_gets_its_interfaces_and_no_shell(rig):
-    script = "import os, sys; print(sys.argv[1:], os.environ['BACKSTOP_OUT']); sys.exit(3)"
+    script = "import os, sys; print(sys.argv[1:], os.environ['BACKSTOP_OUT']); sys.exit(0)"
     made = rig(Function("f", "command", command=(sys.executable, "-c", script, "{in}", "$HOME; {x}")))
-    expected = {"exit_status": 3, "output": "['first', '$HOME; {x}'] second\n"}
+    expected = {"exit_status": 0, "output": "['first', '$HOME; {x}'] second\n"}
     wait_for(lambda: made.stats() == expected)
     with pytest.raises(CommandError, match="cannot run 'no-such-program': No such file"):
         rig(Function("f", "command", command=("no-such-program",)))
