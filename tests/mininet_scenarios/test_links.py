@@ -51,6 +51,10 @@ def test_bandwidth_and_delay_hold_on_request_and_after_a_repair():
         steer(lab)
         assert " 0 received" in lab.run("a", "ping", "-c1", "-W0.3", lab.host("b").ipv4, check=False)
         lab.repair()
+        if lab.conditions()["delay"] == "wirefilter":
+            killed = lab.wires["a,b"]._wirefilter
+            killed.kill()
+            wait_for(lambda: lab.wires["a,b"]._wirefilter is not killed, "another wirefilter")
         times = re.findall(r"time=([\d.]+)", lab.run("a", "ping", "-c3", "-i0.1", "-w20", lab.host("b").ipv4))
         assert min(map(float, times)) >= 59
         assert 0 < megabits_delivered(lab) <= 2.1

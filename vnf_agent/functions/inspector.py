@@ -25,7 +25,8 @@ ALERT = struct.Struct("=QI6sB16s16s5x")
 _DETAILED, _ALERTS = 1024, 4096  # after the first so many, alerts are counted without their addresses
 LOG_SIZE = ALERT.size * _ALERTS
 
-_EDGES = 65536  # pieces of streams remembered
+_STREAMS, _RUNS = 16384, 64  # streams remembered, and runs in each
+_WRAP = 1 << 32  # of TCP's sequence numbers
 _ICMP, _TCP, _UDP, _FRAGMENT, _ICMP6 = 1, 6, 17, 44, 58
 _ARP, _NEIGHBOUR_DISCOVERY = b"\x08\x06", (135, 136)  # these have no payload
 _NUMBERED = b"\x0e\x42"  # a hitless chain's source address begins so, and its path label is the destination
@@ -35,16 +36,19 @@ _SOL_PACKET, _IGNORE_OUTGOING, _SO_ATTACH_FILTER, _SO_RCVBUFFORCE, _EVERY_PROTOC
 _AUXDATA, _NOTE, _TAGGED = 8, struct.Struct("=I12xHH"), 0x10
 
 
+# Adjacent bytes of a stream that have passed: where they start, how many they are, the first few and the last
+# few. The bytes between are not kept, because any signature that lay there has been found already.
+_Run = tuple[int, int, bytes, bytes]
+
+
 class Inspector:
-    """Finds signatures in payloads, also where neighbouring TCP segments or IP fragments split one."""
+    """Finds signatures in payloads, also where TCP segments or IP fragments split one, in any order."""
 
     def __init__(self, signatures: Sequence[tuple[bytes, bool]], log: mmap.mmap | bytearray) -> None:
         self.search_for(signatures)
         self._log = log
         self._alerts: dict[tuple[int, bytes, bytes, bytes], list[int]] = {}
-        # The bytes just before and just after places in streams.
-        self._before: OrderedDict[tuple[bytes, int], bytes] = OrderedDict()
-        self._after: OrderedDict[tuple[bytes, int], bytes] = OrderedDict()
+        self._streams: OrderedDict[bytes, list[_Run]] = OrderedDict()  # the latest last, in both
 
     def search_for(self, signatures: Sequence[tuple[bytes, bool]]) -> None:
         """Each signature is its content, and whether it drops. One with no content is unused."""
@@ -60,8 +64,8 @@ class Inspector:
             addresses, stream, position, payload = b"", b"", 0, frame[14:]
         if not payload:
             return True
-        first, last = (stream, position), (stream, (position + len(payload)) & 0xFFFFFFFF)
-        before, after = (self._before.get(first, b""), self._after.get(last, b"")) if stream else (b"", b"")
+        runs = self._streams.get(stream, [])
+        (left, before), (right, after) = _neighbours(runs, position, len(payload))
         text, passes = before + payload + after, True
         for index, (content, drops) in enumerate(self._signatures):
             # Only a match that has a byte in this packet is this packet's.
@@ -70,8 +74,12 @@ class Inspector:
                 self._alert(index, frame[6:12], addresses)
                 passes = passes and not drops
         if passes and stream and self._reach:
-            _remember(self._before, last, text[: len(text) - len(after)][-self._reach :])
-            _remember(self._after, first, text[len(before) : len(before) + self._reach])
+            joined = _joined(left, (position, len(payload), text[: self._reach], text[-self._reach :]), right)
+            others = [run for run in runs if run is not left and run is not right]
+            self._streams[stream] = [*others[-_RUNS:], joined]
+            self._streams.move_to_end(stream)
+            if len(self._streams) > _STREAMS:
+                self._streams.popitem(last=False)
         return passes
 
     def _alert(self, signature: int, label: bytes, addresses: bytes) -> None:
@@ -85,10 +93,30 @@ class Inspector:
             ALERT.pack_into(self._log, record[0], record[1], signature, label, len(key[2]), *key[2:])
 
 
-def _remember(edges: OrderedDict[tuple[bytes, int], bytes], place: tuple[bytes, int], text: bytes) -> None:
-    edges[place] = text
-    if len(edges) > _EDGES:
-        edges.popitem(last=False)
+def _neighbours(
+    runs: Sequence[_Run], position: int, size: int
+) -> tuple[tuple[_Run | None, bytes], tuple[_Run | None, bytes]]:
+    """The runs that touch or overlap each end of a piece, each with its bytes just outside the piece."""
+    left, before, right, after = None, b"", None, b""
+    for run in runs:
+        start = (run[0] - position + _WRAP // 2) % _WRAP - _WRAP // 2
+        end = start + run[1]
+        if start < 0 <= end < size and len(known := run[3][: max(0, len(run[3]) - end)]) >= len(before):
+            left, before = run, known
+        elif 0 < start <= size < end and len(known := run[2][size - start :]) >= len(after):
+            right, after = run, known
+    return (left, before), (right, after)
+
+
+def _joined(left: _Run | None, piece: _Run, right: _Run | None) -> _Run:
+    """The piece's own first and last bytes already take in any neighbour that is short enough to be whole."""
+    start, size, first, last = piece
+    end = start + size
+    if left:
+        start, first = left[0], left[2] if left[1] > len(left[2]) else first
+    if right:
+        end, last = right[0] + right[1], right[3] if right[1] > len(right[3]) else last
+    return start, (end - start) % _WRAP, first, last
 
 
 def _dissect(frame: bytes) -> tuple[bytes, bytes, int, bytes]:

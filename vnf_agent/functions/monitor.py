@@ -1,7 +1,8 @@
 """The monitor: packets and bytes for each flow, counted in the kernel.
 
 A flow is a chain, a direction, a protocol, two addresses and two ports. Bytes include the IP header.
-Fragments after the first are counted without ports. When the table is full, new flows pass uncounted.
+Fragments after the first are counted without ports. So are new flows while their table is full.
+When the table without ports is full too, packets are only added to `uncounted`.
 """
 
 from __future__ import annotations
@@ -39,21 +40,24 @@ class Monitor(Kind):
                     f"update @{name} {{ {key} . {protocol} sport . {protocol} dport counter }} return"
                 )
             rules.append(other)
-        declarations = "\n".join([*sets, "chain count {", *rules, "}"])
+        rules.append("meta protocol { ip, ip6 } counter name uncounted")
+        declarations = "\n".join([*sets, "counter uncounted { }", "chain count {", *rules, "}"])
         self._nft(self._wire(declarations, "ether saddr @labels jump count") + _path_labels(slots))
 
     def relabel(self, before: Slots, slots: Slots) -> None:
         self._nft(_path_labels(slots))
 
     def stats(self, names: Mapping[int, str]) -> dict[str, Any]:
-        sets = [item["set"] for item in self._listed("table", "netdev", "function") if "set" in item]
+        table = self._listed("table", "netdev", "function")
+        sets = [item["set"] for item in table if "set" in item]
         flows = [
             _flow(listed["name"], element["elem"], names)
             for listed in sets
             if listed["name"] != "labels"
             for element in listed.get("elem", [])
         ]
-        return {"flows": sorted(flows, key=lambda flow: -flow["bytes"])}
+        uncounted = sum(item["counter"]["packets"] for item in table if "counter" in item)
+        return {"flows": sorted(flows, key=lambda flow: -flow["bytes"]), "uncounted": uncounted}
 
 
 def _path_labels(slots: Slots) -> str:

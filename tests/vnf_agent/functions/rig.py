@@ -7,6 +7,7 @@ from ipaddress import ip_address
 from itertools import count
 
 from placement.model.addressing import PathLabel
+from tests.support import wait_for
 from vnf_agent.functions import RunningFunction
 from vnf_agent.netns import Namespace, veth
 
@@ -114,6 +115,8 @@ class Rig:
             port.bind((name, 3))
             port.settimeout(30)
             self.ports.append(port)
+        # The kernel gives an interface its queue a moment after the carrier, and drops frames until then.
+        wait_for(lambda: self.outside.run("ip", "link").count("state UP") == 2)
         numbers = [path_label.number for path_label in path_labels]
         try:
             self.running = RunningFunction(function, self.inside, ("first", "second"), numbers, sync)

@@ -37,6 +37,19 @@ def test_a_signature_is_counted_once_however_tcp_cuts_it(cuts, first, version, o
     assert alerts() == 1
 
 
+@given(st.sets(st.integers(1, len(TEXT) - 1)), st.sampled_from([0, 2**32 - 12]), st.data())
+def test_no_order_or_overlap_of_segments_gets_a_signature_through(cuts, first, data):
+    places = st.integers(0, len(TEXT))
+    again = data.draw(st.lists(st.tuples(places, places).map(sorted), max_size=6))
+    pieces = data.draw(st.permutations([*itertools.pairwise([0, *sorted(cuts), len(TEXT)]), *again]))
+    inspector, _ = inspecting()
+    arrived = bytearray(len(TEXT))
+    for start, end in pieces:
+        if all(verdicts(inspector, Packet("tcp", sequence=(first + start) % 2**32, payload=TEXT[start:end]))):
+            arrived[start:end] = TEXT[start:end]
+    assert b"../etc/passwd" not in arrived
+
+
 def test_the_segment_that_completes_a_signature_is_dropped_each_time_it_is_sent():
     inspector, _ = inspecting()
     head, tail = Packet("tcp", payload=TEXT[:12]), Packet("tcp", sequence=13, payload=TEXT[12:])
@@ -48,6 +61,7 @@ def test_the_segment_that_completes_a_signature_is_dropped_each_time_it_is_sent(
 def test_a_signature_is_found_across_fragments(offset, version):
     inspector, _ = inspecting()
     packet = Packet("udp", *ADDRESSES[version][:2], payload=bytes(offset) + b"../etc/passwd" + bytes(500))
+    assert all(verdicts(inspector, packet.but(payload=bytes(4000))))  # an earlier one with the same IP id
     assert verdicts(inspector, packet).count(False) == 1
 
 

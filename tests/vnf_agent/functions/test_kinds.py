@@ -146,6 +146,16 @@ def test_the_monitor_counts_each_flow_of_each_chain(rig):
     ]
 
 
+def test_a_full_monitor_still_accounts_for_every_packet(rig, monkeypatch):
+    monkeypatch.setattr("vnf_agent.functions.monitor._LIMITS", "flags dynamic; size 1")
+    made = rig(Function("f", "monitor"))
+    for packet in (Packet(), Packet(dst_port=7), Packet(dst="10.0.0.3")):
+        assert made.send(packet) == packet
+    stats = made.stats()
+    assert {(flow["dst_port"], flow["packets"]) for flow in stats["flows"]} == {(80, 1), (None, 1)}
+    assert stats["uncounted"] == 1
+
+
 def test_the_ids_alerts_and_drops(rig):
     made = rig(IDS)
     assert made.send(Packet(payload=b"an EVIL thing")) is None
