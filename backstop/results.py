@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from statistics import median
 from typing import Any
 
+from backstop.harness.summary import in_words, outages, percentile
 from backstop.harness.trials import passed
 from backstop.lab_options import describe
 from backstop.output import print_table, say
@@ -73,28 +74,29 @@ def _over(rows: Sequence[Mapping[str, Any]], key: str, combine: Any) -> float | 
 
 
 def _verdict(seen: Sequence[Mapping[str, Any]]) -> str:
-    recovered = sum(chain["recovered"] for chain in seen)
-    if not all(chain.get("happened", True) for chain in seen):
+    tried = [chain["recovered"] for chain in seen if chain["happened"]]
+    if not tried:
         return "NOT TRIED"
-    if recovered == len(seen):
-        return "yes"
-    return f"NO: {recovered} of {len(seen)}" if recovered else "NO"
+    verdict = "yes" if all(tried) else f"NO: {sum(tried)} of {len(tried)}" if len(seen) > 1 else "NO"
+    return verdict + (f", {len(seen) - len(tried)} NOT TRIED" if len(tried) < len(seen) else "")
 
 
 def print_result(result: Result) -> None:
     groups: dict[tuple[str, str], list[Mapping[str, Any]]] = {}
-    moves: dict[str, list[Mapping[str, Any]]] = {}
+    accounts: dict[str, list[Mapping[str, Any]]] = {}
     for trial in result["trials"]:
         failure = trial["failure"] or "none"
-        if trial["controller"]["by"]:
-            moves.setdefault(failure, []).append(trial["controller"])
+        accounts.setdefault(failure, []).append(trial["controller"])
         for name, chain in trial["chains"].items():
             groups.setdefault((failure, name), []).append({**chain, "happened": trial.get("happened", True)})
     # A failure's bystanders are left out, unless it has nothing else to show.
     notable = {
         key
         for key, seen in groups.items()
-        if any(chain["touched"] or chain["lost"] or not passed(chain) for chain in seen)
+        if any(
+            chain["touched"] or chain["lost"] or chain.get("lost_before") or not passed(chain)
+            for chain in seen
+        )
     }
     eventful = {failure for failure, _ in notable} - {"none"}
     shown = {key: seen for key, seen in groups.items() if key in notable or key[0] not in eventful}
@@ -102,14 +104,7 @@ def print_result(result: Result) -> None:
         _print_chains(shown, result["traffic"] == "tcp")
     if len(shown) < len(groups):
         say("Chains that a failure did not touch, and that lost nothing, are not listed.")
-    if moves:
-        say()
-        rows = (
-            [key, seen[0]["by"], *(_over(seen, step, median) for step in _STEPS)]
-            for key, seen in moves.items()
-        )
-        title = "The controller, in ms after the failure"
-        print_table(["failure", "first moved by", "notified", "sent", "confirmed"], rows, title)
+    _print_moves(accounts)
     say()
     for (failure, name), seen in groups.items():
         for remark in dict.fromkeys(remark for chain in seen for remark in _remarks(chain)):
@@ -133,21 +128,42 @@ def print_result(result: Result) -> None:
         say(result["method"], "dim")
 
 
+def _print_moves(accounts: Mapping[str, Sequence[Mapping[str, Any]]]) -> None:
+    rows = [
+        [
+            failure,
+            moves[0]["by"],
+            f"{len(moves)} of {len(seen)}",
+            *(_over(moves, step, median) for step in _STEPS),
+        ]
+        for failure, seen in accounts.items()
+        if (moves := [account for account in seen if account["by"]])
+    ]
+    if rows:
+        say()
+        title = "The controller, in ms after the failure"
+        print_table(["failure", "first moved by", "in trials", "notified", "sent", "confirmed"], rows, title)
+
+
 def _print_chains(groups: Mapping[tuple[str, str], Sequence[Mapping[str, Any]]], tcp: bool) -> None:
     repeated = any(len(seen) > 1 for seen in groups.values())
+    shares = {"median outage ms": 50, "worst ms": 100} if repeated else {"outage ms": 50}
     columns = [
-        ("median outage ms" if repeated else "outage ms", "outage_ms", median),
-        *([("worst ms", "outage_ms", max)] if repeated else []),
         ("no-failure gap ms", "baseline_gap_ms", median),
         ("Hz", "rate_hz", min),
         *((title, key, sum) for title, key in (_COUNTS | _TCP_COUNTS if tcp else _COUNTS).items()),
         *([("stall ms", "longest_stall_ms", max)] if tcp else []),
     ]
     rows = (
-        [*names, _verdict(seen), *(_over(seen, key, combine) for _, key, combine in columns)]
+        [
+            *names,
+            _verdict(seen),
+            *(in_words(percentile(outages(seen), share)) for share in shares.values()),
+            *(_over(seen, key, combine) for _, key, combine in columns),
+        ]
         for names, seen in groups.items()
     )
-    print_table(["failure", "chain", "recovered", *(title for title, _, _ in columns)], rows)
+    print_table(["failure", "chain", "recovered", *shares, *(title for title, _, _ in columns)], rows)
 
 
 def _remarks(chain: Mapping[str, Any]) -> Iterator[str]:
@@ -155,6 +171,8 @@ def _remarks(chain: Mapping[str, Any]) -> Iterator[str]:
         yield chain["reason"]
     elif not chain["recovered"] and not chain["protected"]:
         yield "the plan has no backup for this failure"
+    if chain.get("lost_before"):
+        yield f"{chain['lost_before']} more probes were lost before the failure, and are not in the outage"
     if allowed := chain.get("bypassed_fail_open", 0):
         yield "probes went round a function that is marked fail_open"
     if chain["bypassed"] > allowed:

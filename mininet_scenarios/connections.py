@@ -18,7 +18,7 @@ from itertools import cycle, islice
 from typing import Any
 
 from mininet_scenarios import conversations
-from mininet_scenarios.flows import Addressed, accepted, candidates, owns
+from mininet_scenarios.flows import Addressed, accepted, candidates, owns, shaped_rate
 from placement.model import addressing
 from placement.model.scenario import Chain, Match, Scenario
 from vnf_agent.netns import CommandError, Namespace
@@ -28,13 +28,16 @@ __all__ = ["Connections"]
 # Ports go round, so that a connection never profits from the state that an earlier one left.
 _PORTS = cycle(range(10_000, 32_000))
 _TRIES = 20_000  # fewer than there are ports
+# Connections send about 5 Mbit/s in all. A slower shaper queues a block of each, and has room for only a few.
+_SLOW_SHAPER, _MOST_SHAPED = 10, 8  # Mbit/s; connections
 
 
 class Connections:
     """Holds `count` connections through each chain in `ends`, which has its source's and target's namespaces.
 
     They take turns to send a block and check its echo, about 1,000 blocks a second in all. Entering returns
-    when all have done so once, or after `wait` seconds. A chain gets fewer if its `match` leaves fewer.
+    when all have done so once, or after `wait` seconds. A chain gets fewer if its `match` leaves fewer,
+    or if it has a slow shaper.
     `hosts` has the addresses of each chain's ends, where they are not those that the lab gives.
     """
 
@@ -108,7 +111,9 @@ class Connections:
         for name, (source, target) in self._ends.items():
             chain = self._scenario.chains[name]
             hosts = self._hosts.get(name) or addressing.ends(addressing.hosts(self._scenario), chain)
-            for flow in islice(_flows(self._scenario, chain, hosts), self._count):
+            slow = shaped_rate(self._scenario, chain) < _SLOW_SHAPER
+            count = min(self._count, _MOST_SHAPED) if slow else self._count
+            for flow in islice(_flows(self._scenario, chain, hosts), count):
                 if (flow.dst, flow.dst_port) not in listening:
                     listening.add((flow.dst, flow.dst_port))
                     listener = stack.enter_context(_bound(target, flow, flow.dst, flow.dst_port))

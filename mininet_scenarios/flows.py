@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import typing
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -14,7 +15,7 @@ from placement.model.classifiers import matches, owner, precedence, replies
 from placement.model.ends import claimed
 from placement.model.scenario import Chain, Match, Protocol, Scenario
 
-__all__ = ["accepted", "candidates", "owns", "probe_flow"]
+__all__ = ["accepted", "candidates", "owns", "probe_flow", "shaped_rate"]
 
 # Ports go round, so that a probe never profits from the state that an earlier one left.
 _PORTS = cycle(range(40_000, 60_000))
@@ -62,6 +63,11 @@ def accepted(scenario: Scenario, chain: Chain, flow: Match) -> bool:
         if function.kind == "firewall" and next(verdicts, function.policy) == "drop":
             return False
     return True
+
+
+def shaped_rate(scenario: Scenario, chain: Chain) -> float:
+    """The Mbit/s that the chain's shapers let through each way. With no shaper that is infinite."""
+    return min((scenario.functions[name].rate or math.inf for name in chain.through), default=math.inf)
 
 
 def probe_flow(scenario: Scenario, chain: Chain, ends: Sequence[Addressed]) -> Match | None:

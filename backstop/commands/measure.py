@@ -115,16 +115,11 @@ def _trials(testbed: Testbed, specs: Sequence[str | None], traffic: str, seconds
 
 
 def _announced(trials: Iterator[Any], narrate: Callable[[str], None]) -> Iterator[Any]:
+    from backstop.harness.summary import fate
+
     for trial in trials:
         when = time.strftime("%H:%M:%S", time.localtime(trial["time"]))
         for name, chain in trial["chains"].items():
             if chain["lost"]:
-                narrate(f"{when} {name}: {_fate(chain)}, {chain['lost']} probes lost ({trial['failure']})")
+                narrate(f"{when} {name}: {fate(chain)}, {chain['lost']} probes lost ({trial['failure']})")
         yield trial
-
-
-def _fate(chain: dict[str, Any]) -> str:
-    if chain["outage_ms"] is not None:
-        return f"outage of {chain['outage_ms']:.1f} ms"
-    # An outage is measured from a delivered probe, and there may have been none just before it.
-    return "recovered from an outage of unknown length" if chain["recovered"] else "not recovered"

@@ -16,6 +16,7 @@ __all__ = ["bypasses", "figures"]
 
 _BINS = 300
 _MARGIN = 0.1  # seconds of timeline on each side of the outage
+_LOSSY = 3  # separate losses in one direction before the failure, from which a chain counts as lossy anyway
 
 
 def _ms(seconds: float | None) -> float | None:
@@ -28,20 +29,29 @@ def _longest(traces: Sequence[Trace]) -> float | None:
     )
 
 
-def figures(traces: Sequence[Trace], failed: float, quiet_until: float) -> dict[str, Any]:
-    """`failed` is the moment of the failure. Probes sent before `quiet_until` had arrived by then."""
-    gaps = [[gap for gap in trace.gaps() if gap.end > failed] for trace in traces]
+def figures(
+    traces: Sequence[Trace], failed: float, quiet_until: float, steady: bool = False
+) -> dict[str, Any]:
+    """`failed` is the moment of the failure. Probes sent before `quiet_until` had arrived by then.
+
+    The outage and the loss are sums over the same gaps: those since the failure, or all in a `steady` trial,
+    which breaks nothing.
+    """
+    every = [trace.gaps() for trace in traces]
+    gaps = [[gap for gap in one_way if steady or gap.end > failed] for one_way in every]
+    lost = [sum(gap.lost for gap in one_way) for one_way in gaps]
+    lossy = any(sum(gap.end <= failed for gap in one_way) >= _LOSSY for one_way in every)
     quiet = [trace.between(0, quiet_until) for trace in traces]
     outages = [
-        sum(gap.end - gap.start for gap in one_way) if trace.flowing and before.delivered.any() else None
+        sum(gap.end - gap.start for gap in one_way)
+        if trace.flowing and before.delivered.any() and not lossy
+        else None
         for trace, before, one_way in zip(traces, quiet, gaps, strict=True)
     ]
     delays = np.concatenate([trace.delays for trace in quiet])
     recovered = all(trace.flowing for trace in traces)
     last = (
-        max((gap.end for one_way in gaps for gap in one_way), default=failed)
-        if recovered
-        else traces[0].sent[-1]
+        max([failed, *(gap.end for one_way in gaps for gap in one_way)]) if recovered else traces[0].sent[-1]
     )
     return {
         "recovered": recovered,
@@ -50,9 +60,10 @@ def figures(traces: Sequence[Trace], failed: float, quiet_until: float) -> dict[
         "reverse_outage_ms": _ms(outages[1]),
         "interruptions": max(map(len, gaps)),
         "sent": sum(len(trace.sent) for trace in traces),
-        "lost": sum(trace.lost for trace in traces),
-        "forward_lost": traces[0].lost,
-        "reverse_lost": traces[1].lost,
+        "lost": sum(lost),
+        "forward_lost": lost[0],
+        "reverse_lost": lost[1],
+        "lost_before": sum(trace.lost for trace in traces) - sum(lost),
         "duplicates": sum(trace.duplicates for trace in traces),
         "reordered": sum(trace.reordered for trace in traces),
         "longest_gap_ms": _longest(traces),
@@ -61,7 +72,7 @@ def figures(traces: Sequence[Trace], failed: float, quiet_until: float) -> dict[
         "delay_ms": _ms(float(np.median(delays))) if len(delays) else None,
         "rate_hz": round(1 / traces[0].interval, 1),
         "timeline": _timeline(traces, failed, float(last)),
-    }
+    } | ({"reason": "it loses probes with nothing failed, so no outage can be told apart"} if lossy else {})
 
 
 def _timeline(traces: Sequence[Trace], failed: float, last: float) -> dict[str, Any]:

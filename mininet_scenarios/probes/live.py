@@ -95,7 +95,7 @@ def _summary(traces: tuple[Trace, Trace], since: float, until: float) -> dict[st
     sent = sum(np.diff(np.searchsorted(trace.sent, edges)) for trace in recent)
     received = sum(np.diff(np.searchsorted(trace.sent[trace.delivered], edges)) for trace in recent)
     gaps: list[dict[str, Any]] = []
-    for gap in sorted(gap for trace in recent for gap in trace.gaps() if gap.end > since):
+    for gap in sorted(gap for trace in recent for gap in trace.gaps() if gap.whole and gap.end > since):
         ms = round(1000 * (gap.end - gap.start), 1)
         if gaps and gap.start < gaps[-1]["start"] + gaps[-1]["ms"] / 1000:  # the other direction's
             gaps[-1].update(ms=max(ms, gaps[-1]["ms"]), lost=gaps[-1]["lost"] + gap.lost)

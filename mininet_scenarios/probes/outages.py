@@ -60,15 +60,18 @@ class Outages:
         watched = {name: both for name, both in traces.items() if name in every and name not in self._dark}
         lost = _times_lost(watched, run.judged_until, end)
         ended = []
-        if len(lost) and (last or end > min(lost.max() + _OVER, lost.min() + _HOPELESS)):
+        over = max(_OVER, run.probes.time_to_judge)
+        if len(lost) and (last or end > min(lost.max() + over, lost.min() + _HOPELESS)):
             # The failure came at some moment after the probe before the first that was lost.
             failed = float(lost.min()) - INTERVAL
-            chains = judge(run.probes, run.scenario, watched, failed - _BASELINE, failed, end)
+            start = failed - max(_BASELINE, run.probes.time_to_judge)
+            chains = judge(run.probes, run.scenario, watched, start, failed, end)
             ended.append({"time": failed, "chains": chains})
             self._dark |= {name for name, chain in chains.items() if not chain["recovered"]}
         if ended or not len(lost):
             run.judged_until = max(run.judged_until, end)
-            stale = revived or scenario.chains != run.scenario.chains or every.keys() != run.every.keys()
+            changed = (scenario.chains, scenario.functions) != (run.scenario.chains, run.scenario.functions)
+            stale = revived or changed or every.keys() != run.every.keys()
             self._renew(scenario, every, bool(stale) or end > run.started + _RENEW)
         stopped = {name for name, both in watched.items() if len(lost) and not _flowing(both, end)}
         return {"watched": list(traces), "down": sorted(stopped | self._dark & every.keys()), "ended": ended}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import os
 import secrets
 import socket
@@ -18,11 +19,11 @@ from functools import partial
 
 import numpy as np
 
-from mininet_scenarios.flows import probe_flow
+from mininet_scenarios.flows import probe_flow, shaped_rate
 from mininet_scenarios.probes import frames, sender
 from mininet_scenarios.probes.capture import Capture
 from mininet_scenarios.probes.trace import Trace
-from placement.model.scenario import Scenario
+from placement.model.scenario import Appliance, Scenario
 from vnf_agent import drops
 from vnf_agent.agent import Agent
 from vnf_agent.fabric import Host
@@ -33,6 +34,9 @@ __all__ = ["Probes"]
 _LONGEST = 3600  # seconds for which probes are ever sent
 _STARVED_FOR, _STARVED_SHARE = 0.5, 0.1  # seconds of reading, with less than this share of a core
 _SAMPLE = 0xFFFFFFFF  # the number of a probe that is sent only to see how it arrives
+_PROBE_BITS = 8 * 102  # of the largest probe: TCP over IPv6, with a VLAN tag
+_SHAPED_SHARE = 0.25  # of a shaper's rate, so that a trial, a watcher and the page can probe at once
+_FEW, _LONGEST_WAIT = 4, 5.0  # probes from which to judge a shaped chain, and the most seconds for them
 # A host's kernel would answer probes with resets and errors. They are captured before this drops them.
 _DEAF = drops.ending_with(frames.MARK, frames.TAIL.size)
 
@@ -40,6 +44,7 @@ _DEAF = drops.ending_with(frames.MARK, frames.TAIL.size)
 class Probes:
     """`every` says which of the scenario's chains to probe, and on which ticks: 1 is each, 10 each tenth.
 
+    A chain with a slow shaper is probed less often than that, because the shaper would drop the excess.
     Frames go straight to the far host's MAC address, so neither ARP nor a controller is needed.
     A chain is left out of `flows` if the agent knows no host at an end, or others claim all its traffic.
     """
@@ -52,7 +57,14 @@ class Probes:
         interval: float,
         witnessed: bool = True,
     ) -> None:
-        self._agent, self._every, self._interval, self._witnessed = agent, every, interval, witnessed
+        self._agent, self._scenario, self._interval, self._witnessed = agent, scenario, interval, witnessed
+        spacing = {
+            name: _PROBE_BITS / (_SHAPED_SHARE * 1e6 * shaped_rate(scenario, scenario.chains[name]))
+            for name in every
+        }
+        self._every = {name: max(every[name], math.ceil(spacing[name] / interval)) for name in every}
+        # Seconds in which even the most tightly shaped chain gets a few probes.
+        self.time_to_judge = min(_LONGEST_WAIT, _FEW * max(spacing.values(), default=0))
         self._session = secrets.randbits(32)
         self._ends = {
             name: agent.ends(chain) for name in every if agent.reaches(chain := scenario.chains[name])
@@ -86,6 +98,8 @@ class Probes:
                 self._ports[host].bind((host.interface, 0))
             if self._witnessed:
                 stack.enter_context(self._agent.instances.watched_by(self._witness))
+                for appliance in self._scenario.appliances.values():
+                    self._witness_appliance(appliance)
             self._log = os.memfd_create("ticks")
             stack.callback(os.close, self._log)
             streams = list(self._sample_headers())
@@ -111,6 +125,15 @@ class Probes:
         self._witnesses.append(
             (instance.function, Capture(instance.namespace, instance.inside, True, self._session))
         )
+
+    def _witness_appliance(self, appliance: Appliance) -> None:
+        """We cannot look inside an appliance, so its switch's ports show what it returns, or a tap gets."""
+        bridge = self._agent.names.bridges().get(appliance.node)
+        numbers = bridge.port_numbers() if bridge else {}
+        ports = [name for name, number in numbers.items() if number in appliance.ports]
+        if bridge and ports:
+            tap = self._scenario.functions[appliance.function].tap
+            self._witnesses.append((appliance.function, Capture(bridge.namespace, ports, tap, self._session)))
 
     def _close_sockets(self) -> None:
         captures = [*self._captures.values(), *(capture for _, capture in self._witnesses)]

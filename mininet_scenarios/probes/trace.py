@@ -13,12 +13,13 @@ __all__ = ["Gap", "Trace"]
 
 
 class Gap(NamedTuple):
-    """From the last arrival before a loss to the first after it."""
+    """A run of lost probes, and the time that it took."""
 
     start: float
     end: float
     lost: int
     stall: float  # how much of it the sender itself was late
+    whole: bool  # probes arrived on both sides of it, so its true length is known
 
 
 @dataclass(frozen=True)
@@ -79,11 +80,28 @@ class Trace:
         return all(third.any() for third in np.array_split(recent, 3))
 
     def gaps(self) -> list[Gap]:
-        """Silence alone is no gap: a probe must be missing, so a stall of the sender cannot make one."""
-        numbers, times = self.numbers[self._ahead], self.times[self._ahead]
-        lost = np.diff(np.cumsum(~self.delivered)[numbers])
-        late = np.diff(self.sent[numbers]) - np.diff(numbers) * self.interval
-        return [
-            Gap(float(times[at]), float(times[at + 1]), int(lost[at]), max(0.0, float(late[at])))
-            for at in np.flatnonzero(lost)
-        ]
+        """Each lost probe is in exactly one gap. Silence alone, as when the sender stalls, makes none.
+
+        A gap runs from the last arrival before the loss to the first after it, but is never shorter than the
+        time between the sending of those two. A full queue drops probes for long, and then lets those on
+        either side of the loss arrive together.
+        """
+        if not self.lost:
+            return []
+        # A probe is imagined at each end of the trace, so that a loss there has two neighbours too.
+        sent = np.concatenate([[self.sent[0] - self.interval], self.sent, [self.sent[-1] + self.interval]])
+        kept = np.flatnonzero(np.concatenate([[True], self.delivered, [True]]))
+        arrived = np.full(len(sent), np.inf)
+        arrived[[0, -1]] = sent[0], max(sent[-1], self.times.max(initial=0))
+        np.minimum.at(arrived, self.numbers + 1, self.times)
+        # Traffic has passed a probe once it, or any later one, has arrived.
+        passed = np.minimum.accumulate(arrived[::-1])[::-1]
+        gaps = []
+        for at in np.flatnonzero(np.diff(kept) > 1):
+            before, after = int(kept[at]), int(kept[at + 1])
+            whole = before > 0 and after < len(sent) - 1
+            end, sending = float(passed[after]), float(sent[after] - sent[before])
+            length = max(sending, end - float(passed[before])) if whole else sending
+            stall = max(0.0, sending - (after - before) * self.interval)
+            gaps.append(Gap(end - length, end, after - before - 1, stall, whole))
+        return gaps

@@ -90,7 +90,7 @@ def measure(
     every = ticks(scenario.chains if fast is None else fast, brisk, slow)
     with cores_awake(), hurried(), Probes(agent, scenario, every, interval) as probes:
         start = time.time() + _WARM_UP
-        time.sleep(_WARM_UP + _BEFORE)
+        time.sleep(_WARM_UP + max(_BEFORE, probes.time_to_judge))
         drained = _IN_FLIGHT + _slowest(probes.traces(), start, math.inf)
         failed = agent.fail(failure) if isinstance(failure, str) else failure() if failure else time.time()
         time.sleep(drained)
@@ -100,13 +100,13 @@ def measure(
             traces = probes.traces()
             end = arrived_by(traces, start)
             stopped = [name for name, both in traces.items() if not _recovered(both, end, lossless)]
-            judged = end > failed + _JUDGED or not failure
+            judged = end > failed + max(_JUDGED, probes.time_to_judge) or not failure
             if (judged and enough(stopped)) or time.time() > failed + patience or cancelled.wait(0.2):
                 break
         probes.stop()
         time.sleep(_IN_FLIGHT + _slowest(traces, start, math.inf))
         traces = probes.traces()
-        chains = judge(probes, scenario, traces, start, failed, max(end, failed))
+        chains = judge(probes, scenario, traces, start, failed, max(end, failed), steady=not failure)
     for name in every:
         if name not in traces:
             reached = agent.reaches(scenario.chains[name])
@@ -122,7 +122,13 @@ def measure(
 
 
 def judge(
-    probes: Probes, scenario: Scenario, traces: Traces, start: float, failed: float, end: float
+    probes: Probes,
+    scenario: Scenario,
+    traces: Traces,
+    start: float,
+    failed: float,
+    end: float,
+    steady: bool = False,
 ) -> dict[str, dict[str, Any]]:
     """Each chain's figures, from the probes that were sent between `start` and `end`."""
     visits, chains = probes.visits(), {}
@@ -130,7 +136,8 @@ def judge(
         chain = scenario.chains[name]
         quiet_until = failed - 0.01 - min(_BEFORE / 2, _slowest({name: both}, start, failed - 0.1))
         counted = [trace.between(start, end) for trace in both]
-        found = figures(counted, failed, quiet_until) | bypasses(chain, scenario.functions, counted, visits)
+        found = figures(counted, failed, quiet_until, steady)
+        found |= bypasses(chain, scenario.functions, counted, visits)
         if not accepted(scenario, chain, probes.flows[name]):
             found["reason"] = "its firewall drops every kind of probe"
         elif name in probes.guessed:

@@ -1,10 +1,16 @@
 """The arithmetic of a trial, on made-up arrivals, and the choice of probes."""
 
+import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
+from backstop.harness.summary import NO_END, outages, percentile
+from backstop.results import print_result
 from mininet_scenarios.flows import probe_flow
 from mininet_scenarios.probes.figures import bypasses, figures
 from mininet_scenarios.probes.trace import Trace
@@ -29,6 +35,77 @@ def test_outage_is_the_mean_of_both_directions():
     timeline = found["timeline"]
     assert timeline["received"][0] == 2 * timeline["bin_ms"]
     assert timeline["received"][(4 - timeline["start_ms"]) // timeline["bin_ms"]] == 0
+
+
+def test_a_queue_that_overflows_and_then_empties_at_once_does_not_hide_the_outage():
+    held = {number: 0.728 - SENT[number] - (600 - number) / 1e6 for number in range(500, 600)}
+    found = figures([arrivals(range(600, 728), late=held)] * 2, 0.5, 0.49)
+    assert (found["outage_ms"], found["forward_lost"]) == (129, 128)
+
+
+def test_a_loss_before_the_failure_is_counted_apart_unless_nothing_fails():
+    both = [arrivals(range(100, 109))] * 2
+    keys = ("outage_ms", "lost", "lost_before")
+    assert [figures(both, 0.5, 0.49)[key] for key in keys] == [0, 0, 18]
+    assert [figures(both, 0.5, 0.49, steady=True)[key] for key in keys] == [10, 18, 0]
+
+
+def test_a_loss_at_the_very_end_is_in_the_outage():
+    found = figures([arrivals(range(1991, 2000))] * 2, 0.5, 0.49)
+    assert (found["outage_ms"], found["lost"]) == (10, 18)
+
+
+def test_a_chain_that_loses_probes_anyway_has_no_outage():
+    found = figures([arrivals(range(7, 2000, 50))] * 2, 0.5, 0.49)
+    assert (found["recovered"], found["outage_ms"]) == (True, None)
+    assert "with nothing failed" in found["reason"]
+
+
+@st.composite
+def one_way(draw):
+    """Runs of probes are lost, others wait in a queue that empties at once, and some arrive twice."""
+    runs = st.lists(st.tuples(st.integers(0, 1999), st.integers(1, 200)), max_size=3)
+    lost, held = ([range(first, min(2000, first + size)) for first, size in draw(runs)] for _ in range(2))
+    missing = set().union(*lost)
+    late = {number: SENT[run[-1]] - SENT[number] for run in held for number in run}
+    twice = draw(st.sets(st.integers(0, 1999), max_size=3)) - missing
+    return arrivals(missing, late=late, twice=twice), missing, 1000 * max(late.values(), default=0)
+
+
+@settings(max_examples=150, derandomize=True, deadline=None)
+@given(one_way(), one_way(), st.booleans())
+def test_outage_and_loss_agree(forward, reverse, steady):
+    found = figures([forward[0], reverse[0]], 0.5, 0.49, steady)
+    assert found["lost"] + found["lost_before"] == len(forward[1]) + len(reverse[1])
+    for way, (_, missing, longest_wait) in {"forward": forward, "reverse": reverse}.items():
+        outage, lost = found[f"{way}_outage_ms"], found[f"{way}_lost"]
+        assert lost >= sum(steady or number >= 500 for number in missing)
+        if outage is None:
+            assert "reason" in found or not found["recovered"] or missing >= set(range(490))
+        else:
+            # Probes are 1 ms apart. An interruption also lasts until the next probe, which may be held up.
+            assert lost <= outage <= lost + found["interruptions"] * (1 + longest_wait) + 0.01
+            assert (outage == 0) == (lost == 0)
+
+
+def test_a_trial_that_never_recovered_is_the_longest_and_one_that_measured_nothing_is_left_out():
+    back, never = {"recovered": True, "outage_ms": 10.0}, {"recovered": False, "outage_ms": None}
+    assert outages([back, never, never | {"reason": "the failure did not happen"}]) == [10, NO_END]
+    assert percentile([10, 30, NO_END]) == 30
+    assert percentile([10, 20, 30, NO_END]) == 25
+    assert percentile([10, NO_END]) == percentile([10, 30, NO_END], 95) == NO_END
+
+
+@pytest.mark.parametrize(
+    ("found", "row"),
+    [([10, 30, None], "NO: 2 of 3 30 no end"), ([10, None, None], "NO: 1 of 3 no end no end")],
+)
+def test_the_table_counts_the_trials_that_never_recovered(found, row, capsys):
+    result = json.loads(Path("tests/stored/results-1.json").read_text())
+    [trial] = result["trials"]
+    chains = (trial["chains"]["office"] | {"outage_ms": ms, "recovered": ms is not None} for ms in found)
+    print_result(result | {"trials": [trial | {"chains": {"office": chain}} for chain in chains]})
+    assert f"switch:upper office {row}" in " ".join(capsys.readouterr().out.split())
 
 
 def test_a_second_interruption_adds_to_the_outage():

@@ -1,4 +1,4 @@
-"""Probes on a machine that is too busy to read them."""
+"""Probes that must slow down: on a machine that is too busy to read them, and through a shaper."""
 
 import time
 
@@ -7,7 +7,7 @@ import pytest
 
 from mininet_scenarios.probes import session
 from mininet_scenarios.probes.trial import judge
-from tests.controller.live import deploy
+from tests.controller.live import THREE_WAYS, deploy
 from tests.support import wait_for
 
 pytestmark = pytest.mark.lab
@@ -51,3 +51,14 @@ def test_probes_slow_down_for_a_while_when_their_reader_is_starved(tmp_path, mon
         assert figures()["slowed"]
         clock.share = 0.9
         wait_for(lambda: spacing() < 0.01, "the full rate again")
+
+
+def test_probes_fit_through_a_slow_shaper_so_that_only_a_failure_is_an_outage(tmp_path):
+    shaped = THREE_WAYS.replace("{kind: monitor}", "{kind: shaper, rate: 100kbit/s}")
+    with deploy(tmp_path, shaped) as deployment:
+        calm = deployment.trial(traffic="tcp")["chains"]["web"]
+        hit = deployment.trial("silent-link:west,a", repair=False)["chains"]["web"]
+    assert (calm["recovered"], calm["lost"], calm["outage_ms"]) == (True, 0, 0)
+    assert (calm["connections"], calm["connections_broken"]) == (8, 0)
+    assert hit["lost"] > 0
+    assert hit["outage_ms"] >= 1000 * hit["lost"] / 2 / hit["rate_hz"]
