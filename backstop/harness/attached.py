@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from pydantic import TypeAdapter
 
@@ -15,7 +16,7 @@ from backstop.api_client import Client
 from backstop.harness.testbed import PATIENCE, Status, Testbed, faulty
 from placement.model.addressing import dpids
 from placement.model.ends import Station, locate
-from placement.model.scenario import Scenario
+from placement.model.scenario import Appliance, Scenario
 from placement.scenario_file import parse_chain
 from topologies.errors import InputError
 from vnf_agent.processes import listening
@@ -75,7 +76,16 @@ class Attached(Testbed):
             name: locate(parse_chain(name, view["definition"], scenario), scenario, stations)
             for name, view in self._get("chains").items()
         }
-        return replace(scenario, chains=chains)
+        return replace(scenario, chains=chains, appliances={} if running else self._appliances())
+
+    def _appliances(self) -> dict[str, Appliance]:
+        """When the agent runs no instance, those of the plan that have ports are appliances."""
+        found = {}
+        for name, instance in self.plan().instances.items():
+            ports = self._get(f"switches/{quote(instance.node, safe='')}")["ports"]
+            if own := [port["port"] for port in ports if port["peer"] == name]:
+                found[name] = Appliance(name, instance.function, instance.node, (own[0], own[-1]))
+        return found
 
     def settle(self, seconds: float = PATIENCE) -> Status:
         """What the user had broken before we came may stay broken."""

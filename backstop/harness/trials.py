@@ -19,7 +19,7 @@ from placement.model.failures import parse_failures, spec_of
 from placement.model.hitless import deployed_instances
 from placement.model.plan import Plan
 from placement.model.routing import Routing
-from placement.model.scenario import Scenario
+from placement.model.scenario import Appliance, Scenario
 from topologies.errors import InputError
 
 __all__ = [
@@ -29,6 +29,7 @@ __all__ = [
     "passed",
     "probe_load",
     "probe_through",
+    "refuse_appliances",
     "run_trial",
     "single_failures",
     "specs_to_try",
@@ -72,6 +73,37 @@ def check_specs(given: Sequence[str], scenario: Scenario) -> None:
             parse_failures(spec, scenario)
 
 
+def _appliance_in(spec: str, scenario: Scenario, plan: Plan) -> Appliance | None:
+    """An appliance that the failure would have to kill or hang."""
+    for failure in parse_failures(spec, scenario):
+        names: Sequence[str] = [failure.name] if failure.kind == "instance" else []
+        if failure.stage and (placed := plan.chains.get(failure.name)) and placed.admitted:
+            names = placed.stages[failure.stage - 1]
+        # A plan has names of its own for the appliances, so they are matched by function and switch.
+        struck = [
+            (plan.instances[name].function, plan.instances[name].node)
+            for name in names[:1]
+            if name in plan.instances
+        ]
+        for box in scenario.appliances.values():
+            if (box.function, box.node) in struck or failure.element in (
+                Element.server(box.node),
+                Element.instance(box.name),
+            ):
+                return box
+    return None
+
+
+def refuse_appliances(spec: str, scenario: Scenario, plan: Plan) -> None:
+    """Raise InputError for a failure of a function that is the user's own equipment."""
+    if appliance := _appliance_in(spec, scenario, plan):
+        raise InputError(
+            f"failure {spec!r}: the {appliance.function} at {appliance.node} is an appliance, and the agent "
+            "can break only the functions that it runs. Start `backstop measure` without --fail, and then "
+            f"stop the appliance yourself, or unplug it from port {appliance.ports[0]} of {appliance.node}"
+        )
+
+
 def specs_to_try(
     given: Sequence[str], scenario: Scenario, plan: Plan, tell: Callable[[str], None]
 ) -> list[str | None]:
@@ -82,8 +114,13 @@ def specs_to_try(
     specs: list[str | None] = []
     for spec in given:
         if spec.lower() in _SETS:
-            specs += single_failures(scenario, plan, survivable=spec.lower() == "survivable")
+            for single in single_failures(scenario, plan, survivable=spec.lower() == "survivable"):
+                if appliance := _appliance_in(single, scenario, plan):
+                    tell(f"{single} is not tried, since the {appliance.function} there is an appliance")
+                else:
+                    specs.append(single)
             continue
+        refuse_appliances(spec, scenario, plan)
         failures = parse_failures(spec, scenario)
         for failure in failures:
             if failure.kind == "instance" and failure.name not in deployed_instances(scenario, plan):

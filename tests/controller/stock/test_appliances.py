@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.stock import stock, wait_state
 from tests.support import wait_for
 from vnf_agent.netns import Namespace
 from vnf_agent.sockets import call
@@ -122,3 +123,31 @@ def test_appliances_in_stock_mininet_fail_over(folder, tls, framework, bfd):
             prompt("h1 timeout 0.5 bash -c 'echo > /dev/tcp/10.0.0.3/23'")
             assert "packets 0 " not in prompt(f"{wall} nft list ruleset")
             prompt(failure)
+
+
+def test_measure_sees_probes_cross_an_appliance_and_says_how_to_break_one(tmp_path):
+    with stock(tmp_path) as machine:
+        machine.controller.start(env={"BACKSTOP_SCENARIO": str(SCENARIOS / "own_network.yaml")})
+        machine.agent.start("--bfd", 300)
+        machine.mn.start("--custom", SCENARIOS / "own_network.py", "--topo", "own")
+        machine.until(lambda: machine.ask_agent("status")["liveness"], "the agent")
+        wall = 2 if "s2" in wait_state(machine, "office")["chains"]["office"]["path"] else 1
+        by_url = ("--url", "127.0.0.1:8080")
+        for words in (("measure", "--fail", "vnf:office,1"), ("fail", "hang:office,1", *by_url)):
+            refused = machine.backstop(*words)
+            assert (refused.returncode, f"firewall at s{wall} is an appliance" in refused.stderr) == (
+                2,
+                True,
+            ), refused
+        tried = machine.backstop("measure", "--fail", "survivable", "--json")
+        assert tried.returncode == 0 and "vnf:office,1 is not tried" in tried.stderr, tried.stderr
+        assert {trial["failure"][:4] for trial in json.loads(tried.stdout)["trials"]} == {"link"}
+        wait_state(machine, "office")
+        watch = machine.program("watch", "measure", "--json", *by_url)
+        watch.start()
+        machine.until(lambda: "watching office" in watch.log() or not watch.running, "the probes")
+        machine.mn(f"link wall{wall} s{wall} down")
+        machine.until(lambda: "outage of" in watch.log() or not watch.running, "the outage")
+        assert watch.stop() == 0, watch.log()
+        office = json.loads(watch.log()[watch.log().index("{") :])["trials"][0]["chains"]["office"]
+        assert (office["recovered"], office["bypassed"]) == (True, 0)
