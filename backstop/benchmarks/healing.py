@@ -10,10 +10,11 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from backstop.benchmarks.failover.trials import percentile
+from backstop.benchmarks.failover.trials import measured, outage_row
 from backstop.benchmarks.row import Effort, Row
 from backstop.benchmarks.workloads import SLOW_BFD, on_disk, scattered
 from backstop.harness.deployment import Deployment
+from backstop.harness.summary import outages, percentile
 from mininet_scenarios.probes.session import Probes
 from placement.model.elements import Element
 from topologies.errors import InputError
@@ -46,13 +47,10 @@ def rows(effort: Effort) -> Iterator[Row]:
 def _deleted_rules(deployment: Deployment, node: str, trials: int) -> Row:
     """The outage, beside that of a dead switch, which BFD finds."""
     deleted, dead = (
-        [deployment.trial(f"{kind}:{node}")["chains"][_CHAIN]["outage_ms"] for _ in range(count)]
+        outages(measured(deployment.trial(f"{kind}:{node}")["chains"][_CHAIN]) for _ in range(count))
         for kind, count in (("rules", trials), ("switch", min(trials, 3)))
     )
-    if None in deleted + dead:
-        raise InputError(f"{_CHAIN} did not recover from the loss of the rules of {node}")
-    details = {"worst": max(deleted), "trials": trials}
-    return Row("deleted rules", "ms", percentile(deleted), percentile(dead), "the same switch dead", details)
+    return outage_row("deleted rules", deleted, dead, "the same switch dead", {})
 
 
 def _located(deployment: Deployment, case: str, spec: str, link: str, trials: int) -> Row:
@@ -68,7 +66,9 @@ def _until_moved(deployment: Deployment, spec: str) -> tuple[float, list[str]]:
     deployment.wait_until(
         lambda now: now["settled"] and now["chains"][_CHAIN]["on_primary"], "on the primary"
     )
-    with Probes(deployment.lab, deployment.scenario, {_CHAIN: 1}, _INTERVAL):
+    with Probes(deployment.lab, deployment.scenario, {_CHAIN: 1}, _INTERVAL) as probes:
+        if probes.guessed or not probes.flows:
+            raise InputError(f"{spec}: {_CHAIN} delivered nothing even before the fault")
         time.sleep(1.5)  # steady traffic, before the fault
         last, failed = deployment.events()[-1]["id"], deployment.lab.fail(spec)
         while time.time() < failed + _PATIENCE:
@@ -117,6 +117,8 @@ def _cost(topology: str, chains: int, seconds: float) -> Row:
     with on_disk(scattered(topology, chains, 20)) as file, Deployment(file, bfd_ms=SLOW_BFD) as deployment:
         assert deployment.controller.process
         controller, switches = [deployment.controller.process.pid], _switch_processes()
+        if len(switches) < len(deployment.lab.switches):
+            raise InputError("the switches' processes were not found, so their CPU cannot be counted")
         time.sleep(seconds / 3)  # the first reading of each table is the dearest
         ours, watched = _core_shares(seconds, controller, switches)
         protected = sum(chain["state"] == "protected" for chain in deployment.status()["chains"].values())

@@ -7,11 +7,12 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from backstop.benchmarks.failover.trials import failures_of, percentile, probe_interval
+from backstop.benchmarks.failover.trials import failures_of, measured, outage_row, probe_interval
 from backstop.benchmarks.row import Effort, Row
 from backstop.benchmarks.throughput import transfer
 from backstop.benchmarks.workloads import SLOW_BFD, Document, on_disk, scattered
 from backstop.harness.deployment import Deployment
+from backstop.harness.summary import outages, percentile
 from mininet_scenarios.connections import Connections
 from mininet_scenarios.probes import measure
 from topologies.errors import InputError
@@ -89,7 +90,7 @@ def _losses(
                 if result["doubt"]:
                     raise InputError(f"{spec} did not happen: {result['doubt']}")
                 for chain in chains:
-                    found[chain].append(result["chains"][chain])
+                    found[chain].append(measured(result["chains"][chain]))
                 if frozen:
                     deployment.lab.repair()
                     deployment.lab.wait_live()
@@ -99,19 +100,13 @@ def _losses(
 
 
 def _loss_row(case: str, ours: list[dict[str, Any]], theirs: list[dict[str, Any]]) -> Row:
-    details = {key: sum(trial[key] for trial in ours) for key in ("sent", "lost", "duplicates", "bypassed")}
-    details |= {
-        "trials": len(ours),
-        "unrecovered": sum(not trial["recovered"] for trial in (*ours, *theirs)),
-        "baseline_unrecovered": sum(not trial["recovered"] for trial in theirs),
+    counts = ("sent", "lost", "lost_before", "duplicates", "bypassed")
+    details = {key: sum(trial[key] for trial in ours) for key in counts} | {
         "baseline_lost": sum(trial["lost"] for trial in theirs),
         "longest_gap_ms": percentile([trial["longest_gap_ms"] for trial in ours]),
         "rate_hz": ours[0]["rate_hz"],
     }
-    outages = (
-        [trial["outage_ms"] for trial in side if trial["outage_ms"] is not None] for side in (ours, theirs)
-    )
-    return Row(case, "ms", percentile(next(outages)), percentile(next(outages)), _BASELINE, details)
+    return outage_row(case, outages(ours), outages(theirs), _BASELINE, details)
 
 
 def _tcp(trials: int, bfd_ms: int | None) -> Iterator[Row]:

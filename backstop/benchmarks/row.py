@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,7 +23,7 @@ class Effort:
 
 @dataclass(frozen=True)
 class Row:
-    """One case's figure, beside its baseline in the same unit."""
+    """One case's figure, beside its baseline in the same unit. An outage with no end is infinite."""
 
     case: str
     unit: str
@@ -31,7 +32,11 @@ class Row:
     baseline_name: str
     details: Mapping[str, Any] = field(default_factory=dict)
 
-    def as_json(self) -> dict[str, Any]:
-        ratio = round(self.ours / self.baseline, 4) if self.ours is not None and self.baseline else None
+    def as_json(self, no_end: str | None = None) -> dict[str, Any]:
+        """JSON has no infinity, so `no_end` takes its place."""
+        ratio = None
+        if self.ours is not None and self.baseline and math.isfinite(self.ours + self.baseline):
+            ratio = round(self.ours / self.baseline, 4)
         figures = {key: value for key, value in vars(self).items() if key != "details"}
-        return {**figures, "ratio": ratio, **self.details}
+        whole = {**figures, "ratio": ratio, **self.details}
+        return {key: no_end if value == math.inf else value for key, value in whole.items()}

@@ -122,8 +122,10 @@ def _while_solving(size: int, effort: Effort) -> Figures:
             json.dumps({**document, "placement": {"time_limit": 1 if effort.quick else _LONG_SOLVE}})
         )
         deployment.call("reload", timeout=600)
+        if not (solving := deployment.status()["solver_seconds"] - before):
+            raise InputError("the controller did not plan again, so there is nothing to time")
         return {
-            ("a long solve", "s"): deployment.status()["solver_seconds"] - before,
+            ("a long solve", "s"): solving,
             ("links taken for lost during it", "links"): sum(
                 event["kind"] == "down" and Element(event["element"]).kind == "link"
                 for event in deployment.events(last)

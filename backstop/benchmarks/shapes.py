@@ -8,14 +8,16 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import yaml
 
 import mininet_scenarios
-from backstop.benchmarks.failover.trials import percentile
+from backstop.benchmarks.failover.trials import measured, outage_row
 from backstop.benchmarks.row import Effort, Row
 from backstop.benchmarks.workloads import SLOW_BFD, Document, on_disk
 from backstop.harness.deployment import Deployment
+from backstop.harness.summary import outages, percentile
 from mininet_scenarios.probes.trial import measure
 from placement.model.scenario import Function
 from topologies.errors import InputError
@@ -62,23 +64,17 @@ def _document() -> Document:
     return {"topology": topology, "functions": _FUNCTIONS, "chains": chains}
 
 
-def _outages(found: list[float | None], what: str) -> list[float]:
-    if None in found:
-        raise InputError(f"a chain did not recover from {what}")
-    return [outage for outage in found if outage is not None]
-
-
 def _crashes(deployment: Deployment, trials: int) -> Iterator[Row]:
     """The shapes take turns, so that all meet the same load on the machine."""
     turns = [
-        {name: deployment.trial(f"vnf:{name},1", seconds=0.5)["chains"][name] for name in _FUNCTIONS}
+        {
+            name: measured(deployment.trial(f"vnf:{name},1", seconds=0.5)["chains"][name])
+            for name in _FUNCTIONS
+        }
         for _ in range(trials)
     ]
-    routed, inline = (
-        _outages([turn[name]["outage_ms"] for turn in turns], "a crash") for name in ("routed", "inline")
-    )
-    details = {"worst": max(routed), "trials": trials}
-    yield Row("routed crash", "ms", percentile(routed), percentile(inline), "an inline crash", details)
+    routed, inline = (outages(turn[name] for turn in turns) for name in ("routed", "inline"))
+    yield outage_row("routed crash", routed, inline, "an inline crash", {})
     tap_lost, inline_lost = (sum(turn[name]["lost"] for turn in turns) for name in ("tap", "inline"))
     yield Row("tap crash", "packets lost", tap_lost, inline_lost, "an inline crash", {"trials": trials})
 
@@ -89,13 +85,11 @@ def _hangs(deployment: Deployment, trials: int) -> Row:
         (_stop_forwarding(deployment), deployment.trial("hang:inline,1", seconds=0.5)["chains"]["inline"])
         for _ in range(trials)
     ]
-    routed = _outages([outage for outage, _ in turns], "a router's hang")
-    inline = _outages([chain["outage_ms"] for _, chain in turns], "a hang")
-    details = {"worst": max(routed), "trials": trials}
-    return Row("routed hang", "ms", percentile(routed), percentile(inline), "an inline hang", details)
+    routed, inline = (outages(map(measured, side)) for side in zip(*turns, strict=True))
+    return outage_row("routed hang", routed, inline, "an inline hang", {})
 
 
-def _stop_forwarding(deployment: Deployment) -> float | None:
+def _stop_forwarding(deployment: Deployment) -> dict[str, Any]:
     [name] = deployment.settle()["chains"]["routed"]["instances"]
     namespace = deployment.lab.instances.running[name].namespace
 
@@ -104,11 +98,9 @@ def _stop_forwarding(deployment: Deployment) -> float | None:
         namespace.sysctl({"net/ipv4/ip_forward": 0})
         return moment
 
-    outage: float | None = measure(deployment.lab, hang, ["routed"], after=0.5)["chains"]["routed"][
-        "outage_ms"
-    ]
+    result = measure(deployment.lab, hang, ["routed"], after=0.5)
     namespace.sysctl({"net/ipv4/ip_forward": 1})
-    return outage
+    return dict(result["chains"]["routed"])
 
 
 def _starts(deployment: Deployment, trials: int) -> Row:

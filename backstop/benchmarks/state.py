@@ -22,6 +22,7 @@ from mininet_scenarios.lab import Lab
 from placement.model.addressing import PathLabel
 from placement.model.elements import Element
 from placement.model.plan import Plan
+from topologies.errors import InputError
 from vnf_agent.functions.conntrack import ESTABLISHED, Table
 from vnf_agent.requests import PathLabelRequest
 
@@ -60,6 +61,7 @@ def _losses(case: str, results: list[_Result], unsynced: _Result) -> Row:
     details = {
         "trials": len(results),
         "connections": sum(result["connections"] for result in results),
+        "unopened": sum(result["connections_unopened"] for result in results),
         "broken": sum(broken),
         "longest_stall_ms": max(result["longest_stall_ms"] or 0 for result in results),
         "baseline_connections": unsynced["connections"],
@@ -83,6 +85,8 @@ def _trial(deployment: Deployment, plan: Plan, case: str, count: int) -> _Result
         time.sleep(0 if established else count / 2000)  # they open at 1,000 a second
         lab.fail(failure)
         result = tcp.finish()[_CHAIN]
+    if established and result["connections"] < count:
+        raise InputError(f"{case}: only {result['connections']} of {count} connections opened")
     deployment.repair()
     return result
 
@@ -127,7 +131,7 @@ def _delays(deployment: Deployment, count: int, *, standbys: bool) -> list[float
 def _await_established(table: Table) -> None:
     while not any(entry.tcp_state == ESTABLISHED for entry in table.events(100)[0]):
         if not select.select([table], [], [], 30)[0]:
-            raise TimeoutError("a new connection did not reach an instance")
+            raise InputError("a new connection did not reach an instance")
 
 
 def _throughput(seconds: float, trials: int) -> Iterator[Row]:
@@ -191,7 +195,7 @@ def _path_labels(lab: Lab) -> list[PathLabel]:
 def _start_primaries(lab: Lab, plan: Plan) -> None:
     """Do without a controller: start the instances, and tell the hosts each other's addresses."""
     chain, path_labels = lab.scenario.chains[_CHAIN], _path_labels(lab)
-    lab.instances.deploy(
+    started = lab.instances.deploy(
         [
             lab.request(
                 name,
@@ -202,6 +206,8 @@ def _start_primaries(lab: Lab, plan: Plan) -> None:
             for stage, name in enumerate(plan.chains[_CHAIN].routes[0].instances)
         ]
     )
+    for name, reason in started["failed"].items():
+        raise InputError(f"instance {name} could not be started: {reason}")
     source, target = lab.ends(chain)
     public = path_labels[chain.through.index("nat")].nat_ipv4
     source.namespace.ip(f"neigh add {target.ipv4} lladdr {target.mac} dev {source.interface}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import subprocess
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,11 +14,12 @@ from typing import Any
 
 from mininet.util import fixLimits
 
-from backstop.benchmarks.failover.trials import Series, percentile, ratio_range
+from backstop.benchmarks.failover.trials import Series
 from backstop.benchmarks.row import Effort, Row
 from backstop.benchmarks.static import StaticRoute
 from backstop.harness.attached import Attached
 from backstop.harness.stock import Stock
+from backstop.harness.summary import percentile
 from backstop.harness.trials import probe_through
 from mininet_scenarios.prerequisites import check_machine
 from mininet_scenarios.probes.service import Rates, TrialRequest
@@ -75,12 +77,14 @@ def _first_ping() -> float:
     return float(answered[1]) - datetime.fromisoformat(connected[1]).timestamp()
 
 
+def _succeeded(done: subprocess.CompletedProcess[str], what: str) -> None:
+    if done.returncode:
+        raise InputError(f"`{what}` ended with status {done.returncode}: {done.stderr.strip()}")
+
+
 def _add_chain(machine: Stock) -> None:
-    added = machine.backstop(
-        "chain", "add", _CHAIN, "--from", _SOURCE, "--to", _TARGET, "--through", "firewall,monitor"
-    )
-    if added.returncode:
-        raise InputError(f"the chain was not added: {added.stderr.strip()}")
+    options = ("--from", _SOURCE, "--to", _TARGET, "--through", "firewall,monitor")
+    _succeeded(machine.backstop("chain", "add", _CHAIN, *options), "chain add")
     machine.wait_status(
         lambda status: status["chains"].get(_CHAIN, {}).get("state") == "protected", "protection"
     )
@@ -96,7 +100,7 @@ def _time_to_protected(machine: Stock, trials: int) -> Row:
         machine.ask_controller("change", remove=[_CHAIN])
         machine.until(lambda: not machine.ask_agent("status")["instances"], "the instances to stop")
         started = time.perf_counter()
-        machine.backstop("chain", "list")
+        _succeeded(machine.backstop("chain", "list"), "chain list")
         idle.append(time.perf_counter() - started)
     return Row(
         "protected", "s", percentile(ours), percentile(idle), "chain list", {"worst": round(max(ours), 2)}
@@ -113,7 +117,7 @@ class _Switch:
     def ofctl(self, command: str, *arguments: str, input: str = "") -> None:
         (self.machine.folder / "flows").write_text(input)
         files = ("flows" if word == "-" else word for word in arguments)
-        self.machine.run("ovs-ofctl", "-O", "OpenFlow13", command, self.name, *files).check_returncode()
+        _succeeded(self.machine.run("ovs-ofctl", "-O", "OpenFlow13", command, self.name, *files), "ovs-ofctl")
 
 
 class _Torus:
@@ -151,8 +155,10 @@ def _cut_link(machine: Stock, trials: int) -> Row:
         measured = probe_through(testbed, request)
         testbed.ask_agent("repair")
         testbed.ask_agent("wait_live")
-        if measured.get("false_alarm") or measured["doubt"]:
+        if measured.get("false_alarm"):
             series.missed += 1
+        elif measured["doubt"]:
+            raise InputError(f"{link} did not happen: {measured['doubt']}")
         else:
             series.add(measured["chains"][_CHAIN])
 
@@ -174,12 +180,7 @@ def _cut_link(machine: Stock, trials: int) -> Row:
                 trial(bare)
             machine.controller.start()  # it puts its own rules back
     ours.bfd_ms = testbed.ask_agent("conditions")["bfd_ms"]
-    details = {
-        **ours.details(),
-        "baseline_p95": percentile(bare.outages, 95),
-        "ratio_range": ratio_range(ours.outages, bare.outages),
-    }
-    return Row("cut link", "ms", ours.median, bare.median, "bare group", details)
+    return ours.beside(bare, "cut link", "bare group")
 
 
 def _ping_all(fanout: int) -> Row:
@@ -192,6 +193,7 @@ def _ping_all(fanout: int) -> Row:
         seconds = round(time.perf_counter() - started, 1)
     counts = re.search(r"\((\d+)/(\d+) received\)", printed)
     losers = re.findall(r"^(\S+) ->.* X", printed, re.M)
-    assert counts
+    if not counts:
+        raise InputError(f"pingall gave no result; it printed: {printed[-300:]}")
     details = {"hosts": fanout**2, "sent": int(counts[2]), "seconds": seconds, "lost_from": losers[:10]}
     return Row("pingall", "lost", int(counts[2]) - int(counts[1]), 0, "the aim", details)

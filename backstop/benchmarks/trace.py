@@ -41,10 +41,13 @@ def rows(effort: Effort) -> Iterator[Row]:
             started = time.perf_counter()
             answer = client.request("GET", f"/api/trace?{urlencode(query)}")
             traced = time.perf_counter()
-            client.request("GET", f"/api/trace?{urlencode({**query, 'fail': f'vnf:{chain.name},1'})}")
+            detour = client.request(
+                "GET", f"/api/trace?{urlencode({**query, 'fail': f'vnf:{chain.name},1'})}"
+            )
             supposed = time.perf_counter()
-            if (answer["chain"], answer["delivered"]) != (chain.name, True):
-                raise InputError(f"the trace of {chain.name} is wrong: {answer['steps'][-1]['text']}")
+            for found in (answer, detour):
+                if (found["chain"], found["delivered"]) != (chain.name, True):
+                    raise InputError(f"the trace of {chain.name} is wrong: {found['steps'][-1]['text']}")
             for step in answer["steps"]:
                 if "in_port" in step:
                     switch = running.lab.switches[step["node"]]

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from backstop.benchmarks.row import Effort
+from backstop.benchmarks.row import Effort, Row
 from backstop.output import JsonFlag, print_json, print_table, tell, write_csv
 from topologies.errors import InputError
 
@@ -29,6 +29,7 @@ NAMES = (
     "readers",
 )
 _COLUMNS = ("case", "unit", "ours", "baseline", "baseline_name", "ratio")
+_NO_END = "no end"
 
 
 def bench(
@@ -41,21 +42,31 @@ def bench(
 ) -> None:
     """Run a benchmark beside its baseline. Those that start a network need root.
 
+    A step that fails ends it with an error, after the rows that were finished.
+
     Example: backstop bench planner --quick
     """
     if name not in NAMES:
         raise InputError(f"there is no benchmark {name!r}; choose from {', '.join(NAMES)}")
-    rows = []
-    for row in import_module(f"backstop.benchmarks.{name}").rows(Effort(quick, trials, only)):
-        tell(f"{row.case}: {row.ours} {row.unit}; {row.baseline_name}: {row.baseline}")
-        rows.append(row.as_json())
+    rows: list[Row] = []
+    try:
+        for row in import_module(f"backstop.benchmarks.{name}").rows(Effort(quick, trials, only)):
+            tell("{case}: {ours} {unit}; {baseline_name}: {baseline}".format_map(row.as_json(_NO_END)))
+            rows.append(row)
+    finally:
+        if rows:
+            _publish(rows, csv, as_json)
     if not rows:
         raise InputError(f"--only: no case of {name} begins with {only!r}")
+
+
+def _publish(rows: list[Row], csv: Path | None, as_json: bool) -> None:
     if as_json:
-        print_json(rows)
+        print_json([row.as_json() for row in rows])
     else:
-        details = [", ".join(f"{key} {row[key]}" for key in row if key not in _COLUMNS) for row in rows]
-        cells = ([*(row[key] for key in _COLUMNS), more] for row, more in zip(rows, details, strict=True))
+        shown = [row.as_json(_NO_END) for row in rows]
+        details = [", ".join(f"{key} {row[key]}" for key in row if key not in _COLUMNS) for row in shown]
+        cells = ([*(row[key] for key in _COLUMNS), more] for row, more in zip(shown, details, strict=True))
         print_table([*(key.replace("_", " ") for key in _COLUMNS), "details"], cells, beneath=["details"])
     if csv:
-        write_csv(csv, rows)
+        write_csv(csv, [row.as_json() for row in rows])

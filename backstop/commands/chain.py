@@ -8,11 +8,12 @@ from urllib.parse import quote
 import typer
 
 from backstop.api_client import Client, UrlOption, change
-from backstop.output import JsonFlag, ago, percent, print_json, say
+from backstop.output import JsonFlag, ago, percent, print_json, print_table, say
 from topologies.errors import InputError
 
 chain = typer.Typer(
-    help="Add, show, change and remove chains.\n\nExample: backstop chain show web", no_args_is_help=True
+    help="Add, list, show, change and remove chains.\n\nExample: backstop chain show web",
+    no_args_is_help=True,
 )
 
 _END = "a switch, a host's name, an address or a prefix"
@@ -55,6 +56,36 @@ def add(
     fields = _fields(source, target, through, bandwidth, max_delay, availability, match, priority, protection)
     method, path = ("PUT", _path(name, dry_run)) if replace else ("POST", _path(None, dry_run))
     _print_change(name, change(url, method, path, {"name": name, **fields}, as_json))
+
+
+@chain.command("list")
+def list_chains(url: UrlOption = None, as_json: JsonFlag = False) -> None:
+    """List the chains, one row each: their ends, functions and states.
+
+    Example: backstop chain list
+    """
+    views = Client(url).request("GET", _path(None, False))
+    if as_json:
+        return print_json(views)
+    if not views:
+        return say("No chains yet. `backstop chain add` adds one.")
+    columns = ("chain", "state", "from", "to", "through", "match", "protection", "availability")
+    print_table(columns, (_row(name, view) for name, view in views.items()), beneath=("through", "match"))
+
+
+def _row(name: str, view: dict[str, Any]) -> list[object]:
+    asked, now, placed = view["definition"], view["status"], view["plan"]
+    return [
+        name,
+        now["state"] if now else "not deployed",
+        *(_in_words(asked.get(key, "")) or None for key in ("from", "to", "through", "match")),
+        asked.get("protection", "standby"),
+        _availability(placed) if placed and placed["admitted"] else None,
+    ]
+
+
+def _availability(placed: dict[str, Any]) -> str:
+    return "not known" if placed["availability"] is None else f"{placed['availability']:.10g}"
 
 
 @chain.command()
@@ -183,7 +214,7 @@ def _print_routes(now: dict[str, Any], placed: dict[str, Any]) -> None:
 
 
 def _print_promise(placed: dict[str, Any]) -> None:
-    say(f"  availability {placed['availability']:.10g}, delay {placed['delay_ms']:.4g} ms")
+    say(f"  availability {_availability(placed)}, delay {placed['delay_ms']:.4g} ms")
     for note in placed["notes"]:
         say(f"  {note}")
 

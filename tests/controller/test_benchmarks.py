@@ -1,12 +1,18 @@
 import json
+from subprocess import CompletedProcess
+from unittest.mock import Mock
 
 import pytest
 
-from backstop.benchmarks.failover.trials import probe_interval, ratio_range
+from backstop.benchmarks import stock
+from backstop.benchmarks.failover.trials import Series, probe_interval, ratio_range
+from backstop.benchmarks.row import Row
 from backstop.benchmarks.static import StaticRoute
+from backstop.commands.bench import bench
 from placement.model.plan import Leg, Route
 from tests.controller.live import deploy, traffic
 from tests.support import backstop, wait_for
+from topologies.errors import InputError
 
 
 @pytest.mark.lab
@@ -20,6 +26,46 @@ def test_the_failover_benchmark_measures_both_sides():
     )
     assert link["baseline"] is not None
     assert proof["violations"] == 0
+
+
+def series_of(*found, **more):
+    series = Series()
+    for outage in found:
+        figures = {"lost": 9, "bypassed": 0, "rate_hz": 1000, "baseline_gap_ms": 2}
+        series.add(figures | {"recovered": outage is not None, "outage_ms": outage} | more)
+    return series
+
+
+def test_trials_that_never_recovered_count_on_both_sides():
+    row = series_of(10, 30, None).beside(series_of(5, None, None), "link", "bare group")
+    keys = ("ours", "worst", "unrecovered", "baseline", "baseline_unrecovered", "ratio")
+    assert [row.as_json()[key] for key in keys] == [30, None, 1, None, 2, None]
+    assert row.as_json("no end")["baseline"] == "no end"
+
+
+def test_trials_that_measure_nothing_end_a_benchmark():
+    with pytest.raises(InputError, match="did not happen"):
+        series_of(None, reason="the failure did not happen")
+    with pytest.raises(InputError, match="16 trials lost nothing"):
+        series_of(*[0] * 16, lost=0).wants_more(1)
+
+
+@pytest.mark.parametrize("failing", ["add", "list"])
+def test_a_command_that_fails_is_not_timed(failing):
+    machine = Mock(backstop=lambda *words: CompletedProcess(words, 2 * (failing in words), "", "no such"))
+    with pytest.raises(InputError, match=f"`chain {failing}` ended with status 2: no such"):
+        stock._time_to_protected(machine, 1)
+
+
+def test_a_failed_step_ends_a_benchmark_and_keeps_the_finished_rows(monkeypatch, capsys):
+    def rows(_):
+        yield Row("first", "s", 1, 2, "the aim")
+        raise InputError("the second failed")
+
+    monkeypatch.setattr(stock, "rows", rows)
+    with pytest.raises(InputError, match="the second failed"):
+        bench("stock", as_json=True)
+    assert [row["case"] for row in json.loads(capsys.readouterr().out)] == ["first"]
 
 
 def test_a_ratios_range_follows_the_spread_of_its_trials():

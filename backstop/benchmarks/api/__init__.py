@@ -16,6 +16,7 @@ from typing import Any
 
 from backstop.api_client import Client
 from backstop.benchmarks.api import clients, page
+from backstop.benchmarks.failover.trials import measured
 from backstop.benchmarks.row import Effort, Row
 from backstop.harness.deployment import Deployment
 from controller.web.access import page_url
@@ -64,7 +65,7 @@ def _trial(running: Deployment, url: str, kind: str | None) -> dict[str, Any]:
     with _strain(url, kind) as counts:
         trial = running.trial(_FAILURE, seconds=0.2, repair=False)
     running.repair()
-    chain, steps = trial["chains"][_CHAIN], trial["controller"]
+    chain, steps = measured(trial["chains"][_CHAIN]), trial["controller"]
     if not chain["recovered"] or steps["by"] is None:
         raise InputError(f"the chain did not fail over with {kind or 'no'} clients")
     return {"outage": chain["outage_ms"], "reaction": steps["confirmed_ms"] - steps["notified_ms"], **counts}
@@ -84,7 +85,14 @@ def _strain(url: str, kind: str | None) -> Iterator[dict[str, int]]:
         if not process.stdout.readline():
             raise InputError(f"the {kind} clients could not start")
         yield counts
-        counts.update(json.loads(process.communicate()[0]))
+        printed = process.communicate()[0]
+    if process.returncode:
+        raise InputError(f"the {kind} clients failed, so the API was not under strain")
+    counts.update(json.loads(printed))
+    if counts["answered"] < counts["asked"]:
+        raise InputError(
+            f"the API served only {counts['answered']} of {counts['asked']} requests of {kind} clients"
+        )
 
 
 def _row(case: str, figure: str, ours: list[dict[str, Any]], quiet: list[dict[str, Any]]) -> Row:

@@ -12,6 +12,7 @@ import socket
 import sys
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from http.client import HTTPConnection
 from itertools import cycle
@@ -57,6 +58,7 @@ class _Clients:
 
         stream = held.enter_context(closing(HTTPConnection(_HOST, self._port)))
         stream.request("GET", "/api/events/stream")
+        self.answers.append(held.enter_context(stream.getresponse()).status)
         self._repeat(1, poll, held)
         self._repeat(1, lambda connection: connection.request("GET", _TRACE), held)
 
@@ -87,12 +89,12 @@ class _Clients:
                     self.answers.append(response.status)
                 answered.release()
 
+        pool = held.enter_context(ThreadPoolExecutor(count))
         for _ in range(count):
-            thread = threading.Thread(target=work, daemon=True)
-            thread.start()
-            held.callback(thread.join)
-        for _ in range(count):
-            answered.acquire(timeout=_LONGEST_SECONDS)
+            held.callback(pool.submit(work).result)  # so that a client's error ends the process with it
+        held.callback(self.stop.set)
+        if not all(answered.acquire(timeout=_LONGEST_SECONDS) for _ in range(count)):
+            raise TimeoutError("a client got no answer")
 
 
 def main() -> None:
@@ -104,7 +106,6 @@ def main() -> None:
         getattr(clients, order["kind"])(order["chain"], held)
         print("working", flush=True)
         sys.stdin.read()
-        clients.stop.set()
     print(json.dumps({"answered": clients.answers.count(200), "asked": len(clients.answers)}))
 
 

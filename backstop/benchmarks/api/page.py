@@ -12,7 +12,6 @@ from typing import Any
 
 from backstop.benchmarks.row import Row
 from backstop.harness.deployment import Deployment
-from backstop.output import tell
 from topologies.errors import InputError
 
 CASE = "page shows a failure"
@@ -80,7 +79,8 @@ def rows(running: Deployment, url: str, failure: str, trials: int) -> Iterator[R
                 noticed.append((down["time"] - start) * 1000)
                 running.repair()
     except NoBrowser as missing:
-        return tell(f"{CASE}: not measured, as {missing}")
+        yield Row(CASE, "ms", None, None, "the controller's notice", {"not_measured": str(missing)})
+        return
     details = {"worst": round(max(shown), 1), "trials": trials}
     yield Row(
         CASE, "ms", round(median(shown), 1), round(median(noticed), 1), "the controller's notice", details

@@ -13,20 +13,21 @@ from backstop.benchmarks.failover.trials import (
     Case,
     Series,
     failures_of,
-    percentile,
+    outage_row,
     probe_interval,
-    ratio_range,
     table_sizes,
 )
 from backstop.benchmarks.row import Effort, Row
 from backstop.benchmarks.workloads import SLOW_BFD, Document, bundled, on_disk, scattered
 from backstop.harness.deployment import Deployment
+from backstop.harness.summary import percentile
 from controller.verifier.proof import compile_plan, verify
 from mininet_scenarios.lab import Lab
 from mininet_scenarios.probes import Probes
 from placement.model.elements import Element
 from placement.scenario_file import load_scenario, parse_scenario
 from placement.solve import solve
+from topologies.errors import InputError
 
 _KINDS = ("link", "silent-link", "switch", "server", "vnf", "hang")
 
@@ -60,13 +61,7 @@ def _beside_bare(
         for kind in kinds:
             case = Case(deployment, specs[kind], "c0", interval=probe_interval(route))
             series, baseline = case.beside_bare(route, trials)
-            details = {
-                **series.details(),
-                "baseline_p95": percentile(baseline.outages, 95),
-                "ratio_range": ratio_range(series.outages, baseline.outages),
-                **sizes,
-            }
-            yield Row(f"{name} {kind}", "ms", series.median, baseline.median, "bare group", details)
+            yield series.beside(baseline, f"{name} {kind}", "bare group", **sizes)
 
 
 def _by_recovery(effort: Effort, name: str, document: Document, trials: int) -> Iterator[Row]:
@@ -95,16 +90,13 @@ def _by_recovery(effort: Effort, name: str, document: Document, trials: int) -> 
                     switch.drop_flow_cache()
                 results["uncached"] = case.ours(trials)
     switches, uncached, controller, reactive = results.values()
-    details = {**switches.details(), "chains_hit": len(others) + 1, **sizes}
-    yield Row(f"{name}, in-switch", "ms", switches.median, controller.median, "controller", details)
-    yield Row(
-        f"{name}, no flow cache", "ms", uncached.median, switches.median, "in-switch", uncached.details()
+    yield switches.beside(controller, f"{name}, in-switch", "controller", chains_hit=len(others) + 1, **sizes)
+    yield uncached.beside(switches, f"{name}, no flow cache", "in-switch")
+    yield controller.beside(reactive, f"{name}, controller", "reactive")
+    ours, theirs = controller.in_controller, reactive.in_controller
+    yield outage_row(
+        f"{name}, time in the controller", ours, theirs, "reactive", {"p95": percentile(ours, 95)}
     )
-    details = {**controller.details(), "baseline_p95": percentile(reactive.outages, 95)}
-    yield Row(f"{name}, controller", "ms", controller.median, reactive.median, "reactive", details)
-    spent = (percentile(series.in_controller) for series in (controller, reactive))
-    details = {"p95": percentile(controller.in_controller, 95)}
-    yield Row(f"{name}, time in the controller", "ms", next(spent), next(spent), "reactive", details)
 
 
 def _start_up() -> Row:
@@ -113,7 +105,9 @@ def _start_up() -> Row:
         with Deployment(file, wait=False) as deployment:
             chains = dict.fromkeys(deployment.wait_ready()["chains"], 1)
             with Probes(deployment.lab, deployment.scenario, chains, 0.01) as probes:
-                passing = None if probes.guessed else round(time.perf_counter() - started, 2)
+                passing = round(time.perf_counter() - started, 2)
+                if silent := chains.keys() - (probes.flows.keys() - probes.guessed):
+                    raise InputError(f"after the start, no probe crossed {', '.join(sorted(silent))}")
         started = time.perf_counter()
         with Lab(load_scenario(file), ()):
             empty = round(time.perf_counter() - started, 2)
@@ -129,6 +123,7 @@ def _verification(chains: int) -> Row:
     verdict = verify(*compiled)
     both = time.perf_counter() - started
     details = {"failures": verdict.failures, "violations": len(verdict.violations)}
+    details["chains_verified"] = len(verdict.unprotected)
     return Row(
         f"verify germany50, {chains} chains",
         "s",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 from scipy.stats import bootstrap
 
+from backstop.benchmarks.row import Row
 from backstop.benchmarks.static import StaticRoute
 from backstop.harness.deployment import Deployment
+from backstop.harness.summary import NO_END, outages, percentile
 from backstop.harness.trials import probe_load
 from mininet_scenarios.probes import measure
 from mininet_scenarios.probes.trial import FalseAlarmError, fail_if_calm
@@ -24,13 +26,34 @@ _TURN = 5  # trials
 _ENOUGH = 6  # trials: fewer cannot bound a median with 95 % confidence
 
 
-def percentile(values: Sequence[float], share: int = 50) -> float | None:
-    return round(float(np.percentile(values, share)), 2) if values else None
+def measured(figures: dict[str, Any]) -> dict[str, Any]:
+    """One chain's figures from a trial. Raises InputError if the trial could measure no outage."""
+    if not outages([figures]):
+        raise InputError(f"a trial measured nothing: {figures.get('reason', 'no probe arrived before it')}")
+    return figures
+
+
+def outage_row(
+    case: str,
+    ours: Sequence[float],
+    baseline: Sequence[float],
+    baseline_name: str,
+    details: Mapping[str, Any],
+) -> Row:
+    """The medians of two sides' outages, with the trials that never recovered counted on each side."""
+    counts = {
+        "trials": len(ours),
+        "unrecovered": ours.count(NO_END),
+        "worst": percentile(ours, 100),
+        "baseline_trials": len(baseline),
+        "baseline_unrecovered": baseline.count(NO_END),
+    }
+    return Row(case, "ms", percentile(ours), percentile(baseline), baseline_name, {**counts, **details})
 
 
 def ratio_range(ours: Sequence[float], baseline: Sequence[float]) -> list[float] | None:
     """The ratio of two medians lies between these with 95 % confidence, by a percentile bootstrap."""
-    if min(len(ours), len(baseline)) < _ENOUGH:
+    if min(len(ours), len(baseline)) < _ENOUGH or NO_END in (*ours, *baseline):
         return None
     interval = bootstrap(
         (ours, baseline),
@@ -48,41 +71,37 @@ class Series:
     outages: list[float] = field(default_factory=list)
     quiet_gaps: list[float] = field(default_factory=list)
     in_controller: list[float] = field(default_factory=list)
-    unrecovered: int = 0
-    missed: int = 0  # trials that a false alarm had spoilt before the failure
+    missed: int = 0  # trials that lost nothing, or that a false alarm had spoilt before the failure
     bypassed: int = 0
     bfd_ms: int = 0
     rate_hz: float = 0
 
-    @property
-    def median(self) -> float | None:
-        return percentile(self.outages)
-
     def wants_more(self, trials: int) -> bool:
-        return len(self.outages) + self.unrecovered < trials and self.missed <= 3 * trials
+        if self.missed > 3 * max(trials, _TURN):
+            raise InputError(f"{self.missed} trials lost nothing or met a false alarm; is the machine idle?")
+        return len(self.outages) < trials
 
     def add(self, figures: dict[str, Any]) -> None:
-        self.bypassed += figures["bypassed"]
+        self.bypassed += measured(figures)["bypassed"]
         self.rate_hz = figures["rate_hz"]
-        if figures["outage_ms"] is None:
-            self.unrecovered += 1
-        elif not figures["lost"]:
-            self.missed += 1
+        if figures["lost"]:
+            self.outages += outages([figures])
+            self.quiet_gaps += filter(None, [figures["baseline_gap_ms"]])
         else:
-            self.outages.append(figures["outage_ms"])
-            self.quiet_gaps.append(figures["baseline_gap_ms"])
+            self.missed += 1
 
-    def details(self) -> dict[str, Any]:
-        return {
+    def beside(self, baseline: Series, case: str, baseline_name: str, **more: Any) -> Row:
+        details = {
             "p95": percentile(self.outages, 95),
-            "trials": len(self.outages) + self.unrecovered,
-            "unrecovered": self.unrecovered,
+            "baseline_p95": percentile(baseline.outages, 95),
+            "ratio_range": ratio_range(self.outages, baseline.outages),
             "repeated": self.missed,
             "bypassed": self.bypassed,
             "no_failure_gap": percentile(self.quiet_gaps),
             "bfd_ms": self.bfd_ms,
             "rate_hz": self.rate_hz,
         }
+        return outage_row(case, self.outages, baseline.outages, baseline_name, details | more)
 
 
 @dataclass(frozen=True)
@@ -120,7 +139,8 @@ class Case:
                     for event in deployment.events(seen)
                     if event["kind"] == "failover" and self.chain in event["chains"]
                 ]
-                series.in_controller += [1000 * (event["sent"] - event["notified"]) for event in moves[:1]]
+                spent = 1000 * (moves[0]["sent"] - moves[0]["notified"]) if moves else NO_END
+                series.in_controller.append(spent)
             deployment.repair()
 
     def _extend_bare(self, series: Series, goal: int, route: Route) -> None:

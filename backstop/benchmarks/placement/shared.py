@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from statistics import fmean, median
 
+from backstop.benchmarks.planner.hard import refused
 from backstop.benchmarks.row import Effort, Row
 from backstop.reproductions.ghazizadeh.cases import PUBLISHED_SECONDS, eight_nodes, for_scheme
 from placement.model.scenario import Scenario
@@ -51,9 +52,12 @@ def rows(effort: Effort) -> Iterator[Row]:
         bounds = [plan.bound or plan.cost.cpu for plan in exact]
         worst = max(plan.cost.cpu / bound for plan, bound in zip(genetic, bounds, strict=True))
         mean = round(fmean(plan.cost.cpu for plan in genetic), 2)
-        yield Row(
-            name, "cpu", mean, round(fmean(bounds), 2), "the MILP's bound", {"worst_ratio": round(worst, 3)}
-        )
+        details = {
+            "worst_ratio": round(worst, 3),
+            "refused": sum(map(refused, genetic)),
+            "baseline_refused": sum(map(refused, exact)),
+        }
+        yield Row(name, "cpu", mean, round(fmean(bounds), 2), "the MILP's bound", details)
 
 
 def _plain(scenario: Scenario) -> tuple[float, bool]:

@@ -17,7 +17,7 @@ from typing import get_args
 from backstop.benchmarks import online
 from backstop.benchmarks.planner import optimum
 from backstop.benchmarks.planner.cases import on_network, small_with_targets, small_without_targets
-from backstop.benchmarks.planner.hard import FIRST_SEED, GROUPS, placed
+from backstop.benchmarks.planner.hard import FIRST_SEED, GROUPS, placed, refused
 from backstop.benchmarks.row import Effort, Row
 from placement.analysis.assess import assess
 from placement.model.plan import Plan
@@ -98,9 +98,10 @@ def _add(name: str, effort: Effort) -> Iterator[Row]:
 def _optimum(
     case: Callable[[int], Scenario], exact: Callable[[Scenario], float | None], name: str, effort: Effort
 ) -> Iterator[Row]:
-    """Cases with no proved solution are left out. Those that `auto` does not serve in full are missed."""
+    """Cases with no proved solution are counted apart, as are those that `auto` does not serve in full."""
     pairs, overstated, missed, objective = [], [], 0, case(0).placement.objective
-    for seed in range(FIRST_SEED, FIRST_SEED + (effort.trials or (1 if effort.quick else 10))):
+    seeds = range(FIRST_SEED, FIRST_SEED + (effort.trials or (1 if effort.quick else 10)))
+    for seed in seeds:
         if (best := exact(scenario := case(seed))) is not None:
             plan = solve(scenario)
             if all(chain.admitted and len(chain.unprotected) == 2 for chain in plan.chains.values()):
@@ -110,6 +111,7 @@ def _optimum(
                 missed += 1
     gaps = [100 * (ours / best - 1) for ours, best in pairs]
     details: dict[str, float] = {"cases": len(pairs), "missed": missed}
+    details["unproved"] = len(seeds) - len(pairs) - missed
     if not pairs:
         yield Row(name, objective, None, None, "proved optimum", details)
         return
@@ -152,4 +154,5 @@ def _papers(source: str, name: str, effort: Effort) -> Iterator[Row]:
         }
         best = min(baselines, key=baselines.__getitem__, default="none meets the target")
         yield Row(f"{name} {case}", "cpu", ours, baselines.get(best), best, {"status": plan.status})
-    yield Row(f"{name} saving", "cpu", ours, plans["dedicated"].cost.cpu, "dedicated")
+    details = {"baseline_refused": refused(plans["dedicated"])}
+    yield Row(f"{name} saving", "cpu", ours, plans["dedicated"].cost.cpu, "dedicated", details)

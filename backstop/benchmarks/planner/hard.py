@@ -15,7 +15,7 @@ from placement.model.plan import Plan
 from placement.model.scenario import Objective, Scenario
 from placement.solve import solve
 
-__all__ = ["FIRST_SEED", "GROUPS", "placed"]
+__all__ = ["FIRST_SEED", "GROUPS", "placed", "refused"]
 
 FIRST_SEED = 100  # the planner was tuned on the seeds below
 _GERMANY = "sndlib/germany50"
@@ -25,7 +25,7 @@ def placed(scenario: Scenario, **placement: Any) -> Plan:
     return solve(replace(scenario, placement=replace(scenario.placement, **placement)))
 
 
-def _refused(plan: Plan) -> int:
+def refused(plan: Plan) -> int:
     return sum(not chain.admitted for chain in plan.chains.values())
 
 
@@ -38,7 +38,7 @@ def _lone(name: str, effort: Effort) -> Iterator[Row]:
     fitting = [
         case for case in every if optimum.best_availability(case) >= (case.chains["c"].availability or 0)
     ]
-    ours, first = (sum(_refused(placed(case, time_limit=limit)) for case in fitting) for limit in (None, 0))
+    ours, first = (sum(refused(placed(case, time_limit=limit)) for case in fitting) for limit in (None, 0))
     yield Row(name, "refused", ours, first, "the first plan", {"fit_by_brute_force": len(fitting)})
 
 
@@ -49,9 +49,9 @@ def _planted(
     chains = min(chains, 5) if effort.quick else chains
     scenarios = [cases.planted(_GERMANY, chains, slack, seed) for seed in _seeds(effort, count)]
     plans = [placed(scenario, time_limit=limit) for scenario in scenarios]
-    first = sum(_refused(placed(scenario, time_limit=0)) for scenario in scenarios)
+    first = sum(refused(placed(scenario, time_limit=0)) for scenario in scenarios)
     details = {"of": chains * len(plans), "slowest_s": max(plan.seconds for plan in plans)}
-    yield Row(name, "refused", sum(map(_refused, plans)), first, "the first plan", details)
+    yield Row(name, "refused", sum(map(refused, plans)), first, "the first plan", details)
 
 
 def _five_nines(chains: int, name: str, effort: Effort) -> Iterator[Row]:
@@ -59,8 +59,8 @@ def _five_nines(chains: int, name: str, effort: Effort) -> Iterator[Row]:
     plan, started = solve(scenario), time.perf_counter()
     alone = [solve(replace(scenario, chains={key: chain})) for key, chain in scenario.chains.items()]
     details = {
-        "refused": _refused(plan),
-        "refused_alone": sum(map(_refused, alone)),
+        "refused": refused(plan),
+        "refused_alone": sum(map(refused, alone)),
         "seconds": plan.seconds,
         "seconds_alone": round(time.perf_counter() - started, 2),
     }
@@ -74,7 +74,15 @@ def _sharing(objective: Objective, option: str, name: str, effort: Effort) -> It
     allowed, forbidden = (
         placed(scenario, objective=objective, options={option: share}) for share in (True, False)
     )
-    yield Row(name, objective, allowed.cost.of(objective), forbidden.cost.of(objective), "sharing forbidden")
+    details = {"refused": refused(allowed), "baseline_refused": refused(forbidden)}
+    yield Row(
+        name,
+        objective,
+        allowed.cost.of(objective),
+        forbidden.cost.of(objective),
+        "sharing forbidden",
+        details,
+    )
 
 
 def _gap(objective: Objective, source: str, chains: int, name: str, effort: Effort) -> Iterator[Row]:
@@ -89,7 +97,10 @@ def _gap(objective: Objective, source: str, chains: int, name: str, effort: Effo
     scenario = replace(scenario, chains=mixed, placement=replace(scenario.placement, objective=objective))
     plan, best = solve(scenario), optimum.disjoint_paths(scenario)
     true = None if best is None else round(100 * (1 - best / plan.cost.of(objective)), 2)
-    yield Row(name, "% gap", round(100 * (plan.gap or 0), 2), true, "the true gap", {"seconds": plan.seconds})
+    reported = None if plan.gap is None else round(100 * plan.gap, 2)
+    yield Row(
+        name, "% gap", reported, true, "the true gap", {"seconds": plan.seconds, "refused": refused(plan)}
+    )
 
 
 GROUPS: dict[str, Callable[[str, Effort], Iterator[Row]]] = {

@@ -10,6 +10,8 @@ import sys
 
 import pytest
 
+from backstop.api_client import Client
+from backstop.commands.chain import list_chains, show
 from tests.support import backstop, wait_for
 
 ADD = ("chain", "add", "web", "--from", "west", "--to", "east", "--through", "fw,tm")
@@ -53,6 +55,21 @@ def test_one_field_changes_and_the_rest_stay(command, served):
     assert command("chain", "set", "web", "--match", "protocol=udp", "--unset", "max-delay").returncode == 0
     [chain] = served.controller.changes[0]["put"]
     assert (chain["match"]["protocol"], chain["bandwidth"], chain["through"]) == ("udp", 10, ["fw", "tm"])
+
+
+def test_list_has_a_row_for_each_chain(command, served):
+    _, row = command("chain", "list").stdout.splitlines()
+    assert row.split()[:6] == ["web", "protected", "west", "east", "fw,", "tm"]
+    assert json.loads(command("chain", "list", "--json").stdout) == served.api.get("/api/chains").json()
+
+
+def test_an_availability_that_is_not_known_is_said_to_be_so(monkeypatch, served, capsys):
+    views = served.api.get("/api/chains").json()
+    views["web"]["plan"]["availability"] = None
+    monkeypatch.setattr(Client, "request", lambda _, __, path, **___: views.get(path[12:], views))
+    list_chains(served.url)
+    show("web", served.url)
+    assert capsys.readouterr().out.count("not known") == 2
 
 
 def test_show_gives_what_the_instances_run(command):
