@@ -87,7 +87,7 @@ def test_what_is_not_recovered_is_said_so():
     flags = ["--bfd", SLOW_BFD, "--strategy", "unprotected", "--stop-controller", "--fail", "vnf:office,2"]
     result = backstop("run", DIAMOND, *flags)
     assert result.returncode == 1
-    assert "vnf:office,2 office NO -" in " ".join(result.stdout.split())
+    assert "vnf:office,2 office NO no end" in " ".join(result.stdout.split())
     assert "the plan has no backup" in result.stdout and "RFC 8456" in result.stdout
 
 
