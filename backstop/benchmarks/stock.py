@@ -6,13 +6,12 @@ import re
 import subprocess
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from datetime import datetime
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
-
-from mininet.util import fixLimits
 
 from backstop.benchmarks.failover.trials import Series
 from backstop.benchmarks.row import Effort, Row
@@ -31,6 +30,7 @@ from vnf_agent.processes import cores_awake, scratch_folder
 _TORUS = ("--topo", "torus,3,3")
 _SOURCE, _TARGET, _CHAIN = "h1x1", "h3x3", "web"
 _TURN = 3  # trials of ours, then of the baseline, since a machine's speed drifts
+_NEIGHBOUR_LIMIT = Path("/proc/sys/net/ipv4/neigh/default/gc_thresh3")
 
 
 def rows(effort: Effort) -> Iterator[Row]:
@@ -183,11 +183,21 @@ def _cut_link(machine: Stock, trials: int) -> Row:
     return ours.beside(bare, "cut link", "bare group")
 
 
+@contextmanager
+def _room_for_neighbours(entries: int) -> Iterator[None]:
+    """All hosts share the kernel's table of neighbours, and `mn` cannot enlarge it from inside a sandbox."""
+    limit = _NEIGHBOUR_LIMIT.read_text()
+    with ExitStack() as stack:
+        if int(limit) < entries:
+            stack.callback(_NEIGHBOUR_LIMIT.write_text, limit)
+            _NEIGHBOUR_LIMIT.write_text(str(entries))
+        yield
+
+
 def _ping_all(fanout: int) -> Row:
     """Mininet's own `pingall`, as soon as its prompt appears."""
-    if fanout**2 > 30:
-        fixLimits()  # as `mn` does, but cannot in a sandbox: all hosts share the kernel's table of neighbours
-    with _machine("--topo", f"tree,2,{fanout}") as machine:
+    hosts = fanout**2
+    with _room_for_neighbours(2 * hosts**2), _machine("--topo", f"tree,2,{fanout}") as machine:
         started = time.perf_counter()
         printed = machine.mn("pingall", seconds=1800)
         seconds = round(time.perf_counter() - started, 1)
@@ -195,5 +205,5 @@ def _ping_all(fanout: int) -> Row:
     losers = re.findall(r"^(\S+) ->.* X", printed, re.M)
     if not counts:
         raise InputError(f"pingall gave no result; it printed: {printed[-300:]}")
-    details = {"hosts": fanout**2, "sent": int(counts[2]), "seconds": seconds, "lost_from": losers[:10]}
+    details = {"hosts": hosts, "sent": int(counts[2]), "seconds": seconds, "lost_from": losers[:10]}
     return Row("pingall", "lost", int(counts[2]) - int(counts[1]), 0, "the aim", details)

@@ -68,6 +68,14 @@ def test_a_failed_step_ends_a_benchmark_and_keeps_the_finished_rows(monkeypatch,
     assert [row["case"] for row in json.loads(capsys.readouterr().out)] == ["first"]
 
 
+def test_the_limit_on_neighbours_is_put_back_even_after_an_error(tmp_path, monkeypatch):
+    monkeypatch.setattr(stock, "_NEIGHBOUR_LIMIT", limit := tmp_path / "gc_thresh3")
+    limit.write_text("1024\n")
+    with pytest.raises(InputError, match="20000"), stock._room_for_neighbours(20_000):
+        raise InputError(limit.read_text())
+    assert limit.read_text() == "1024\n"
+
+
 def test_a_ratios_range_follows_the_spread_of_its_trials():
     assert ratio_range([12] * 10, [8] * 10) == [1.5, 1.5]
     # The median of nine draws is below the second least with a chance of 0.1 %, and at most that with 3.0 %.
