@@ -9,6 +9,7 @@ import typer
 
 from backstop.api_client import Client, UrlOption, change
 from backstop.output import JsonFlag, ago, percent, print_json, print_table, say
+from placement.analysis.availability.nines import floored
 from topologies.errors import InputError
 
 chain = typer.Typer(
@@ -80,12 +81,8 @@ def _row(name: str, view: dict[str, Any]) -> list[object]:
         now["state"] if now else "not deployed",
         *(_in_words(asked.get(key, "")) or None for key in ("from", "to", "through", "match")),
         asked.get("protection", "standby"),
-        _availability(placed) if placed and placed["admitted"] else None,
+        floored(placed["availability"]) if placed and placed["admitted"] else None,
     ]
-
-
-def _availability(placed: dict[str, Any]) -> str:
-    return "not known" if placed["availability"] is None else f"{placed['availability']:.10g}"
 
 
 @chain.command()
@@ -110,6 +107,7 @@ def show(name: Name, url: UrlOption = None, as_json: JsonFlag = False) -> None:
         say("Routes", "bold")
         _print_routes(now or {}, placed)
         _print_promise(placed)
+        say(f"  placed by: {placed['strategy'] or 'not recorded'}")
     if instances := view.get("instances"):
         say("Instances", "bold")
         for instance_name, instance in instances.items():
@@ -214,7 +212,7 @@ def _print_routes(now: dict[str, Any], placed: dict[str, Any]) -> None:
 
 
 def _print_promise(placed: dict[str, Any]) -> None:
-    say(f"  availability {_availability(placed)}, delay {placed['delay_ms']:.4g} ms")
+    say(f"  availability {floored(placed['availability'])}, delay {placed['delay_ms']:.4g} ms")
     for note in placed["notes"]:
         say(f"  {note}")
 
