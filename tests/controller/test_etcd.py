@@ -5,8 +5,10 @@ import pickle
 import signal
 import socket
 import subprocess
-from base64 import b64encode
+import zlib
+from base64 import b64decode, b64encode
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -16,7 +18,8 @@ from backstop.harness.local_etcd import LocalEtcd, local_cluster
 from controller.runtime.cluster import etcd as etcd_module
 from controller.runtime.cluster.election import Election
 from controller.runtime.cluster.etcd import Etcd, EtcdError, EtcdStore
-from controller.runtime.store import decode
+from controller.runtime.store import decode, encode
+from tests.controller.web.support import planned_grid
 from tests.support import wait_for
 from topologies.errors import InputError
 
@@ -155,7 +158,7 @@ def test_a_write_that_arrives_late_does_not_undo_a_newer_one(single, raw, monkey
     store, call, writes = store_in(Etcd.parse(f"{single.url}/late")), Etcd.call, []
 
     def recording(self, method, timeout=3, **body):
-        writes.extend([body] * (method == "kv/txn"))
+        writes.extend([body] * ("compare" in body))
         return call(self, method, timeout, **body)
 
     monkeypatch.setattr(Etcd, "call", recording)
@@ -178,6 +181,13 @@ def test_a_write_whose_answer_was_lost_is_not_taken_for_a_lost_election(single, 
     assert store.load() == b"state"
 
 
+def test_a_write_that_gets_no_answer_is_called_doubtful():
+    with socket.create_server(("127.0.0.1", 0)) as closed:
+        etcd = Etcd.parse(f"127.0.0.1:{closed.getsockname()[1]}")
+    with pytest.raises(EtcdError, match="may still take effect"):
+        etcd.put_if(1, "state", b"")
+
+
 def test_a_stored_state_comes_back_whole_through_a_pickled_store(single):
     state = decode(Path("tests/stored/state-1.json").read_bytes(), "state-1.json")
     store = store_in(Etcd.parse(f"{single.url}/pickled"))
@@ -185,18 +195,68 @@ def test_a_stored_state_comes_back_whole_through_a_pickled_store(single):
     assert etcd_module.encode(retried(store.load)) == etcd_module.encode(state)
 
 
-@pytest.mark.parametrize("compact", ["off", "on"])
-def test_old_states_are_compacted_away_unless_that_is_turned_off(single, raw, monkeypatch, compact):
+def test_a_state_that_was_stored_whole_opens_and_is_replaced(single):
+    document = Path("tests/stored/state-1.json").read_bytes()
+    store, state = store_in(Etcd.parse(f"{single.url}/whole")), decode(document, "state-1.json")
+    retried(lambda: store.etcd.put_if(store.generation, "state", zlib.compress(document)))
+    assert retried(store.load) == state
+    retried(lambda: store.save(replace(state, lab="another")))
+    assert retried(store.load) == replace(state, lab="another")
+
+
+def test_a_small_change_to_a_large_state_is_a_small_write(single):
+    scenario, plan = planned_grid(10, 200)
+    state = replace(
+        decode(Path("tests/stored/state-1.json").read_bytes(), ""),
+        declared=scenario,
+        scenario=scenario,
+        home=plan,
+        plan=plan,
+    )
+    store, written = store_in(Etcd.parse(f"{single.url}/small")), {}
+    for gone in [0, 1, 2, 3, 150, 151]:
+        chains = dict(list(plan.chains.items())[gone:])
+        changed = replace(state, plan=replace(plan, chains=chains), active=dict.fromkeys(list(chains)[:9], 1))
+        retried(lambda changed=changed: store.save(changed))
+        assert encode(retried(store.load)) == encode(decode(encode(changed), ""))
+        for name in ("state", "base"):
+            found = retried(lambda name=name: store.etcd.get(name))
+            written[name, found["version"]] = len(b64decode(found["value"]))
+    assert sum(written.values()) < 1.2 * len(zlib.compress(encode(state)))
+
+
+@pytest.mark.parametrize(
+    ("compact", "other", "is_compacted"),
+    [
+        ("", None, True),
+        ("", "kept", False),
+        ("", "deleted", False),
+        ("off", None, False),
+        ("on", "kept", True),
+    ],
+)
+def test_by_default_no_other_programs_history_is_compacted(
+    tmp_path, raw, monkeypatch, compact, other, is_compacted
+):
     monkeypatch.setenv("BACKSTOP_ETCD_COMPACT", compact)
-    store = store_in(Etcd.parse(f"{single.url}/history-{compact}"))
-    for number in range(25):
-        retried(lambda number=number: store.save(b"%d" % number))
-    assert retried(store.load) == b"24"
+    with LocalEtcd(tmp_path) as server:
+        store = store_in(Etcd.parse(server.url))
+        theirs = b64encode(b"/app/key" if other == "kept" else b"/registry/key").decode()
+        if other:
+            retried(lambda: store.etcd.call("kv/put", 60, key=theirs, value=theirs))
+        if other == "deleted":
+            retried(lambda: store.etcd.call("kv/deleterange", 60, key=theirs))
+        for number in range(25):
+            retried(lambda number=number: store.save(b"%d" % number))
+        assert retried(store.load) == b"24"
 
-    def oldest():
-        return store.etcd.get("state", revision=store.generation + 1)
+        def read_at(revision):
+            return store.etcd.call("kv/range", key=theirs, revision=store.generation + revision)
 
-    assert "has been compacted" in refusal(oldest) if compact == "on" else retried(oldest)
+        if is_compacted:
+            assert "has been compacted" in refusal(lambda: read_at(15))
+        else:
+            assert bool(retried(lambda: read_at(1)).get("kvs")) == bool(other)
 
 
 @pytest.mark.parametrize("megabytes", [1.7, 3])  # etcd refuses the first, and gRPC the second
@@ -283,6 +343,14 @@ def test_a_login_in_the_address_works_and_is_renewed_when_its_token_ends(secured
     assert "s3cret" not in repr(store)
 
 
+def test_a_login_that_sees_only_our_keys_compacts_nothing(secured, raw, monkeypatch, caplog):
+    store = store_in(parse(monkeypatch, secured | {"BACKSTOP_ETCD": secured["BACKSTOP_ETCD"] + "/confined"}))
+    for number in range(12):
+        retried(lambda number=number: store.save(b"%d" % number))
+    assert retried(lambda: store.etcd.get("state", revision=store.generation + 1))
+    assert "compacted" not in caplog.text
+
+
 @pytest.mark.parametrize(
     ("changes", "expected"),
     [
@@ -314,7 +382,7 @@ def test_the_wrong_scheme_is_called_a_matter_of_tls(secured, single):
         ("127.0.0.1:1", {"CACERT": "ca.key"}, "holds no PEM certificate"),
         ("127.0.0.1:1", {"CERT": "client.crt", "KEY": "ca.key"}, "not a PEM certificate and its"),
         ("http://127.0.0.1:1", {"CACERT": "ca.crt"}, "must begin with https://"),
-        ("127.0.0.1:1", {"COMPACT": "maybe"}, "expected on or off"),
+        ("127.0.0.1:1", {"COMPACT": "maybe"}, "expected auto, on or off"),
     ],
 )
 def test_settings_that_could_never_work_are_refused_at_the_start(

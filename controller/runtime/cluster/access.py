@@ -22,7 +22,7 @@ class Access:
     ca_cert: str | None = None
     cert: str | None = None
     key: str | None = None
-    compact: bool = True
+    compact: str = "auto"
 
     @classmethod
     def read(cls, setting: str) -> Access:
@@ -39,11 +39,11 @@ class Access:
             password = password or unquote(url.password or "") or None
         if bool(user) != bool(password):
             raise InputError("BACKSTOP_ETCD_USER and BACKSTOP_ETCD_PASSWORD: give both, or neither")
-        if (compact := _variable("COMPACT") or "on") not in ("on", "off"):
-            raise InputError(f"BACKSTOP_ETCD_COMPACT: expected on or off, found {compact!r}")
+        if (compact := _variable("COMPACT") or "auto") not in ("auto", "on", "off"):
+            raise InputError(f"BACKSTOP_ETCD_COMPACT: expected auto, on or off, found {compact!r}")
         endpoints = tuple(f"{url.scheme}://{url.netloc.rpartition('@')[2]}" for url in urls)
         name = next(filter(None, (url.path.strip("/") for url in urls)), "default")
-        return cls(endpoints, name, user, password, ca_cert, cert, key, compact == "on")
+        return cls(endpoints, name, user, password, ca_cert, cert, key, compact)
 
 
 def _variable(name: str) -> str | None:
