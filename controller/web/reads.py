@@ -11,6 +11,7 @@ from typing import Annotated
 from fastapi import APIRouter, Header, HTTPException, Query, Request
 from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.responses import PlainTextResponse, Response, StreamingResponse
+from starlette.types import Receive, Scope, Send
 
 from controller.web import schemas
 from controller.web.context import Context, Shared
@@ -134,7 +135,19 @@ async def events(context: Shared, after: After = 0) -> Json:
 
 
 class _EventStream(StreamingResponse):
+    """Holds one of the places for streams, from before its headers are sent until its client has gone."""
+
     media_type = "text/event-stream"
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        context: Context = scope["app"].state.context
+        if context.streams >= _MAX_STREAMS:
+            raise HTTPException(429, "too many streams are open", {"Retry-After": "5"})
+        context.streams += 1
+        try:
+            await super().__call__(scope, receive, send)
+        finally:
+            context.streams -= 1
 
 
 @router.get("/api/events/stream", response_class=_EventStream)
@@ -142,30 +155,24 @@ async def stream_events(
     context: Shared, after: After = 0, last_event_id: Annotated[int | None, Header(ge=0)] = None
 ) -> Response:
     """The same events, and each new one as it happens, as server-sent events."""
-    if context.streams >= _MAX_STREAMS:
-        raise HTTPException(429, "too many streams are open", {"Retry-After": "5"})
     return _EventStream(_stream(context, last_event_id or after))
 
 
 async def _stream(context: Context, after: int) -> AsyncIterator[str]:
     """A stream is only a place in the shared list, so a client that reads slowly costs no memory."""
-    context.streams += 1
-    try:
-        while True:
-            yield ":\n\n"
-            for _ in range(_QUIET_POLLS):
-                try:
-                    new = await context.cache.events(after)
-                except Unavailable:
-                    new = []
-                for event in new:
-                    after = event["id"]
-                    yield f"id: {after}\ndata: {json.dumps(event)}\n\n"
-                if after > context.cache.last_event > 0:  # an id from before a restart
-                    after = 0
-                await asyncio.sleep(_STREAM_SECONDS)
-    finally:
-        context.streams -= 1
+    while True:
+        yield ":\n\n"
+        for _ in range(_QUIET_POLLS):
+            try:
+                new = await context.cache.events(after)
+            except Unavailable:
+                new = []
+            for event in new:
+                after = event["id"]
+                yield f"id: {after}\ndata: {json.dumps(event)}\n\n"
+            if after > context.cache.last_event > 0:  # an id from before a restart
+                after = 0
+            await asyncio.sleep(_STREAM_SECONDS)
 
 
 @router.get("/api/lab", responses=answers(schemas.Lab))

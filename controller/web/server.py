@@ -27,6 +27,10 @@ __all__ = ["serve"]
 
 _STATIC = Path(__file__).parent / "static"
 _MAX_CONNECTIONS = 256
+_TOO_MANY = (
+    b"HTTP/1.1 429 Too Many Requests\r\nContent-Type: application/json\r\nRetry-After: 5\r\n"
+    b'Connection: close\r\n\r\n{"error":"too many connections are open"}\n'
+)
 
 
 def serve(
@@ -34,9 +38,8 @@ def serve(
 ) -> None:
     config = uvicorn.Config(
         Guard(_application(Context(control, lab)), token, public_host),
-        http=_ImpatientProtocol,
+        http=_LimitedProtocol,
         ws="none",
-        limit_concurrency=_MAX_CONNECTIONS,
         h11_max_incomplete_event_size=16 * 1024,
         proxy_headers=False,
         server_header=False,
@@ -51,21 +54,27 @@ class _Server(uvicorn.Server):
         return nullcontext()  # the handlers set at start-up stay
 
 
-class _ImpatientProtocol(H11Protocol):
-    """Uvicorn waits for ever for a request's headers, so idle clients could use up the connections."""
+class _LimitedProtocol(H11Protocol):
+    """Uvicorn accepts any number of connections, and waits for ever for a request's headers."""
 
     def connection_made(self, transport: Any) -> None:
         super().connection_made(transport)
-        self._look_again(None)
+        if len(self.connections) > _MAX_CONNECTIONS:
+            transport.write(_TOO_MANY)
+            transport.close()
+        else:
+            self._await_request()
 
-    def _look_again(self, finished: object) -> None:
-        self.loop.call_later(PATIENCE, self._close_if_idle, finished)
+    def on_response_complete(self) -> None:
+        self._await_request()
+        super().on_response_complete()
+
+    def _await_request(self) -> None:
+        self.loop.call_later(PATIENCE, self._close_if_idle, self.cycle)
 
     def _close_if_idle(self, finished: object) -> None:
         if self.cycle is finished:
             self.transport.abort()
-        elif not self.transport.is_closing():
-            self._look_again(self.cycle if self.cycle.response_complete else None)
 
 
 def _application(context: Context) -> FastAPI:
