@@ -18,14 +18,17 @@ import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any, BinaryIO, ParamSpec, TypeVar
 
+from controller.support.caches import clear_caches
 from topologies.errors import InputError
 
 P = ParamSpec("P")
 T = TypeVar("T")
 _PR_SET_PDEATHSIG = 1
+_JOBS_PER_CLEARING = 200  # a change takes a few jobs, and the first one after a clearing is slower
 _PAUSES = (0.0, 0.0, 0.5)  # seconds before each try of a job whose process dies
 
 
@@ -44,6 +47,7 @@ class Worker:
     """
 
     def __init__(self) -> None:
+        self._jobs = count(1)
         self._start()
 
     def _start(self) -> None:
@@ -72,6 +76,8 @@ class Worker:
         return _items(_retried(partial(self._exchange, function, args, kwargs)))
 
     def _exchange(self, *job: Any) -> list[bytes]:
+        if next(self._jobs) % _JOBS_PER_CLEARING == 0:
+            clear_caches()  # the controller encodes and decodes the rules that the jobs make
         if self._stream.closed:
             self._start()
         try:
@@ -210,8 +216,12 @@ def _serve(connection: socket.socket) -> None:
     os.nice(10)
     gc.set_threshold(100_000)  # rules are many small objects with no cycles, so searching them is wasted
     jobs = connection.makefile("rb")
+    done = count(1)
     while jobs.peek(1):
         _run(connection.sendall, *pickle.load(jobs))
+        if next(done) % _JOBS_PER_CLEARING == 0:
+            clear_caches()
+            gc.collect()  # with that threshold, Python itself would almost never collect old objects
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from functools import partial
 
 import pytest
 
+from controller.model.flows import cookie_of
 from controller.support.worker import Worker, WorkerError, in_a_copy, side_by_side
 
 
@@ -57,3 +58,15 @@ def test_a_real_fault_is_one_line_and_the_worker_goes_on(worker):
     with pytest.raises(WorkerError, match=r"^internal error at \S+: ZeroDivisionError: .*\Z"):
         worker.call(divmod, 1, 0)
     assert worker.call(abs, -1) == 1
+
+
+def remembered_after(name):
+    cookie_of(name)
+    return cookie_of.cache_info().currsize
+
+
+def test_neither_process_remembers_every_chain_that_it_has_seen(worker):
+    names = [f"chain-{number}" for number in range(1000)]
+    sizes = [(worker.call(remembered_after, name), remembered_after(name)) for name in names]
+    there, here = map(max, zip(*sizes[250:], strict=True))
+    assert 1 < there <= 200 and 1 < here <= 200
