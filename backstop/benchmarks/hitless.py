@@ -90,7 +90,9 @@ def _losses(
                 if result["doubt"]:
                     raise InputError(f"{spec} did not happen: {result['doubt']}")
                 for chain in chains:
-                    found[chain].append(measured(result["chains"][chain]))
+                    # A chain that recovered but has no outage was lossy beforehand. The row counts those.
+                    figures = result["chains"][chain]
+                    found[chain].append(figures if figures["recovered"] else measured(figures))
                 if frozen:
                     deployment.lab.repair()
                     deployment.lab.wait_live()
@@ -102,6 +104,7 @@ def _losses(
 def _loss_row(case: str, ours: list[dict[str, Any]], theirs: list[dict[str, Any]]) -> Row:
     counts = ("sent", "lost", "lost_before", "duplicates", "bypassed")
     details = {key: sum(trial[key] for trial in ours) for key in counts} | {
+        "unmeasured": len(ours + theirs) - len(outages(ours + theirs)),
         "baseline_lost": sum(trial["lost"] for trial in theirs),
         "longest_gap_ms": percentile([trial["longest_gap_ms"] for trial in ours]),
         "rate_hz": ours[0]["rate_hz"],

@@ -43,6 +43,11 @@ def test_trials_that_never_recovered_count_on_both_sides():
     assert row.as_json("no end")["baseline"] == "no end"
 
 
+def test_a_trial_on_a_chain_that_was_lossy_already_is_repeated():
+    series = series_of(None, recovered=True, reason="it loses probes with nothing failed")
+    assert (series.outages, series.missed, series.wants_more(1)) == ([], 1, True)
+
+
 def test_trials_that_measure_nothing_end_a_benchmark():
     with pytest.raises(InputError, match="did not happen"):
         series_of(None, reason="the failure did not happen")

@@ -71,20 +71,22 @@ class Series:
     outages: list[float] = field(default_factory=list)
     quiet_gaps: list[float] = field(default_factory=list)
     in_controller: list[float] = field(default_factory=list)
-    missed: int = 0  # trials that lost nothing, or that a false alarm had spoilt before the failure
+    missed: int = 0  # trials that lost nothing, or that were spoilt before the failure
     bypassed: int = 0
     bfd_ms: int = 0
     rate_hz: float = 0
 
     def wants_more(self, trials: int) -> bool:
         if self.missed > 3 * max(trials, _TURN):
-            raise InputError(f"{self.missed} trials lost nothing or met a false alarm; is the machine idle?")
+            raise InputError(f"{self.missed} trials lost nothing or were spoilt; is the machine idle?")
         return len(self.outages) < trials
 
     def add(self, figures: dict[str, Any]) -> None:
-        self.bypassed += measured(figures)["bypassed"]
+        if not figures["recovered"]:
+            measured(figures)
+        self.bypassed += figures["bypassed"]
         self.rate_hz = figures["rate_hz"]
-        if figures["lost"]:
+        if figures["lost"] and outages([figures]):
             self.outages += outages([figures])
             self.quiet_gaps += filter(None, [figures["baseline_gap_ms"]])
         else:
