@@ -3,10 +3,9 @@
 The scenario says what is *desired*. What exists is *observed*, and every claim rests on an observation:
 
     switches, agent, checks ─► observe ─► NetworkState ─┐
-    scenario, API ───────────► Desired ─────────────────┴─► reconcile ─► Allocation ─► apply ─► Installed
-                               NetworkState, Installed ─► failover, which owns the active routes
-                               all of these ─► status
+    scenario, API ───────────► Desired ─────────────────┴─► decide ─► steps ─► dataplane ─► switches, agent
+                                          NetworkState, Installed ─► status
 
-Each of these values is frozen and has one writer. `core.Controller` connects them and knows nothing of Ryu or
-of real time, so tests run it on simulated switches. `runtime` gives it the real ones.
+The values are in `model`. Only `loop` calls the other parts, and only it waits. It knows nothing of Ryu or of
+real time, so tests run it on simulated switches. `runtime` gives it the real ones.
 """

@@ -16,7 +16,7 @@ MAIN, DEAD = _handler.MAIN_DISPATCHER, _handler.DEAD_DISPATCHER
 
 
 class Backstop(_Base):
-    """Answers and packets reach `Service` by way of `framework.intercept`, and not as events."""
+    """The switches' messages reach `Service` by way of `framework.intercept`, and not as events."""
 
     OFP_VERSIONS = (framework.ofp.OFP_VERSION,)
 
@@ -30,7 +30,3 @@ class Backstop(_Base):
     @_handler.set_ev_cls(_event.EventOFPStateChange, [MAIN, DEAD])
     def _state_changed(self, event: Any) -> None:
         (self._service.connected if event.state == MAIN else self._service.disconnected)(event.datapath)
-
-    @_handler.set_ev_cls(_event.EventOFPPortStatus, MAIN)
-    def _port_changed(self, event: Any) -> None:
-        self._service.port_changed(event.msg, event.timestamp)

@@ -1,4 +1,4 @@
-"""Each chain's state, as pure functions of what is installed and what has been observed.
+"""The status, as pure functions of what is installed and what has been observed.
 
 `inferred` says what should be so, given the plan and the failures that are known. `confirmed` then holds
 that to the evidence: a chain is said to deliver only while the controller's own checks get through.
@@ -7,149 +7,208 @@ that to the evidence: a chain is said to deliver only while the controller's own
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 from controller.decide.routes import taken_standbys
-from controller.model.installed import Installed
+from controller.model.agent import START_AN_AGENT
+from controller.model.desired import Desired
+from controller.model.installed import Installed, Selection
 from controller.model.network_state import ChainEvidence, Evidence, NetworkState
-from controller.observe.agent import START_AN_AGENT
+from controller.model.status import Cause, ChainStatus, RouteStatus, State, Status, SwitchStatus
 from controller.rules.compiler import add_to, base_tables
 from controller.verifier.samples import flows
 from controller.verifier.walk import Walker
+from placement.model.classifiers import contenders_of
 from placement.model.elements import Element
 from placement.model.ends import missing, unusable
 from placement.model.plan import ChainPlan, Plan
 from placement.model.scenario import Chain
 
-State = dict[str, Any]
 _DELIVERING = ("protected", "unprotected", "degraded")
-_CAUSES = (
+_BLAME = (
     "switch",
     "server",
     "link",
     "instance",
 )  # a dead switch takes its links with it, and not the reverse
+_NO_AGENT = Cause("no-agent", START_AN_AGENT)
+_FAIL_MODE = (
+    "no agent holds the switches in fail mode secure: if the controller stops, a bridge in mode standalone "
+    "forwards round every chain; run `backstop agent`, or `ovs-vsctl set-fail-mode BRIDGE secure`"
+)
 
 
-def _stopped(reason: str | None, availability: float | None = None) -> State:
+def overview(
+    desired: Desired,
+    installed: Installed | None,
+    observed: NetworkState,
+    switches: Mapping[str, SwitchStatus],
+    chains: Mapping[str, ChainStatus],
+) -> Status:
+    """The status of a leader, but for its own progress. `switches` are those that answer."""
+    nodes = (*desired.declared.network.nodes, *observed.dpids)
+    return Status(
+        recovery="controller" if installed and _lacks_detours(installed) else desired.recovery,
+        role="leader",
+        switches={node: switches.get(node, SwitchStatus()) for node in nodes},
+        links=len(observed.links),
+        hosts=observed.hosts,
+        down=tuple(sorted(observed.down)),
+        lossy=tuple(sorted(observed.lossy)),
+        drained=tuple(sorted(desired.drained)),
+        chains=chains,
+    )
+
+
+def _lacks_detours(installed: Installed) -> bool:
+    return installed.desired.recovery == "in-switch" and not installed.style.detours
+
+
+def notices(installed: Installed, observed: NetworkState) -> dict[str, list[str]]:
+    """What users should know of the installed rules, by topic."""
+    chains, lacking = (
+        installed.allocation.plan.chains,
+        "BFD" if observed.has_groups else "fast-failover groups",
+    )
+    falls_back = chains and _lacks_detours(installed)
     return {
-        "state": "down",
-        "reason": reason,
-        "route": None,
-        "path": [],
-        "instances": [],
-        "on_primary": False,
-        "availability": availability,
+        "recovery": [f"the switches lack {lacking}: using controller recovery"] if falls_back else [],
+        "fail mode": [_FAIL_MODE] if chains and not observed.has_agent else [],
+        "refused": [
+            f"chain {name} is refused: {chain.reason}" for name, chain in chains.items() if chain.reason
+        ],
     }
 
 
-def root_cause(elements: Iterable[str]) -> str:
-    return min(elements, key=lambda element: (_CAUSES.index(Element(element).kind), element))
+def _because(chain: ChainStatus, state: State, cause: Cause) -> ChainStatus:
+    return replace(chain, state=state, reason=cause.text, cause=cause)
 
 
-def waiting_reason(installed: Installed, chain: Chain, observed: NetworkState) -> str:
-    """Why a chain is not in the plan."""
-    scenario = installed.allocation.scenario
-    gone = [node for node in (chain.source, chain.target) if node and node not in scenario.network.nodes]
-    reasons = [missing(chain) or unusable(chain, scenario)]
-    reasons += [f"switch {node} has left the network" for node in gone]
-    if chain.through and not (observed.has_agent or scenario.appliances):
-        reasons.append(START_AN_AGENT)
-    return "; ".join(filter(None, reasons)) or "the network is being discovered"
+def _root_cause(elements: Iterable[str]) -> str:
+    return min(elements, key=lambda element: (_BLAME.index(Element(element).kind), element))
 
 
 def inferred(
-    installed: Installed, routes: Mapping[str, int], stranded: frozenset[str], observed: NetworkState
-) -> Iterator[tuple[str, State]]:
+    installed: Installed, selection: Selection, observed: NetworkState
+) -> Iterator[tuple[str, ChainStatus]]:
     """A chain is *protected* while no more single failures would stop it than its nominal plan allows."""
     allocation, routing = installed.allocation, installed.routing
     down = observed.down | (installed.unusable - installed.desired.drained)
-    taken = taken_standbys(routing, {**routes, **dict.fromkeys(stranded)})
+    taken = taken_standbys(routing, selection)
     broken = {
-        name: routes.get(name, 0)
+        name: selection.route(name)
         for name, options in routing.options.items()
-        if not options[routes.get(name, 0)][1].met(down)
+        if not options[selection.route(name)][1].met(down)
     }
     detoured = dict(_detours(installed, broken, down))
-    no_servers = not (
-        observed.has_agent or allocation.scenario.appliances or allocation.scenario.network.servers
-    )
     for name, placed in allocation.plan.chains.items():
-        ends, number = installed.compiler.hosts(name), routes.get(name, 0)
-        state = _stopped(placed.reason or installed.chains[name].problem, placed.availability)
-        if placed.reason and no_servers and allocation.scenario.chains[name].through:
-            state["reason"] = START_AN_AGENT
-        if state["reason"]:
-            yield name, state
+        chain, number = ChainStatus(availability=placed.availability), selection.route(name)
+        if cause := _refusal(installed, name, observed):
+            yield name, _because(chain, "down", cause)
             continue
         needs, route = routing.options[name][number][1], placed.routes[number]
-        failed = needs.elements & down
-        refusing = [node for node in route.path if node in observed.refusals]
+        failed, ends = needs.elements & down, installed.hosts[name]
         unplugged = not ends or any(
             all((at.node, at.port) in observed.unplugged for at in end) for end in ends
         )
         if name in broken:
-            state["reason"] = _failure(installed, root_cause(failed), observed)
+            cause = _failure(installed, _root_cause(failed), observed)
             if standbys := sorted(taken.get(name, ())):
-                state["reason"] += (
-                    f", and other chains have taken its shared standby {Element(standbys[0]).name}"
-                )
+                in_use = f"other chains have taken its shared standby {Element(standbys[0]).name}"
+                cause = replace(cause, text=f"{cause.text}, and {in_use}")
+            chain = _because(chain, "down", cause)
             if name in detoured and not unplugged:
-                state |= {"state": "degraded", "path": detoured[name][0], "instances": detoured[name][1]}
+                chain = replace(chain, state="degraded", path=detoured[name][0], instances=detoured[name][1])
             elif observed.refusals and failed <= set(map(Element.switch, observed.connected)):
                 # A switch that is back counts as down until a pass succeeds. Its old rules may still deliver.
-                state |= _refused(min(observed.refusals), observed)
+                chain = _because(chain, "unknown", _refusing(min(observed.refusals), observed))
         elif unplugged:
-            state["reason"] = "a host at one of its ends is missing"
+            chain = _because(chain, "down", Cause("host-missing", "a host at one of its ends is missing"))
         else:
-            state |= {"route": number, "path": list(route.path), "instances": list(route.instances)}
-            state["on_primary"] = route == allocation.nominal.chains[name].routes[0]
-            shut = down.union(observed.lossy, taken.get(name, ()), installed.desired.drained)
-            state |= _protection(installed, name, number, shut)
-            if failed or needs.elements & observed.lossy:
-                cause = root_cause(failed or needs.elements & observed.lossy)
-                state |= {"state": "degraded", "reason": _failure(installed, cause, observed)}
-            elif refusing:
-                state |= _refused(refusing[0], observed)
-        yield name, state
-    for name, chain in allocation.waiting.items():
-        yield name, _stopped(waiting_reason(installed, chain, observed))
+            on_primary = route == allocation.nominal.chains[name].routes[0]
+            chain = replace(
+                chain, route=number, path=route.path, instances=route.instances, on_primary=on_primary
+            )
+            if faulty := failed or needs.elements & observed.lossy:
+                chain = _because(chain, "degraded", _failure(installed, _root_cause(faulty), observed))
+            elif refusing := [node for node in route.path if node in observed.refusals]:
+                chain = _because(chain, "unknown", _refusing(refusing[0], observed))
+            else:
+                unavailable = down.union(observed.lossy, taken.get(name, ()), installed.desired.drained)
+                chain = _with_protection(chain, installed, name, number, unavailable)
+        yield name, chain
+    for name, waiting in allocation.waiting.items():
+        yield name, _because(ChainStatus(), "down", _waiting(installed, waiting, observed))
 
 
-def _refused(node: str, observed: NetworkState) -> State:
-    return {"state": "unknown", "reason": f"switch {node} refuses rules: {observed.refusals[node]}"}
+def _refusal(installed: Installed, name: str, observed: NetworkState) -> Cause | None:
+    """Why a chain that is in the plan has no rules that carry it."""
+    scenario, reason = installed.allocation.scenario, installed.allocation.plan.chains[name].reason
+    has_servers = observed.has_agent or scenario.appliances or scenario.network.servers
+    if reason:
+        return Cause("refused", reason) if has_servers or not scenario.chains[name].through else _NO_AGENT
+    problem = installed.chains[name].problem
+    return Cause("unproved", problem) if problem else None
 
 
-def _failure(installed: Installed, element: str, observed: NetworkState) -> str:
+def _waiting(installed: Installed, chain: Chain, observed: NetworkState) -> Cause:
+    """Why a chain is not in the plan."""
+    if misfit := installed.allocation.misfits.get(chain.name):
+        return Cause("misfit", misfit)
+    scenario, causes = installed.allocation.scenario, []
+    if text := missing(chain):
+        causes.append(Cause("host-missing", text))
+    elif text := unusable(chain, scenario):
+        causes.append(Cause("refused", text))
+    for node in (chain.source, chain.target):
+        if node and node not in scenario.network.nodes:
+            causes.append(Cause("host-missing", f"switch {node} has left the network", Element.switch(node)))
+    if chain.through and not (observed.has_agent or scenario.appliances):
+        causes.append(_NO_AGENT)
+    if not causes:
+        return Cause("discovering", "the network is being discovered")
+    return replace(causes[0], text="; ".join(cause.text for cause in causes))
+
+
+def _refusing(node: str, observed: NetworkState) -> Cause:
+    text = f"switch {node} refuses rules: {observed.refusals[node]}"
+    return Cause("rules-refused", text, Element.switch(node))
+
+
+def _failure(installed: Installed, element: str, observed: NetworkState) -> Cause:
     if element in observed.lossy:
-        return f"{element} loses packets"
+        return Cause("lossy", f"{element} loses packets", element)
     kind, name = Element(element).kind, Element(element).name
     if kind == "instance" and not observed.has_agent and not installed.allocation.scenario.appliances:
-        return f"{element} is not running; {START_AN_AGENT}"
+        return Cause("no-agent", f"{element} is not running; {START_AN_AGENT}", element)
     if kind == "switch" and name not in observed.connected and not observed.has_bfd:
-        return f"{element} is down, or has lost its control channel: without BFD they look alike"
+        text = f"{element} is down, or has lost its control channel: without BFD they look alike"
+        return Cause("failed", text, element)
     if element in observed.down:
-        return f"{element} is down"
+        return Cause("failed", f"{element} is down", element)
     why = installed.start_failures.get(name)
-    return f"{element} could not be started" + (f": {why}" if why else "")
+    return Cause("not-running", f"{element} could not be started" + (f": {why}" if why else ""), element)
 
 
-def _protection(installed: Installed, name: str, number: int, shut: frozenset[str]) -> State:
+def _with_protection(
+    chain: ChainStatus, installed: Installed, name: str, number: int, unavailable: frozenset[str]
+) -> ChainStatus:
     """The state of a chain on an intact route, by the backups that it has left."""
     options, nominal = installed.routing.options[name], installed.allocation.nominal.chains[name]
-    intact = [needs for _, needs in options if needs.met(shut)] or [options[number][1]]
+    intact = [needs for _, needs in options if needs.met(unavailable)] or [options[number][1]]
     exposed = frozenset.intersection(*(needs.all_of for needs in intact))
     had_backups = len(nominal.routes) > 1 or nominal.pools
     if had_backups and len(exposed) > len(nominal.unprotected):
-        lost = shut & frozenset().union(*(needs.elements for _, needs in options))
-        lost = lost or shut & _elements_of(installed.allocation.nominal, nominal)  # planned around since
-        return {
-            "state": "degraded",
-            "reason": "a backup is lost" + (f" with {root_cause(lost)}" if lost else ""),
-        }
+        lost = unavailable & frozenset().union(*(needs.elements for _, needs in options))
+        lost = lost or unavailable & _elements_of(
+            installed.allocation.nominal, nominal
+        )  # planned around since
+        element = _root_cause(lost) if lost else None
+        text = "a backup is lost" + (f" with {element}" if element else "")
+        return _because(chain, "degraded", Cause("backup-lost", text, element))
     has_backups = len(intact) > 1 or installed.allocation.plan.chains[name].pools
-    return {"state": "protected" if has_backups else "unprotected"}
+    return replace(chain, state="protected" if has_backups else "unprotected")
 
 
 def _elements_of(plan: Plan, placed: ChainPlan) -> set[str]:
@@ -165,79 +224,94 @@ def _elements_of(plan: Plan, placed: ChainPlan) -> set[str]:
 
 def _detours(
     installed: Installed, routes: Mapping[str, int], down: frozenset[str]
-) -> Iterator[tuple[str, tuple[list[str], list[str]]]]:
+) -> Iterator[tuple[str, tuple[tuple[str, ...], tuple[str, ...]]]]:
     """Of these chains on broken routes, those that the switches still deliver: nodes, and instances."""
-    scenario, compiler = installed.allocation.scenario, installed.compiler
     if not routes:
         return
-    tables = base_tables(scenario.network, installed.wiring, {})
+    scenario = installed.allocation.scenario
+    tables, contenders = base_tables(scenario.network, installed.wiring, {}), contenders_of(scenario)
     for name, route in routes.items():
         add_to(tables, installed.chains[name].rule_set.rules(route))
     walker = Walker(scenario, installed.allocation.plan, installed.wiring, tables)
     for name in routes:
-        if not (ends := compiler.ends(name)):
+        if not (hosts := installed.hosts[name]):
             continue
-        for flow in flows(scenario.chains[name], compiler.contenders[name], ends, scenario)[:1]:
-            there = walker.walk(ends[0], flow.packet(ends[0].mac, ends[1].mac), down)
-            back = walker.walk(ends[1], flow.reply().packet(ends[1].mac, ends[0].mac), down)
+        source, target = hosts[0][0], hosts[1][0]
+        for flow in flows(scenario.chains[name], contenders[name], (source, target), scenario)[:1]:
+            there = walker.walk(source, flow.packet(source.mac, target.mac), down)
+            back = walker.walk(target, flow.reply().packet(target.mac, source.mac), down)
             if there.ending == back.ending == "delivered":
-                nodes = [stop for stop in there.trail if stop in scenario.network.nodes]
-                yield name, (nodes, [visit[0] for visit in there.visits])
+                nodes = tuple(stop for stop in there.trail if stop in scenario.network.nodes)
+                yield name, (nodes, tuple(visit[0] for visit in there.visits))
 
 
 def confirmed(
-    installed: Installed, name: str, state: State, observed: NetworkState, evidence: Evidence
-) -> State:
+    installed: Installed,
+    name: str,
+    chain: ChainStatus,
+    observed: NetworkState,
+    evidence: Evidence,
+    moves: int,
+) -> ChainStatus:
     """An inferred state, with the evidence for it, and corrected where that is lacking or against it."""
     found = evidence.chains.get(name, ChainEvidence())
     when = found.confirmed_at
-    if state["state"] == "degraded" and not any(
-        check.route == state["route"] for check in installed.chains[name].rule_set.checks
+    if chain.state == "degraded" and not any(
+        check.route == chain.route for check in installed.chains[name].rule_set.checks
     ):
-        when = max(when or 0.0, _passed(installed, state, evidence)) or None
+        when = max(when or 0.0, _passed(installed, chain, evidence)) or None
     age = None if when is None else max(0.0, observed.taken_at - when)
-    loss = 1.0 if state["state"] == "down" and name in evidence.chains else found.loss
-    state = {
-        **state,
-        "confirmed_ms_ago": None if age is None else round(1000 * age),
-        "loss": loss and round(loss, 4),
-    }
-    if (chain := installed.allocation.scenario.chains.get(name)) and chain.hitless:
-        state["routes"] = [
-            {"path": list(route.path), "instances": list(route.instances), "loss": share and round(share, 4)}
-            for number, route in enumerate(installed.allocation.plan.chains[name].routes)
-            for share in [found.route_losses.get(number)]
-        ]
-        # Either route confirms the chain, so the one that is named as active may be the one that fails.
-        if state["state"] == "protected" and found.failing:
-            state |= {"state": "degraded", "reason": "one of its routes does not pass its checks"}
+    loss = 1.0 if chain.state == "down" and name in evidence.chains else found.loss
+    chain = replace(
+        chain,
+        confirmed_ms_ago=None if age is None else round(1000 * age),
+        loss=loss and round(loss, 4),
+        failovers=moves,
+        packets=evidence.packets.get(name, 0),
+    )
+    if (planned := installed.allocation.scenario.chains.get(name)) and planned.hitless:
+        chain = _with_both_routes(chain, installed.allocation.plan.chains[name], found)
     if not observed.connected:
-        return state | {"state": "unknown", "reason": "no switch answers", "loss": None}
-    if state["state"] not in _DELIVERING:
-        return state
+        return _because(replace(chain, loss=None), "unknown", Cause("switch-silent", "no switch answers"))
+    if chain.state not in _DELIVERING:
+        return chain
     if age is None or age > evidence.fresh_for:
-        # A user's own function may pass real traffic and drop checks, so that proves nothing until one has
-        # passed.
-        if state["route"] in found.failing and age is not None:
-            return state | {"state": "down", "reason": "its checks do not get through", "loss": 1.0}
-        silent = [
-            node for node in (*state["path"][:1], *state["path"][-1:]) if node not in observed.connected
-        ]
-        reason = f"switch {silent[0]} does not answer" if silent else "no check has come through lately"
-        return state | {"state": "unknown", "reason": reason, "loss": None}
-    if state["state"] == "protected" and (rotten := found.failing - {state["route"]}):
-        options = installed.routing.options[name]
-        sound = [needs.all_of for number, needs in options if number not in rotten]
-        if len(frozenset.intersection(*sound)) > len(installed.allocation.plan.chains[name].unprotected):
-            return state | {"state": "degraded", "reason": "a backup does not pass its checks"}
-    return state
+        # A user's own function may pass real traffic and drop checks. So lost checks prove nothing until one
+        # has passed.
+        if chain.route in found.failing and age is not None:
+            return _because(
+                replace(chain, loss=1.0), "down", Cause("checks-lost", "its checks do not get through")
+            )
+        cause = Cause("no-evidence", "no check has come through lately")
+        if silent := [node for node in (*chain.path[:1], *chain.path[-1:]) if node not in observed.connected]:
+            cause = Cause("switch-silent", f"switch {silent[0]} does not answer", Element.switch(silent[0]))
+        return _because(replace(chain, loss=None), "unknown", cause)
+    if chain.state == "protected" and (failing := found.failing - {chain.route}):
+        passing = [needs.all_of for number, needs in installed.routing.options[name] if number not in failing]
+        if len(frozenset.intersection(*passing)) > len(installed.allocation.plan.chains[name].unprotected):
+            return _because(chain, "degraded", Cause("checks-lost", "a backup does not pass its checks"))
+    return chain
 
 
-def _passed(installed: Installed, state: State, evidence: Evidence) -> float:
+def _with_both_routes(chain: ChainStatus, placed: ChainPlan, found: ChainEvidence) -> ChainStatus:
+    routes = tuple(
+        RouteStatus(route.path, route.instances, share and round(share, 4))
+        for number, route in enumerate(placed.routes)
+        for share in [found.route_losses.get(number)]
+    )
+    # Either route confirms the chain, so the one that is named as active may be the one that fails.
+    if chain.state == "protected" and found.failing:
+        chain = _because(
+            chain, "degraded", Cause("checks-lost", "one of its routes does not pass its checks")
+        )
+    return replace(chain, routes=routes)
+
+
+def _passed(installed: Installed, chain: ChainStatus, evidence: Evidence) -> float:
     """A detour has no checks of its own. This is when all its links and instances had last passed a probe."""
     network = installed.allocation.scenario.network
-    hops = [[Element.link(link.name) for link in network.between(a, b)] for a, b in pairwise(state["path"])]
-    hops += [[Element.instance(name)] for name in state["instances"]]
+    hops = [[Element.link(link.name) for link in network.between(a, b)] for a, b in pairwise(chain.path)]
+    hops += [[Element.instance(name)] for name in chain.instances]
     times = (max((evidence.elements.get(element, 0.0) for element in hop), default=0.0) for hop in hops)
     # A fail-open function that is being passed by never passes a probe.
     return min((time for time in times if time), default=0.0)

@@ -171,9 +171,6 @@ class Deployment(Testbed):
 
     def repair(self) -> Status:
         """Undo every failure, and settle."""
-        wiped = any("rules:" in spec for spec in self.lab.status()["failed"])
         self.lab.repair()
         self.controller.thaw()
-        if wiped:  # a controller that has not yet read of the loss calls itself settled
-            self.wait_until(lambda _: not self.call("audit")["differences"], "done restoring rules")
         return self.settle(self._patience)

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from pydantic import TypeAdapter
 
+from controller.dataplane.agent import Agent
+from controller.model.agent import Inventory, Request
 from controller.model.allocation import Allocation
 from controller.model.network_state import NetworkState
-from controller.observe.agent import Request
-from controller.observe.instances import Instances
 from controller.rules.chain import path_labels
 from placement.model.hitless import MERGE
 from placement.model.scenario import Function
@@ -55,26 +56,35 @@ def requests_for(
     }
 
 
+def idle(requests: Mapping[str, Request]) -> dict[str, Request]:
+    """The same requests, with no instance said to carry traffic."""
+    return {
+        name: {**request, "path_labels": [{**label, "active": False} for label in request["path_labels"]]}
+        for name, request in requests.items()
+    }
+
+
 class Deployer:
     """Remembers what the present agent has been told, and tells it only what differs."""
 
-    def __init__(self, instances: Instances) -> None:
-        self._instances = instances
+    def __init__(self, agent: Agent) -> None:
+        self._agent = agent
         self.failures: dict[str, str] = {}  # why each instance's last request failed
-        self._agent: str | None = None
+        self._identity: str | None = None
         self._sent: dict[str, Request] = {}
         self._told: dict[str, object] = {}
 
-    def _follow_agent(self) -> None:
-        if self._agent != self._instances.inventory.identity:
-            self._agent, self._sent, self._told = self._instances.inventory.identity, {}, {}
+    def follow(self, inventory: Inventory) -> None:
+        """Forget what an earlier agent was told, and what was asked for instances that no longer run."""
+        if self._identity != inventory.identity:
+            self._identity, self._sent, self._told = inventory.identity, {}, {}
+        self._sent = {name: request for name, request in self._sent.items() if name in inventory.instances}
 
-    def deploy(self, requests: Mapping[str, Request], *, keep_old_labels: bool) -> None:
-        """`keep_old_labels`: traffic may still use the old ones."""
-        self._follow_agent()
-        running, due = self._instances.inventory.instances, []
+    def differing(self, requests: Mapping[str, Request], *, keep_old_labels: bool) -> list[Request]:
+        """The requests that the agent has yet to get. `keep_old_labels`: traffic may still use those."""
+        due = []
         for name, request in requests.items():
-            sent = self._sent.get(name) if name in running else None
+            sent = self._sent.get(name)
             if keep_old_labels and sent:
                 numbers = {path_label["number"] for path_label in request["path_labels"]}
                 old = [
@@ -85,15 +95,17 @@ class Deployer:
                 request = {**request, "path_labels": request["path_labels"] + old}
             if request != sent:
                 due.append(request)
-        self.failures = self._instances.deploy(due) if due else {}
-        self._sent |= {request["name"]: request for request in due if request["name"] not in self.failures}
+        return due
 
-    def stop_others(self, allocation: Allocation) -> None:
-        if names := [
-            name for name in self._instances.inventory.instances if name not in allocation.instances
-        ]:
-            self._instances.stop(names)
-            self._sent = {name: request for name, request in self._sent.items() if name not in names}
+    def deploy(self, requests: Sequence[Request]) -> dict[str, tuple[int, int]]:
+        """Returns the ports of the instances that run. `failures` then says what could not be done."""
+        ports, self.failures = self._agent.deploy(requests) if requests else ({}, {})
+        self._sent |= {asked["name"]: asked for asked in requests if asked["name"] not in self.failures}
+        return ports
+
+    def stop(self, names: Sequence[str]) -> None:
+        with suppress(OSError):  # the next agent will list them, and is told then
+            self._agent.stop(names)
 
     def name_network(self, observed: NetworkState) -> None:
         """The agent needs our names for switches and links, to understand a failure that a user asks for."""
@@ -110,6 +122,7 @@ class Deployer:
         self._tell("watch", links=sorted(links))
 
     def _tell(self, op: str, **arguments: Any) -> None:
-        self._follow_agent()
-        if self._agent and self._told.get(op) != arguments and self._instances.tell(op, **arguments):
-            self._told[op] = arguments
+        if self._identity and self._told.get(op) != arguments:
+            with suppress(OSError):  # the next pass tries again
+                self._agent.tell(op, **arguments)
+                self._told[op] = arguments

@@ -1,55 +1,40 @@
-"""`reconcile`: what to do, given what is desired and what is observed. It does no I/O and reads no clock."""
+"""Which instances run where, and which routes each chain has, given what is desired and what is observed."""
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import lru_cache
 
 from controller.decide import changes
 from controller.decide.changes import Conditions, placed_as
-from controller.decide.jobs import Outcome, Question
+from controller.decide.locate import locate_chains
+from controller.decide.routes import select
+from controller.model.agent import START_AN_AGENT
 from controller.model.allocation import Allocation
+from controller.model.decision import Decision, Situation
 from controller.model.desired import Desired
+from controller.model.installed import Selection
 from controller.model.network_state import NetworkState
-from controller.observe.agent import START_AN_AGENT
 from controller.rules.chain import functions_of, path_labels
+from placement.analysis.assess import assess
 from placement.model.classifiers import overlaps
-from placement.model.ends import locate, missing, unusable, written
-from placement.model.plan import Plan
+from placement.model.ends import missing, unusable, written
 from placement.model.prefixes import is_prefix
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Function, Scenario
 from placement.solve import solve
 from topologies.errors import InputError
 
-# Seconds with nothing new, after which the network is taken to be whole. A lab may be slow to start.
-_QUIET_DISCOVERED, _QUIET_RESUMED, _QUIET_APPLIANCES, _QUIET_DECLARED = 0.5, 1.5, 3.0, 10.0
-_solved: list[tuple[Scenario, Plan]] = []
 
-
-def solved(scenario: Scenario) -> Plan:
-    """`solve`, with its last answer kept, so that a scenario can be solved while its switches connect."""
-    if not _solved or _solved[0][0] != scenario:
-        _solved[:] = [(scenario, solve(scenario))]
-    return _solved[0][1]
-
-
-def reconcile(question: Question) -> Outcome:
+def allocate(situation: Situation) -> Decision:
     """The allocation for the network as it is now. Raises InputError if a requested change cannot be had."""
-    desired, observed, current, before = (
-        question.desired,
-        question.observed,
-        question.current,
-        question.before,
-    )
-    until_whole = _until_whole(question)
-    resuming = not question.is_installed and bool(current.scenario.network.nodes)
-    if not question.is_installed and (
-        not observed.connected or (until_whole and (resuming or not desired.declared.discovery))
-    ):
-        return Outcome(None, until_whole)
+    desired, observed = situation.desired, situation.observed
+    current, before = situation.current, situation.before
+    is_early = not (situation.is_discovered or before)
+    if situation.is_resuming:  # another release may have stored the plans, with figures of its own
+        nominal, plan = (assess(current.scenario, stored) for stored in (current.nominal, current.plan))
+        current = replace(current, nominal=nominal, plan=plan)
     now = Conditions(
         observed.down | observed.lossy | desired.drained,
         observed.unreachable,
@@ -58,49 +43,21 @@ def reconcile(question: Question) -> Outcome:
         desired.recovery != "reactive",
     )
     requested = _requested(desired, before)
-    scenario, waiting = _locate_chains(desired, observed, current, early=bool(until_whole and not before))
+    scenario, waiting, misfits = locate_chains(desired, observed, current, is_early)
     if before:
-        _validate(desired, scenario, waiting, current, requested)
+        _validate(desired, before, scenario, waiting, current)
     outdated = current.outdated or scenario.network != current.scenario.network
-    allocation = replace(current, waiting=waiting, outdated=outdated)
+    allocation = replace(current, waiting=waiting, misfits=misfits, outdated=outdated)
     problems: list[str] = []
-    if _needs_new_plan(
-        allocation, scenario, is_whole=not until_whole or bool(before), requested=bool(requested)
-    ):
-        allocation = _plan_afresh(replace(allocation, scenario=scenario), question.given, now, problems)
+    if _needs_new_plan(allocation, scenario, not is_early, bool(requested)):
+        allocation = _plan_afresh(replace(allocation, scenario=scenario), situation, now, problems)
     else:
-        allocation = _amend(allocation, scenario, now, is_whole=not until_whole)
+        allocation = _amend(allocation, scenario, now, situation.is_discovered)
         _refuse_unplaced(allocation, requested, observed)
     allocation = changes.restore(allocation, now)
     if before:
         _refuse_drains(current, allocation, desired.drained - before.drained, observed.down | before.drained)
-    waits = [until - observed.taken_at for until in observed.dampened.values()]
-    is_starting = not (question.is_installed and question.is_ready)
-    waits += [until_whole] if until_whole and (allocation.outdated or is_starting) else []
-    return Outcome(
-        _with_inheritance(current, allocation), min(waits, default=None), not until_whole, problems
-    )
-
-
-def _until_whole(question: Question) -> float | None:
-    """Seconds until the network can be taken as whole, or None if it can be now."""
-    declared, observed = question.desired.declared, question.observed
-    resuming = not question.is_installed and bool(question.current.scenario.network.nodes)
-    needs_agent = not declared.appliances and any(chain.through for chain in declared.chains.values())
-    if observed.complete and (resuming or not declared.discovery) and (observed.has_agent or not needs_agent):
-        return None
-    if resuming or declared.discovery:
-        quiet = _QUIET_RESUMED if resuming else _QUIET_DISCOVERED
-    else:
-        quiet = _QUIET_APPLIANCES if declared.appliances else _QUIET_DECLARED
-    left = observed.changed_at + quiet - observed.taken_at
-    return left if left > 0 else None
-
-
-@lru_cache(maxsize=4096)
-def _as_written(chain: Chain) -> Chain:
-    source, target = written(chain)
-    return replace(placed_as(chain), source=source, target=target)
+    return Decision(_with_inheritance(current, allocation), tuple(problems))
 
 
 def _requested(desired: Desired, before: Desired | None) -> list[str]:
@@ -109,38 +66,16 @@ def _requested(desired: Desired, before: Desired | None) -> list[str]:
     return [name for name, chain in desired.scenario.chains.items() if earlier.get(name) != chain]
 
 
-def _locate_chains(
-    desired: Desired, observed: NetworkState, current: Allocation, early: bool
-) -> tuple[Scenario, dict[str, Chain]]:
-    """The scenario with the chains that can be planned, and those that must wait. `early`: no new one can."""
-    scenario = replace(desired.scenario, network=observed.network)
-    stations = [host.station for host in observed.hosts]
-    known = {**current.waiting, **current.scenario.chains}
-    ready, waiting = {}, {}
-    for name, chain in scenario.chains.items():
-        if name in known and _as_written(known[name]) == _as_written(chain):
-            chain = known[name]  # an end that is not found now stays where it was
-        chain = locate(chain, scenario, stations)
-        found = chain.source in scenario.network.nodes and chain.target in scenario.network.nodes
-        usable = found and not (chain.source_prefixes and unusable(chain, scenario))
-        if usable and (name in current.scenario.chains or not early):
-            ready[name] = chain
-        else:
-            waiting[name] = chain
-    return replace(scenario, chains=ready), waiting
-
-
 def _validate(
-    desired: Desired,
-    scenario: Scenario,
-    waiting: Mapping[str, Chain],
-    current: Allocation,
-    requested: list[str],
+    desired: Desired, before: Desired, scenario: Scenario, waiting: Mapping[str, Chain], current: Allocation
 ) -> None:
+    """Refuse a change for what is wrong with it, and not for a stored chain that did not fit already."""
     everything = replace(scenario, chains={**scenario.chains, **waiting})
-    for chain in everything.chains.values():
-        if problem := desired.unknown_in(chain, scenario.network.nodes if chain.name in requested else None):
-            raise InputError(problem)
+    requested = _requested(desired, before)
+    for name, chain in everything.chains.items():
+        problem = desired.unknown_in(chain, scenario.network.nodes if name in requested else None)
+        if problem and (name in requested or not before.unknown_in(chain, None)):
+            raise InputError(f"chain {name}: {problem}")
     for chain in filter(None, map(waiting.get, requested)):
         # A host may yet turn up at an address. A name that nobody knows is more likely a mistake.
         named = any(
@@ -162,7 +97,7 @@ def _without_settings(function: Function) -> Function:
     return replace(function, rules=(), policy="accept", signatures=(), rate=None, command=(), stands_for=None)
 
 
-def _needs_new_plan(allocation: Allocation, scenario: Scenario, is_whole: bool, requested: bool) -> bool:
+def _needs_new_plan(allocation: Allocation, scenario: Scenario, is_discovered: bool, requested: bool) -> bool:
     """A declared network is planned again when it changes. In a discovered one, running chains stay."""
     old = allocation.scenario
     changed_functions = any(
@@ -173,24 +108,26 @@ def _needs_new_plan(allocation: Allocation, scenario: Scenario, is_whole: bool, 
     if changed_functions or old.placement != scenario.placement:
         return True
     if not scenario.discovery:
-        return allocation.outdated and is_whole
+        return allocation.outdated and is_discovered
     nothing_runs = not any(chain.admitted for chain in allocation.plan.chains.values())
     is_new = allocation.outdated or old.chains.keys() != scenario.chains.keys()
-    return bool(scenario.chains) and nothing_runs and is_new and is_whole and not requested
+    return bool(scenario.chains) and nothing_runs and is_new and is_discovered and not requested
 
 
 def _plan_afresh(
-    allocation: Allocation, given: Plan | None, now: Conditions, problems: list[str]
+    allocation: Allocation, situation: Situation, now: Conditions, problems: list[str]
 ) -> Allocation:
-    if given:
+    if situation.given:
         try:
-            return changes.adopt(allocation, given, now)
+            return changes.adopt(allocation, situation.given, now)
         except InputError as error:
             problems.append(f"BACKSTOP_PLAN: {error}; planning anew")
-    return changes.adopt(allocation, solved(allocation.scenario), now)
+    if situation.solved and situation.solved[0] == allocation.scenario:
+        return changes.adopt(allocation, situation.solved[1], now)
+    return changes.adopt(allocation, solve(allocation.scenario), now)
 
 
-def _amend(allocation: Allocation, scenario: Scenario, now: Conditions, is_whole: bool) -> Allocation:
+def _amend(allocation: Allocation, scenario: Scenario, now: Conditions, is_discovered: bool) -> Allocation:
     def placing(of: Scenario) -> object:
         return of.network, {name: placed_as(chain) for name, chain in of.chains.items()}
 
@@ -199,11 +136,11 @@ def _amend(allocation: Allocation, scenario: Scenario, now: Conditions, is_whole
     elif scenario.chains:
         allocation = replace(allocation, scenario=scenario)
     else:
-        empty = Allocation.empty(scenario)
+        nothing = Allocation.empty(scenario).plan
         allocation = replace(
-            empty, scenario=scenario, waiting=allocation.waiting, outdated=allocation.outdated
+            allocation, scenario=scenario, nominal=nothing, plan=nothing, routes={}, provisional=frozenset()
         )
-    if not (allocation.outdated and is_whole):
+    if not (allocation.outdated and is_discovered):
         return allocation
     # New links or servers may protect a chain from more than the failure of its own two ends.
     exposed = [
@@ -233,9 +170,9 @@ def _refuse_unplaced(allocation: Allocation, requested: list[str], observed: Net
 def _refuse_drains(old: Allocation, new: Allocation, drains: frozenset[str], down: frozenset[str]) -> None:
     if not drains:
         return
-    before = Routing(old.scenario, old.plan).moves(down, old.routes)
-    after = Routing(new.scenario, new.plan).moves(down | drains, new.routes)
-    if stuck := [name for name, route in after.items() if route is None and before.get(name, 0) is not None]:
+    before = select(Routing(old.scenario, old.plan), Selection(old.routes), down)
+    after = select(Routing(new.scenario, new.plan), Selection(new.routes), down | drains)
+    if stuck := after.stranded - before.stranded:
         raise InputError(f"cannot drain {min(drains)}: no other way for {', '.join(sorted(stuck))}")
 
 

@@ -1,35 +1,55 @@
-"""Compiling and proving the rule sets that are out of date. The `build_` functions run in the worker."""
+"""Which chains' rules are out of date, and compiling and proving them."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Iterator, Mapping
 
-from controller.decide.routes import choose_routes, taken_standbys
-from controller.model.installed import Built
+from controller.decide.plain import avoidable
+from controller.decide.routes import taken_standbys
+from controller.model.allocation import Allocation
+from controller.model.installed import Built, Installed, Job, Selection
 from controller.model.network_state import NetworkState
-from controller.model.rule_set import RuleSet, Style, Tables
-from controller.model.wiring import Attachment, Wiring
+from controller.model.rule_set import Style, Tables
+from controller.model.wiring import Wiring
 from controller.rules.chain import outer_nat
 from controller.rules.compiler import Compiler, add_to
 from controller.rules.pipeline import CLASSIFY
-from controller.support.worker import side_by_side
 from controller.verifier.proof import verify
 from placement.model.elements import Element
 from placement.model.hitless import merge_points_of
-from placement.model.plan import Plan
-from placement.model.routing import Routing
-from placement.model.scenario import Scenario
-from topologies.network import Network
-
-Job = tuple[int, frozenset[str]]  # a chain's route, and the elements to keep away from
-
-_SHARE, _MOST_CORES = 25, 4  # a process of its own is worth starting for this many chains
 
 
-def inputs_of(compiler: Compiler, chain: str) -> Any:
+def style_for(recovery: str, observed: NetworkState) -> Style:
+    """The switches fail over by themselves only where they have the groups for it, and BFD."""
+    return Style(recovery == "in-switch" and observed.has_groups and observed.has_bfd, observed.has_groups)
+
+
+def wiring_for(allocation: Allocation, observed: NetworkState) -> Wiring:
+    running = observed.running
+    ports = {
+        name: running[name].ports
+        for name, instance in allocation.instances.items()
+        if name in running and running[name][:2] == (instance.function, instance.node)
+    }
+    return Wiring(
+        links=observed.links,
+        instances=ports,
+        hosts=observed.hosts,
+        edges=observed.edges,
+        nat_origins=allocation.nat_origins,
+        routers={name: macs for name, macs in observed.routers.items() if name in ports},
+        strays=observed.strays,
+    )
+
+
+def nat_macs(allocation: Allocation, wiring: Wiring) -> dict[str, str]:
+    scenario, plan = allocation.scenario, allocation.plan
+    nats = filter(None, (outer_nat(scenario, plan, name, wiring) for name in plan.chains))
+    return {address: nat.mac(True) for nat in nats for address in (nat.nat_ipv4, nat.nat_ipv6)}
+
+
+def inputs_of(compiler: Compiler, chain: str) -> object:
+    """All that a chain's rules depend on, but for its job."""
     plan, scenario, wiring = compiler.routing.plan, compiler.scenario, compiler.wiring
     placed = plan.chains[chain]
     instances = [(name, plan.instances[name]) for stage in placed.stages for name in stage]
@@ -45,61 +65,47 @@ def inputs_of(compiler: Compiler, chain: str) -> Any:
     )
 
 
-def is_outdated(rule_set: RuleSet, down: frozenset[str], dampened: frozenset[str]) -> bool:
-    """It relies on something that has failed, or goes round something that is well again."""
-    mended = rule_set.avoided - down
-    return not rule_set.touches.isdisjoint(down - rule_set.avoided) or bool(
-        mended - dampened if rule_set.intact else mended
-    )
-
-
 def chain_jobs(
     compiler: Compiler,
-    holding: Mapping[str, int],
-    unusable: frozenset[str],
-    built: Mapping[str, Built],
+    target: Installed,
+    selection: Selection,
+    earlier: Mapping[str, Built],
     observed: NetworkState,
-    avoidable: frozenset[str],
-    urgent: bool,
-) -> Iterator[tuple[str, Job | None]]:
-    """Each chain, with its job if it must be compiled. `avoidable` are the lossy elements to go round.
+    is_urgent: bool,
+) -> Iterator[tuple[str, Job, object]]:
+    """Each chain, with its job and its inputs. A chain whose rules can stay keeps its earlier job.
 
-    A chain keeps its rules if it has no intact route, or if it crosses a switch that cannot be reached. In an
-    `urgent` step it also keeps them if they can carry it on its route.
+    They stay if it has no intact route, or if it crosses a switch that cannot be reached. In an urgent stage
+    they also stay if they can carry it on its route.
     """
-    routing, broken, dampened = compiler.routing, observed.down | unusable, frozenset(observed.dampened)
-    routes = choose_routes(routing, broken, observed.lossy, holding)
-    taken = taken_standbys(routing, routes)
+    routing, dampened = compiler.routing, frozenset(observed.dampened)
+    broken, lossy = observed.down | target.unusable, avoidable(observed)
+    taken = taken_standbys(routing, selection)
     for name, placed in routing.plan.chains.items():
-        route = routes.get(name, 0)
-        held = holding.get(name, 0) if route is None else route
-        used = routing.options[name][held][1].elements if placed.admitted else frozenset()
+        route, inputs = selection.route(name), inputs_of(compiler, name)
+        used = routing.options[name][route][1].elements if placed.admitted else frozenset()
         own = {Element.instance(instance) for stage in placed.stages for instance in stage}
         own.update(map(Element.instance, merge_points_of(compiler.scenario.chains[name])))
         down = frozenset(
             element
-            for element in broken.union(avoidable - used, taken.get(name, ()))
+            for element in broken.union(lossy - used, taken.get(name, ()))
             if element in own or Element(element).kind != "instance"
         )
-        old, cut_off = built.get(name), not used.isdisjoint(observed.unreachable)
-        keep = False
-        if old and old.inputs == inputs_of(compiler, name):
-            stranded = route is None and taken.get(name, frozenset()) <= old.rule_set.avoided
-            shunned = down | (observed.unreachable & old.rule_set.avoided)
-            current = old.rule_set.route == held and not is_outdated(old.rule_set, shunned, dampened)
-            can_wait = urgent and old.rule_set.intact and held in (old.rule_set.route, *old.rule_set.moves)
-            keep = not placed.admitted or cut_off or stranded or current or can_wait
-        yield name, None if keep else (held, down if cut_off else down | observed.unreachable)
+        cut_off = not used.isdisjoint(observed.unreachable)
+        job = Job(route, down if cut_off else down | observed.unreachable)
+        if (built := earlier.get(name)) and built.inputs == inputs:
+            rules = built.rule_set
+            stranded = name in selection.stranded and taken.get(name, frozenset()) <= rules.avoided
+            avoided = down | (observed.unreachable & rules.avoided)
+            current = rules.route == route and not rules.is_outdated(avoided, dampened)
+            can_wait = is_urgent and rules.intact and route in (rules.route, *rules.moves)
+            if not placed.admitted or cut_off or stranded or current or can_wait:
+                job = built.job
+        yield name, job, inputs
 
 
-def build_chains(
-    scenario: Scenario, plan: Plan, wiring: Wiring, style: Style, jobs: Mapping[str, Job]
-) -> Iterator[tuple[str, Built]]:
-    """Each chain's rule set. Many chains are shared out among the cores."""
-    compiler = Compiler(Routing(scenario, plan), wiring, style)
-    tables = compiler.tables(())
-    shares = max(1, min(len(jobs) // _SHARE, len(os.sched_getaffinity(0)), _MOST_CORES))
-    # Chains that contend for the same traffic are proved together.
+def share_out(compiler: Compiler, jobs: Mapping[str, Job], shares: int) -> list[dict[str, Job]]:
+    """The jobs in parts that can be built apart. Chains that contend for the same traffic stay together."""
     groups: dict[str, dict[str, Job]] = {}
     for name, job in jobs.items():
         first = min([name, *(contender.name for contender in compiler.contenders[name])])
@@ -107,11 +113,10 @@ def build_chains(
     parts: list[dict[str, Job]] = [{} for _ in range(shares)]
     for group in groups.values():
         min(parts, key=len).update(group)
-    for built in side_by_side([partial(_build, compiler, tables, part) for part in parts if part]):
-        yield from built
+    return [part for part in parts if part]
 
 
-def _build(compiler: Compiler, tables: Tables, jobs: Mapping[str, Job]) -> list[tuple[str, Built]]:
+def build(compiler: Compiler, tables: Tables, jobs: Mapping[str, Job]) -> list[tuple[str, Built]]:
     """A rule set that fails verification is replaced by rules that drop the chain's traffic."""
     rule_sets = {name: compiler.chain(name, route, down) for name, (route, down) in jobs.items()}
     contenders = {contender.name for name in jobs for contender in compiler.contenders[name]} - jobs.keys()
@@ -129,14 +134,5 @@ def _build(compiler: Compiler, tables: Tables, jobs: Mapping[str, Job]) -> list[
         proved = compiler.chain(name, refuse=True) if name in problems else rule_set
         links = frozenset(element.name for element in watched if element.kind == "link")
         counted = tuple((node, rule.key) for node, rule in proved.entries if rule.table == CLASSIFY)
-        built.append((name, Built(proved, problems.get(name), links, counted)))
+        built.append((name, Built(proved, jobs[name], problems.get(name), links, counted)))
     return built
-
-
-def build_plain(
-    network: Network, wiring: Wiring, hosts: Sequence[Attachment], down: frozenset[str]
-) -> Iterator[tuple[Attachment, RuleSet]]:
-    nothing = Routing(Scenario(network, {}, {}), Plan("none", "infeasible", {}, {}))
-    compiler = Compiler(nothing, wiring, Style())
-    for host in hosts:
-        yield host, compiler.plain(host, down)

@@ -1,15 +1,15 @@
-"""The steps by which an allocation changes: for new chains, another network, failures and repairs."""
+"""The ways in which an allocation changes: for new chains, another network, failures and repairs."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from itertools import count
 from math import inf
 
-from controller.decide.routes import taken_standbys
+from controller.decide.routes import select, taken_standbys
 from controller.model.allocation import Allocation
+from controller.model.installed import Selection
 from controller.model.network_state import Running
 from placement.analysis.assess import assess
 from placement.analysis.checker import check
@@ -92,7 +92,6 @@ def _renamed(chain: ChainPlan, names: Mapping[str, str]) -> ChainPlan:
     )
 
 
-@lru_cache(maxsize=4096)
 def placed_as(chain: Chain) -> Chain:
     """What of a chain matters to its place. Its ends may gain and lose addresses without moving it."""
     return replace(chain, source_prefixes=(), target_prefixes=())
@@ -131,7 +130,7 @@ def amend(allocation: Allocation, scenario: Scenario, now: Conditions) -> Alloca
         plan = assess(scenario, plan)  # priorities decide who gets a shared standby
     chains = {name: nominal.chains[name] if name in same else chain for name, chain in plan.chains.items()}
     nominal = _with_chains(replace(plan, instances={**nominal.instances, **plan.instances}), chains)
-    if check(scenario, nominal):  # the newcomers have taken the others' way back
+    if check(scenario, nominal):  # the new chains use what the others need in order to revert
         nominal, placed = _with_chains(plan, plan.chains), list(plan.chains)
     routes = {
         name: plan.chains[name].routes.index(route)
@@ -178,7 +177,9 @@ def _within(plan: Plan, scenario: Scenario) -> Plan:
         routes = tuple(filter(exists, chain.routes))
         leads = {lead for route in routes for lead in route.instances}
         pools = {lead: copies for lead, copies in chain.pools.items() if lead in leads}
-        chains[name] = chain if routes == chain.routes else ChainPlan(routes, pools=pools)
+        chains[name] = (
+            chain if routes == chain.routes else ChainPlan(routes, pools=pools, strategy=chain.strategy)
+        )
     return replace(plan, instances=instances, chains=chains)
 
 
@@ -196,7 +197,7 @@ def protect_better(allocation: Allocation, names: Collection[str], now: Conditio
 
 
 def restore(allocation: Allocation, now: Conditions) -> Allocation:
-    """Revert the chains whose nominal routes are well again, and protect anew those that were hit."""
+    """Revert the chains whose nominal routes work again, and protect anew those that were hit."""
     allocation = _revert(allocation, now)
     if not all(allocation.plan.chains[name].admitted for name in allocation.provisional):
         allocation = amend(allocation, allocation.scenario, now)  # what kept them out may have been repaired
@@ -204,37 +205,39 @@ def restore(allocation: Allocation, now: Conditions) -> Allocation:
         return protect_better(allocation, allocation.provisional, now)
     plan, nominal = allocation.plan, allocation.nominal
     routing = Routing(allocation.scenario, plan)
-    routes = routing.moves(now.down, allocation.routes)
-    taken = taken_standbys(routing, routes)
-    troubled = [
+    selection = select(routing, Selection(allocation.routes), now.down)
+    taken = taken_standbys(routing, selection)
+    affected = [
         name
         for name in routing.order
         if not _crosses(routing, name, allocation.routes.get(name, 0), now.unreachable)
         and (
-            routes.get(name, 0) != 0
+            selection.route(name) != 0
+            or name in selection.stranded
             or name in taken
             or any(not needs.elements.isdisjoint(now.down) for _, needs in routing.options[name])
             or len(plan.chains[name].unprotected) > len(nominal.chains[name].unprotected)
         )
     ]
-    if not troubled:
+    if not affected:
         return allocation
     carrying = {
-        name: plan.chains[name].routes[route]
-        for name in troubled
-        if (route := routes.get(name, 0)) is not None and not _crosses(routing, name, route, now.unreachable)
+        name: plan.chains[name].routes[selection.route(name)]
+        for name in affected
+        if name not in selection.stranded
+        if not _crosses(routing, name, selection.route(name), now.unreachable)
     }
     keep = frozenset(nominal.instances)
-    mended = replan(
-        allocation.scenario, plan, troubled, down=now.avoided, active=carrying, keep=keep, avoid=now.taken
+    replanned = replan(
+        allocation.scenario, plan, affected, down=now.avoided, active=carrying, keep=keep, avoid=now.taken
     )
-    mended = _as_deployed(allocation.scenario, mended, now, keep)
+    replanned = _as_deployed(allocation.scenario, replanned, now, keep)
     unmoved = {
         name: route
         for name, route in allocation.routes.items()
-        if mended.chains[name].routes == plan.chains[name].routes
+        if replanned.chains[name].routes == plan.chains[name].routes
     }
-    return replace(allocation, plan=mended, routes=unmoved)
+    return replace(allocation, plan=replanned, routes=unmoved)
 
 
 def _crosses(routing: Routing, chain: str, route: int, elements: frozenset[str]) -> bool:
@@ -253,18 +256,18 @@ def _revert(allocation: Allocation, now: Conditions) -> Allocation:
     if not away:
         return replace(allocation, plan=nominal)
     usual, present = Routing(allocation.scenario, nominal), Routing(allocation.scenario, plan)
-    unwell = now.avoided | now.dampened
+    avoided = now.avoided | now.dampened
     carrying = {name: plan.chains[name].routes[routes.get(name, 0)] for name in away}
     free = [name for name in away if not _crosses(present, name, routes.get(name, 0), now.unreachable)]
     moved = [name for name in free if carrying[name] != nominal.chains[name].routes[0]]
-    returning = [name for name in moved if not _crosses(usual, name, 0, unwell)]
+    returning = [name for name in moved if not _crosses(usual, name, 0, avoided)]
     in_use = {instance for name in away if name not in returning for instance in carrying[name].instances}
-    # A chain that is still on its primary gets its old backups again only when all of them are well and free.
+    # A chain that is still on its primary gets its old backups again only when all of them work and are free.
     returning += [
         name
         for name in free
         if name not in moved
-        and all(needs.elements.isdisjoint(unwell) for _, needs in usual.options[name])
+        and all(needs.elements.isdisjoint(avoided) for _, needs in usual.options[name])
         and not any(
             nominal.instances[standby].shared and standby in in_use
             for stage in nominal.chains[name].stages

@@ -1,31 +1,69 @@
-"""Which route each chain should take, given what is down and what is only lossy."""
+"""The only place that picks the route that a chain is on."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 
+from controller.model.flows import Placed
+from controller.model.installed import Installed, Selection
+from controller.model.steps import Switchover
 from placement.model.elements import Element
 from placement.model.routing import Routing
 
-Routes = Mapping[str, int | None]  # for each chain that is not on its primary; None if it has no intact route
 
-
-def choose_routes(routing: Routing, down: frozenset[str], lossy: frozenset[str], holding: Routes) -> Routes:
+def select(
+    routing: Routing, held: Selection, down: frozenset[str], lossy: frozenset[str] = frozenset()
+) -> Selection:
     """A chain leaves a lossy element if it has a clean route. Otherwise it stays, and loses some packets."""
-    routes = routing.moves(down | lossy, holding)
-    if lossy and (stuck := [name for name, route in routes.items() if route is None]):
-        fallback = routing.moves(down, {**routes, **{name: holding.get(name, 0) for name in stuck}})
-        routes |= {name: fallback.get(name, 0) for name in stuck}
-    return routes
+    holding: dict[str, int | None] = {**held.routes, **dict.fromkeys(held.stranded)}
+    chosen = routing.moves(down | lossy, holding)
+    if lossy and (stuck := [name for name, route in chosen.items() if route is None]):
+        fallback = routing.moves(down, {**chosen, **{name: holding.get(name, 0) for name in stuck}})
+        chosen |= {name: fallback.get(name, 0) for name in stuck}
+    routes = {name: held.route(name) if route is None else route for name, route in chosen.items()}
+    return Selection(
+        {name: route for name, route in routes.items() if route},
+        frozenset(name for name, route in chosen.items() if route is None),
+    )
 
 
-def taken_standbys(routing: Routing, routes: Routes) -> dict[str, frozenset[str]]:
-    """For chains on these routes, each one's shared standbys in which other chains have taken every slot."""
+def switch_over(
+    installed: Installed,
+    held: Selection,
+    down: frozenset[str],
+    lossy: frozenset[str],
+    usable: Set[str] | None = None,
+) -> Switchover:
+    """The chains that should turn to another route whose rules are installed, and the entries that do it.
+
+    If `usable` names the switches that can be given rules, a chain that needs any other stays where it is.
+    """
+    wanted = select(installed.routing, held, down | installed.unusable, lossy)
+    routes, moves = dict(held.routes), dict[str, list[Placed]]()
+    for name in {**held.routes, **wanted.routes}:
+        route, rule_set = wanted.route(name), installed.chains[name].rule_set
+        if route == held.route(name) or route not in (rule_set.route, *rule_set.moves):
+            continue
+        # The last stage's entries go first, so that a packet on the new route finds the rest of its way.
+        entries = [
+            (node, rule)
+            for node, rule in reversed(rule_set.moves.get(route, rule_set.entries))
+            if Element.switch(node) not in down
+        ]
+        # Moving one end alone would send the two directions through different instances.
+        if usable is None or all(node in usable for node, _ in entries):
+            routes[name], moves[name] = route, entries
+    on_backups = {name: route for name, route in routes.items() if route}
+    return Switchover(Selection(on_backups, wanted.stranded), moves)
+
+
+def taken_standbys(routing: Routing, selection: Selection) -> Mapping[str, frozenset[str]]:
+    """For each chain, its shared standbys in which other chains have taken every slot."""
     if not any(instance.shared for instance in routing.plan.instances.values()):
         return {}
     slots = {
-        name: set() if (route := routes.get(name, 0)) is None else routing.shared_standbys(name, route)
+        name: set() if name in selection.stranded else routing.shared_standbys(name, selection.route(name))
         for name in routing.order
     }
     taken = Counter(instance for own in slots.values() for instance in own)

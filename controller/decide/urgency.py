@@ -9,7 +9,9 @@ from statistics import median_low
 from controller.model.allocation import Allocation
 
 
-def urgent_steps(old: Allocation, new: Allocation, exposed: Set[str], stranded: Set[str]) -> list[Allocation]:
+def urgent_allocations(
+    old: Allocation, new: Allocation, exposed: Set[str], stranded: Set[str]
+) -> list[Allocation]:
     """What to put in force, in turn, before the chains that are still protected get their new rules.
 
     The chains with no route and the higher priorities come first, and then all that are `exposed`.

@@ -1,4 +1,4 @@
-"""The one loop that waits, retries and backs off. It runs a pass whenever something may have changed."""
+"""One pass after another, whenever something may have changed. A pass that fails is tried again later."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from controller.loop.scheduler import Scheduler, Signal
 from controller.openflow.switch import RefusedError, SwitchError
 from controller.support.events import Events
-from controller.support.scheduler import Scheduler, Signal
 from topologies.errors import InputError
 
 RETRY, _SLOWEST_RETRY = 2.0, 30.0  # seconds
@@ -25,7 +25,7 @@ class _Request:
     error: str | None = None
 
 
-class Loop:
+class Passes:
     """`run_pass` returns the seconds after which to run it again, or None to wait for a change."""
 
     def __init__(self, run_pass: Callable[[], float | None], scheduler: Scheduler, events: Events) -> None:
@@ -34,7 +34,7 @@ class Loop:
         self._requests: deque[_Request] = deque()
         self._again_after: float | None = None
         self.busy = False
-        self.passes = 0
+        self.count = 0
         self._failures = 0  # in a row
 
     @property
@@ -65,7 +65,7 @@ class Loop:
             self._wanted.wait(self._again_after)
             self._wanted.clear()
             self.busy = True
-            self.passes += 1
+            self.count += 1
             if self._requests:
                 self._serve(self._requests[0])
                 self._requests.popleft().done.set()

@@ -14,7 +14,7 @@ from topologies.network import Network
 
 @dataclass(frozen=True)
 class Allocation:
-    """Two plans for one scenario. `plan` keeps the instances of `nominal`, so the way back is always free."""
+    """Two plans for one scenario. `plan` keeps the instances of `nominal`, so a chain can always revert."""
 
     scenario: Scenario  # with the network as found, and the chains that are in the plans
     nominal: Plan  # for when nothing is broken
@@ -26,11 +26,26 @@ class Allocation:
     # For each path label that has replaced another when its chain changed: that other, and the very first.
     inherits: Mapping[int, int] = field(default_factory=dict)
     nat_origins: Mapping[int, int] = field(default_factory=dict)
+    misfits: Mapping[str, str] = field(default_factory=dict)  # why a waiting chain does not fit the scenario
 
     @cached_property
     def instances(self) -> Mapping[str, Instance]:
         """The plan's instances, and the merge points of its hitless chains."""
         return deployed_instances(self.scenario, self.plan)
+
+    def sharing_with(self, old: Allocation) -> Allocation:
+        """The same allocation, with the old one's objects for equal parts, because those compare faster."""
+
+        def same(plan: Plan, *earlier: Plan) -> Plan:
+            chains = dict(plan.chains)
+            for other in reversed(earlier):
+                chains |= {name: known for name, known in other.chains.items() if chains.get(name) == known}
+            plan = replace(plan, chains=chains)
+            return next((other for other in earlier if replace(plan, seconds=other.seconds) == other), plan)
+
+        nominal = same(self.nominal, old.nominal)
+        scenario = old.scenario if self.scenario == old.scenario else self.scenario
+        return replace(self, scenario=scenario, nominal=nominal, plan=same(self.plan, old.plan, nominal))
 
     @classmethod
     def empty(cls, scenario: Scenario) -> Allocation:

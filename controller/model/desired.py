@@ -38,4 +38,4 @@ class Desired:
             f"node {node!r}" for node, hosts in ends if nodes is not None and not hosts and node not in nodes
         ]
         unknown += [f"function {name!r}" for name in chain.through if name not in self.declared.functions]
-        return f"chain {chain.name}: there is no {unknown[0]}" if unknown else None
+        return f"there is no {unknown[0]}" if unknown else None

@@ -32,6 +32,7 @@ class NetworkState:
     edges: tuple[Port, ...] = ()  # ports that lead to no switch and no instance
     strays: tuple[str, ...] = ()  # the nodes where a source guard has stopped a packet
     unplugged: frozenset[Port] = frozenset()  # hosts' ports that have no carrier
+    removed: frozenset[Port] = frozenset()  # edge ports that their switch no longer has
     running: Mapping[str, Running] = field(default_factory=dict)
     routers: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # routed instances' MAC addresses
     connected: frozenset[str] = frozenset()  # the switches that answer
@@ -69,5 +70,5 @@ class Evidence:
 
     chains: Mapping[str, ChainEvidence] = field(default_factory=dict)
     elements: Mapping[str, float] = field(default_factory=dict)  # when each link and instance last passed one
-    losses: Mapping[str, float] = field(default_factory=dict)  # the share that each lossy element loses
+    packets: Mapping[str, int] = field(default_factory=dict)  # that have entered each chain
     fresh_for: float = 0.0  # seconds for which a confirmation holds

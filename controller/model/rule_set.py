@@ -48,6 +48,12 @@ class RuleSet:
     # Of a hitless chain, by each direction's last path label: the port from which its packets are delivered.
     merges: Mapping[str, Port] = field(default_factory=dict)
 
+    def is_outdated(self, down: frozenset[str], dampened: frozenset[str]) -> bool:
+        """Whether it relies on something that has failed, or goes round something that works again."""
+        repaired = self.avoided - down
+        relies_on_failed = not self.touches.isdisjoint(down - self.avoided)
+        return relies_on_failed or bool(repaired - dampened if self.intact else repaired)
+
     def entries_for(self, route: int | None) -> Sequence[Placed]:
         if route is None or not (moved := self.moves.get(route)):
             return self.entries
@@ -67,3 +73,11 @@ class RuleSet:
     @cached_property
     def _tables(self) -> dict[int | None, Tables]:
         return {}
+
+
+class WantedTable(NamedTuple):
+    """All that one switch should hold."""
+
+    rules: Mapping[Key, Rule]
+    cookies: Mapping[Key, int]  # of the rules that belong to a chain
+    standby: Sequence[Rule]  # a failover may send these, so the switch keeps their groups

@@ -29,5 +29,4 @@ class Dampening:
 
     def dampened(self, now: float) -> dict[str, float]:
         """The elements that are up but still waiting, and until when."""
-        self._until = {element: until for element, until in self._until.items() if until > now}
-        return dict(self._until)
+        return {element: until for element, until in self._until.items() if until > now}

@@ -2,76 +2,54 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 
+from controller.model.agent import Inventory, Request
 from controller.model.network_state import Running
-from controller.observe.agent import Agent, Inventory, Request
 
 
 class Instances:
-    """Every request to the agent goes through here, so that the inventory follows each answer at once.
+    """Instances go on running while no agent answers, so the last inventory stands."""
 
-    Instances go on running while no agent answers, so the last inventory stands.
-    """
-
-    def __init__(self, agent: Agent, recalled: Mapping[str, Running], on_change: Callable[[], None]) -> None:
-        self._agent, self._on_change = agent, on_change
+    def __init__(self, recalled: Mapping[str, Running]) -> None:
         self.inventory = Inventory(instances=recalled)
         self.answers = False
-        self.fresh: set[str] = set()  # started by the last request; their ports may not be up yet
-        self._busy, self._requests = False, 0
+        self.revision = 0  # rises as each request to the agent begins and ends, so it is odd during one
 
-    def poll(self) -> None:
-        before, was_busy = self._requests, self._busy
-        found = self._agent.inventory()
-        if found and (was_busy or self._requests != before):  # it may show a change that is half made
-            found = replace(found, instances=self.inventory.instances, definitions=self.inventory.definitions)
-        self._update(found or self.inventory, found is not None)
-
-    def _update(self, inventory: Inventory, answers: bool) -> None:
-        if (inventory, answers) != (self.inventory, self.answers):
-            self.inventory, self.answers = inventory, answers
-            self._on_change()
-
-    def deploy(self, requests: Sequence[Request]) -> dict[str, str]:
-        """Returns why each request failed."""
-        self._busy, self._requests = True, self._requests + 1
+    @contextmanager
+    def request(self) -> Iterator[None]:
+        self.revision += 1
         try:
-            ports, failed = self._agent.deploy(requests)
+            yield
         finally:
-            self._busy = False
+            self.revision += 1
+
+    def polled(self, found: Inventory | None, revision: int) -> None:
+        """`revision` is from when the agent was asked. Amid a request, it may list a half-made change."""
+        if found and (revision % 2 or revision != self.revision):
+            found = replace(found, instances=self.inventory.instances, definitions=self.inventory.definitions)
+        if found and found != self.inventory:
+            self.inventory = found
+        self.answers = found is not None
+
+    def deployed(
+        self, requests: Sequence[Request], ports: Mapping[str, tuple[int, int]], failed: Collection[str]
+    ) -> set[str]:
+        """Returns the instances that are new. Their ports may not be up yet."""
         done = {request["name"]: request for request in requests if request["name"] in ports}
         started = {
             name: Running(asked["function"], asked["node"], ports[name]) for name, asked in done.items()
         }
         defined = {name: asked["definition"] for name, asked in done.items() if name not in failed}
-        self.fresh = started.keys() - self.inventory.instances.keys()
-        inventory = replace(
-            self.inventory,
-            instances={**self.inventory.instances, **started},
-            definitions={**self.inventory.definitions, **defined},
+        before = self.inventory
+        self.inventory = replace(
+            before, instances={**before.instances, **started}, definitions={**before.definitions, **defined}
         )
-        self._update(inventory, self.answers)
-        return failed
+        return started.keys() - before.instances.keys()
 
-    def stop(self, names: Sequence[str]) -> None:
-        # They leave the inventory first, so that the loss of their ports is not taken for a failure.
+    def stopping(self, names: Collection[str]) -> None:
+        """They leave the inventory first, so that the loss of their ports is not taken for a failure."""
         left = {name: instance for name, instance in self.inventory.instances.items() if name not in names}
-        self._busy, self._requests = True, self._requests + 1
-        try:
-            self._update(replace(self.inventory, instances=left), self.answers)
-            with suppress(OSError):  # the next agent will list them, and is told then
-                self._agent.stop(names)
-        finally:
-            self._busy = False
-
-    def tell(self, op: str, **arguments: Any) -> bool:
-        """Returns whether an agent heard it."""
-        try:
-            self._agent.tell(op, **arguments)
-        except OSError:
-            return False
-        return True
+        self.inventory = replace(self.inventory, instances=left)

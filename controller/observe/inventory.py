@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 
+from controller.model.agent import KnownHost
 from controller.model.desired import Desired
 from controller.model.network_state import Running
 from controller.model.wiring import Attachment, Port, Wiring
-from controller.observe.agent import KnownHost
 from controller.observe.discovery import Discovery
 from controller.observe.hosts import Claim
 from controller.observe.instances import Instances
 from controller.observe.switches import Switches
 from controller.observe.topology import Cabling, as_found, differences
 from controller.openflow.switch import Switch
+from controller.support.cache import Cache
 from placement.model import addressing
 from placement.model.prefixes import is_prefix
 from placement.model.scenario import Appliance
@@ -27,7 +28,12 @@ class NetworkInventory:
     """In a discovered network a switch has a server from the time that an agent first serves it."""
 
     def __init__(
-        self, switches: Switches, discovery: Discovery, instances: Instances, clock: Callable[[], float]
+        self,
+        desired: Desired,
+        switches: Switches,
+        discovery: Discovery,
+        instances: Instances,
+        clock: Callable[[], float],
     ) -> None:
         self._switches, self._discovery, self._instances, self._clock = switches, discovery, instances, clock
         self.network = Network({}, {})
@@ -35,15 +41,27 @@ class NetworkInventory:
         self.hosts: tuple[Attachment, ...] = ()
         self.edges: tuple[Port, ...] = ()
         self.changed_at = self.last_connection = clock()
-        self._desired: Desired | None = None
-        self._ends: list[addressing.Host] = []  # of the chains between declared nodes
         self._served: set[int] = set()
         self._names: dict[str, str] = {}  # of hosts, by MAC address
         self._absent: dict[object, float] = {}  # since when
-        self._version: object = None
-        self._network_from: object = None
         self._told_hosts: set[KnownHost] = set()
-        self._recalled: tuple[Attachment, ...] = ()
+        self._cabled = Cache[tuple[Network, Cabling]]()
+        self._surveyed = Cache[object]()
+        self.expect(desired)
+
+    def expect(self, desired: Desired) -> None:
+        self._desired, scenario = desired, desired.scenario
+        self._discovery.expect(scenario)
+        expected = addressing.hosts(scenario)
+        between_nodes = (
+            chain
+            for chain in scenario.chains.values()
+            if not chain.source_hosts and not chain.target_hosts
+            if chain.source in expected and chain.target in expected
+        )
+        self._ends = list(
+            dict.fromkeys(host for chain in between_nodes for host in addressing.ends(expected, chain))
+        )
 
     def recall(
         self, network: Network, dpids: Mapping[str, int], wiring: Wiring, interfaces: Mapping[Port, str]
@@ -60,7 +78,9 @@ class NetworkInventory:
         for port in (*wiring.edges, *((host.node, host.port) for host in wiring.hosts)):
             discovery.open(port)
         self._names = {host.mac: host.name for host in wiring.hosts if host.name}
-        self._recalled = wiring.hosts
+        for host in wiring.hosts:
+            for address in host.addresses:
+                discovery.learn(Claim(address, (host.node, host.port), host.mac))
 
     def arrived(self, switch: Switch) -> None:
         dpids, dpid = self._switches.dpids, switch.connection.dpid
@@ -77,27 +97,27 @@ class NetworkInventory:
             self._discovery.forget(port)
 
     def is_stale(self) -> bool:
-        return self._version != self._sources()
+        return not self._surveyed.holds(self._inputs())
 
-    def _sources(self) -> object:
-        return self._discovery.version, self._instances.inventory, dict(self._switches.dpids)
+    def _inputs(self) -> object:
+        return self._desired, self._discovery.version, self._instances.inventory, dict(self._switches.dpids)
 
-    def refresh(self, desired: Desired) -> None:
-        if desired is not self._desired:
-            self._expect(desired)
-        elif not self.is_stale():
-            return
-        discovery, scenario, agent = self._discovery, desired.declared, self._instances.inventory
+    def refresh(self) -> None:
+        found = self._surveyed.get(self._inputs(), self._survey)
+        self._surveyed.put(self._inputs(), found)  # a survey tells discovery of the agent's hosts
+
+    def _survey(self) -> object:
+        discovery, scenario, agent = self._discovery, self._desired.declared, self._instances.inventory
         self._served.update(agent.served)
         dpids = self._switches.dpids
         served = {node for node, dpid in dpids.items() if dpid in self._served} if scenario.discovery else ()
-        sources = (scenario, dict(dpids), discovery.links.version, served)
-        if sources != self._network_from:
-            earlier = [(link, self.links[name]) for name, link in self.network.links.items()]
-            network, links = as_found(scenario, dpids, discovery.links.peer, served, earlier)
-            self._network_from = sources
-            if (network, links) != (self.network, self.links):
-                self.network, self.links, self.changed_at = network, links, self._clock()
+        earlier = ((link, self.links[name]) for name, link in self.network.links.items())
+        network, links = self._cabled.get(
+            (scenario, dict(dpids), discovery.links.version, served),
+            lambda: as_found(scenario, dpids, discovery.links.peer, served, earlier),
+        )
+        if (network, links) != (self.network, self.links):
+            self.network, self.links, self.changed_at = network, links, self._clock()
         boxes: list[Running | Appliance] = [*agent.instances.values(), *scenario.appliances.values()]
         discovery.classify(self.network, {(box.node, port) for box in boxes for port in box.ports})
         self._learn_from_agent()
@@ -110,22 +130,7 @@ class NetworkInventory:
             self.hosts = hosts
             self.changed_at = self.changed_at if scenario.discovery else self._clock()
         self.edges = tuple(sorted(discovery.edges))
-        self._version = self._sources()
-
-    def _expect(self, desired: Desired) -> None:
-        self._desired, scenario = desired, desired.scenario
-        self._discovery.expect(scenario)
-        expected = addressing.hosts(scenario)
-        between_nodes = (
-            chain for chain in scenario.chains.values() if not chain.source_hosts and not chain.target_hosts
-        )
-        self._ends = list(
-            dict.fromkeys(host for chain in between_nodes for host in addressing.ends(expected, chain))
-        )
-        for host in self._recalled:
-            for address in host.addresses:
-                self._discovery.learn(Claim(address, (host.node, host.port), host.mac))
-        self._recalled = ()
+        return self.network, self.links, self.hosts, self.edges
 
     def _learn_from_agent(self) -> None:
         """The agent knows hosts' names, and hosts that have not spoken.
@@ -151,7 +156,7 @@ class NetworkInventory:
 
     def sought(self) -> Iterator[str]:
         """The addresses and prefixes at chains' ends, where a host may be that has not spoken."""
-        for chain in self._desired.scenario.chains.values() if self._desired else ():
+        for chain in self._desired.scenario.chains.values():
             for written in (chain.source_hosts, chain.target_hosts):
                 if written and is_prefix(written):
                     yield written
@@ -160,7 +165,7 @@ class NetworkInventory:
 
     def is_complete(self) -> bool:
         """Whether every switch that we know of answers, and all that the scenario names has been found."""
-        declared = self._desired.declared.network if self._desired else self.network
+        declared = self._desired.declared.network
         return (
             bool(self.network.nodes)
             and all(map(self._switches.answering, self.network.nodes))
@@ -170,7 +175,7 @@ class NetworkInventory:
         )
 
     def differences(self) -> list[str]:
-        if not self._desired or self._desired.declared.discovery:
+        if self._desired.declared.discovery:
             return []
         lost = [f"{host.ipv4} at {host.node}" for host in self.missing_ends()]
         found = differences(self._desired.declared.network, self.network, self._switches.dpids)
@@ -178,7 +183,7 @@ class NetworkInventory:
 
     def prune(self) -> None:
         """Forget removed links that are not declared, and discovered parts with no switch connected."""
-        if not self._desired or not self._switches:
+        if not self._switches:
             return
         switches, now, scenario = self._switches, self._clock(), self._desired.declared
         ports = [

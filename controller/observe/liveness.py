@@ -50,7 +50,7 @@ class Liveness:
                 self._set(element, not all(map(self._works, heard)))
         for node in nodes:
             if switch := answering(node):
-                self._set(Element.switch(node), switch.blank)
+                self._set(Element.switch(node), switch.unprogrammed)
             elif node in self._switches and not self._switches[node].opened:
                 continue  # its handshake will tell
             elif not self._has_bfd:

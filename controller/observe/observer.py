@@ -1,207 +1,242 @@
-"""The observer: events from the switches and answers from the agent go in, and a `NetworkState` comes out."""
+"""The observer: the switches' messages and the agent's answers go in, and a `NetworkState` comes out."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Protocol
+from collections.abc import Iterable
+from enum import Flag, auto
 
 from controller.model.desired import Desired
-from controller.model.flows import Key
-from controller.model.installed import Installed
-from controller.model.network_state import NetworkState, Running
+from controller.model.installed import Installed, Selection
+from controller.model.network_state import Evidence, NetworkState, Running
+from controller.model.stored import Stored
 from controller.model.wiring import Port
-from controller.observe.agent import Agent
-from controller.observe.dampening import Dampening
 from controller.observe.discovery import Discovery
 from controller.observe.evidence.monitor import Monitor
+from controller.observe.faults import Faults
 from controller.observe.instances import Instances
 from controller.observe.inventory import NetworkInventory
 from controller.observe.liveness import Liveness
 from controller.observe.routers import Routers
 from controller.observe.switches import Switches
 from controller.openflow.connection import Connection
-from controller.openflow.switch import Switch, SwitchError
-from controller.rules import pipeline
+from controller.openflow.switch import Switch, Task
+from controller.support.cache import Cache
+from controller.support.clock import Clock
 from controller.support.events import Events
-from controller.support.scheduler import Scheduler
 from placement.model.elements import Element
 
-TICK = 0.25  # seconds between rounds of heartbeats, probes and polls
-_ANSWER = 0.05  # of each round, seconds for the heartbeats to be answered before the rest is done
-_HEARTBEATS = 32  # in one round; with more switches they take turns
 _PORT_WAIT = 3.0  # seconds for a new instance's ports to come up before it counts as dead
-_HUSH = 0.3  # seconds after a failure in which nothing is sent: the switches may share their cores with us
-_REPLANNING = 3.0  # seconds after a failure in which routine checks give way to a pass
 
 
-class Subject(Protocol):
-    """What the observer may read of the rest of the controller, and how it tells it of a change."""
+class News(Flag):
+    """What has happened since the loop last asked."""
 
-    @property
-    def desired(self) -> Desired: ...
-
-    @property
-    def installed(self) -> Installed | None: ...
-
-    @property
-    def active_routes(self) -> Mapping[str, int]: ...
-
-    @property
-    def is_installing(self) -> bool: ...
-
-    def failures_changed(self, when: float, more_are_down: bool) -> None: ...
-
-    def failed_unseen(self, when: float) -> None: ...
-
-    def network_changed(self) -> None: ...
+    NONE = 0
+    NETWORK = auto()  # something that a decision rests on may have changed
+    FAULTS = auto()  # an element has failed, or works again
+    FAILURE = auto()  # more is down than before
+    GRAY_FAILURE = auto()  # probes have found a fault that leaves the ports up, so no switch takes a detour
 
 
 class Observer:
-    """Owns all that is known of the network. `generation` is that of the controller's leadership, if any."""
+    """Owns all that is known of the network."""
 
     def __init__(
-        self,
-        subject: Subject,
-        scheduler: Scheduler,
-        events: Events,
-        agent: Agent,
-        running: Mapping[str, Running],
-        hold_down: float,
-        generation: int | None,
+        self, desired: Desired, running: dict[str, Running], hold_down: float, clock: Clock, events: Events
     ) -> None:
-        self._subject, self._scheduler, self._events, self._generation = (
-            subject,
-            scheduler,
-            events,
-            generation,
-        )
+        self._desired, self._clock, self._events = desired, clock, events
+        self._installed: Installed | None = None
+        self.tasks: list[Task[None]] = []  # for the loop to take, and run
         self.switches = Switches()
         self.discovery = Discovery(self.switches, self._nat_mac)
-        self.instances = Instances(agent, running, self._agent_changed)
-        self.inventory = NetworkInventory(self.switches, self.discovery, self.instances, scheduler.now)
+        self.instances = Instances(running)
+        self.inventory = NetworkInventory(desired, self.switches, self.discovery, self.instances, clock.now)
         self._liveness = Liveness(self.switches, self.discovery.links)
-        self.monitor = Monitor(self.switches, self._liveness, scheduler, events, self._publish_probed)
-        self.routers = Routers(self.switches, scheduler, events, self.monitor.can_probe, self._router_changed)
-        self.monitor.unproved = lambda: self.routers.unproved
-        self._dampening = Dampening(hold_down)
-        self.down: frozenset[str] = frozenset()
-        self.lossy: frozenset[str] = frozenset()
-        self._starting: dict[str, float] = {}  # until when to wait for each new instance's ports
-        self._has_bfd = self._has_checked = False
-        self._watched: object = None
-        self._failed_at = -_HUSH
+        self.monitor = Monitor(self.switches, self._liveness, clock, events)
+        self.routers = Routers(self.switches, clock, events, self.monitor.can_probe, self.tasks)
+        self.faults = Faults(events, hold_down)
+        self.starting: dict[str, float] = {}  # until when to wait for each new instance's ports
+        self._news = News.NONE
+        self._has_bfd = False
+        self._ends = Cache[dict[str, tuple[Port, Port]]]()
         self._ports_down: frozenset[str] = frozenset()
+        self._stalled: set[str] = set()
+        self._routers_version = 0
+        self._agent_said = self.instances.inventory, False
 
-    def start(self) -> None:
-        self._scheduler.spawn(self._run_rounds)
-        self._scheduler.spawn(self._poll_agent)
+    def recall(self, stored: Stored | None) -> None:
+        """Start from what an earlier controller found, if that still holds."""
+        if stored:
+            self.inventory.recall(stored.scenario.network, stored.switches, stored.wiring, stored.cables)
+            self.routers.recall(stored.wiring.routers)
+        self._follow_routers()
 
-    def close(self) -> None:
-        for switch in self.switches.values():
-            switch.lost()
+    def expect(self, installed: Installed) -> None:
+        """These rules are being put in force."""
+        if installed.desired is not self._desired:
+            self.inventory.expect(installed.desired)
+        self._desired, self._installed = installed.desired, installed
+
+    def take_news(self) -> News:
+        news, self._news = self._news, News.NONE
+        return news
+
+    # Snapshots. Taking one changes nothing; `update` brings them up to date with discovery.
 
     def state(self) -> NetworkState:
-        self._refresh()
-        found, now = self.inventory, self._scheduler.now()
-        usable = [switch for switch in self.switches.values() if switch.responsive]
+        found, switches, now = self.inventory, self.switches, self._clock.now()
+        answering = {switch.node: switch for switch in switches.values() if switch.responsive}
+        hosts = ((host.node, host.port) for host in found.hosts if host.node in answering)
         return NetworkState(
             network=found.network,
             links=found.links,
-            dpids=dict(self.switches.dpids),
+            dpids=dict(switches.dpids),
             hosts=found.hosts,
             edges=found.edges,
             strays=tuple(sorted(self.discovery.strays)),
-            unplugged=frozenset(
-                (host.node, host.port)
-                for host in found.hosts
-                if self.switches.answering(host.node)
-                and not self.switches.has_carrier((host.node, host.port))
+            unplugged=frozenset(port for port in hosts if not switches.has_carrier(port)),
+            removed=frozenset(
+                port for port in found.edges if port[0] in answering and not switches.port(port)
             ),
             running=self.instances.inventory.instances,
             routers=self.routers.macs,
-            connected=frozenset(switch.node for switch in usable),
-            refusals={switch.node: switch.refusal for switch in usable if switch.refusal},
-            down=self.down,
-            lossy=self.lossy,
-            dampened=self._dampening.dampened(now),
+            connected=frozenset(answering),
+            refusals={node: switch.refusal for node, switch in answering.items() if switch.refusal},
+            down=self.faults.down,
+            lossy=self.faults.lossy,
+            dampened=self.faults.dampening.dampened(now),
             has_bfd=self._has_bfd,
-            has_groups=all(switch.has_groups for switch in usable),
+            has_groups=all(switch.has_groups for switch in answering.values()),
             has_agent=self.instances.answers and self.instances.inventory.identity is not None,
             complete=found.is_complete(),
             changed_at=found.changed_at,
             taken_at=now,
         )
 
+    def evidence(self) -> Evidence:
+        return self.monitor.evidence(self.routers.unproved)
+
     # From the switches
 
-    def connected(self, connection: Connection) -> None:
-        node = self.switches.name_for(connection, self._subject.desired.declared)
-        switch = Switch(node, connection, self._scheduler)
-        switch.blank = Element.switch(node) in self.down
+    def connected(self, connection: Connection) -> Switch:
+        switch = Switch(self.switches.name_for(connection, self._desired.declared), connection, self._clock)
+        switch.unprogrammed = Element.switch(switch.node) in self.faults.down
         self.switches.add(switch)
-        self._scheduler.spawn(self._handshake, switch)
+        return switch
 
-    def _handshake(self, switch: Switch) -> None:
-        try:
-            had_rules = switch.open(self._generation, pipeline.FIXED)
-        except SwitchError as error:
-            if switch.connected:
-                self._events.add("error", f"{error}; it cannot be used until it connects again")
-                self._scheduler.sleep(5)
-                switch.connection.close()
-            return
-        installed = self._subject.installed
-        switch.blank |= bool(installed and switch.node in installed.dpids and not had_rules)
+    def opened(self, switch: Switch, had_rules: bool) -> None:
+        """Its handshake is over."""
+        switch.opened = True
+        switch.unprogrammed |= bool(
+            self._installed and switch.node in self._installed.dpids and not had_rules
+        )
         self.inventory.arrived(switch)
         for number in list(switch.connection.ports):
-            self.discovery.port_changed((switch.node, number), self._scheduler.now(), self._bfd_unknown)
-        self.review()
+            self.discovery.port_changed((switch.node, number), self._clock.now(), self._bfd_unknown)
+        self._review()
 
-    def disconnected(self, connection: Connection) -> None:
-        if switch := self.switches.remove(connection):
-            self._events.add("notice", f"lost the control channel to {switch.node}")
-            self.discovery.links.forget_silence()  # it took with it any probes that it was to hand over
-            self.review()
+    def programmed(self, switches: Iterable[Switch]) -> None:
+        """These have confirmed all that they should hold."""
+        if returned := [switch for switch in switches if switch.unprogrammed or switch.refusal]:
+            for switch in returned:
+                if switch.tables_known:
+                    switch.unprogrammed, switch.refusal = False, None
+            self._review()
 
-    def port_changed(self, connection: Connection, number: int, when: float) -> None:
-        if (switch := self.switches.of(connection)) and switch.opened:
-            self._liveness.port_changed((switch.node, number))
-            self._publish(when)
-            self.discovery.port_changed((switch.node, number), self._scheduler.now(), self._bfd_unknown)
-            if (switch.node, number) in self.discovery.edges or self.inventory.is_stale():
-                self._subject.network_changed()
+    def disconnected(self, switch: Switch) -> None:
+        self.switches.remove(switch.connection)
+        self._events.add("notice", f"lost the control channel to {switch.node}")
+        self.discovery.links.forget_silence()  # it took with it any probes that it was to hand over
+        self._review()
 
-    def packet_in(self, connection: Connection, table: int, number: int, frame: bytes) -> bool:
+    def port_changed(self, switch: Switch, number: int) -> None:
+        if switch.opened:
+            port = (switch.node, number)
+            self._liveness.port_changed(port)
+            self._judge()
+            self.discovery.port_changed(port, self._clock.now(), self._bfd_unknown)
+            if port in self.discovery.edges or self.inventory.is_stale():
+                self._news |= News.NETWORK
+
+    def packet_in(self, switch: Switch, table: int, number: int, frame: bytes) -> bool:
         """Returns whether the frame is one of our own, which no other app needs to see."""
-        if not (switch := self.switches.of(connection)):
-            return False
-        if self.monitor.prober.received(switch.node, number, frame, self._scheduler.now()):
+        if self.monitor.prober.received(switch.node, number, frame, self._clock.now()):
             return True
         if self.routers.received(switch, number, frame):
+            if self.routers.version != self._routers_version:
+                self.judge_probes()
             return True
         version = self.discovery.version
         ours = self.discovery.packet_in((switch.node, number), table, frame)
         if self.discovery.version != version:
-            self._subject.network_changed()
+            self._news |= News.NETWORK
         return ours
 
-    def rule_removed(self, connection: Connection, key: Key) -> None:
-        if (switch := self.switches.of(connection)) and key in switch.rules:
-            self.monitor.auditor.removed(switch.node)
+    def refused(self, switch: Switch, problem: str) -> None:
+        """The switch has refused a change, and does not say which."""
+        self._events.add("error", f"switch {switch.node} answered {problem}")
+        switch.refusal, switch.tables_known = problem, False
 
-    def refused(self, connection: Connection, problem: str) -> None:
-        if (switch := self.switches.of(connection)) and switch.cached:  # a full table sends many errors
-            self._events.add("error", f"switch {switch.node} answered {problem}")
-            switch.refused(problem)
-            if not self._subject.is_installing:  # a pass that is refused backs off by itself
-                self._subject.network_changed()
+    def heartbeats_answered(self) -> None:
+        """Notice the switches that have fallen silent, or answer again."""
+        before, self._stalled = self._stalled, {s.node for s in self.switches.values() if s.stalled}
+        if self._stalled == before:
+            return
+        for node in sorted(self._stalled - before):
+            self._events.add("notice", f"switch {node} is connected, but does not answer")
+        for node in (before - self._stalled) & self.switches.keys():
+            self.switches[node].unprogrammed |= Element.switch(node) in self.faults.down  # it missed changes
+        self.discovery.links.forget_silence()
+        self._review()
 
-    def review(self) -> None:
-        """Judge everything again: a switch has come, gone, or been given its rules."""
-        self._refresh()
-        self._liveness.review()
-        self._publish()
-        self._subject.network_changed()
+    # From the agent
+
+    def agent_answered(self, started: Iterable[str] = ()) -> None:
+        """Take in what `instances` has been told. The instances just `started` get time to come up."""
+        self.starting |= dict.fromkeys(started, self._clock.now() + _PORT_WAIT)
+        inventory, answers = said = self.instances.inventory, self.instances.answers
+        if said != self._agent_said:
+            self._agent_said = said
+            self._events.notice("agent", list(inventory.notices) if answers else [])
+            self._follow_routers()
+            self.update()
+            self._judge()
+            self._news |= News.NETWORK
+
+    # Rounds
+
+    def discover(self, is_full_round: bool) -> None:
+        """Send discovery's probes. A full round also looks for new links and hosts, and forgets old ones."""
+        discovery, now = self.discovery, self._clock.now()
+        discovery.admit()
+        discovery.poll_hosts(now)
+        if is_full_round:
+            occupied = {(host.node, host.port) for host in self.inventory.hosts}
+            for node in self._clock.yielding(list(self.switches)):
+                if self.switches.answering(node):
+                    discovery.sweep(node, now, self._has_bfd, self._bfd_unknown, occupied)
+            discovery.seek(self.inventory.sought())
+            self.inventory.prune()
+        if self.inventory.is_stale():
+            self._news |= News.NETWORK
+        self.update()
+        if is_full_round and not self._has_bfd:
+            self._liveness.review()
+            self._judge()
+
+    def check(self, selection: Selection, elapsed: float, gives_way: bool) -> None:
+        """Send the checks and probes that are due. The last two arguments are those of `Monitor.run`."""
+        if not (installed := self._installed):
+            return
+        if not self.monitor.installed or self.monitor.installed.chains is not installed.chains:
+            self.monitor.follow(installed, selection.routes)
+            self._follow_routers()
+        # A host may have taken the port of a link that is gone, and a check must not reach it.
+        gone = (
+            Element.link(name) for name, _ in installed.wiring.links.items() - self.inventory.links.items()
+        )
+        self.tasks += self.monitor.run(selection.routes, self.faults.down.union(gone), elapsed, gives_way)
+        self.judge_probes()
 
     # Judging
 
@@ -220,177 +255,80 @@ class Observer:
         return not links.without_bfd and all(state.live or not state.carrier for state in states)
 
     def _nat_mac(self, address: str) -> str | None:
-        installed = self._subject.installed
-        return installed.nat_macs.get(address) if installed else None
+        return self._installed.nat_macs.get(address) if self._installed else None
 
-    def _agent_changed(self) -> None:
-        deadline = self._scheduler.now() + _PORT_WAIT
-        self._starting |= dict.fromkeys(self.instances.fresh, deadline)
-        self.instances.fresh = set()
-        self._events.notice("agent", list(self.instances.inventory.notices) if self.instances.answers else [])
-        self._refresh()
-        self._publish()
-        self._subject.network_changed()
+    def _follow_routers(self) -> None:
+        self.routers.follow(self._desired.scenario, self.instances.inventory.instances, self._installed)
 
-    def _router_changed(self) -> None:
-        self._publish_probed()
-        self._subject.network_changed()
+    def _review(self) -> None:
+        """Judge everything again: a switch has come, gone, or been given its rules."""
+        self.update()
+        self._liveness.review()
+        self._judge()
+        self._news |= News.NETWORK
 
-    def _publish_probed(self) -> None:
-        """Probes find faults that leave the ports up, so the switches do not fail over by themselves."""
-        down, lossy, when = self.down, self.lossy, self._scheduler.wall()
-        self._publish(when)
-        if self.down - down or self.lossy - lossy:
-            self._subject.failed_unseen(when)
-
-    def _refresh(self) -> None:
-        """Bring the network, and the ports that are watched, up to date with what has been found."""
-        found, running, now = self.inventory, self.instances.inventory.instances, self._scheduler.now()
-        found.refresh(self._subject.desired)
-        self.routers.follow(self._subject.desired.scenario, running, self._subject.installed, found.hosts)
-        for name, deadline in list(self._starting.items()):
-            node, ports = (running[name].node, running[name].ports) if name in running else ("", ())
-            states = [self.switches.port((node, port)) for port in ports if self.switches.answering(node)]
-            is_up = all(state and state.live for state in states)
-            if now > deadline or (is_up and Element.instance(name) not in self.routers.dead):
-                del self._starting[name]
+    def update(self) -> None:
+        """Bring the network, and the ports that are watched, up to date with what discovery has found."""
+        found, running = self.inventory, self.instances.inventory.instances
+        found.refresh()
+        self.routers.hosts = found.hosts
+        self.starting = {
+            name: until for name, until in self.starting.items() if self._is_starting(name, until)
+        }
         has_bfd = self._judge_bfd()
-        watched = (found.network, found.links, running, set(self._starting), has_bfd)
-        if watched == self._watched:
+        ends = self._ends.get((found.network, found.links, running, set(self.starting)), self._find_ends)
+        if ends is self._liveness.ends and has_bfd == self._has_bfd:
             return
         if has_bfd != self._has_bfd:
             self.discovery.links.forget_silence()
-        self._watched, self._has_bfd = watched, has_bfd
+        self._has_bfd = has_bfd
+        self.faults.forget(self._liveness.ends.keys() - ends.keys())
+        self._liveness.watch(found.network, ends, has_bfd)
+        self._judge()
+        self._news |= News.NETWORK
+
+    def _is_starting(self, name: str, deadline: float) -> bool:
+        box = self.instances.inventory.instances.get(name)
+        ports = box.ports if box and self.switches.answering(box.node) else ()
+        states = [self.switches.port((box.node, port)) for port in ports] if box else []
+        is_up = (
+            all(state and state.live for state in states) and Element.instance(name) not in self.routers.dead
+        )
+        return not is_up and self._clock.now() <= deadline
+
+    def _find_ends(self) -> dict[str, tuple[Port, Port]]:
+        """The two ports of each link, and of each instance that has had its time to come up."""
+        found = self.inventory
         ends: dict[str, tuple[Port, Port]] = {
             Element.link(name): ((link.a, found.links[name][0]), (link.b, found.links[name][1]))
             for name, link in found.network.links.items()
         }
-        for name, (_, node, (first, second)) in running.items():
-            if name not in self._starting:
+        for name, (_, node, (first, second)) in self.instances.inventory.instances.items():
+            if name not in self.starting:
                 ends[Element.instance(name)] = (node, first), (node, second)
-        gone = self._liveness.ends.keys() - ends.keys()
-        self.down, self.lossy = self.down - gone, self.lossy - gone
-        for element in gone:
-            self._dampening.forget(element)
-        self._liveness.watch(found.network, ends, has_bfd)
-        self._publish()
-        self._subject.network_changed()
+        return ends
 
-    def _publish(self, when: float | None = None) -> None:
-        """Tell of every element that has failed or come back."""
-        losses = self.monitor.locator.losses.keys() & self._liveness.ends.keys()
+    def judge_probes(self) -> None:
+        """Take in what the monitor's and the routers' probes have shown."""
+        down, lossy = self.faults.down, self.faults.lossy
+        self._judge()
+        if self.faults.down - down or self.faults.lossy - lossy:
+            self._news |= News.GRAY_FAILURE
+        if self.routers.version != self._routers_version:
+            self._routers_version = self.routers.version
+            self._news |= News.NETWORK
+
+    def _judge(self) -> None:
+        liveness, faults, locator = self._liveness, self.faults, self.monitor.locator
+        if liveness.down != self._ports_down:
+            self.monitor.ports_changed(liveness.down ^ self._ports_down)
+            self._ports_down = frozenset(liveness.down)
         servers = map(Element.server, self.instances.inventory.servers_down)
-        hung = self.routers.dead & self._liveness.ends.keys()
-        down = frozenset(self._liveness.down).union(servers, self.monitor.locator.dead & losses, hung)
-        lossy = frozenset(losses | self._lossy_switches(losses)) - down if losses else frozenset()
-        if self._liveness.down != self._ports_down:
-            self.monitor.ports_changed(self._liveness.down ^ self._ports_down)
-            self._ports_down = frozenset(self._liveness.down)
-        if (down, lossy) == (self.down, self.lossy):
-            return
-        was_down, was_faulty, now = self.down, self.down | self.lossy, self._scheduler.now()
-        self.down, self.lossy = down, lossy
-        self._subject.failures_changed(when or self._scheduler.wall(), bool(down - was_down))
-        for element in sorted((down ^ was_down) | (was_faulty - down - lossy)):
-            kind = "down" if element in down else "up"
-            self._events.add(kind, f"{element} is {kind}", element=element)
-        for element in (down | lossy) - was_faulty:
-            self._dampening.failed(element, now)
-            self._failed_at = now
-        for element in was_faulty - down - lossy:
-            self._dampening.repaired(element, now)
-
-    def _lossy_switches(self, losses: set[str]) -> set[str]:
-        """If all of a switch's links lose packets, the switch is the likelier cause."""
-        return {
-            Element.switch(node)
-            for node, links in self.inventory.network.adjacent.items()
-            if len(links) > 1 and all(Element.link(link.name) in losses for link in links)
-        }
-
-    # Rounds
-
-    def _poll_agent(self) -> None:
-        while True:
-            self.instances.poll()
-            self._scheduler.sleep(2 * TICK if self.instances.answers else TICK / 2)
-
-    def _run_rounds(self) -> None:
-        stalled: set[str] = set()
-        for tick in range(2**62):
-            while (left := self._failed_at + _HUSH - self._scheduler.now()) > 0:
-                self._scheduler.sleep(left)
-                self._failed_at = min(self._failed_at, self._scheduler.now() - _HUSH)  # once, even in a storm
-            turns = 1 if self.discovery.is_probing else 1 + len(self.switches) // _HEARTBEATS
-            for switch in list(self.switches.values())[tick % turns :: turns]:
-                switch.heartbeat(turns * TICK)
-            self._scheduler.sleep(_ANSWER)
-            before, stalled = stalled, {node for node, switch in self.switches.items() if switch.stalled}
-            if stalled != before:
-                self._stalls_changed(before, stalled)
-            self._round(tick)
-            self._scheduler.sleep(TICK - _ANSWER)
-
-    def _stalls_changed(self, before: set[str], stalled: set[str]) -> None:
-        for node in sorted(stalled - before):
-            self._events.add("notice", f"switch {node} is connected, but does not answer")
-        for node in (before - stalled) & self.switches.keys():
-            self.switches[node].blank |= Element.switch(node) in self.down  # it has missed changes
-        self.discovery.links.forget_silence()
-        self.review()
-
-    def _round(self, tick: int) -> None:
-        discovery, now = self.discovery, self._scheduler.now()
-        discovery.admit()
-        discovery.poll_hosts(now)
-        if tick % 2:
-            occupied = {(host.node, host.port) for host in self.inventory.hosts}
-            for node in self._scheduler.yielding(list(self.switches)):
-                if self.switches.answering(node):
-                    discovery.sweep(node, now, self._has_bfd, self._bfd_unknown, occupied)
-            discovery.seek(self.inventory.sought())
-            self.inventory.prune()
-        if self.inventory.is_stale():
-            self._subject.network_changed()
-        self._refresh()
-        if not self._has_bfd and tick % 2:
-            self._liveness.review()
-            self._publish()
-        # Checks need no host's port, so they would get through before the first pass has let hosts in.
-        if self._has_checked or not self._subject.is_installing:
-            self.check(TICK)
-
-    def check(self, elapsed: float = 0.0) -> None:
-        """Send the checks that are due."""
-        if installed := self._subject.installed:
-            self._has_checked = True
-            running = self.instances.inventory.instances
-            self.routers.follow(self._subject.desired.scenario, running, installed, self.inventory.hosts)
-            # A host may have taken the port of a link that is gone, and a check must not reach it.
-            gone = (
-                Element.link(name)
-                for name, _ in installed.wiring.links.items() - self.inventory.links.items()
-            )
-            is_urgent = self._subject.is_installing and self._scheduler.now() < self._failed_at + _REPLANNING
-            self.monitor.run(
-                installed, self._subject.active_routes, self.down.union(gone), elapsed, is_urgent
-            )
-
-    # For a pass
-
-    @property
-    def is_busy(self) -> bool:
-        """Whether discovery is about to find something."""
-        return self.discovery.is_probing
-
-    def await_new_instances(self) -> None:
-        while self._starting:
-            self._scheduler.sleep(0.005)
-            self._refresh()
-
-    def await_checks(self, seconds: float) -> None:
-        """Wait until each chain's active route has passed or failed a check."""
-        deadline = self._scheduler.now() + seconds
-        self.check()
-        while self.monitor.checks.awaits_first() and self._scheduler.now() < deadline:
-            self._scheduler.sleep(0.01)
+        unresponsive = (locator.dead | self.routers.dead) & liveness.ends.keys()
+        losing = locator.losses.keys() & liveness.ends.keys()
+        down, lossy = faults.down, faults.lossy
+        faults.update(
+            self._ports_down.union(servers, unresponsive), losing, self.inventory.network, self._clock.now()
+        )
+        if (faults.down, faults.lossy) != (down, lossy):
+            self._news |= News.FAULTS | (News.FAILURE if faults.down - down else News.NONE)

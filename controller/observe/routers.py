@@ -22,10 +22,10 @@ from controller.model.network_state import Running
 from controller.model.wiring import Attachment, Port
 from controller.observe import frames
 from controller.observe.switches import Switches
-from controller.openflow.switch import Switch, SwitchError
+from controller.openflow.switch import Switch, SwitchError, Task
 from controller.rules.pipeline import CONTROLLER_MAC, ICMPV6, IPV4, IPV6, PROBE_PROTOCOL
+from controller.support.clock import Clock
 from controller.support.events import Events
-from controller.support.scheduler import Scheduler
 from placement.model.addressing import NEXT_HOP_MAC, ROUTER_MAC
 from placement.model.elements import Element
 from placement.model.scenario import Function, Scenario
@@ -40,7 +40,7 @@ _ECHO, _PAYLOAD = 128, 34  # ICMPv6's type; where a probe has its token
 _Place = tuple[str, tuple[int, int]]  # a node, and the ports of a router
 
 
-class _Duty(NamedTuple):
+class _Assignment(NamedTuple):
     """What a router is probed with: the addresses of its chain's ends, to which it must have routes."""
 
     function: Function
@@ -55,7 +55,7 @@ class _Router:
     is_appliance: bool
     macs: dict[int, str]  # by the switch's port
     instance: str | None = None  # None while an appliance is not in use
-    duty: _Duty | None = None
+    assignment: _Assignment | None = None
     forwards: set[int] = field(default_factory=set)  # the sides, 0 and 1, from which a probe has passed
     missed: list[int] = field(default_factory=lambda: [0, 0])  # in a row, by side
     hung: bool = False
@@ -66,41 +66,32 @@ class _Router:
 
 
 class Routers:
-    """`on_change` is called when a router is found, hangs or recovers. `can_probe` is the monitor's."""
+    """`can_probe` is the monitor's. Each router's watch is added to `tasks`, for the loop to run."""
 
     def __init__(
         self,
         switches: Switches,
-        scheduler: Scheduler,
+        clock: Clock,
         events: Events,
         can_probe: Callable[[str, float], bool],
-        on_change: Callable[[], None],
+        tasks: list[Task[None]],
     ) -> None:
-        self._switches, self._scheduler, self._events = switches, scheduler, events
-        self._can_probe, self._on_change = can_probe, on_change
+        self._switches, self._clock, self._events = switches, clock, events
+        self._can_probe, self._tasks = can_probe, tasks
+        self.hosts: Sequence[Attachment] = ()  # a router's address is sought near theirs
+        self.version = 0  # rises when a router is found, hangs or recovers
         self._routers: dict[_Place, _Router] = {}
         self._on_port: dict[Port, _Router] = {}
         self._recalled: Mapping[str, tuple[str, str]] = {}
-        self._hosts: Sequence[Attachment] = ()
-        self._followed: tuple[object, ...] = (None, None, None)
         self._token = secrets.token_bytes(8)
 
     def recall(self, macs: Mapping[str, tuple[str, str]]) -> None:
         """Start from the addresses that an earlier controller found, by instance."""
         self._recalled = macs
 
-    def follow(
-        self,
-        scenario: Scenario,
-        running: Mapping[str, Running],
-        installed: Installed | None,
-        hosts: Sequence[Attachment],
-    ) -> None:
+    def follow(self, scenario: Scenario, running: Mapping[str, Running], installed: Installed | None) -> None:
         """Watch the routed instances that are running, and every routed appliance."""
-        self._hosts, inputs = hosts, (scenario, running, installed)
-        if all(new is old for new, old in zip(inputs, self._followed, strict=True)):
-            return
-        self._followed, before = inputs, self.macs
+        before = self.macs
         routed = {name for name, function in scenario.functions.items() if function.attach == "routed"}
         places: dict[_Place, str | None] = {
             (box.node, box.ports): None for box in scenario.appliances.values() if box.function in routed
@@ -111,18 +102,17 @@ class Routers:
             for place, name in places.items()
         }
         self._on_port = {(one.node, port): one for one in self._routers.values() for port in one.ports}
-        duties = dict(_duties(installed)) if installed and places else {}
+        assignments = dict(_assignments(installed)) if installed and places else {}
         for place, router in self._routers.items():
             router.instance = places[place]
-            if (duty := duties.get(router.instance or "", router.duty)) != router.duty:
-                router.duty, router.forwards, router.missed = duty, set(), [0, 0]
-        if self.macs != before:
-            self._scheduler.spawn(self._on_change)
+            if (assignment := assignments.get(router.instance or "", router.assignment)) != router.assignment:
+                router.assignment, router.forwards, router.missed = assignment, set(), [0, 0]
+        self.version += self.macs != before
 
     def _add(self, place: _Place, name: str | None, is_appliance: bool) -> _Router:
         macs = self._recalled.get(name or "", ()) if is_appliance else (ROUTER_MAC, ROUTER_MAC)
         router = _Router(*place, is_appliance, dict(zip(place[1], macs, strict=False)))
-        self._scheduler.spawn(self._watch, router)
+        self._tasks.append(self._watch(router))
         return router
 
     def _in_use(self) -> Iterator[tuple[str, _Router]]:
@@ -164,39 +154,41 @@ class Routers:
             router.missed[side] = 0
             if router.hung and not any(router.missed[side] >= _MISSES for side in router.forwards):
                 router.hung, changed = False, True
-        if changed:
-            self._on_change()
+        self.version += changed
         return True
 
-    def _watch(self, router: _Router) -> None:
-        scheduler = self._scheduler
+    def _watch(self, router: _Router) -> Task[None]:
         for turn in count():
-            scheduler.sleep(_INTERVAL * max(1, len(self._routers) / _CLOSELY))
+            yield _INTERVAL * max(1, len(self._routers) / _CLOSELY)
             if self._routers.get((router.node, router.ports)) is not router:
                 return
             if router.is_appliance and (router.hung or not router.found):
                 self._switches.send(router.node, sorted(set(router.ports)), *self._search(turn))
-            if self._probe(router):
+            if (yield from self._probe(router)):
                 self._judge(router)
             elif not router.hung:
                 router.missed = [0, 0]
             if turn % _UNPROVED == _UNPROVED - 1:
                 self._events.notice("routers", list(self._notices()))
 
-    def _probe(self, router: _Router) -> bool:
+    def _probe(self, router: _Router) -> Task[bool]:
         """Send a probe into each side. Returns whether their loss would be the router's fault."""
-        switch, duty, began = self._switches.answering(router.node), router.duty, self._scheduler.now()
+        switch, assignment, began = (
+            self._switches.answering(router.node),
+            router.assignment,
+            self._clock.now(),
+        )
         element = Element.instance(router.instance or "")
-        if not (switch and duty and router.found and self._can_probe(element, began)):
+        if not (switch and assignment and router.found and self._can_probe(element, began)):
             return False
-        for side, ends in enumerate((duty[1:], duty[:0:-1])):
+        for side, ends in enumerate((assignment[1:], assignment[:0:-1])):
             port = router.ports[side]
             router.missed[side] += 1
             switch.connection.send_frame(
                 _probe(router.macs[port], *ends, self._token + bytes([side])), [port]
             )
         try:
-            switch.barrier().wait()  # so that a stall of the switch is not blamed on the router
+            yield switch.barrier()  # so that a stall of the switch is not blamed on the router
         except SwitchError:
             return False
         return self._can_probe(element, began)
@@ -205,12 +197,12 @@ class Routers:
         # The newest probe may still be on its way.
         if not router.hung and any(router.missed[side] > _MISSES for side in router.forwards):
             router.hung = True
-            self._on_change()
+            self.version += 1
 
     def _search(self, turn: int) -> list[bytes]:
         """Frames that make a router speak. Without IPv6, its address is likely to be near the hosts'."""
         start = turn % _SEARCH_EVERY * _SEARCH_STEP
-        nearby = _nearby(tuple(host.ipv4 for host in self._hosts if host.ipv4))[start : start + _SEARCH_STEP]
+        nearby = _nearby(tuple(host.ipv4 for host in self.hosts if host.ipv4))[start : start + _SEARCH_STEP]
         return [*([] if turn % 10 else [_ping_all()]), *map(frames.who_has, nearby)]
 
     def _notices(self) -> Iterator[str]:
@@ -227,13 +219,13 @@ class Routers:
                 )
 
 
-def _duties(installed: Installed) -> Iterator[tuple[str, _Duty]]:
+def _assignments(installed: Installed) -> Iterator[tuple[str, _Assignment]]:
     plan, functions = installed.allocation.plan, installed.allocation.scenario.functions
     for chain, placed in plan.chains.items():
-        ends = installed.compiler.ends(chain)
+        ends = [hosts[0] for hosts in installed.hosts[chain] or ()]
         if ends and ends[0].ipv4 and ends[1].ipv4:
             for name in (name for stage in placed.stages for name in stage):
-                yield name, _Duty(functions[plan.instances[name].function], ends[0].ipv4, ends[1].ipv4)
+                yield name, _Assignment(functions[plan.instances[name].function], ends[0].ipv4, ends[1].ipv4)
 
 
 @lru_cache(maxsize=16)

@@ -1,4 +1,4 @@
-"""The connected switches: their names, their handshake and their ports."""
+"""The connected switches: their names and their ports."""
 
 from __future__ import annotations
 

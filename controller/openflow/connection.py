@@ -33,6 +33,10 @@ class Connection(Protocol):
     bridge: str | None  # the switch's own name, if it tells it
     ports: dict[int, PortState]
 
+    @property
+    def has_unread(self) -> bool:
+        """Whether messages from the switch have arrived, and are yet to be handled."""
+
     def add_rule(self, rule: Rule, ids: Mapping[Group, int], cookie: int) -> None: ...
 
     def prepare_rule(self, rule: Rule, ids: Mapping[Group, int]) -> None:

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import fcntl
+import struct
+import termios
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -10,7 +14,8 @@ from controller.model.flows import Group, Key, Rule
 from controller.openflow import codec, decode
 from controller.openflow.connection import Done, PortState
 from controller.rules.pipeline import STOP_STRAY
-from controller.support.framework import hub, ofp
+from controller.support.cache import Cache
+from controller.support.framework import hub, ofp, parser
 
 _ANSWERS = {ofp.OFPT_BARRIER_REPLY, ofp.OFPT_MULTIPART_REPLY, ofp.OFPT_ROLE_REPLY, ofp.OFPT_ERROR}
 _FENCE = codec.message(ofp.OFPT_BARRIER_REQUEST)
@@ -30,25 +35,36 @@ class RyuConnection:
             port.state & ofp.OFPPS_LIVE for number, port in datapath.ports.items() if number <= ofp.OFPP_MAX
         )
         for port in datapath.ports.values():
-            self.note_port(port)
+            self._note_port(port)
         self._prepared: dict[Rule, bytes] = {}
         self._outbox: list[bytes] = []
         self._draining = False
         self._waiting: dict[int, tuple[Callable[[bytes], Any], Done, list[bytes]]] = {}
-        self._groups: tuple[bytes, dict[int, Group]] = (b"", {})  # the last answer, which seldom changes
+        self._groups = Cache[dict[int, Group]]()  # the answer seldom changes, and is slow to decode
 
-    def note_port(self, port: Any, removed: bool = False) -> bool:
-        """Record what the switch says of a port. False for the local port, which leads to no cable."""
-        if port.port_no > ofp.OFPP_MAX:
-            return False
+    @property
+    def has_unread(self) -> bool:
+        with suppress(OSError, ValueError):  # the socket has just been closed
+            return any(fcntl.ioctl(self._datapath.socket.fileno(), termios.FIONREAD, bytes(4)))
+        return False
+
+    def port_status(self, message: bytes) -> int | None:
+        """Record what a switch says of a port, and return its number, unless that is the local port."""
+        version, kind, size, xid = struct.unpack_from(ofp.OFP_HEADER_PACK_STR, message)
+        said = parser.OFPPortStatus.parser(self._datapath, version, kind, size, xid, message)
+        self._note_port(said.desc)
+        if said.reason == ofp.OFPPR_DELETE:
+            self.ports.pop(said.desc.port_no, None)
+        return said.desc.port_no if said.desc.port_no <= ofp.OFPP_MAX else None
+
+    def _note_port(self, port: Any) -> None:
+        if port.port_no > ofp.OFPP_MAX:  # the local port leads to no cable
+            return
         # A first notice may clear LIVE without setting LINK_DOWN. Some switches never set LIVE at all.
         self._reports_live |= bool(port.state & ofp.OFPPS_LIVE)
         carrier = not (port.state & ofp.OFPPS_LINK_DOWN or port.config & ofp.OFPPC_PORT_DOWN)
         live = carrier and bool(port.state & ofp.OFPPS_LIVE or not self._reports_live)
         self.ports[port.port_no] = PortState(carrier, live, port.hw_addr)
-        if removed:
-            del self.ports[port.port_no]
-        return True
 
     def add_rule(self, rule: Rule, ids: Mapping[Group, int], cookie: int) -> None:
         if rule.actions in ((), STOP_STRAY):
@@ -125,9 +141,7 @@ class RyuConnection:
         self._statistics(ofp.OFPMP_GROUP_DESC, self._decode_groups, done)
 
     def _decode_groups(self, body: bytes) -> dict[int, Group]:
-        if body != self._groups[0]:
-            self._groups = body, decode.groups(body)
-        return self._groups[1]
+        return self._groups.get(body, partial(decode.groups, body))
 
     def read_rules(self, groups: Mapping[int, Group], table: int | None, done: Done) -> None:
         self._statistics(ofp.OFPMP_FLOW, partial(decode.rules, known=groups), done, table)

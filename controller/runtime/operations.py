@@ -11,6 +11,7 @@ from typing import Any
 from pydantic import TypeAdapter, ValidationError
 
 from controller.loop.controller import Controller
+from controller.loop.scheduler import answer, run_task
 from controller.model.allocation import Allocation
 from controller.model.desired import Desired
 from controller.model.installed import Installed
@@ -28,18 +29,14 @@ from topologies.errors import InputError
 
 _CHAINS, _SCENARIO = TypeAdapter(list[Chain]), TypeAdapter(Scenario)
 _SEARCH = 2.0  # seconds for which a new chain waits for its hosts, its agent and the network to be found
-STANDING_BY: dict[str, Any] = {
-    **dict.fromkeys(("ready", "settled"), False),
-    **dict.fromkeys(("generation", "links", "solver_seconds"), 0),
-    **{name: {} for name in ("switches", "chains")},
-    **{name: [] for name in ("hosts", "down", "lossy", "drained")},
-}
 
 
 def _plan_json(allocation: Allocation) -> dict[str, Any]:
     """A chain that waits for its hosts is shown as one that has no routes."""
     waiting = {
-        name: ChainPlan(reason=missing(chain) or "it is waiting for the network")
+        name: ChainPlan(
+            reason=allocation.misfits.get(name) or missing(chain) or "it is waiting for the network"
+        )
         for name, chain in allocation.waiting.items()
     }
     return plan_to_json(replace(allocation.plan, chains={**allocation.plan.chains, **waiting}))
@@ -52,41 +49,7 @@ class Operations:
         self._controller, self._reread = controller, reread
 
     def status(self) -> dict[str, Any]:
-        controller = self._controller
-        states, observer = controller.chain_states(), controller.observer
-        observed = observer.state()
-        switches = {
-            node: observer.switches.answering(node)
-            for node in (*controller.desired.declared.network.nodes, *observed.dpids)
-        }
-        return {
-            "ready": controller.ready,
-            "settled": controller.settled,
-            "recovery": controller.recovery,
-            "generation": controller.generation,
-            "switches": {
-                node: {
-                    "connected": bool(switch),
-                    "rules": len(switch.rules) if switch else 0,
-                    "groups": len(switch.groups) if switch else 0,
-                }
-                for node, switch in switches.items()
-            },
-            "links": len(observed.links),
-            "hosts": [vars(host) for host in observed.hosts],
-            "down": sorted(observed.down),
-            "lossy": sorted(observed.lossy),
-            "drained": sorted(controller.desired.drained),
-            "chains": {
-                name: {
-                    **state,
-                    "failovers": controller.failover.counts[name],
-                    "packets": observer.monitor.packets[name],
-                }
-                for name, state in states.items()
-            },
-            "solver_seconds": round(controller.solver_seconds, 4),
-        }
+        return self._controller.status().to_json()
 
     def plan(self) -> dict[str, Any] | None:
         installed = self._controller.installed
@@ -146,8 +109,8 @@ class Operations:
                 raise InputError("the scenario's switches or appliances have changed; restart the controller")
             return replace(desired, declared=declared).edited({})
 
-        answer, desired = self._apply(edit), self._controller.desired
-        return answer | {"overridden": sorted(desired.edits.keys() & desired.declared.chains.keys())}
+        applied, desired = self._apply(edit), self._controller.desired
+        return applied | {"overridden": sorted(desired.edits.keys() & desired.declared.chains.keys())}
 
     def _element(self, text: str) -> str:
         failures = parse_failures(text, self._scenario())
@@ -170,15 +133,17 @@ class Operations:
     # Looking inside
 
     def audit(self) -> dict[str, Any]:
-        return {"differences": self._controller.submit(self._controller.applier.audit)}
+        return {"differences": self._controller.submit(self._controller.executor.audit)}
 
     def _inspect(
         self, function: Callable[..., dict[str, Any]], *arguments: Any, **options: Any
     ) -> dict[str, Any]:
         """Call one of the verifier's functions on what the switches hold."""
-        switches, installed = self._controller.observer.switches, self._installed()
+        known_tables, installed = self._controller.tables, self._installed()
         scenario = self._scenario()
-        tables = {node: switches[node].rules if node in switches else {} for node in scenario.network.nodes}
+        tables = {
+            node: known_tables[node].rules if node in known_tables else {} for node in scenario.network.nodes
+        }
         known = (scenario, installed.allocation.plan, installed.wiring, tables)
         return in_a_copy(partial(function, *known, *arguments, **options))
 
@@ -197,7 +162,7 @@ class Operations:
         vlan: int | None = None,
     ) -> dict[str, Any]:
         packet = {"source": source, "target": target, "protocol": protocol, "port": port, "vlan": vlan}
-        return self._inspect(trace, self._controller.observer.down, fail=fail, **packet)
+        return self._inspect(trace, self._controller.observer.faults.down, fail=fail, **packet)
 
     def label(self, label: str) -> dict[str, Any]:
         return self._inspect(explain_label, label)
@@ -208,9 +173,9 @@ class Operations:
             raise InputError(f"there is no switch {node!r}")
         if switch := self._controller.observer.switches.answering(node):
             with suppress(SwitchError):
-                found = switch.read()
+                found = run_task(self._controller.scheduler, switch.read())
                 packets, cookies = {rule.key: count for rule, count in found.counted}, found.cookies
-                counters = switch.port_counters()
+                counters = answer(self._controller.scheduler, switch.port_counters())
         peers = _peers(installed, node)
         ports = [
             {"port": number, **peers.get(number, {"peer": None, "link": None}), "up": state.live}

@@ -6,6 +6,7 @@ import gc
 import inspect
 import os
 import signal
+import time
 import traceback
 from contextlib import suppress
 from functools import partial
@@ -13,16 +14,17 @@ from typing import Any
 
 from greenlet import getcurrent
 
+from controller.dataplane.agent import SocketAgent
 from controller.loop.controller import Controller, Setup
 from controller.model.desired import Desired
-from controller.observe.agent import SocketAgent
+from controller.model.status import Status
 from controller.openflow import decode
 from controller.openflow.codec import CHANGE_XID
 from controller.openflow.ryu_connection import RyuConnection
 from controller.rules.pipeline import TABLES
 from controller.runtime.cluster.election import Election
 from controller.runtime.cluster.etcd import Etcd, EtcdError, EtcdStore
-from controller.runtime.operations import STANDING_BY, Operations
+from controller.runtime.operations import Operations
 from controller.runtime.settings import Settings
 from controller.runtime.source import Source, announced
 from controller.runtime.store import StateFile
@@ -181,7 +183,7 @@ class Service:
         self._operations = Operations(controller, self._reread)
         controller.start()
         for connection in self._connections.values():
-            controller.observer.connected(connection)
+            controller.connected(connection)
 
     def _stop_controller(self) -> None:
         controller, self._controller = self._controller, None
@@ -211,18 +213,14 @@ class Service:
         if self._controller is None:
             if op != "status":
                 raise InputError("this controller is standing by; ask the leader")
-            return {**STANDING_BY, "recovery": self._settings.recovery, **self._about("standby")}
+            notices, errors = self._events.standing(), self._events.errors
+            return Status(self._settings.recovery, notices=notices, errors=errors).to_json()
         method = getattr(self._operations, op)
         try:
             inspect.signature(method).bind(**arguments)
         except TypeError as error:
             raise InputError(f"{op}: {error}") from None
-        result = method(**arguments)
-        return result | self._about("leader" if self._controller else "standby") if op == "status" else result
-
-    def _about(self, role: str) -> dict[str, Any]:
-        notices = [text for texts in self._events.notices.values() for text in texts]
-        return {"role": role, "notices": notices, "errors": self._events.errors}
+        return method(**arguments)
 
     # Switches
 
@@ -231,22 +229,13 @@ class Service:
             self._follow_lab(switch_connects=True)  # first, since a lab has its own names for its switches
         connection = self._connections[datapath] = RyuConnection(datapath)
         if self._controller:
-            self._controller.observer.connected(connection)
+            self._controller.connected(connection)
         elif self._election and self._election.generation:
             connection.stand_by(self._election.generation)
 
     def disconnected(self, datapath: Any) -> None:
         if (connection := self._connections.pop(datapath, None)) and self._controller:
-            self._controller.observer.disconnected(connection)
-
-    def port_changed(self, message: Any, when: float) -> None:
-        connection = self._connections.get(message.datapath)
-        if (
-            connection
-            and connection.note_port(message.desc, message.reason == ofp.OFPPR_DELETE)
-            and self._controller
-        ):
-            self._controller.observer.port_changed(connection, message.desc.port_no, when)
+            self._controller.disconnected(connection)
 
     def _received(self, datapath: Any, kind: int, xid: int, message: bytes) -> bool:
         """Returns whether the message is ours alone. It runs in the switch's thread, and must not wait."""
@@ -259,23 +248,28 @@ class Service:
             return False
 
     def _dispatch(self, connection: RyuConnection, kind: int, xid: int, message: bytes) -> bool:
-        observer = self._controller.observer if self._controller else None
+        controller = self._controller
+        if kind == ofp.OFPT_PORT_STATUS:
+            when, number = time.time(), connection.port_status(message)
+            if controller and number is not None:
+                controller.port_changed(connection, number, when)
+            return False
         if kind == ofp.OFPT_PACKET_IN:
-            return bool(observer and observer.packet_in(connection, *decode.packet_in(message)))
+            return bool(controller and controller.packet_in(connection, *decode.packet_in(message)))
         if kind == ofp.OFPT_FLOW_REMOVED:
             key = decode.removed_rule(message)
-            if observer:
-                observer.rule_removed(connection, key)
+            if controller:
+                controller.rule_removed(connection, key)
             return key[0] in TABLES
         if not connection.is_ours(kind, xid):
             return False
-        if kind == ofp.OFPT_ERROR and observer:
+        if kind == ofp.OFPT_ERROR and controller:
             code, problem = decode.error(message)
             if self._election and code in _FENCED:
-                hub.spawn(self._give_way, observer.switches.of(connection))
+                hub.spawn(self._give_way, controller.observer.switches.of(connection))
                 return True
             if xid == CHANGE_XID:
-                observer.refused(connection, problem)
+                controller.refused(connection, problem)
         connection.answered(kind, xid, message)
         return True
 

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 from greenlet import getcurrent
 
+from controller.loop.scheduler import Signal
 from controller.support.framework import hub
-from controller.support.scheduler import Signal
 
 T = TypeVar("T")
 _TURN = 0.0005  # seconds of work before any waiting failover gets its turn

@@ -35,6 +35,9 @@ class Events:
                 self.add("notice", text)
         self.notices[topic] = texts
 
+    def standing(self) -> tuple[str, ...]:
+        return tuple(text for texts in self.notices.values() for text in texts)
+
     def after(self, last_seen: int) -> list[dict[str, Any]]:
         return list(islice(reversed(self._kept), max(0, self._last - last_seen)))[::-1]
 

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from controller.model import status
+from controller.model.status import ChainStatus
 from placement.model.plan import ChainPlan, Plan
 from placement.model.scenario import Kind
 from placement.scenario_file.grammar import CHAIN
@@ -14,8 +17,8 @@ from topologies.network import Link, Region
 __all__ = ["answers", "chain_body"]
 
 
-def answers(model: Any, status: int = 200) -> dict[int | str, dict[str, Any]]:
-    return {status: {"model": model}}
+def answers(model: Any, code: int = 200) -> dict[int | str, dict[str, Any]]:
+    return {code: {"model": model}}
 
 
 def chain_body(named: bool) -> dict[str, Any]:
@@ -70,62 +73,16 @@ class Problem(BaseModel):
     error: str
 
 
-class RouteStatus(BaseModel):
-    path: list[str]
-    instances: list[str]
-    loss: float | None = Field(description="The share that this route alone has lost lately.")
+@dataclass(frozen=True)
+class Status(status.Status):
+    last_event: Annotated[int, Field(description="This status is at least as new as that event.")] = 0
 
 
-class ChainStatus(BaseModel):
-    state: Literal["protected", "unprotected", "degraded", "down", "unknown"]
-    reason: str | None
-    route: int | None = Field(description="Which of the plan's routes is in use; 0 is the primary.")
-    path: list[str]
-    instances: list[str]
-    on_primary: bool
-    availability: float | None = Field(description="What the plan promises; null if that is not known.")
-    failovers: int
-    packets: int
-    confirmed_ms_ago: float | None = Field(description="The age of the last evidence that it delivers.")
-    loss: float | None = Field(description="The share of its packets lost lately.")
-    routes: list[RouteStatus] = Field([], description="Both routes, if the chain is hitless.")
-
-
-class Host(BaseModel):
-    node: str
-    port: int
-    mac: str
-    ipv4: str | None
-    addresses: list[str]
-    name: str | None
-
-
-class SwitchStatus(BaseModel):
-    connected: bool
-    rules: int
-    groups: int
-
-
-class Status(BaseModel):
-    ready: bool = Field(description="The switches have confirmed the first rules.")
-    settled: bool = Field(description="No replanning, installation or hold-down is pending.")
-    recovery: str
-    role: Literal["leader", "standby"]
-    generation: int = Field(description="Rises when the plan, the scenario or the network changes.")
-    switches: dict[str, SwitchStatus]
-    links: int
-    hosts: list[Host]
-    down: list[str]
-    lossy: list[str] = Field(description="Elements that lose some of their packets.")
-    drained: list[str]
-    chains: dict[str, ChainStatus]
-    notices: list[str]
-    errors: int
-    last_event: int = Field(description="This status is at least as new as the event with this id.")
-
-
+@dataclass(frozen=True)
 class Reloaded(Status):
-    overridden: list[str] = Field(description="Chains whose change at run time overrides the file.")
+    overridden: Annotated[
+        tuple[str, ...], Field(description="Chains that keep a change made at run time.")
+    ] = ()
 
 
 class ChainView(BaseModel):

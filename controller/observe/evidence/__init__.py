@@ -3,7 +3,7 @@
 - `checks` sends a frame along each route of each chain, from end to end.
 - `loss` sends probes across single links and instances, to find the one that loses packets.
 - `counters` compares the counters of real traffic at the two ends of each link.
-- `audit` reads the switches' tables, and puts back what somebody else has changed.
+- `audit` says which switches' tables to read next, to find what somebody else has changed.
 
 `Monitor` runs them all. Checks and probes go from the controller back to the controller, never to a host.
 """

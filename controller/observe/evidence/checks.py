@@ -66,16 +66,15 @@ class Checks:
     def __init__(self, prober: Prober, on_loss: Callable[[Iterable[str]], None]) -> None:
         self._prober, self._on_loss = prober, on_loss
         self._chains: dict[str, _Chain] = {}
-        self._installed: Installed | None = None
         self._intervals = _ACTIVE, _BACKUP
 
     @property
     def fresh_for(self) -> float:
         return _FRESH * max(1.0, self._intervals[0])
 
-    def _follow(self, installed: Installed) -> None:
+    def follow(self, installed: Installed) -> None:
         """Keep what is known of each route that the new plan still has."""
-        earlier, self._chains, self._installed = self._chains, {}, installed
+        earlier, self._chains = self._chains, {}
         for name, built in installed.chains.items():
             chain = self._chains[name] = earlier.get(name) or _Chain()
             chain.hitless = installed.allocation.scenario.chains[name].hitless
@@ -106,8 +105,6 @@ class Checks:
 
         With `skips`, a route that has passed its last check misses one turn. Its confirmation lasts longer.
         """
-        if installed is not self._installed:
-            self._follow(installed)
         for place, (name, chain) in enumerate(self._chains.items()):
             moved, chain.active = chain.active != active.get(name, 0), active.get(name, 0)
             if moved:

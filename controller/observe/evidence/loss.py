@@ -16,8 +16,10 @@ from typing import NamedTuple
 
 from controller.observe.evidence.probes import Path, Probe, Prober
 from controller.observe.switches import Switches
-from controller.openflow.switch import SwitchError
-from controller.support.scheduler import Scheduler
+from controller.openflow.connection import PortCounters
+from controller.openflow.switch import SwitchError, Task
+from controller.support.clock import Clock
+from controller.support.events import Events
 
 # Probes a second in each direction: on one element, and on all of its kind together.
 _IDLE, _ALL_IDLE = 2, 50
@@ -62,12 +64,12 @@ class LossLocator:
         self,
         prober: Prober,
         switches: Switches,
-        scheduler: Scheduler,
+        clock: Clock,
+        events: Events,
         can_probe: Callable[[str, float], bool],
-        on_change: Callable[[str, float], None],
     ) -> None:
-        self._prober, self._switches, self._scheduler = prober, switches, scheduler
-        self._can_probe, self._on_change = can_probe, on_change
+        self._prober, self._switches, self._clock = prober, switches, clock
+        self._events, self._can_probe = events, can_probe
         self.losses: dict[str, float] = {}  # the share that each faulty element loses
         self._targets: Mapping[str, Target] = {}
         self._records: dict[str, _Record] = {}
@@ -95,7 +97,9 @@ class LossLocator:
         if (record := self._records.get(element)) and element not in self.losses:
             record.counted, record.test_at = share, 0.0
 
-    def send(self, busy: Set[str], elapsed: float, now: float) -> None:
+    def send(self, busy: Set[str], elapsed: float, now: float) -> list[Task[None]]:
+        """Send the probes that are due, and return the tests that are."""
+        tests = []
         idle_rate = min(_IDLE, _ALL_IDLE / max(1, len(self._targets)))
         busy_rate = max(idle_rate, min(_BUSY, _ALL_BUSY / max(1, len(busy))))
         for element, record in self._records.items():
@@ -107,11 +111,12 @@ class LossLocator:
                 continue
             if record.test_at <= now and len(self._testing) < _MOST_TESTS:
                 self._testing.add(element)
-                self._scheduler.spawn(self._test, element, record)
+                tests.append(self._test(element, record))
             elif copies:
                 arrived, lost = partial(self._arrived, element, record), partial(self._lost, element, record)
                 for path in self._targets[element].paths:
                     self._prober.send(Probe(path, now, copies, _PATIENCE + 2 * record.slowest, arrived, lost))
+        return tests
 
     def _arrived(self, element: str, record: _Record, probe: Probe, now: float) -> None:
         record.passed = now
@@ -124,15 +129,15 @@ class LossLocator:
         if element not in self.losses and self._can_probe(element, probe.sent):
             record.test_at = min(record.test_at, probe.sent)
 
-    def _test(self, element: str, record: _Record) -> None:
-        started, target = self._scheduler.now(), self._targets[element]
+    def _test(self, element: str, record: _Record) -> Task[None]:
+        started, target = self._clock.now(), self._targets[element]
         try:
-            shares, congested = self._burst(target, record)
+            shares, congested = yield from self._burst(target, record)
         except SwitchError:
             return
         finally:
             self._testing.remove(element)
-        now, counted = self._scheduler.now(), record.counted
+        now, counted = self._clock.now(), record.counted
         record.test_at, record.counted = now + _RETEST if element in self.losses else inf, 0.0
         if element not in self._targets or not self._can_probe(element, started):
             return
@@ -158,9 +163,9 @@ class LossLocator:
             elif record.clean:
                 record.test_at = now
 
-    def _burst(self, target: Target, record: _Record) -> tuple[list[float], bool]:
+    def _burst(self, target: Target, record: _Record) -> Task[tuple[list[float], bool]]:
         """The share lost in each direction, and whether the element was congested meanwhile."""
-        scheduler = self._scheduler
+        clock = self._clock
         delays: list[float] = []
         queues: tuple[list[float], list[float]] = ([], [])
         switches = [self._switches.answering(path.node) for path in target.paths]
@@ -173,26 +178,32 @@ class LossLocator:
             delays.append(now - probe.sent)
             queues[probe.path == target.paths[1]].append(now - probe.sent)
 
-        def wait_for_switches() -> None:
+        def barriers() -> Task[None]:
             for reply in [switch.barrier() for switch, _ in ends]:
-                reply.wait()
+                _ = yield reply
 
-        started = scheduler.now()
-        before = [switch.port_counters().get(path.port) for switch, path in ends]
+        def counters() -> Task[list[PortCounters | None]]:
+            found = []
+            for switch, path in ends:
+                found.append((yield switch.port_counters()).get(path.port))
+            return found
+
+        started = clock.now()
+        before = yield from counters()
         sent: tuple[list[Probe], list[Probe]] = ([], [])
         for _ in range(_STEPS):
             for probes, path in zip(sent, target.paths, strict=True):
-                probes.append(Probe(path, scheduler.now(), _COPIES, _PATIENCE, arrived, None))
+                probes.append(Probe(path, clock.now(), _COPIES, _PATIENCE, arrived, None))
                 self._prober.send(probes[-1])
-            wait_for_switches()  # so that probes never pile up in a switch that is slow
-            scheduler.sleep(_PAUSE)
-        seconds = scheduler.now() - started
-        after = [switch.port_counters().get(path.port) for switch, path in ends]
-        deadline = scheduler.now() + _PATIENCE / 2 + 2 * max(record.slowest, *delays, 0)
-        while len(delays) < 2 * _STEPS * _COPIES and scheduler.now() < deadline:
-            scheduler.sleep(0.025)
-        wait_for_switches()
-        wait_for_switches()  # by the second answer, each has handed over what the other sent
+            yield from barriers()  # so that probes never pile up in a switch that is slow
+            yield _PAUSE
+        seconds = clock.now() - started
+        after = yield from counters()
+        deadline = clock.now() + _PATIENCE / 2 + 2 * max(record.slowest, *delays, 0)
+        while len(delays) < 2 * _STEPS * _COPIES and clock.now() < deadline:
+            yield 0.025
+        yield from barriers()
+        yield from barriers()  # by the second answer, each has handed over what the other sent
         most = min(_BUSY_MEGABITS, _BUSY_SHARE * target.bandwidth)
         loaded = any(
             (new.tx_bytes - old.tx_bytes) * 8e-6 > most * seconds
@@ -205,12 +216,13 @@ class LossLocator:
         return shares, loaded or queued
 
     def _blame(self, element: str, record: _Record, share: float) -> None:
-        record.clean, record.test_at = 0, self._scheduler.now() + _RETEST
+        record.clean, record.test_at = 0, self._clock.now() + _RETEST
         self._set(element, share)
 
     def _set(self, element: str, share: float) -> None:
         before = self.losses.pop(element, 0.0)
         if share:
             self.losses[element] = share
-        if (bool(share), share >= _DEAD) != (bool(before), before >= _DEAD):
-            self._on_change(element, share)
+        if share and (not before or (share >= _DEAD) != (before >= _DEAD)):
+            amount = "all" if share == 1 else f"{100 * share:.2g} % of"
+            self._events.add("lossy", f"{element} loses {amount} its packets", element=element, loss=share)

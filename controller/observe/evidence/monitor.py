@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 from math import prod
 
 from controller.model.flows import Key
@@ -16,11 +16,11 @@ from controller.observe.evidence.loss import LossLocator, Target
 from controller.observe.evidence.probes import Path, Prober, check_frame, link_frame
 from controller.observe.liveness import Liveness
 from controller.observe.switches import Switches
-from controller.openflow.switch import Contents, Switch
+from controller.openflow.switch import Contents, Switch, Task
 from controller.rules.chain import path_labels
 from controller.rules.pipeline import CLASSIFY
+from controller.support.clock import Clock
 from controller.support.events import Events
-from controller.support.scheduler import Scheduler
 from placement.model.elements import Element
 from placement.model.routing import Needs
 from placement.model.shapes import PROGRAMS
@@ -31,26 +31,17 @@ _NO_ROUTE = "0.0.255.255"  # a check with this sender matches no route's rules, 
 
 
 class Monitor:
-    """`on_change` is called when an element begins or ceases to lose packets."""
+    """Knows what to check and probe from what is installed, and which of the results can be trusted."""
 
-    def __init__(
-        self,
-        switches: Switches,
-        liveness: Liveness,
-        scheduler: Scheduler,
-        events: Events,
-        on_change: Callable[[], None],
-    ) -> None:
-        self._switches, self._liveness, self._scheduler = switches, liveness, scheduler
-        self._events, self._on_change = events, on_change
+    def __init__(self, switches: Switches, liveness: Liveness, clock: Clock, events: Events) -> None:
+        self._switches, self._liveness, self._clock = switches, liveness, clock
         self.prober = Prober(switches)
-        self.locator = LossLocator(self.prober, switches, scheduler, self.can_probe, self._loss_changed)
+        self.locator = LossLocator(self.prober, switches, clock, events, self.can_probe)
         self.checks = Checks(self.prober, self._check_lost)
-        self.auditor = Auditor(switches, scheduler, events, self._read)
-        self.packets: Counter[str] = Counter()  # that have entered each chain
-        self.unproved: Callable[[], set[str]] = set  # the routed instances that have forwarded no probe
+        self.auditor = Auditor(switches)
+        self.installed: Installed | None = None  # what is being checked
+        self._packets: Counter[str] = Counter()  # that have entered each chain
         self._hops = HopCounters()
-        self._installed: Installed | None = None
         self._active: Mapping[str, int] = {}
         self._down: frozenset[str] = frozenset()
         self._changed: dict[str, float] = {}  # when each element last went down or came up
@@ -62,28 +53,23 @@ class Monitor:
 
     def ports_changed(self, elements: Iterable[str]) -> None:
         """What was sent across these elements until now proves nothing."""
-        self._changed |= dict.fromkeys(elements, self._scheduler.now())
+        self._changed |= dict.fromkeys(elements, self._clock.now())
         self._period += 1
 
     def run(
-        self,
-        installed: Installed,
-        active: Mapping[str, int],
-        down: frozenset[str],
-        elapsed: float,
-        gives_way: bool,
-    ) -> None:
+        self, active: Mapping[str, int], down: frozenset[str], elapsed: float, gives_way: bool
+    ) -> list[Task[None]]:
         """One round. `elapsed` is the time since the last, or 0 to send only the checks of new routes.
 
         With many chains, routine work takes much of the CPU. A round that `gives_way` then leaves it out.
+        Returns the tests of suspect elements, for the loop to run.
         """
-        now = self._scheduler.now()
-        if installed is not self._installed:
-            self._follow(installed)
+        assert self.installed
+        now, tests = self._clock.now(), []
         self._active, self._down = active, down
         self.prober.judge(now)
-        gives_way &= len(installed.chains) > _MANY
-        self.checks.send(installed, active, down, now, gives_way)
+        gives_way &= len(self.installed.chains) > _MANY
+        self.checks.send(self.installed, active, down, now, gives_way)
         if elapsed and not gives_way:
             busy = {
                 element
@@ -92,16 +78,18 @@ class Monitor:
                 for element in self._elements(name)
                 if element in self._liveness.ends
             }
-            self.locator.send(busy, elapsed, now)
-            self.auditor.run(self._owners.keys(), elapsed, now)
+            tests = self.locator.send(busy, elapsed, now)
+            self.auditor.schedule(self._owners.keys(), elapsed, now)
         self.prober.flush()
+        return tests
 
     def _elements(self, chain: str) -> frozenset[str]:
-        options = self._installed.routing.options.get(chain) if self._installed else None
+        options = self.installed.routing.options.get(chain) if self.installed else None
         return options[self._active.get(chain, 0)][1].elements if options else frozenset()
 
-    def _follow(self, installed: Installed) -> None:
-        self._installed = installed
+    def follow(self, installed: Installed, active: Mapping[str, int]) -> None:
+        self.installed, self._active = installed, active
+        self.checks.follow(installed)
         self.locator.watch(targets := _targets(installed))
         self._changed = {element: when for element, when in self._changed.items() if element in targets}
         self._owners = {}
@@ -111,7 +99,7 @@ class Monitor:
         self._counts = {
             at: count for at, count in self._counts.items() if at[1] in self._owners.get(at[0], ())
         }
-        self.packets = Counter({name: self.packets[name] for name in installed.chains})
+        self._packets = Counter({name: self._packets[name] for name in installed.chains})
         self._carrying = {name: when for name, when in self._carrying.items() if name in installed.chains}
 
     def can_probe(self, element: str, since: float) -> bool:
@@ -122,8 +110,8 @@ class Monitor:
         return all(
             switch
             and switch.usable
-            and not (switch.blank or switch.refusal)
-            and switch.node not in self.auditor.damaged  # a probe might miss its trap, and reach a host
+            and not (switch.unprogrammed or switch.refusal)
+            and not switch.damage  # a probe might miss its trap, and reach a host
             and self.auditor.drifted.get(switch.node, 0.0) <= since
             for switch in switches
         )
@@ -134,27 +122,22 @@ class Monitor:
             if element.kind == "switch":
                 self.auditor.suspect(element.name)
 
-    def _loss_changed(self, element: str, share: float) -> None:
-        if share:
-            amount = "all" if share == 1 else f"{100 * share:.2g} % of"
-            self._events.add("lossy", f"{element} loses {amount} its packets", element=element, loss=share)
-        self._on_change()
-
-    def _read(self, switch: Switch, found: Contents, when: float, whole: bool) -> None:
+    def count(self, switch: Switch, found: Contents, when: float, all_tables: bool) -> None:
+        """Take the counters from a reading of a switch."""
         node, owners = switch.node, self._owners.get(switch.node, {})
         for rule, packets in found.counted:
             if rule.table == CLASSIFY and (name := owners.get(rule.key)):
                 before, self._counts[node, rule.key] = self._counts.get((node, rule.key), 0), packets
                 if packets != before:
-                    self.packets[name] += packets - before if packets > before else packets
+                    self._packets[name] += packets - before if packets > before else packets
                     self._carrying[name] = when
-        if not whole or not self._installed:
+        if not all_tables or not self.installed:
             return
         ports = switch.connection.ports
         period = (switch, switch.changes, self._period)
         self._hops.record(node, period, when, found.counted, lambda port: port in ports and ports[port].live)
-        for link in self._installed.allocation.scenario.network.adjacent.get(node, ()):
-            sender = link.other(node), self._installed.wiring.port(link, link.other(node))
+        for link in self.installed.allocation.scenario.network.adjacent.get(node, ()):
+            sender = link.other(node), self.installed.wiring.port(link, link.other(node))
             if not (share := self._hops.loss(*sender, node)):
                 self._doubted.discard(sender)
             elif sender in self._doubted:  # twice, since a busy switch may update its counters late
@@ -164,19 +147,20 @@ class Monitor:
             else:
                 self._doubted.add(sender)
 
-    def evidence(self) -> Evidence:
-        losses, chains, unproved = self.locator.losses, {}, self.unproved()
-        for name in self._installed.chains if self._installed else ():
+    def evidence(self, unproved: Set[str]) -> Evidence:
+        """`unproved` are the routed instances that have forwarded no probe."""
+        losses, chains = self.locator.losses, {}
+        for name in self.installed.chains if self.installed else ():
             found = chains[name] = self.checks.evidence(name)
             if unproved and not unproved.isdisjoint(self._elements(name)):  # checks pass routers by
                 found = chains[name] = found._replace(confirmed_at=None)
-            if self._installed and self._installed.allocation.scenario.chains[name].hitless:
-                chains[name] = self._of_both_routes(found, self._installed.routing.options.get(name, []))
+            if self.installed and self.installed.allocation.scenario.chains[name].hitless:
+                chains[name] = self._of_both_routes(found, self.installed.routing.options.get(name, []))
             elif losses and (
                 crossed := [losses[element] for element in self._elements(name) & losses.keys()]
             ):
                 chains[name] = found._replace(loss=1 - prod(1 - share for share in crossed))
-        return Evidence(chains, self.locator.passed(), dict(losses), self.checks.fresh_for)
+        return Evidence(chains, self.locator.passed(), dict(self._packets), self.checks.fresh_for)
 
     def _of_both_routes(self, found: ChainEvidence, options: list[tuple[int, Needs]]) -> ChainEvidence:
         """A hitless chain loses a packet only if both routes do. Their losses are taken as independent."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from backstop.benchmarks.workloads import scattered
-from controller.decide import build
+from controller.loop import deciding
 from controller.model.rule_set import RuleSet, Style
 from controller.model.wiring import Wiring
 from controller.rules.compiler import Compiler
@@ -28,7 +28,7 @@ def test_the_rules_are_proved_whichever_instances_are_not_running(example):
         down = frozenset(map(Element.instance, whole.instances.keys() - running.keys()))
         routes = Routing(scenario, plan).moves(down, {})
         jobs = {name: (routes.get(name) or 0, down) for name in plan.chains}
-        rules = dict(build.build_chains(scenario, plan, replace(whole, instances=running), Style(), jobs))
+        rules = dict(deciding.build_chains(scenario, plan, replace(whole, instances=running), Style(), jobs))
         assert {name: built.problem for name, built in rules.items()} == dict.fromkeys(plan.chains)
 
 
@@ -42,10 +42,10 @@ def test_every_share_of_the_chains_is_proved(monkeypatch):
         return RuleSet() if name in ("c0", "c3") else compile_chain(compiler, name, *more, **options)
 
     monkeypatch.setattr(Compiler, "chain", faulty)
-    alone = dict(build.build_chains(*arguments, jobs))
-    monkeypatch.setattr(build, "_SHARE", 1)
+    alone = dict(deciding.build_chains(*arguments, jobs))
+    monkeypatch.setattr(deciding, "_SHARE", 1)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1})
-    assert dict(build.build_chains(*arguments, jobs)) == alone
+    assert dict(deciding.build_chains(*arguments, jobs)) == alone
     assert [name for name, built in alone.items() if built.problem] == ["c0", "c3"]
 
 

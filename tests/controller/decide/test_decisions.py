@@ -1,17 +1,19 @@
-"""`reconcile`, its steps and the stored state, with no network and no clock."""
+"""`allocate`, its steps and the stored state, with no network and no clock."""
 
 from dataclasses import replace
 
 import pytest
 
-from controller.decide.allocate import reconcile
+from controller.decide.allocate import allocate
 from controller.decide.changes import Conditions, adopt, amend, restore
-from controller.decide.jobs import Question
+from controller.decide.start import can_resume, first_desired
+from controller.decide.timing import again_after
 from controller.model.allocation import Allocation
+from controller.model.decision import Situation
 from controller.model.desired import Desired
 from controller.model.network_state import NetworkState, Running
-from controller.runtime.store import StateFile, Stored, starting_point
-from controller.support.events import Events
+from controller.model.stored import Stored
+from controller.runtime.store import StateFile
 from placement.analysis.checker import check
 from placement.model.scenario import Chain, Match
 from placement.solve import solve
@@ -21,7 +23,7 @@ from topologies.errors import InputError
 DNS = Chain("dns", "west", "east", ("tm",), match=Match("udp", dst_port=53))
 DESIRED = Desired(diamond())
 NETWORK = diamond().network
-WHOLE = NetworkState(NETWORK, connected=frozenset(NETWORK.nodes), has_agent=True, complete=True)
+FOUND = NetworkState(NETWORK, connected=frozenset(NETWORK.nodes), has_agent=True, complete=True)
 ENDS = ("switch:east", "switch:west")
 
 
@@ -36,7 +38,7 @@ def active(allocation, chain="web"):
 
 
 def requested(allocation, desired):
-    return reconcile(Question(desired, WHOLE, allocation, before=DESIRED)).allocation
+    return allocate(Situation(desired, FOUND, allocation, before=DESIRED)).allocation
 
 
 def stored(allocation, desired):
@@ -45,16 +47,13 @@ def stored(allocation, desired):
 
 
 def test_a_whole_network_needs_no_change_and_no_second_look(nominal):
-    outcome = reconcile(Question(DESIRED, WHOLE, nominal))
-    assert (outcome.allocation, outcome.again_after) == (nominal, None)
+    situation = Situation(DESIRED, FOUND, nominal)
+    assert (allocate(situation).allocation, again_after(situation, nominal, True)) == (nominal, None)
 
 
 def test_until_it_is_ready_it_looks_again_when_discovery_has_rested(nominal):
-    searching = replace(WHOLE, complete=False, changed_at=4.0, taken_at=5.0)
-    waits = [
-        reconcile(Question(DESIRED, searching, nominal, is_ready=ready)).again_after
-        for ready in (False, True)
-    ]
+    searching = replace(FOUND, complete=False, changed_at=4.0, taken_at=5.0)
+    waits = [again_after(Situation(DESIRED, searching, nominal), nominal, ready) for ready in (False, True)]
     assert waits == [9.0, None]
 
 
@@ -64,8 +63,8 @@ def test_a_chain_is_protected_anew_and_reverts_only_after_the_hold_down(nominal)
     assert active(away) == nominal.plan.chains["web"].routes[1]
     assert away.plan.chains["web"].unprotected == ENDS
     assert check(away.scenario, away.plan) == []
-    waiting = reconcile(Question(DESIRED, replace(WHOLE, dampened={dead: 7.0}, taken_at=5.0), away))
-    assert (active(waiting.allocation), waiting.again_after) == (active(away), 2.0)
+    waiting = Situation(DESIRED, replace(FOUND, dampened={dead: 7.0}, taken_at=5.0), away)
+    assert (active(allocate(waiting).allocation), again_after(waiting, away, True)) == (active(away), 2.0)
     assert restore(away, Conditions()).plan == nominal.plan
 
 
@@ -140,6 +139,6 @@ def test_damaged_state_is_named_and_left_in_place(tmp_path, text, cause):
 def test_chains_added_at_run_time_outlive_an_edit_of_the_scenario(nominal):
     desired = DESIRED.edited({"dns": DNS})
     state = stored(requested(nominal, desired), desired)
-    assert starting_point(DESIRED, None, state, Events()) == (desired, state)
-    start, resumed = starting_point(Desired(diamond(bandwidth=20)), None, state, Events())
-    assert (start.edits, resumed) == ({"dns": DNS}, None)
+    assert (first_desired(DESIRED, state), can_resume(DESIRED, None, state)) == (desired, True)
+    edited = Desired(diamond(bandwidth=20))
+    assert (first_desired(edited, state).edits, can_resume(edited, None, state)) == ({"dns": DNS}, False)

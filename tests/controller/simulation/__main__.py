@@ -12,7 +12,7 @@ if os.environ.get("PYTHONHASHSEED") != "0":  # the order of sets must be the sam
     os.execve(sys.executable, sys.orig_argv, {**os.environ, "PYTHONHASHSEED": "0"})
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from controller.decide import jobs
+from controller.loop import deciding
 from tests.controller.simulation.histories import IN_A_SERIES, Series
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -37,7 +37,7 @@ def passes(seed):
 
 
 started = time.monotonic()
-jobs.warm_up(None)  # so that the processes share the planner's modules
+deciding.warm_up(None)  # so that the processes share the planner's modules
 gc.freeze()
 gc.set_threshold(100_000)
 with get_context("fork").Pool(min(options.count, len(os.sched_getaffinity(0)))) as pool:

@@ -11,8 +11,8 @@ _BURST = 12  # messages that a switch takes at once; other events come between b
 class Channel:
     """It delays messages, reorders changes between barriers, and loses what is in flight at a break."""
 
-    def __init__(self, fabric, switch, observer):
-        self._fabric, self._switch, self._observer = fabric, switch, observer
+    def __init__(self, fabric, switch, controller):
+        self._fabric, self._switch, self._controller = fabric, switch, controller
         self._clock, self._draw = fabric.clock, fabric.draw
         self.dpid, self.bridge = switch.dpid, switch.name
         self.ports = {number: port.state for number, port in switch.ports.items()}
@@ -22,10 +22,11 @@ class Channel:
         self._outbox, self._inbox = [], deque()  # of (is a change, function, arguments)
         self._last_answer = 0.0
         self._is_reading = False
+        self._notices = 0  # of ports and removed rules, on their way to the controller
 
     @property
-    def is_changing(self):
-        return any(is_change for is_change, *_ in (*self._outbox, *self._inbox))
+    def has_unread(self):
+        return self._notices > 0
 
     # To the switch
 
@@ -111,20 +112,20 @@ class Channel:
     def close(self):
         if self.is_open:
             self.is_open, self._switch.channel = False, None
-            self._clock.after(self._latency, self._tell, self._observer.disconnected, self)
+            self._clock.after(self._latency, self._tell, self._controller.disconnected, self)
 
     # In the switch
 
     def _apply(self, key, change):
         if problem := change(self._switch.tables):
-            self._answer(self._observer.refused, self, problem)
+            self._answer(self._controller.refused, self, problem)
         elif key:
             self._fabric.on_change(self._switch, key)
 
     def remove_rule(self, key):
         if key in self._switch.tables.rules:
             self._apply(key, lambda tables: tables.delete_rule(key))
-            self._answer(self._observer.rule_removed, self, key)
+            self._notify(self._controller.rule_removed, self, key)
 
     def remove_group(self, number):
         tables = self._switch.tables
@@ -138,24 +139,32 @@ class Channel:
         self._last_answer = max(self._last_answer, self._clock.now + self._latency / 2)
         self._clock.at(self._last_answer, self._deliver, function, arguments)
 
+    def _notify(self, function, *arguments):
+        def read():
+            self._notices -= 1
+            function(*arguments)
+
+        self._notices += 1
+        self._answer(read)
+
     def _deliver(self, function, arguments):
         if self.is_open:
             function(*arguments)
 
     def _tell(self, function, *arguments):
-        if self._observer:
+        if self._controller:
             function(*arguments)
 
     def abandon(self):
         """The controller has died."""
-        self.is_open, self._observer = False, None
+        self.is_open, self._controller = False, None
         if self._switch.channel is self:
             self._switch.channel = None
 
     def packet_in(self, table, number, frame, copies):
         def hand_over():
             for _ in range(copies):
-                self._observer.packet_in(self, table, number, frame)
+                self._controller.packet_in(self, table, number, frame)
 
         self._answer(hand_over)
 
@@ -164,6 +173,6 @@ class Channel:
             self.ports[number] = state
             if state is None:
                 del self.ports[number]
-            self._observer.port_changed(self, number, self._clock.now)
+            self._controller.port_changed(self, number, self._clock.now)
 
-        self._answer(note)
+        self._notify(note)

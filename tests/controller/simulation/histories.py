@@ -11,6 +11,7 @@ from unittest.mock import patch
 from controller.observe.evidence import monitor
 from controller.rules import guards
 from controller.rules.pipeline import PORTS, STOP_STRAY, TRAP
+from tests.controller.simulation.recompute import recomputing
 from tests.controller.simulation.world import RING, THREE_WAYS, World, chain
 
 _NETWORKS = (THREE_WAYS, RING, RING | {"a,b": 1})
@@ -50,6 +51,7 @@ class Series:
         with world, ExitStack() as patches:
             for module, limit in ((guards, "FEW"), (monitor, "_MANY")) if self._as_if_large else ():
                 patches.enter_context(patch.object(module, limit, 0))
+            self._recompute = patches.enter_context(recomputing())
             world.start_controller()
             if draw.random() < 0.5:
                 world.settle()
@@ -66,8 +68,10 @@ class Series:
             self.steps.append((world.clock.now, kind[3:]))  # first, as the step itself may fail
             done = getattr(self, kind)()
             self.steps[-1:] = [(self.steps[-1][0], f"{kind[3:]} {done}")] if done else []
+            self._recompute()
             world.run(draw.choice(_PAUSES) if done else 0)
         self._restore()
+        self._recompute()
         world.oracle.await_convergence()
 
     def _restore(self):
@@ -155,11 +159,8 @@ class Series:
             return name
 
     def do_delete_all_rules(self):
-        """Not amid a batch of changes: that could take a guard, and leave the rules that it stands before."""
-        channel = self.world.fabric.switches[node := self._node()].channel
-        if not (channel and channel.is_changing):
-            self.world.delete_rules(node)
-            return node
+        self.world.delete_rules(node := self._node())
+        return node
 
     def do_delete_one_rule(self):
         switch = self.world.fabric.switches[self._node()]

@@ -220,9 +220,9 @@ class Oracle:
 
     def _audit(self):
         """Probes that were lost before the repair may be judged meanwhile, and move a chain."""
-        observer = self._world.controller.observer
+        faults = self._world.controller.observer.faults
         differences = self._world.call("audit")["differences"]
-        if observer.down or observer.lossy:
+        if faults.down or faults.lossy:
             return "a fault was found late"
         assert not differences, f"the rules are not as intended: {differences}"
 
@@ -242,9 +242,9 @@ class Oracle:
         assert self._changes_sent() == changes, "rules change though nothing else does"
 
     def _stays_idle(self):
-        passes = self._world.settle(0).controller.passes
+        passes = self._world.settle(0).controller.passes.count
         self._world.run(2.5)
-        return self._world.controller.passes == passes
+        return self._world.controller.passes.count == passes
 
     def _changes_sent(self):
         return [switch.channel.changes for switch in self._fabric.switches.values()]

@@ -4,8 +4,8 @@ import inspect
 import pickle
 from itertools import count
 
+from controller.model.agent import START_AN_AGENT, Inventory, KnownHost
 from controller.model.network_state import Running
-from controller.observe.agent import START_AN_AGENT, Inventory, KnownHost
 from controller.runtime.store import decode, encode
 from placement.model.addressing import PathLabel
 from tests.controller.simulation.fabric import Instance

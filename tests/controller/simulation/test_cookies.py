@@ -15,8 +15,8 @@ def cookies(world):
 
 def places(world, name):
     installed = world.controller.installed
-    rules = installed.chains[name].rule_set.rules(world.controller.active_routes.get(name, 0))
-    guards = installed.compiler.guards()
+    rules = installed.chains[name].rule_set.rules(world.controller.failover.selection.route(name))
+    guards = installed.guards
     return {(node, rule.key) for node, rule in rules} | {
         (node, key) for node, own in guards.items() for key in own
     }

@@ -4,15 +4,16 @@ import math
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from controller import status
 from controller.dataplane.instances import Deployer
-from controller.dataplane.update import Installer
+from controller.dataplane.update import Update
 from controller.decide import changes
-from controller.loop.passes import Loop
+from controller.loop.passes import Passes
 from tests.controller.simulation.histories import IN_A_SERIES
 from tests.controller.simulation.services import Store
 from tests.controller.simulation.world import World, chain
@@ -47,7 +48,7 @@ def classifier_entries(world):
 
 
 def always_protected(installed, name, state, *_):
-    return state | {"state": "protected"}
+    return replace(state, state="protected")
 
 
 def test_the_history_that_is_sabotaged_holds_without_sabotage():
@@ -57,11 +58,11 @@ def test_the_history_that_is_sabotaged_holds_without_sabotage():
 @pytest.mark.parametrize(
     ("owner", "name", "sabotage", "complaint"),
     [
-        (Installer, "put_guards", lambda *_: None, "skips a function"),
-        (Installer, "remove", lambda *_: None, "broadcast loops|not as intended|each host once"),
+        (Update, "put_guards", lambda *_: None, "skips a function"),
+        (Update, "remove", lambda *_: None, "broadcast loops|not as intended|each host once"),
         (status, "confirmed", always_protected, "untrue state"),
         (Store, "save", lambda *_: None, "not as acknowledged"),
-        (Deployer, "stop_others", lambda *_: None, "does not converge: instances"),
+        (Deployer, "stop", lambda *_: None, "does not converge: instances"),
         (changes, "_revert", lambda allocation, _: allocation, "does not converge: a chain is not back"),
     ],
 )
@@ -83,8 +84,8 @@ def test_a_broadcast_loop_is_noticed(monkeypatch):
 
 def test_a_busy_loop_is_noticed(monkeypatch):
     with World().settle() as world:
-        monkeypatch.setattr(Loop, "is_idle", True)
-        monkeypatch.setattr(Loop, "_pass", lambda _: 0.1)
-        world.controller.network_changed()
+        monkeypatch.setattr(Passes, "is_idle", True)
+        monkeypatch.setattr(Passes, "_pass", lambda _: 0.1)
+        world.controller.passes.wake()
         with pytest.raises(AssertionError, match="busy"):
             world.oracle.check_converged()

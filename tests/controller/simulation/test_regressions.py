@@ -4,8 +4,7 @@ from types import MethodType, SimpleNamespace
 
 import pytest
 
-from controller.decide import jobs
-from controller.loop import executor as apply
+from controller.loop import deciding, executor
 from controller.rules import pipeline
 from controller.rules.broadcast import branch_rule
 from controller.rules.pipeline import HOPS
@@ -25,7 +24,7 @@ def crash(_):
 
 
 def test_a_worker_that_fails_at_the_start_does_not_end_the_passes(monkeypatch):
-    monkeypatch.setattr(jobs, "warm_up", crash)
+    monkeypatch.setattr(deciding, "warm_up", crash)
     with World().settle() as world:
         assert world.state()["state"] == "protected"
 
@@ -104,7 +103,7 @@ def test_the_status_is_answered_while_the_network_never_stops_changing(monkeypat
                 world.threads.sleep(0.05)
 
         reporter = world.controller._reporter
-        monkeypatch.setattr(reporter, "_scheduler", SimpleNamespace(yielding=flapping, now=world.threads.now))
+        monkeypatch.setattr(reporter, "_clock", SimpleNamespace(yielding=flapping, now=world.threads.now))
         world.set_link("west,c", carrier=False)
         world.run(0.03)
         assert world.state()["state"] == "protected"
@@ -327,7 +326,7 @@ def test_no_chain_is_called_protected_before_its_hosts_are_let_in(monkeypatch):
             assert details.get("state") != "protected" or world.oracle.delivers()
             add(kind, text, **details)
 
-        monkeypatch.setattr(apply, "pipeline", SimpleNamespace(**vars(pipeline) | {"host_rules": slowly}))
+        monkeypatch.setattr(executor, "pipeline", SimpleNamespace(**vars(pipeline) | {"host_rules": slowly}))
         monkeypatch.setattr(world.events, "add", judging)
         assert world.settle().logged("state")[-1]["state"] == "protected"
 

@@ -1,7 +1,7 @@
 """After a failure, the chains that need it most get their new rules first."""
 
 from controller.decide import build
-from controller.decide.urgency import urgent_steps
+from controller.decide.urgency import urgent_allocations
 from controller.model.allocation import Allocation
 from controller.observe.evidence import monitor
 from placement.model.plan import ChainPlan, Leg, Plan, Route
@@ -73,9 +73,9 @@ def test_a_chain_that_has_lost_its_protection_comes_before_one_that_has_lost_a_s
     ]
     scenario = Scenario(Network({}, {}), {}, {name: Chain(name, "a", "b", ()) for name in "xyz"})
     old, new = (Allocation(scenario, plans[0], plan) for plan in plans)
-    [step] = urgent_steps(old, new, {"y"}, set())
+    [step] = urgent_allocations(old, new, {"y"}, set())
     assert [name for name, placed in step.plan.chains.items() if placed is plans[1].chains[name]] == ["y"]
-    assert urgent_steps(old, new, set(), set()) == []
+    assert urgent_allocations(old, new, set(), set()) == []
 
 
 def test_with_many_chains_routine_checks_give_way_to_a_pass_but_no_state_goes_stale(monkeypatch):

@@ -101,9 +101,9 @@ class World:
     def _keep_connecting(self):
         for switch in self.fabric.switches.values() if self.controller else ():
             if switch.runs and switch.reaches_controller and not switch.channel and self.draw.random() < 0.7:
-                switch.channel = Channel(self.fabric, switch, self.controller.observer)
+                switch.channel = Channel(self.fabric, switch, self.controller)
                 self._channels.append(switch.channel)
-                self.controller.observer.connected(switch.channel)
+                self.controller.connected(switch.channel)
         self.clock.after(0.1, self._keep_connecting)
 
     # Requests

@@ -3,46 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
+from controller.model.agent import START_AN_AGENT, Deployed, Inventory, KnownHost, Request
 from controller.model.network_state import Running
 from placement.model.scenario import Appliance
 from topologies.errors import InputError
 from vnf_agent.sockets import call
-
-START_AN_AGENT = (
-    "no agent runs functions here: start `sudo backstop agent` or `backstop lab`, or declare appliances"
-)
-Request = dict[str, Any]  # for an instance: its name, function, definition, node, dpid and path labels
-Deployed = tuple[dict[str, tuple[int, int]], dict[str, str]]  # each instance's ports, or why it has none
-
-
-class KnownHost(NamedTuple):
-    """A host's interface, as the agent sees it from the machine."""
-
-    name: str | None
-    dpid: int
-    port: int
-    mac: str
-    addresses: tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class Inventory:
-    """One answer of the agent."""
-
-    identity: str | None = None  # changes with each agent; None where there are only appliances
-    has_bfd: bool | None = None  # None: ask the switches
-    servers_down: Sequence[str] = ()
-    instances: Mapping[str, Running] = field(default_factory=dict)
-    definitions: Mapping[str, Any] = field(
-        default_factory=dict
-    )  # the function that each really runs, as JSON
-    served: Sequence[int] = ()  # datapath ids
-    hosts: Sequence[KnownHost] = ()
-    notices: Sequence[str] = ()
 
 
 class Agent(Protocol):

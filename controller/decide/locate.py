@@ -1,0 +1,63 @@
+"""Which chains can be planned: those whose ends have been found, and that fit the scenario."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from controller.decide.changes import placed_as
+from controller.model.allocation import Allocation
+from controller.model.desired import Desired
+from controller.model.network_state import NetworkState
+from placement.model.classifiers import contenders_of, overlaps
+from placement.model.ends import locate, unusable, written
+from placement.model.scenario import Chain, Scenario
+
+
+def locate_chains(
+    desired: Desired, observed: NetworkState, current: Allocation, is_early: bool
+) -> tuple[Scenario, dict[str, Chain], dict[str, str]]:
+    """The scenario with the chains that can be planned, the chains that must wait, and why some do not fit.
+
+    While it `is_early` in discovery, every new chain waits. The guards drop a waiting chain's traffic.
+    """
+    scenario = replace(desired.scenario, network=observed.network)
+    stations = [host.station for host in observed.hosts]
+    known = {**current.waiting, **current.scenario.chains}
+    located = {}
+    for name, chain in scenario.chains.items():
+        if name in known and _as_written(known[name]) == _as_written(chain):
+            chain = known[name]  # an end that is not found now stays where it was
+        located[name] = locate(chain, scenario, stations)
+    misfits = dict(_misfits(desired, replace(scenario, chains=located)))
+    ready, waiting = {}, {}
+    for name, chain in located.items():
+        found = chain.source in scenario.network.nodes and chain.target in scenario.network.nodes
+        usable = found and name not in misfits and not (chain.source_prefixes and unusable(chain, scenario))
+        if usable and (name in current.scenario.chains or not is_early):
+            ready[name] = chain
+        else:
+            waiting[name] = chain
+    return replace(scenario, chains=ready), waiting, misfits
+
+
+def _as_written(chain: Chain) -> Chain:
+    source, target = written(chain)
+    return replace(placed_as(chain), source=source, target=target)
+
+
+def _misfits(desired: Desired, scenario: Scenario) -> Iterator[tuple[str, str]]:
+    """Why chains cannot run after a start with another scenario than the one that they were added to."""
+    added = [chain for name, chain in scenario.chains.items() if name in desired.edits]
+    contenders = contenders_of(scenario) if 0 < len(added) < len(scenario.chains) else {}
+    for chain in added:
+        for other in contenders.get(chain.name, ()):
+            pair = {other.name: other, chain.name: chain}
+            if other.name not in desired.edits and (clashes := overlaps(replace(scenario, chains=pair))):
+                # Both must stop, because either would carry the other's traffic round its functions.
+                yield from dict.fromkeys(pair, clashes[0][1]).items()
+        if problem := desired.unknown_in(chain, None):
+            yield (
+                chain.name,
+                f"{problem} in the scenario; declare it and reload, or change or remove the chain",
+            )

@@ -1,0 +1,42 @@
+"""The order in which one switch's rules may come and go, so that no packet gets round a chain meanwhile."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping, Set
+
+from controller.model.flows import Key, Rule
+from controller.model.wiring import Port
+from controller.rules.pipeline import CLASSIFY, GUARD, HOPS, NORMAL, PLAIN, PORTS, SOURCE_GUARD
+
+TO_PLAIN: Key = (CLASSIFY, 0, ())  # no packet reaches plain forwarding without this table-miss rule
+
+
+def admits_hosts(rule: Rule) -> bool:
+    return rule.table == PORTS and rule.goto not in (None, HOPS)
+
+
+def restoring_rank(rule: Rule) -> tuple[bool, int]:
+    """The first table lets traffic in, so it comes last. A guard comes before the rules that it outranks."""
+    return rule.table == PORTS, -rule.priority
+
+
+def removal_rank(key: Key) -> int:
+    """Ports close first, then plain forwarding goes, and only then the guards and the chains' entries."""
+    return 0 if key[0] == PORTS else 1 if key[:2] == (PLAIN, NORMAL) else 2
+
+
+def removable(stale: Set[Key], lacking: Collection[Key]) -> set[Key]:
+    """Source guards and exact guards stand for one another. One kind stays while the other is `lacking`."""
+    exact, wide, absent = (PLAIN, GUARD), (PLAIN, SOURCE_GUARD), {key[:2] for key in lacking}
+    needed = {kind for kind, other in ((exact, wide), (wide, exact)) if other in absent}
+    return {key for key in stale if key[:2] not in needed}
+
+
+def from_other_merge_points(node: str, keys: Iterable[Key], merges: Mapping[str, Port]) -> list[Key]:
+    """The rules that deliver a hitless chain's packets from any merge point but the one in `merges`."""
+    delivering = ((key, dict(key[2])) for key in keys if key[:2] == (PORTS, NORMAL))
+    return [
+        key
+        for key, match in delivering
+        if match.get("eth_dst") in merges and (node, match["in_port"]) != merges[match["eth_dst"]]
+    ]
