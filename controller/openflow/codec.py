@@ -8,7 +8,7 @@ from functools import lru_cache
 from ipaddress import ip_network
 from typing import Any
 
-from controller.model.flows import Action, Fields, Group, Key, Rule
+from controller.model.flows import Action, Fields, Group, Key, Rule, groups_in
 from controller.rules.pipeline import CHAIN_MAC
 from controller.support.framework import ofp, parser
 
@@ -25,9 +25,36 @@ PREFIXED = {"ipv4_src", "ipv4_dst", "ipv6_src", "ipv6_dst", "arp_spa", "arp_tpa"
 # select group's hash to the datapath, and before Linux 6.5 that hash differs between the directions. Where
 # the weights need more than 256 slots it uses a symmetric hash of its own instead. So the real buckets weigh
 # far more than one extra bucket that is never live. That hash also covers the MAC addresses, so they are
-# first made equal.
+# first made equal. It leaves out UDP's ports. So Open vSwitch's `multipath` action writes a symmetric hash
+# without them into one address, and one with them into the other. For all but UDP the two cancel out.
 COPY_WEIGHT, NEVER_LIVE = 1000, 0xFEFF
-BEFORE_SELECT: tuple[Action, ...] = (("eth_src", CHAIN_MAC), ("eth_dst", CHAIN_MAC))
+_SYMMETRIC_L3L4, _SYMMETRIC_L3L4_UDP = 2, 3
+_LOW_16_BITS = 15  # an offset of 0, and the width less one
+
+
+def _serialized(part: Any) -> bytes:
+    buffer = bytearray()
+    part.serialize(buffer, 0)
+    return bytes(buffer)
+
+
+def _extension(action: Any) -> Action:
+    """The action is kept as its bytes, which is how `decode` reads any extension."""
+    return "foreign", _serialized(action).hex()
+
+
+# A group's bucket cannot hash, so the rule does that, and keeps the results in two registers.
+HASHING = tuple(
+    _extension(parser.NXActionMultipath(hashed, 0, 0, 0xFFFF, 0, _LOW_16_BITS, register))
+    for register, hashed in (("reg0", _SYMMETRIC_L3L4), ("reg1", _SYMMETRIC_L3L4_UDP))
+)
+# The hashes go in the middle of the addresses, so that the result is none of the controller's own.
+BEFORE_SELECT: tuple[Action, ...] = (
+    ("eth_src", CHAIN_MAC),
+    ("eth_dst", CHAIN_MAC),
+    _extension(parser.NXActionRegMove("reg0", "eth_src_nxm", n_bits=16, dst_ofs=16)),
+    _extension(parser.NXActionRegMove("reg1", "eth_dst_nxm", n_bits=16, dst_ofs=16)),
+)
 
 MACS = {"eth_dst": ofp.OXM_OF_ETH_DST, "eth_src": ofp.OXM_OF_ETH_SRC}
 _FLOW_MOD = struct.Struct("!16xBB4xHIIIH2x")  # table, command, priority, buffer, output port, group, flags
@@ -69,12 +96,6 @@ def _match_field(name: str, value: Any) -> bytes:
     return whole[4 : int.from_bytes(whole[2:4])]
 
 
-def _serialized(part: Any) -> bytes:
-    buffer = bytearray()
-    part.serialize(buffer, 0)
-    return bytes(buffer)
-
-
 @lru_cache(maxsize=8192)
 def _match(match: Fields) -> bytes:
     packed = [_field(name, value) or _match_field(name, value) for name, value in match]
@@ -87,6 +108,8 @@ def _action(name: str, value: Any, ids: Mapping[Group, int]) -> bytes:
     if name == "group":
         first = _actions(BEFORE_SELECT, ids) if value.kind == "select" else b""
         return first + struct.pack("!HHI", ofp.OFPAT_GROUP, 8, ids[value])
+    if name == "foreign":
+        return bytes.fromhex(value)
     if field := _field(name, value):
         return _padded(ofp.OFPAT_SET_FIELD, field.ljust(12, b"\0"))
     return _serialized(parser.OFPActionSetField(**{name: value}))
@@ -96,12 +119,21 @@ def _actions(actions: tuple[Action, ...], ids: Mapping[Group, int]) -> bytes:
     return b"".join(_action(name, value, ids) for name, value in actions)
 
 
+def with_hashing(actions: tuple[Action, ...]) -> tuple[Action, ...]:
+    """A rule's actions as the switch gets them."""
+    return HASHING + actions if any(map(_leads_to_pool, groups_in(actions))) else actions
+
+
+def _leads_to_pool(group: Group) -> bool:
+    return group.kind == "select" or any(map(_leads_to_pool, group.needs()))
+
+
 def add_rule(rule: Rule, ids: Mapping[Group, int]) -> bytes:
     """The switch will say when the rule is removed, whoever does it."""
     body = _FLOW_MOD.pack(rule.table, ofp.OFPFC_ADD, rule.priority, *_NOTHING, ofp.OFPFF_SEND_FLOW_REM)
     body += _match(rule.match)
     if rule.actions:
-        body += _padded(ofp.OFPIT_APPLY_ACTIONS, bytes(4) + _actions(rule.actions, ids))
+        body += _padded(ofp.OFPIT_APPLY_ACTIONS, bytes(4) + _actions(with_hashing(rule.actions), ids))
     if rule.goto is not None:
         body += struct.pack("!HHB3x", ofp.OFPIT_GOTO_TABLE, 8, rule.goto)
     return message(ofp.OFPT_FLOW_MOD, body)

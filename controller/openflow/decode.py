@@ -77,8 +77,8 @@ def _with_groups(actions: tuple[Action, ...], group: Callable[[int], Group]) -> 
     found: list[Action] = []
     for name, value in actions:
         if name == "group" and (value := group(value)).kind == "select":
-            if tuple(found[-2:]) == codec.BEFORE_SELECT:
-                del found[-2:]
+            if tuple(found[-len(codec.BEFORE_SELECT) :]) == codec.BEFORE_SELECT:
+                del found[-len(codec.BEFORE_SELECT) :]
             else:
                 found.append(("foreign", "hashes the labels"))
         found.append((name, value))
@@ -129,6 +129,8 @@ def _rule(table: int, priority: int, expires: bool, data: bytes) -> tuple[Rule, 
             actions += tuple(map(_action, _parts(step[8:], 2)))
         else:
             actions += (("foreign", step.hex()),)
+    if actions[: len(codec.HASHING)] == codec.HASHING:
+        actions = actions[len(codec.HASHING) :]
     return Rule(table, priority, match, actions, goto), any(name == "group" for name, _ in actions)
 
 

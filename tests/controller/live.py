@@ -1,7 +1,9 @@
 """Helpers for tests on the real lab."""
 
+import socket
 import sys
 import time
+from collections import Counter, defaultdict
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -63,6 +65,30 @@ def transfer(source, target, address, port=5001):
     ) as server:
         server.stdout.readline()
         source.namespace.run(sys.executable, "-c", _TRANSFER, "send", address, port)
+
+
+def assert_udp_is_shared(lab, chain, monitors, count):
+    """Flows between two hosts spread over all these copies, and each uses one in both directions."""
+    source, target = lab.ends(lab.scenario.chains[chain])
+
+    def copies_by_flow():
+        with target.namespace.socket(kind=socket.SOCK_DGRAM) as server:
+            server.bind(("", 5000))
+            for port in range(20000, 20000 + count):
+                with source.namespace.socket(kind=socket.SOCK_DGRAM) as client:
+                    client.bind(("", port))
+                    client.sendto(b"request", (target.ipv4, 5000))
+                    server.sendto(b"reply", (source.ipv4, port))
+        stats, seen = lab.instances.stats(), defaultdict(list)
+        for name in monitors:
+            for flow in stats[name]["flows"]:
+                if flow["protocol"] == "udp" and 5000 in (flow["src_port"], flow["dst_port"]):
+                    seen[max(flow["src_port"], flow["dst_port"])].append(name)
+        return sum(map(len, seen.values())) >= 2 * count and seen
+
+    split = Counter(map(tuple, wait_for(copies_by_flow, "every flow, both ways").values()))
+    print("UDP flows by copy:", dict(split))
+    assert len(monitors) > 1 and split.keys() == {(name, name) for name in monitors}
 
 
 def break_and_settle(deployment, spec, element=None):

@@ -26,6 +26,8 @@ def actions_of(actions, ids):
         if name == "group":
             made += actions_of(codec.BEFORE_SELECT, ids) if value.kind == "select" else []
             made.append(parser.OFPActionGroup(ids[value]))
+        elif name == "foreign":
+            made.append(parser.OFPAction.parser(bytes.fromhex(value), 0))
         elif name == "output":
             made.append(parser.OFPActionOutput(value, ofp.OFPCML_NO_BUFFER))
         else:
@@ -45,7 +47,11 @@ def rules_and_groups(seed):
 def test_rules_and_groups_are_the_bytes_that_the_framework_would_send(seed):
     rules, ids = rules_and_groups(seed)
     for rule in rules:
-        steps = [parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, actions_of(rule.actions, ids))]
+        steps = [
+            parser.OFPInstructionActions(
+                ofp.OFPIT_APPLY_ACTIONS, actions_of(codec.with_hashing(rule.actions), ids)
+            )
+        ]
         steps = steps[: bool(rule.actions)]
         if rule.goto is not None:
             steps.append(parser.OFPInstructionGotoTable(rule.goto))

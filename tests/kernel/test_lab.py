@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from mininet_scenarios.connections import Connections
+from tests.controller.live import assert_udp_is_shared
 from tests.kernel.network import COPIES, DELAY_MS, deployment, round_trips, wait_on
 from tests.support import wait_for
 
@@ -69,6 +70,10 @@ def test_both_directions_of_a_connection_use_the_same_copy(deployed):
                 seen[frozenset((flow["src_port"], flow["dst_port"]))].append(name)
     assert len(seen) == count
     assert {tuple(names) for names in seen.values()} == {(name, name) for name in COPIES}
+
+
+def test_copies_share_udp_flows_between_two_hosts(deployed):
+    assert_udp_is_shared(deployed.lab, "video", COPIES, 40)
 
 
 def test_connections_outlive_their_firewall_and_nat(deployed):

@@ -1,4 +1,4 @@
-"""Sub-chains on real switches, with real TCP connections."""
+"""Sub-chains on real switches, with real TCP connections and UDP flows."""
 
 from collections import defaultdict
 from importlib.resources import files
@@ -8,6 +8,7 @@ import yaml
 
 from backstop.harness.deployment import Deployment
 from mininet_scenarios.connections import Connections
+from tests.controller.live import assert_udp_is_shared
 
 pytestmark = pytest.mark.lab
 
@@ -42,6 +43,14 @@ def assert_load_is_shared(lab, monitors):
             seen[frozenset(ports)].append(name)
     assert len(seen) == COUNT
     assert {tuple(names) for names in seen.values()} == {(name, name) for name in monitors}
+
+
+def test_copies_share_udp_flows_between_two_hosts(tmp_path):
+    scenario = yaml.safe_load((files("mininet_scenarios") / "scenarios" / "subchain.yaml").read_text())
+    (tmp_path / "s.yaml").write_text(yaml.safe_dump(scenario))
+    with Deployment(tmp_path / "s.yaml", bfd_ms=500) as deployment:
+        assert_udp_is_shared(deployment.lab, "video", deployment.plan().chains["video"].stages[-1], COUNT)
+        assert deployment.call("audit")["differences"] == []  # the hash is read back as it was written
 
 
 def test_copies_share_the_load_and_go_on_when_one_dies(tmp_path):
