@@ -75,9 +75,10 @@ class ChainCompiler:
         """Rules that drop whatever the chain claims, and replies to its NAT."""
         source, target = map(self.ingress, (True, False))
         nat = outer_nat(self.routing.scenario, self.routing.plan, self.chain.name, self.wiring)
-        replies = target.entries(()) + (target.nat_entries(nat, ()) if nat else [])
-        dropping = ((source, source.entries(())), (target, replies))
-        entries = ((node, rule) for end, rules in dropping for node in end.nodes for rule in rules)
+        entries = [
+            (node, rule) for end in (source, target) for node in end.nodes for rule in end.entries(node, ())
+        ]
+        entries += [(node, rule) for node in target.nodes if nat for rule in target.nat_entries(nat, ())]
         return RuleSet(entries=tuple({(node, rule.key): (node, rule) for node, rule in entries}.values()))
 
     def compile(self, active: int | None) -> RuleSet:
@@ -365,15 +366,17 @@ class Direction:
         """The rules that send packets on as they come from a host, or out of an instance."""
         addresses = self.addresses if self._may_deliver(step) else None
         if origin is None:
-            return [(node, rule) for rule in self.classifier(choices, addresses)]
+            return [(node, rule) for rule in self.classifier(node, choices, addresses is not None)]
         if step in self.after_router:
             return self._leave_router(step, origin, node, choices)
         priority = pipeline.NORMAL + bool(tag)
         destinations: list[tuple[int, classify.Headers]] = [(priority, {})]
         if addresses is not None:
             destinations = [(priority, classify.addressed_to(address)) for address in addresses]
-            if self.nat and not self.forward and self.is_planned and step < len(self.labels):
-                destinations.append((priority - 2, {}))  # a reply is still addressed to the NAT
+            # A reply is still addressed to the NAT, and a named host also gets addresses not yet learned.
+            before_nat = self.nat and not self.forward and step < len(self.labels)
+            if self.is_planned and (before_nat or self.ingress.ends_at_one_host):
+                destinations.append((priority - 2, {}))
         return [
             (node, Rule(pipeline.PORTS, rank, match, self._actions(choices, port)))
             for port in self._exits(origin)
@@ -399,9 +402,10 @@ class Direction:
     def _actions(self, choices: Choices, port: int | None) -> tuple[Action, ...]:
         return actions_for(with_copies(choices, port) if self.after_tap else choices, port)
 
-    def classifier(self, choices: Choices, addresses: list[str] | None) -> list[Rule]:
+    def classifier(self, node: str, choices: Choices, own: bool = False) -> list[Rule]:
+        """The entries of one switch. With `own`, they take only this receiver's packets."""
         actions = self._actions(choices, self.ingress.port)
-        rules = self.ingress.entries(actions, addresses)
+        rules = self.ingress.entries(node, actions, self.receiver if own else None)
         if self.carries_neighbours:
             rules += classify.neighbour_entries(self.ingress.senders[0], self.receiver, actions)
         if self.nat and not self.forward and self.is_planned:

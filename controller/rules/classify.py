@@ -10,7 +10,7 @@ from controller.model.flows import IN_PORT, Action, Rule, fields
 from controller.model.wiring import Attachment
 from controller.rules import pipeline
 from controller.rules.pipeline import ARP, CLASSIFY, ICMPV6, IPV4, IPV6
-from placement.model.classifiers import port_ranges, precedence
+from placement.model.classifiers import port_ranges, rank
 from placement.model.prefixes import ordered
 from placement.model.scenario import Chain, Match
 
@@ -32,7 +32,7 @@ def classifier_entries(
 
     Fragments show no ports. They follow the chain if no other could own them, and are dropped otherwise.
     """
-    priority = 1 + precedence(chain)
+    priority = 1 + rank(chain, contenders)
     rules = [Rule(CLASSIFY, priority, fields(**sender, **headers), actions) for headers in packets(match)]
     for headers in fragments(match):
         any_protocol = headers["ip_proto"] == _LATER_FRAGMENT

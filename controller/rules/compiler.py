@@ -15,6 +15,7 @@ from controller.rules.ends import Hosts, hosts_in
 from controller.rules.guards import place_guards
 from controller.rules.hitless import compile_hitless
 from controller.rules.paths import Paths
+from controller.rules.places import Places
 from controller.rules.segments import Choices, Segments, Stop, actions_for
 from placement.model import addressing
 from placement.model.classifiers import contenders_of
@@ -41,6 +42,10 @@ class Compiler:
     def _expected(self) -> dict[str, tuple[addressing.Host, ...]]:
         return addressing.hosts(self.scenario)
 
+    @cached_property
+    def places(self) -> Places:
+        return Places(self.scenario, self.wiring.hosts, self.wiring.edges)
+
     def hosts(self, name: str) -> tuple[Hosts, Hosts] | None:
         """The hosts at the chain's source and at its target, once each has one."""
         if name not in self._found:
@@ -48,9 +53,18 @@ class Compiler:
             if chain.source_prefixes or chain.target_prefixes:
                 self._found[name] = hosts_in(chain, self.wiring)
             else:
-                source, target = map(self.wiring.find, addressing.ends(self._expected, chain))
+                source, target = (self._host_of_node(chain, side) for side in (0, 1))
                 self._found[name] = ((source,), (target,)) if source and target else None
         return self._found[name]
+
+    def _host_of_node(self, chain: Chain, side: int) -> Attachment | None:
+        """The host with the expected address. If it has given that up, the one host at the end's place."""
+        if found := self.wiring.find(addressing.ends(self._expected, chain)[side]):
+            return found
+        place, hosts = self.places.of(chain)[side], self.places.hosts(chain, side)
+        return (
+            hosts[0] if place and place.known and len(hosts) == 1 and chain.source != chain.target else None
+        )
 
     def ends(self, chain: str) -> tuple[Attachment, Attachment] | None:
         """The two hosts that the plan's routes join."""

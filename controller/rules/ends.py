@@ -9,9 +9,10 @@ from functools import cached_property
 from controller.model.flows import Action, Rule, fields
 from controller.model.wiring import Attachment, Wiring
 from controller.rules import classify
-from controller.rules.pipeline import CHAIN_MAC, CLASSIFY, NORMAL
+from controller.rules.pipeline import CHAIN_MAC, CLASSIFY, NORMAL, UNICAST
+from controller.rules.places import PlaceClaim, Places
 from placement.model.addressing import PathLabel
-from placement.model.classifiers import precedence, replies
+from placement.model.classifiers import rank, replies
 from placement.model.ends import claimed
 from placement.model.prefixes import covers, ordered
 from placement.model.scenario import Chain, Match, Scenario
@@ -41,7 +42,8 @@ class Ingress:
     """Where one direction of a chain takes traffic in.
 
     A chain between two nodes claims by its host's port and the other host's MAC address. Any other chain
-    claims by IP address, from every edge port of each switch that has one of its hosts.
+    claims by IP address, from every edge port of each switch that has one of its hosts. It also claims by
+    place, for the addresses that its hosts have taken since.
     """
 
     scenario: Scenario
@@ -74,6 +76,17 @@ class Ingress:
         matches = claimed(self.chain, self.scenario) if self.by_address else [self.chain.match]
         return matches if self.forward else [replies(match) for match in matches]
 
+    @cached_property
+    def _by_place(self) -> list[PlaceClaim]:
+        places = Places(self.scenario, (*self.senders, *self.receivers))
+        return list(places.claims(self.chain, self.forward)) if self.by_address else []
+
+    @property
+    def ends_at_one_host(self) -> bool:
+        """Whether all receivers are interfaces of the host that the end names."""
+        name = self.chain.target_hosts if self.forward else self.chain.source_hosts
+        return name is not None and all(host.name == name for host in self.receivers)
+
     def addresses_of(self, receiver: Attachment) -> list[str] | None:
         """The addresses by which a receiver is told from others. None if all traffic is for this one."""
         prefixes = self.chain.target_prefixes if self.forward else self.chain.source_prefixes
@@ -81,28 +94,36 @@ class Ingress:
         alone = len(self.receivers) == 1 and set(prefixes) <= set(ordered(addresses))
         return None if alone else addresses
 
-    def entries(self, actions: tuple[Action, ...], addresses: Sequence[str] | None = None) -> list[Rule]:
-        """The classifier entries for one switch: for all that the chain claims, or for these destinations."""
-        matches = self._claims
-        if addresses is not None:
-            matches = [
-                replace(match, dst=address)
-                for match in matches
+    def entries(
+        self, node: str, actions: tuple[Action, ...], receiver: Attachment | None = None
+    ) -> list[Rule]:
+        """The classifier entries for one switch: for all that the chain claims, or for one receiver."""
+        mac = None if self.by_address else self.receivers[0].mac
+        claims = [PlaceClaim(node, self.port, mac, match) for match in self._claims]
+        claims += [claim for claim in self._by_place if claim.node in (None, node)]
+        if receiver and (addresses := self.addresses_of(receiver)) is not None:
+            claims = [claim for claim in claims if claim.eth_dst == receiver.mac] + [
+                claim._replace(match=replace(claim.match, dst=address))
+                for claim in claims
+                if claim.eth_dst in (None, UNICAST)
                 for address in ordered(addresses)
-                if (":" in address) == (match.ip_version == 6) and covers(match.dst or address, address)
+                if (":" in address) == (claim.match.ip_version == 6)
+                and covers(claim.match.dst or address, address)
             ]
-        sender = {} if self.by_address else {"in_port": self.port, "eth_dst": self.receivers[0].mac}
         return [
             rule
-            for match in matches
-            for rule in classify.classifier_entries(self.chain, self.contenders, match, actions, **sender)
+            for _, in_port, eth_dst, match in claims
+            for rule in classify.classifier_entries(
+                self.chain, self.contenders, match, actions, in_port=in_port, eth_dst=eth_dst
+            )
         ]
 
     def nat_entries(self, nat: PathLabel, actions: tuple[Action, ...]) -> list[Rule]:
         """The entries for replies, which are addressed to the chain's NAT."""
         if not self.by_address:
             return [Rule(CLASSIFY, NORMAL, fields(in_port=self.port, eth_dst=nat.mac(True)), actions)]
+        priority = 1 + rank(self.chain, self.contenders)
         return [
-            Rule(CLASSIFY, 1 + precedence(self.chain), fields(**classify.addressed_to(address)), actions)
+            Rule(CLASSIFY, priority, fields(**classify.addressed_to(address)), actions)
             for address in (nat.nat_ipv4, nat.nat_ipv6)
         ]

@@ -1,72 +1,72 @@
-"""Guards: rules on every switch that drop what a chain claims, wherever the chain does not take it.
+"""Guards: rules that drop what a chain claims, wherever the chain does not take it.
 
-A guard knows only addresses. So it holds for a host that has moved or has not been found yet, for a frame
-with another MAC address or a broadcast one, and for a chain that has no plan.
+Guards by address are on every switch. They hold for a host that has moved or has not been found yet, for a
+frame with another MAC address or a broadcast one, and for a chain that has no plan. Guards by place are on
+the sender's switch. They hold for addresses that nobody has learned yet.
+
+Every guard has a *twin*, which stops the same packets. So deleting one rule opens no way round. Guards use no
+group, so deleting a group takes none of them with it.
 
 With many chains, guards would be most of every switch's rules. So where no host has a guard's source address,
-one *source guard* stands for all the guards with that source. It stops every packet from there, and shows it
-to the controller. Such a *stray* packet comes from a router or a host that has moved, and its switch then
-gets all the guards.
+a *source guard* stands for all the guards with that source and its neighbours. It stops every packet from
+there, and shows it to the controller. Such a *stray* packet comes from a router or a host that has moved, and
+its switch then gets all the guards.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 from controller.model.flows import Rule, cookie_of, fields
 from controller.model.rule_set import Guards
 from controller.model.wiring import Attachment, Wiring
 from controller.rules import classify
-from controller.rules.pipeline import CLASSIFY, GUARD, IPV4, IPV6, PLAIN, SOURCE_GUARD, STOP_STRAY
-from placement.model.classifiers import precedence, replies
-from placement.model.ends import claimed
-from placement.model.prefixes import covers, network, ordered
+from controller.rules.pipeline import CLASSIFY, GUARD, IPV4, IPV6, PLAIN, SOURCE_GUARD, STOP_STRAY, TWIN
+from controller.rules.places import Places
+from placement.model.classifiers import contenders_of, outranked, rank, replies
+from placement.model.ends import claimed, ends_of
+from placement.model.prefixes import covers, merged, network, ordered
 from placement.model.scenario import Chain, Match, Scenario
 
 _LINK_LOCAL = "fe80::/10"
-FEW = 500  # guards; up to so many, every switch has them all
+_BEFORE_PLAIN = (PLAIN, GUARD)
+FEW = 500  # pairs of guards; up to so many, every switch has them all
 
 Ends = tuple[Attachment, Attachment] | None  # the two hosts of a chain between nodes, once they are found
-
-_placed: list[tuple[object, dict[str, Guards]]] = []
 
 
 def place_guards(
     chains: Sequence[tuple[Chain, Ends]], scenario: Scenario, wiring: Wiring
 ) -> dict[str, Guards]:
-    """The guards of each switch. No failure changes them, so the last answer is kept. Do not alter it."""
-    question = (chains, scenario, wiring.hosts, wiring.strays, FEW)
-    if not _placed or _placed[0][0] != question:
-        _placed[:] = [(question, _place(chains, scenario, wiring))]
-    return _placed[0][1]
-
-
-def _place(chains: Sequence[tuple[Chain, Ends]], scenario: Scenario, wiring: Wiring) -> dict[str, Guards]:
+    """The guards of each switch. `chains` may have more than `scenario`, which has those with a plan."""
+    placed: dict[str, Guards] = {node: {} for node in scenario.network.nodes}
     by_source: dict[str | None, Guards] = {}
     homes: dict[str | None, set[str]] = {}
-    for chain, ends in chains:
-        for rule in guards(chain, scenario, ends):
+    for chain, node, rule in guards(chains, scenario, wiring):
+        if node is None:
             source = _source(rule)
-            by_source.setdefault(source, {}).setdefault(rule.key, (rule, cookie_of(chain.name)))
             homes.setdefault(source, set(wiring.strays)).update((chain.source, chain.target))
-    placed: dict[str, Guards] = {node: {} for node in scenario.network.nodes}
-    are_many = sum(map(len, by_source.values())) > FEW
+        table = by_source.setdefault(source, {}) if node is None else placed.get(node, {})
+        table.setdefault(rule.key, (rule, cookie_of(chain.name)))
+    are_many = sum(map(len, by_source.values())) > 2 * FEW
     at_address: dict[str, list[str]] = {}
     for host in wiring.hosts if are_many else ():
         for address in host.addresses:
             at_address.setdefault(str(network(address)), []).append(host.node)
+    distant: dict[str, list[str]] = {node: [] for node in placed}
     for source, exact in by_source.items():
-        elsewhere = exact
         if source and are_many:
             homes[source].update(_nodes_with(source, wiring.hosts, at_address))
-            elsewhere = _source_guard(source)
         for node, own in placed.items():
-            own |= exact if node in homes[source] else elsewhere
-    for chain, _ in chains:
-        for node, rule in node_guards(chain, scenario):
-            placed.get(node, {}).setdefault(rule.key, (rule, cookie_of(chain.name)))
+            if source and are_many and node not in homes[source]:
+                distant[node].append(source)
+            else:
+                own |= exact
+    for node, sources in distant.items():
+        placed[node] |= {rule.key: (rule, 0) for prefix in merged(sources) for rule in _source_guards(prefix)}
     return placed
 
 
@@ -83,28 +83,46 @@ def _source(guard: Rule) -> str | None:
     return match.get("ipv4_src") or match.get("ipv6_src") if guard.table == PLAIN else None
 
 
-def _source_guard(source: str) -> Guards:
+@lru_cache(maxsize=4096)
+def _source_guards(source: str) -> tuple[Rule, ...]:
     match = (
         {"eth_type": IPV6, "ipv6_src": source} if ":" in source else {"eth_type": IPV4, "ipv4_src": source}
     )
-    rule = Rule(PLAIN, SOURCE_GUARD, fields(**match), STOP_STRAY)
-    return {rule.key: (rule, 0)}
+    return tuple(Rule(PLAIN, SOURCE_GUARD, fields(**match, **twin), STOP_STRAY) for twin in ({}, TWIN))
 
 
-def guards(chain: Chain, scenario: Scenario, ends: Ends = None) -> list[Rule]:
-    """The guards of one chain."""
-    # Just below the chain's own entries, a guard also keeps its traffic from a chain that it outranks.
-    outranks = chain.source_prefixes and chain.target_prefixes and precedence(chain) > 0
-    table, priority = (CLASSIFY, precedence(chain)) if outranks else (PLAIN, GUARD)
+def guards(
+    chains: Sequence[tuple[Chain, Ends]], scenario: Scenario, wiring: Wiring
+) -> Iterator[tuple[Chain, str | None, Rule]]:
+    """Each guard, with its chain and its switch. None is every switch."""
+    places = Places(scenario, wiring.hosts, wiring.edges)
+    contenders = contenders_of(replace(scenario, chains={chain.name: chain for chain, _ in chains}))
+    for chain, ends in chains:
+        planned = [other for other in contenders[chain.name] if other.name in scenario.chains]
+        # Just below the chain's own entries, a guard also keeps its traffic from a chain that it outranks.
+        # An end that is not known may be anyone, and must not stop the other chains.
+        outranks = all(end.prefixes for end in ends_of(chain, scenario)) and outranked(chain, planned)
+        level = (CLASSIFY, rank(chain, planned)) if outranks else _BEFORE_PLAIN
+        for match in _by_address(chain, scenario, ends):
+            yield from ((chain, None, rule) for rule in _dropping(match, *level))
+        for node, match in _behind_nodes(chain, scenario):
+            yield from ((chain, node, rule) for rule in _dropping(match, *_BEFORE_PLAIN))
+        level = level if places.are_known(chain) else _BEFORE_PLAIN
+        for forward in (True, False):
+            for at, port, mac, match in places.claims(chain, forward):
+                yield from ((chain, at, rule) for rule in _dropping(match, *level, in_port=port, eth_dst=mac))
+
+
+def _by_address(chain: Chain, scenario: Scenario, ends: Ends) -> list[Match]:
     matches = claimed(chain, scenario)
     if ends and not chain.source_prefixes:
         source, target = (_routable(host) for host in ends)
-        matches += claimed(replace(chain, source_prefixes=source, target_prefixes=target), scenario)
-    both_ways = dict.fromkeys(way for match in matches for way in (match, replies(match)))
-    return [rule for match in both_ways for rule in _dropping(match, table, priority)]
+        if source and target:
+            matches += claimed(replace(chain, source_prefixes=source, target_prefixes=target), scenario)
+    return list(dict.fromkeys(way for match in matches for way in (match, replies(match))))
 
 
-def node_guards(chain: Chain, scenario: Scenario) -> list[tuple[str, Rule]]:
+def _behind_nodes(chain: Chain, scenario: Scenario) -> list[tuple[str, Match]]:
     """Where a node's match names addresses, those are claimed from any port of its switch, known or not."""
     found = []
     if chain.match.src and not chain.source_hosts:
@@ -113,7 +131,7 @@ def node_guards(chain: Chain, scenario: Scenario) -> list[tuple[str, Rule]]:
     if chain.match.dst and not chain.target_hosts:
         wide = replace(chain, target_prefixes=(chain.match.dst,))
         found += [(chain.target, replies(match)) for match in claimed(wide, scenario)]
-    return [(node, rule) for node, match in found for rule in _dropping(match, PLAIN, GUARD)]
+    return found
 
 
 def _routable(host: Attachment) -> tuple[str, ...]:
@@ -121,6 +139,8 @@ def _routable(host: Attachment) -> tuple[str, ...]:
 
 
 @lru_cache(maxsize=16384)
-def _dropping(match: Match, table: int, priority: int) -> tuple[Rule, ...]:
+def _dropping(match: Match, table: int, priority: int, **place: Any) -> tuple[Rule, ...]:
     headers = (*classify.packets(match), *classify.fragments(match))
-    return tuple(Rule(table, priority, fields(**wanted)) for wanted in headers)
+    return tuple(
+        Rule(table, priority, fields(**wanted, **place, **twin)) for wanted in headers for twin in ({}, TWIN)
+    )

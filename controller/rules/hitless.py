@@ -114,7 +114,7 @@ class _BothRoutes:
             ]
             for node in ingress.nodes if direction.is_planned else ():
                 rules += [
-                    (node, rule) for rule in direction.classifier(access.search(node, (merging,)), None)
+                    (node, rule) for rule in direction.classifier(node, access.search(node, (merging,)))
                 ]
         return rules
 

@@ -8,6 +8,7 @@
 |          | a link's port                     | HOPS                                                  |
 | CLASSIFY | a chain's ends and its match      | on to its first stage; anything else goes to PLAIN    |
 | PLAIN    | a chain's addresses and its match | dropped by a guard                                    |
+|          | a chain's places and its match    | dropped by a guard                                    |
 |          | a chain's source, far from home   | stopped by a source guard, which tells the controller |
 |          | a host's MAC address              | on to that host                                       |
 |          | a broadcast or multicast address  | every edge port, and the links of a spanning tree     |
@@ -38,6 +39,9 @@ IPV4, ARP, IPV6, LLDP = 0x0800, 0x0806, 0x86DD, 0x88CC
 ICMPV6, SOLICIT, ADVERTISE = 58, 135, 136
 BROADCAST = "ff:ff:ff:ff:ff:ff"
 GROUP_ADDRESS = ("01:00:00:00:00:00", "01:00:00:00:00:00")  # a value and a mask: broadcast or multicast
+UNICAST = ("00:00:00:00:00:00", "01:00:00:00:00:00")
+# No rule writes metadata, so this fits every packet. It lets a table hold a guard twice at one priority.
+TWIN = {"metadata": 0}
 CONTROLLER_MAC = "02:42:53:54:4f:50"
 CHAIN_MAC = "02:42:53:54:4f:51"  # the source of a chain's packets on delivery, where its end has many hosts
 STRAY_MAC = "02:42:53:54:4f:55"  # the destination of a packet that a source guard has stopped
@@ -65,6 +69,7 @@ FIXED = (
     Rule(CLASSIFY, 0, (), goto=PLAIN),
     # A chain between nodes knows link-local traffic only by MAC address, so a broadcast must not carry it.
     Rule(PLAIN, GUARD, fields(eth_dst=GROUP_ADDRESS, eth_type=IPV6, ipv6_dst="fe80::/10")),
+    Rule(PLAIN, GUARD, fields(eth_dst=GROUP_ADDRESS, eth_type=IPV6, ipv6_dst="fe80::/10", **TWIN)),
     Rule(PLAIN, 0, (), TO_CONTROLLER),
 )
 # The controller answers a routed instance's questions for its neighbours, and takes its own probes back.

@@ -9,13 +9,15 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from controller.model.flows import Fields, Rule
+from controller.model.flows import Fields, Rule, groups_in
 from controller.model.rule_set import Tables
 from controller.rules.pipeline import HOPS, PLAIN, PORTS
 from controller.verifier.lookup import MatchIndex, Packet
 from controller.verifier.walk import is_guard
 
 Place = tuple[str, int]  # a switch and one of its ports
+
+_FORWARDED = 255  # stands for a table after PLAIN
 
 
 class _Effect(NamedTuple):
@@ -24,6 +26,7 @@ class _Effect(NamedTuple):
     priority: int
     goto: int | None
     guards: bool
+    grouped: bool  # deleting a group would take it away, with all the other rules that use that group
 
 
 def _distinct(tables: Tables, switches: dict[str, int]) -> Iterator[tuple[Rule, int]]:
@@ -64,25 +67,39 @@ class Entrances:
             if "in_port" in match:
                 ports &= numbered.get(match.pop("in_port"), 0)
             if ports:
-                key = (rule.table, tuple(match.items()), _Effect(rule.priority, rule.goto, is_guard(rule)))
+                grouped = bool(groups_in(rule.actions))
+                effect = _Effect(rule.priority, rule.goto, is_guard(rule), grouped)
+                key = (rule.table, tuple(match.items()), effect)
                 shared[key] = shared.get(key, 0) | ports
         self._indexes: dict[int, MatchIndex[tuple[_Effect, int]]] = {}
         for (table, fields, effect), ports in shared.items():
             self._indexes.setdefault(table, MatchIndex()).add(fields, (effect, ports))
 
-    def plain(self, packet: Packet) -> Iterator[Place]:
-        """The ports from which the packet reaches plain forwarding."""
-        waiting, plain = {PORTS: (1 << len(self._places)) - 1}, 0
+    def plain(self, packet: Packet, among: Iterable[Place] | None = None) -> tuple[Place, bool] | None:
+        """A port from which the packet reaches plain forwarding, and whether it takes a deletion first.
+
+        Each table gets two sets of ports: those where nothing has been deleted, and those where one rule has.
+        A rule with a group stops nothing after a deletion, as it may have gone with that group.
+        """
+        start = (1 << len(self._places)) - 1 if among is None else sum(self._bits[place] for place in among)
+        waiting = {PORTS: [start, 0]}
         while waiting:
             table = min(waiting)
-            left = waiting.pop(table)
+            intact, deleted = waiting.pop(table)
             fitting = self._indexes[table].find(packet) if table in self._indexes else []
             for effect, ports in sorted(fitting, key=lambda entry: -entry[0].priority):
-                if taken := ports & left:
-                    left &= ~taken
-                    if table == PLAIN:
-                        plain |= 0 if effect.guards else taken
-                    elif effect.goto is not None:
-                        waiting[effect.goto] = waiting.get(effect.goto, 0) | taken
-            plain |= left if table == PLAIN else 0
-        return (place for place, bit in self._bits.items() if plain & bit) if plain else iter(())
+                goto = _FORWARDED if table == PLAIN and not effect.guards else effect.goto
+                if goto is not None:
+                    onward = waiting.setdefault(goto, [0, 0])
+                    onward[:] = onward[0] | intact & ports, onward[1] | deleted & ports
+                intact, deleted = (
+                    intact & ~ports,
+                    intact & ports | deleted & (-1 if effect.grouped else ~ports),
+                )
+            if table == PLAIN:
+                forwarded = waiting.get(_FORWARDED, [0, 0])
+                for ports, needs_deletion in ((intact | forwarded[0], False), (deleted | forwarded[1], True)):
+                    if ports:
+                        return self._places[(ports & -ports).bit_length() - 1], needs_deletion
+                return None
+        return None

@@ -13,15 +13,13 @@ from controller.model.wiring import Wiring
 from controller.rules import pipeline
 from controller.rules.chain import functions_of, outer_nat, path_labels
 from controller.rules.compiler import Compiler
-from controller.rules.guards import guards, node_guards
+from controller.rules.guards import guards
 from controller.rules.pipeline import CLASSIFY, HOPS, PLAIN, PORTS
 from controller.verifier.walk import Cable, Walker
 from controller.verifier.wording import TABLE_NAMES, actions_text, fields_text, group_text
 from placement.model.addressing import NEXT_HOP_MAC, ROUTER_MAC, PathLabel
-from placement.model.classifiers import precedence
 from placement.model.hitless import is_numbered
 from placement.model.plan import Plan
-from placement.model.prefixes import covers
 from placement.model.routing import Routing
 from placement.model.scenario import Scenario
 from topologies.errors import InputError
@@ -153,15 +151,24 @@ class _Reader:
     @cached_property
     def _claims(self) -> dict[Key, list[str]]:
         """The chains that each guard and classifier entry is for."""
-        compiler = Compiler(Routing(self.scenario, self.plan), self.wiring, Style())
+        compiler = Compiler(Routing(self.scenario, self.plan), self.wiring, Style(detours=False))
         found: dict[Key, list[str]] = {}
-        for name, chain in self.scenario.chains.items():
-            rules = guards(
-                chain, self.scenario, compiler.ends(name) if chain.source and chain.target else None
-            )
-            placed = (*node_guards(chain, self.scenario), *compiler.chain(name, refuse=True).entries)
-            for key in {rule.key for rule in (*rules, *(rule for _, rule in placed))}:
-                found.setdefault(key, []).append(name)
+        chains = self.scenario.chains
+        ends = [(c, compiler.ends(name) if c.source and c.target else None) for name, c in chains.items()]
+        owned = [(chain.name, rule.key) for chain, _, rule in guards(ends, self.scenario, self.wiring)]
+        owned += [
+            (name, rule.key) for name in chains for _, rule in compiler.chain(name, refuse=True).entries
+        ]
+        # Where no function is sure to be crossed, each receiver has entries of its own.
+        owned += [
+            (name, rule.key)
+            for name, chain in chains.items()
+            if all(self.scenario.functions[function].fail_open for function in chain.through)
+            for _, rule in compiler.chain(name).entries
+            if rule.table == CLASSIFY
+        ]
+        for name, key in dict.fromkeys(owned):
+            found.setdefault(key, []).append(name)
         return found
 
     def _following(
@@ -233,7 +240,7 @@ class _Reader:
         goal = self._goal(node, rule, match.get("in_port"))
         if goal and goal[0].instance and (label := self._path_label(goal[1])):
             return [_Use(label.chain, label.stage)]
-        return list(map(_Use, self._claims.get(rule.key) or self._by_addresses(rule)))
+        return list(map(_Use, self._claims.get(rule.key, ())))
 
     def _router_uses(self, node: str, rule: Rule) -> list[_Use]:
         """What leaves a routed instance has no label, but the instance serves only one chain."""
@@ -247,23 +254,6 @@ class _Reader:
             _Use(name, label.stage if label else None)
             for name, placed in self.plan.chains.items()
             if any(cable.instance[0] in stage for stage in placed.stages)
-        ]
-
-    def _by_addresses(self, rule: Rule) -> list[str]:
-        """The chains of a classifier entry for one receiver, where no function's label tells."""
-        match = dict(rule.match)
-        pair = [match.get(f"ipv4_{side}") or match.get(f"ipv6_{side}") for side in ("src", "dst")]
-        return [
-            name
-            for name, chain in self.scenario.chains.items()
-            if all(pair) and rule.table == CLASSIFY and rule.priority == 1 + precedence(chain)
-            for ends in (pair, pair[::-1])
-            if all(
-                any(covers(prefix, str(address)) for prefix in prefixes)
-                for address, prefixes in zip(
-                    ends, (chain.source_prefixes, chain.target_prefixes), strict=True
-                )
-            )
         ]
 
     def purpose(self, node: str, rule: Rule) -> tuple[list[_Use], str]:

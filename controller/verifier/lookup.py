@@ -63,6 +63,8 @@ def _split(match: Fields) -> tuple[_Shape, Hashable]:
     shape: list[tuple[str, int | None]] = []
     key = []
     for name, value in match:
+        if (name, value) == ("metadata", 0):  # every packet starts with this, and no rule changes it
+            continue
         mask = None
         if isinstance(value, tuple):
             value, mask = map(_number, value)

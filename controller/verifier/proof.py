@@ -13,10 +13,12 @@ from controller.model.wiring import Attachment, Wiring
 from controller.rules.chain import outer_nat, path_labels
 from controller.rules.compiler import Compiler
 from controller.rules.pipeline import BROADCAST, STRAY_MAC
-from controller.verifier.entrances import Entrances
+from controller.verifier.entrances import Entrances, Place
 from controller.verifier.samples import Flow, Pair, Samples, by_address, holds
 from controller.verifier.walk import Journey, Packet, Walker
+from controller.verifier.wording import TABLE_NAMES, fields_text
 from placement.model.elements import Element
+from placement.model.ends import written
 from placement.model.failures import spec_of
 from placement.model.plan import ChainPlan, Plan
 from placement.model.routing import Routing
@@ -77,8 +79,10 @@ def verify(
     verdict = Verdict(sum(comb(singles, size) for size in range(1, depth + 1)) + len(network.regions))
     wiring = compiler.wiring
     entrances = Entrances(tables, (*wiring.edges, *((host.node, host.port) for host in wiring.hosts)))
+    # While an end's place is not known, guards stop more than the chains claim.
+    exact = all(map(compiler.places.are_known, compiler.scenario.chains.values()))
     for name, down in (dict.fromkeys(compiler.scenario.chains, Down()) if chains is None else chains).items():
-        _ChainProof(compiler, walker, verdict, name, down).run(entrances, depth)
+        _ChainProof(compiler, walker, verdict, name, down).run(entrances, depth, exact)
     return verdict
 
 
@@ -109,7 +113,7 @@ class _ChainProof:
         self.routed = any(scenario.functions[name].attach == "routed" for name in self.chain.through)
         self.lanes = max(self.lanes, 1 + self.routed)
 
-    def run(self, entrances: Entrances, depth: int) -> None:
+    def run(self, entrances: Entrances, depth: int, exact: bool) -> None:
         depth = max(depth, self.chain.hitless)  # it needs no detours to survive a failure
         ends = self.compiler.ends(self.name) if self.name in self.plan.chains else None
         self._check_entrances(entrances, ends)
@@ -126,7 +130,8 @@ class _ChainProof:
             if leaders.setdefault((pair[0].node, pair[1].node), pair) != pair:
                 self._try(pair, flows, Down(), promised=self._joined(pair))
         for nodes, pair in leaders.items():
-            self._check_variants(pair, owned[pair])
+            self._check_variants(pair, owned[pair], exact)
+            self._check_places(entrances, pair, owned[pair])
             if nodes == (self.chain.source, self.chain.target):
                 self._check_planned(pair, owned[pair], depth)
             else:
@@ -310,17 +315,39 @@ class _ChainProof:
             if self.chain.match.protocol:
                 tries += [("as a fragment", packet) for packet in sent.fragments(_STRANGER, _STRANGER)]
             for how, packet in tries:
-                if place := next(entrances.plain(packet), None):
-                    journey = self.walker.walk(Attachment(*place, _STRANGER), packet)
-                    self._report(None, forward, f"leaks into plain forwarding {how}", journey)
+                self._check_not_plain(entrances.plain(packet), packet, forward, how)
 
-    def _check_variants(self, pair: Pair, flows: list[Flow]) -> None:
+    def _check_not_plain(
+        self, leak: tuple[Place, bool] | None, packet: Packet, forward: bool, how: str
+    ) -> None:
+        if leak:
+            journey = self.walker.walk(Attachment(*leak[0], _STRANGER), packet)
+            failure = "the deletion of one rule" if leak[1] else None
+            self._report(failure, forward, f"leaks into plain forwarding {how}", journey)
+
+    def _check_places(self, entrances: Entrances, pair: Pair, flows: list[Flow]) -> None:
+        """Neither a new address nor a deleted rule or group may open a way round between two hosts."""
+        texts = written(self.chain)
+        sides = [side for side, host in enumerate(pair) if texts[side] in (host.name, host.node)]
+        for flow, forward in product(flows, (True, False)):
+            sender, receiver = pair[not forward], pair[forward]
+            packet = self._packets(pair, flow)[not forward]
+            for node, rule, journey in self.walker.after_deletions(sender, packet, self.down):
+                for problem in self._unsafe(journey, forward, receiver, self.down):
+                    gone = f"{fields_text(rule.match)} from table {TABLE_NAMES[rule.table]} of {node}"
+                    self._report(f"the deletion of {gone}", forward, problem, journey)
+            for changed in self.samples.readdressed(flow, pair, sides):
+                packet = (changed if forward else changed.reply()).packet(_STRANGER, receiver.mac)
+                leak = entrances.plain(packet, [(sender.node, sender.port)])
+                self._check_not_plain(leak, packet, forward, "under a new address")
+
+    def _check_variants(self, pair: Pair, flows: list[Flow], exact: bool) -> None:
         """The limits of the match from both sides, fragments, and frames with other MAC addresses."""
         source, target = pair
         for flow in flows:
             variants = list(self.samples.variants(flow, pair))
             inside = [variant for variant in variants if self.samples.owns(variant, pair)]
-            outside = [variant for variant in variants if self.samples.unclaimed(variant, pair)]
+            outside = [variant for variant in variants if exact and self.samples.unclaimed(variant, pair)]
             self._try(pair, inside, Down(), promised=self._joined(pair))
             for forward, sender, receiver in ((True, source, target), (False, target, source)):
                 sent = flow if forward else flow.reply()

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import Any, cast
 
 from controller.model.wiring import Attachment
 from controller.verifier.lookup import Packet
@@ -22,6 +22,7 @@ TAGGED = 0x1000  # OpenFlow sets this bit of `vlan_vid` for a frame with a tag
 _NUMBERS = {("tcp", 4): 6, ("tcp", 6): 6, ("udp", 4): 17, ("udp", 6): 17, ("icmp", 4): 1, ("icmp", 6): 58}
 _PROTOCOLS = ("udp", "tcp", "icmp")
 SOME_PORT, _SOME_VLAN = 40000, 4093
+_UNLEARNED = {4: ("198.51.100.254", "203.0.113.254"), 6: ("2001:db8:ffff::1", "2001:db8:ffff::2")}
 _NO_NETWORK = Scenario(Network({}, {}), {}, {})
 
 
@@ -166,6 +167,14 @@ class Samples:
                 yield replace(first, src_port=port)
             for port in _inside(low[1], high[1]) if claim.dst_port_last else ():
                 yield replace(first, dst_port=port)
+
+    def readdressed(self, flow: Flow, pair: Pair, sides: Sequence[int]) -> Iterator[Flow]:
+        """The flow once one or both of these ends have taken an address that nobody has learned."""
+        fresh = [{("src", "dst")[side]: _UNLEARNED[flow.version][side]} for side in sides]
+        for changes in (*fresh, *([fresh[0] | fresh[1]] if len(fresh) == 2 else ())):
+            changed = replace(flow, **cast(dict[str, Any], changes))
+            if self.owns(changed, pair):
+                yield changed
 
     def _claimed(self, chain: Chain) -> list[Match]:
         if chain.name not in self._claims:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Set
+from collections.abc import Iterator, Set
 from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any, NamedTuple, cast
 
-from controller.model.flows import CONTROLLER, IN_PORT, Action, Bucket, Group, Rule
+from controller.model.flows import CONTROLLER, IN_PORT, Action, Bucket, Group, Rule, groups_in
 from controller.model.rule_set import Tables
 from controller.model.wiring import Attachment, Wiring
 from controller.rules.pipeline import CLASSIFY, NORMAL, PLAIN, STOP_STRAY
@@ -113,6 +113,7 @@ class Walker:
         network = scenario.network
         self.taps: set[tuple[str, int]] = set()
         self._tables = tables
+        self._deleted: tuple[str, Rule] | None = None
         self._passes: dict[tuple[Any, ...], dict[_State, _Outcome]] = {}
         self._indexes: dict[tuple[str, int], MatchIndex[Rule]] = {}
         self._shared: dict[int, tuple[MatchIndex[Rule], set[int]]] = {
@@ -172,6 +173,25 @@ class Walker:
             first.ending = "copied"
         return first
 
+    def after_deletions(
+        self, sender: Attachment, packet: Packet, down: Set[str]
+    ) -> Iterator[tuple[str, Rule, Journey]]:
+        """The packet's journey without each rule on its way, and without the rules that share its group.
+
+        A table with no other rule for the packet drops it. That holds for most rules, and needs no walk.
+        """
+        whole = self.walk(sender, packet, down, record=True)
+        for hop in (*whole.hops, *(whole.twin.hops if whole.twin else ())):
+            for table, rule in hop.decisions:
+                if isinstance(table, int) and isinstance(rule, Rule):
+                    self._deleted = hop.node, rule
+                    behind = self.lookup(hop.node, table, hop.packet)
+                    goes_on = behind and (behind.actions or behind.goto is not None)
+                    journey = self.walk(sender, packet, down) if goes_on else None
+                    self._deleted = None
+                    if journey:
+                        yield hop.node, rule, journey
+
     def _follow(
         self,
         sender: Attachment,
@@ -196,7 +216,7 @@ class Walker:
             if record:
                 hop = Hop(node, dict(now))
                 journey.hops.append(hop)
-            known = None if record or journey.number else passes.get(state)
+            known = None if record or journey.number or self._deleted else passes.get(state)
             if known and known.watched.isdisjoint(looks_dead):
                 outputs, now["eth_dst"], now["eth_src"], watched = known
                 journey.touched |= watched
@@ -205,7 +225,7 @@ class Walker:
                 outputs = run.through_tables()
                 if not run.is_ordinary:
                     passes = self._passes_of(now, lane)  # it may have changed other fields
-                elif not journey.number:
+                elif not journey.number and not self._deleted:
                     passes[state] = _Outcome(outputs, now["eth_dst"], now["eth_src"], run.watched)
             if hop:
                 hop.outputs, hop.leaving = outputs, dict(now)
@@ -249,6 +269,13 @@ class Walker:
         if table in _GUARDED:
             own = self._tables.get(node, {})
             fitting = [rule for rule in fitting if own.get(rule.key) is rule]
+        if self._deleted and self._deleted[0] == node:
+            gone = self._deleted[1]
+            groups = groups_in(gone.actions)
+            fitting = [
+                r for r in fitting if r is not gone and not (groups and groups_in(r.actions) == groups)
+            ]
+            fitting.sort(key=lambda rule: not rule.actions)  # a switch may break a tie against the guard
         return fitting[0] if len(fitting) == 1 else max(fitting, key=_PRIORITY, default=None)
 
     def _index(self, node: str, table: int) -> MatchIndex[Rule]:

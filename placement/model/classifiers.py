@@ -10,7 +10,17 @@ from placement.model.ends import ANYWHERE, End, claimed, ends_of, written
 from placement.model.prefixes import common, covers, is_prefix, network, span
 from placement.model.scenario import Chain, Match, Scenario
 
-__all__ = ["contenders_of", "matches", "overlaps", "owner", "port_ranges", "precedence", "replies"]
+__all__ = [
+    "contenders_of",
+    "matches",
+    "outranked",
+    "overlaps",
+    "owner",
+    "port_ranges",
+    "precedence",
+    "rank",
+    "replies",
+]
 
 _EXACT = ("protocol", "ip_version", "vlan")
 _ANY_PORT = (0, 65535)
@@ -90,6 +100,24 @@ def precedence(chain: Chain) -> int:
     )
     # Chains to two servers inside one subnet share such a connection too, so their targets take turns.
     return base + 8 * (sides + exact + ports) + 2 * (sum(target.encode()) % 4)
+
+
+def outranked(chain: Chain, contenders: Iterable[Chain]) -> set[int]:
+    """The precedences of the contenders that would get some of the chain's traffic without it."""
+    return {
+        precedence(other)
+        for other in contenders
+        if (_meet(chain.match, other.match) or _meet(chain.match, replies(other.match)))
+        and precedence(other) < precedence(chain)
+    }
+
+
+def rank(chain: Chain, contenders: Iterable[Chain]) -> int:
+    """The precedence, raised where that leaves room for a guard above each chain that it outranks."""
+    level = -2
+    for value in (*sorted(outranked(chain, contenders)), precedence(chain)):
+        level = max(value, level + 2)
+    return level
 
 
 def _length(prefix: str | None) -> int:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import lru_cache
-from ipaddress import IPv4Network, IPv6Network, ip_network
+from ipaddress import IPv4Network, IPv6Network, ip_network, summarize_address_range
 
-__all__ = ["common", "covers", "is_prefix", "network", "ordered", "span"]
+__all__ = ["common", "covers", "is_prefix", "merged", "network", "ordered", "span"]
 
 _REMEMBERED = 1 << 16  # parsing is slow, and the same few prefixes are compared again and again
 
@@ -51,3 +51,19 @@ def _canonical(prefix: str) -> str:
 def ordered(prefixes: Iterable[str]) -> tuple[str, ...]:
     """In canonical form, each once, lowest first."""
     return tuple(sorted(set(map(_canonical, prefixes)), key=span))
+
+
+def merged(prefixes: Iterable[str]) -> list[str]:
+    """The fewest prefixes that hold the same addresses. Each run of neighbours is summarised only once."""
+    runs: list[list[str]] = []
+    for prefix in sorted(prefixes, key=span):
+        if not runs or (":" in prefix) != (":" in runs[-1][0]) or span(prefix)[0] > span(runs[-1][1])[1] + 1:
+            runs.append([prefix, prefix])
+        elif span(prefix)[1] > span(runs[-1][1])[1]:
+            runs[-1][1] = prefix
+    return [part for first, last in runs for part in _summary(first, last)]
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def _summary(first: str, last: str) -> tuple[str, ...]:
+    return tuple(map(str, summarize_address_range(network(first)[0], network(last)[-1])))

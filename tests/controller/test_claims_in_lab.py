@@ -105,7 +105,7 @@ def test_a_source_guard_stops_a_stray_packet_and_then_gives_way_to_exact_guards(
         def source_guards():
             return lab.switches["s1"].ofctl("dump-flows", "table=2").count("priority=150,")
 
-        assert source_guards() == 4
+        assert source_guards() == 4  # 10.0.0.2/31 and its IPv6 equal, each with a twin
         assert not passes_telnet(stray, target, source=source.ipv4)
         wait_for(lambda: not source_guards(), "the exact guards")
         assert not passes_telnet(stray, target, source=source.ipv4)

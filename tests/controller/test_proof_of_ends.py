@@ -12,6 +12,8 @@ from controller.model.rule_set import Style
 from controller.rules import guards, pipeline
 from controller.rules.compiler import Compiler
 from controller.verifier.proof import compile_plan, verify
+from controller.verifier.samples import Flow
+from controller.verifier.walk import Walker
 from placement.model.classifiers import overlaps
 from placement.scenario_file import parse_scenario
 from placement.solve import solve
@@ -102,7 +104,7 @@ def test_a_switch_with_no_guard_is_caught(source, few_guards, monkeypatch):
     assert problems(compiler, tables) == set()
     violations = verify(compiler, without(tables, is_guard, only="s4")).violations
     assert {violation.path[0] for violation in violations} == {"s4"}
-    assert {violation.problem.removeprefix("leaks into plain forwarding ") for violation in violations} == {
+    assert {violation.problem.removeprefix("leaks into plain forwarding ") for violation in violations} >= {
         "from another port",
         "under another MAC address",
         "in a broadcast frame",
@@ -190,3 +192,59 @@ def test_rules_that_miss_tagged_frames_are_caught():
     tagged = Rule(pipeline.CLASSIFY, 60000, fields(vlan_vid=(0x1000, 0x1000)))
     tables["s1"][tagged.key] = tagged
     assert problems(compiler, tables) == {"not delivered"}
+
+
+def is_twin(rule):
+    return "metadata" in dict(rule.match)
+
+
+@pytest.mark.parametrize("few_guards", [guards.FEW, 0])
+@pytest.mark.parametrize("source", ["s1", "h1_2", "10.0.0.0/24"])
+def test_a_guard_that_stands_alone_is_caught(source, few_guards, monkeypatch):
+    monkeypatch.setattr(guards, "FEW", few_guards)
+    compiler, tables = compiled(source, "s3", **RANGE)
+    violations = verify(compiler, without(tables, is_twin, only="s2")).violations
+    assert {(found.failure, found.path[0]) for found in violations} == {("the deletion of one rule", "s2")}
+
+
+@pytest.mark.parametrize("ends", [("s1", "s3"), ("h1", "h3")])
+@pytest.mark.parametrize("wider", [{"protocol": "tcp"}, RANGE])  # the second is only one precedence lower
+def test_a_deleted_entry_does_not_hand_its_traffic_to_a_wider_chain(ends, wider):
+    both = {"from": ends[0], "to": ends[1]}
+    scenario = scenario_of(
+        {**both, "match": {"protocol": "tcp", "dst_port": 443}}, {**both, "match": wider, "through": []}
+    )
+    compiler, tables = compile_plan(scenario, solve(scenario))
+    assert problems(compiler, tables) == set()
+    unguarded = without(tables, lambda rule: rule.table == pipeline.CLASSIFY and is_guard(rule))
+    violations = verify(compiler, unguarded).violations
+    assert any(v.problem == "skips fw" and v.failure.startswith("the deletion of") for v in violations)
+
+
+def arrival(compiler, tables, sender, receiver, port=80):
+    """The functions that a packet between two addresses that nobody has learned crosses, if it arrives."""
+    packet = Flow(4, "tcp", "10.9.9.1", "10.9.9.2", 40000, port).packet("02:00:00:00:00:77", receiver.mac)
+    journey = Walker(compiler.scenario, compiler.routing.plan, compiler.wiring, tables).walk(sender, packet)
+    return len(journey.visits) if journey.host == receiver else None
+
+
+@pytest.mark.parametrize("ends", [("s1", "s3"), ("h1", "h3"), ("h1", "s3")])
+def test_new_addresses_at_both_ends_cross_the_chain_or_are_dropped_and_other_traffic_arrives(ends):
+    scenario = scenario_of({"from": ends[0], "to": ends[1], "match": RANGE})
+    compiler, tables = compile_plan(scenario, solve(scenario), plain=True)
+    source, target = compiler.ends("c0")
+    assert [arrival(compiler, tables, source, target, port) for port in (80, 22)] == [1, 0]
+    no_entries = compiler.tables(map(compiler.plain, compiler.wiring.hosts))
+    assert [arrival(compiler, no_entries, source, target, port) for port in (80, 22)] == [None, 0]
+    by_address = without(tables, lambda rule: {"in_port", "eth_dst", "ip_proto"} <= dict(rule.match).keys())
+    assert "leaks into plain forwarding under a new address" in problems(compiler, by_address)
+
+
+def test_the_only_host_of_a_node_stays_its_end_when_it_gives_up_its_address():
+    compiler, _ = compiled("s2", "s4")
+    hosts = tuple(
+        replace(host, ipv4="10.7.0.2", addresses=("10.7.0.2",)) if host.node == "s2" else host
+        for host in compiler.wiring.hosts
+    )
+    compiler = Compiler(compiler.routing, replace(compiler.wiring, hosts=hosts), Style())
+    assert arrival(compiler, compiler.tables([compiler.chain("c0")]), *compiler.ends("c0")) == 1

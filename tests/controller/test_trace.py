@@ -150,7 +150,8 @@ def test_the_rules_that_a_trace_meets_are_explained_as_its_chain_and_stages(netw
                 rule = explained[step["node"], step["table"], step["priority"], step["match"]]
                 assert (rule["chain"], rule["stage"]) == ("web", stage if stage < 3 else None), rule
     classifiers = [rule for rule in explained.values() if rule["table"] == 1 and rule["priority"]]
-    assert {rule["chain"] for rule in classifiers} == {"web", "tagged", "big"}
+    assert all(rule["chains"] for rule in classifiers)
+    assert {name for rule in classifiers for name in rule["chains"]} == {"web", "tagged", "big"}
     assert any("detour" in rule["purpose"] for rule in explained.values())
 
 

@@ -21,7 +21,11 @@ def world():
 
 def held(world, node, priority):
     keys = world.fabric.switches[node].tables.rules
-    return [key for key in keys if key[:2] == (PLAIN, priority) and "eth_dst" not in dict(key[2])]
+    return [
+        key
+        for key in keys
+        if key[:2] == (PLAIN, priority) and not dict(key[2]).keys() & {"eth_dst", "metadata"}
+    ]
 
 
 def routed_at_b(world, port):

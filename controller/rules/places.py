@@ -1,0 +1,131 @@
+"""The ends of chains as places: the switch ports that their hosts are on, whatever addresses those use.
+
+A switch sees at once which port a frame comes from. It delivers a frame only by a MAC address that the
+controller has learned. So a sender's port and the MAC addresses at a receiver's port pick out all traffic
+between two places. An end that is written as an address or a prefix is no place.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import NamedTuple
+
+from controller.model.wiring import Attachment, Port
+from controller.rules.pipeline import UNICAST
+from placement.model import addressing
+from placement.model.classifiers import replies
+from placement.model.ends import ANYWHERE, claimed, ends_of, written
+from placement.model.prefixes import is_prefix
+from placement.model.scenario import Chain, Match, Scenario
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where one end is. If it is not `known`, these are the ports where it may be."""
+
+    ports: tuple[Port, ...]
+    known: bool = True
+    switch: str | None = None  # set if every edge port of this switch belongs to the end
+
+
+class PlaceClaim(NamedTuple):
+    """Traffic in one direction of a chain. None is any switch, any edge port or any MAC address."""
+
+    node: str | None
+    in_port: int | None
+    eth_dst: str | tuple[str, str] | None
+    match: Match
+
+
+class Places:
+    """Finds the places of chains' ends among these hosts and edge ports."""
+
+    def __init__(self, scenario: Scenario, hosts: Sequence[Attachment], edges: Iterable[Port] = ()) -> None:
+        self._scenario = scenario
+        self._on_port: dict[Port, list[Attachment]] = {port: [] for port in edges}
+        self._named: dict[str | None, dict[Port, None]] = defaultdict(dict)
+        self._at_node: dict[str, list[Port]] = defaultdict(list)
+        for host in hosts:
+            self._on_port.setdefault((host.node, host.port), []).append(host)
+            self._named[host.name][host.node, host.port] = None
+        for port in self._on_port:
+            self._at_node[port[0]].append(port)
+
+    def of(self, chain: Chain) -> tuple[Place | None, Place | None]:
+        """The chain's source and target."""
+        return self._place(chain, 0), self._place(chain, 1)
+
+    def _place(self, chain: Chain, side: int) -> Place | None:
+        texts, nodes = written(chain), self._scenario.network.nodes
+        text, discovered = texts[side], self._scenario.discovery
+        if discovered and text in nodes:
+            # A chain from a switch to itself starts at one host there.
+            if side or texts[1] != text:
+                return Place(tuple(self._at_node[text]), switch=text)
+        elif text not in nodes and is_prefix(text):
+            return None
+        elif text not in nodes and self._named.get(text):
+            return Place(tuple(self._named[text]))
+        elif discovered:
+            return Place(self._unnamed, known=False)
+        prefixes = ends_of(chain, self._scenario)[side].prefixes
+        here = self._at_node[text if text in nodes else (chain.source, chain.target)[side]]
+        if held := [port for port in here if any(h.addresses_in(prefixes) for h in self._on_port[port])]:
+            return Place(tuple(held))
+        free = [port for port in here if not any(map(self._is_listed, self._on_port[port]))]
+        return Place(tuple(free), known=len(free) == len(here) == 1)
+
+    @cached_property
+    def _unnamed(self) -> tuple[Port, ...]:
+        return tuple(port for port, hosts in self._on_port.items() if not any(host.name for host in hosts))
+
+    def _is_listed(self, host: Attachment) -> bool:
+        """Whether the scenario lists the host at its node, which makes it a host in its own right."""
+        return any(listed.ipv4 in host.addresses for listed in self._listed.get(host.node, ()))
+
+    @cached_property
+    def _listed(self) -> dict[str, tuple[addressing.Host, ...]]:
+        return addressing.hosts(self._scenario)
+
+    def are_known(self, chain: Chain) -> bool:
+        return all(place.known for place in self.of(chain) if place)
+
+    def hosts(self, chain: Chain, side: int) -> list[Attachment]:
+        """The hosts at one end's place. Those that the scenario lists apart are left out."""
+        place = self._place(chain, side)
+        found = [host for port in (place.ports if place else ()) for host in self._on_port[port]]
+        if self._scenario.discovery or len(found) < 2:
+            return found
+        prefixes = ends_of(chain, self._scenario)[side].prefixes
+        return [host for host in found if host.addresses_in(prefixes) or not self._is_listed(host)]
+
+    def matches(self, chain: Chain, forward: bool) -> list[Match]:
+        """The IP packets that the chain claims between its places. It is empty if neither end is a place."""
+        source, target = self.of(chain)
+        wide = replace(
+            chain,
+            source_prefixes=ANYWHERE if source else chain.source_prefixes,
+            target_prefixes=ANYWHERE if target else chain.target_prefixes,
+        )
+        found = claimed(wide, self._scenario) if source or target else []
+        return found if forward else list(map(replies, found))
+
+    def claims(self, chain: Chain, forward: bool) -> Iterator[PlaceClaim]:
+        """What the chain claims by place, in one direction."""
+        sender, receiver = self.of(chain)[:: 1 if forward else -1]
+        ports: Sequence[tuple[str | None, int | None]] = [(None, None)]
+        if sender:
+            ports = [(sender.switch, None)] if sender.switch else sender.ports
+        macs: Sequence[str | tuple[str, str]] = [host.mac for host in self.hosts(chain, int(forward))]
+        # Two names that may each be at any port would need a rule for every pair of ports.
+        if not receiver or (sender and sender.ports is receiver.ports is self._unnamed):
+            macs = [UNICAST]
+        matches = self.matches(chain, forward)
+        if not (chain.source_hosts or chain.target_hosts or chain.source_prefixes) and self.are_known(chain):
+            matches = [chain.match if forward else replies(chain.match)]  # frames that are not IP count too
+        for (node, port), mac, match in product(ports, macs, matches):
+            yield PlaceClaim(node, port, mac, match)
