@@ -112,7 +112,10 @@ class Command(Kind):
         same_limit = now.kind != "container" or now.cpu == before.cpu
         keys = ("command", "image", "attach", "tap")
         same_program = all(getattr(now, key) == getattr(before, key) for key in keys)
-        return same_limit and same_program and not self._has_changed_input()
+        if not (same_limit and same_program) or self._has_changed_input():
+            return False
+        self._digests = self._digests or now.digests  # a stored definition may have none
+        return True
 
     def _has_changed_input(self) -> bool:
         """A file that appeared after the program started, or that it is writing, is its log or capture."""

@@ -116,5 +116,8 @@ def test_a_changed_input_restarts_a_program_and_its_own_log_does_not(lab, tmp_pa
         assert deploy(lab, function) == {} and repr(function) == repr(replace(function, digests=()))
         return guard(lab), lab.instances.stats()["f"]["output"]
 
-    assert reload("one\n") == reload("one\n")
+    (tmp_path / "rules").write_text("one\n")
+    stored = replace(load_scenario(tmp_path / "scenario.yaml").functions["f"], digests=())
+    assert deploy(lab, stored) == {}
+    assert (guard(lab), "one\nready\n") == reload("one\n") == reload("one\n")
     assert reload("two\n")[1] == "two\nready\n"
