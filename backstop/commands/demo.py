@@ -111,8 +111,10 @@ def _worst(deployment: Deployment, kind: str) -> str:
 
 def _recount(trial: Mapping[str, Any], status: Mapping[str, Any], narrate: Narrator) -> None:
     for name, chain in trial["chains"].items():
-        if not chain["recovered"] or chain["outage_ms"] is None:
+        if not chain["recovered"]:
             narrate(f"   {name}: NOT recovered")
+        elif chain["outage_ms"] is None:
+            narrate(f"   {name}: recovered, but its outage could not be measured")
         elif chain["touched"]:
             fate = "out for {outage_ms:.1f} ms; {lost} of {sent} probes lost, {bypassed} skipped a function"
             narrate(f"   {name}: {fate.format_map(chain)}")

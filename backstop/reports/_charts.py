@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.transforms import offset_copy
 
+from backstop.harness.summary import NO_END
 from backstop.reports.plotting import BLUE, COLOURS, GREY, INK, MARKERS, RED, label
 
 _MOST_NINES = 9
@@ -93,19 +94,29 @@ def outages(by_failure: Mapping[str, Sequence[float]], quiet: float | None) -> F
     rows = by_failure if len(by_failure) <= 30 else by_kind
     figure = Figure(figsize=(10, max(3.2, 1 + 0.27 * len(rows))))
     dots, share = figure.subplots(1, 2, sharex=True)
+    ended = [value for values in by_kind.values() for value in values if value != NO_END]
+    edge = 1.08 * max(ended, default=0) or 1
     for height, values in enumerate(rows.values()):
         dots.plot(values, [height] * len(values), "o", color=BLUE, alpha=0.55)
-        dots.plot(median(values), height, "|", color=INK, markersize=14, markeredgewidth=2)
+        if endless := values.count(NO_END):
+            dots.plot(edge, height, ">", color=RED, clip_on=False)
+            text = f"{endless} of {len(values)} never recovered"
+            dots.annotate(text, (edge, height), (-6, 4), textcoords="offset points", ha="right", color=RED)
+        dots.plot(
+            min(median(values), edge), height, "|", color=INK, markersize=14, markeredgewidth=2, clip_on=False
+        )
     dots.set_yticks(range(len(rows)), [label(name, 40) for name in rows], fontsize=9)
     dots.set(xlabel="outage (ms)", ylim=(len(rows) - 0.4, -0.6), title="Each outage, and the median")
     dashes = cycle(("-", "--", "-.", ":"))
     for (kind, values), colour, dash in zip(by_kind.items(), cycle(COLOURS), dashes, strict=False):
-        share.ecdf(values, color=colour, linestyle=dash, linewidth=2, label=f"{kind} ({len(values)})")
+        # An outage with no end lies beyond the edge, so that the curve stays below 1.
+        drawn = [min(value, 2 * edge) for value in values]
+        share.ecdf(drawn, color=colour, linestyle=dash, linewidth=2, label=f"{kind} ({len(values)})")
     share.set(xlabel="outage (ms)", ylim=(0, 1.03), title="Share of outages no longer than this")
     if quiet is not None:
         for axes in (dots, share):
             axes.axvspan(0, quiet, color=GREY, alpha=0.15, linewidth=0, label="gap with no failure")
-    dots.set_xlim(0, 1.08 * max(max(values) for values in by_kind.values()) or 1)
+    dots.set_xlim(0, edge)
     share.legend(loc="best", fontsize=9)
     return figure
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from backstop.harness.summary import NO_END, fate, in_words, outages, percentile
 from backstop.reports import _charts
 from backstop.reports._maps import Maps
 from placement.analysis.availability import availabilities
@@ -184,14 +185,16 @@ def _run(scenario: Scenario, plan: Plan, result: Mapping[str, Any]) -> Content:
         for trial in trials
         for name, measured in trial["chains"].items()
     ]
-    back = [outcome for outcome in seen if outcome["recovered"] and outcome["outage_ms"] is not None]
-    hit = [outcome for outcome in back if outcome["lost"] or outcome.get("touched")]
-    outages = [outcome["outage_ms"] for outcome in hit]
+    hit = [
+        outcome for outcome in seen if outcome["lost"] or outcome.get("touched") or not outcome["recovered"]
+    ]
+    found = outages(hit)
+    longest = max((outage for outage in found if outage != NO_END), default=None)
     lost, sent = (sum(outcome[key] for outcome in seen) for key in ("lost", "sent"))
     headline = {
         "trials recovered": f"{sum(map(_recovered, trials))} of {len(trials)}",
-        "median outage": f"{median(outages):.1f} ms" if outages else "none",
-        "longest that ended": f"{max(outages):.1f} ms" if outages else "none",
+        "median outage": in_words(percentile(found), "ms") or "none",
+        "longest that ended": in_words(longest, "ms") or "none",
         "packets lost": f"{lost:,} of {sent:,}",
         "skipped a function": sum(outcome["bypassed"] for outcome in seen),
     }
@@ -220,13 +223,15 @@ def _recovered(trial: Mapping[str, Any]) -> bool:
 def _outage_plots(seen: list[dict[str, Any]], hit: list[dict[str, Any]]) -> list[Plot]:
     by_failure: dict[str, list[float]] = {}
     for outcome in hit:
-        by_failure.setdefault(outcome["failure"], []).append(outcome["outage_ms"])
+        for outage in outages([outcome]):
+            by_failure.setdefault(outcome["failure"], []).append(outage)
     if not by_failure:
         return []
     gaps = [outcome["baseline_gap_ms"] for outcome in seen if outcome.get("baseline_gap_ms") is not None]
     caption = (
-        "An outage is the time for which probes were lost. Only chains that were hit and recovered are "
-        "drawn; the table has all. The grey band is the median of the longest gaps with no failure."
+        "An outage is the time for which probes were lost. A chain that never recovered is an arrow at "
+        "the right, and counts as the longest. The grey band is the median of the longest gaps with no "
+        "failure."
     )
     return [Plot("outages", _charts.outages(by_failure, median(gaps) if gaps else None), caption)]
 
@@ -237,11 +242,7 @@ def _failure_rows(seen: list[dict[str, Any]]) -> list[dict[str, object]]:
         groups.setdefault((outcome["failure"], outcome["chain"]), []).append(outcome)
     rows = []
     for (failure, chain), group in groups.items():
-        outages = [
-            outcome["outage_ms"]
-            for outcome in group
-            if outcome["recovered"] and outcome["outage_ms"] is not None
-        ]
+        found = outages(group)
         recovered = sum(outcome["recovered"] for outcome in group)
         counts = ("sent", "lost", "bypassed", "connections", "connections_broken")
         rows.append(
@@ -249,8 +250,8 @@ def _failure_rows(seen: list[dict[str, Any]]) -> list[dict[str, object]]:
                 "failure": failure,
                 "chain": chain,
                 "recovered": f"{'✓' if recovered == len(group) else '✗'} {recovered} of {len(group)}",
-                "median (ms)": round(median(outages), 1) if outages else None,
-                "longest (ms)": round(max(outages), 1) if outages else None,
+                "median (ms)": in_words(percentile(found)),
+                "longest (ms)": in_words(percentile(found, 100)),
                 **{
                     key.replace("_", " "): sum(outcome[key] for outcome in group)
                     for key in counts
@@ -270,9 +271,8 @@ def _timeline_plots(seen: list[dict[str, Any]]) -> list[Plot]:
             worst.setdefault(outcome["failure"], outcome)
     traces = []
     for failure, outcome in list(worst.items())[:_TIMELINES]:
-        ending = f"outage {outcome['outage_ms'] or 0:.1f} ms" if outcome["recovered"] else "not recovered"
         traces.append(
-            (f"{failure} · {outcome['chain']} · {ending}, {outcome['lost']} lost", outcome["timeline"])
+            (f"{failure} · {outcome['chain']} · {fate(outcome)}, {outcome['lost']} lost", outcome["timeline"])
         )
     which = "each failure" if len(worst) <= _TIMELINES else f"each of the {_TIMELINES} worst failures"
     caption = f"Packets delivered, for the worst chain and trial of {which}."

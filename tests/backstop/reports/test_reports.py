@@ -119,11 +119,12 @@ def test_a_runs_report_counts_only_real_outages_and_shows_what_did_not_recover(t
     page = Page(tmp_path / "r.html")
     assert [page.after(name)[0] for name in ("trials recovered", "median outage", "longest that ended")] == [
         "4 of 5",
-        "10.0 ms",
+        "20.0 ms",
         "30.0 ms",
     ]
     assert page.after("link:west,north", 6) == ["web", "✓ 3 of 3", "10", "30", "300", "27"]
-    assert page.after("switch:west", 3) == ["web", "✗ 0 of 1", "–"]
+    assert page.after("switch:west", 3) == ["web", "✗ 0 of 1", "no end"]
+    assert "1 of 1 never recovered" in page.plots["outages"]
     assert "link (3)" in page.plots["outages"]
     assert "not recovered" in page.plots["timeline"]
     assert "30.0 ms" in page.plots["timeline"]
