@@ -102,7 +102,8 @@ def assess(scenario: Scenario, plan: Plan) -> Plan:
             notes=(*notes, *_standbys_beside_primaries(plan, chain)),
             delay_ms=delays[0],
             worst_delay_ms=max(delays),
-            availability=figures[name].value,
+            availability=figures[name].value if figures[name].known else None,
+            model_availability=chain.model_availability if figures[name].known else None,
             availability_exact=figures[name].exact,
             unprotected=tuple(
                 spec_of(element, name, chain.routes[0].instances) for element in routing.fatal[name]

@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 
@@ -136,3 +137,13 @@ def test_no_controller_is_one_line(command):
     [line] = done.stderr.splitlines()
     assert done.returncode == 2
     assert line.startswith("no controller answers")
+
+
+def test_an_availability_that_is_not_known_is_said_so(command, served, monkeypatch):
+    controller = served.controller
+    web = replace(controller.plan.chains["web"], availability=None)
+    monkeypatch.setattr(controller, "plan", replace(controller.plan, chains={"web": web}))
+    monkeypatch.setitem(controller.chain, "availability", None)
+    wait_for(lambda: "backstop_chain_availability{" not in served.api.get("/metrics").text)
+    assert "not known" in command("status", COLUMNS="200").stdout
+    assert "availability not known" in command(*ADD, "--replace", "--dry-run").stdout

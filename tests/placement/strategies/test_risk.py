@@ -105,7 +105,7 @@ def test_risk_moves_the_route_inland(strategy):
     aware, blind = (plan_for(coast(), strategy, risk=risk).chains["web"] for risk in (True, False))
     assert aware.routes[0].path == ("west", "hill", "pass", "east")
     assert blind.routes[0].path == ("west", "port", "east")
-    assert (aware.model_availability, blind.model_availability) == (1, pytest.approx(0.99))
+    assert (aware.model_availability, blind.model_availability) == (None, pytest.approx(0.99))
 
 
 @pytest.mark.parametrize("strategy", BOTH)
