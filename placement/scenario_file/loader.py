@@ -243,12 +243,15 @@ def _functions(
         }
         return functions, Declared("function", None if entries is None else entries.lines, problems), []
     defaults = DEFAULT_FUNCTIONS if discovered else {}
-    used = (
-        function.name for chain in fields.get("chains", {}).values() for function in chain.get("through", ())
-    )
-    monitors = {name: Function(name) for name in used if listed or name not in defaults}
-    notes = [f"no functions are declared: a monitor with 1 cpu for {', '.join(monitors)}"] if monitors else []
-    functions = defaults | monitors
+    used = (function for chain in fields.get("chains", {}).values() for function in chain.get("through", ()))
+    assumed = {
+        name: read_function(name, Fields(line, f"functions.{name}"), folder, problems)
+        for name, line in dict(used).items()
+        if listed or name not in defaults
+    }
+    kinds = ", ".join(f"{name} ({function.kind})" for name, function in assumed.items())
+    notes = [f"no functions are declared: 1 cpu each for {kinds}"] if assumed else []
+    functions = defaults | assumed
     return functions, Declared("function", functions, problems), notes
 
 

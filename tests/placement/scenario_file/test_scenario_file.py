@@ -258,6 +258,16 @@ def test_a_function_named_as_a_kind_is_of_that_kind(load):
         load("functions: {shaper: {cpu: 2}}")
 
 
+@pytest.mark.parametrize("topology", ["topology: ring/3", "topology: {nodes: [s1, s2]}", ""])
+def test_an_undeclared_function_is_of_the_kind_that_it_is_named_as(load, topology):
+    chains = "\nchains: {c: {from: s1, to: s2, through: [firewall, NAT, ids, fw]}}"
+    functions = load(topology + chains).functions
+    kinds = [functions[name].kind for name in ("firewall", "NAT", "ids", "fw")]
+    assert kinds == ["firewall", "nat", "ids", "monitor"]
+    with pytest.raises(InputError, match="a shaper needs `rate`"):
+        load(topology + chains.replace("ids", "shaper"))
+
+
 def test_what_is_assumed_when_nothing_is_said(load):
     chains = "\nchains: {c: {from: s1, to: s2, through: [fw]}}"
     scenario = load("topology: ring/3" + chains)
