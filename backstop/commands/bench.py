@@ -21,6 +21,7 @@ NAMES = (
     "state",
     "shapes",
     "scale",
+    "memory",
     "api",
     "trace",
     "placement",
