@@ -94,7 +94,9 @@ def _validate(
 
 def _without_settings(function: Function) -> Function:
     """What of a function matters to its place."""
-    return replace(function, rules=(), policy="accept", signatures=(), rate=None, command=(), stands_for=None)
+    return replace(
+        function, rules=(), policy="accept", signatures=(), rate=None, command=(), digests=(), stands_for=None
+    )
 
 
 def _needs_new_plan(allocation: Allocation, scenario: Scenario, is_discovered: bool, requested: bool) -> bool:
