@@ -1,18 +1,20 @@
 """What every test shares: seeded property tests, and markers for what a test needs of the machine."""
 
 import os
+import pkgutil
 import sys
 from contextlib import suppress
+from importlib import import_module
 
 import pytest
 from hypothesis import HealthCheck, settings
-from hypothesis.internal.conjecture import providers
-from hypothesis.internal.constants_ast import Constants
 
 from backstop.harness.controller_process import ControllerProcess
 from tests.machine import absent, need
 
 collect_ignore = ["kernel"]  # `make test-kernel` runs those in virtual machines
+_PACKAGES = ("backstop", "controller", "mininet_scenarios", "placement", "topologies", "vnf_agent")
+_PROGRAMS = ("__main__", "controller.app")  # importing one of these runs it
 
 settings.register_profile(
     "seeded",
@@ -23,9 +25,18 @@ settings.register_profile(
     suppress_health_check=HealthCheck,
 )
 settings.load_profile("seeded")
-# Hypothesis also draws numbers and strings from our imported modules. Then a test's examples would depend on
-# which tests its process had run before. There is no setting for this.
-providers._get_local_constants = Constants
+
+
+def pytest_collection_finish(session):
+    """Hypothesis also draws numbers and strings from our imported modules.
+
+    With all of them imported first, a test's examples do not depend on which tests ran before it.
+    """
+    if any(item.get_closest_marker("hypothesis") for item in session.items):
+        for package in _PACKAGES:
+            for module in pkgutil.walk_packages(import_module(package).__path__, f"{package}."):
+                if not module.name.endswith(_PROGRAMS):
+                    import_module(module.name)
 
 
 def pytest_configure(config):

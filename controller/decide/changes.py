@@ -207,18 +207,20 @@ def restore(allocation: Allocation, now: Conditions) -> Allocation:
     routing = Routing(allocation.scenario, plan)
     selection = select(routing, Selection(allocation.routes), now.down)
     taken = taken_standbys(routing, selection)
-    affected = [
+    movable = [
         name
         for name in routing.order
         if not _crosses(routing, name, allocation.routes.get(name, 0), now.unreachable)
-        and (
-            selection.route(name) != 0
-            or name in selection.stranded
-            or name in taken
-            or any(not needs.elements.isdisjoint(now.down) for _, needs in routing.options[name])
-            or len(plan.chains[name].unprotected) > len(nominal.chains[name].unprotected)
-        )
     ]
+    hit = {
+        name
+        for name in movable
+        if selection.route(name)
+        or name in selection.stranded
+        or name in taken
+        or any(not needs.elements.isdisjoint(now.down) for _, needs in routing.options[name])
+    }
+    affected = [name for name in movable if name in hit or _exposure(plan, name) > _exposure(nominal, name)]
     if not affected:
         return allocation
     carrying = {
@@ -232,12 +234,18 @@ def restore(allocation: Allocation, now: Conditions) -> Allocation:
         allocation.scenario, plan, affected, down=now.avoided, active=carrying, keep=keep, avoid=now.taken
     )
     replanned = _as_deployed(allocation.scenario, replanned, now, keep)
+    if not hit and all(_exposure(replanned, name) >= _exposure(plan, name) for name in affected):
+        return allocation  # the search may find other backups each time, and these are no better
     unmoved = {
         name: route
         for name, route in allocation.routes.items()
         if replanned.chains[name].routes == plan.chains[name].routes
     }
     return replace(allocation, plan=replanned, routes=unmoved)
+
+
+def _exposure(plan: Plan, chain: str) -> int:
+    return len(plan.chains[chain].unprotected)
 
 
 def _crosses(routing: Routing, chain: str, route: int, elements: frozenset[str]) -> bool:

@@ -49,11 +49,7 @@ class Deciding:
         return None
 
     def decide(self, situation: Situation) -> Decision:
-        decision = self._decisions.get(situation, partial(self._allocate, situation))
-        # Cache the result under the new allocation too, because the next pass starts from that allocation.
-        following = replace(situation, current=decision.allocation, is_installed=True, before=None)
-        self._decisions.put(following, Decision(decision.allocation))
-        return decision
+        return self._decisions.get(situation, partial(self._allocate, situation))
 
     def _allocate(self, situation: Situation) -> Decision:
         started = self._clock.now()

@@ -96,7 +96,7 @@ class Executor:
             decided_on,
             running=now.running,
             routers=now.routers,
-            removed=now.removed,
+            removed=now.removed.union(set(decided_on.edges).difference(now.edges)),  # a link may have it now
             down=now.down,
             lossy=now.lossy,
             dampened={**decided_on.dampened, **now.dampened},  # the next pass reverts, so it recompiles
@@ -248,7 +248,7 @@ class Executor:
 
     def _prune_tree(self) -> None:
         branches = {node: set(branch_ports(table.rules)) for node, table in self._update.tables.items()}
-        observed = replace(self._observed, removed=self._observing.snapshot().removed)
+        observed = replace(self._observed, removed=self._faults_now().removed)
         self._tree = plain.change_tree(self._target, observed, branches)
         for node, rule in self._tree.closed:
             self._update.remove(node, [rule.key])

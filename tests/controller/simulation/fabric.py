@@ -8,8 +8,8 @@ from controller.model.flows import CONTROLLER, IN_PORT, TABLE
 from controller.openflow.connection import PortState
 from controller.rules.pipeline import BROADCAST, LLDP, STRAY_MAC
 from placement.model.addressing import mac_text
-from placement.model.hitless import MERGE, NUMBERED, path_label_in
-from tests.controller.simulation import packets
+from placement.model.hitless import MERGE, NUMBERED
+from tests.controller.simulation import functions, packets
 from tests.controller.simulation.tables import Tables
 
 _BFD_PORT = 3784
@@ -68,6 +68,7 @@ class Instance:
     ports: tuple = ()
     definition: object = None
     labels: frozenset = frozenset()  # it drops frames with any other path label
+    nat_addresses: dict = field(default_factory=dict)  # by path label
     alive: bool = True
 
     @property
@@ -86,6 +87,7 @@ class Trace:
         self.delivered = []  # (host, packet, the instances that it crossed)
         self.punted = []  # (switch, table, packet)
         self.stopped = []  # the same, for a source guard
+        self.tapped = []  # the taps that got a copy
         self.merged = []  # (merge point, the instances crossed), for each copy
         self.looped = False
         self.cables, self.path = [], []
@@ -100,6 +102,7 @@ class Fabric:
         self.clock, self.draw = clock, draw
         self.switches, self.cables, self.hosts = {}, {}, {}
         self.has_bfd = False
+        self.translations = []  # the inside address and port of each outside port; all NATs share them
         self.on_change = lambda switch=None, key=None: None
         self._macs = count(0x0E0000000001)
 
@@ -223,8 +226,10 @@ class Fabric:
                 if sum(point is thing for point, _ in trace.merged) > 1:
                     return
         elif isinstance(thing, Instance):
-            if path_label_in(packet) not in thing.labels:
+            if not (packet := functions.process(thing, port is thing.ports[0], packet, self.translations)):
                 return
+            if thing.definition["tap"] and "tcp_dst" in packet:
+                trace.tapped.append(thing)
             crossed = (*crossed, thing)
         else:
             is_bfd = packet.get("udp_dst") == _BFD_PORT

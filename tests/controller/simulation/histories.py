@@ -8,6 +8,7 @@ import random
 from contextlib import ExitStack
 from unittest.mock import patch
 
+from controller.observe import routers
 from controller.observe.evidence import monitor
 from controller.rules import guards
 from controller.rules.pipeline import PORTS, STOP_STRAY, TRAP
@@ -16,7 +17,8 @@ from tests.controller.simulation.world import RING, THREE_WAYS, World, chain
 
 _NETWORKS = (THREE_WAYS, RING, RING | {"a,b": 1})
 _PORTS = {"web": 80, "mail": 25, "ssh": 22}
-_THROUGH = (("fw",), ("fw", "tm"), ("tm", "fw"), ("tm",))
+_HITLESS_THROUGH = (("fw",), ("fw", "tm"), ("tm", "fw"), ("tm",), ("fw", "nat"), ("nat", "tm"))
+_THROUGH = (*_HITLESS_THROUGH, ("tap", "fw"), ("nat", "tap"), ("router",), ("router", "nat"))
 # From the middle of a pass, to long after the controller has reacted.
 _PAUSES = (0, 0.003, 0.02, 0.06, 0.12, 0.2, 0.4, 1, 1, 4)
 _ROAMING = (17, 18)  # the hosts that come, go and move; they are in 10.0.0.16/30
@@ -51,6 +53,7 @@ class Series:
         with world, ExitStack() as patches:
             for module, limit in ((guards, "FEW"), (monitor, "_MANY")) if self._as_if_large else ():
                 patches.enter_context(patch.object(module, limit, 0))
+            patches.enter_context(patch.object(routers, "_INTERVAL", 0.15))  # fewer probes to simulate
             self._recompute = patches.enter_context(recomputing())
             world.start_controller()
             if draw.random() < 0.5:
@@ -100,7 +103,10 @@ class Series:
         if not self._discovered and self._draw.random() < 0.5:
             source, target = "west", "east"
         more = {"protection": "hitless"} if self._hitless and self._draw.random() < self._hitless else {}
-        return chain(source, target, self._draw.choice(_THROUGH), _PORTS[name], **more)
+        return chain(source, target, self._through(more), _PORTS[name], **more)
+
+    def _through(self, written):
+        return self._draw.choice(_HITLESS_THROUGH if "protection" in written else _THROUGH)
 
     def _node(self):
         return self._draw.choice(list(self.world.fabric.switches))
@@ -203,6 +209,10 @@ class Series:
         self.world.agent.kill()
         return "now"
 
+    def do_end_agent(self):
+        self.world.agent.end()
+        return "now"
+
     def do_restart_agent(self):
         self.world.agent.start()
         return "now"
@@ -243,7 +253,7 @@ class Series:
     def do_change_functions(self):
         name, chains = self._draw.choice(list(_PORTS)), self.world.oracle.chains
         if self.world.controller and name in chains and not self.world.oracle.is_changing(name):
-            through = list(self._draw.choice(_THROUGH))
+            through = list(self._through(chains[name]))
             self.world.begin_change(name, chains[name] | {"through": through})
             return f"{name} {through}"
 

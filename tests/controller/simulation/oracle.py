@@ -127,8 +127,9 @@ class Oracle:
                     source, target, port = flow
                     request = packets.tcp(source, target, _CLIENT_PORT, port)
                     reply = packets.tcp(target, source, port, _CLIENT_PORT)
-                    watched.append(_Watched(source, request, [form["through"] for form in forms]))
-                    watched.append(_Watched(target, reply, [form["through"][::-1] for form in forms]))
+                    allowed = [_inline(form["through"]) for form in forms]
+                    watched.append(_Watched(source, request, allowed))
+                    watched.append(_Watched(target, reply, [through[::-1] for through in allowed]))
         return watched
 
     def _check_packets(self, switch=None, key=None):
@@ -154,24 +155,31 @@ class Oracle:
                     f"by {trace.path}, {watched.packet}"
                 )
 
-    def _crossed(self, sender, receiver, *ports):
-        """The instances on the way of a packet that arrives, or None."""
-        delivered = self._fabric.trace(sender, packets.tcp(sender, receiver, *ports)).delivered
+    def _arrival(self, sender, receiver, packet):
+        """The packet as it arrives and the instances on its way, or None for both."""
         arrived = (
-            way for host, packet, way in delivered if (host, packet["eth_dst"]) == (receiver, host.mac)
+            (found, way)
+            for host, found, way in self._fabric.trace(sender, packet).delivered
+            if (host, found["eth_dst"], found["ipv4_dst"]) == (receiver, host.mac, host.address)
         )
-        return next(arrived, None)
+        return next(arrived, (None, None))
 
     def round_trips(self, name):
         """For each pair of the chain's hosts that are plugged in, the instances there and back."""
-        return [
-            (
-                self._crossed(source, target, _CLIENT_PORT, port),
-                self._crossed(target, source, port, _CLIENT_PORT),
-            )
-            for source, target, port in self._flows(self.chains[name])
-            if source.ports and target.ports
-        ]
+        trips = []
+        for source, target, port in self._flows(self.chains[name]):
+            if source.ports and target.ports:
+                request, there = self._arrival(
+                    source, target, packets.tcp(source, target, _CLIENT_PORT, port)
+                )
+                trips.append((there, request and self._arrival(target, source, packets.reply(request))[1]))
+        return trips
+
+    def _taps(self, name):
+        """The instances that get a copy of one of the chain's packets."""
+        source, target, port = next(flow for flow in self._flows(self.chains[name]) if flow[0].ports)
+        trace = self._fabric.trace(source, packets.tcp(source, target, _CLIENT_PORT, port))
+        return [instance.name for instance in trace.tapped]
 
     def delivers(self, name="web"):
         trips = self.round_trips(name)
@@ -275,13 +283,14 @@ class Oracle:
             for there, back in trips:
                 if None in (there, back) or there != back[::-1]:
                     return f"a chain does not deliver through the same instances both ways: {name} {state}"
-                if [instance.name for instance in there] != state["instances"]:
+                crossed, taps = [instance.name for instance in there], self._taps(name)
+                if crossed != [instance for instance in state["instances"] if instance not in taps]:
                     return f"a chain crosses other instances than it reports: {name} {state}"
         return self._plain_problem([host for host in self._fabric.hosts.values() if host.ports])
 
     def _plain_problem(self, hosts):
         for sender, receiver in permutations(hosts, 2):
-            if self._crossed(sender, receiver, _CLIENT_PORT, 9) != ():
+            if self._arrival(sender, receiver, packets.tcp(sender, receiver, _CLIENT_PORT, 9))[1] != ():
                 return f"plain traffic is lost: from {sender.name} to {receiver.name}"
         for sender in hosts:
             heard = [
@@ -290,6 +299,10 @@ class Oracle:
             if sorted(heard) != sorted(host.name for host in hosts if host is not sender):
                 return f"a broadcast does not reach each host once: from {sender.name} to {heard}"
         return None
+
+
+def _inline(through):
+    return [function for function in through if function != "tap"]
 
 
 @cache

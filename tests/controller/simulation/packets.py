@@ -51,6 +51,13 @@ def tcp(sender, receiver, source_port, target_port):
     return packet | addresses | {"tcp_src": source_port, "tcp_dst": target_port}
 
 
+def reply(packet):
+    """The answer to a TCP packet as it arrived, which may be from a NAT."""
+    swapped = (("eth_src", "eth_dst"), ("ipv4_src", "ipv4_dst"), ("tcp_src", "tcp_dst"))
+    answer = {name: packet[name] for name in ("eth_type", "ip_proto")}
+    return answer | {one: packet[other] for pair in swapped for one, other in (pair, pair[::-1])}
+
+
 def dhcp_discover(sender):
     packet = {"eth_dst": BROADCAST, "eth_src": sender.mac, "eth_type": IPV4, "ip_proto": 17}
     return packet | {"ipv4_src": "0.0.0.0", "ipv4_dst": "255.255.255.255", "udp_src": 68, "udp_dst": 67}

@@ -31,6 +31,12 @@ class Agent:
     def kill(self):
         self.identity = None
 
+    def end(self):
+        """An agent that ends in good order takes its instances with it."""
+        self.kill()
+        while self.instances:
+            self._fabric.unplug(self.instances.popitem()[1])
+
     def _reached(self, seconds=0.002):
         identity = self.identity
         self.threads.sleep(seconds * self._fabric.draw.random())
@@ -71,7 +77,7 @@ class Agent:
         name, node = request["name"], request["node"]
         if name not in self.instances:
             switch = self._fabric.switches[node]
-            instance = Instance(name, request["function"])
+            instance = Instance(name, request["function"], definition=request["definition"])
             if self.cannot_start or not (switch.runs and (switch.server_up or instance.merges)):
                 return f"nothing can be started at {node}"
             self.instances[name] = instance
@@ -80,10 +86,14 @@ class Agent:
         if (instance.function, instance.ports[0].switch.name) != (request["function"], node):
             return f"{name} already runs as another function or elsewhere"
         instance.definition = request["definition"]
-        path_labels = [PathLabel(path_label["number"]) for path_label in request["path_labels"]]
-        instance.labels = frozenset(
-            path_label.mac(forward) for path_label in path_labels for forward in (True, False)
-        )
+        instance.nat_addresses = {
+            PathLabel(label["number"]).mac(forward): PathLabel(
+                label.get("address_of", label["number"])
+            ).nat_ipv4
+            for label in request["path_labels"]
+            for forward in (True, False)
+        }
+        instance.labels = frozenset(instance.nat_addresses)
         return None
 
     def stop(self, names):

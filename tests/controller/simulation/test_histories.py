@@ -14,7 +14,9 @@ from controller.dataplane.instances import Deployer
 from controller.dataplane.update import Update
 from controller.decide import changes
 from controller.loop.passes import Passes
+from controller.model.network_state import NetworkState
 from tests.controller.simulation.histories import IN_A_SERIES
+from tests.controller.simulation.recompute import recomputing
 from tests.controller.simulation.services import Store
 from tests.controller.simulation.world import World, chain
 
@@ -89,3 +91,15 @@ def test_a_busy_loop_is_noticed(monkeypatch):
         world.controller.passes.wake()
         with pytest.raises(AssertionError, match="busy"):
             world.oracle.check_converged()
+
+
+def test_a_cache_with_an_undeclared_input_is_noticed(monkeypatch):
+    monkeypatch.setattr(NetworkState, "__eq__", lambda *_: True)
+    with (
+        World().settle() as world,
+        recomputing(),
+        pytest.raises(AssertionError, match="cached result is stale"),
+    ):
+        world.set_link("west,a", carrier=False)
+        world.run(0.02)
+        world.status()

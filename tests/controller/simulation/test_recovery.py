@@ -111,3 +111,40 @@ def test_without_bfd_a_disconnected_switch_is_taken_for_dead():
     with World(bfd=False).settle() as world:
         world.set_switch("a", reaches_controller=False)
         assert world.settle().status()["down"] == ["switch:a"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_is_not_settled_until_deleted_rules_are_back(seed):
+    with World(seed=seed).settle() as world:
+        rules = set(world.fabric.switches["west"].tables.rules)
+        world.delete_rules("west")
+        assert not world.controller.settled  # the switch's notices are still unread
+        world.run_until(lambda: world.controller.settled, step=0.0005)
+        world.run(0.01)  # the last rules that were sent are on their way
+        assert set(world.fabric.switches["west"].tables.rules) == rules
+
+
+@pytest.mark.parametrize("pause", [0.002 * step for step in range(10, 30)])
+def test_rules_deleted_again_while_they_are_put_back_open_no_way_round(pause):
+    with World(seed=round(1000 * pause)).settle() as world:
+        world.delete_rules("west")
+        world.run(pause)
+        world.delete_rules("west")
+        world.oracle.check_converged()
+
+
+def test_the_cause_of_a_state_is_data(world):
+    world.worker.is_stuck = True
+    world.set_link("west,a", carrier=False)
+    world.run_until(lambda: world.state()["route"] == 1)
+    state = world.state()
+    assert state["cause"] == {"kind": "backup-lost", "element": "link:west,a", "text": state["reason"]}
+
+
+def test_without_an_agent_it_warns_of_the_fail_mode(world):
+    assert world.status()["notices"] == []
+    world.agent.kill()
+    [notice] = world.settle(1).status()["notices"]
+    assert "set-fail-mode" in notice
+    world.agent.start()
+    assert world.settle(1).status()["notices"] == []

@@ -295,8 +295,9 @@ def test_a_change_reaches_a_switch_that_returns_before_it_is_answered():
         assert [instance.function for instance in there] == ["tm"]
 
 
-def test_a_link_may_take_the_ports_of_two_hosts_that_have_left():
-    with World(RING, {}, discovered=True).settle() as world:
+@pytest.mark.parametrize("seed", range(8))
+def test_a_link_may_take_the_ports_of_two_hosts_that_have_left(seed):
+    with World(RING, {}, discovered=True, seed=seed).settle() as world:
         world.add_host(17, "west")
         world.add_host(18, "east")
         world.settle(2).move_host("h17", None)

@@ -20,7 +20,13 @@ from topologies.errors import InputError
 # Links with their delays. Three ways lead from west to east, so a chain can be protected again.
 THREE_WAYS = {"west,a": 1, "a,east": 1, "west,b": 2, "b,east": 2, "west,c": 3, "c,east": 3}
 RING = {"west,a": 1, "a,east": 1, "west,b": 2, "b,east": 2}
-FUNCTIONS = {"fw": {"kind": "firewall"}, "tm": {"kind": "monitor"}}
+FUNCTIONS = {
+    "fw": {"kind": "firewall"},
+    "tm": {"kind": "monitor"},
+    "nat": {"kind": "nat"},
+    "tap": {"kind": "monitor", "tap": True},
+    "router": {"kind": "command", "attach": "routed", "command": ["true"]},
+}
 _SOUND_LINK = {"carrier": True, "silent": False, "black_hole": False, "loss": 0.0}
 _SOUND_SWITCH = {"powered": True, "frozen": False, "reaches_controller": True, "server_up": True}
 

@@ -1,0 +1,27 @@
+"""What a simulated instance does with a packet."""
+
+from controller.rules.pipeline import IPV4
+from placement.model.addressing import NEXT_HOP_MAC, ROUTER_MAC
+from placement.model.hitless import path_label_in
+
+_FIRST_OUTSIDE_PORT = 50000
+
+
+def process(instance, forward, packet, translations):
+    """The packet as it comes out of the other port, or None."""
+    if instance.definition["attach"] == "routed":
+        is_for_it = packet["eth_type"] == IPV4 and packet["eth_dst"] == ROUTER_MAC
+        return packet | {"eth_src": ROUTER_MAC, "eth_dst": NEXT_HOP_MAC} if is_for_it else None
+    if (label := path_label_in(packet)) not in instance.labels:
+        return None
+    if instance.definition["kind"] != "nat" or "tcp_dst" not in packet:
+        return packet
+    outside = instance.nat_addresses[label]
+    if forward:
+        if (inside := (packet["ipv4_src"], packet["tcp_src"])) not in translations:
+            translations.append(inside)
+        return packet | {"ipv4_src": outside, "tcp_src": _FIRST_OUTSIDE_PORT + translations.index(inside)}
+    if packet["ipv4_dst"] != outside:
+        return None
+    address, port = translations[packet["tcp_dst"] - _FIRST_OUTSIDE_PORT]
+    return packet | {"ipv4_dst": address, "tcp_dst": port}
