@@ -166,13 +166,9 @@ class Controller:
             self.passes.wake()
 
     def _check(self) -> None:
-        # Checks need no host's port, so they would get through before the first pass has let hosts in.
-        if self.observer.monitor.installed or not self.passes.busy:
-            is_urgent = (
-                self.passes.busy and self.scheduler.now() < self.observer.faults.failed_at + _REPLANNING
-            )
-            self.observer.check(self.failover.selection, TICK, gives_way=is_urgent)
-            self._observing.pass_on()
+        is_urgent = self.passes.busy and self.scheduler.now() < self.observer.faults.failed_at + _REPLANNING
+        self.observer.check(self.failover.selection, TICK, gives_way=is_urgent)
+        self._observing.pass_on()
 
     # Passes
 

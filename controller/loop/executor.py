@@ -228,7 +228,13 @@ class Executor:
     def _open_host_ports(self) -> None:
         self._up_to_date = set(self._update.tables.values())
         self._update.put(pipeline.host_rules(self._target.wiring))
-        self._after_confirm.append(self._record_moves)
+        self._after_confirm += [self._record_moves, self._hosts_admitted]
+
+    def _hosts_admitted(self) -> None:
+        observer, ports = self._observing.observer, {(at.node, at.port) for at in self._target.wiring.hosts}
+        observer.open_ports = {
+            port for port in ports if port[0] in self._update.tables or port in observer.open_ports
+        }
 
     # The rest
 

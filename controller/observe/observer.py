@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from enum import Flag, auto
 
 from controller.model.desired import Desired
@@ -56,6 +57,7 @@ class Observer:
         self.routers = Routers(self.switches, clock, events, self.monitor.can_probe, self.tasks)
         self.faults = Faults(events, hold_down)
         self.starting: dict[str, float] = {}  # until when to wait for each new instance's ports
+        self.open_ports: set[Port] = set()  # where switches have confirmed that they let hosts in
         self._news = News.NONE
         self._has_bfd = False
         self._ends = Cache[dict[str, tuple[Port, Port]]]()
@@ -114,7 +116,17 @@ class Observer:
         )
 
     def evidence(self) -> Evidence:
-        return self.monitor.evidence(self.routers.unproved)
+        """Checks need no host's port. So they prove nothing for a chain whose hosts have not been let in."""
+        found, ends = (
+            self.monitor.evidence(self.routers.unproved),
+            self._installed.hosts if self._installed else {},
+        )
+        shut_out = {
+            name: found.chains[name]._replace(confirmed_at=None)
+            for name in ends.keys() & found.chains.keys()
+            if any(self.open_ports.isdisjoint((at.node, at.port) for at in end) for end in ends[name] or ())
+        }
+        return replace(found, chains={**found.chains, **shut_out})
 
     # From the switches
 

@@ -23,6 +23,7 @@ class Switch:
     dpid: int
     tables: Tables = field(default_factory=Tables)
     ports: dict = field(default_factory=dict)  # by number
+    led_to_links: set = field(default_factory=set)  # the numbers of ports whose cables were removed
     powered: bool = True
     frozen: bool = False
     reaches_controller: bool = True
@@ -121,6 +122,8 @@ class Fabric:
     def unplug(self, thing):
         for port in thing.ports:
             del port.switch.ports[port.number]
+            if isinstance(thing, Cable):
+                port.switch.led_to_links.add(port.number)
             if port.switch.channel:
                 port.switch.channel.port_status(port.number, None)
         thing.ports = ()
@@ -215,7 +218,10 @@ class Fabric:
             return
         thing = port.plugged
         if isinstance(thing, Host):
-            trace.delivered.append((thing, packet, crossed))
+            # A host that takes a link's port gets labelled frames until the rules change, and ignores them.
+            is_labelled = packet["eth_dst"] not in (thing.mac, BROADCAST) and "tcp_dst" in packet
+            if not (is_labelled and number in switch.led_to_links):
+                trace.delivered.append((thing, packet, crossed))
             return
         if isinstance(thing, Instance) and thing.merges:
             if port is thing.ports[0] and packet["eth_src"] == NUMBERED:

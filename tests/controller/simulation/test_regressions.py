@@ -341,3 +341,12 @@ def test_guards_are_put_back_before_the_forwarding_that_they_guard(seed):
             "c", sorted((key for key in rules if key[0] == pipeline.PLAIN), key=lambda key: key[1])
         )
         assert world.settle(1).logged("drift")
+
+
+def test_no_chain_is_called_protected_while_a_full_table_elsewhere_keeps_its_moved_host_out():
+    with World(chains={"web": chain("10.0.0.17", "h3")}, discovered=True) as world:
+        world.add_host(17, "west")
+        world.settle(2).fabric.switches["west"].tables.is_full = True
+        world.move_host("h17", "east")
+        world.run(10)
+        assert world.oracle.delivers() or world.state()["state"] in ("down", "unknown")
