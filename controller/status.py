@@ -17,11 +17,12 @@ from controller.model.installed import Installed, Selection
 from controller.model.network_state import ChainEvidence, Evidence, NetworkState
 from controller.model.status import Cause, ChainStatus, RouteStatus, State, Status, SwitchStatus
 from controller.rules.compiler import add_to, base_tables
+from controller.rules.places import Places
 from controller.verifier.samples import flows
 from controller.verifier.walk import Walker
 from placement.model.classifiers import contenders_of
 from placement.model.elements import Element
-from placement.model.ends import missing, unusable
+from placement.model.ends import missing, unusable, written
 from placement.model.plan import ChainPlan, Plan
 from placement.model.scenario import Chain
 
@@ -102,9 +103,13 @@ def inferred(
         if not options[selection.route(name)][1].met(down)
     }
     detoured = dict(_detours(installed, broken, down))
+    places = Places(allocation.scenario, installed.wiring.hosts, installed.wiring.edges)
     for name, placed in allocation.plan.chains.items():
         chain, number = ChainStatus(availability=placed.availability), selection.route(name)
-        if cause := _refusal(installed, name, observed):
+        unnamed = (
+            _unnamed(allocation.scenario.chains[name], places) if allocation.scenario.discovery else None
+        )
+        if cause := (not installed.hosts[name] and unnamed) or _refusal(installed, name, observed):
             yield name, _because(chain, "down", cause)
             continue
         needs, route = routing.options[name][number][1], placed.routes[number]
@@ -124,7 +129,8 @@ def inferred(
                 # A switch that is back counts as down until a pass succeeds. Its old rules may still deliver.
                 chain = _because(chain, "unknown", _refusing(min(observed.refusals), observed))
         elif unplugged:
-            chain = _because(chain, "down", Cause("host-missing", "a host at one of its ends is missing"))
+            absent = Cause("host-missing", "a host at one of its ends is missing")
+            chain = _because(chain, "down", unnamed or absent)
         else:
             on_primary = route == allocation.nominal.chains[name].routes[0]
             chain = replace(
@@ -134,12 +140,23 @@ def inferred(
                 chain = _because(chain, "degraded", _failure(installed, _root_cause(faulty), observed))
             elif refusing := [node for node in route.path if node in observed.refusals]:
                 chain = _because(chain, "unknown", _refusing(refusing[0], observed))
+            elif unnamed:
+                chain = _because(chain, "degraded", unnamed)
             else:
                 unavailable = down.union(observed.lossy, taken.get(name, ()), installed.desired.drained)
                 chain = _with_protection(chain, installed, name, number, unavailable)
         yield name, chain
     for name, waiting in allocation.waiting.items():
         yield name, _because(ChainStatus(), "down", _waiting(installed, waiting, observed))
+
+
+def _unnamed(chain: Chain, places: Places) -> Cause | None:
+    """Why the guards stop more than the chain claims, if one of its hosts may be at a port with no name."""
+    ends = zip(written(chain), places.of(chain), strict=True)
+    if not (names := [text for text, place in ends if place and place.ports and not place.known]):
+        return None
+    text = f"no agent has said which port is {' or '.join(names)}, so what the chain may claim is dropped"
+    return Cause("host-missing", f"{text} at every unnamed port; `sudo backstop agent` names the hosts")
 
 
 def _refusal(installed: Installed, name: str, observed: NetworkState) -> Cause | None:

@@ -7,11 +7,12 @@ from itertools import islice
 
 from controller.model.wiring import Port
 from controller.observe import frames
+from controller.observe.claims import Claims
 from controller.observe.hosts import Claim, Hosts
 from controller.observe.links import Links
 from controller.observe.neighbours import Neighbours, Segment
 from controller.observe.switches import Switches
-from controller.rules.pipeline import BROADCAST, STRAY_MAC
+from controller.rules.pipeline import BROADCAST, PLAIN, STRAY_MAC
 from placement.model import addressing
 from placement.model.prefixes import network as parsed
 from placement.model.scenario import Scenario
@@ -34,6 +35,7 @@ class Discovery:
         self.interfaces: dict[Port, str] = {}  # each port's own MAC address
         self.edges: set[Port] = set()
         self.strays: set[str] = set()  # the nodes where a source guard has stopped a packet
+        self.claims: Claims | None = None
         self._neighbours = Neighbours(switches, self.hosts, nat_mac)
         self._probed: dict[Port, float] = {}  # ports that are not yet known, and when they were first probed
         self._led_to: dict[Port, str] = {}  # ports that have a new cable, and where the old one went
@@ -201,5 +203,17 @@ class Discovery:
         if said and (port in self.edges or port in self._probed):
             self.learn(Claim(said.address, port, said.mac, said.tag))
         if port in self.edges:
-            self._neighbours.received(port, table, data, self._segments.get(port[0], {}))
+            self._pass_on(port, table, data)
         return False
+
+    def _pass_on(self, port: Port, table: int, data: bytes) -> None:
+        """A frame that a chain may claim goes to no port of that chain's other end."""
+        segment, read = self._segments.get(port[0], {}), frames.read(data)
+        is_data = table == PLAIN and not read.announcement
+        if barred := self.claims.barred(port, data) if self.claims and is_data else None:
+            if (there := self.hosts.port_of(data[:6].hex(":"))) in barred:
+                return
+            if read.destination and not there:
+                self._neighbours.search(read.destination, segment, read.tag, port)
+            segment = {node: [n for n in own if (node, n) not in barred] for node, own in segment.items()}
+        self._neighbours.received(port, table, data, segment)

@@ -7,7 +7,7 @@ move or change its MAC address, but cannot take the address of another that is s
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -142,15 +142,15 @@ class Hosts:
         return [binding for address, binding in self._of_mac[mac].items() if ":" not in address]
 
     def _has_lapsed(self, binding: _Binding) -> bool:
-        """It has long been silent, or its host now answers for another address."""
+        """It has long been silent, or its port now answers for another address."""
         if binding.unanswered < _REPLACED:
             return False
         return binding.unanswered >= _GONE or any(
-            not other.unanswered for other in self._ipv4_of(binding.claim.mac)
+            not other.unanswered and other.claim.port == binding.claim.port and ":" not in address
+            for address, other in self._bindings.items()
         )
 
-    def attachments(self, names: Mapping[str, str]) -> tuple[Attachment, ...]:
-        """`names` are the hosts' names, by MAC address."""
+    def attachments(self) -> tuple[Attachment, ...]:
         grouped: dict[tuple[Port, str], list[str]] = defaultdict(list)
         for address, binding in self._bindings.items():
             grouped[binding.claim.port, binding.claim.mac].append(address)
@@ -158,5 +158,5 @@ class Hosts:
         for (port, mac), own in sorted(grouped.items()):
             old = [address for address in own if ":" not in address]
             new = sorted({link_local(mac), *own}.difference(old))
-            found.append(Attachment(*port, mac, old[0] if old else None, (*old, *new), names.get(mac)))
+            found.append(Attachment(*port, mac, old[0] if old else None, (*old, *new)))
         return tuple(found)

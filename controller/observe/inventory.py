@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 
 from controller.model.agent import KnownHost
 from controller.model.desired import Desired
 from controller.model.network_state import Running
 from controller.model.wiring import Attachment, Port, Wiring
+from controller.observe.claims import Claims
 from controller.observe.discovery import Discovery
 from controller.observe.hosts import Claim
 from controller.observe.instances import Instances
+from controller.observe.names import Names
 from controller.observe.switches import Switches
 from controller.observe.topology import Cabling, as_found, differences
 from controller.openflow.switch import Switch
+from controller.rules.places import Places
 from controller.support.cache import Cache
 from placement.model import addressing
 from placement.model.prefixes import is_prefix
@@ -42,7 +46,7 @@ class NetworkInventory:
         self.edges: tuple[Port, ...] = ()
         self.changed_at = self.last_connection = clock()
         self._served: set[int] = set()
-        self._names: dict[str, str] = {}  # of hosts, by MAC address
+        self._names = Names(discovery.interfaces, switches.port)
         self._absent: dict[object, float] = {}  # since when
         self._told_hosts: set[KnownHost] = set()
         self._cabled = Cache[tuple[Network, Cabling]]()
@@ -77,7 +81,8 @@ class NetworkInventory:
             discovery.links.join((link.a, wiring.links[name][0]), (link.b, wiring.links[name][1]))
         for port in (*wiring.edges, *((host.node, host.port) for host in wiring.hosts)):
             discovery.open(port)
-        self._names = {host.mac: host.name for host in wiring.hosts if host.name}
+        self._names.follow(discovery.edges)
+        self._names.learn(wiring.hosts)
         for host in wiring.hosts:
             for address in host.addresses:
                 discovery.learn(Claim(address, (host.node, host.port), host.mac))
@@ -120,16 +125,17 @@ class NetworkInventory:
             self.network, self.links, self.changed_at = network, links, self._clock()
         boxes: list[Running | Appliance] = [*agent.instances.values(), *scenario.appliances.values()]
         discovery.classify(self.network, {(box.node, port) for box in boxes for port in box.ports})
+        self._names.follow(discovery.edges)
         self._learn_from_agent()
-        hosts = tuple(
-            host
-            for host in discovery.hosts.attachments(self._names)
-            if (host.node, host.port) in discovery.edges
+        hosts = self._names.given_to(
+            host for host in discovery.hosts.attachments() if (host.node, host.port) in discovery.edges
         )
         if hosts != self.hosts:
             self.hosts = hosts
             self.changed_at = self.changed_at if scenario.discovery else self._clock()
         self.edges = tuple(sorted(discovery.edges))
+        found = replace(self._desired.scenario, network=self.network)
+        discovery.claims = Claims(Places(found, self.hosts, self.edges), found.chains.values(), self.edges)
         return self.network, self.links, self.hosts, self.edges
 
     def _learn_from_agent(self) -> None:
@@ -140,6 +146,11 @@ class NetworkInventory:
         nodes = {dpid: node for node, dpid in self._switches.dpids.items()}
         known = self._instances.inventory.hosts if self._instances.answers else ()
         told = {host for host in known if (nodes.get(host.dpid), host.port) in self._discovery.edges}
+        macs = {(host.dpid, host.port, host.mac) for host in told}
+        ports = {place[:2] for place in macs}
+        for host in self._told_hosts:
+            if (host.dpid, host.port) in ports and (host.dpid, host.port, host.mac) not in macs:
+                self._discovery.hosts.forget((nodes[host.dpid], host.port))  # it has another MAC address now
         for host in known:
             if host in told and host not in self._told_hosts:
                 for address in host.addresses:
@@ -147,8 +158,9 @@ class NetworkInventory:
                         Claim(address, (nodes[host.dpid], host.port), host.mac), certain=True
                     )
         self._told_hosts = told
-        if known:
-            self._names = {host.mac: host.name for host in known if host.name}
+        self._names.learn(
+            [Attachment(nodes[at.dpid], at.port, at.mac, name=at.name) for at in known if at in told]
+        )
 
     def missing_ends(self) -> list[addressing.Host]:
         found = {(host.node, address) for host in self.hosts for address in host.addresses}

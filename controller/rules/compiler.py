@@ -59,12 +59,12 @@ class Compiler:
 
     def _host_of_node(self, chain: Chain, side: int) -> Attachment | None:
         """The host with the expected address. If it has given that up, the one host at the end's place."""
-        if found := self.wiring.find(addressing.ends(self._expected, chain)[side]):
+        expected = addressing.ends(self._expected, chain)[side]
+        if found := self.wiring.find(expected):
             return found
         place, hosts = self.places.of(chain)[side], self.places.hosts(chain, side)
-        return (
-            hosts[0] if place and place.known and len(hosts) == 1 and chain.source != chain.target else None
-        )
+        is_alone = place and place.known and len(hosts) == 1 and chain.source != chain.target
+        return hosts[0] if is_alone and hosts[0].node == expected.node else None
 
     def ends(self, chain: str) -> tuple[Attachment, Attachment] | None:
         """The two hosts that the plan's routes join."""

@@ -26,10 +26,10 @@ def removal_rank(key: Key) -> int:
 
 
 def removable(stale: Set[Key], lacking: Collection[Key]) -> set[Key]:
-    """Source guards and exact guards stand for one another. One kind stays while the other is `lacking`."""
-    exact, wide, absent = (PLAIN, GUARD), (PLAIN, SOURCE_GUARD), {key[:2] for key in lacking}
-    needed = {kind for kind, other in ((exact, wide), (wide, exact)) if other in absent}
-    return {key for key in stale if key[:2] not in needed}
+    """An old guard may stand for a new one of either kind. All stay while any is `lacking`."""
+    guarding = {(PLAIN, GUARD), (PLAIN, SOURCE_GUARD)}
+    is_short = any(key[:2] in guarding for key in lacking)
+    return {key for key in stale if not (is_short and key[:2] in guarding)}
 
 
 def from_other_merge_points(node: str, keys: Iterable[Key], merges: Mapping[str, Port]) -> list[Key]:

@@ -101,9 +101,10 @@ def trap_rules(instances: Mapping[str, Instance], wiring: Wiring) -> list[Placed
     """These catch any check that leaves an instance and has no rule of its own, so none can reach a host."""
     check = {"eth_type": ARP, "arp_op": CHECK_OPCODE}
     return [
-        (instances[name].node, Rule(PORTS, TRAP, fields(in_port=port, **check), TO_CONTROLLER))
+        (instances[name].node, Rule(PORTS, TRAP, fields(in_port=port, **check, **twin), TO_CONTROLLER))
         for name, ports in wiring.instances.items()
         for port in ports
+        for twin in ({}, TWIN)
     ] + [
         (instances[name].node, Rule(PORTS, PUNT, fields(in_port=port, **match), actions))
         for name in wiring.routers

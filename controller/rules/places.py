@@ -19,7 +19,7 @@ from controller.rules.pipeline import UNICAST
 from placement.model import addressing
 from placement.model.classifiers import replies
 from placement.model.ends import ANYWHERE, claimed, ends_of, written
-from placement.model.prefixes import is_prefix
+from placement.model.prefixes import is_prefix, network
 from placement.model.scenario import Chain, Match, Scenario
 
 
@@ -74,10 +74,14 @@ class Places:
             return Place(self._unnamed, known=False)
         prefixes = ends_of(chain, self._scenario)[side].prefixes
         here = self._at_node[text if text in nodes else (chain.source, chain.target)[side]]
-        if held := [port for port in here if any(h.addresses_in(prefixes) for h in self._on_port[port])]:
-            return Place(tuple(held))
+        own = [prefix for prefix in prefixes if network(prefix).num_addresses == 1]
+        if held := self._holding(prefixes, here) or self._holding(own, self._on_port):  # it may have moved
+            return Place(held)
         free = [port for port in here if not any(map(self._is_listed, self._on_port[port]))]
-        return Place(tuple(free), known=len(free) == len(here) == 1)
+        return Place(tuple(free), known=len(free) == 1)
+
+    def _holding(self, prefixes: Sequence[str], ports: Iterable[Port]) -> tuple[Port, ...]:
+        return tuple(port for port in ports if any(h.addresses_in(prefixes) for h in self._on_port[port]))
 
     @cached_property
     def _unnamed(self) -> tuple[Port, ...]:

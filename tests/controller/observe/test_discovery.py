@@ -84,7 +84,7 @@ class Lan:
                 for claim in self.present:
                     if claim[:2] == asked[:2]:
                         self.hosts.learn(claim)
-        return [(host.node, host.mac, host.ipv4) for host in self.hosts.attachments({})]
+        return [(host.node, host.mac, host.ipv4) for host in self.hosts.attachments()]
 
 
 FIRST = Claim("10.0.0.1", WEST, A)

@@ -11,7 +11,6 @@ from unittest.mock import patch
 from controller.observe import routers
 from controller.observe.evidence import monitor
 from controller.rules import guards
-from controller.rules.pipeline import PORTS, STOP_STRAY, TRAP
 from tests.controller.simulation.recompute import recomputing
 from tests.controller.simulation.world import RING, THREE_WAYS, World, chain
 
@@ -46,7 +45,7 @@ class Series:
         self.world.add_host(_ROAMING[0], "west")
         self.world.oracle.hosts_changed()
         self.steps = [(self.world.clock.now, f"{list(self._links)} {settings}")]
-        self._drained, self._recabled = set(), set()
+        self._drained, self._recabled, self._deleted = set(), set(), {}
 
     def run(self):
         world, draw = self.world, self._draw
@@ -76,6 +75,7 @@ class Series:
         self._restore()
         self._recompute()
         world.oracle.await_convergence()
+        self._deleted.clear()
 
     def _restore(self):
         world = self.world
@@ -169,14 +169,16 @@ class Series:
         return node
 
     def do_delete_one_rule(self):
+        """Any rule, with all others that use its group. The switch must have got the last one back."""
         switch = self.world.fabric.switches[self._node()]
-        # A guard stands behind each classifier entry. Without both, nothing could stop a packet.
-        keys = [
-            key for key, entry in switch.tables.rules.items() if entry.rule.actions not in ((), STOP_STRAY)
-        ]
-        # Nor could anything stop an instance's check, without the rule that traps it.
-        if keys := sorted((key for key in keys if key[:2] != (PORTS, TRAP)), key=repr):
-            self.world.delete_rules(switch.name, [key := self._draw.choice(keys)])
+        rules = switch.tables.rules
+        if rules and self._deleted.get(switch.name, set()) <= rules.keys():
+            key = self._draw.choice(sorted(rules, key=repr))
+            sharing = (
+                other for group in rules[key].numbers.values() for other in switch.tables.users_of(group)
+            )
+            self._deleted[switch.name] = keys = {key, *sharing}
+            self.world.delete_rules(switch.name, sorted(keys, key=repr))
             return f"{switch.name} {key}"
 
     # Faults around the controller

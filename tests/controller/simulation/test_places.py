@@ -1,0 +1,104 @@
+"""A chain's end is a place in the network. No address that a host takes there gets round the chain."""
+
+from socket import inet_aton
+
+import pytest
+
+from controller.rules.pipeline import PLAIN
+from tests.controller.simulation import packets
+from tests.controller.simulation.world import World, chain
+
+CLAIMED, UNCLAIMED = 80, 9
+
+
+def crossed(world, sender, receiver, port=CLAIMED):
+    """The functions on the way of a packet that the switches deliver, or None."""
+    sender, receiver = world.fabric.hosts[sender], world.fabric.hosts[receiver]
+    delivered = world.fabric.trace(sender, packets.tcp(sender, receiver, 40000, port)).delivered
+    ways = [[instance.function for instance in way] for host, _, way in delivered if host is receiver]
+    return ways[0] if ways else None
+
+
+def watch(world):
+    """After every change of any rule, try the addresses that the two hosts have by then."""
+
+    def check(*_):
+        assert crossed(world, "h1", "h3") in (None, ["fw"])
+
+    world.fabric.on_change = check
+    check()
+
+
+def network(ends, discovered):
+    return World(chains={"web": chain(*ends, through=["fw"], port=CLAIMED)}, discovered=discovered).settle()
+
+
+@pytest.mark.parametrize("new_mac", [False, True])
+@pytest.mark.parametrize("away", [None, "agent", "controller"])
+@pytest.mark.parametrize(
+    ("ends", "discovered"), [(("h1", "h3"), True), (("west", "east"), True), (("west", "east"), False)]
+)
+def test_both_hosts_take_new_addresses(ends, discovered, away, new_mac, monkeypatch):
+    # The controller learns that an address has gone only once that has been silent for some seconds.
+    monkeypatch.setattr("tests.controller.simulation.oracle.Oracle._flows", lambda *_: [])
+    monkeypatch.setattr("tests.controller.simulation.oracle._WRONG_FOR", 1000)
+    with network(ends, discovered) as world:
+        assert crossed(world, "h1", "h3") == ["fw"]
+        {"agent": world.agent.kill, "controller": world.kill_controller, None: lambda: None}[away]()
+        world.run(2)
+        hosts = [world.fabric.hosts[name] for name in ("h1", "h3")]
+        for number, host in enumerate(hosts, 71):
+            host.address, host.mac = f"10.0.0.{number}", f"02:00:00:00:00:{number}" if new_mac else host.mac
+        watch(world)
+        world.run(1)
+        if away == "controller":
+            world.start_controller()
+            world.run(3)
+        for host in hosts:
+            world.fabric.announce(host)
+        world.run(25)
+        assert crossed(world, "h1", "h3") == ["fw"]
+        assert crossed(world, "h1", "h3", UNCLAIMED) == crossed(world, "h1", "h2") == []
+
+
+def test_the_controller_passes_a_claimed_frame_for_an_unknown_mac_address_to_all_but_the_other_end():
+    with network(("h1", "h3"), True) as world:
+        sender, heard = world.fabric.hosts["h1"], []
+        [port], packet_out = sender.ports, world.fabric.packet_out
+
+        def record(switch, frame, numbers):
+            if frame[12:14] == b"\x08\x00" and frame[23] == 6:
+                heard.extend(switch.ports[number].plugged.name for number in numbers)
+            packet_out(switch, frame, numbers)
+
+        world.fabric.packet_out = record
+        for to, expected in ((CLAIMED, ["h2", "h4", "h5"]), (UNCLAIMED, ["h2", "h3", "h4", "h5"])):
+            ip = bytes.fromhex("4500002800000000 4006 0000") + inet_aton("10.9.9.1") + inet_aton("10.9.9.2")
+            tcp = (40000).to_bytes(2) + to.to_bytes(2) + bytes(8) + b"\x50\x02" + bytes(6)
+            frame = bytes.fromhex("020000000099 020000000098 0800") + ip + tcp
+            heard.clear()
+            port.switch.channel.packet_in(PLAIN, port.number, frame, 1)
+            world.run(0.2)
+            assert sorted(heard) == expected
+
+
+@pytest.mark.parametrize("replugged", [["h1"], ["h3"], ["h1", "h2", "h3", "h4", "h5"]])
+def test_hosts_that_return_with_other_ports_and_addresses_are_stopped_until_an_agent_names_them(replugged):
+    with network(("h1", "h3"), True) as world:
+        world.agent.kill()
+        world.run(2)
+        watch(world)
+        for number, name in enumerate(replugged, 71):
+            host = world.fabric.hosts[name]
+            node = host.ports[0].switch.name
+            world.fabric.unplug(host)
+            host.address, host.mac = f"10.7.0.{number}", f"02:00:00:00:00:{number}"
+            world.fabric.plug(host, node, first_number=20)
+            world.clock.after(0.5, world.fabric.announce, host)
+        world.run(2)
+        assert (crossed(world, "h1", "h3"), crossed(world, "h1", "h3", UNCLAIMED)) == (None, [])
+        assert "no agent has said which port is h" in world.status()["chains"]["web"]["reason"]
+        world.agent.start()
+        world.run(5)
+        assert (crossed(world, "h1", "h3"), crossed(world, "h4", "h3")) == (["fw"], [])
+        assert world.state()["state"] == "protected"
