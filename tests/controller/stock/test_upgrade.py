@@ -1,4 +1,4 @@
-"""A running network is taken over from the released controller, which comes from git's history."""
+"""A running network is taken over from each released controller, which comes from git's history."""
 
 import io
 import re
@@ -11,28 +11,20 @@ from pathlib import Path
 import pytest
 
 from backstop.harness.sandbox import Program
+from tests.machine import absent
 from tests.stock import stock, wait_state
 
 pytestmark = pytest.mark.lab
 
-RELEASE = "676a7ae"
 SCENARIOS = Path("mininet_scenarios/scenarios")
 BFD = "bfd:enable=true bfd:min_tx=200 bfd:min_rx=200 bfd:bfd_remote_dst_mac=00:23:20:00:00:01"
 
 
-def rules_and_ages(machine):
-    found = {}
-    for switch in ("s1", "s2", "s3"):
-        listed = machine.run("ovs-ofctl", "-O", "OpenFlow13", "dump-flows", switch).stdout
-        for age, table, rule in re.findall(r"duration=([\d.]+)s, (table=\d+).* (priority=.*)", listed):
-            found[switch, table, rule] = float(age)
-    return found
-
-
-def test_an_upgrade_keeps_every_rule_and_group_and_loses_no_packet(tmp_path):
-    archive = subprocess.run(["git", "archive", RELEASE], capture_output=True, check=False)
+@pytest.mark.parametrize("release", ["676a7ae", "ca1cf4b"])
+def test_an_upgrade_replaces_the_rules_and_loses_no_packet(tmp_path, release):
+    archive = subprocess.run(["git", "archive", release], capture_output=True, check=False)
     if archive.returncode:
-        pytest.skip(f"this checkout lacks commit {RELEASE}")
+        absent(f"this checkout lacks commit {release}")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extraction_filter = getattr(tarfile, "data_filter", None)
         files.extractall(tmp_path / "released")
@@ -49,21 +41,15 @@ def test_an_upgrade_keeps_every_rule_and_group_and_loses_no_packet(tmp_path):
         )
         released.start(env={**settings, "PYTHONPATH": str(tmp_path / "released")})
         old = wait_state(machine, "office")
-        assert (old["recovery"], "confirmed_ms_ago" in old["chains"]["office"]) == ("in-switch", False)
-        before = rules_and_ages(machine)
-        groups = [machine.run("ovs-ofctl", "-O", "OpenFlow13", "dump-groups", f"s{n}").stdout for n in "123"]
+        assert (old["recovery"], "cause" in old["chains"]["office"]) == ("in-switch", False)
         machine.mn("h1 ping -q -i0.01 -w100 10.0.0.3 > pings.txt &")
         released.kill()
         machine.controller.start(env=settings)
         new = wait_state(machine, "office")
         machine.mn("h1 kill -INT %1; wait")
-        after = rules_and_ages(machine)
         assert "resuming from the stored state" in machine.controller.log()
         assert (new["chains"]["office"]["path"], new["errors"]) == (old["chains"]["office"]["path"], 0)
-        assert [rule for rule, age in before.items() if after.get(rule, 0) <= age] == []
-        assert groups == [
-            machine.run("ovs-ofctl", "-O", "OpenFlow13", "dump-groups", f"s{n}").stdout for n in "123"
-        ]
+        assert machine.ask_controller("audit")["differences"] == []
         sent, received = map(
             int,
             re.search(r"(\d+) packets transmitted, (\d+) rec", (tmp_path / "pings.txt").read_text()).groups(),
