@@ -6,6 +6,7 @@ So an input that a caller forgets to declare is found by the tests.
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Generic, TypeVar
 
@@ -41,3 +42,15 @@ class Cache(Generic[T]):
 
     def retain(self, is_wanted: Callable[[Any], bool]) -> None:
         self._entries = {key: entry for key, entry in self._entries.items() if is_wanted(key)}
+
+
+def clear_memos() -> None:
+    """Empty the `lru_cache` of each of our pure functions. An unbounded `cache` holds constants, and stays.
+
+    They are sized for the largest network. On a smaller one they would fill, over thousands of changes, with
+    the rules of chains that have gone.
+    """
+    for name, module in tuple(sys.modules.items()):
+        for value in tuple(vars(module).values()) if name.startswith(("controller.", "placement.")) else ():
+            if "cache_parameters" in getattr(value, "__dict__", ()) and value.cache_parameters()["maxsize"]:
+                value.cache_clear()

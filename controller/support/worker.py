@@ -22,7 +22,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any, BinaryIO, ParamSpec, TypeVar
 
-from controller.support.caches import clear_caches
+from controller.support.cache import clear_memos
 from topologies.errors import InputError
 
 P = ParamSpec("P")
@@ -77,7 +77,7 @@ class Worker:
 
     def _exchange(self, *job: Any) -> list[bytes]:
         if next(self._jobs) % _JOBS_PER_CLEARING == 0:
-            clear_caches()  # the controller encodes and decodes the rules that the jobs make
+            clear_memos()  # the controller encodes and decodes the rules that the jobs make
         if self._stream.closed:
             self._start()
         try:
@@ -220,7 +220,7 @@ def _serve(connection: socket.socket) -> None:
     while jobs.peek(1):
         _run(connection.sendall, *pickle.load(jobs))
         if next(done) % _JOBS_PER_CLEARING == 0:
-            clear_caches()
+            clear_memos()
             gc.collect()  # with that threshold, Python itself would almost never collect old objects
 
 

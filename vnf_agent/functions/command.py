@@ -6,10 +6,11 @@ import ctypes
 import json
 import mmap
 import os
+import re
 import subprocess
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,14 @@ _NOT_READY = (
     "its program is not seen to be ready, so it gets no traffic: have it print the line `ready`, "
     "exit with status 0, load its rules or open its listening socket"
 )
+
+
+def without_arguments(line: str, command: Sequence[str]) -> str:
+    """Anybody may read why a program failed, and any argument that is not a file may be a secret."""
+    values = {word.split("=", 1)[-1] for word in command[1:] if not os.path.exists(word)}
+    for value in sorted(filter(None, values), key=len, reverse=True):
+        line = re.sub(rf"(?<!\w){re.escape(value)}(?!\w)", "…", line)
+    return line
 
 
 def last_line(text: str) -> str:
@@ -61,7 +70,8 @@ class Command(Kind):
             raise self._failure(self._record.output)
 
     def _failure(self, output: bytes) -> CommandError:
-        why = last_line(output.decode(errors="replace")) or "it said nothing"
+        why = without_arguments(last_line(output.decode(errors="replace")), self.function.command)
+        why = why or "it said nothing"
         return CommandError(f"{self.function.image or self.function.command[0]!r} did not start: {why}")
 
     def _launch(self, words: list[str], names: Mapping[str, str], output: tuple[int, int]) -> None:
