@@ -60,6 +60,9 @@ class _Replanning:
         self._names.update(instances)
         return Placed(placed, instances)
 
+    def why_refused(self, chain: Chain) -> str:
+        return self._plan.chains[chain.name].reason or ""
+
     def remove(self, name: str) -> None:
         del self._chains[name]
 

@@ -5,7 +5,9 @@ from __future__ import annotations
 import os
 import shlex
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import combinations
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -22,6 +24,7 @@ from topologies.errors import InputError
 
 if TYPE_CHECKING:
     from backstop.experiments.file import Experiment
+    from backstop.experiments.online import Result, Run
 
 _PERCENTAGES = {
     "acceptance": "accepted",
@@ -37,6 +40,10 @@ def experiment(
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the summary as CSV.")] = None,
     runs_csv: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write every run as CSV.")
+    ] = None,
+    requests_csv: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Also write every request and its verdict, as CSV to replay."),
     ] = None,
     plots: Annotated[
         Path | None,
@@ -64,32 +71,34 @@ def experiment(
     """
     # SciPy is slow to import, and --help loads this module.
     from backstop.experiments.file import VERSION, load_experiment
-    from backstop.experiments.summary import CONFIDENCE, summarise
+    from backstop.experiments.requests import request_rows
+    from backstop.experiments.summary import CONFIDENCE, run_row, summarise
 
-    if save and (csv or runs_csv or plots):
-        raise InputError("--save plays only one run, so it cannot go with --csv, --runs-csv or --plots")
+    given = {"--csv": csv, "--runs-csv": runs_csv, "--requests-csv": requests_csv}
+    outputs = {option: path for option, path in given.items() if path}
+    if save and (outputs or plots):
+        raise InputError(f"--save plays only one run, so it cannot go with {', '.join(given)} or --plots")
     if not save and (run or at is not None):
         raise InputError("--run and --at choose the moment for --save DIR; add that")
     loaded = load_experiment(file, strategies_named(strategy))
     if save:
         _save(loaded, file, save, run or 1, at, jobs, scheduler, as_json)
         return
-    check_csv("--csv", csv, file, "experiment")
-    check_csv("--runs-csv", runs_csv, file, "experiment")
-    if csv and runs_csv and csv.resolve() == runs_csv.resolve():
-        raise InputError("--csv and --runs-csv name the same file")
+    _check_outputs(outputs, file, loaded.requests)
     for note in dict.fromkeys(
         f"{run.topology}: {note}" for run in loaded.runs for note in run.scenario.network.assumptions
     ):
         tell(f"assumed for {note}")
     with open_sweep(jobs, scheduler) as sweep:  # results that cannot be written stay on record
-        runs = _play(loaded, sweep)
+        played = _play([replace(run, keeps_outcomes=bool(requests_csv)) for run in loaded.runs], sweep)
+        runs = [run_row(run, result) for run, result in played]
         summary = summarise(runs)
         if as_json:
             print_json({"version": VERSION, "confidence": CONFIDENCE, "summary": summary, "runs": runs})
         else:
             _print(summary, runs, CONFIDENCE)
-        for path, rows in ((csv, summary), (runs_csv, runs)):
+        requests = [row for run, result in played for row in request_rows(run, result)]
+        for path, rows in ((csv, summary), (runs_csv, runs), (requests_csv, requests)):
             if path:
                 write_csv(path, rows)
         if plots:
@@ -100,18 +109,27 @@ def experiment(
         raise typer.Exit(1)
 
 
-def _play(loaded: Experiment, sweep: Sweep) -> list[dict[str, Any]]:
+def _check_outputs(outputs: Mapping[str, Path], file: Path, requests: Path | None) -> None:
+    for option, path in outputs.items():
+        check_csv(option, path, file, "experiment")
+        if requests:
+            check_csv(option, path, requests, "file of requests")
+    for one, other in combinations(outputs, 2):
+        if outputs[one].resolve() == outputs[other].resolve():
+            raise InputError(f"{one} and {other} name the same file")
+
+
+def _play(runs: Sequence[Run], sweep: Sweep) -> list[tuple[Run, Result]]:
     from backstop.experiments.online import Result, play
-    from backstop.experiments.summary import run_row
 
     results = sweep.map(
         play,
-        loaded.runs,
+        runs,
         "runs",
         lost=lambda _: Result(error="its process died, perhaps out of memory"),
         reusable=lambda run: run.scenario.placement.strategy in BUILT_IN,
     )
-    return [run_row(run, result) for run, result in zip(loaded.runs, results, strict=True)]
+    return list(zip(runs, results, strict=True))
 
 
 def _save(

@@ -3,7 +3,7 @@
 An experiment is a set of *runs*, one for each combination of topology, strategy, load, target and seed.
 Time in a run is simulated, and is counted in hours.
 
-- `file` reads an experiment file into runs.
+- `file` reads an experiment file into runs. `requests` reads and writes a file of requests.
 - `workload` draws chains from a mix of services. `backstop init --chains` uses it too.
 - `online` plays one run. It asks `placers` where each chain goes, `failures` what is down, and `deployment`
   which chains still have a route.

@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from backstop.experiments.online import Run
-from backstop.experiments.workload import Mix, Service
+from backstop.experiments.requests import Trace, read_requests
+from backstop.experiments.workload import MOST_STAGES, Mix, Profile, Service
 from placement.model.scenario import Chain, Scenario
 from placement.registry import STRATEGIES
 from placement.scenario_file import values as v
@@ -34,13 +35,13 @@ VERSION = 1
 _MEGABYTES = 8
 _MOST_RUNS = 100_000
 _MOST_LOAD = 100_000
-_MOST_STAGES = 100
 _MOST_SEED = 2**31 - 1
 _SEEDS = range(1, 6)
 _ARRIVALS = 1000
 _LIFETIME_HOURS = 1000.0
 _WARM_UP_LIFETIMES = 3  # by then an empty network has filled to 95 % of its steady level
 _SECONDS_AN_ARRIVAL = 1.0
+_DRAWING = ("load", "lifetime", "ends", "demands", "profile", "period")  # a file of requests settles these
 
 
 class _Section:
@@ -80,10 +81,13 @@ _SERVICE = Record(
 )
 _WORKLOAD = Record(
     {
+        "from": (v.TEXT, "A CSV file of requests to replay."),
         "load": (_LOAD, "How many chains would run at once if none were refused."),
         "arrivals": (v.whole(1, 10**9), "How many arrivals each run counts."),
         "warm_up": (v.whole(0, 10**9), "How many arrivals come first, and are not counted."),
         "lifetime": (v.HOURS, "How long a chain stays, on average."),
+        "profile": (ListOf(v.AMOUNT), "Relative rates of arrival, each for an equal step of `period`."),
+        "period": (v.HOURS, "The time after which `profile` repeats."),
         "ends": (ListOf(Name()), "The nodes where chains begin and end."),
         "demands": (v.FLAG, "Draw the ends from the topology's SNDlib demands."),
         "failures": (v.FLAG, "Whether elements fail."),
@@ -111,7 +115,7 @@ _EXPERIMENT = Record(
         "workload": (_WORKLOAD, "How chains arrive."),
         "sweep": (_SWEEP, "The values to try, in every combination."),
     },
-    required=("functions", "services"),
+    required=("functions",),
     others="^x[-_]",
     synonyms={"network": "topology", "vnfs": "functions"},
 )
@@ -123,6 +127,7 @@ class Experiment:
 
     runs: Sequence[Run]
     documents: Mapping[str, Item]  # for each topology, the scenario's sections as they were written
+    requests: Path | None  # the file that it replays
 
 
 def value_of(mapping: Item | None, key: str) -> Item | None:
@@ -148,15 +153,14 @@ def load_experiment(path: Path, strategies: Sequence[str] = ()) -> Experiment:
     workload = fields.get("workload", Fields(fields.line, "workload"))
     sweep = fields.get("sweep", Fields(fields.line, "sweep"))
     swept = _swept(sweep, problems)
-    if "load" not in workload and "load" not in sweep:
-        problems.add(workload.line, "workload", "`load` is missing (how many chains would run at once)")
+    _check_workload(fields, workload, sweep, problems)
     documents = _documents(fields, sweep, problems)
     scenarios = {
         name: read_document(item, path.parent, None, False, problems) for name, item in documents.items()
     }
     problems.raise_any()
     first = next(iter(scenarios.values()))
-    services = _services(fields["services"], first, problems)
+    services = _services(fields["services"], first, problems) if "services" in fields else []
     mixes = {
         name: _mix(services, workload, name, scenario, documents[name], path.parent, problems)
         for name, scenario in scenarios.items()
@@ -164,13 +168,20 @@ def load_experiment(path: Path, strategies: Sequence[str] = ()) -> Experiment:
     if not strategies:
         for written in sweep.get("strategy", ()):
             Declared("strategy", STRATEGIES, problems).has(written, "sweep.strategy")
+    problems.raise_any()
+    requests = path.parent / workload["from"] if "from" in workload else None
+    traces = read_requests(requests, scenarios) if requests else []
+    stated = {
+        key: list(dict.fromkeys(trace.settings[key] for trace in traces if key in trace.settings))
+        for key in ("topology", "load", "target", "seed")
+    }
     has_seed = value_of(fields.get("placement"), "seed") is not None
     settings: list[Sequence[Any]] = [
         list(scenarios),
         strategies or swept.get("strategy") or [first.placement.strategy],
-        swept.get("load") or [workload.get("load")],
-        swept.get("target") or [None],
-        swept.get("seed") or ([first.placement.seed] if has_seed else _SEEDS),
+        swept.get("load") or stated["load"] or [workload.get("load")],
+        swept.get("target") or stated["target"] or [None],
+        swept.get("seed") or stated["seed"] or ([first.placement.seed] if has_seed else _SEEDS),
     ]
     if (count := math.prod(map(len, settings))) > _MOST_RUNS:
         problems.add(sweep.line, "sweep", f"this makes {count} runs, and the limit is {_MOST_RUNS}")
@@ -180,20 +191,61 @@ def load_experiment(path: Path, strategies: Sequence[str] = ()) -> Experiment:
     for number, (topology, strategy, load, target, seed) in enumerate(product(*settings), 1):
         limit = first.placement.time_limit or _SECONDS_AN_ARRIVAL
         placement = replace(first.placement, strategy=strategy, seed=seed, time_limit=limit)
+        # A setting that has one value in the file does not choose among its requests, unless it is the load.
+        wanted = {"topology": topology, "target": target, "seed": seed}
+        wanted = {key: value for key, value in wanted.items() if len(stated[key]) > 1}
+        trace = _trace_with(wanted | ({"load": load} if load else {}), traces, requests) if requests else None
         run = Run(
             number,
             topology,
             replace(scenarios[topology], placement=placement),
             _with_target(mixes[topology], target),
-            load,
+            load or (trace.load if trace else 0.0),
             target,
             arrivals=workload.get("arrivals", _ARRIVALS),
-            warm_up=workload.get("warm_up", math.ceil(_WARM_UP_LIFETIMES * load)),
+            warm_up=workload.get("warm_up", trace.warm_up if trace else math.ceil(_WARM_UP_LIFETIMES * load)),
             lifetime=workload.get("lifetime", _LIFETIME_HOURS),
             failures=workload.get("failures", True),
+            profile=Profile(workload["profile"], workload["period"]) if "profile" in workload else None,
         )
-        runs.append(run)
-    return Experiment(runs, documents)
+        runs.append(_replaying(run, trace, workload, problems) if trace else run)
+    problems.raise_any()
+    return Experiment(runs, documents, requests)
+
+
+def _check_workload(fields: Fields, workload: Fields, sweep: Fields, problems: Problems) -> None:
+    if "from" in workload:
+        for key in workload.keys() & _DRAWING:
+            problems.add(*workload.at(key), f"the requests in `from` settle `{key}`; remove one of the two")
+        return
+    if "services" not in fields:
+        problems.add(fields.line, "", "`services` is missing (the kinds of chain that arrive, by name)")
+    if "load" not in workload and "load" not in sweep:
+        problems.add(workload.line, "workload", "`load` is missing (how many chains would run at once)")
+    if ("profile" in workload) != ("period" in workload):
+        problems.add(workload.line, "workload", "give `profile` and `period` together, as [1, 3] and 24h")
+    elif not any(workload.get("profile", [1])):
+        problems.add(*workload.at("profile"), "at least one rate must be above 0")
+
+
+def _trace_with(settings: Mapping[str, Any], traces: Sequence[Trace], file: Path) -> Trace:
+    found = [trace for trace in traces if settings.items() <= trace.settings.items()]
+    if not found:
+        wanted = " and ".join(f"{key} {value}" for key, value in settings.items())
+        raise InputError(f"{file}: no requests have {wanted}; list under `sweep` only what the file has")
+    if len(found) > 1:
+        raise InputError(f"{file}: only some rows give a topology, load, target or seed; fill in the others")
+    return found[0]
+
+
+def _replaying(run: Run, trace: Trace, workload: Fields, problems: Problems) -> Run:
+    replayed, left = trace.arrivals, len(trace.arrivals) - run.warm_up
+    counted = workload.get("arrivals", left)
+    if not 0 < counted <= left:
+        problems.add(*workload.at("arrivals"), f"the file has {max(left, 0)} requests after the warm-up")
+    if run.target is not None:
+        replayed = [replace(one, chain=replace(one.chain, availability=run.target)) for one in replayed]
+    return replace(run, replayed=replayed, arrivals=counted, end=trace.end)
 
 
 def _refuse_other_files(root: Item, path: Path) -> None:
@@ -260,8 +312,8 @@ def _services(entries: Fields, scenario: Scenario, problems: Problems) -> list[S
             for function in values.pop("through")
             if functions.has(function, f"{fields.where}.through")
         ]
-        if len(through) > _MOST_STAGES:
-            problems.add(*fields.at("through"), f"more than the limit of {_MOST_STAGES} functions")
+        if len(through) > MOST_STAGES:
+            problems.add(*fields.at("through"), f"more than the limit of {MOST_STAGES} functions")
         rates, share = values.pop("bandwidth", [Chain.bandwidth]), values.pop("share", 1.0)
         if len(rates) not in (1, 2) or rates[0] > rates[-1]:
             problems.add(*fields.at("bandwidth"), "expected one rate, or a range as [least, most]")

@@ -5,21 +5,21 @@ from __future__ import annotations
 import heapq
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 
 from backstop.experiments.deployment import Deployment
 from backstop.experiments.failures import Failures
 from backstop.experiments.placers import InvalidPlan, Placer, placer_for
-from backstop.experiments.workload import Arrival, Mix, arrivals
+from backstop.experiments.workload import Arrival, Mix, Profile, arrivals
 from backstop.output import tell
 from placement.analysis.assess import assess
 from placement.model.plan import Plan
 from placement.model.scenario import Scenario
 from topologies.errors import InputError
 
-__all__ = ["Moment", "Result", "Run", "Simulation", "moment_of", "play"]
+__all__ = ["Moment", "Outcome", "Result", "Run", "Simulation", "moment_of", "play"]
 
 _SECONDS_BETWEEN_REPORTS = 10
 _SAMPLE = 1000  # the most chains that a placer is shown in advance
@@ -39,6 +39,25 @@ class Run:
     warm_up: int  # earlier arrivals, which fill the network and are not counted
     lifetime: float  # hours, on average
     failures: bool = True
+    profile: Profile | None = None
+    replayed: Sequence[Arrival] = ()  # if given, these arrive, and nothing is drawn from the mix
+    end: float = math.inf  # the hour at which a replay ends
+    keeps_outcomes: bool = False
+
+    def requests(self) -> Iterator[Arrival]:
+        seed = self.scenario.placement.seed
+        return iter(self.replayed or arrivals(self.mix, self.load, self.lifetime, seed, self.profile))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of one request. Its cost is what its arrival added to the cores and Mbit/s in use."""
+
+    verdict: str
+    reason: str | None = None
+    revenue: float = 0.0
+    cost: float = 0.0
+    computed_availability: float | None = None
 
 
 @dataclass(frozen=True)
@@ -63,6 +82,10 @@ class Result:
     seconds: float = 0.0
     note: str | None = None
     error: str | None = None
+    revenue: float | None = None
+    cost: float | None = None
+    outcomes: Sequence[Outcome] = ()  # of the warm-up too, if the run keeps them
+    end: float = 0.0  # the last hour, counted from the start of the warm-up
 
 
 @dataclass(frozen=True)
@@ -99,7 +122,7 @@ class Simulation:
     def __init__(self, run: Run, placer: Placer | None = None) -> None:
         self._run, scenario = run, run.scenario
         seed = scenario.placement.seed
-        sample = islice(run.mix.chains(seed), min(math.ceil(run.load), _SAMPLE))
+        sample = (arrival.chain for arrival in islice(run.requests(), min(math.ceil(run.load), _SAMPLE)))
         self._placer = placer or placer_for(replace(scenario, chains={chain.name: chain for chain in sample}))
         self._failures = Failures.of(scenario.network, seed) if run.failures else Failures()
         self.deployment = Deployment(scenario)
@@ -108,13 +131,13 @@ class Simulation:
         self._usage = (0.0, 0.0)
         self._totals = _Totals()
         self._first_invalid: str | None = None
+        self._outcomes: list[Outcome] = []
 
     def play(self, until: float = math.inf) -> float:
         """Play to that hour or to the end of the run, and return the hour reached. Call it once."""
         run, reported = self._run, time.monotonic()
         total = run.warm_up + run.arrivals
-        coming: Iterator[Arrival] = arrivals(run.mix, run.load, run.lifetime, run.scenario.placement.seed)
-        for number, arrival in enumerate(coming):
+        for number, arrival in enumerate(run.requests()):
             self._pass_time(min(arrival.start, until))
             if number == total or arrival.start > until:
                 break
@@ -124,6 +147,8 @@ class Simulation:
             if time.monotonic() - reported > _SECONDS_BETWEEN_REPORTS:
                 tell(f"run {run.number}: {number + 1} of {total} arrivals")
                 reported = time.monotonic()
+        else:
+            self._pass_time(min(run.end, until))
         return self._now
 
     def _pass_time(self, until: float) -> None:
@@ -156,15 +181,18 @@ class Simulation:
 
     def _arrive(self, arrival: Arrival) -> None:
         chain, totals, functions = arrival.chain, self._totals, self._run.scenario.functions
-        started = time.perf_counter()
+        started, invalid, used = time.perf_counter(), None, sum(self._usage)
         try:
             placed = self._placer.admit(chain, self._failures.down)
         except InvalidPlan as problem:
             placed, self._first_invalid = None, self._first_invalid or str(problem)
+            invalid = f"the strategy's plan was not valid: {problem}"
             totals.invalid += 1
         totals.placing_seconds += time.perf_counter() - started
         totals.arrivals += 1
         if placed is None:
+            if self._run.keeps_outcomes:
+                self._outcomes.append(Outcome("refused", invalid or self._placer.why_refused(chain)))
             return
         availability = 1.0 if placed.plan.availability is None else placed.plan.availability
         totals.accepted += 1
@@ -178,6 +206,9 @@ class Simulation:
             revenue += functions[name].cpu + rate
         heapq.heappush(self._departures, (arrival.end, chain.name, revenue, 1 - availability))
         self._changed(revenue, 1 - availability)
+        if self._run.keeps_outcomes:
+            cost, known = round(sum(self._usage) - used, 9), availability if availability < 1 else None
+            self._outcomes.append(Outcome("accepted", None, round(revenue, 9), cost, known))
 
     def _depart(self) -> None:
         _, name, revenue, unavailability = heapq.heappop(self._departures)
@@ -213,6 +244,10 @@ class Simulation:
             availability=delivered if known and self._run.failures else None,
             computed_availability=computed if known else None,
             ms_per_arrival=_ratio(1000 * totals.placing_seconds, totals.arrivals),
+            revenue=_ratio(totals.revenue, totals.hours),
+            cost=_ratio(totals.cpu + totals.bandwidth, totals.hours),
+            outcomes=self._outcomes,
+            end=self._now,
             arrivals=totals.arrivals,
             accepted=totals.accepted,
             invalid_plans=totals.invalid,

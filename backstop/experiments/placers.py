@@ -18,6 +18,7 @@ from placement.model.throughput import too_busy
 from placement.planner.choose import admit
 from placement.planner.convert import Writer
 from placement.planner.ledger import Ledger
+from placement.planner.refusal import why_refused
 from placement.registry import strategy
 from placement.solvers.options import read_options
 from placement.strategies.auto import AutoOptions
@@ -48,6 +49,9 @@ class Placer(Protocol):
 
     def admit(self, chain: Chain, down: Set[str]) -> Placed | None:
         """Place the chain on elements that are not `down`. None if it is refused."""
+
+    def why_refused(self, chain: Chain) -> str:
+        """The reason for the refusal that `admit` has just made."""
 
     def remove(self, name: str) -> None: ...
 
@@ -87,6 +91,9 @@ class _Incremental:
         plan = replace(Writer(ledger).chain(design), availability=ledger.availability(design))
         return Placed(plan, instances)
 
+    def why_refused(self, chain: Chain) -> str:
+        return why_refused(self._ledger, chain)
+
     def remove(self, name: str) -> None:
         for unit in self._ledger.remove(name).units:
             if unit not in self._ledger.users:
@@ -115,17 +122,19 @@ class _Residual:
         self._servers: dict[tuple[str, str], float] = defaultdict(float)
         self._links: dict[tuple[str, str], float] = defaultdict(float)
         self._taken: dict[str, _Taken] = {}
+        self._reason: str | None = None
         self._numbers = count(1)
 
     def admit(self, chain: Chain, down: Set[str]) -> Placed | None:
-        if Element.switch(chain.source) in down or Element.switch(chain.target) in down:
-            return None
-        if too_busy(self._scenario, chain):
+        dead = [end for end in (chain.source, chain.target) if Element.switch(end) in down]
+        self._reason = f"its end switch {dead[0]} is down" if dead else too_busy(self._scenario, chain)
+        if self._reason:
             return None
         # A scenario's link has one bandwidth, but its two directions fill at different rates. The lesser
         # remainder is always safe. If that is too little, offer the greater, and check the answer.
         safe = self._remainder(down, min)
         if chain.through and not safe.servers:
+            self._reason = "the servers are full"
             return None
         if placed := self._try(chain, safe):
             return placed
@@ -137,6 +146,9 @@ class _Residual:
             return self._try(chain, hopeful)
         return None
 
+    def why_refused(self, chain: Chain) -> str:
+        return self._reason or "the links are too full"
+
     def _try(self, chain: Chain, network: Network) -> Placed | None:
         scenario = replace(self._scenario, network=network, chains={chain.name: chain})
         plan = self._strategy(scenario)
@@ -145,6 +157,7 @@ class _Residual:
         if problems := check(scenario, plan):
             raise InvalidPlan(problems[0])
         if not plan.chains[chain.name].admitted:
+            self._reason = plan.chains[chain.name].reason
             return None
         plan = assess(scenario, replace(plan, shared_bandwidth=False))
         links = reserved(Routing(scenario, plan))

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import fields
 from statistics import fmean, stdev
 from typing import Any
 
@@ -17,7 +17,7 @@ from scipy.special import gammaincinv, stdtrit
 
 from backstop.experiments.online import Result, Run
 
-__all__ = ["CONFIDENCE", "FIGURES", "SETTINGS", "Row", "run_row", "summarise"]
+__all__ = ["CONFIDENCE", "FIGURES", "SETTINGS", "Row", "run_row", "settings_of", "summarise"]
 
 Row = dict[str, Any]
 
@@ -32,16 +32,23 @@ FIGURES = {  # and what a plot calls each
     "availability": "availability achieved",
     "computed_availability": "availability computed",
     "ms_per_arrival": "time to place a chain (ms)",
+    "revenue": "revenue (cores + Mbit/s)",
+    "cost": "cost (cores + Mbit/s)",
 }
-_UNBOUNDED = ("revenue_over_cost", "ms_per_arrival")  # the others are shares, and end at 1
+_UNBOUNDED = ("revenue_over_cost", "ms_per_arrival", "revenue", "cost")  # the others are shares, and end at 1
 _TAIL = (1 + CONFIDENCE) / 2
 _FEW_OUTAGES = 30
 
 
-def run_row(run: Run, result: Result) -> Row:
+def settings_of(run: Run) -> Row:
     placement = run.scenario.placement
     settings = dict(zip(SETTINGS, (run.topology, placement.strategy, run.load, run.target), strict=True))
-    return {"run": run.number, **settings, "seed": placement.seed, **asdict(result)}
+    return {"run": run.number, **settings, "seed": placement.seed}
+
+
+def run_row(run: Run, result: Result) -> Row:
+    names = (field.name for field in fields(result) if field.name not in ("outcomes", "end"))
+    return settings_of(run) | {name: getattr(result, name) for name in names}
 
 
 def summarise(runs: Sequence[Row]) -> list[Row]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import random
+from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, count
@@ -10,10 +11,11 @@ from typing import Any
 
 from placement.model.scenario import Chain
 
-__all__ = ["Arrival", "Mix", "Service", "arrivals", "chain_entry"]
+__all__ = ["MOST_STAGES", "OPTIONAL", "Arrival", "Mix", "Profile", "Service", "arrivals", "chain_entry"]
 
 _PORTS = range(10_001, 65_536)
-_OPTIONAL = ("availability", "max_delay", "ordered", "arrival_rate", "reduced_capacity")
+MOST_STAGES = 100
+OPTIONAL = ("availability", "max_delay", "ordered", "arrival_rate", "reduced_capacity")
 
 
 @dataclass(frozen=True)
@@ -63,14 +65,36 @@ class Mix:
 
 @dataclass(frozen=True)
 class Arrival:
-    """A request for a chain, with the hours at which it comes and would leave."""
+    """A request for a chain, with the hour at which it comes and the hours that it would stay."""
 
     chain: Chain
     start: float
-    end: float
+    lifetime: float
+
+    @property
+    def end(self) -> float:
+        return self.start + self.lifetime
 
 
-def arrivals(mix: Mix, load: float, lifetime: float, seed: int) -> Iterator[Arrival]:
+@dataclass(frozen=True)
+class Profile:
+    """A rate of arrivals that varies with time. Each of the relative `rates` holds for an equal step."""
+
+    rates: Sequence[float]
+    period: float  # hours, after which the rates repeat
+
+    def hour(self, steady: float) -> float:
+        """The hour by which as many arrivals are due as a steady rate brings in `steady` hours."""
+        periods, share = divmod(steady / self.period, 1)
+        due = [0.0, *accumulate(self.rates)]
+        step = bisect_right(due, share * due[-1]) - 1
+        steps = step + (share * due[-1] - due[step]) / self.rates[step]
+        return (periods + steps / len(self.rates)) * self.period
+
+
+def arrivals(
+    mix: Mix, load: float, lifetime: float, seed: int, profile: Profile | None = None
+) -> Iterator[Arrival]:
     """Poisson arrivals with exponential lifetimes. If none were refused, `load` chains would run on average.
 
     One seed gives the same chains and lifetimes at every load, so that loads are compared on equal terms.
@@ -78,7 +102,7 @@ def arrivals(mix: Mix, load: float, lifetime: float, seed: int) -> Iterator[Arri
     draw, now = random.Random(f"times {seed}"), 0.0
     for chain in mix.chains(seed):
         now += draw.expovariate(load / lifetime)
-        yield Arrival(chain, now, now + draw.expovariate(1 / lifetime))
+        yield Arrival(chain, profile.hour(now) if profile else now, draw.expovariate(1 / lifetime))
 
 
 def chain_entry(chain: Chain, position: int) -> dict[str, Any]:
@@ -88,6 +112,6 @@ def chain_entry(chain: Chain, position: int) -> dict[str, Any]:
         "to": chain.target,
         "through": list(chain.through),
         "bandwidth": chain.bandwidth,
-        **{key: getattr(chain, key) for key in _OPTIONAL if getattr(chain, key) != getattr(Chain, key)},
+        **{key: getattr(chain, key) for key in OPTIONAL if getattr(chain, key) != getattr(Chain, key)},
         "match": {"protocol": "udp", "dst_port": _PORTS[position % len(_PORTS)]},
     }
