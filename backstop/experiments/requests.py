@@ -32,7 +32,8 @@ __all__ = ["Trace", "read_requests", "request_rows"]
 
 _MEGABYTES = 256
 _TOP = 20  # rows in which to look for the header
-_HOUR = Scalar(lambda text: 0.0 if re.fullmatch(r"0+([.,]0*)? ?[a-z]*", text) else quantities.hours(text), {})
+_ZERO = re.compile(r"0+([.,]0*)?(e[-+]?\d+)? ?[a-z]*", re.I)
+_HOUR = Scalar(lambda text: 0.0 if _ZERO.fullmatch(text) else quantities.hours(text), {})
 _REQUIRED = ("arrival", "lifetime", "from", "to", "through")
 _SETTINGS = ("topology", "load", "target", "seed")  # these tell apart the runs whose requests differ
 _COLUMNS: dict[str, Shape] = {
@@ -177,10 +178,15 @@ def _rows(path: Path, problems: Problems) -> Iterator[tuple[int, dict[str, Any]]
     )
     keys = _checked_keys(header, f"{path}:{header_line}")
     units = [found[1] if (found := _UNIT.search(title)) else "" for title in header]
+    has_decimal_commas = re.search(r'[;\t|"]\d[\d.]*,\d+[;\t|"\n]', text)
     for line, cells in _cells(text, separator, path):
         is_comment = cells[0].startswith("#") and not (keys[0] == "name" and re.match(r"#\d", cells[0]))
         if line <= header_line or is_comment or cells == header:
             continue
+        for key, cell in zip(keys, cells, strict=False) if has_decimal_commas else ():
+            if key in _COLUMNS and re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell):
+                advice = f"write {cell.replace('.', '')} or {cell}0"
+                problems.add(line, key, f"{quoted(cell)} is ambiguous beside decimal commas; {advice}")
         if len(cells) < len(keys) and "through" in keys[len(cells) :]:
             problems.add(line, "row", f"it has {len(cells)} cells, and the header has {len(keys)}")
         elif any(cells[len(keys) :]):

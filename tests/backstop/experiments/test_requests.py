@@ -86,7 +86,7 @@ def test_a_replay_of_a_whole_sweep_gives_the_same_rows_and_figures(tmp_path):
         "My requests\n\n" + REQUESTS.replace(",", ";").replace("2.5", "2,5") + ";;;;;;\n",
         REQUESTS.replace(",", "\t").replace("from\tto", "Source\tTarget") + "# the end\n",
         "name,arrival (min),lifetime,from,to,through,bandwidth [kbit/s]\nd,360,1,middle,east,fw,2500\n"
-        "a,0,10,=west,east,fw,10Mbit/s\nb,2h,4,=west,east,[fw],20000\nc,240,9,'=west,east,fw,3e4\n",
+        "a,0.0e+00,10,=west,east,fw,10Mbit/s\nb,2h,4,=west,east,[fw],20000\nc,240,9,'=west,east,fw,3e4\n",
     ],
 )
 def test_other_spellings_give_the_same_requests(tmp_path, text):
@@ -112,6 +112,7 @@ def test_the_experiment_may_count_only_some_of_the_requests(tmp_path):
         ("middle,east", "midle,east", "requests.csv:5: from: unknown node .*'middle'"),
         ("fw,20", "fw nta,20", "requests.csv:3: through: unknown function 'nta'"),
         ("2.5", "2,5", "requests.csv:5: row: more cells"),
+        ("30\nd,6,1", '1.000\nd,6,"1,5"', "requests.csv:4: bandwidth: '1.000' is ambiguous"),
         (",fw,2.5", "", "requests.csv:5: row: it has 5 cells"),
         (REQUESTS.partition("\n")[2], "", "no requests under the header"),
         ("failures: false", "load: 3", "workload.load: the requests in `from` settle"),
