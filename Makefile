@@ -4,7 +4,7 @@ HISTORIES := tests/controller/simulation/test_histories.py::test_seeded_historie
 KEPT := CI,BACKSTOP_TOPOLOGIES,BACKSTOP_CASES
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=$(KEPT) PYTHONDONTWRITEBYTECODE=1)
 
-.PHONY: demo test test-docs test-install test-kernel lint setup
+.PHONY: demo test test-quick test-docs test-install test-kernel lint setup
 
 demo: setup
 	$(SUDO) $(BIN)/backstop demo
@@ -17,6 +17,15 @@ test:
 	$(BIN)/pytest -q $(HISTORIES)
 	PYTHONHASHSEED=0 $(BIN)/pytest -q -rfEs -m "not lab" -n 2 --dist worksteal --deselect $(HISTORIES)
 	$(SUDO) $(BIN)/pytest -q -rfEs -m lab -p no:cacheprovider -n 3 --dist loadfile --ignore tests/docs
+
+# This leaves out the lab, the seeded histories, and the files that wait for servers, browsers or exact solvers.
+SLOW := controller/web/test_page.py controller/web/test_limits.py controller/test_launcher.py controller/test_etcd.py \
+	placement/planner/test_hard_cases.py placement/strategies/test_shared_optimum.py
+
+test-quick:
+	scripts/setup --python
+	PYTHONHASHSEED=0 $(BIN)/pytest -q -m "not lab and not needs" -n 2 --dist worksteal --deselect $(HISTORIES) \
+		$(addprefix --ignore tests/,$(SLOW))
 
 test-docs:
 	scripts/setup --tests

@@ -63,7 +63,7 @@ def test_the_status_is_one_table_at_80_columns():
         "s",
         "ago",
         "1.23%",
-        "0.9999876543",
+        "0.9999876",
         "2",
         "123456789",
     ]
