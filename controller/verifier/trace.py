@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Set
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 from controller.model.flows import ALWAYS, Group, Rule
@@ -11,7 +12,8 @@ from controller.model.rule_set import Style, Tables
 from controller.model.wiring import Attachment, Wiring
 from controller.rules.chain import functions_of, outer_nat, path_labels
 from controller.rules.compiler import Compiler, add_to
-from controller.rules.pipeline import CLASSIFY, HOPS, PLAIN, STOP_STRAY
+from controller.rules.pipeline import CLASSIFY, HOPS, PLAIN, STOP_STRAY, UNICAST
+from controller.rules.places import Places
 from controller.verifier.question import Question, failed_elements, read_question
 from controller.verifier.walk import Cable, Hop, Journey, Walker
 from controller.verifier.wording import TABLE_NAMES, actions_text, fields_text, match_text
@@ -20,7 +22,7 @@ from placement.model.ends import missing, written
 from placement.model.hitless import path_label_in
 from placement.model.plan import ChainPlan, Plan
 from placement.model.routing import Routing
-from placement.model.scenario import Match, Scenario
+from placement.model.scenario import Chain, Match, Scenario
 
 Step = dict[str, Any]
 
@@ -91,9 +93,28 @@ class _Tracer:
     def __init__(self, scenario: Scenario, plan: Plan, wiring: Wiring, question: Question) -> None:
         self.scenario, self.plan, self.wiring, self.question = scenario, plan, wiring, question
         self.flow = question.flow  # as the functions see it, so a NAT changes it
-        claim = owner(scenario, self.flow.exact)
+        self.places = Places(scenario, wiring.hosts, wiring.edges)
+        claims = filter(None, (owner(scenario, self.flow.exact), *self._claims_by_place()))
+        claim = max(claims, key=lambda claim: precedence(claim[0]), default=None)
         self.chain, self.forward = (claim[0] if claim else None), (not claim or claim[1])
         self.placed = plan.chains.get(self.chain.name, ChainPlan()) if self.chain else ChainPlan()
+
+    def _claims_by_place(self) -> Iterator[tuple[Chain, bool]]:
+        """Each chain whose ends hold the two hosts' ports, and whether the packet goes forward in it."""
+        sender, receiver, flow = self.question
+        for chain, forward in product(self.scenario.chains.values(), (True, False)):
+            if (
+                chain.source
+                and chain.target
+                and any(
+                    claim.node in (None, sender.node)
+                    and claim.in_port in (None, sender.port)
+                    and claim.eth_dst in (UNICAST, receiver.mac)
+                    and flow.fits(claim.match)
+                    for claim in self.places.claims(chain, forward)
+                )
+            ):
+                yield chain, forward
 
     def walk(self, walker: Walker, down: Set[str]) -> Journey:
         sender, receiver, flow = self.question
@@ -225,6 +246,8 @@ class _Tracer:
             return f"It is dropped at {hop.node}."
         if reason := missing(self.chain) or self.placed.reason:
             return f"It is dropped at {hop.node}, because chain {self.chain.name} is not carried: {reason}."
+        if not self.places.are_known(self.chain):
+            return f"It is dropped at {hop.node}, as an end of chain {self.chain.name} may be at its ports."
         return f"It is dropped at {hop.node}: chain {self.chain.name} has no way on from here."
 
     def _function(self, instance: str, label: str) -> tuple[bool, str]:

@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 
 import pytest
 
@@ -133,6 +134,16 @@ def test_the_answer_comes_from_the_tables(network):
 def test_a_bad_question_says_why(network, question, cause):
     with pytest.raises(InputError, match=cause):
         trace(*network, **{"source": "h1", "target": "h4", **question})
+
+
+def test_a_further_address_of_a_nodes_host_is_claimed_by_its_port(network):
+    scenario, plan, wiring, tables = network
+    first, *others = wiring.hosts
+    hosts = (replace(first, addresses=(*first.addresses, "10.9.9.1")), *others)
+    answer = trace(
+        scenario, plan, replace(wiring, hosts=hosts), tables, source="10.9.9.1", target="h4", port=23
+    )
+    assert (answer["chain"], answer["delivered"], answer["functions"]) == ("web", False, ["fw-1"])
 
 
 def test_the_rules_that_a_trace_meets_are_explained_as_its_chain_and_stages(network):
