@@ -26,7 +26,7 @@ from controller.model.stored import Stored
 from controller.openflow.switch import SwitchError
 from controller.rules import pipeline
 from controller.rules.broadcast import branch_ports
-from controller.rules.order import from_other_merge_points
+from controller.rules.order import entering_order, from_other_merge_points
 from controller.support.events import Events
 from topologies.errors import InputError
 
@@ -215,8 +215,10 @@ class Executor:
                 self._update.remove(node, from_other_merge_points(node, table.rules, merges))
 
     def _add_entries(self) -> None:
-        for name, built in self._scheduler.yielding(self._target.chains.items()):
-            entries = built.rule_set.entries_for(self._failover.selection.route(name))
+        for name in self._scheduler.yielding(
+            entering_order(self._target.allocation.scenario.chains.values())
+        ):
+            entries = self._target.chains[name].rule_set.entries_for(self._failover.selection.route(name))
             self._update.put_together(entries, cookie_of(name))
             self._update.flush()
 

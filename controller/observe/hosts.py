@@ -108,9 +108,10 @@ class Hosts:
             self._on_port[binding.claim.port] -= 1
             self.version += 1
 
-    def forget(self, port: Port) -> None:
-        if self._on_port[port]:
-            for address in [name for name, binding in self._bindings.items() if binding.claim.port == port]:
+    def forget(self, port: Port, mac: str | None = None) -> None:
+        """Forget the addresses at a port, or only those of one MAC address there."""
+        for address, binding in list(self._bindings.items()) if self._on_port[port] else ():
+            if binding.claim.port == port and mac in (None, binding.claim.mac):
                 self._drop(address)
 
     def take_new_macs(self) -> list[Claim]:

@@ -146,17 +146,18 @@ class NetworkInventory:
         nodes = {dpid: node for node, dpid in self._switches.dpids.items()}
         known = self._instances.inventory.hosts if self._instances.answers else ()
         told = {host for host in known if (nodes.get(host.dpid), host.port) in self._discovery.edges}
-        macs = {(host.dpid, host.port, host.mac) for host in told}
-        ports = {place[:2] for place in macs}
-        for host in self._told_hosts:
-            if (host.dpid, host.port) in ports and (host.dpid, host.port, host.mac) not in macs:
-                self._discovery.hosts.forget((nodes[host.dpid], host.port))  # it has another MAC address now
         for host in known:
             if host in told and host not in self._told_hosts:
                 for address in host.addresses:
                     self._discovery.learn(
                         Claim(address, (nodes[host.dpid], host.port), host.mac), certain=True
                     )
+        # A host that has changed its MAC address and its IP address together leaves the old pair behind.
+        macs = {(host.dpid, host.port, host.mac) for host in told}
+        ports = {place[:2] for place in macs}
+        for host in self._told_hosts:
+            if (host.dpid, host.port) in ports and (host.dpid, host.port, host.mac) not in macs:
+                self._discovery.hosts.forget((nodes[host.dpid], host.port), host.mac)
         self._told_hosts = told
         self._names.learn(
             [Attachment(nodes[at.dpid], at.port, at.mac, name=at.name) for at in known if at in told]

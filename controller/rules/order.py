@@ -7,6 +7,8 @@ from collections.abc import Collection, Iterable, Mapping, Set
 from controller.model.flows import Key, Rule
 from controller.model.wiring import Port
 from controller.rules.pipeline import CLASSIFY, GUARD, HOPS, NORMAL, PLAIN, PORTS, SOURCE_GUARD
+from placement.model.classifiers import precedence
+from placement.model.scenario import Chain
 
 TO_PLAIN: Key = (CLASSIFY, 0, ())  # no packet reaches plain forwarding without this table-miss rule
 
@@ -20,9 +22,18 @@ def restoring_rank(rule: Rule) -> tuple[bool, int]:
     return rule.table == PORTS, -rule.priority
 
 
-def removal_rank(key: Key) -> int:
-    """Ports close first, then plain forwarding goes, and only then the guards and the chains' entries."""
-    return 0 if key[0] == PORTS else 1 if key[:2] == (PLAIN, NORMAL) else 2
+def entering_order(chains: Iterable[Chain]) -> list[str]:
+    """A chain gets its entries before those that it outranks, which would take its traffic meanwhile."""
+    return [chain.name for chain in sorted(chains, key=precedence, reverse=True)]
+
+
+def removal_rank(key: Key) -> tuple[int, int]:
+    """Ports close first, then plain forwarding goes, and only then the guards and the chains' entries.
+
+    An entry goes before those that outrank it.
+    """
+    stage = 0 if key[0] == PORTS else 1 if key[:2] == (PLAIN, NORMAL) else 2
+    return stage, key[1] if key[0] == CLASSIFY else 0
 
 
 def removable(stale: Set[Key], lacking: Collection[Key]) -> set[Key]:

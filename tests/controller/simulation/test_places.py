@@ -4,7 +4,8 @@ from socket import inet_aton
 
 import pytest
 
-from controller.rules.pipeline import PLAIN
+from controller.model.flows import cookie_of
+from controller.rules.pipeline import CLASSIFY, NEIGHBOURS, PLAIN
 from tests.controller.simulation import packets
 from tests.controller.simulation.world import World, chain
 
@@ -102,3 +103,28 @@ def test_hosts_that_return_with_other_ports_and_addresses_are_stopped_until_an_a
         world.run(5)
         assert (crossed(world, "h1", "h3"), crossed(world, "h4", "h3")) == (["fw"], [])
         assert world.state()["state"] == "protected"
+
+
+def test_a_chain_keeps_its_traffic_while_wider_chains_come_and_go_beneath_it(monkeypatch):
+    """The three precedences are neighbours, so the widest chain raises the priorities of the other two."""
+    monkeypatch.setattr("tests.controller.simulation.oracle.Oracle._flows", lambda *_: [])
+    monkeypatch.setattr("tests.controller.simulation.oracle._WRONG_FOR", 1000)
+    chains = {"range": chain(through=["tm"], port="64-127"), "web": chain(through=["fw"], port=CLAIMED)}
+    with World(chains=chains).settle() as world:
+
+        def highest(name):
+            entries = world.fabric.switches["west"].tables.rules.items()
+            return max(
+                key[1]
+                for key, at in entries
+                if key[0] == CLASSIFY and at.cookie == cookie_of(name) and key[1] < NEIGHBOURS
+            )
+
+        def check(*_):
+            assert crossed(world, "h1", "h3") == ["fw"]
+            assert highest("web") > highest("range")  # a switch may break a tie either way
+
+        world.fabric.on_change = check
+        world.change("all", chain(through=[]) | {"match": {"protocol": "tcp"}})
+        world.settle(2).change("all", None)
+        world.settle(2)
