@@ -59,12 +59,20 @@ TrafficOption = Annotated[
 ]
 Bfd = Annotated[
     int | None,
-    typer.Option("--bfd", metavar="MS", min=0, max=10_000, help="One BFD interval everywhere; 0 for no BFD."),
+    typer.Option(
+        "--bfd",
+        metavar="MS",
+        min=0,
+        max=10_000,
+        help="BFD alone at this interval, without heartbeats; 0 for neither.",
+    ),
 ]
 Bandwidth = Annotated[bool, typer.Option("--bandwidth", help="Enforce each link's bandwidth.")]
 Delay = Annotated[bool, typer.Option("--delay", help="Emulate each link's delay.")]
 NoStateSync = Annotated[bool, typer.Option("--no-state-sync", help="Do not copy connections to standbys.")]
-AllowCommands = Annotated[bool, typer.Option("--allow-commands", help="Run `command` functions, as root.")]
+AllowCommands = Annotated[
+    bool, typer.Option("--allow-commands", help="Run `command` and `container` functions, as root.")
+]
 
 
 def lab_options(
@@ -109,10 +117,10 @@ def check_csv(csv: Path | None, scenario_file: Path | None) -> None:
 
 def describe(conditions: Mapping[str, Any]) -> str:
     """`Agent.conditions` in a line."""
-    busy, idle, delay = conditions["bfd_ms"], conditions["idle_bfd_ms"], conditions["delay"]
-    bfd = (
-        f"BFD every {busy} ms" + (f" ({idle} ms on idle links)" if idle != busy else "") if busy else "no BFD"
-    )
+    interval, delay = conditions["bfd_ms"], conditions["delay"]
+    bfd = f"BFD every {interval} ms" if interval else "no BFD"
+    if heartbeat := conditions.get("heartbeat_ms"):
+        bfd = f"heartbeats every {heartbeat} ms"
     links = (
         f"bandwidth {'enforced' if conditions['bandwidth'] == 'enforced' else 'modelled only'}, "
         f"delay {'modelled only' if delay == 'modelled' else f'emulated by {delay}'}"

@@ -112,17 +112,14 @@ def print_result(result: Result) -> None:
     for name, reason in result["refused"].items():
         say(f"{name}: refused: {reason}", "red")
     if restarts := sum(trial.get("restarts", 0) for trial in result["trials"]):
-        say(f"Trials started again after a false BFD alarm, before anything was broken: {restarts}.")
+        say(f"Trials started again after a false alarm, before anything was broken: {restarts}.")
     if spoilt := sum(bool(trial["false_alarms"]) for trial in result["trials"]):
         say(
-            f"In {spoilt} of the trials BFD raised a false alarm before the failure: try a longer --bfd.",
+            f"In {spoilt} of the trials there was a false alarm before the failure.",
             "yellow",
         )
     if any(chain.get("slowed") for trial in result["trials"] for chain in trial["chains"].values()):
         say("The machine was busy, so probes were at times slowed to a tenth of their rate.", "yellow")
-    intervals = {trial["bfd_ms"] for trial in result["trials"]}
-    if intervals and max(intervals) > result["lab"]["bfd_ms"]:
-        say(f"The machine was busy, so BFD was slowed to as much as {max(intervals)} ms.", "yellow")
     if result["lab"]:
         say(f"Lab: {describe(result['lab'])}.", "dim")
         say(result["method"], "dim")

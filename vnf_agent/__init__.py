@@ -5,7 +5,7 @@
     stock/         that fabric, as found in the machine's own Open vSwitch (the lab builds another)
     instances.py   instances of functions, each a network namespace cabled to two ports of a bridge
     functions/     what runs inside an instance, and the copying of connection state
-    liveness.py    BFD's intervals; bfd.py changes them safely
+    liveness.py    how links and instances are watched; heartbeat/ finds their silent failures
     faults.py      failures on request; drops.py makes interfaces lose frames
     journal.py     what the agent has changed, so that it or its successor can put it back
 

@@ -35,7 +35,7 @@ _FUNCTION, _SCENARIO = TypeAdapter(Function), TypeAdapter(Scenario)
 class Agent:
     """Runs functions on a fabric, sets its BFD, and breaks it on request.
 
-    `bfd_ms` is the BFD interval: 0 is off, and None leaves it to `Liveness`. A lab has a `scenario`, which it
+    `bfd_ms` is the BFD interval: 0 is off, and None adds heartbeats. A lab has a `scenario`, which it
     offers to a controller that has none, and says from which `scenario_file` that came.
     """
 
@@ -53,7 +53,6 @@ class Agent:
         self._scenario_file = scenario_file and str(scenario_file.absolute())
         self._id = uuid.uuid4().hex
         self._definitions: dict[str, tuple[Function, Any]] = {}  # by instance, each with its JSON
-        self._watched: object = None  # the bridges and cables for which BFD's intervals were last chosen
         self._failed_looks, self._trouble = 0, ""
         self.names = Names(fabric)
         self.instances = Instances(fabric, state_sync, allow_commands)
@@ -102,16 +101,17 @@ class Agent:
         finally:
             ending.set()
             thread.join()
+            self.liveness.close()
 
     def look(self) -> bool:
         """Catch up with the fabric, and return whether all of it was seen. A lasting failure is reported."""
         try:
-            self.instances.tend()
-            self.fabric.refresh(self.liveness.initial)
-            self.instances.stop_orphans()
-            if (found := (self.fabric.bridges, self.fabric.cables)) != self._watched:
-                self.liveness.watch()
-                self._watched = found
+            try:
+                self.instances.tend()
+                self.fabric.refresh(self.liveness.timers)
+                self.instances.stop_orphans()
+            finally:  # a detector that has been killed must be replaced, whatever else is wrong
+                self.liveness.tend()
         except (CommandError, OSError) as error:
             self._failed_looks += 1
             trouble = f"the agent cannot follow the network, and keeps trying: {error}"
@@ -134,7 +134,7 @@ class Agent:
         }
         return {
             "lab": self._id,
-            "liveness": bool(self.liveness.busy_ms) and self.fabric.bfd_ready,
+            "liveness": bool(self.liveness.timers.ms) and self.fabric.bfd_ready,
             "servers_down": sorted(
                 node for node, bridge in self.names.bridges().items() if bridge.datapath_id in down
             ),
@@ -185,30 +185,22 @@ class Agent:
         return {
             "switches": len(bridges),
             "datapath": " and ".join(sorted({bridge.datapath for bridge in bridges})),
-            "bfd_ms": self.liveness.busy_ms,
-            "bfd_misses": self.liveness.misses,
-            "idle_bfd_ms": self.liveness.idle_ms,
+            "heartbeat_ms": self.liveness.heartbeat_ms,
+            "bfd_ms": self.liveness.timers.ms,
+            "bfd_misses": self.liveness.timers.misses,
+            "idle_bfd_ms": self.liveness.timers.ms,
             "bandwidth": "as built",
             "delay": "as built",
         }
 
     def deploy(self, instances: list[InstanceRequest]) -> dict[str, Any]:
-        running, bridges = self.instances.running, self.fabric.bridges
-        dpids = {
-            request.dpid
-            for request in instances
-            if request.name not in running or request.definition != running[request.name].definition
-        }
-        with self.liveness.patient([bridge for dpid, bridge in bridges.items() if dpid in dpids]):
-            return self.instances.deploy(instances)
+        return self.instances.deploy(instances)
 
     def stop(self, names: list[str]) -> None:
-        running = self.instances.running
-        with self.liveness.patient({running[name].bridge for name in names if name in running}):
-            self.instances.stop(names)
+        self.instances.stop(names)
 
     def watch(self, links: list[str]) -> None:
-        """Name the links that need quick BFD, where there is not the CPU to run it on all."""
+        """Name the links to watch most closely, where there is not the CPU for all."""
         cables = self.names.cables()
         self.liveness.watch([cables[name] for name in links if name in cables])
 
@@ -250,23 +242,21 @@ class Agent:
         return self.faults.fail(spec)
 
     def repair(self, spec: str | None = None) -> None:
-        """Undo a failure, or all. Ports stay out of use until BFD is up again: see `wait_live`."""
-        running = self.instances.running.values()
-        with self.liveness.patient({instance.bridge for instance in running if not instance.alive}):
-            self.faults.repair(spec)
+        """Undo a failure, or all. Ports stay out of use for a second or more: see `wait_live`."""
+        self.faults.repair(spec)
 
     def wait_live(self, seconds: float = 60) -> None:
         """Wait until the switches would use every link and instance that is not broken."""
         if late := await_live(self._working_ports, seconds):
             names = ", ".join(sorted(port.interface for port in late))
-            raise CommandError(f"ports {names} did not come up; try a longer --bfd")
+            raise CommandError(f"ports {names} did not come up")
 
     def false_alarms(self) -> list[str]:
-        """The interfaces that BFD takes for dead, though nothing has broken them."""
+        """The interfaces that the switches take for dead, though nothing has broken them."""
         found: list[str] = []
-        for bridge, ports in by_bridge(self._working_ports()).items() if self.liveness.busy_ms else ():
-            names = {port.interface for port in ports}
-            found += sorted(names - bridge.bfd_intervals().keys()) if bridge.running else ()
+        for bridge, ports in by_bridge(self._working_ports()).items() if self.liveness.timers.ms else ():
+            live = bridge.live_ports() if bridge.running else {port.number for port in ports}
+            found += sorted(port.interface for port in ports if port.number not in live)
         return found
 
     def _working_ports(self) -> list[Port]:

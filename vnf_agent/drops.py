@@ -13,11 +13,21 @@ from contextlib import suppress
 from itertools import count
 from typing import NamedTuple
 
+from vnf_agent.heartbeat.frames import choosing
 from vnf_agent.journal import Journal
 from vnf_agent.netns import CommandError, Namespace
 from vnf_agent.traffic_control import EGRESS, INGRESS, add_filter, add_hook, delete_filter, delete_hook
 
-__all__ = ["ALL_BUT_LIVENESS", "EVERYTHING", "Drops", "Filter", "ending_with", "share", "tcp_port"]
+__all__ = [
+    "ALL_BUT_LIVENESS",
+    "EVERYTHING",
+    "HEARTBEATS",
+    "Drops",
+    "Filter",
+    "ending_with",
+    "share",
+    "tcp_port",
+]
 
 SECTION = "drops"
 _FIRST_PRIORITY = 31000
@@ -36,6 +46,7 @@ class Filter(NamedTuple):
 
 
 EVERYTHING = Filter((_DROP,))
+HEARTBEATS = Filter(choosing(_DROP[3], _PASS[3]), arriving=True)
 ALL_BUT_LIVENESS = Filter(
     (
         (_HALF, 0, 0, 12),

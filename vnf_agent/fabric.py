@@ -16,9 +16,10 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from vnf_agent.drops import Drops, Filter
+from vnf_agent.heartbeat import frames
 from vnf_agent.journal import Journal
 from vnf_agent.netlink import Changes
-from vnf_agent.netns import CommandError, Namespace
+from vnf_agent.netns import Namespace
 from vnf_agent.ovs import BfdTimers, bfd_intervals, live_ports, rpc
 from vnf_agent.processes import sharing_sockets
 
@@ -27,6 +28,7 @@ __all__ = ["INSTANCE_PORTS", "Bridge", "Cable", "Fabric", "Host", "Port", "await
 # Open vSwitch numbers ports below these by itself, and Mininet counts up from 1.
 INSTANCE_PORTS = range(32768, 65280)
 _SO_RCVBUFFORCE, _QUEUE = 33, 1 << 20  # bytes
+_USUAL_QUEUE = Path("/proc/sys/net/core/rmem_default")
 _PATIENCE = 60  # seconds
 _HANDSHAKE_MS = 1000  # between the packets of a BFD session that is not up
 _HASTEN_FOR = 1.5  # seconds; the session of a dead link never comes up
@@ -98,31 +100,26 @@ class Bridge:
         else:
             self.vsctl(*words)
 
-    def deepen_queues(self, size: int = _QUEUE) -> None:
-        """Give a userspace switch's ports room for a burst of TCP, which would otherwise crowd BFD out."""
+    def tune_sockets(self, undo: bool = False) -> None:
+        """Give a userspace switch's ports room for a burst of TCP, and keep heartbeats from waking it."""
         if self.datapath == "userspace" and (daemon := self.daemon()):
             ours = self.port_numbers()
             with sharing_sockets(daemon[0]) as sockets, suppress(OSError), self.namespace.entered():
+                size = int(_USUAL_QUEUE.read_text()) if undo else _QUEUE
                 for port in sockets:
                     if port.family == socket.AF_PACKET and port.getsockname()[0] in ours:
                         port.setsockopt(
                             socket.SOL_SOCKET, _SO_RCVBUFFORCE, size // 2
                         )  # the kernel doubles it
-
-    def set_bfd(self, timers: Mapping[str, BfdTimers]) -> None:
-        """Ask each interface's peer to speak this often. Changing `min_tx` instead drops sessions."""
-        changes = (wanted.change(name) for name, wanted in timers.items())
-        try:
-            rpc(self.run_folder / "db.sock", "transact", "Open_vSwitch", *changes)
-        except OSError as error:
-            raise CommandError(f"cannot set BFD on {self.name}: {error}") from None
+                        frames.attach(port, frames.ALL_ARRIVING if undo else frames.NO_HEARTBEATS)
 
     def hasten_bfd(self, interfaces: Sequence[str], timers: BfdTimers) -> None:
         """Bring new sessions up at once, where their handshake would take one to two seconds.
 
         `interfaces` has the two ends of each session side by side. An end whose interval changes tells its
         peer at once, and the peer answers at once. But an end that comes up this way is then silent for a
-        second. So the intervals stay long until all sessions are up, and then shorten as `bfd` explains.
+        second. So the intervals stay long until all sessions are up, and then shorten one end at a
+        time: if two requests cross, Open vSwitch sends its next packet late, and drops the session.
         """
         asked: dict[str, int] = {}
 
@@ -131,7 +128,7 @@ class Bridge:
             self.vsctl(*(word for change in changes for word in change), wait=5)
             asked.update(dict.fromkeys(names, ms))
 
-        if timers.ms and interfaces:
+        if 0 < timers.ms < _HANDSHAKE_MS and interfaces:
             deadline = time.monotonic() + _HASTEN_FOR
             for step in count():
                 time.sleep(0.02)  # for the last step's packets to arrive
@@ -172,6 +169,8 @@ class Port(NamedTuple):
 
 class Cable:
     """A link between two bridges."""
+
+    process_delay_ms: int | None = None  # if a process carries its frames, and not the kernel alone
 
     def __init__(self, ports: tuple[Port, Port], drops: Drops) -> None:
         self.ports, self._drops = ports, drops

@@ -136,8 +136,6 @@ class Instances:
         for name, instance in self.running.items():
             if name in wanted and not instance.program.ready and (reason := instance.program.trouble):
                 failed.setdefault(name, reason)
-        for bridge in by_bridge(fresh):
-            bridge.deepen_queues()
         self.unstartable = {name: reason for name, reason in failed.items() if name in wanted}
         known = self.running
         return {
@@ -490,3 +488,4 @@ def _attach(group: Sequence[Instance]) -> None:
         group[0].bridge.add_ports(
             {name: port for instance in group for name, port in instance.outside.items()}
         )
+        group[0].bridge.tune_sockets()

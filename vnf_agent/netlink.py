@@ -7,10 +7,12 @@ import os
 import socket
 import struct
 
-__all__ = ["CREATE", "EXCLUSIVE", "Changes", "attribute", "namespace_id", "request"]
+__all__ = ["CREATE", "EXCLUSIVE", "Changes", "attribute", "namespace_id", "queued", "received", "request"]
 
 CREATE, EXCLUSIVE = 0x400, 0x200
-_REQUEST, _ACK, _ERROR = 1, 4, 2
+_REQUEST, _ACK, _ECHO, _ERROR = 1, 4, 8, 2
+_GET_QUEUE, _ROOT, _QUEUE_STATISTICS = 38, 0xFFFFFFFF, 3
+_GET_STATISTICS, _LINK_STATISTICS = 94, 1
 _GET_NSID, _NSID_FD = 90, 3
 _LINKS, _IPV4_ADDRESSES, _IPV6_ADDRESSES = 0x1, 0x10, 0x100  # multicast groups
 _HEADER = struct.Struct("IHHII")
@@ -23,11 +25,35 @@ def attribute(kind: int, value: bytes) -> bytes:
 def request(kind: int, body: bytes, flags: int = 0) -> bytes:
     """Send one request in this thread's network namespace, and return the body of the answer."""
     with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW) as kernel:
-        kernel.send(_HEADER.pack(_HEADER.size + len(body), kind, _REQUEST | _ACK | flags, 0, 0) + body)
-        answer = kernel.recv(8192)
-    if _HEADER.unpack_from(answer)[1] == _ERROR and (code := -struct.unpack_from("i", answer, 16)[0]):
+        return _ask(kernel, kind, body, flags)
+
+
+def _ask(kernel: socket.socket, kind: int, body: bytes, flags: int = 0) -> bytes:
+    kernel.send(_HEADER.pack(_HEADER.size + len(body), kind, _REQUEST | _ACK | flags, 0, 0) + body)
+    answer = last = kernel.recv(8192)
+    while _HEADER.unpack_from(last)[1] != _ERROR:  # the acknowledgement comes last
+        last = kernel.recv(8192)
+    if code := -struct.unpack_from("i", last, 16)[0]:
         raise OSError(code, os.strerror(code))
     return answer[_HEADER.size :]
+
+
+def queued(kernel: socket.socket, index: int) -> int:
+    """The packets that wait to leave an interface, as `tc -s qdisc` shows them for its root."""
+    answer = _ask(kernel, _GET_QUEUE, struct.pack("IiIII", 0, index, 0, _ROOT, 0), _ECHO)
+    start = 20
+    while start < len(answer):
+        length, kind = struct.unpack_from("HH", answer, start)
+        if kind == _QUEUE_STATISTICS:
+            return int(struct.unpack_from("I", answer, start + 32)[0])
+        start += length + -length % 4
+    return 0
+
+
+def received(kernel: socket.socket, index: int) -> int:
+    """The packets that have arrived at an interface."""
+    answer = _ask(kernel, _GET_STATISTICS, struct.pack("IiI", 0, index, _LINK_STATISTICS))
+    return int(struct.unpack_from("Q", answer, 16)[0])
 
 
 def namespace_id(descriptor: int) -> int:

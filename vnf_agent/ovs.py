@@ -26,17 +26,6 @@ class BfdTimers(NamedTuple):
     ms: int  # between packets; 0 for no BFD
     misses: int  # that end the session
 
-    def change(self, interface: str) -> dict[str, Any]:
-        """The database operation that gives a session these timers."""
-        settings = {"min_rx": str(self.ms), "mult": str(self.misses)}
-        mutations = [["bfd", "delete", ["set", [*settings]]], ["bfd", "insert", ["map", [*settings.items()]]]]
-        return {
-            "op": "mutate",
-            "table": "Interface",
-            "where": [["name", "==", interface]],
-            "mutations": mutations,
-        }
-
     def enabling(self) -> list[str]:
         """The settings of a new session. Without the address, the switch would eat users' own BFD too."""
         fixed = ["bfd:enable=true", "bfd:min_tx=1", "bfd:bfd_remote_dst_mac=00:23:20:00:00:01"]
@@ -58,7 +47,7 @@ def rpc(path: Path, method: str, *params: object, wanted: Callable[[], bool] = l
                 if not (more := daemon.recv(1 << 22)):
                     break
                 answer += more
-                return json.loads(answer)["result"]
+                return json.loads(answer).get("result")
     raise ConnectionError(f"{path} did not answer")
 
 

@@ -15,7 +15,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 __all__ = [
-    "cores_awake",
     "hurried",
     "hurry",
     "listening",
@@ -73,18 +72,6 @@ def undisturbed() -> Iterator[None]:
         with suppress(PermissionError):
             os.sched_setscheduler(0, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(1))
             held.callback(os.sched_setscheduler, 0, *before)
-        yield
-
-
-@contextmanager
-def cores_awake() -> Iterator[None]:
-    """Ask the kernel to let no core sleep, where it offers that. The request ends with the open file.
-
-    On a busy host, a virtual machine's sleeping core can take longer to wake than BFD waits.
-    """
-    with ExitStack() as held:
-        with suppress(OSError):
-            held.enter_context(open("/dev/cpu_dma_latency", "r+b", buffering=0)).write(bytes(4))
         yield
 
 

@@ -25,7 +25,7 @@ from mininet_scenarios.probes.service import Rates, TrialRequest
 from placement.model.elements import Element
 from placement.model.scenario import Chain, Scenario
 from topologies.errors import InputError
-from vnf_agent.processes import cores_awake, scratch_folder
+from vnf_agent.processes import scratch_folder
 
 _TORUS = ("--topo", "torus,3,3")
 _SOURCE, _TARGET, _CHAIN = "h1x1", "h3x3", "web"
@@ -168,17 +168,16 @@ def _cut_link(machine: Stock, trials: int) -> Row:
         )
 
     ours, bare = Series(), Series()
-    with cores_awake():
-        for goal in (*range(_TURN, trials, _TURN), trials):
-            while ours.wants_more(goal):
-                machine.wait_status(is_back, "the primary route", 120)
-                trial(ours)
+    for goal in (*range(_TURN, trials, _TURN), trials):
+        while ours.wants_more(goal):
             machine.wait_status(is_back, "the primary route", 120)
-            machine.controller.kill()
-            baseline.install_bare(link)
-            while bare.wants_more(goal):
-                trial(bare)
-            machine.controller.start()  # it puts its own rules back
+            trial(ours)
+        machine.wait_status(is_back, "the primary route", 120)
+        machine.controller.kill()
+        baseline.install_bare(link)
+        while bare.wants_more(goal):
+            trial(bare)
+        machine.controller.start()  # it puts its own rules back
     ours.bfd_ms = testbed.ask_agent("conditions")["bfd_ms"]
     return ours.beside(bare, "cut link", "bare group")
 

@@ -8,7 +8,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 from vnf_agent.fabric import Host
-from vnf_agent.processes import cores_awake
 
 
 def listener(host: Host, port: int = 0) -> socket.socket:
@@ -22,7 +21,6 @@ def transfer(source: Host, target: Host, seconds: float, port: int = 0) -> float
     """Mbit/s received, after a quarter as long to get up to speed."""
     buffer = bytearray(1 << 20)
     with (
-        cores_awake(),
         listener(target, port) as listening,
         closing(source.namespace.socket()) as client,
         ThreadPoolExecutor() as pool,

@@ -23,10 +23,10 @@ if TYPE_CHECKING:
 Narrator = Callable[[str], None]
 _ACTS = {
     "link": "A cable is cut. Both ends lose their carrier, and the switches turn the packets round.",
-    "switch": "A switch dies with its lights still on. Only BFD can tell its neighbours.",
+    "switch": "A switch dies with its lights still on. Only its silence can tell its neighbours.",
     "server": "A server dies with its functions. Their standbys already know the open connections.",
 }
-_UI_BFD = 100  # ms: a browser on the same machine would cause false alarms
+
 _READING_TIME = 4  # seconds after each part, on a terminal
 
 
@@ -53,7 +53,6 @@ def demo(
     page = {"BACKSTOP_HTTP": os.environ.get("BACKSTOP_HTTP") or "127.0.0.1:0"} if ui else {}
     if ui and (token := os.environ.get("BACKSTOP_TOKEN")):
         page["BACKSTOP_TOKEN"] = token
-    bfd = _UI_BFD if ui and bfd is None else bfd
     deployment = Deployment(
         DEMO, environment=page, hold_down=2 if ui else 0.3, bfd_ms=bfd, datapath=datapath.value
     )

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -19,15 +18,12 @@ from placement.model.plan import Plan
 from placement.model.plan_file import plan_to_json
 from placement.scenario_file import load_scenario, require_network
 from topologies.errors import InputError
-from vnf_agent.processes import cores_awake, scratch_folder
+from vnf_agent.processes import scratch_folder
 
 __all__ = ["Deployment"]
 
-_CALM_DOWN = 60  # seconds for which BFD stays slow, once going back has failed
 _FOR_A_SWITCH = 3  # seconds more to get ready or to recover, for a slow machine
 _MANY, _PATIENT_BFD = 25, 100  # switches and chains for each core; ms
-_A_TRIAL = 10  # seconds: time for one to start
-_FALSE_ALARMS = 3  # in one wait: the machine is busy, and has not merely stalled
 
 
 class Deployment(Testbed):
@@ -54,7 +50,6 @@ class Deployment(Testbed):
         check_machine(lab_options.get("datapath", "auto"))
         lab_options["scenario_file"] = Path(scenario_file)
         self.recovery = recovery
-        self._relaxed, self._next_try = False, 0.0
         self._given, self._more_ports, self._wait, self._lab_options = plan, more_ports, wait, lab_options
         self._environment = {
             "BACKSTOP_SCENARIO": str(Path(scenario_file).absolute()),
@@ -66,8 +61,6 @@ class Deployment(Testbed):
 
     def __enter__(self) -> Deployment:
         with ExitStack() as stack:
-            if self._lab_options.get("bfd_ms") is None:  # the lab will choose a short interval
-                stack.enter_context(cores_awake())
             self.folder = stack.enter_context(scratch_folder())
             files = {"BACKSTOP_STATE": "state.json", "BACKSTOP_LAB_SOCKET": "lab.sock"}
             if self._given:
@@ -129,38 +122,11 @@ class Deployment(Testbed):
 
     def settle(self, seconds: float = PATIENCE) -> Status:
         """Wait until the controller has nothing left to do. With nothing failed, primaries are in use."""
-        status = self._settle_once(seconds)
-        if self._relaxed and time.monotonic() > self._next_try:
-            # Whatever kept the machine busy may have passed. Each try is slow if not, so they are rare.
-            self._relaxed = False
-            self.lab.liveness.relax(False)
-            time.sleep(1)
-            status = self._settle_once(seconds)
-            self._next_try = time.monotonic() + _CALM_DOWN * self._relaxed
-        return status
-
-    def relax(self) -> None:
-        """Slow BFD for a busy machine, until a later `settle` finds it calm."""
-        self.lab.liveness.relax()
-        self._relaxed = True
-        self._next_try = max(self._next_try, time.monotonic() + _A_TRIAL)
-
-    def _settle_once(self, seconds: float) -> Status:
         intact = not self.lab.status()["failed"]
         self.lab.wait_live()
-        down: set[str] | None = None
-        alarms = 0
-
-        def settled(status: Status) -> bool:
-            nonlocal down, alarms
-            if intact and down is not None and not down.issuperset(status["down"]):
-                alarms += 1
-                if alarms % _FALSE_ALARMS == 0:
-                    self.relax()
-            down = set(status["down"])
-            return bool(status["settled"]) and not (intact and faulty(status))
-
-        return self.wait_until(settled, "settled", seconds)
+        return self.wait_until(
+            lambda status: status["settled"] and not (intact and faulty(status)), "settled", seconds
+        )
 
     def trial(self, spec: str | None = None, repair: bool = True, **options: Any) -> dict[str, Any]:
         """Measure a failure, or steady traffic, then repair. The options are `run_trial`'s."""

@@ -50,9 +50,6 @@ class Testbed:
     def set_frozen(self, frozen: bool) -> None:
         """Stop the controller where it is, or let it go on."""
 
-    def relax(self) -> None:
-        """Slow BFD for a busy machine, if that is ours to do."""
-
     def _given_up(self, status: Status | None) -> str | None:
         """Why there is no point in waiting for the controller any longer."""
         return None

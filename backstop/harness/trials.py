@@ -1,7 +1,7 @@
 """Failure trials on a testbed: which to try, and what each did to the chains.
 
 A failure has `happened` if the part was up before, and then sent nothing by the kernel's counters, or still
-had its loss filter. Otherwise the trial has no outage. A lab slows BFD from the second restart of a trial.
+had its loss filter. Otherwise the trial has no outage.
 """
 
 from __future__ import annotations
@@ -151,8 +151,6 @@ def run_trial(
     ):
         restarts += 1
         testbed.set_frozen(False)
-        if restarts > 1:
-            testbed.relax()
     return {**trial, "restarts": restarts}
 
 

@@ -67,9 +67,9 @@ class Lab(Agent):
             self._built.build(folder)
             self.net = self._built.net
             self._name_parts()
-            self._built.start(folder, self.liveness.initial)
-            self.wait_live()  # first, so that the controller does not plan round links that are coming up
+            self._built.start(folder, self.liveness.timers)
             stack.enter_context(self.following())
+            self.wait_live()  # first, so that the controller does not plan round links that are coming up
             start_answering()
             self.set_channels(True)
             self._stack = stack.pop_all()

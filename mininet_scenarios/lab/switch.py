@@ -164,7 +164,7 @@ class Switch(Contained, node.Switch, Bridge):
         pid = (self.folder / "ovs-vswitchd.pid").read_text().strip()
         self._control, self._daemon = self.folder / f"ovs-vswitchd.{pid}.ctl", daemon
         hurry(daemon.pid)
-        self.deepen_queues()
+        self.tune_sockets()
         self.set_frozen(self._frozen)
 
     def stop(self, deleteIntfs: bool = False) -> None:
@@ -173,20 +173,22 @@ class Switch(Contained, node.Switch, Bridge):
             daemon, self._daemon = self._daemon, None
         if daemon:
             daemon.kill()
-            self._gate_kernel()
+            if self.datapath == "kernel":  # it would go on forwarding from its cached flows
+                self._gate()
 
     def set_alive(self, alive: bool) -> None:
         (self.start if alive else self.stop)()
+        self._gate()
 
     def set_frozen(self, frozen: bool) -> None:
         self._frozen = frozen
         if self._daemon:
             self._daemon.send_signal(signal.SIGSTOP if frozen else signal.SIGCONT)
-        self._gate_kernel()
+        self._gate()
 
-    def _gate_kernel(self) -> None:
-        """The kernel would go on forwarding from its cached flows without the daemon."""
-        for interface in self.port_numbers() if self.datapath == "kernel" else ():
+    def _gate(self) -> None:
+        """As in a power cut, nothing leaves the ports of a switch that is not running."""
+        for interface in self.port_numbers():
             self._drops.set(self.namespace, interface, "switch", None if self.running else EVERYTHING)
 
     def drop_flow_cache(self) -> None:

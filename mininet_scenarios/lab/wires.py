@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import subprocess
 import time
 from pathlib import Path
@@ -29,6 +30,7 @@ class Wire(fabric.Cable):
         self.link, self.ends, self._shaped = link, cable.ends, shaped
         self._delay = delay if link.delay > 0 else None
         self._middle = Namespace() if self._delay == "wirefilter" else None
+        self.process_delay_ms = math.ceil(link.delay) if self._middle else None
 
     def commands(self) -> list[str]:
         """The `ip` commands that make the interfaces."""
@@ -94,7 +96,7 @@ class Wire(fabric.Cable):
                     f"qdisc add {device} {'parent 4:1' if netem else 'root'} handle 5: htb default 1",
                     f"class add {device} parent 5: classid 5:1 htb rate {rate}bit {limits}",
                     f"qdisc add {device} parent 5:1 pfifo limit {_QUEUE}",
-                    # BFD goes round the queue, or a full link would be taken for a dead one.
+                    # BFD and heartbeats go round the queue, or a full link would be taken for a dead one.
                     f"filter add {device} parent 5: protocol ip u32 match ip protocol 17 0xff "
                     "match ip dport 3784 0xffff flowid 5:0",
                 ]

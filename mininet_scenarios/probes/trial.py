@@ -19,7 +19,7 @@ from mininet_scenarios.probes.session import Probes
 from mininet_scenarios.probes.trace import Trace
 from placement.model.scenario import Scenario
 from vnf_agent.agent import Agent
-from vnf_agent.processes import cores_awake, hurried
+from vnf_agent.processes import hurried
 
 __all__ = [
     "INTERVAL",
@@ -88,7 +88,7 @@ def measure(
     scenario, cancelled = scenario or agent.scenario, cancelled or threading.Event()
     assert scenario
     every = ticks(scenario.chains if fast is None else fast, brisk, slow)
-    with cores_awake(), hurried(), Probes(agent, scenario, every, interval) as probes:
+    with hurried(), Probes(agent, scenario, every, interval) as probes:
         start = time.time() + _WARM_UP
         time.sleep(_WARM_UP + max(_BEFORE, probes.time_to_judge))
         drained = _IN_FLIGHT + _slowest(probes.traces(), start, math.inf)

@@ -15,7 +15,6 @@ import pytest
 from mininet_scenarios.lab import Lab, network
 from tests.mininet_scenarios.bare import DIAMOND, SLOW_BFD, pair, pings, steer
 from tests.support import wait_for
-from vnf_agent.processes import cores_awake
 
 pytestmark = pytest.mark.lab
 
@@ -90,18 +89,3 @@ def test_the_machines_limits_are_left_alone_and_pingall_does_not_need_them(monke
         assert lab.net.pingAll(timeout="10") == 0
         assert lab.run("a", "ip", "-4", "neighbour").split()[::6] == ["10.0.0.99"]
         assert lab.run("b", "ip", "-4", "neighbour") == ""
-
-
-def test_cores_are_kept_awake_only_while_asked():
-    limit = Path("/dev/cpu_dma_latency")  # the longest that a core may take to wake
-
-    def allowed():
-        with limit.open("rb", buffering=0) as device:
-            return int.from_bytes(device.read(4), sys.byteorder)
-
-    if not limit.exists():
-        pytest.skip("this kernel takes no such request")
-    before = allowed()
-    with cores_awake():
-        assert allowed() == 0
-    assert allowed() == before

@@ -1,6 +1,5 @@
 """Bandwidth, delay, BFD's intervals, the flow cache and names."""
 
-import random
 import re
 import socket
 import time
@@ -14,9 +13,7 @@ from tests.mininet_scenarios.bare import pair, steer
 from tests.support import wait_for
 from topologies import load_topology
 from topologies.network import Link, Network, Node
-from vnf_agent.bfd import Intervals
 from vnf_agent.drops import EVERYTHING
-from vnf_agent.ovs import BfdTimers
 
 pytestmark = pytest.mark.lab
 
@@ -73,10 +70,6 @@ def test_links_are_as_quick_as_the_machine_by_default():
         assert "htb" not in lab.switches["a"].namespace.run("tc", "qdisc")
 
 
-def deadlines(switch):
-    return [int(ms) for ms in re.findall(r"Detect Time: now (\S+)ms", switch.appctl("bfd/show"))]
-
-
 def test_a_switch_without_its_flow_cache_still_forwards():
     with Lab(pair(), (), bfd_ms=0) as lab:
         steer(lab)
@@ -91,45 +84,6 @@ def test_a_switch_without_its_flow_cache_still_forwards():
         assert not cached_after_a_ping()
         switch.hash_as_old_kernels_do()
         assert "algorithm) : [run time]:0" in switch.appctl("dpif/set-dp-features", switch.name)
-
-
-def test_changing_bfd_intervals_drops_no_session():
-    network = load_topology("grid/2x3")
-    with Lab(Scenario(network, {}, {}), (), bfd_ms=100) as lab:
-        sessions = [wire.ports for wire in lab.wires.values()]
-        intervals, draw = Intervals(), random.Random(1)
-        paces = {100: BfdTimers(100, 3), 1000: BfdTimers(1000, 2)}
-        for _ in range(8):
-            intervals.change({session: draw.choice(list(paces.values())) for session in sessions})
-        for ms in (1000, 100) * 3:
-            intervals.change(dict.fromkeys(sessions, paces[ms]))
-            intervals.confirm(lab.switches.values())
-            for switch in lab.switches.values():
-                assert set(switch.bfd_intervals().values()) == {ms}
-            if ms == 1000:  # a stale deadline, of 300 ms at most, would pass before it was put off
-                for switch in lab.switches.values():
-                    wait_for(
-                        lambda switch=switch: min(deadlines(switch)) > 300, "the deadlines to be put off"
-                    )
-        for switch in lab.switches.values():
-            assert "up->down" not in (switch.folder / "ovs-vswitchd.log").read_text()
-
-
-def test_an_instances_session_is_hastened_one_end_at_a_time(monkeypatch):
-    with Lab(Scenario(pair().network, {"fw": Function("fw", "firewall")}, {}), (), bfd_ms=1000) as lab:
-        lab.deploy([lab.request("fw-1", "fw", "a")])
-        one, other = session = lab.instances.running["fw-1"].plugs
-        switch, steps = one.bridge, []
-        set_bfd = switch.set_bfd
-        wait_for(lambda: switch.bfd_intervals().get(other.interface) == 1000, "the session")
-
-        def noting(timers):
-            steps.append((list(timers), switch.bfd_intervals()[one.interface]))
-            set_bfd(timers)
-
-        monkeypatch.setattr(switch, "set_bfd", noting)
-        Intervals().change({session: BfdTimers(200, 3)})
-        assert steps == [([one.interface], 1000), ([other.interface], 200)]
 
 
 def test_a_new_bfd_session_that_comes_up_late_does_not_drop(monkeypatch):
@@ -180,7 +134,7 @@ def test_an_instance_gets_deep_queues_and_leaves_no_interface_for_the_kernel_to_
         assert "s1-eth1@" in left and not any(f"{name}@" in left for name in instance.outside)
 
 
-def test_odd_names_get_safe_interfaces_and_a_large_network_watches_what_it_is_told():
+def test_odd_names_get_safe_interfaces():
     names = ["São Paulo, BR", "x" * 200, "$(touch pwned); 'q'", "s1", "0"]
     nodes = [Node(name) for name in names] + [
         Node("far", dpid=2**64 - 1, hosts=("192.168.1.1", "192.168.1.2"))
@@ -192,23 +146,3 @@ def test_odd_names_get_safe_interfaces_and_a_large_network_watches_what_it_is_to
         interfaces = [end.name for link in lab.net.links for end in link.ends]
         assert all(re.fullmatch(r"[a-z0-9_-]{1,15}", name) for name in interfaces)
         assert [host.ipv4 for host in lab.hosts["far"]] == ["192.168.1.1", "192.168.1.2"]
-        lab.watch(["0,far"])
-        intervals = [
-            lab.switches["0"]
-            .vsctl("get", "Interface", lab.wires[link].ends[0].name, "bfd:min_rx")
-            .strip('"\n')
-            for link in ("0,far", "0,far#2")
-        ]
-        assert intervals == [str(lab.liveness.busy_ms), str(lab.liveness.idle_ms)]
-        assert (lab.liveness.busy_ms, lab.liveness.misses) == (10, 3)
-
-        def closest():
-            return int(lab.switches["0"].vsctl("get", "Interface", "s5-eth2", "bfd:min_rx").strip('"\n'))
-
-        base = closest()
-        with lab.liveness.patient([lab.switches["0"]]):
-            assert closest() == 200
-        lab.liveness.relax()
-        assert closest() == 2 * base
-        lab.liveness.relax(False)
-        assert closest() == base

@@ -99,6 +99,24 @@ def test_it_serves_only_our_bridges_and_puts_everything_back(tmp_path):
         machine.until(lambda: snapshot(machine) == before, "everything to be as it was", 10)
 
 
+def test_a_killed_agent_leaves_no_port_forced_and_bfd_takes_over(tmp_path):
+    with stock(tmp_path) as machine:
+        machine.mn.start("--topo", "linear,3")
+        machine.agent.start()
+        ready(machine, [1, 2, 3])
+
+        def queue(change, interface):
+            assert not machine.run("tc", "qdisc", *change.format(interface).split()).returncode
+
+        cut, mend = "add dev {} root pfifo limit 0", "delete dev {} root"
+        queue(cut, "s1-eth2")
+        machine.until(lambda: not live(machine, "s2", 2), "the cut to be found")
+        machine.agent.kill()
+        queue(mend, "s1-eth2")
+        queue(cut, "s3-eth2")
+        machine.until(lambda: live(machine, "s2", 2) and not live(machine, "s2", 3), "BFD to decide")
+
+
 def test_instances_outlive_a_killed_agent_and_the_next_adopts_them(machine):
     ports = deploy(machine, FIREWALL, IDS)["ports"]
     steer(machine, ports["fw"])

@@ -17,7 +17,7 @@ from vnf_agent.fabric import INSTANCE_PORTS, Cable, Fabric, Host, Port
 from vnf_agent.journal import Journal
 from vnf_agent.netlink import Changes, namespace_id
 from vnf_agent.netns import CommandError, Namespace, namespace_paths
-from vnf_agent.ovs import BfdTimers
+from vnf_agent.ovs import BfdTimers, rpc
 from vnf_agent.sockets import OPENFLOW_PORT
 from vnf_agent.stock.bridge import FAULTS, StockBridge
 from vnf_agent.stock.database import BridgeRow, Database, InterfaceRow, controller_address
@@ -159,7 +159,7 @@ class StockFabric(Fabric):
         self.bridges = {bridge.datapath_id: bridge for bridge in served.values()}
         changed = set(before[0]) != set(served.values()) or before[1] != self.cables
         for bridge in served.values() if changed else ():
-            bridge.deepen_queues()
+            bridge.tune_sockets()
         self._set_bfd(timers, interfaces)
         self._remove_stray_ports(interfaces)
         if unread:
@@ -291,6 +291,12 @@ class StockFabric(Fabric):
         changes = (("--", "--if-exists", "set", "Interface", row.uuid, *timers.enabling()) for row in rows)
         self._vsctl(*(word for change in changes for word in change))
         self._with_bfd |= {row.uuid for row in rows}
+        # A detector that was killed together with its agent has left its verdicts in force.
+        if (left := [row for row in rows if row.uuid in earlier]) and (
+            daemon := next(iter(self.bridges.values())).daemon()
+        ):
+            for row in left:
+                rpc(daemon[1], "bfd/set-forwarding", row.name, "normal")
 
     def _restore_bfd(self, uuids: Collection[str]) -> None:
         before, words = self.journal.entries(_BFD), []
@@ -331,10 +337,8 @@ class StockFabric(Fabric):
             self._set_fail_modes(has_instances=False)
         self.journal.undo(_OFFLOADS)
         self.journal.update(_BRIDGES, dict.fromkeys(self.journal.entries(_BRIDGES)))
-        with suppress(OSError):
-            usual = int(Path("/proc/sys/net/core/rmem_default").read_text())
-            for bridge in self._served.values():
-                bridge.deepen_queues(usual)
+        for bridge in self._served.values():
+            bridge.tune_sockets(undo=True)
 
 
 def _is_veth(interface: Mapping[str, Any] | None) -> bool:
