@@ -36,6 +36,9 @@ PortOption = Annotated[
 CsvFile = Annotated[
     Path | None, typer.Option("--csv", metavar="FILE", help="Also write a row a chain and trial.")
 ]
+SummaryCsvFile = Annotated[
+    Path | None, typer.Option("--summary-csv", metavar="FILE", help="Also write the summary's rows.")
+]
 Repeat = Annotated[int, typer.Option("--repeat", metavar="N", min=1, help="Trials of each failure.")]
 FailOption = Annotated[
     list[str] | None,
@@ -45,6 +48,14 @@ FailOption = Annotated[
         help=f"One trial: {FORMS}, joined by + if at once. Or all, or survivable, for many.",
     ),
 ]
+
+
+class Recovery(StrEnum):
+    """Who acts first on a failure."""
+
+    IN_SWITCH = "in-switch"
+    CONTROLLER = "controller"
+    REACTIVE = "reactive"
 
 
 class Traffic(StrEnum):
@@ -106,13 +117,15 @@ def lab_options(
     }
 
 
-def check_csv(csv: Path | None, scenario_file: Path | None) -> None:
-    if csv and (
-        csv.is_dir()
-        or not csv.parent.is_dir()
-        or (scenario_file and csv.exists() and csv.samefile(scenario_file))
-    ):
-        raise InputError(f"--csv: {csv}: expected a file other than the scenario, in a folder that exists")
+def check_csv(csv: Path | None, summary_csv: Path | None, scenario_file: Path | None) -> None:
+    for option, path in (("--csv", csv), ("--summary-csv", summary_csv)):
+        is_scenario = path and scenario_file and path.exists() and path.samefile(scenario_file)
+        if path and (path.is_dir() or not path.parent.is_dir() or is_scenario):
+            raise InputError(
+                f"{option}: {path}: expected a file other than the scenario, in a folder that exists"
+            )
+    if csv and summary_csv and csv.resolve() == summary_csv.resolve():
+        raise InputError("--csv and --summary-csv name the same file")
 
 
 def describe(conditions: Mapping[str, Any]) -> str:

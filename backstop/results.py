@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from statistics import median
 from typing import Any
 
-from backstop.harness.summary import in_words, outages, percentile
+from backstop.harness.summary import in_words, label, outages, percentile, summarise
 from backstop.harness.trials import passed
 from backstop.lab_options import describe
-from backstop.output import print_table, say
+from backstop.output import print_json, print_table, say, write_csv
 from placement.model.plan import Plan
 
-__all__ = ["all_well", "csv_rows", "new_result", "print_result"]
+__all__ = ["Result", "all_well", "csv_rows", "new_result", "print_result", "publish"]
 
 VERSION = 1
 Result = dict[str, Any]
@@ -40,6 +41,7 @@ def new_result(
         "lab": None,
         "start_seconds": None,
         "trials": [],
+        "summary": [],
         "functions": {},
     }
 
@@ -60,12 +62,23 @@ def csv_rows(result: Result) -> Iterator[dict[str, object]]:
                 "chain": name,
                 **{key: value for key, value in chain.items() if key != "timeline"},
                 **{f"controller_{step}": trial["controller"][step] for step in _STEPS},
-                "recovery": result["recovery"],
+                "recovery": trial.get("recovery", result["recovery"]),
                 **{f"lab_{key}": value for key, value in result["lab"].items()},
                 "lab_bfd_ms": trial["bfd_ms"],
                 "false_alarms": trial["false_alarms"],
                 "happened": trial.get("happened", True),
+                "strategy": trial.get("strategy", result["strategy"]),
             }
+
+
+def publish(result: Result, as_json: bool, csv: Path | None = None, summary_csv: Path | None = None) -> None:
+    """Sum up the trials, print the result, and write the CSV files that were asked for."""
+    result["summary"] = summarise(result)
+    (print_json if as_json else print_result)(result)
+    if csv:
+        write_csv(csv, list(csv_rows(result)))
+    if summary_csv:
+        write_csv(summary_csv, result["summary"])
 
 
 def _over(rows: Sequence[Mapping[str, Any]], key: str, combine: Any) -> float | None:
@@ -85,7 +98,7 @@ def print_result(result: Result) -> None:
     groups: dict[tuple[str, str], list[Mapping[str, Any]]] = {}
     accounts: dict[str, list[Mapping[str, Any]]] = {}
     for trial in result["trials"]:
-        failure = trial["failure"] or "none"
+        failure = label(trial, result)
         accounts.setdefault(failure, []).append(trial["controller"])
         for name, chain in trial["chains"].items():
             groups.setdefault((failure, name), []).append({**chain, "happened": trial.get("happened", True)})
@@ -105,6 +118,8 @@ def print_result(result: Result) -> None:
     if len(shown) < len(groups):
         say("Chains that a failure did not touch, and that lost nothing, are not listed.")
     _print_moves(accounts)
+    if len(result["trials"]) > len(summary := summarise(result)):
+        _print_summary(summary)
     say()
     for (failure, name), seen in groups.items():
         for remark in dict.fromkeys(remark for chain in seen for remark in _remarks(chain)):
@@ -123,6 +138,13 @@ def print_result(result: Result) -> None:
     if result["lab"]:
         say(f"Lab: {describe(result['lab'])}.", "dim")
         say(result["method"], "dim")
+
+
+def _print_summary(summary: Sequence[Mapping[str, Any]]) -> None:
+    say()
+    columns = ["kind", "recovery", "strategy", "trials", "unrecovered", "median ms", "low ms", "high ms"]
+    title = "The worst chain's outage in each trial, with a 95 % interval for the median"
+    print_table(columns, (list(row.values()) for row in summary), title)
 
 
 def _print_moves(accounts: Mapping[str, Sequence[Mapping[str, Any]]]) -> None:

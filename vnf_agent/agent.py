@@ -74,6 +74,7 @@ class Agent:
             "fail": self.fail,
             "repair": self.repair,
             "stats": self.instances.stats,
+            "namespaces": self._namespaces,
             "conditions": self.conditions,
             "hit_by": self._elements_hit_by,
             "wait_live": self.wait_live,
@@ -173,6 +174,11 @@ class Agent:
         """The definitions that are running, and any others of a lab's scenario."""
         running = {instance.function: instance.definition for instance in self.instances.running.values()}
         return {**(self.scenario.functions if self.scenario else {}), **running}
+
+    def _namespaces(self) -> dict[str, int | None]:
+        """For each instance, a process whose namespaces `backstop exec` can enter. None while it is down."""
+        running = self.instances.running
+        return {name: each.namespace.pid if each.namespace.exists else None for name, each in running.items()}
 
     def _offer(self) -> Any:
         if self.scenario is None:

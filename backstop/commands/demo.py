@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from backstop.lab_options import DEMO, Bfd, Datapath, DatapathOption, describe
-from backstop.output import JsonFlag, print_json, say, tell
+from backstop.output import JsonFlag, say, tell
 from topologies.errors import InputError
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def demo(
 
     from backstop.harness.deployment import Deployment
     from backstop.harness.trials import passed
-    from backstop.results import all_well, new_result, print_result
+    from backstop.results import all_well, publish
 
     started = time.monotonic()
     page = {"BACKSTOP_HTTP": os.environ.get("BACKSTOP_HTTP") or "127.0.0.1:0"} if ui else {}
@@ -60,8 +60,8 @@ def demo(
     network = deployment.scenario.network
     narrate(f"Starting Backstop, and NSFNET in Mininet: {len(network.nodes)} switches.")
     with deployment:
-        result = new_result(deployment.plan())
-        result |= {"lab": deployment.lab.conditions(), "start_seconds": round(time.monotonic() - started, 1)}
+        result = deployment.new_result()
+        result["start_seconds"] = round(time.monotonic() - started, 1)
         narrate(f"Up in {result['start_seconds']} s: {describe(result['lab'])}.")
         _introduce(deployment, narrate)
         if ui:
@@ -74,11 +74,11 @@ def demo(
             narrate(f"\n{number}. {story}\n   Failing {spec}, while numbered probes go both ways.")
             result["trials"].append(trial := deployment.trial(spec, repair=False))
             _recount(trial, deployment.status(), narrate)
-        result["functions"] = deployment.lab.instances.stats()
+        result["functions"] = deployment.stats()
         time.sleep(_READING_TIME if sys.stdout.isatty() and not as_json else 0)
         result["side_by_side"] = _side_by_side(deployment, narrate)
     narrate("")
-    (print_json if as_json else print_result)(result)
+    publish(result, as_json)
     narrate("\nNext: `backstop demo --ui` to break things yourself, or `backstop init` for your own network.")
     twins_passed = all(map(passed, result["side_by_side"]["chains"].values()))
     raise typer.Exit(0 if all_well(result) and twins_passed else 1)
@@ -146,10 +146,7 @@ def _side_by_side(deployment: Deployment, narrate: Narrator) -> dict[str, Any]:
 
 
 def _serve(deployment: Deployment) -> None:
-    from controller.web.access import page_url
-
-    deployment.wait_until(lambda _: page_url(deployment.controller.socket), "serving its page", 30)
-    url = str(page_url(deployment.controller.socket))
+    url = deployment.url
     say(f"\nThe live page is at {url}\nProbes flow while it is open. Ctrl-C ends the lab.")
     # The page would go with the controller's process, so `controller` only cuts its channels here.
     deployment.lab.set_controller = deployment.lab.set_channels

@@ -7,21 +7,29 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from backstop.api_client import UrlOption
-from backstop.lab_options import CsvFile, FailOption, PortOption, Repeat, Traffic, TrafficOption, check_csv
-from backstop.output import JsonFlag, print_json, say, tell, write_csv
+from backstop.lab_options import (
+    CsvFile,
+    FailOption,
+    PortOption,
+    Repeat,
+    SummaryCsvFile,
+    Traffic,
+    TrafficOption,
+    check_csv,
+)
+from backstop.output import JsonFlag, say, tell
 from backstop.reports import PlotsFolder, ReportFile, run_report
 from topologies.errors import InputError
 from vnf_agent.sockets import OPENFLOW_PORT, lab_socket
 
 if TYPE_CHECKING:
-    from backstop.harness.testbed import Testbed
+    from backstop.harness.live import LiveNetwork
 
 
 def measure(
@@ -35,6 +43,7 @@ def measure(
     ] = None,
     traffic: TrafficOption = Traffic.UDP,
     csv: CsvFile = None,
+    summary_csv: SummaryCsvFile = None,
     report: ReportFile = None,
     plots: PlotsFolder = None,
     port: PortOption = OPENFLOW_PORT,
@@ -53,14 +62,13 @@ def measure(
     from backstop.harness.attached import Attached, own_controller
     from backstop.harness.trials import check_specs, specs_to_try
     from backstop.harness.watch import Watch
-    from backstop.results import all_well, csv_rows, new_result, print_result
+    from backstop.results import all_well, publish
 
     testbed = Attached(lab_socket(port), None if url else own_controller(port), url)
     source = testbed.ask_agent("status")["scenario"]
-    check_csv(csv, Path(source) if source and Path(source).exists() else None)
-    recovery = testbed.wait_until(bool, "ready", 30)["recovery"]
+    check_csv(csv, summary_csv, Path(source) if source and Path(source).exists() else None)
+    result = testbed.new_result(traffic.value)
     scenario, plan = testbed.discovered(), testbed.plan()
-    result = new_result(plan, recovery, traffic.value) | {"lab": testbed.ask_agent("conditions")}
     watch = None
     if fail:
         check_specs(fail, scenario)
@@ -77,7 +85,7 @@ def measure(
     try:
         for trial in trials:
             result["trials"].append(trial)
-        result["functions"] = testbed.ask_agent("stats")
+        result["functions"] = testbed.stats()
     except (KeyboardInterrupt, InputError, OSError) as error:
         stopped = (
             InputError(f"the controller does not answer: {error}") if isinstance(error, OSError) else error
@@ -88,30 +96,18 @@ def measure(
         scenario, plan = watch.scenario, watch.plan
         if not result["trials"] and not watch.down and not as_json:
             say("No outage." if watch.watched else "There was no chain to watch.")
-    (print_json if as_json else print_result)(result)
-    if csv:
-        write_csv(csv, list(csv_rows(result)))
+    publish(result, as_json, csv, summary_csv)
     run_report(report, scenario, plan, result, source=source or "the running network", plots=plots)
     measured = bool(watch.watched) and not watch.down if watch else bool(result["trials"])
     raise stopped or typer.Exit(0 if measured and all_well(result) else 1)
 
 
-def _trials(testbed: Testbed, specs: Sequence[str | None], traffic: str, seconds: float) -> Iterator[Any]:
-    """Each failure is repaired afterwards. Those that the user has made are left alone."""
-    from backstop.harness.trials import run_trial
-
+def _trials(live: LiveNetwork, specs: Sequence[str | None], traffic: str, seconds: float) -> Iterator[Any]:
     for number, spec in enumerate(specs, 1):
         tell(f"trial {number} of {len(specs)}: {spec or 'no failure'}")
-        users = set(testbed.ask_agent("status")["failed"])
-        try:
-            trial = run_trial(testbed, spec, traffic=traffic, seconds=seconds)
-        finally:
-            with suppress(InputError):
-                for ours in set(testbed.ask_agent("status")["failed"]) - users:
-                    testbed.ask_agent("repair", spec=ours)
-        yield trial
+        yield from live.trials([spec], traffic=traffic, seconds=seconds)
     if specs:
-        testbed.ask_agent("wait_live")
+        live.ask_agent("wait_live")
 
 
 def _announced(trials: Iterator[Any], narrate: Callable[[str], None]) -> Iterator[Any]:

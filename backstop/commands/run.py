@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import time
-from enum import StrEnum
+from dataclasses import replace
 from typing import Annotated
 
 import typer
@@ -18,32 +17,25 @@ from backstop.lab_options import (
     Delay,
     FailOption,
     NoStateSync,
+    Recovery,
     Repeat,
+    SummaryCsvFile,
     Traffic,
     TrafficOption,
     check_csv,
     lab_options,
 )
-from backstop.output import JsonFlag, ScenarioFile, print_json, tell, write_csv
+from backstop.output import JsonFlag, ScenarioFile, tell
 from backstop.planning import (
     PlanOption,
     SeedOption,
-    StrategyOption,
     TimeLimitOption,
     plan_for,
     scenario_to_plan,
+    strategies_named,
 )
 from backstop.reports import PlotsFolder, ReportFile, run_report
-from placement.scenario_file import require_network
 from topologies.errors import InputError
-
-
-class Recovery(StrEnum):
-    """Who acts first on a failure."""
-
-    IN_SWITCH = "in-switch"
-    CONTROLLER = "controller"
-    REACTIVE = "reactive"
 
 
 def run(
@@ -51,14 +43,22 @@ def run(
     fail: FailOption = None,
     repeat: Repeat = 1,
     recovery: Annotated[
-        Recovery, typer.Option(case_sensitive=False, help="Who acts first.")
-    ] = Recovery.IN_SWITCH,
+        list[str] | None,
+        typer.Option(
+            metavar="|".join(Recovery), help="Who acts first; else in-switch. Give several to compare."
+        ),
+    ] = None,
     stop_controller: Annotated[
         bool, typer.Option("--stop-controller", help="Freeze the controller before each failure.")
     ] = False,
     traffic: TrafficOption = Traffic.UDP,
     saved: PlanOption = None,
-    strategy: StrategyOption = None,
+    strategy: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME", help="In place of the scenario's, or FILE.py:FUNCTION. Give several to compare."
+        ),
+    ] = None,
     time_limit: TimeLimitOption = None,
     seed: SeedOption = None,
     bfd: Bfd = None,
@@ -68,55 +68,50 @@ def run(
     allow_commands: AllowCommands = False,
     datapath: DatapathOption = Datapath.AUTO,
     csv: CsvFile = None,
+    summary_csv: SummaryCsvFile = None,
     report: ReportFile = None,
     plots: PlotsFolder = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Start a lab and its controller, break something, and measure what the chains' traffic suffers.
 
+    With several --recovery or --strategy, their trials take turns. If such a sweep is interrupted, the same
+    command goes on where it stopped.
+
     Example: backstop run mininet_scenarios/scenarios/diamond.yaml --fail switch:upper
     """
-    scenario = scenario_to_plan(file, strategy, None, time_limit, seed, deployable=True)
-    require_network(scenario, file)
+    recoveries = _recoveries(recovery or [Recovery.IN_SWITCH.value])
+    first, *others = strategies_named(strategy) or [""]
+    scenario = scenario_to_plan(file, first or None, None, time_limit, seed, deployable=True)
 
     from backstop.harness.trials import check_specs, specs_to_try
 
     check_specs(fail or [], scenario)
-    check_csv(csv, file)
-    if saved and (strategy, time_limit, seed) != (None, None, None):
+    check_csv(csv, summary_csv, file)
+    if saved and (strategy or (time_limit, seed) != (None, None)):
         raise InputError("--plan: a saved plan cannot take --strategy, --time-limit or --seed")
     options = lab_options(scenario, bfd, bandwidth, delay, no_state_sync, allow_commands, datapath)
 
-    from backstop.harness.deployment import Deployment
-    from backstop.results import all_well, csv_rows, new_result, print_result
+    from backstop.harness.campaign import Campaign, Setting
+    from backstop.results import all_well, publish
 
-    started = time.monotonic()
-    placed = plan_for(scenario, file, saved, strategy)
-    specs = [spec for spec in specs_to_try(fail or [], scenario, placed, tell) for _ in range(repeat)]
-    result = new_result(placed, recovery.value, traffic.value, stop_controller)
-    stopped: BaseException | None = None
-    if specs:
-        tell(f"starting {len(scenario.network.nodes)} switches and the controller")
-        with Deployment(file, recovery.value, plan=placed, **options) as deployment:
-            result |= {
-                "lab": deployment.lab.conditions(),
-                "start_seconds": round(time.monotonic() - started, 1),
-            }
-            try:
-                for number, spec in enumerate(specs, 1):
-                    tell(f"trial {number} of {len(specs)}: {spec or 'no failure'}")
-                    deployment.repair()
-                    trial = deployment.trial(
-                        spec, stop_controller=stop_controller, traffic=traffic.value, repair=False
-                    )
-                    result["trials"].append(trial)
-                result["functions"] = deployment.lab.instances.stats()
-            except (KeyboardInterrupt, InputError) as error:
-                if not result["trials"]:
-                    raise
-                stopped = error  # the trials so far are worth having
-    (print_json if as_json else print_result)(result)
-    if csv:
-        write_csv(csv, list(csv_rows(result)))
-    run_report(report, scenario, placed, result, source=file, plots=plots)
-    raise stopped or typer.Exit(0 if all_well(result) else 1)
+    campaign = Campaign(file, scenario, options, traffic.value, stop_controller)
+    variants = [replace(scenario, placement=replace(scenario.placement, strategy=name)) for name in others]
+    plans = [plan_for(each, file, saved, None) for each in (scenario, *variants)]
+    tried = [specs_to_try(fail or [], scenario, plan, tell) for plan in plans]
+    settings = [
+        Setting(name, plan, specs) for plan, specs in zip(plans, tried, strict=True) for name in recoveries
+    ]
+    with campaign.run(settings, repeat) as result:
+        publish(result, as_json, csv, summary_csv)
+        run_report(report, scenario, plans[0], result, source=file, plots=plots)
+    raise typer.Exit(0 if all_well(result) else 1)
+
+
+def _recoveries(given: list[str]) -> list[str]:
+    """The names in a repeated `--recovery`, or joined by commas, each once."""
+    names = [name.strip().lower() for text in given for name in text.split(",")]
+    for name in names:
+        if name not in list(Recovery):
+            raise InputError(f"--recovery: expected one of {', '.join(Recovery)}, found {name!r}")
+    return list(dict.fromkeys(names))

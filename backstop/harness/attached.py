@@ -12,8 +12,9 @@ from urllib.parse import quote
 
 from pydantic import TypeAdapter
 
-from backstop.api_client import Client
-from backstop.harness.testbed import PATIENCE, Status, Testbed, faulty
+from backstop.harness.live import LiveNetwork
+from backstop.harness.testbed import PATIENCE, Status, faulty
+from controller.web.access import page_url
 from placement.model.addressing import dpids
 from placement.model.ends import Station, locate
 from placement.model.scenario import Appliance, Scenario
@@ -34,14 +35,25 @@ def own_controller(port: int) -> Path | None:
     return next(filter(listening, (own, users)), None)
 
 
-class Attached(Testbed):
-    """It reaches the controller through its `socket`; with none, through its REST API at `url`."""
+class Attached(LiveNetwork):
+    """It reaches the controller through its `socket`; with none, through its REST API at `url`.
 
-    def __init__(self, agent_socket: Path, socket: Path | None, url: str | None = None) -> None:
+    With `check`, both the controller and the agent must answer at once.
+    """
+
+    def __init__(
+        self, agent_socket: Path, socket: Path | None, url: str | None = None, check: bool = True
+    ) -> None:
         self.agent_socket, self._socket, self._url = agent_socket, socket, url
-        self._down_at_first: set[str] | None = None
-        self.ask_agent("status")
-        self.status()  # so that whichever is missing is named at once
+        # What the controller may go on calling faulty, for each set of failures that the agent holds.
+        self._accepted: dict[frozenset[str], set[str]] = {}
+        if check:
+            self.ask_agent("status")
+            self.status()
+
+    @property
+    def url(self) -> str | None:
+        return page_url(self._socket) if self._socket else self._url
 
     def call(self, op: str, **arguments: Any) -> Any:
         if self._socket:
@@ -49,7 +61,7 @@ class Attached(Testbed):
         return self._get(f"{op}?after={arguments['after']}" if arguments else op)
 
     def _get(self, route: str) -> Any:
-        return Client(self._url).request("GET", f"/api/{route}")
+        return self._request("GET", route)
 
     def discovered(self) -> Scenario:
         """The API gives neither functions' settings nor hosts' addresses, so the agent's are used."""
@@ -90,11 +102,18 @@ class Attached(Testbed):
     def settle(self, seconds: float = PATIENCE) -> Status:
         """What the user had broken before we came may stay broken."""
         self.ask_agent("wait_live")
-        if (allowed := self._down_at_first) is not None:
+        held = frozenset(self.ask_agent("status")["failed"])
+        if (allowed := self._accepted.get(held)) is not None:
             with suppress(InputError):  # the user may have broken more meanwhile
                 return self.wait_until(
                     lambda status: status["settled"] and allowed.issuperset(faulty(status)), "whole", _RETURN
                 )
         status = self.wait_until(lambda status: status["settled"], "settled", seconds)
-        self._down_at_first = faulty(status)
+        self._accepted[held] = faulty(status)
         return status
+
+    def _accept_faults(self) -> None:
+        agent = self.ask_agent("status")
+        broken = {element for elements in agent["broken"].values() for element in elements}
+        with suppress(InputError, OSError):  # the controller may be what the user has broken
+            self._accepted[frozenset(agent["failed"])] = faulty(self.status()) | broken

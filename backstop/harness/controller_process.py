@@ -13,8 +13,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from topologies.errors import InputError
 from vnf_agent.processes import hurry
-from vnf_agent.sockets import call
+from vnf_agent.sockets import call, control_socket
 
 __all__ = ["ControllerProcess", "megabytes"]
 
@@ -27,17 +28,21 @@ def megabytes(pid: int | str, field: str = "VmRSS") -> float:
 class ControllerProcess:
     """A controller on a free loopback port, with its socket and log in `folder`. It dies when we do.
 
+    Given a `port`, it has its socket where commands look for it.
     A `heavy` one gets the CPU of many switches, and not of one.
     """
 
-    def __init__(self, folder: Path, environment: Mapping[str, str], heavy: bool = False) -> None:
+    def __init__(
+        self, folder: Path, environment: Mapping[str, str], heavy: bool = False, port: int = 0
+    ) -> None:
         self._heavy = heavy
         # Bound but not listening: the controller can share it, and nobody takes it between restarts.
         self._reservation = socket.socket()
-        self._reservation.bind(("127.0.0.1", 0))
+        if not port:
+            self._reservation.bind(("127.0.0.1", 0))
         self._reservation.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        self.port: int = self._reservation.getsockname()[1]
-        self.socket = folder / f"controller-{self.port}.sock"
+        self.port: int = port or self._reservation.getsockname()[1]
+        self.socket = control_socket(port) if port else folder / f"controller-{self.port}.sock"
         self.environment = dict(environment)  # read at each start
         self.frozen = False
         self.process: subprocess.Popen[bytes] | None = None
@@ -117,3 +122,7 @@ class ControllerProcess:
 
     def log(self) -> str:
         return self._log.read_text(errors="replace")
+
+    def complaint(self, problem: str) -> InputError:
+        ending = "\n".join(self.log().splitlines()[-15:])
+        return InputError(f"the controller {problem}; its log ends:\n{ending}")

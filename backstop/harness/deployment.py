@@ -10,8 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from backstop.harness.controller_process import ControllerProcess
-from backstop.harness.testbed import PATIENCE, Status, Testbed, faulty
+from backstop.harness.live import LiveNetwork
+from backstop.harness.testbed import PATIENCE, Status, faulty
 from backstop.harness.trials import run_trial
+from controller.web.access import page_url
 from mininet_scenarios.lab import Lab
 from mininet_scenarios.prerequisites import check_machine
 from placement.model.plan import Plan
@@ -26,7 +28,7 @@ _FOR_A_SWITCH = 3  # seconds more to get ready or to recover, for a slow machine
 _MANY, _PATIENT_BFD = 25, 100  # switches and chains for each core; ms
 
 
-class Deployment(Testbed):
+class Deployment(LiveNetwork):
     """A context manager. Inside it the controller has installed its plan, unless `wait` is False.
 
     `plan` is deployed in place of the controller's own. `environment` is added to the controller's.
@@ -101,6 +103,11 @@ class Deployment(Testbed):
         """Wait until the first plan is installed."""
         return self.wait_until(bool, "ready", self._patience + (self.scenario.placement.time_limit or 0))
 
+    @property
+    def url(self) -> str:
+        self.wait_until(lambda _: page_url(self.controller.socket), "serving its page", 30)
+        return str(page_url(self.controller.socket))
+
     def call(self, op: str, **arguments: Any) -> Any:
         return self.controller.call(op, **arguments)
 
@@ -117,8 +124,7 @@ class Deployment(Testbed):
         return None if self.controller.running else "has stopped"
 
     def _complaint(self, problem: str) -> InputError:
-        ending = "\n".join(self.controller.log().splitlines()[-15:])
-        return InputError(f"the controller {problem}; its log ends:\n{ending}")
+        return self.controller.complaint(problem)
 
     def settle(self, seconds: float = PATIENCE) -> Status:
         """Wait until the controller has nothing left to do. With nothing failed, primaries are in use."""
@@ -135,8 +141,8 @@ class Deployment(Testbed):
             self.repair()
         return trial
 
-    def repair(self) -> Status:
-        """Undo every failure, and settle."""
-        self.lab.repair()
+    def repair(self, spec: str | None = None) -> Status:
+        """Undo a failure, or all of them, and settle."""
+        self.lab.repair(spec)
         self.controller.thaw()
         return self.settle(self._patience)

@@ -1,4 +1,4 @@
-"""Results as one self-contained HTML file, and their plots as SVG and PNG.
+"""Results as one self-contained HTML file, and their plots as PDF, SVG and PNG.
 
 Each function writes the page to `path` and the plots into the folder `plots`; either may be None.
 `_content` decides what a report says, `_charts` and `_maps` draw it, and `_publish` writes the files.
@@ -7,7 +7,8 @@ Each function writes the page to `path` and the plots into the folder `plots`; e
 `map` is the network with the plan's routes. `chains` shows where the first eight chains' functions run and
 stand by. `cost-availability` has each chain's CPU and availability with and without backups, or in a
 comparison each strategy's cost against its worst chain. `outages` has each outage and their distribution by
-kind of failure, and `timeline` the packets delivered around the six worst.
+kind of failure, and `timeline` the packets delivered around the six worst. `summary` and `distribution` are
+the width of a paper's column, and `_paper` draws them.
 """
 
 from __future__ import annotations
@@ -51,7 +52,9 @@ ReportFile = Annotated[
 ]
 PlotsFolder = Annotated[
     Path | None,
-    typer.Option("--plots", metavar="DIR", help="Also write plots as SVG and PNG.", callback=checked_folder),
+    typer.Option(
+        "--plots", metavar="DIR", help="Also write plots as PDF, SVG and PNG.", callback=checked_folder
+    ),
 ]
 
 

@@ -9,8 +9,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from backstop.harness.summary import NO_END, fate, in_words, outages, percentile
-from backstop.reports import _charts
+from backstop.harness.summary import NO_END, fate, grouped, in_words, label, outages, percentile
+from backstop.reports import _charts, _paper
 from backstop.reports._maps import Maps
 from placement.analysis.availability import availabilities
 from placement.analysis.availability.nines import floored
@@ -181,7 +181,7 @@ def _strategy_row(row: Mapping[str, Any]) -> dict[str, object]:
 def _run(scenario: Scenario, plan: Plan, result: Mapping[str, Any]) -> Content:
     trials = result["trials"]
     seen = [
-        {"failure": trial["failure"] or "none", "chain": name, **measured}
+        {"failure": label(trial, result), "chain": name, **measured}
         for trial in trials
         for name, measured in trial["chains"].items()
     ]
@@ -208,6 +208,7 @@ def _run(scenario: Scenario, plan: Plan, result: Mapping[str, Any]) -> Content:
     ]
     sections = [
         Section("Outages", _outage_plots(seen, hit), _failure_rows(seen), notes),
+        Section("By kind of failure", _summary_plots(result), result.get("summary", ())),
         Section("Packets around the failure", _timeline_plots(seen)),
         *_plan_sections(scenario, plan),
     ]
@@ -234,6 +235,20 @@ def _outage_plots(seen: list[dict[str, Any]], hit: list[dict[str, Any]]) -> list
         "failure."
     )
     return [Plot("outages", _charts.outages(by_failure, median(gaps) if gaps else None), caption)]
+
+
+def _summary_plots(result: Mapping[str, Any]) -> list[Plot]:
+    groups = {key: values for key, values in grouped(result).items() if values}
+    if not groups:
+        return []
+    each = "The worst chain's outage in each trial, with the median and its 95 % confidence interval."
+    shares = (
+        "The share of trials with an outage no longer than this. One that never recovered keeps it below 1."
+    )
+    return [
+        Plot("summary", _paper.summary(groups), each),
+        Plot("distribution", _paper.distribution(groups), shares),
+    ]
 
 
 def _failure_rows(seen: list[dict[str, Any]]) -> list[dict[str, object]]:

@@ -37,7 +37,7 @@ def publish(
         drawn = [plot for section in content.sections for plot in section.plots]
         images = {plot.name: plotting.image(plot.figure, "svg") for plot in drawn}
         if plots:
-            for plot, kind in product(drawn, ("svg", "png")):
+            for plot, kind in product(drawn, ("svg", "png", "pdf")):
                 plotting.save(plot.figure, plots / f"{plot.name}.{kind}")
     if not path:
         return

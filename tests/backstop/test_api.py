@@ -9,6 +9,8 @@ import pytest
 import backstop
 from placement.registry import STRATEGIES
 
+LIVE = ("backstop.scripting", "backstop.harness.live")
+
 
 @pytest.mark.parametrize("name", backstop.__all__)
 def test_the_example_runs(name):
@@ -19,7 +21,8 @@ def test_the_example_runs(name):
     finally:
         for registered in set(STRATEGIES) - known:
             del STRATEGIES[registered]
-    assert attempted and not failed
+    # The examples that need root and switches are skipped. tests/backstop/test_live.py runs their like.
+    assert (attempted or getattr(backstop, name).__module__ in LIVE) and examples.examples and not failed
 
 
 @pytest.mark.parametrize("name", [name for name in backstop.__all__ if name.islower()])

@@ -1,0 +1,218 @@
+"""The object that scripts, commands and benchmarks use to drive a running network."""
+
+from __future__ import annotations
+
+import json
+import logging
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, Self
+from urllib.parse import quote, urlencode
+
+from backstop.api_client import Client, Refused
+from backstop.harness.summary import summarise
+from backstop.harness.testbed import Status, Testbed
+from backstop.harness.trials import Trial, check_specs, run_trial, specs_to_try
+from backstop.instances import instance_stats
+from backstop.results import Result, new_result
+from topologies.errors import InputError
+
+__all__ = ["LiveNetwork", "checked_definition"]
+
+Definition = Mapping[str, Any]
+_LOG = logging.getLogger("backstop")
+_STATES = ("protected", "unprotected", "degraded", "down", "unknown")
+
+
+class WaitTimeout(InputError, TimeoutError):
+    """A chain did not reach the state that a script waited for."""
+
+
+class LiveNetwork(Testbed):
+    """A running network with its controller and agent, from `attach`, `lab` or `connect`.
+
+    Every method blocks until its work is done. Bad input, or a change that the controller refuses, raises
+    `InputError` and changes nothing. The public methods are those that docs/python.md lists.
+
+    Attributes:
+        url: The address of the live page, with its token. Commands take it as `--url`.
+
+    Example:
+        >>> with backstop.lab("diamond.yaml") as live:  # doctest: +SKIP
+        ...     live.fail("switch:upper")
+        ...     print(live.wait("web", "degraded")["path"])
+    """
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """Whoever started the controller and the agent stops them."""
+
+    @property
+    def url(self) -> str | None:
+        raise NotImplementedError
+
+    def _request(self, method: str, path: str, body: object = None) -> Any:
+        try:
+            return Client(self.url).request(method, f"/api/{path}", body)
+        except Refused as refusal:
+            raise InputError(str(refusal)) from None
+
+    # Changes
+
+    def add_chain(self, name: str, definition: Definition) -> None:
+        """Add a chain, written as in a scenario file. Returns when its rules are on the switches."""
+        self._request("POST", "chains", {**checked_definition(definition), "name": name})
+
+    def set_chain(self, name: str, changes: Definition) -> None:
+        """Change only the keys that are given. None restores a key's default."""
+        self._request("PATCH", _path("chains", name), checked_definition(changes))
+
+    def remove_chain(self, name: str) -> None:
+        """Remove a chain, and stop the instances that only it used."""
+        self._request("DELETE", _path("chains", name))
+
+    def set_function(self, name: str, changes: Definition) -> None:
+        """Change only the keys that are given, or add the function. It must be of a built-in kind."""
+        method = "PATCH" if name in self.discovered().functions else "PUT"
+        self._request(method, _path("functions", name), checked_definition(changes))
+
+    def drain(self, element: str) -> None:
+        """Move traffic off `link:A,B`, `switch:A` or `server:A`, and keep it off."""
+        self._request("POST", "drain", {"element": element})
+
+    def undrain(self, element: str) -> None:
+        """Let a drained element be used again."""
+        self._request("POST", "undrain", {"element": element})
+
+    # Looking inside
+
+    def wait(self, chain: str, state: str = "protected", timeout: float = 60) -> dict[str, Any]:
+        """Wait until a chain is in a state, and return its part of `status`.
+
+        After `timeout` seconds it raises an `InputError` that is also a `TimeoutError`.
+        """
+        if state not in _STATES:
+            raise InputError(f"state: expected one of {', '.join(_STATES)}, found {state!r}")
+        _check_seconds("timeout", timeout)
+        seen: dict[str, Any] = {}
+
+        def reached(status: Status) -> bool:
+            if chain not in status["chains"]:
+                raise InputError(f"there is no chain {chain!r}")
+            seen.update(status["chains"][chain])
+            return bool(seen["state"] == state)
+
+        deadline = time.monotonic() + timeout
+        try:
+            self.wait_until(reached, "answering", timeout)
+        except InputError:
+            if not seen or time.monotonic() < deadline:
+                raise
+            reason = f": {seen['reason']}" if seen["reason"] else ""
+            raise WaitTimeout(
+                f"chain {chain!r} was not {state} after {timeout:g} s; it is {seen['state']}{reason}"
+            ) from None
+        return seen
+
+    def trace(
+        self,
+        source: str,
+        target: str,
+        *,
+        protocol: str | None = None,
+        port: int | None = None,
+        vlan: int | None = None,
+        fail: str | None = None,
+    ) -> dict[str, Any]:
+        """Follow a packet through the rules, as `trace --json` does. `fail` only supposes a failure."""
+        given = {"from": source, "to": target, "protocol": protocol, "port": port, "vlan": vlan, "fail": fail}
+        query = urlencode({key: value for key, value in given.items() if value is not None})
+        return dict(self._request("GET", f"trace?{query}"))
+
+    def stats(self, instance: str | None = None) -> dict[str, Any]:
+        """One instance's counters, alerts and output, or every instance's by name, as `stats --json`."""
+        return instance_stats(self.agent_socket, instance)
+
+    # Failures
+
+    def fail(self, spec: str) -> None:
+        """Break something, such as `link:s1,s2`, until `repair`. The controller may not have noticed yet."""
+        self._accept_faults()
+        self.ask_agent("fail", spec=spec)
+
+    def repair(self, spec: str | None = None) -> Status:
+        """Undo a failure, or all of them. Returns the status, once the controller has nothing left to do."""
+        self.ask_agent("repair", spec=spec)
+        return self.settle()
+
+    def _accept_faults(self) -> None:
+        """Note what is down now, so that a later `settle` does not wait for it to return."""
+
+    def measure(
+        self, fail: str | Sequence[str] = (), *, repeat: int = 1, seconds: float = 1.0, traffic: str = "udp"
+    ) -> Result:
+        """Make `repeat` trials of each failure, or of steady traffic, as `measure --json` does.
+
+        Probes go on for `seconds` after each failure. `traffic="tcp"` adds real connections. Each failure is
+        repaired after its trial, and those that were there before are left alone.
+        """
+        given = [fail] if isinstance(fail, str) else fail
+        if not isinstance(given, Sequence) or not all(isinstance(spec, str) for spec in given):
+            raise InputError(f"fail: expected a failure such as 'link:s1,s2', or a list, found {fail!r}")
+        if not isinstance(repeat, int) or repeat < 1:
+            raise InputError(f"repeat: expected a whole number above 0, found {repeat!r}")
+        if traffic not in ("udp", "tcp"):
+            raise InputError(f"traffic: expected udp or tcp, found {traffic!r}")
+        _check_seconds("seconds", seconds)
+        result, scenario = self.new_result(traffic), self.discovered()
+        check_specs(given, scenario)
+        if not (specs := specs_to_try(given, scenario, self.plan(), _LOG.warning)):
+            raise InputError("no chain is admitted, so there is nothing to measure")
+        self._accept_faults()
+        result["trials"] += self.trials(specs * repeat, traffic=traffic, seconds=seconds)
+        self.settle()
+        return result | {"functions": self.stats(), "summary": summarise(result)}
+
+    def new_result(self, traffic: str = "udp") -> Result:
+        """A result with this network's conditions, and no trial yet."""
+        recovery = self.wait_until(bool, "ready", 30)["recovery"]
+        return new_result(self.plan(), recovery, traffic) | {"lab": self.ask_agent("conditions")}
+
+    def trials(
+        self, specs: Iterable[str | None], make: Callable[..., Trial] = run_trial, **options: Any
+    ) -> Iterator[Trial]:
+        """Yield `make(self, spec, **options)` for each failure, while that failure is still in place.
+
+        A failure is repaired however its trial ends. Those that were there before are left alone.
+        """
+        for spec in specs:
+            earlier = set(self.ask_agent("status")["failed"])
+            try:
+                yield make(self, spec, **options)
+            finally:
+                with suppress(InputError):  # the agent may be what has gone wrong
+                    for ours in set(self.ask_agent("status")["failed"]) - earlier:
+                        self.ask_agent("repair", spec=ours)
+                if options.get("stop_controller"):
+                    self.set_frozen(False)
+
+
+def _check_seconds(name: str, value: object) -> None:
+    if not isinstance(value, int | float) or not 0 < value < math.inf:
+        raise InputError(f"{name}: expected a number above 0, found {value!r}")
+
+
+def _path(collection: str, name: str) -> str:
+    return f"{collection}/{quote(str(name), safe='')}"
+
+
+def checked_definition(definition: Definition) -> dict[str, Any]:
+    """The definition as JSON can carry it."""
+    try:
+        return dict(json.loads(json.dumps({**definition}, allow_nan=False)))
+    except (TypeError, ValueError):
+        raise InputError(f"expected a dict of text, numbers and lists, found {definition!r}") from None
