@@ -45,6 +45,7 @@ class Attached(LiveNetwork):
         self, agent_socket: Path, socket: Path | None, url: str | None = None, check: bool = True
     ) -> None:
         self.agent_socket, self._socket, self._url = agent_socket, socket, url
+        self._trusted = socket is not None
         # What the controller may go on calling faulty, for each set of failures that the agent holds.
         self._accepted: dict[frozenset[str], set[str]] = {}
         if check:

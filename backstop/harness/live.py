@@ -8,6 +8,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import asdict
 from typing import Any, Self
 from urllib.parse import quote, urlencode
 
@@ -17,6 +18,8 @@ from backstop.harness.testbed import Status, Testbed
 from backstop.harness.trials import Trial, check_specs, run_trial, specs_to_try
 from backstop.instances import instance_stats
 from backstop.results import Result, new_result
+from placement.model.shapes import PROGRAMS
+from placement.scenario_file import parse_chain
 from topologies.errors import InputError
 
 __all__ = ["LiveNetwork", "checked_definition"]
@@ -45,6 +48,8 @@ class LiveNetwork(Testbed):
         ...     print(live.wait("web", "degraded")["path"])
     """
 
+    _trusted = True  # it has the controller's private socket
+
     def __enter__(self) -> Self:
         return self
 
@@ -65,7 +70,16 @@ class LiveNetwork(Testbed):
 
     def add_chain(self, name: str, definition: Definition) -> None:
         """Add a chain, written as in a scenario file. Returns when its rules are on the switches."""
-        self._request("POST", "chains", {**checked_definition(definition), "name": name})
+        definition = checked_definition(definition)
+        if self._trusted:
+            scenario = self.discovered()
+            chain = parse_chain(name, definition, scenario)
+            # The REST API refuses chains that cross a program. The controller's owner may add them.
+            runs_program = any(scenario.functions[function].kind in PROGRAMS for function in chain.through)
+            if runs_program and chain.name not in scenario.chains:
+                self.call("change", put=[asdict(chain)])
+                return
+        self._request("POST", "chains", {**definition, "name": name})
 
     def set_chain(self, name: str, changes: Definition) -> None:
         """Change only the keys that are given. None restores a key's default."""

@@ -1,4 +1,4 @@
-"""A user's Mininet script, for test_live.py. It checks Backstop with ping, Open vSwitch and its own process."""
+"""A user's Mininet script, for test_live.py. Its judges are ping, Open vSwitch and its own process."""
 
 import asyncio
 import json
@@ -72,7 +72,8 @@ def refuse_bad_input(net, live):
         lambda: live.drain("h1"),
         backstop.attach(net).__enter__,
     ):
-        pytest.raises(backstop.InputError, bad)
+        with pytest.raises(backstop.InputError):
+            bad()
     with pytest.raises(TimeoutError, match="it is protected"):
         live.wait("web", "down", timeout=0.2)
 

@@ -23,7 +23,8 @@ _TERMINALS = {
     "demo": r"backstop demo.* --ui",
 }
 _CLIENT = re.compile(
-    r"backstop (status|chain|drain|undrain|events|reload|fail|repair|measure|capture|stats|logs|exec|trace.* --live)\b|curl "
+    r"backstop (status|chain|drain|undrain|events|reload|fail|repair|measure|capture|stats|"
+    r"trace.* --live)\b|curl "
 )
 
 

@@ -64,14 +64,14 @@ def test_failures_that_no_switch_reports_are_healed():
 
 
 @pytest.mark.lab
-@pytest.mark.parametrize("recovery", ["controller", "reactive"])
-def test_the_controller_recovers_and_gives_its_timeline(recovery):
-    (trial,) = run("link:branch,upper", flags=["--recovery", recovery])["trials"]
-    steps = trial["controller"]
-    assert (
-        steps["by"] == "controller" and 0 < steps["notified_ms"] <= steps["sent_ms"] <= steps["confirmed_ms"]
-    )
-    assert trial["chains"]["office"]["recovered"]
+def test_the_controller_recovers_and_gives_its_timeline():
+    result = run("link:branch,upper", flags=["--recovery", "controller", "--recovery", "reactive"])
+    assert [row["recovery"] for row in result["summary"]] == ["controller", "reactive"]
+    for trial, row in zip(result["trials"], result["summary"], strict=True):
+        steps, office = trial["controller"], trial["chains"]["office"]
+        assert steps["by"] == "controller"
+        assert 0 < steps["notified_ms"] <= steps["sent_ms"] <= steps["confirmed_ms"]
+        assert office["recovered"] and row["outage_ms"] == pytest.approx(office["outage_ms"], abs=0.01)
 
 
 @pytest.mark.lab
