@@ -10,7 +10,6 @@ try:
     with backstop.attach(net, functions={"fw": {"kind": "firewall"}}) as live:
         live.add_chain("web", {"from": "h1x1", "to": "h2x2", "through": ["fw"]})
         path = live.wait("web", "protected")["path"]
-        result = live.measure([f"link:{path[0]},{path[1]}", "vnf:web,1"], repeat=6)
-        print(*result["summary"], sep="\n")
+        print(live.measure([f"link:{path[0]},{path[1]}", "vnf:web,1"], repeat=6)["summary"])
 finally:
     net.stop()

@@ -43,3 +43,29 @@ def test_a_users_script_works_in_a_thread_under_an_event_loop_and_leaves_nothing
         script = Path(__file__).with_name("own_script.py")
         done = machine.run("env", f"PYTHONPATH={ROOT}", sys.executable, script, kind, timeout=240)
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.lab
+@pytest.mark.needs("suricata")
+def test_suricata_drops_and_reports_inline_and_so_does_its_standby():
+    with backstop.lab(ROOT / "docs/examples/suricata/scenario.yaml", bfd=200, allow_commands=True) as live:
+
+        def answered(word):
+            ping = ("ping", "-c1", "-W2", "-p", word.encode().hex(), live.lab.host("centre").ipv4)
+            return " 1 received" in live.lab.run("branch", *ping, check=False)
+
+        def check_and_name(state):
+            [instance] = live.wait("office", state)["instances"]
+            assert answered("good") and not answered("evil")
+            assert "Forbidden word in a ping" in live.stats(instance)["output"]
+            return instance
+
+        live.wait("office", "protected")
+        [trial] = live.measure("vnf:office,1", traffic="tcp")["trials"]
+        office = trial["chains"]["office"]
+        assert office["recovered"] and office["connections"] and not office["connections_broken"]
+        live.remove_chain("office")
+        live.add_chain("office", {"from": "branch", "to": "centre", "through": ["ips"]})
+        primary = check_and_name("protected")
+        live.fail("vnf:office,1")
+        assert check_and_name("degraded") != primary

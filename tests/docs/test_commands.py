@@ -58,6 +58,7 @@ QUICK = {
 REWRITTEN = {
     r"^make ": "make --dry-run ",
     r"^(backstop events.* (--follow|-f)\b.*)": r"timeout 3 \1 || [ $? = 124 ]",
+    r"\bINSTANCE\b": """"$(backstop stats --json | sed -n 2p | cut -d '"' -f 2)\"""",
     r"apt-get install": "apt-get install --simulate",
     r"docs/examples/online.yaml(?! --save)": "brief.yaml",  # see BEFORE
     r" ping -c ?\d+ ": " ping -c 2 -i 0.2 ",
