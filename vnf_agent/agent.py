@@ -22,6 +22,7 @@ from vnf_agent.instances import Instances, working_ports
 from vnf_agent.liveness import Liveness
 from vnf_agent.names import Names
 from vnf_agent.netns import CommandError
+from vnf_agent.queues import Queues, read_queues
 from vnf_agent.requests import InstanceRequest
 from vnf_agent.service import Operations
 
@@ -73,6 +74,7 @@ class Agent:
             "watch": self.watch,
             "fail": self.fail,
             "repair": self.repair,
+            "queues": self.queues,
             "stats": self.instances.stats,
             "namespaces": self._namespaces,
             "conditions": self.conditions,
@@ -209,6 +211,15 @@ class Agent:
         """Name the links to watch most closely, where there is not the CPU for all."""
         cables = self.names.cables()
         self.liveness.watch([cables[name] for name in links if name in cables])
+
+    def queues(self, ports: list[tuple[int, int]]) -> Queues:
+        """The queues at the ends of a link or an instance. Each end is a datapath id and a port."""
+        known = working_ports(self.instances.running.values())
+        known += (port for cable in self.fabric.cables if not cable.process_delay_ms for port in cable.ports)
+        found = [port for port in known if (port.bridge.datapath_id, port.number) in ports]
+        if len(found) < len(ports):
+            raise InputError("the agent cannot see every queue between these ports")
+        return read_queues(found)
 
     def ends(self, chain: Chain) -> tuple[Host, Host]:
         """Two hosts that a chain joins."""

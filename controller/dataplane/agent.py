@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol
 
-from controller.model.agent import START_AN_AGENT, Deployed, Inventory, KnownHost, Request
+from controller.model.agent import START_AN_AGENT, Deployed, Inventory, KnownHost, Queues, Request
 from controller.model.network_state import Running
 from placement.model.scenario import Appliance
 from topologies.errors import InputError
@@ -25,6 +25,9 @@ class Agent(Protocol):
 
     def stop(self, names: Sequence[str]) -> None:
         """Raises OSError if it cannot be reached."""
+
+    def queues(self, ports: Sequence[tuple[int, int]]) -> Queues | None:
+        """The queues of ports, each given with its datapath id. None unless it can read them all."""
 
     def tell(self, op: str, **arguments: Any) -> None:
         """Give it the controller's names (`network`), or the links that need fast BFD (`watch`)."""
@@ -71,6 +74,12 @@ class SocketAgent:
     def stop(self, names: Sequence[str]) -> None:
         call(self._path, "stop", timeout=600, names=names, **self._fence)
 
+    def queues(self, ports: Sequence[tuple[int, int]]) -> Queues | None:
+        try:
+            return Queues(*call(self._path, "queues", timeout=2, ports=ports, **self._fence))
+        except (OSError, InputError):
+            return None
+
     def tell(self, op: str, **arguments: Any) -> None:
         call(self._path, op, **arguments, **self._fence)
 
@@ -102,6 +111,9 @@ class Appliances:
     def stop(self, names: Sequence[str]) -> None:
         for name in names:
             del self._running[name]
+
+    def queues(self, ports: Sequence[tuple[int, int]]) -> Queues | None:
+        return self._agent.queues(ports)
 
     def tell(self, op: str, **arguments: Any) -> None:
         self._agent.tell(op, **arguments)

@@ -10,7 +10,7 @@ from controller.dataplane.table import Table
 from controller.loop.scheduler import Scheduler, answer, run_task
 from controller.model.network_state import NetworkState
 from controller.observe.observer import News, Observer
-from controller.openflow.switch import Switch, SwitchError, Task
+from controller.openflow.switch import Reply, Switch, SwitchError, Task
 from controller.rules import pipeline
 from controller.support.events import Events
 from placement.model.elements import Element
@@ -35,6 +35,7 @@ class Observing:
         react: Callable[[News, float], None],
     ) -> None:
         self.observer, self._tables = observer, tables
+        self._agent: Agent | None = None  # once it is being polled
         self._scheduler, self._events, self._react = scheduler, events, react
 
     def pass_on(self, when: float | None = None) -> None:
@@ -46,6 +47,8 @@ class Observing:
             spawn(self._run_probes, observer.tasks.pop(0))
         while observer.monitor.auditor.due:
             spawn(self._audit, *observer.monitor.auditor.due.pop(0))
+        while observer.monitor.locator.questions:
+            spawn(self._read_queues, *observer.monitor.locator.questions.pop(0))
 
     def snapshot(self) -> NetworkState:
         self.observer.update()
@@ -59,6 +62,9 @@ class Observing:
 
         run_task(self._scheduler, task, judge)
         judge()
+
+    def _read_queues(self, ports: list[tuple[int, int]], reply: Reply) -> None:
+        reply.finish(self._agent.queues(ports) if self._agent else None, None)
 
     # Switches' tables
 
@@ -126,7 +132,7 @@ class Observing:
     # Threads that last as long as the controller
 
     def poll_agent(self, agent: Agent) -> None:
-        instances = self.observer.instances
+        self._agent, instances = agent, self.observer.instances
         while True:
             revision = instances.revision
             instances.polled(agent.inventory(), revision)

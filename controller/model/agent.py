@@ -25,6 +25,14 @@ class KnownHost(NamedTuple):
     addresses: tuple[str, ...]
 
 
+class Queues(NamedTuple):
+    """One reading of all the queues in front of some ports."""
+
+    dropped: int = 0  # packets for which there was no room, since the queues were made
+    waiting: int = 0  # packets
+    filling: bool = False  # a queue whose overflow no counter shows is more than half full
+
+
 @dataclass(frozen=True)
 class Inventory:
     """One answer of the agent."""

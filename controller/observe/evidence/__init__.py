@@ -2,6 +2,7 @@
 
 - `checks` sends a frame along each route of each chain, from end to end.
 - `loss` sends probes across single links and instances, to find the one that loses packets.
+  `burst` is its test of one element, and `lookalikes` are probes that look like a chain's traffic.
 - `counters` compares the counters of real traffic at the two ends of each link.
 - `audit` says which switches' tables to read next, to find what somebody else has changed.
 

@@ -154,7 +154,8 @@ class Checks:
         active = filter(None, (chain.routes.get(chain.active) for chain in self._chains.values()))
         return any(checked.is_new for checked in active)
 
-    def evidence(self, name: str) -> ChainEvidence:
+    def evidence(self, name: str, congested: Set[str]) -> ChainEvidence:
+        """A route across a `congested` element may lose every check, and has not failed."""
         if not (chain := self._chains.get(name)):
             return ChainEvidence()
         forward, reverse = chain.confirmed
@@ -165,7 +166,7 @@ class Checks:
                 number
                 for number, checked in chain.routes.items()
                 for direction in checked.directions
-                if direction.missed >= _FAILING
+                if direction.missed >= _FAILING and congested.isdisjoint(checked.elements)
             ),
             {number: fmean(checked.lost) for number, checked in chain.routes.items() if checked.lost},
         )

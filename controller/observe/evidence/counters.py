@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Sequence
+from math import inf
 from typing import NamedTuple
 
 from controller.model.flows import IN_PORT, Action, Rule
@@ -68,12 +69,12 @@ class HopCounters:
         for node in nodes:
             self._readings.pop(node, None)
 
-    def loss(self, sender: str, port: int, receiver: str) -> float:
-        """The share that the link has certainly lost, of the label that fared worst."""
+    def loss(self, sender: str, port: int, receiver: str, since: float = -inf) -> float:
+        """The share that the link has certainly lost `since` then, of the label that fared worst."""
         if sender not in self._readings or receiver not in self._readings:
             return 0.0
         sent, received = (list(self._readings[node][1]) for node in (sender, receiver))
-        inside = [reading for reading in sent if reading.time <= received[-1].time - _LAG]
+        inside = [reading for reading in sent if since < reading.time <= received[-1].time - _LAG]
         if len(inside) < 2 or not any(hop[0] == port for hop in inside[-1].sent):
             return 0.0
         # The last moment shows a black hole soonest, and the whole period shows a small loss.

@@ -7,33 +7,36 @@ off such an element would only congest another, and the routes would oscillate.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Set
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from math import inf
-from statistics import median
 from typing import NamedTuple
 
-from controller.observe.evidence.probes import Path, Probe, Prober
+from controller.model.agent import Queues
+from controller.observe.evidence.burst import LEAST_LOST, Burst
+from controller.observe.evidence.lookalikes import PLAIN, Kind
+from controller.observe.evidence.probes import LONGEST_QUEUE, Path, Probe, Prober
 from controller.observe.switches import Switches
-from controller.openflow.connection import PortCounters
-from controller.openflow.switch import SwitchError, Task
+from controller.openflow.switch import Reply, SwitchError, Task
 from controller.support.clock import Clock
 from controller.support.events import Events
 
 # Probes a second in each direction: on one element, and on all of its kind together.
 _IDLE, _ALL_IDLE = 2, 50
 _BUSY, _ALL_BUSY = 80, 320
+_FULL_SIZE_BUSY, _FULL_SIZE_IDLE = 1.0, 30.0  # seconds between full-size probes, which load a slow link
 _PATIENCE = 0.25  # seconds, beyond twice the slowest probe
-_STEPS, _COPIES, _PAUSE = 30, 5, 0.008  # a test; few copies at once, so that a short queue holds them
-_MOST_TESTS = 4  # at a time
-_LEAST_LOST = 2  # in a test, to blame the element
+_MOST_TESTS, _MOST_KINDS = 4, 30  # at a time, and in one test
 _RETEST = 2.0  # seconds
 _CLEAN_TESTS = 2  # in a row, before an element that lost only some packets is trusted again
-_FIRST_RETRY, _LAST_RETRY = 5.0, 300.0  # seconds, for an element that passes probes but loses real traffic
-# An element is congested if it has a queue of this many seconds, or carries this much.
-_QUEUE, _BUSY_SHARE, _BUSY_MEGABITS, _BUSY_PACKETS = 0.02, 0.5, 10, 5000
-_DEAD = 0.9  # the share lost from which an element counts as down
+_FIRST_RETRY, _LAST_RETRY = 300.0, 3600.0  # seconds, for a loss of real traffic that no probe shares
+_QUEUE, _STANDING = 0.02, 0.5  # seconds: the delay that shows a queue, and for how long it must last
+_CONGESTED_FOR = 5.0  # seconds after the last sign of it
+_TELL_EVERY = 60.0  # seconds between two events about one element's congestion
+# Where not every queue can be read, an element that carries this much is taken to be congested.
+_BUSY_SHARE, _BUSY_MEGABITS, _BUSY_PACKETS = 0.5, 10, 5000
+_BEYOND_BURSTS = 0.5  # the share of real traffic that such an element cannot lose between two probes
 
 
 class Target(NamedTuple):
@@ -42,16 +45,28 @@ class Target(NamedTuple):
     paths: tuple[Path, Path]
     bandwidth: float = inf  # Mbit/s
     opaque: bool = False  # a user's own function, which may never pass probes
+    is_link: bool = True  # an instance passes only its own frames, and has queues that nobody reads
 
 
 @dataclass
 class _Record:
     credit: float = 1.0  # probes owed
+    turn: int = 0  # among the kinds of traffic
+    full_size_at: float = -inf
+    passes_full_size: bool = False  # a link that never has may have a small MTU by design
     passed: float | None = None
     quickest: float = inf
     slowest: float = 0.0
+    slow_since: list[float] = field(default_factory=lambda: [inf, inf])  # by direction
+    congested_at: float = -inf
+    told_at: float = -inf
+    explained_at: float = -inf  # probes or queues account for whatever real traffic was lost until then
+    dropped: int = 0  # by its queues, at the last test
     test_at: float = inf
+    rests_until: float = 0.0  # tests add to congestion
+    is_doubted: bool = False  # it failed its last test, which was not enough to blame it
     clean: int = 0  # tests in a row
+    kinds: dict[Kind, None] = field(default_factory=dict)  # for the next test: suspected, or known to be lost
     counted: float = 0.0  # the share of real traffic that its counters say is lost
     retry_at: float = 0.0
     retry_after: float = _FIRST_RETRY
@@ -70,159 +85,241 @@ class LossLocator:
     ) -> None:
         self._prober, self._switches, self._clock = prober, switches, clock
         self._events, self._can_probe = events, can_probe
-        self.losses: dict[str, float] = {}  # the share that each faulty element loses
+        self.losses: dict[str, float] = {}  # the share that each faulty element loses, of the worst kind
+        self.dead: set[str] = set()  # those of them that pass no probe
+        # The loop takes these, and answers each with the agent's `Queues` for the datapath ids and ports.
+        self.questions: list[tuple[list[tuple[int, int]], Reply]] = []
         self._targets: Mapping[str, Target] = {}
         self._records: dict[str, _Record] = {}
-        self._testing: set[str] = set()
-
-    @property
-    def dead(self) -> set[str]:
-        return {element for element, share in self.losses.items() if share >= _DEAD}
+        self._testing: dict[str, Burst | None] = {}
+        self._queued_at = -inf  # when any element last had a standing queue, or seemed to
 
     def passed(self) -> dict[str, float]:
         return {element: record.passed for element, record in self._records.items() if record.passed}
+
+    def congested(self) -> set[str]:
+        since = self._clock.now() - _CONGESTED_FOR
+        return {element for element, record in self._records.items() if record.congested_at > since}
+
+    def explained_at(self, element: str) -> float:
+        record = self._records.get(element)
+        return max(record.explained_at, record.congested_at) if record else inf
 
     def watch(self, targets: Mapping[str, Target]) -> None:
         self._targets = targets
         self._records = {element: self._records.get(element) or _Record() for element in targets}
         for element in self.losses.keys() - targets.keys():
-            self._set(element, 0.0)
+            self._acquit(element)
 
     def suspect(self, elements: Iterable[str]) -> None:
         """Probe these soon: a check across them was lost."""
         for record in filter(None, map(self._records.get, elements)):
             record.credit = max(record.credit, 1.0)
 
-    def counted(self, element: str, share: float) -> None:
+    def replugged(self, elements: Iterable[str]) -> None:
+        """Somebody may have repaired these, so they need not wait for their retry."""
+        for record in filter(None, map(self._records.get, elements)):
+            if record.retry_at:
+                record.test_at = 0.0
+
+    def counted(self, element: str, share: float, kinds: Iterable[Kind]) -> None:
+        """Real traffic is lost. It may be of these kinds, at any size."""
         if (record := self._records.get(element)) and element not in self.losses:
             record.counted, record.test_at = share, 0.0
+            record.kinds |= {Kind(kind.match, full): None for kind in kinds for full in (False, True)}
 
-    def send(self, busy: Set[str], elapsed: float, now: float) -> list[Task[None]]:
-        """Send the probes that are due, and return the tests that are."""
+    # Routine probes
+
+    def send(self, busy: Mapping[str, Sequence[Kind]], elapsed: float, now: float) -> list[Task[None]]:
+        """Send the probes that are due, and return the tests that are. `busy` has the traffic on elements."""
         tests = []
         idle_rate = min(_IDLE, _ALL_IDLE / max(1, len(self._targets)))
         busy_rate = max(idle_rate, min(_BUSY, _ALL_BUSY / max(1, len(busy))))
         for element, record in self._records.items():
             record.credit += elapsed * (busy_rate if element in busy else idle_rate)
-            if record.credit < 1 and record.test_at > now:
+            is_due = max(record.test_at, record.rests_until) <= now
+            if record.credit < 1 and not is_due:
                 continue
             copies, record.credit = int(record.credit), record.credit % 1
             if element in self._testing or not self._can_probe(element, now):
                 continue
-            if record.test_at <= now and len(self._testing) < _MOST_TESTS:
-                self._testing.add(element)
+            if is_due and len(self._testing) < _MOST_TESTS:
+                self._testing[element] = None
                 tests.append(self._test(element, record))
             elif copies:
-                arrived, lost = partial(self._arrived, element, record), partial(self._lost, element, record)
-                for path in self._targets[element].paths:
-                    self._prober.send(Probe(path, now, copies, _PATIENCE + 2 * record.slowest, arrived, lost))
+                self._probe(element, record, copies, busy.get(element, ()), now)
         return tests
 
-    def _arrived(self, element: str, record: _Record, probe: Probe, now: float) -> None:
-        record.passed = now
-        record.quickest = min(record.quickest, now - probe.sent)
-        record.slowest = max(0.99 * record.slowest, now - probe.sent)
-        if self.losses.get(element) == 1 and not record.retry_at:
+    def _probe(self, element: str, record: _Record, copies: int, traffic: Sequence[Kind], now: float) -> None:
+        """The kinds of its traffic take turns at up to half of a link's probes."""
+        target, kinds = self._targets[element], list[Kind]()
+        if target.is_link:
+            turns = range(record.turn, record.turn + min(len(traffic), copies // 2))
+            kinds, record.turn = [traffic[turn % len(traffic)] for turn in turns], turns.stop
+            if now >= record.full_size_at + (_FULL_SIZE_BUSY if traffic else _FULL_SIZE_IDLE):
+                record.full_size_at, record.turn = now, record.turn + 1
+                kinds.append(Kind((kinds or [PLAIN])[0].match, is_full_size=True))
+        patience = _PATIENCE + 2 * record.slowest
+        for side, path in enumerate(target.paths):
+            arrived, lost = (
+                partial(self._arrived, element, record, side),
+                partial(self._lost, element, record),
+            )
+            self._prober.send(Probe(path, now, max(1, copies - len(kinds)), patience, arrived, lost))
+            for kind in kinds:
+                arrived, lost = (
+                    partial(_kind_arrived, record, kind),
+                    partial(self._lost, element, record, kind=kind),
+                )
+                self._prober.send(Probe(path._replace(frame=kind.frame), now, 1, patience, arrived, lost))
+
+    def _arrived(self, element: str, record: _Record, side: int, probe: Probe, now: float) -> None:
+        delay, record.passed = now - probe.sent, now
+        record.quickest, record.slowest = min(record.quickest, delay), max(0.99 * record.slowest, delay)
+        is_slow = delay > record.quickest + _QUEUE
+        record.slow_since[side] = min(record.slow_since[side], probe.sent) if is_slow else inf
+        if probe.sent >= record.slow_since[side] + _STANDING:
+            record.congested_at = self._queued_at = now
+        if element in self.dead:
             record.test_at = min(record.test_at, probe.sent)
 
-    def _lost(self, element: str, record: _Record, probe: Probe) -> None:
+    def _lost(self, element: str, record: _Record, probe: Probe, kind: Kind | None = None) -> None:
+        if kind is None:
+            record.explained_at = self._clock.now()
+        elif kind.is_full_size and not record.passes_full_size:
+            return
         if element not in self.losses and self._can_probe(element, probe.sent):
             record.test_at = min(record.test_at, probe.sent)
+            record.kinds |= {kind: None} if kind else {}
+
+    # Tests
+
+    def _read_queues(self, target: Target) -> Reply:
+        ports = [(self._switches.dpids.get(path.node, 0), path.port) for path in target.paths]
+        self.questions.append((ports, reply := Reply()))
+        return reply
 
     def _test(self, element: str, record: _Record) -> Task[None]:
-        started, target = self._clock.now(), self._targets[element]
+        started, kinds = self._clock.now(), list(record.kinds)[:_MOST_KINDS]
         try:
-            shares, congested = yield from self._burst(target, record)
+            if not (target := self._targets.get(element)):
+                return
+            burst = Burst(self._prober, self._switches, self._clock, target.paths, kinds)
+            self._testing[element] = burst
+            before: Queues | None = yield self._read_queues(target)
+            yield from burst.send()
+            yield from burst.collect(_PATIENCE / 2 + 2 * max(record.slowest, burst.delay), burst.is_complete)
+            after: Queues | None = yield self._read_queues(target)
+            if burst.is_overtaken and (not after or after.waiting):
+                record.congested_at = self._clock.now() + LONGEST_QUEUE
+                yield from burst.collect(LONGEST_QUEUE, lambda: not burst.is_silent)
         except SwitchError:
             return
         finally:
-            self._testing.remove(element)
+            del self._testing[element]
+            record.congested_at = min(record.congested_at, self._clock.now())
         now, counted = self._clock.now(), record.counted
         record.test_at, record.counted = now + _RETEST if element in self.losses else inf, 0.0
+        if element not in self.losses:
+            record.kinds = {}
+        if any(burst.delays):
+            record.passed = now
+            record.quickest = min(record.quickest, *(min(delays) for delays in burst.delays if delays))
         if element not in self._targets or not self._can_probe(element, started):
             return
         if target.opaque and record.passed is None:
             return
-        if max(shares) == 1:
-            self._blame(element, record, 1.0)
-        elif congested:
-            if self.losses.get(element) == 1:
-                self._set(element, 0.0)
-        elif sum(shares) * _STEPS * _COPIES > _LEAST_LOST - 0.5:
-            self._blame(element, record, min(sum(shares) / 2, _DEAD - 0.01))
+        queues = (before, after) if before and after else None
+        was_doubted, record.is_doubted = record.is_doubted, False
+        if burst.losses() and self._is_congested(element, record, burst, queues):
+            record.congested_at, record.rests_until = now, now + _RETEST / 2
+            if after and after.waiting and now > record.told_at + _TELL_EVERY:
+                record.told_at = now
+                self._events.add("notice", f"{element} is congested, so its losses move no chain")
+            if element in self.dead and not burst.is_silent:
+                self._acquit(element)
+        elif burst.losses() and not (queues or was_doubted or element in self.losses or burst.is_black_hole):
+            # The cause may be a queue on another port, which routine probes take a moment to show.
+            record.is_doubted, record.test_at = True, now + _RETEST
+            record.counted, record.kinds = counted, dict.fromkeys(kinds)
+        else:
+            # The queues' drops since the last test may be all that the counters have missed.
+            is_explained = after.dropped != record.dropped if after else counted < _BEYOND_BURSTS
+            self._judge(element, record, burst, 0.0 if is_explained else counted)
+        record.dropped = after.dropped if after else 0
+
+    def _is_congested(
+        self, element: str, record: _Record, burst: Burst, queues: tuple[Queues, Queues] | None
+    ) -> bool:
+        """Whether a lack of room may account for all that a burst has lost."""
+        target, now = self._targets[element], self._clock.now()
+        if not burst.is_heard:
+            return True
+        dropped = sum(counts.rx_dropped + counts.tx_dropped for counts in burst.counts)
+        if queues:
+            dropped += queues[1].dropped - queues[0].dropped
+            if queues[0].filling or queues[1].filling:
+                return True
+        elif not burst.is_black_hole and self._has_long_queue():
+            return True  # the ports of a userspace switch share one socket, which one long queue can fill
+        if dropped > max(0, sum(lost for lost, _ in burst.losses().values()) - LEAST_LOST):
+            return True
+        if burst.is_silent:
+            return False
+        most = min(_BUSY_MEGABITS, _BUSY_SHARE * target.bandwidth)
+        is_loaded = not (queues and target.is_link) and any(
+            counts.tx_bytes * 8e-6 > most * burst.seconds or counts.tx_packets > _BUSY_PACKETS * burst.seconds
+            for counts in burst.counts
+        )
+        if is_full := is_loaded or burst.delay > record.quickest + _QUEUE:
+            self._queued_at = now
+        return is_full
+
+    def _has_long_queue(self) -> bool:
+        """Whether any element has one. A test across a long queue lasts long, so those under way count."""
+        return self._clock.now() < self._queued_at + _CONGESTED_FOR or any(
+            burst.is_overtaken or burst.delay > self._records[element].quickest + _QUEUE
+            for element, burst in self._testing.items()
+            if burst and element in self._records
+        )
+
+    def _judge(self, element: str, record: _Record, burst: Burst, counted: float) -> None:
+        now, losses = self._clock.now(), burst.losses()
+        shares = {kind: lost / judged for kind, (lost, judged) in losses.items() if lost >= LEAST_LOST}
+        if losses or element in self.losses:
+            record.explained_at = now
+        if burst.is_silent:
+            self._blame(element, record, 1.0, "all its packets", is_dead=True)
+        elif None in shares:
+            self._blame(element, record, shares[None], f"{100 * shares[None]:.2g} % of its packets")
+        elif kinds := {kind: share for kind, share in shares.items() if kind}:
+            # The element stays blamed until it passes these same kinds.
+            record.kinds, worst = record.kinds | dict.fromkeys(kinds), max(kinds, key=kinds.__getitem__)
+            self._blame(element, record, kinds[worst], str(worst))
         elif counted:
-            # Probes cannot tell when this fault has ended, so traffic tries it again after a while.
-            self._blame(element, record, counted)
+            # Probes cannot tell when this fault has ended, so traffic tries it again after a long while.
+            self._blame(element, record, counted, f"{100 * counted:.0f} % of some traffic, but no probes")
             record.test_at = record.retry_at = now + record.retry_after
             record.retry_after = min(2 * record.retry_after, _LAST_RETRY)
         elif element in self.losses:
-            record.clean = 0 if any(shares) else record.clean + 1
-            if record.retry_at or record.clean >= (1 if self.losses[element] == 1 else _CLEAN_TESTS):
-                record.retry_at, record.test_at = 0.0, inf
-                self._set(element, 0.0)
+            record.clean = 0 if losses else record.clean + 1
+            if record.clean >= (1 if element in self.dead or record.retry_at else _CLEAN_TESTS):
+                record.retry_at, record.test_at, record.kinds = 0.0, inf, {}
+                self._acquit(element)
             elif record.clean:
                 record.test_at = now
 
-    def _burst(self, target: Target, record: _Record) -> Task[tuple[list[float], bool]]:
-        """The share lost in each direction, and whether the element was congested meanwhile."""
-        clock = self._clock
-        delays: list[float] = []
-        queues: tuple[list[float], list[float]] = ([], [])
-        switches = [self._switches.answering(path.node) for path in target.paths]
-        ends = [(switch, path) for switch, path in zip(switches, target.paths, strict=True) if switch]
-        if len(ends) < 2:
-            raise SwitchError("a switch does not answer")
+    def _blame(self, element: str, record: _Record, share: float, what: str, is_dead: bool = False) -> None:
+        record.clean, record.retry_at, record.test_at = 0, 0.0, self._clock.now() + _RETEST
+        if element not in self.losses or is_dead != (element in self.dead):
+            self._events.add("lossy", f"{element} loses {what}", element=element, loss=share)
+        self.losses[element] = share
+        (self.dead.add if is_dead else self.dead.discard)(element)
 
-        def arrived(probe: Probe, now: float) -> None:
-            record.passed = now
-            delays.append(now - probe.sent)
-            queues[probe.path == target.paths[1]].append(now - probe.sent)
+    def _acquit(self, element: str) -> None:
+        del self.losses[element]
+        self.dead.discard(element)
 
-        def barriers() -> Task[None]:
-            for reply in [switch.barrier() for switch, _ in ends]:
-                _ = yield reply
 
-        def counters() -> Task[list[PortCounters | None]]:
-            found = []
-            for switch, path in ends:
-                found.append((yield switch.port_counters()).get(path.port))
-            return found
-
-        started = clock.now()
-        before = yield from counters()
-        sent: tuple[list[Probe], list[Probe]] = ([], [])
-        for _ in range(_STEPS):
-            for probes, path in zip(sent, target.paths, strict=True):
-                probes.append(Probe(path, clock.now(), _COPIES, _PATIENCE, arrived, None))
-                self._prober.send(probes[-1])
-            yield from barriers()  # so that probes never pile up in a switch that is slow
-            yield _PAUSE
-        seconds = clock.now() - started
-        after = yield from counters()
-        deadline = clock.now() + _PATIENCE / 2 + 2 * max(record.slowest, *delays, 0)
-        while len(delays) < 2 * _STEPS * _COPIES and clock.now() < deadline:
-            yield 0.025
-        yield from barriers()
-        yield from barriers()  # by the second answer, each has handed over what the other sent
-        most = min(_BUSY_MEGABITS, _BUSY_SHARE * target.bandwidth)
-        loaded = any(
-            (new.tx_bytes - old.tx_bytes) * 8e-6 > most * seconds
-            or new.tx_packets - old.tx_packets > _BUSY_PACKETS * seconds
-            for old, new in zip(before, after, strict=True)
-            if old and new
-        )
-        queued = any(median(way) > min(record.quickest, *delays) + _QUEUE for way in queues if way)
-        shares = [1 - sum(probe.arrived for probe in probes) / (_STEPS * _COPIES) for probes in sent]
-        return shares, loaded or queued
-
-    def _blame(self, element: str, record: _Record, share: float) -> None:
-        record.clean, record.test_at = 0, self._clock.now() + _RETEST
-        self._set(element, share)
-
-    def _set(self, element: str, share: float) -> None:
-        before = self.losses.pop(element, 0.0)
-        if share:
-            self.losses[element] = share
-        if share and (not before or (share >= _DEAD) != (before >= _DEAD)):
-            amount = "all" if share == 1 else f"{100 * share:.2g} % of"
-            self._events.add("lossy", f"{element} loses {amount} its packets", element=element, loss=share)
+def _kind_arrived(record: _Record, kind: Kind, _: Probe, __: float) -> None:
+    record.passes_full_size |= kind.is_full_size

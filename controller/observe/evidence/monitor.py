@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Iterator, Mapping, Set
 from math import prod
 
 from controller.model.flows import Key
@@ -12,8 +12,9 @@ from controller.model.network_state import ChainEvidence, Evidence
 from controller.observe.evidence.audit import Auditor
 from controller.observe.evidence.checks import Checks
 from controller.observe.evidence.counters import HopCounters
+from controller.observe.evidence.lookalikes import PLAIN, Kind, kinds_between, kinds_in
 from controller.observe.evidence.loss import LossLocator, Target
-from controller.observe.evidence.probes import Path, Prober, check_frame, link_frame
+from controller.observe.evidence.probes import Path, Prober, check_frame
 from controller.observe.liveness import Liveness
 from controller.observe.switches import Switches
 from controller.openflow.switch import Contents, Switch, Task
@@ -23,9 +24,11 @@ from controller.support.clock import Clock
 from controller.support.events import Events
 from placement.model.elements import Element
 from placement.model.routing import Needs
+from placement.model.scenario import Match
 from placement.model.shapes import PROGRAMS
 
 _BUSY_FOR = 3.0  # seconds after its counters last rose, for which a chain counts as carrying traffic
+_STALL = 1.0  # seconds; after a longer pause of ours or of a switch, counters may be out of date
 _MANY = 50  # chains
 _NO_ROUTE = "0.0.255.255"  # a check with this sender matches no route's rules, so the trap catches it
 
@@ -45,16 +48,18 @@ class Monitor:
         self._active: Mapping[str, int] = {}
         self._down: frozenset[str] = frozenset()
         self._changed: dict[str, float] = {}  # when each element last went down or came up
+        self._ran_at = 0.0
         self._period = 0  # rises when anything does
         self._owners: dict[str, dict[Key, str]] = {}  # by node, the chain of each classifier entry
         self._counts: dict[tuple[str, Key], int] = {}
         self._carrying: dict[str, float] = {}  # when each chain's counters last rose
         self._doubted: set[tuple[str, int]] = set()  # ports whose link fell short at the last comparison
 
-    def ports_changed(self, elements: Iterable[str]) -> None:
+    def ports_changed(self, elements: Set[str]) -> None:
         """What was sent across these elements until now proves nothing."""
         self._changed |= dict.fromkeys(elements, self._clock.now())
         self._period += 1
+        self.locator.replugged(elements)
 
     def run(
         self, active: Mapping[str, int], down: frozenset[str], elapsed: float, gives_way: bool
@@ -67,21 +72,33 @@ class Monitor:
         assert self.installed
         now, tests = self._clock.now(), []
         self._active, self._down = active, down
+        self._period += now > self._ran_at + _STALL
+        self._ran_at = now
         self.prober.judge(now)
         gives_way &= len(self.installed.chains) > _MANY
         self.checks.send(self.installed, active, down, now, gives_way)
         if elapsed and not gives_way:
-            busy = {
-                element
-                for name, when in self._carrying.items()
-                if now < when + _BUSY_FOR
-                for element in self._elements(name)
-                if element in self._liveness.ends
-            }
-            tests = self.locator.send(busy, elapsed, now)
+            tests = self.locator.send(self._traffic(self.installed, now), elapsed, now)
             self.auditor.schedule(self._owners.keys(), elapsed, now)
         self.prober.flush()
         return tests
+
+    def _traffic(self, installed: Installed, now: float) -> dict[str, list[Kind]]:
+        """The links and instances that carry chains' packets, with the kinds that those may be."""
+        busy: dict[str, list[Kind]] = {}
+        for name, when in self._carrying.items():
+            if now < when + _BUSY_FOR:
+                kinds = kinds_in(installed.allocation.scenario.chains[name].match)
+                for element in self._elements(name) & self._liveness.ends.keys():
+                    busy.setdefault(element, []).extend(kinds)
+        return busy
+
+    def _kinds_across(self, installed: Installed, element: str) -> Iterator[Kind]:
+        """What real traffic on a link may look like. The chains that carried some last come first."""
+        for name in sorted(self._carrying, key=self._carrying.__getitem__, reverse=True):
+            if element in self._elements(name):
+                yield from kinds_between(installed.allocation.scenario.chains[name], installed.wiring.hosts)
+        yield from kinds_in(Match())
 
     def _elements(self, chain: str) -> frozenset[str]:
         options = self.installed.routing.options.get(chain) if self.installed else None
@@ -134,24 +151,26 @@ class Monitor:
         if not all_tables or not self.installed:
             return
         ports = switch.connection.ports
+        self._period += self._clock.now() > when + _STALL
         period = (switch, switch.changes, self._period)
         self._hops.record(node, period, when, found.counted, lambda port: port in ports and ports[port].live)
         for link in self.installed.allocation.scenario.network.adjacent.get(node, ()):
             sender = link.other(node), self.installed.wiring.port(link, link.other(node))
-            if not (share := self._hops.loss(*sender, node)):
+            element = Element.link(link.name)
+            if not (share := self._hops.loss(*sender, node, self.locator.explained_at(element))):
                 self._doubted.discard(sender)
             elif sender in self._doubted:  # twice, since a busy switch may update its counters late
                 self._doubted.remove(sender)
                 self._hops.forget(node)
-                self.locator.counted(Element.link(link.name), share)
+                self.locator.counted(element, share, self._kinds_across(self.installed, element))
             else:
                 self._doubted.add(sender)
 
     def evidence(self, unproved: Set[str]) -> Evidence:
         """`unproved` are the routed instances that have forwarded no probe."""
-        losses, chains = self.locator.losses, {}
+        losses, congested, chains = self.locator.losses, self.locator.congested(), {}
         for name in self.installed.chains if self.installed else ():
-            found = chains[name] = self.checks.evidence(name)
+            found = chains[name] = self.checks.evidence(name, congested)
             if unproved and not unproved.isdisjoint(self._elements(name)):  # checks pass routers by
                 found = chains[name] = found._replace(confirmed_at=None)
             if self.installed and self.installed.allocation.scenario.chains[name].hitless:
@@ -178,7 +197,7 @@ def _targets(installed: Installed) -> dict[str, Target]:
     targets: dict[str, Target] = {}
     for name, link in allocation.scenario.network.links.items():
         a, b = (link.a, wiring.links[name][0]), (link.b, wiring.links[name][1])
-        paths = Path(link_frame(), *a, *b), Path(link_frame(), *b, *a)
+        paths = Path(PLAIN.frame, *a, *b), Path(PLAIN.frame, *b, *a)
         targets[Element.link(name)] = Target(paths, link.bandwidth)
     # A function passes only frames that have one of its path labels.
     for plan in (allocation.nominal, allocation.plan):
@@ -193,5 +212,6 @@ def _targets(installed: Installed) -> dict[str, Target]:
                     targets[Element.instance(name)] = Target(
                         (Path(forward, node, first, node, second), Path(reverse, node, second, node, first)),
                         opaque=function.kind in PROGRAMS or bool(allocation.scenario.appliances),
+                        is_link=False,
                     )
     return targets

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 from controller.observe import frames
 from controller.observe.switches import Switches
-from controller.rules.pipeline import ARP, CHECK_OPCODE, CONTROLLER_MAC, IPV4
+from controller.rules.pipeline import ARP, CHECK_OPCODE, CONTROLLER_MAC
 
 _NOBODY = "02:42:53:54:4f:52"
-_LIKE_A_LABEL = "06:42:53:54:4f:50"
+LIKE_A_LABEL = "06:42:53:54:4f:50"
 _ARP_CHECK = ARP.to_bytes(2) + bytes.fromhex("000108000604") + CHECK_OPCODE.to_bytes(2)
-_TO_CONTROLLER = bytes.fromhex((CONTROLLER_MAC + _LIKE_A_LABEL).replace(":", ""))
-_IN_ARP, _IN_UDP, _NUMBER = 32, 42, 6  # where a frame has its number, and in how many bytes
-_KEPT = 5.0  # seconds for which a late frame is still recognised
+_TO_CONTROLLER = bytes.fromhex((CONTROLLER_MAC + LIKE_A_LABEL).replace(":", ""))
+_IN_ARP, _NUMBER = 32, 6  # where ARP has its number, and in how many bytes; other frames end with it
+LONGEST_QUEUE = 15.0  # seconds for which a late frame is still recognised
 
 
 @lru_cache(maxsize=8192)
@@ -25,14 +25,6 @@ def check_frame(label: str, sender: str) -> bytes:
     """ARP passes every kind of function and any transparent appliance, whatever its rules drop."""
     body = frames.arp.arp_ip(CHECK_OPCODE, CONTROLLER_MAC, sender, "00:00:00:00:00:00", "0.0.0.0")
     return frames.frame(_NOBODY, label, ARP, body)
-
-
-@lru_cache(maxsize=1)
-def link_frame() -> bytes:
-    """It looks like a chain's packet, and not like LLDP or BFD, which a faulty link may still pass."""
-    header = frames.ipv4.ipv4(src="169.254.1.1", dst="169.254.1.2", proto=17)
-    built = frames.frame(CONTROLLER_MAC, _LIKE_A_LABEL, IPV4, header, frames.udp.udp(49152, 9), bytes(18))
-    return built[: _IN_UDP - 2] + bytes(2) + built[_IN_UDP:]  # no checksum, since the number changes
 
 
 class Path(NamedTuple):
@@ -75,7 +67,7 @@ class Prober:
         if switch := self._switches.answering(path.node):
             self._number += 1
             number = self._number.to_bytes(_NUMBER)
-            at = _IN_ARP if path.frame[12:22] == _ARP_CHECK else _IN_UDP
+            at = _IN_ARP if path.frame[12:22] == _ARP_CHECK else len(path.frame) - _NUMBER
             self._out[number] = probe
             numbered = path.frame[:at] + number + path.frame[at + _NUMBER :]
             switch.connection.send_frame(numbered, [path.port] * probe.copies)
@@ -89,7 +81,7 @@ class Prober:
         if frame[12:22] == _ARP_CHECK:
             number = frame[_IN_ARP : _IN_ARP + _NUMBER]
         elif frame[:12] == _TO_CONTROLLER:
-            number = frame[_IN_UDP : _IN_UDP + _NUMBER]
+            number = frame[-_NUMBER:]
         else:
             return False
         if (probe := self._out.get(number)) and node == probe.path.end:
@@ -110,5 +102,5 @@ class Prober:
             elif probe.on_loss and all(switch and switch.answered > due for switch in ends):
                 on_loss, probe.on_loss = probe.on_loss, None
                 on_loss(probe)
-            if not probe.on_loss and now > due + _KEPT:
+            if not probe.on_loss and now > due + LONGEST_QUEUE:
                 del self._out[number]

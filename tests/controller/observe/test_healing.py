@@ -128,9 +128,9 @@ def test_a_link_that_drops_only_the_chains_own_addresses_is_found_by_the_counter
             input=f"table netdev picky {{ chain out {{ {hook}; ip saddr 10.0.0.1 drop; }}; }}\n",
         )
         try:
-            deployment.wait_until(
-                lambda now: "link:a,east" in now["down"] + now["lossy"] and web(now)["path"] == NEXT, "moved"
-            )
+            deployment.wait_until(lambda now: now["lossy"] and web(now)["path"] == NEXT, "moved")
+            [event] = happened(deployment, "lossy")
+            assert re.fullmatch(r"link:a,east loses .*packets from 10\.0\.0\.1 .*", event["text"])
         finally:
             end.node.namespace.run("nft", "delete", "table", "netdev", "picky")
 
@@ -171,6 +171,19 @@ def test_congestion_and_a_firewalls_own_drops_move_nothing(deployment):
     assert int(re.search(r"dropped (\d+)", queue)[1]) > 100
     deployment.settle()
     assert happened(deployment, "lossy") + happened(deployment, "failover") == []
+
+
+def test_a_busy_link_that_loses_packets_is_left_if_its_queues_have_dropped_none(deployment):
+    lab = deployment.lab
+    # This is above the load from which a link's queues must be read, and below the link's bandwidth.
+    steady = FLOOD.replace("range(5)", "range(2)").replace("0.001", "0.0012").replace("+ 5", "+ 60")
+    with lab.host("west").namespace.spawn(sys.executable, "-c", steady, lab.host("east").ipv4) as sender:
+        try:
+            lab.fail("loss:a,east,5%")
+            deployment.wait_until(lambda now: now["lossy"] == ["link:a,east"], "blamed")
+            assert sender.poll() is None
+        finally:
+            sender.kill()
 
 
 def test_a_host_with_a_new_mac_address_is_found_though_it_says_nothing(deployment):

@@ -51,6 +51,9 @@ class Cable:
     silent: bool = False  # drops everything, and keeps its carrier
     black_hole: bool = False  # drops all but BFD and LLDP
     loss: float = 0.0
+    overflows: bool = False  # `loss` is for lack of room, so its queue counts it in `dropped`
+    dropped: int = 0
+    picks: object = None  # given a packet's fields, whether it drops that packet
 
 
 @dataclass(eq=False)
@@ -158,7 +161,7 @@ class Fabric:
         return trace
 
     def packet_out(self, switch, frame, numbers):
-        packet = packets.fields_of(frame)
+        packet = packets.fields_of(frame) | {"size": len(frame)}
         for number in dict.fromkeys(numbers):
             trace, copies = Trace(), numbers.count(number)
             if number == TABLE:
@@ -166,6 +169,10 @@ class Fabric:
             else:
                 self._leave(switch, number, packet, trace, (), (), copies)
             self._arrive(frame, trace, copies)
+
+    def stream(self, host, packet, copies):
+        """A host's packets, which the rules count."""
+        self._enter(host.ports[0].switch, host.ports[0].number, packet, Trace(), (), (), copies)
 
     def announce(self, host):
         self._send(host, packets.arp(packets.REQUEST, host, BROADCAST, host.address))
@@ -176,7 +183,8 @@ class Fabric:
     def _arrive(self, frame, trace, copies):
         for cable in trace.cables:
             if cable.loss:
-                copies = sum(self.draw.random() >= cable.loss for _ in range(copies))
+                lost = sum(self.draw.random() < cable.loss for _ in range(copies))
+                copies, cable.dropped = copies - lost, cable.dropped + lost * cable.overflows
         for switch, table, packet in (*trace.punted, *trace.stopped) if copies else ():
             if switch.channel:
                 switch.channel.packet_in(table, packet["in_port"], packets.rewritten(frame, packet), copies)
@@ -242,6 +250,8 @@ class Fabric:
             if thing.silent or (is_bfd and self.has_bfd):
                 return
             if thing.black_hole and not (is_bfd or packet["eth_type"] == LLDP):
+                return
+            if thing.picks and thing.picks(packet):
                 return
             trace.cables.append(thing)
         self._enter(port.peer.switch, port.peer.number, packet, trace, crossed, visited, copies)

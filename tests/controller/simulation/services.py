@@ -4,7 +4,7 @@ import inspect
 import pickle
 from itertools import count
 
-from controller.model.agent import START_AN_AGENT, Inventory, KnownHost
+from controller.model.agent import START_AN_AGENT, Inventory, KnownHost, Queues
 from controller.model.network_state import Running
 from controller.runtime.store import decode, encode
 from placement.model.addressing import PathLabel
@@ -102,6 +102,13 @@ class Agent:
         for name in names:
             if name in self.instances:
                 self._fabric.unplug(self.instances.pop(name))
+
+    def queues(self, ports):
+        if not self._reached():
+            return None
+        at = {switch.dpid: switch.ports for switch in self._fabric.switches.values()}
+        plugged = {at[dpid][number].plugged for dpid, number in ports if number in at.get(dpid, ())}
+        return Queues(sum(getattr(thing, "dropped", 0) for thing in plugged))
 
     def tell(self, op, **arguments):
         if not self._reached():

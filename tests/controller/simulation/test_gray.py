@@ -1,0 +1,100 @@
+"""Links that lose some packets: by their own fault, for lack of room, or of one kind only."""
+
+import pytest
+
+from tests.controller.simulation import packets
+from tests.controller.simulation.world import World
+
+LINK, HOME = "a,east", ["west", "a", "east"]
+
+
+@pytest.fixture
+def world():
+    """Its chain carries 200 full-size packets a second."""
+    with World().settle() as world:
+        sender, receiver = world.fabric.hosts["h1"], world.fabric.hosts["h3"]
+        packet = packets.tcp(sender, receiver, 40001, 80) | {"udp_dst": 80, "size": 1514}
+
+        def send():
+            world.fabric.stream(sender, packet, 20)
+            world.clock.after(0.1, send)
+
+        send()
+        world.run(3)
+        assert world.state()["path"] == HOME
+        yield world
+
+
+def blamed(world):
+    return [event["text"].removeprefix(f"link:{LINK} loses ") for event in world.logged("lossy")]
+
+
+def leaves(world, seconds):
+    world.run_until(lambda: world.state()["path"] != HOME, "the chain to leave", seconds)
+
+
+def returns(world, seconds):
+    world.run_until(lambda: world.state()["path"] == HOME, "the chain to return", seconds)
+
+
+@pytest.mark.parametrize("share", [0.05, 0.8, 0.995])
+def test_a_full_queue_moves_no_chain_and_calls_none_down(world, share):
+    world.set_link(LINK, loss=share, overflows=True)
+    for _ in range(40):
+        world.run(0.25)
+        assert world.state()["state"] != "down"
+    assert world.fabric.cables[LINK].dropped
+    assert (blamed(world), world.state()["path"]) == ([], HOME)
+
+
+@pytest.mark.parametrize("has_agent", [True, False])
+def test_loss_that_no_queue_has_counted_is_a_fault(world, has_agent):
+    world.fabric.cables[LINK].dropped = 1000  # long ago
+    if not has_agent:
+        world.agent.kill()
+    world.set_link(LINK, loss=0.05)
+    leaves(world, 6)
+
+
+# The oracle's own packets have no size. It allows an untrue state for less time than counters need.
+@pytest.mark.parametrize(
+    ("picks", "named"),
+    [
+        (lambda packet: packet.get("udp_dst") == 80, "TCP packets to port 80"),
+        (lambda packet: packet.get("size", 0) > 1400, "full-size TCP packets"),
+        (
+            lambda packet: "size" in packet and packet.get("ipv4_src") == "10.0.0.1",
+            "TCP packets from 10.0.0.1 to 10.0.0.3 port 80",
+        ),
+    ],
+    ids=["port", "size", "address"],
+)
+def test_a_chain_returns_only_when_the_kind_that_was_lost_passes(world, picks, named):
+    world.set_link(LINK, picks=picks)
+    leaves(world, 6)
+    for _ in range(30):
+        world.run(1)
+        assert world.state()["path"] != HOME
+    [text] = blamed(world)
+    assert text.startswith(named)
+    world.set_link(LINK, picks=None)
+    returns(world, 10)
+
+
+def test_a_loss_that_no_probe_shares_keeps_the_chain_away_until_the_link_is_plugged_in_again(world):
+    world.set_link(LINK, picks=lambda packet: packet.get("tcp_src") == 40001)
+    leaves(world, 6)
+    for _ in range(30):
+        world.run(1)
+        assert world.state()["path"] != HOME
+    world.set_link(LINK, picks=None, carrier=False)
+    world.run(1)
+    world.set_link(LINK, carrier=True)
+    returns(world, 10)
+
+
+def test_a_link_that_has_always_had_a_small_mtu_is_not_blamed():
+    with World() as world:
+        world.set_link(LINK, picks=lambda packet: packet.get("size", 0) > 1400)
+        world.settle().run(35)
+        assert blamed(world) == []
