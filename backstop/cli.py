@@ -20,7 +20,7 @@ _TASKS = {
     "Run a network": ("agent", "lab"),
     "Look inside a running controller": ("status", "events", "trace", "rules", "label", "capture"),
     "Look inside a running function": ("stats", "logs", "exec"),
-    "Change a running controller": ("chain", "reload", "drain", "undrain"),
+    "Change a running controller": ("chain", "function", "reload", "drain", "undrain"),
     "Break things and measure": ("run", "measure", "fail", "repair", "chaos"),
     "Plan and prove, with no network": ("plan", "verify", "simulate"),
     "Compare and experiment": ("compare", "experiment", "reproduce", "bench"),

@@ -6,16 +6,25 @@ that to the evidence: a chain is said to deliver only while the controller's own
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
 
+from controller.decide.causes import culprit
 from controller.decide.routes import taken_standbys
 from controller.model.agent import START_AN_AGENT
 from controller.model.desired import Desired
 from controller.model.installed import Installed, Selection
 from controller.model.network_state import ChainEvidence, Evidence, NetworkState
-from controller.model.status import Cause, ChainStatus, RouteStatus, State, Status, SwitchStatus
+from controller.model.status import (
+    Cause,
+    ChainStatus,
+    RouteStatus,
+    State,
+    Status,
+    SwitchStatus,
+    warnings_about,
+)
 from controller.rules.compiler import add_to, base_tables
 from controller.rules.places import Places
 from controller.verifier.samples import flows
@@ -23,16 +32,10 @@ from controller.verifier.walk import Walker
 from placement.model.classifiers import contenders_of
 from placement.model.elements import Element
 from placement.model.ends import missing, unusable, written
-from placement.model.plan import ChainPlan, Plan
+from placement.model.plan import ChainPlan, Plan, Route
 from placement.model.scenario import Chain
 
 _DELIVERING = ("protected", "unprotected", "degraded")
-_BLAME = (
-    "switch",
-    "server",
-    "link",
-    "instance",
-)  # a dead switch takes its links with it, and not the reverse
 _NO_AGENT = Cause("no-agent", START_AN_AGENT)
 _FAIL_MODE = (
     "no agent holds the switches in fail mode secure: if the controller stops, a bridge in mode standalone "
@@ -57,9 +60,21 @@ def overview(
         hosts=observed.hosts,
         down=tuple(sorted(observed.down)),
         lossy=tuple(sorted(observed.lossy)),
+        replaced=_replaced(installed, observed, chains) if installed else (),
         drained=tuple(sorted(desired.drained)),
         chains=chains,
     )
+
+
+def _replaced(
+    installed: Installed, observed: NetworkState, chains: Mapping[str, ChainStatus]
+) -> tuple[str, ...]:
+    """A dead instance is kept, so that its chains can revert. It counts as replaced once they are well."""
+    dead = {element for element in observed.down if Element(element).kind == "instance"}
+    for name, placed in installed.allocation.plan.chains.items() if dead else ():
+        if name not in chains or chains[name].state not in ("protected", "unprotected"):
+            dead -= {Element.instance(instance) for stage in placed.stages for instance in stage}
+    return tuple(sorted(dead))
 
 
 def _lacks_detours(installed: Installed) -> bool:
@@ -86,10 +101,6 @@ def _because(chain: ChainStatus, state: State, cause: Cause) -> ChainStatus:
     return replace(chain, state=state, reason=cause.text, cause=cause)
 
 
-def _root_cause(elements: Iterable[str]) -> str:
-    return min(elements, key=lambda element: (_BLAME.index(Element(element).kind), element))
-
-
 def inferred(
     installed: Installed, selection: Selection, observed: NetworkState
 ) -> Iterator[tuple[str, ChainStatus]]:
@@ -102,13 +113,15 @@ def inferred(
         for name, options in routing.options.items()
         if not options[selection.route(name)][1].met(down)
     }
-    detoured = dict(_detours(installed, broken, down))
-    places = Places(allocation.scenario, installed.wiring.hosts, installed.wiring.edges)
+    detoured, since = dict(detours(installed, broken, down)), observed.faulty_since
+    scenario = allocation.scenario
+    places = Places(scenario, installed.wiring.hosts, installed.wiring.edges)
     for name, placed in allocation.plan.chains.items():
-        chain, number = ChainStatus(availability=placed.availability), selection.route(name)
-        unnamed = (
-            _unnamed(allocation.scenario.chains[name], places) if allocation.scenario.discovery else None
+        asked, number = scenario.chains[name], selection.route(name)
+        chain = ChainStatus(
+            availability=placed.availability, warnings=warnings_about(scenario, asked.through)
         )
+        unnamed = _unnamed(asked, places) if scenario.discovery else None
         if cause := (not installed.hosts[name] and unnamed) or _refusal(installed, name, observed):
             yield name, _because(chain, "down", cause)
             continue
@@ -118,7 +131,9 @@ def inferred(
             all((at.node, at.port) in observed.unplugged for at in end) for end in ends
         )
         if name in broken:
-            cause = _failure(installed, _root_cause(failed), observed)
+            lost = [its.elements for _, its in routing.options[name]] if name in selection.stranded else []
+            element = culprit(lost or [failed], down, since, installed)
+            cause = _failure(installed, element or min(failed), observed)
             if standbys := sorted(taken.get(name, ())):
                 in_use = f"other chains have taken its shared standby {Element(standbys[0]).name}"
                 cause = replace(cause, text=f"{cause.text}, and {in_use}")
@@ -136,15 +151,15 @@ def inferred(
             chain = replace(
                 chain, route=number, path=route.path, instances=route.instances, on_primary=on_primary
             )
-            if faulty := failed or needs.elements & observed.lossy:
-                chain = _because(chain, "degraded", _failure(installed, _root_cause(faulty), observed))
+            if element := culprit([needs.elements], down if failed else observed.lossy, since, installed):
+                chain = _because(chain, "degraded", _failure(installed, element, observed))
             elif refusing := [node for node in route.path if node in observed.refusals]:
                 chain = _because(chain, "unknown", _refusing(refusing[0], observed))
             elif unnamed:
                 chain = _because(chain, "degraded", unnamed)
             else:
                 unavailable = down.union(observed.lossy, taken.get(name, ()), installed.desired.drained)
-                chain = _with_protection(chain, installed, name, number, unavailable)
+                chain = _with_protection(chain, installed, name, number, unavailable, since)
         yield name, chain
     for name, waiting in allocation.waiting.items():
         yield name, _because(ChainStatus(), "down", _waiting(installed, waiting, observed))
@@ -209,7 +224,12 @@ def _failure(installed: Installed, element: str, observed: NetworkState) -> Caus
 
 
 def _with_protection(
-    chain: ChainStatus, installed: Installed, name: str, number: int, unavailable: frozenset[str]
+    chain: ChainStatus,
+    installed: Installed,
+    name: str,
+    number: int,
+    unavailable: frozenset[str],
+    since: Mapping[str, float],
 ) -> ChainStatus:
     """The state of a chain on an intact route, by the backups that it has left."""
     options, nominal = installed.routing.options[name], installed.allocation.nominal.chains[name]
@@ -217,20 +237,19 @@ def _with_protection(
     exposed = frozenset.intersection(*(needs.all_of for needs in intact))
     had_backups = len(nominal.routes) > 1 or nominal.pools
     if had_backups and len(exposed) > len(nominal.unprotected):
-        lost = unavailable & frozenset().union(*(needs.elements for _, needs in options))
-        lost = lost or unavailable & _elements_of(
-            installed.allocation.nominal, nominal
-        )  # planned around since
-        element = _root_cause(lost) if lost else None
+        present = [needs.elements for _, needs in options]
+        planned_around = [_elements_of(installed.allocation.nominal, route) for route in nominal.routes]
+        element = culprit(present, unavailable, since, installed) or culprit(
+            planned_around, unavailable, since, installed
+        )
         text = "a backup is lost" + (f" with {element}" if element else "")
         return _because(chain, "degraded", Cause("backup-lost", text, element))
     has_backups = len(intact) > 1 or installed.allocation.plan.chains[name].pools
     return replace(chain, state="protected" if has_backups else "unprotected")
 
 
-def _elements_of(plan: Plan, placed: ChainPlan) -> set[str]:
-    legs = [leg for route in placed.routes for leg in route.legs]
-    names = [name for stage in placed.stages for name in stage]
+def _elements_of(plan: Plan, route: Route) -> set[str]:
+    legs, names = route.legs, route.instances
     return {
         *(Element.link(link) for leg in legs for link in leg.links),
         *(Element.switch(node) for leg in legs for node in leg.nodes),
@@ -239,7 +258,7 @@ def _elements_of(plan: Plan, placed: ChainPlan) -> set[str]:
     }
 
 
-def _detours(
+def detours(
     installed: Installed, routes: Mapping[str, int], down: frozenset[str]
 ) -> Iterator[tuple[str, tuple[tuple[str, ...], tuple[str, ...]]]]:
     """Of these chains on broken routes, those that the switches still deliver: nodes, and instances."""

@@ -3,14 +3,23 @@
 from __future__ import annotations
 
 from typing import Annotated, Any
-from urllib.parse import quote
 
 import typer
 
 from backstop.api_client import Client, UrlOption, change
+from backstop.changes import (
+    DryRun,
+    api_path,
+    conditions,
+    in_words,
+    items,
+    print_effects,
+    print_settings,
+    print_warnings,
+    with_unset,
+)
 from backstop.output import JsonFlag, ago, percent, print_json, print_table, say
 from placement.analysis.availability.nines import floored
-from topologies.errors import InputError
 
 chain = typer.Typer(
     help="Add, list, show, change and remove chains.\n\nExample: backstop chain show web",
@@ -30,7 +39,7 @@ Match = Annotated[
 ]
 Priority = Annotated[int | None, typer.Option(help="The higher wins traffic that two chains match.")]
 Protection = Annotated[str | None, typer.Option(help="standby, or hitless: two routes at once.")]
-DryRun = Annotated[bool, typer.Option("--dry-run", help="Plan the change, but do not make it.")]
+Yes = Annotated[bool, typer.Option("--yes", help="Make it even if it leaves an end with no known host.")]
 
 
 @chain.command()
@@ -46,6 +55,7 @@ def add(
     priority: Priority = None,
     protection: Protection = None,
     replace: Annotated[bool, typer.Option("--replace", help="Replace the chain if it exists.")] = False,
+    yes: Yes = False,
     dry_run: DryRun = False,
     url: UrlOption = None,
     as_json: JsonFlag = False,
@@ -55,7 +65,9 @@ def add(
     Example: backstop chain add mail --from houston --to ithaca --through firewall,monitor
     """
     fields = _fields(source, target, through, bandwidth, max_delay, availability, match, priority, protection)
-    method, path = ("PUT", _path(name, dry_run)) if replace else ("POST", _path(None, dry_run))
+    method, path = (
+        ("PUT", _edit_path(name, dry_run, yes)) if replace else ("POST", api_path("chains", None, dry_run))
+    )
     _print_change(name, change(url, method, path, {"name": name, **fields}, as_json))
 
 
@@ -65,13 +77,18 @@ def list_chains(url: UrlOption = None, as_json: JsonFlag = False) -> None:
 
     Example: backstop chain list
     """
-    views = Client(url).request("GET", _path(None, False))
+    views = Client(url).request("GET", api_path("chains"))
     if as_json:
         return print_json(views)
     if not views:
         return say("No chains yet. `backstop chain add` adds one.")
     columns = ("chain", "state", "from", "to", "through", "match", "protection", "availability")
     print_table(columns, (_row(name, view) for name, view in views.items()), beneath=("through", "match"))
+    states = {name: view["status"] for name, view in views.items() if view["status"]}
+    for name, now in states.items():
+        if now["state"] == "down":
+            say(f"{name}: {now['reason']}")
+    print_warnings(states.values())
 
 
 def _row(name: str, view: dict[str, Any]) -> list[object]:
@@ -79,7 +96,7 @@ def _row(name: str, view: dict[str, Any]) -> list[object]:
     return [
         name,
         now["state"] if now else "not deployed",
-        *(_in_words(asked.get(key, "")) or None for key in ("from", "to", "through", "match")),
+        *(in_words(asked.get(key, "")) or None for key in ("from", "to", "through", "match")),
         asked.get("protection", "standby"),
         floored(placed["availability"]) if placed and placed["admitted"] else None,
     ]
@@ -91,7 +108,7 @@ def show(name: Name, url: UrlOption = None, as_json: JsonFlag = False) -> None:
 
     Example: backstop chain show web
     """
-    view = Client(url).request("GET", _path(name, False), with_token=True)
+    view = Client(url).request("GET", api_path("chains", name), with_token=True)
     if as_json:
         return print_json(view)
     now, placed = view["status"], view["plan"]
@@ -101,8 +118,9 @@ def show(name: Name, url: UrlOption = None, as_json: JsonFlag = False) -> None:
         say(f"  confirmed: {ago(now.get('confirmed_ms_ago')) or 'never'}")
         say(f"  loss: {percent(now.get('loss')) or 'not measured'}")
         say(f"  {now['packets']} packets, {now['failovers']} failovers")
+        print_warnings([now])
     say("Definition", "bold")
-    _print_settings(view["definition"], "  ")
+    print_settings(view["definition"], "  ")
     if placed and placed["admitted"]:
         say("Routes", "bold")
         _print_routes(now or {}, placed)
@@ -112,7 +130,7 @@ def show(name: Name, url: UrlOption = None, as_json: JsonFlag = False) -> None:
         say("Instances", "bold")
         for instance_name, instance in instances.items():
             say(f"  {instance_name} at {instance['node']}: {instance['role']}")
-            _print_settings(instance["settings"] or {"settings": "not reported"}, "    ")
+            print_settings(instance["settings"] or {"settings": "not reported"}, "    ")
 
 
 @chain.command("set")
@@ -131,6 +149,7 @@ def set_fields(
         list[str] | None,
         typer.Option(metavar="FIELD,...", help="Back to the default, such as max-delay or match.dst_port."),
     ] = None,
+    yes: Yes = False,
     dry_run: DryRun = False,
     url: UrlOption = None,
     as_json: JsonFlag = False,
@@ -142,15 +161,8 @@ def set_fields(
     Example: backstop chain set mail --bandwidth 20Mbit/s
     """
     fields = _fields(source, target, through, bandwidth, max_delay, availability, match, priority, protection)
-    for field in _items(unset or []):
-        key, _, inner = field.replace("-", "_").partition(".")
-        parent = fields.setdefault(key, {}) if inner else fields
-        if not isinstance(parent, dict) or (inner or key) in parent:
-            raise InputError(f"--unset: {field} is already changed by another option; give it once")
-        parent[inner or key] = None
-    if not fields:
-        raise InputError("give a field to change, such as --bandwidth 20Mbit/s")
-    _print_change(name, change(url, "PATCH", _path(name, dry_run), fields, as_json))
+    fields = with_unset(fields, unset or [], "--bandwidth 20Mbit/s")
+    _print_change(name, change(url, "PATCH", _edit_path(name, dry_run, yes), fields, as_json))
 
 
 @chain.command()
@@ -159,8 +171,9 @@ def remove(name: Name, dry_run: DryRun = False, url: UrlOption = None, as_json: 
 
     Example: backstop chain remove mail
     """
-    change(url, "DELETE", _path(name, dry_run), None, as_json)
+    answer = change(url, "DELETE", api_path("chains", name, dry_run), None, as_json)
     say(f"{name} {'would be' if dry_run else 'is'} removed.")
+    print_effects(answer)
 
 
 def _fields(
@@ -178,11 +191,11 @@ def _fields(
     fields = {
         "from": source,
         "to": target,
-        "through": _items(through) if through else None,
+        "through": items(through) if through else None,
         "bandwidth": bandwidth,
         "max_delay": max_delay,
         "availability": availability,
-        "match": dict(map(_condition, _items(match))) if match else None,
+        "match": conditions("--match", items(match)) if match else None,
         "priority": priority,
         "protection": protection,
     }
@@ -193,10 +206,12 @@ def _print_change(name: str, answer: dict[str, Any]) -> None:
     placed, dry_run = answer["plan"]["chains"].get(name), answer["dry_run"]
     if not placed or not placed["admitted"]:
         why = placed["reason"] if placed else "its hosts are not found yet; it starts when they are"
-        return say(f"{name} {'would be' if dry_run else 'is'} stored, but not running: {why}")
-    say(f"{name} {'would run' if dry_run else 'runs'} on {' > '.join(placed['path'])}")
-    say(f"  instances: {', '.join(' or '.join(stage) for stage in placed['stages']) or 'none'}")
-    _print_promise(placed)
+        say(f"{name} {'would be' if dry_run else 'is'} stored, but not running: {why}")
+    else:
+        say(f"{name} {'would run' if dry_run else 'runs'} on {' > '.join(placed['path'])}")
+        say(f"  instances: {', '.join(' or '.join(stage) for stage in placed['stages']) or 'none'}")
+        _print_promise(placed)
+    print_effects(answer)
 
 
 def _print_routes(now: dict[str, Any], placed: dict[str, Any]) -> None:
@@ -217,35 +232,5 @@ def _print_promise(placed: dict[str, Any]) -> None:
         say(f"  {note}")
 
 
-def _print_settings(settings: dict[str, Any], indent: str) -> None:
-    for key, value in settings.items():
-        if isinstance(value, list) and value and isinstance(value[0], dict):
-            say(f"{indent}{key}:")
-            for item in value:
-                say(f"{indent}  - {_in_words(item)}")
-        elif value is not False and (text := _in_words(value)):
-            say(f"{indent}{key}: {text}")
-
-
-def _in_words(value: object) -> str:
-    if isinstance(value, dict):
-        return " ".join(f"{key}={_in_words(item)}" for key, item in value.items())
-    if isinstance(value, list):
-        return ", ".join(map(_in_words, value))
-    return f"{value:.10g}" if isinstance(value, float) else "yes" if value is True else str(value)
-
-
-def _path(name: str | None, dry_run: bool) -> str:
-    which = "" if name is None else "/" + quote(name, safe="", errors="replace")
-    return f"/api/chains{which}{'?dry_run=true' if dry_run else ''}"
-
-
-def _items(options: list[str]) -> list[str]:
-    return [item.strip() for option in options for item in option.split(",") if item.strip()]
-
-
-def _condition(text: str) -> tuple[str, str | int]:
-    key, equals, value = (part.strip() for part in text.partition("="))
-    if not equals:
-        raise InputError(f"--match: expected KEY=VALUE, such as dst_port=443, found {text!r}")
-    return key, int(value) if value.isdecimal() and len(value) < 10 else value
+def _edit_path(name: str, dry_run: bool, yes: bool) -> str:
+    return api_path("chains", name, dry_run) + ("?confirm=true" if yes and not dry_run else "")

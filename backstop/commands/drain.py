@@ -7,15 +7,19 @@ from typing import Annotated
 import typer
 
 from backstop.api_client import UrlOption, change
+from backstop.changes import DryRun, api_path, print_effects
 from backstop.output import JsonFlag, say
 
 Element = Annotated[str, typer.Argument(help="link:A,B, switch:A or server:A.")]
 
 
-def drain(element: Element, url: UrlOption = None, as_json: JsonFlag = False) -> None:
+def drain(
+    element: Element, dry_run: DryRun = False, url: UrlOption = None, as_json: JsonFlag = False
+) -> None:
     """Move traffic off a link, switch or server, for maintenance.
 
     Example: backstop drain link:lincoln,champaign
     """
-    now = change(url, "POST", "/api/drain", {"element": element}, as_json)
-    say(f"Drained: {' '.join(now['drained'])}")
+    answer = change(url, "POST", api_path("drain", None, dry_run), {"element": element}, as_json)
+    say(f"{element} would be drained." if dry_run else f"Drained: {' '.join(answer['drained'])}")
+    print_effects(answer)

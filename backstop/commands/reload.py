@@ -15,7 +15,7 @@ def reload(url: UrlOption = None, as_json: JsonFlag = False) -> None:
     """
     now = change(url, "POST", "/api/reload", None, as_json)
     say("Reloaded.")
-    for name in now.get("overridden", ()):
+    for name in (*now["overridden"], *now["overridden_functions"]):
         say(f"{name}: a change made at run time overrides the file.", "yellow")
     for name, chain in now["chains"].items():
         if chain["state"] == "down":

@@ -7,6 +7,7 @@ from typing import Any
 import typer
 
 from backstop.api_client import Client, UrlOption
+from backstop.changes import print_warnings
 from backstop.output import JsonFlag, ago, percent, print_json, print_table, say
 from placement.analysis.availability.nines import floored
 
@@ -53,17 +54,22 @@ def _print(now: dict[str, Any]) -> None:
             say(f"{name}: {chain['reason']}")
         for route in chain.get("routes", ()):
             say(f"{name} loses {percent(route['loss']) or 'an unknown share'} on {' > '.join(route['path'])}")
-    for what in ("down", "lossy", "drained"):
-        if now.get(what):
-            say(f"{what.capitalize()}: {' '.join(now[what])}")
+    print_warnings(now["chains"].values())
+    elements = now | {"down": [element for element in now["down"] if element not in now["replaced"]]}
+    for what in ("down", "replaced", "lossy", "drained"):
+        if elements[what]:
+            say(f"{what.capitalize()}: {' '.join(elements[what])}")
     for notice in now["notices"]:
         say(notice)
 
 
 def _row(name: str, chain: dict[str, Any]) -> tuple[object, ...]:
-    route = " > ".join(chain["path"]) + (" (backup)" if chain["path"] and not chain["on_primary"] else "")
+    both = chain.get("routes", ())
+    route = " and ".join(" > ".join(way["path"]) for way in both or [chain])
+    route += " (hitless)" if both else " (backup)" if route and not chain["on_primary"] else ""
+    instances = [instance for way in both or [chain] for instance in way["instances"]]
     return (
-        *(name, chain["state"], route or None, " ".join(chain["instances"]) or None),
+        *(name, chain["state"], route or None, " ".join(instances) or None),
         *(ago(chain.get("confirmed_ms_ago")), percent(chain.get("loss"))),
         *(floored(chain["availability"]), chain["failovers"], chain["packets"]),
     )

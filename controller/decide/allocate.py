@@ -51,6 +51,9 @@ def allocate(situation: Situation) -> Decision:
     problems: list[str] = []
     if _needs_new_plan(allocation, scenario, not is_early, bool(requested)):
         allocation = _plan_afresh(replace(allocation, scenario=scenario), situation, now, problems)
+        if before and before.function_edits != desired.function_edits:  # larger instances may find no room
+            running = [name for name, chain in current.plan.chains.items() if chain.admitted]
+            _refuse_unplaced(allocation, running, observed)
     else:
         allocation = _amend(allocation, scenario, now, situation.is_discovered)
         _refuse_unplaced(allocation, requested, observed)

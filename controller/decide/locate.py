@@ -59,5 +59,5 @@ def _misfits(desired: Desired, scenario: Scenario) -> Iterator[tuple[str, str]]:
         if problem := desired.unknown_in(chain, None):
             yield (
                 chain.name,
-                f"{problem} in the scenario; declare it and reload, or change or remove the chain",
+                f"{problem} in the scenario; add the function, or change or remove the chain",
             )

@@ -58,6 +58,12 @@ def switch_over(
     return Switchover(Selection(on_backups, wanted.stranded), moves)
 
 
+def single_points(routing: Routing, chain: str, unavailable: frozenset[str]) -> frozenset[str] | None:
+    """The elements whose failure alone would stop the chain. None if it has no intact route."""
+    intact = [needs.all_of for _, needs in routing.options[chain] if needs.met(unavailable)]
+    return frozenset.intersection(*intact) if intact else None
+
+
 def taken_standbys(routing: Routing, selection: Selection) -> Mapping[str, frozenset[str]]:
     """For each chain, its shared standbys in which other chains have taken every slot."""
     if not any(instance.shared for instance in routing.plan.instances.values()):

@@ -11,12 +11,16 @@ from placement.model.plan import Plan
 
 def first_desired(desired: Desired, stored: Stored | None) -> Desired:
     """Changes made at run time are kept under any scenario. A chain that does not fit is kept too."""
-    return replace(desired.edited(stored.edits), drained=stored.drained) if stored else desired
+    if not stored:
+        return desired
+    return replace(desired.edited(stored.edits, stored.function_edits), drained=stored.drained)
 
 
 def can_resume(desired: Desired, given: Plan | None, stored: Stored) -> bool:
     """Whether the stored plans were made for this scenario and these settings."""
-    same_plan = given is None or bool(stored.edits) or _routes(given) == _routes(stored.home)
+    same_plan = (
+        given is None or bool(stored.edits or stored.function_edits) or _routes(given) == _routes(stored.home)
+    )
     return (stored.declared, stored.recovery) == (desired.declared, desired.recovery) and same_plan
 
 

@@ -5,5 +5,5 @@
 3. `failover` turns chains to their backups at once.
 4. `passes` then runs one pass after another. In each, `deciding` has the worker decide, and `executor` runs
    the steps.
-5. `reporter` keeps the status, and turns its changes into events.
+5. `reporter` keeps the status, and turns its changes into events. `history` records each failure's steps.
 """

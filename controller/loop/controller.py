@@ -339,4 +339,5 @@ class Controller:
         while True:
             self.scheduler.sleep(2 * TICK)
             if self.ready and not self.failover.holding_off:
-                self._reporter.chains(self.passes.busy)
+                chains = self._reporter.chains(self.passes.busy)
+                self.failover.history.conclude(chains, not (self.passes.busy or self.failover.holding_off))

@@ -27,7 +27,7 @@ class Reporter:
         self.generation = 0  # rises when the plan, the scenario or the hosts change
         self._installed: Installed | None = None
         self._inferred = Cache[dict[str, ChainStatus]]()
-        self._reported: dict[str, str] = {}
+        self._reported: dict[str, tuple[str, list[str]]] = {}  # each chain's state, and what is to blame
         self._unknown_since: dict[str, float] = {}
 
     def announce(self, installed: Installed, observed: NetworkState) -> None:
@@ -48,7 +48,7 @@ class Reporter:
             self._events.add("plan", text, seconds=plan.seconds)
 
     def chains(self, in_pass: bool) -> dict[str, ChainStatus]:
-        """Each chain's status as of now. Each change of state becomes an event."""
+        """Each chain's status as of now. Each change of state or of its culprit becomes an event."""
         # Other threads run while the states are inferred, and may change what they rest on. The second try
         # gives them no turn, or a network that keeps changing would keep us here for ever.
         self._infer(self._clock.yielding)
@@ -77,8 +77,10 @@ class Reporter:
         self._reported = {name: state for name, state in self._reported.items() if name in chains}
         for name, chain in chains.items():
             awaits_check = in_pass and name in unknown and now < self._unknown_since[name] + _FIRST_CHECK
-            if chain.state != self._reported.get(name) and not awaits_check:
-                self._reported[name] = chain.state
+            blamed = [chain.cause.element] if chain.cause and chain.cause.element else []
+            if (chain.state, blamed) != self._reported.get(name) and not awaits_check:
+                self._reported[name] = chain.state, blamed
                 text = f"{name} is {chain.state}" + (f": {chain.reason}" if chain.reason else "")
-                blamed = [chain.cause.element] if chain.cause and chain.cause.element else []
-                self._events.add("state", text, chain=name, state=chain.state, cause=blamed)
+                self._events.add(
+                    "state", text, chain=name, state=chain.state, reason=chain.reason, cause=blamed
+                )

@@ -39,6 +39,7 @@ class NetworkState:
     refusals: Mapping[str, str] = field(default_factory=dict)  # why a switch does not hold all its rules
     down: frozenset[str] = frozenset()
     lossy: frozenset[str] = frozenset()  # elements that lose some packets, and are best avoided
+    faulty_since: Mapping[str, float] = field(default_factory=dict)  # of what is down or lossy
     # Elements that are up again, with the time until which each is dampened: no chain returns to it sooner.
     dampened: Mapping[str, float] = field(default_factory=dict)
     has_bfd: bool = False

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, TypeAdapter
 
 from controller.model.wiring import Attachment
+from placement.model.scenario import Scenario
 
 State = Literal["protected", "unprotected", "degraded", "down", "unknown"]
 CauseKind = Literal[
@@ -39,6 +40,27 @@ class Cause:
 
 
 @dataclass(frozen=True)
+class Effect:
+    """Something that a user's change does to a chain."""
+
+    kind: Literal["stops-covering", "starts-covering", "no-host", "no-rules", "protection-lost"]
+    chain: str
+    items: Annotated[tuple[str, ...], Field(description="The hosts, ends or elements that it is about.")]
+    text: str
+
+
+def warnings_about(scenario: Scenario, functions: Iterable[str]) -> tuple[str, ...]:
+    """A sentence for each of these functions that is a firewall with no rules. An appliance has its own."""
+    known = (scenario.functions.get(name) for name in dict.fromkeys(functions) if not scenario.appliances)
+    verdicts = {"accept": "passes", "drop": "drops"}
+    return tuple(
+        f"{function.name} has no rules, so it {verdicts[function.policy]} everything"
+        for function in known
+        if function and function.kind == "firewall" and not function.rules
+    )
+
+
+@dataclass(frozen=True)
 class RouteStatus:
     path: tuple[str, ...]
     instances: tuple[str, ...]
@@ -62,6 +84,7 @@ class ChainStatus:
     routes: Annotated[tuple[RouteStatus, ...], Field(description="Only if it is hitless: both routes.")] = ()
     failovers: int = 0
     packets: int = 0
+    warnings: Annotated[tuple[str, ...], Field(description="Such as a firewall that has no rules.")] = ()
 
 
 @dataclass(frozen=True)
@@ -87,6 +110,9 @@ class Status:
     hosts: tuple[Attachment, ...] = ()
     down: tuple[str, ...] = ()
     lossy: Annotated[tuple[str, ...], Field(description="Elements that lose some of their packets.")] = ()
+    replaced: Annotated[
+        tuple[str, ...], Field(description="Instances in `down` that no chain waits for.")
+    ] = ()
     drained: tuple[str, ...] = ()
     chains: Mapping[str, ChainStatus] = field(default_factory=dict)
     solver_seconds: float = 0.0

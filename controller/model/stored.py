@@ -11,7 +11,7 @@ from controller.model.installed import Installed
 from controller.model.network_state import Running
 from controller.model.wiring import Port, Wiring
 from placement.model.plan import Plan
-from placement.model.scenario import Chain, Scenario
+from placement.model.scenario import Chain, Function, Scenario
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Stored:
     outdated: bool = False
     inherits: Mapping[int, int] = field(default_factory=dict)
     interfaces: tuple[tuple[str, int, str], ...] = ()  # each switch port, and its own MAC address
+    function_edits: Mapping[str, Function | None] = field(default_factory=dict)
 
     @classmethod
     def of(cls, installed: Installed, agent: str | None, cables: Mapping[Port, str]) -> Stored:
@@ -45,6 +46,7 @@ class Stored:
             plan=allocation.plan,
             active=allocation.routes,
             edits=desired.edits,
+            function_edits=desired.function_edits,
             provisional=allocation.provisional,
             drained=desired.drained,
             wiring=wiring,

@@ -18,11 +18,15 @@ class Faults:
         self.dampening = Dampening(hold_down)
         self.down: frozenset[str] = frozenset()
         self.lossy: frozenset[str] = frozenset()
+        self.since: dict[
+            str, float
+        ] = {}  # when each element that is down or lossy failed; never changed in place
         self.failed_at = float("-inf")  # the time of the latest failure
 
     def forget(self, gone: Set[str]) -> None:
         """These elements have left the network, so they are neither down nor repaired."""
         self.down, self.lossy = self.down - gone, self.lossy - gone
+        self.since = {element: time for element, time in self.since.items() if element not in gone}
         for element in gone:
             self.dampening.forget(element)
 
@@ -30,8 +34,11 @@ class Faults:
         lossy = frozenset(losing | _lossy_switches(losing, network)) - down if losing else frozenset()
         if (down, lossy) == (self.down, self.lossy):
             return
+        on_nodes = (Element(element) for element in self.since if element.startswith(("switch:", "server:")))
+        self.forget({element for element in on_nodes if element.name not in network.nodes} - down)
         was_down, was_faulty = self.down, self.down | self.lossy
         self.down, self.lossy = down, lossy
+        self.since = {element: self.since.get(element, now) for element in sorted(down | lossy)}
         for element in sorted((down ^ was_down) | (was_faulty - down - lossy)):
             kind = "down" if element in down else "up"
             self._events.add(kind, f"{element} is {kind}", element=element)

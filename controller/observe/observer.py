@@ -106,6 +106,7 @@ class Observer:
             refusals={node: switch.refusal for node, switch in answering.items() if switch.refusal},
             down=self.faults.down,
             lossy=self.faults.lossy,
+            faulty_since=self.faults.since,
             dampened=self.faults.dampening.dampened(now),
             has_bfd=self._has_bfd,
             has_groups=all(switch.has_groups for switch in answering.values()),

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
+from controller.decide import effects
 from controller.loop.controller import Controller
 from controller.loop.scheduler import answer, run_task
 from controller.model.allocation import Allocation
-from controller.model.desired import Desired
+from controller.model.desired import CHANGED_MEANWHILE, NEEDS_CONFIRMING, Desired
 from controller.model.installed import Installed
 from controller.openflow.switch import SwitchError
 from controller.support.worker import in_a_copy
@@ -24,10 +25,14 @@ from placement.model.ends import missing
 from placement.model.failures import parse_failures
 from placement.model.plan import ChainPlan
 from placement.model.plan_file import plan_to_json
-from placement.model.scenario import Chain, Scenario
+from placement.model.routing import Routing
+from placement.model.scenario import Chain, Function, Scenario
+from placement.scenario_file import chain_definition
 from topologies.errors import InputError
 
+T = TypeVar("T")
 _CHAINS, _SCENARIO = TypeAdapter(list[Chain]), TypeAdapter(Scenario)
+_FUNCTION: TypeAdapter[Function | None] = TypeAdapter(Function | None)
 _SEARCH = 2.0  # seconds for which a new chain waits for its hosts, its agent and the network to be found
 
 
@@ -40,6 +45,14 @@ def _plan_json(allocation: Allocation) -> dict[str, Any]:
         for name, chain in allocation.waiting.items()
     }
     return plan_to_json(replace(allocation.plan, chains={**allocation.plan.chains, **waiting}))
+
+
+def _read(adapter: TypeAdapter[T], data: object, where: str) -> T:
+    try:
+        return adapter.validate_python(data)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise InputError(f"{'.'.join(map(str, (where, *first['loc'])))}: {first['msg']}") from None
 
 
 class Operations:
@@ -73,27 +86,98 @@ class Operations:
             for name, instance in inventory.instances.items()
         }
 
+    def failures(self) -> list[dict[str, Any]]:
+        return [asdict(failure) for failure in self._controller.failover.history.failures()]
+
+    def failure(self, number: int) -> dict[str, Any] | None:
+        """The recorded steps of each chain that the failure hit. None if it is not kept."""
+        if (chains := self._controller.failover.history.steps(number)) is None:
+            return None
+        return {
+            name: [vars(step) | {"plan": plan_to_json(step.plan)} for step in steps]
+            for name, steps in self._controller.scheduler.yielding(chains.items())
+        }
+
     # Changes
 
-    def _apply(self, edit: Callable[[Desired], Desired], dry_run: bool = False) -> dict[str, Any]:
-        return {"plan": _plan_json(self._controller.change(edit, dry_run))}
+    def _apply(
+        self, edit: Callable[[Desired], Desired], dry_run: bool = False, confirmed: bool = True
+    ) -> dict[str, Any]:
+        """`edit` runs between two passes, so nothing can change between what it checks and what it does."""
+        controller, seen = self._controller, []
+
+        def noted(before: Desired) -> Desired:
+            after, observed = edit(before), controller.observer.state()
+            coverage = list(effects.on_coverage(before, after, observed))
+            uncovering = {effect.chain for effect in coverage if effect.kind == "stops-covering"}
+            emptied = {effect.chain for effect in coverage if effect.kind == "no-host"} & uncovering
+            if emptied and not (confirmed or dry_run):
+                texts = [
+                    effect.text
+                    for effect in coverage
+                    if effect.chain in emptied and effect.kind != "no-rules"
+                ]
+                raise InputError(f"{'; '.join(texts)}; {NEEDS_CONFIRMING}")
+            seen.append((self._installed(), after, observed.down | observed.lossy, coverage))
+            return after
+
+        allocation = controller.change(noted, dry_run)
+        old, desired, faulty, found = seen[-1]
+        routing = Routing(allocation.scenario, allocation.plan) if dry_run else self._installed().routing
+        found += effects.on_protection(
+            old.routing, faulty | old.desired.drained, routing, faulty | desired.drained
+        )
+        return {"plan": _plan_json(allocation), "effects": [asdict(effect) for effect in found]}
 
     def change(
-        self, put: Sequence[Any] = (), remove: Sequence[str] = (), dry_run: bool = False
+        self,
+        put: Sequence[Any] = (),
+        remove: Sequence[str] = (),
+        dry_run: bool = False,
+        expected: Sequence[Any] = (),
+        confirmed: bool = True,
     ) -> dict[str, Any]:
-        try:
-            chains = _CHAINS.validate_python(put)
-        except ValidationError as error:
-            first = error.errors()[0]
-            raise InputError(f"put.{'.'.join(map(str, first['loc']))}: {first['msg']}") from None
+        """It is refused unless the `expected` chains are as given. So is an edit that leaves an end with no
+        known host, unless it is `confirmed`."""
+        chains, as_read = _read(_CHAINS, put, "put"), _read(_CHAINS, expected, "expected")
 
         def edit(desired: Desired) -> Desired:
+            for chain in as_read:
+                present = desired.scenario.chains.get(chain.name)
+                if not present or chain_definition(present) != chain_definition(chain):
+                    raise InputError(f"chain {chain.name!r} {CHANGED_MEANWHILE}")
             for name in remove:
                 if name not in desired.scenario.chains:
                     raise InputError(f"there is no chain {name!r}")
             return desired.edited(dict.fromkeys(remove) | {chain.name: chain for chain in chains})
 
         self._controller.await_ends(chains, _SEARCH)
+        return self._apply(edit, dry_run, confirmed)
+
+    def change_function(
+        self,
+        name: str,
+        put: Mapping[str, Any] | None,
+        dry_run: bool = False,
+        expected: Mapping[str, Any] | None = None,
+    ) -> dict[str, Any]:
+        """With nothing to `put`, the function is removed. It is refused unless it is as `expected`."""
+        function, as_read = _read(_FUNCTION, put, "put"), _read(_FUNCTION, expected, "expected")
+
+        def edit(desired: Desired) -> Desired:
+            scenario = desired.scenario
+            if as_read and scenario.functions.get(name) != as_read:
+                raise InputError(f"function {name!r} {CHANGED_MEANWHILE}")
+            if scenario.appliances:
+                raise InputError("this network's functions are appliances, which have settings of their own")
+            users = [chain.name for chain in scenario.chains.values() if name in chain.through]
+            if users and not function:
+                raise InputError(
+                    f"function {name!r} is used by {', '.join(users)}; change or remove those first"
+                )
+            return desired.edited({}, {name: function})
+
+        self._controller.await_ends((), _SEARCH)
         return self._apply(edit, dry_run)
 
     def reload(self) -> dict[str, Any]:
@@ -110,7 +194,10 @@ class Operations:
             return replace(desired, declared=declared).edited({})
 
         applied, desired = self._apply(edit), self._controller.desired
-        return applied | {"overridden": sorted(desired.edits.keys() & desired.declared.chains.keys())}
+        return applied | {
+            "overridden": sorted(desired.edits.keys() & desired.declared.chains.keys()),
+            "overridden_functions": sorted(desired.function_edits.keys() & desired.declared.functions.keys()),
+        }
 
     def _element(self, text: str) -> str:
         failures = parse_failures(text, self._scenario())

@@ -11,14 +11,13 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from controller.web.polling import Peer, Polled, Unavailable
-from placement.model.scenario import Chain, Scenario
+from placement.model.scenario import Chain, Function, Scenario
 
-__all__ = ["CHAIN", "Deployed", "StateCache"]
+__all__ = ["CHAIN", "FUNCTION", "Deployed", "StateCache"]
 
-CHAIN = TypeAdapter(Chain)
+CHAIN, FUNCTION = TypeAdapter(Chain), TypeAdapter(Function)
 _SCENARIO = TypeAdapter(Scenario)
 _EVENTS_KEPT = 1000
-_PLANS_KEPT = 30
 _EVENTS_INTERVAL = 0.1  # seconds; events cost the controller little, and bring a failure to the page first
 
 Event = dict[str, Any]
@@ -40,6 +39,7 @@ class StateCache:
         self._controller = controller
         self.status = Polled(self._fetch_status)
         self.instances = Polled(lambda: controller.read("instances"))
+        self.failures = Polled(lambda: controller.read("failures"))
         self._new_events = Polled(self._fetch_events, _EVENTS_INTERVAL)
         self._on_event = on_event
         self._events: deque[Event] = deque(maxlen=_EVENTS_KEPT)
@@ -48,8 +48,6 @@ class StateCache:
             0  # counts changes, as the controller's generation does, but goes on with a new leader
         )
         self._signature: object = None
-        self._generation = 0
-        self.earlier: dict[int, Deployed] = {}  # by the controller's generation, for replaying a failure
         self._next_deployed = Polled(self._fetch_deployed)
 
     @property
@@ -98,15 +96,10 @@ class StateCache:
         status: dict[str, Any] = await self._controller.read("status")
         signature = (status["role"], status["generation"], tuple(status["chains"]))
         self._edition += signature != self._signature
-        self._signature, self._generation = signature, status["generation"]
+        self._signature = signature
         return status | {"last_event": last_event}
 
     async def _fetch_deployed(self) -> Deployed:
-        edition, generation = self._edition, self._generation
+        edition = self._edition
         scenario = _SCENARIO.validate_python(await self._controller.read("scenario"))
-        deployed = Deployed(edition, scenario, await self._controller.read("plan"))
-        if deployed.plan:
-            # The first is kept: a later fetch may already hold the plan of the next generation.
-            self.earlier.setdefault(generation, deployed)
-            self.earlier = dict(list(self.earlier.items())[-_PLANS_KEPT:])
-        return deployed
+        return Deployed(edition, scenario, await self._controller.read("plan"))

@@ -13,13 +13,13 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.responses import PlainTextResponse, Response, StreamingResponse
 from starlette.types import Receive, Scope, Send
 
+from controller.model.failures import Failure, Step
 from controller.web import schemas
 from controller.web.context import Context, Shared
-from controller.web.detour import detour
 from controller.web.guard import Json
 from controller.web.polling import Unavailable
 from controller.web.schemas import answers
-from controller.web.views import chain_view, instance_views
+from controller.web.views import chain_view, function_view, instance_views
 from placement.model.plan import Plan
 
 __all__ = ["router"]
@@ -84,7 +84,25 @@ async def get_chain(name: str, request: Request, context: Shared) -> Json:
     except Unavailable:
         running = {}
     instances = instance_views(name, deployed, now, running, request.scope["has_token"])
-    return Json({**chain_view(name, deployed, now), "instances": instances})
+    view = chain_view(name, deployed, now)
+    return Json({**view, "instances": instances}, headers={"ETag": view["etag"]})
+
+
+@router.get("/api/functions", responses=answers(dict[str, schemas.FunctionDetail]))
+async def list_functions(request: Request, context: Shared) -> Json:
+    """Every function, by name. Rules and signatures are shown only with the token."""
+    scenario, has_token = (await context.cache.deployed()).scenario, request.scope["has_token"]
+    return Json({name: function_view(name, scenario, has_token) for name in scenario.functions})
+
+
+@router.get("/api/functions/{name:path}", responses=answers(schemas.FunctionDetail))
+async def get_function(name: str, request: Request, context: Shared) -> Json:
+    """One function: its definition, and the chains that use it."""
+    scenario = (await context.cache.deployed()).scenario
+    if name not in scenario.functions:
+        raise HTTPException(404, f"there is no function {name!r}")
+    view = function_view(name, scenario, request.scope["has_token"])
+    return Json(view, headers={"ETag": view["etag"]})
 
 
 @router.get("/api/switches/{name:path}", responses=answers(schemas.Switch))
@@ -104,14 +122,19 @@ async def trace(query: Annotated[schemas.TraceQuery, Query()], context: Shared) 
         return Json(await context.controller.ask("trace", **query.model_dump()))
 
 
-@router.get("/api/detour", responses=answers(schemas.Detour))
-async def get_detour(query: Annotated[schemas.DetourQuery, Query()], context: Shared) -> Json:
-    """The path on which the switches carried a chain round a failure, before the controller moved it."""
-    if (deployed := context.cache.earlier.get(query.generation)) is None:
-        raise HTTPException(404, f"the plan of generation {query.generation} was not kept")
-    arguments = (deployed, query.chain, query.route, frozenset(query.known), frozenset(query.failed))
+@router.get("/api/failures", responses=answers(list[Failure]))
+async def list_failures(context: Shared) -> Json:
+    """The latest twenty failures, oldest first."""
+    return Json(await context.cache.failures.get())
+
+
+@router.get("/api/failures/{number}", responses=answers(dict[str, list[Step]]))
+async def get_failure(number: int, context: Shared) -> Json:
+    """For each chain that a failure hit, the steps that the controller recorded."""
     async with context.inspection_turn():
-        return Json(await asyncio.to_thread(detour, *arguments))
+        if (steps := await context.controller.read("failure", number=number)) is None:
+            raise HTTPException(404, f"failure {number} is not kept")
+    return Json(steps)
 
 
 @router.get("/api/labels/{label}", responses=answers(schemas.Label))

@@ -8,25 +8,25 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from controller.model import status
-from controller.model.status import ChainStatus
+from controller.model.status import ChainStatus, Effect
 from placement.model.plan import ChainPlan, Plan
 from placement.model.scenario import Kind
-from placement.scenario_file.grammar import CHAIN
+from placement.scenario_file.grammar import CHAIN, FUNCTION
 from topologies.network import Link, Region
 
-__all__ = ["answers", "chain_body"]
+__all__ = ["answers", "body_of"]
 
 
 def answers(model: Any, code: int = 200) -> dict[int | str, dict[str, Any]]:
     return {code: {"model": model}}
 
 
-def chain_body(named: bool) -> dict[str, Any]:
-    """A chain as the scenario file describes it."""
-    schema = CHAIN.schema()
+def body_of(what: Literal["chain", "function"], named: bool) -> dict[str, Any]:
+    """A chain or a function, as the scenario file describes it."""
+    schema = (CHAIN if what == "chain" else FUNCTION).schema()
     if named:
         properties = {"name": {"type": "string"}, **schema["properties"]}
-        schema = {**schema, "properties": properties, "required": ["name", *schema["required"]]}
+        schema = {**schema, "properties": properties, "required": ["name", *schema.get("required", ())]}
     return {"requestBody": {"content": {"application/json": {"schema": schema}}}}
 
 
@@ -55,20 +55,6 @@ class TraceQuery(_Request):
     fail: str | None = Field(None, description="A failure to imagine, as for `--fail`.")
 
 
-class DetourQuery(_Request):
-    chain: str
-    generation: int = Field(description="The status's `generation` before the failure.")
-    route: int = Field(ge=0, description="The route that the chain was on.")
-    known: list[str] = Field([], description="The elements that were already down.")
-    failed: list[str] = Field(description="The elements that then failed.")
-
-
-class Detour(BaseModel):
-    delivered: bool
-    path: list[str]
-    instances: list[str]
-
-
 class Problem(BaseModel):
     error: str
 
@@ -83,10 +69,24 @@ class Reloaded(Status):
     overridden: Annotated[
         tuple[str, ...], Field(description="Chains that keep a change made at run time.")
     ] = ()
+    overridden_functions: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Drained(Status):
+    effects: tuple[Effect, ...] = ()
+
+
+class FunctionDetail(BaseModel):
+    definition: dict[str, Any] = Field(description="As in a scenario file, but never with a command.")
+    etag: str
+    chains: list[str] = Field(description="Those that use it.")
+    warnings: list[str]
 
 
 class ChainView(BaseModel):
     definition: dict[str, Any] = Field(description="As in a scenario file; it can be edited and PUT back.")
+    etag: str
     plan: ChainPlan | None
     status: ChainStatus | None
 
@@ -137,6 +137,11 @@ class Access(BaseModel):
 class Change(BaseModel):
     dry_run: bool
     plan: Plan = Field(description="The whole plan with the change.")
+    effects: list[Effect]
+
+
+class FunctionChange(Change):
+    function: FunctionDetail | None = Field(description="As it is with the change.")
 
 
 class DrawnNode(BaseModel):

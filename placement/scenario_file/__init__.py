@@ -11,15 +11,19 @@ from placement.scenario_file.loader import (
     default_scenario,
     load_scenario,
     parse_chain,
+    parse_function,
     parse_scenario,
     require_network,
 )
+from placement.scenario_file.services import function_definition
 
 __all__ = [
     "chain_definition",
     "default_scenario",
+    "function_definition",
     "load_scenario",
     "parse_chain",
+    "parse_function",
     "parse_scenario",
     "require_network",
 ]

@@ -11,7 +11,7 @@ from placement.scenario_file import values as v
 from placement.scenario_file.shapes import ListOf, Name, Named, Record, Scalar, Shape
 from topologies.hints import quoted
 
-__all__ = ["CHAIN", "MATCH", "SCENARIO", "VERSION", "schema"]
+__all__ = ["CHAIN", "FUNCTION", "MATCH", "SCENARIO", "VERSION", "schema"]
 
 VERSION = 1
 
@@ -150,7 +150,7 @@ _SIGNATURE = Record(
     short="content",
 )
 _ATTACH = v.choice("attachment", *get_args(Attach))
-_FUNCTION = Record(
+FUNCTION = Record(
     {
         "kind": (
             v.choice("kind", *get_args(Kind)),
@@ -249,7 +249,7 @@ SCENARIO = Record(
             "The network: `from` a file or a name, or `nodes` and `links`; else it is discovered.",
         ),
         "version": (v.whole(1, VERSION), "The version of this format, which is 1. A newer one is refused."),
-        "functions": (Named(_FUNCTION, listable=True), "Network functions by name."),
+        "functions": (Named(FUNCTION, listable=True), "Network functions by name."),
         "chains": (Named(CHAIN), "Service function chains by name."),
         "appliances": (Named(_APPLIANCE), "Instances that are already cabled to switches, by name."),
         "placement": (_PLACEMENT, "How to plan. A strategy's own options sit beside `strategy`."),

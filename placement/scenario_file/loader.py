@@ -15,10 +15,11 @@ from typing import Any
 from placement.model.classifiers import overlaps
 from placement.model.ends import Station, between_nodes, expected_stations, locate, missing, unusable
 from placement.model.scenario import Chain, Function, Scenario
+from placement.model.shapes import function_flaws
 from placement.scenario_file.chains import is_like_an_address, read_chain
 from placement.scenario_file.common import Declared
 from placement.scenario_file.document import Item, from_data, from_yaml
-from placement.scenario_file.grammar import CHAIN, SCENARIO, VERSION
+from placement.scenario_file.grammar import CHAIN, FUNCTION, SCENARIO, VERSION
 from placement.scenario_file.identities import check_identities, with_distinct_hosts
 from placement.scenario_file.problems import Problems
 from placement.scenario_file.services import (
@@ -145,6 +146,20 @@ def parse_chain(name: str, data: object, scenario: Scenario) -> Chain:
     if reason := unusable(chain, scenario):
         raise InputError(f"{where}: {reason}")
     return chain
+
+
+def parse_function(name: str, data: object) -> Function:
+    """One function, from the mapping that a scenario file would have. Raises InputError."""
+    problems = Problems()
+    written = Name().read(from_data(name), "functions", problems)
+    fields = FUNCTION.read(from_data(data), f"functions.{written.name}" if written else "functions", problems)
+    problems.raise_any()
+    assert written and fields is not None, "whatever stops a function from being read is reported"
+    function = read_function(written.name, fields, Path(), problems)
+    for key, flaw in function_flaws(function):
+        problems.add(*fields.at(key), flaw)
+    problems.raise_any()
+    return function
 
 
 def _refuse_newer(root: Item, path: Path) -> None:

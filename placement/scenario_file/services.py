@@ -4,20 +4,28 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import get_args
+from typing import Any, get_args
 
 from placement.model.scenario import Appliance, FirewallRule, Function, Kind, Signature
 from placement.model.shapes import PROGRAMS, function_flaws
-from placement.scenario_file.chains import read_match
+from placement.scenario_file.chains import match_definition, read_match
 from placement.scenario_file.common import Declared, reliable, resources
+from placement.scenario_file.grammar import FUNCTION
 from placement.scenario_file.problems import Problems
 from placement.scenario_file.shapes import Fields, keyword
 from topologies.layers import settled
 from topologies.network import Network
 
-__all__ = ["DEFAULT_FUNCTIONS", "read_appliances", "read_function", "with_appliances", "with_shapes"]
+__all__ = [
+    "DEFAULT_FUNCTIONS",
+    "function_definition",
+    "read_appliances",
+    "read_function",
+    "with_appliances",
+    "with_shapes",
+]
 
 DEFAULT_FUNCTIONS = {
     "firewall": Function("firewall", "firewall"),
@@ -73,6 +81,15 @@ def read_function(name: str, fields: Fields, folder: Path, problems: Problems) -
         for word in values.get("command", ())
     )
     return Function(name, **values)
+
+
+def function_definition(function: Function) -> dict[str, Any]:
+    """The mapping that `parse_function` reads as this function. Keys at their defaults are left out."""
+    values, defaults = asdict(function), asdict(Function(function.name))
+    found = {key: value for key, value in values.items() if key in FUNCTION.keys and value != defaults[key]}
+    if function.rules:
+        found["rules"] = [{"action": rule.action, **match_definition(rule.match)} for rule in function.rules]
+    return {"kind": function.kind, **found}
 
 
 def read_appliances(

@@ -23,7 +23,7 @@ _TERMINALS = {
     "demo": r"backstop demo.* --ui",
 }
 _CLIENT = re.compile(
-    r"backstop (status|chain|drain|undrain|events|reload|fail|repair|measure|capture|stats|"
+    r"backstop (status|chain|function|drain|undrain|events|reload|fail|repair|measure|capture|stats|"
     r"trace.* --live)\b|curl "
 )
 

@@ -104,6 +104,7 @@ class ScriptedController:
         self.scenario, self.plan = planned_diamond(chain)
         self.events, self.changes, self.reads, self.refusal = [], [], Counter(), None
         self.answer = None  # the plan that a change is answered with, if not the one in force
+        self.effects = []
         self.chain = {
             "state": "protected",
             "reason": None,
@@ -116,6 +117,7 @@ class ScriptedController:
             "packets": 70,
             "confirmed_ms_ago": 400,
             "loss": 0.025,
+            "warnings": [],
         }
         self.status = {
             "ready": True,
@@ -129,6 +131,8 @@ class ScriptedController:
             "links": 4,
             "hosts": [],
             "down": [],
+            "lossy": [],
+            "replaced": [],
             "drained": [],
             "chains": {chain: self.chain},
             "notices": [],
@@ -186,7 +190,7 @@ class ScriptedController:
                     raise InputError(self.refusal)
                 self.changes.append({"op": op, **arguments})
                 overridden = {"overridden": ["web"]} if op == "reload" else {}
-                return {"plan": plan_to_json(self.answer or self.plan), **overridden}
+                return {"plan": plan_to_json(self.answer or self.plan), "effects": self.effects, **overridden}
 
             return change
 
@@ -196,11 +200,12 @@ class ScriptedController:
             "scenario": lambda: TypeAdapter(Scenario).dump_python(self.scenario, mode="json"),
             "events": lambda after: self.events[after:],
             "instances": self.instances,
+            "failures": list,
             "tables": lambda node: TABLES,
             "trace": self.trace,
             "label": lambda label: {"label": label},
         }
-        changes = {op: changer(op) for op in ("change", "reload", "drain", "undrain")}
+        changes = {op: changer(op) for op in ("change", "change_function", "reload", "drain", "undrain")}
         return changes | {op: reader(op, answer) for op, answer in reads.items()}
 
 

@@ -9,11 +9,12 @@ from urllib.parse import quote
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from controller.model.desired import CHANGED_MEANWHILE
 from controller.web.metrics import Metrics
 from controller.web.polling import INTERVAL
-from controller.web.views import definition
+from controller.web.views import definition, function_view
 from placement.model.scenario import Discovery
-from placement.scenario_file import parse_chain
+from placement.scenario_file import parse_chain, parse_function
 from tests.controller.web.support import NASTY, TABLES, ScriptedController
 from tests.support import diamond, wait_for
 
@@ -71,6 +72,15 @@ def test_every_change_of_a_chain_has_a_dry_run(served):
         ("PATCH", "/api/chains/web", {"bandwith": None}, 400, "bandwith"),
         ("PATCH", "/api/chains/web", {"to": None}, 400, "to"),
         ("PATCH", "/api/chains/web", {"through": ["mine"]}, 403, "command"),
+        ("POST", "/api/functions", {"name": "fw"}, 409, "already"),
+        ("POST", "/api/functions", {"name": "x", "kind": "command", "command": ["true"]}, 403, "command"),
+        ("POST", "/api/functions", {"name": "x", "kind": "container", "image": "a"}, 403, "command"),
+        ("POST", "/api/functions", {"name": "x", "command": ["true"]}, 400, "command"),
+        ("POST", "/api/functions", {"name": "x", "kind": "shaper"}, 400, "rate"),
+        ("PUT", "/api/functions/mine", {"kind": "monitor"}, 403, "command"),
+        ("PATCH", "/api/functions/fw", {"rules": [{"action": "drop", "dst_port": 1}]}, 400, "protocol"),
+        ("PATCH", "/api/functions/tm", {"policy": "drop"}, 400, "has no policy"),
+        ("DELETE", "/api/functions/none", {}, 404, "no function"),
         ("GET", "/api/switches/nowhere", {}, 404, "nowhere"),
         ("GET", "/api/trace?from=west", {}, 400, "to"),
         ("GET", "/api/trace?from=west&to=east&fial=x", {}, 400, "fial"),
@@ -92,6 +102,12 @@ def test_a_bad_request_never_reaches_the_controller(served, method, path, body, 
     assert words in answer.json()["error"]
 
 
+def test_a_key_that_is_given_twice_is_refused(served):
+    body = '{"match": {"protocol": "tcp", "dst_port": 80, "dst_port": 443}}'
+    answer = served.api.patch("/api/chains/web", content=body, headers={"Content-Type": "application/json"})
+    assert (answer.status_code, served.controller.changes) == (400, [])
+
+
 def test_a_definition_keeps_its_ends_and_ranges_as_written():
     scenario = replace(diamond(), discovery=Discovery())
     match = {"protocol": "tcp", "dst_port": "80-1024", "vlan": 7}
@@ -109,7 +125,7 @@ def test_a_firewalls_rules_need_the_token(served):
 
     assert rules(served.api) == [{"action": "drop", "protocol": "tcp", "dst_port": "23-25"}]
     assert rules(served.stranger) == "1, shown only with the token"
-    assert "secret" not in served.api.get("/api/chains/web").text
+    assert "secret" not in served.api.get("/api/chains/web").text + served.api.get("/api/functions").text
 
 
 def test_a_trace_and_a_switch_are_read_without_the_token(served):
@@ -121,16 +137,39 @@ def test_a_trace_and_a_switch_are_read_without_the_token(served):
     assert served.stranger.get("/api/labels/06:00:00:00:00:01").json()["label"] == "06:00:00:00:00:01"
 
 
-def test_a_detour_is_worked_out_from_an_earlier_plan(served):
-    served.stranger.get("/api/plan")
-    query = {"chain": "web", "generation": 1, "route": 0, "failed": "server:north"}
-    assert served.stranger.get("/api/detour", params=query).json() == {
-        "delivered": True,
-        "path": ["west", "north", "east", "south", "east"],
-        "instances": ["fw-2", "tm-2"],
+@pytest.mark.parametrize("path", ["/api/chains/web", "/api/functions/fw"])
+def test_a_change_is_made_only_while_its_etag_holds(served, path):
+    read = served.api.get(path)
+    tag, body = read.headers["ETag"], read.json()["definition"]
+    for method in ("PUT", "PATCH", "DELETE"):
+        for where, stale in ((path, '"old"'), (path, f"W/{tag}"), (f"{path}-removed", tag)):
+            sent = None if method == "DELETE" else body
+            assert (
+                served.api.request(method, where, json=sent, headers={"If-Match": stale}).status_code == 412
+            )
+    assert served.controller.changes == []
+    answer = served.api.put(path, json=body, headers={"If-Match": f'"old", {tag}'})
+    assert (answer.status_code, answer.headers["ETag"]) == (200, tag)
+    assert served.controller.changes[0]["expected"]
+    served.controller.refusal = f"it {CHANGED_MEANWHILE}"
+    assert served.api.put(path, json=body, headers={"If-Match": tag}).status_code == 412
+
+
+def test_a_function_is_shown_without_its_secrets_and_can_be_put_back():
+    written = {
+        "kind": "ids",
+        "signatures": ["evil, text"],
+        "mttr": "2h",
+        "availability": 0.99,
+        "delay": "2ms",
     }
-    for wrong, status in (({"generation": 99}, 404), ({"route": 2}, 400), ({"chain": "mail"}, 400)):
-        assert served.stranger.get("/api/detour", params=query | wrong).status_code == status
+    function = parse_function(
+        "guard", written | {"service_rate": 500, "resources": {"memory": 2}, "tap": True}
+    )
+    scenario = replace(diamond(), functions={"guard": function})
+    shown = json.loads(json.dumps(function_view("guard", scenario, has_token=True)["definition"]))
+    assert parse_function("guard", shown) == function
+    assert "evil" not in json.dumps(function_view("guard", scenario, has_token=False))
 
 
 def test_a_refusal_comes_with_its_reason(served):

@@ -58,6 +58,19 @@ def test_one_field_changes_and_the_rest_stay(command, served):
     assert (chain["match"]["protocol"], chain["bandwidth"], chain["through"]) == ("udp", 10, ["fw", "tm"])
 
 
+def test_a_firewall_gets_its_rules_from_options(command, served):
+    assert "fw has no rules, so it passes everything" in command("function", "list").stdout
+    rules = ("--rule", "accept,src=10.0.0.1", "--rule", "drop,protocol=tcp,dst_port=23")
+    done = command("function", "set", "fw", *rules)
+    assert "- action=drop protocol=tcp dst_port=23" in done.stdout and "no rules" not in done.stdout
+    assert [rule["action"] for rule in served.controller.changes[0]["put"]["rules"]] == ["accept", "drop"]
+
+
+def test_a_match_key_that_is_given_twice_is_refused(command, served):
+    done = command("chain", "set", "web", "--match", "protocol=tcp,dst_port=80", "--match", "dst_port=443")
+    assert (done.returncode, served.controller.changes) == (2, [])
+
+
 def test_list_has_a_row_for_each_chain(command, served):
     _, row = command("chain", "list").stdout.splitlines()
     assert row.split()[:6] == ["web", "protected", "west", "east", "fw,", "tm"]
