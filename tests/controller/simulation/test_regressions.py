@@ -8,7 +8,7 @@ from controller.loop import deciding, executor
 from controller.rules import pipeline
 from controller.rules.broadcast import branch_rule
 from controller.rules.pipeline import HOPS
-from tests.controller.simulation.packets import dhcp_discover
+from tests.controller.simulation.packets import dhcp_discover, tcp
 from tests.controller.simulation.world import RING, World, chain
 from topologies.errors import InputError
 
@@ -350,3 +350,20 @@ def test_no_chain_is_called_protected_while_a_full_table_elsewhere_keeps_its_mov
         world.move_host("h17", "east")
         world.run(10)
         assert world.oracle.delivers() or world.state()["state"] in ("down", "unknown")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_wider_chain_never_takes_a_narrower_ones_traffic_while_both_are_installed(seed):
+    with World(chains={}, seed=seed).settle() as world:
+        wide = {"from": "west", "to": "east", "through": ["tm"]}
+        world.file["chains"] = {"wide": wide, "web": chain(through=["fw"])}
+        sender, receiver = world.fabric.hosts["h1"], world.fabric.hosts["h3"]
+        crossed = set()
+
+        def note(*_):
+            delivered = world.fabric.trace(sender, tcp(sender, receiver, 40000, 80)).delivered
+            crossed.update(instance.function for _, _, way in delivered for instance in way)
+
+        world.fabric.on_change = note
+        world.call("reload")
+        assert crossed == {"fw"}

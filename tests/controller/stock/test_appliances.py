@@ -106,7 +106,8 @@ def test_appliances_in_stock_mininet_fail_over(folder, tls, framework, bfd):
             "in-switch" if bfd else "controller",
             "protected",
         ), json.dumps(found)
-        assert found["notices"] == [
+        assert sum("set-fail-mode BRIDGE secure" in notice for notice in found["notices"]) == 1
+        assert [notice for notice in found["notices"] if "fail mode" not in notice] == [
             *([] if bfd else ["the switches lack BFD: using controller recovery"]),
             "links that are not in the scenario, taken as 1 Gbit/s and 1 ms: s1,s2",
         ]
