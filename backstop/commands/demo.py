@@ -72,8 +72,7 @@ def demo(
             deployment.repair()
             spec = _worst(deployment, kind)
             narrate(f"\n{number}. {story}\n   Failing {spec}, while numbered probes go both ways.")
-            result["trials"].append(trial := deployment.trial(spec, repair=False))
-            _recount(trial, deployment.status(), narrate)
+            result["trials"].append(_act(deployment, spec, narrate))
         result["functions"] = deployment.stats()
         time.sleep(_READING_TIME if sys.stdout.isatty() and not as_json else 0)
         result["side_by_side"] = _side_by_side(deployment, narrate)
@@ -108,6 +107,13 @@ def _worst(deployment: Deployment, kind: str) -> str:
     )
 
 
+def _act(deployment: Deployment, spec: str, narrate: Narrator) -> dict[str, Any]:
+    """One trial, told while the chains are still on their backups."""
+    for trial in deployment.trials([spec]):
+        _recount(trial, deployment.status(), narrate)
+    return trial
+
+
 def _recount(trial: Mapping[str, Any], status: Mapping[str, Any], narrate: Narrator) -> None:
     for name, chain in trial["chains"].items():
         if not chain["recovered"]:
@@ -140,9 +146,7 @@ def _side_by_side(deployment: Deployment, narrate: Narrator) -> dict[str, Any]:
     # The two chains have the same ends, and each end has few links, so they have one in common.
     spec = f"silent-link:{next(link for link in standby if link in hitless)}"
     narrate(f"   Failing {spec}, which both use. It keeps its carrier, and drops everything.")
-    trial = deployment.trial(spec, repair=False)
-    _recount(trial, deployment.status(), narrate)
-    return trial
+    return _act(deployment, spec, narrate)
 
 
 def _serve(deployment: Deployment) -> None:

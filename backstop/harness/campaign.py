@@ -90,12 +90,12 @@ class Campaign:
             self._start_lab(setting)
         tell(f"trial {case.number} of {case.total}: {case.spec or 'no failure'}")
         self._lab.repair()
-        trial = self._lab.trial(
-            case.spec, repair=False, stop_controller=self.stop_controller, traffic=self.traffic
-        )
-        trial |= {"recovery": setting.recovery, "strategy": setting.plan.strategy}
-        functions = self._lab.stats() if case.number == case.total else {}
-        self._made.append({**self._conditions, "functions": functions, "trials": [trial]})
+        for trial in self._lab.trials(
+            [case.spec], stop_controller=self.stop_controller, traffic=self.traffic
+        ):
+            trial.update(recovery=setting.recovery, strategy=setting.plan.strategy)
+            functions = self._lab.stats() if case.number == case.total else {}
+            self._made.append({**self._conditions, "functions": functions, "trials": [trial]})
         return self._made[-1]
 
     def _start_lab(self, setting: Setting) -> None:

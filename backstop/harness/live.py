@@ -211,8 +211,6 @@ class LiveNetwork(Testbed):
                 with suppress(InputError):  # the agent may be what has gone wrong
                     for ours in set(self.ask_agent("status")["failed"]) - earlier:
                         self.ask_agent("repair", spec=ours)
-                if options.get("stop_controller"):
-                    self.set_frozen(False)
 
 
 def _check_seconds(name: str, value: object) -> None:

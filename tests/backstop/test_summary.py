@@ -58,11 +58,12 @@ def test_a_sweep_takes_turns_and_goes_on_where_it_stopped(tmp_path, monkeypatch)
         def __init__(self, file, recovery, **_):
             self.recovery = recovery
 
-        def trial(self, spec, **_):
+        def trials(self, specs, **_):
+            [spec] = specs
             if len(made) in interrupted_at:
                 raise KeyboardInterrupt(interrupted_at.pop())
             made.append((self.recovery, spec))
-            return trial(spec, len(made))
+            yield trial(spec, len(made))
 
         def __enter__(self):
             return self
