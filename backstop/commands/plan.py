@@ -18,7 +18,7 @@ from backstop.planning import (
     showing_progress,
 )
 from backstop.reports import PlotsFolder, ReportFile, plan_report
-from placement.analysis.availability import Cause, causes
+from placement.analysis.availability.deployed import Cause, causes
 from placement.analysis.availability.nines import MINUTES_A_YEAR, floored
 from placement.model.elements import Element
 from placement.model.plan import ChainPlan, Plan

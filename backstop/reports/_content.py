@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from backstop.harness.summary import NO_END, fate, grouped, in_words, label, outages, percentile
 from backstop.reports import _charts, _paper
 from backstop.reports._maps import Maps
-from placement.analysis.availability import availabilities
+from placement.analysis.availability.deployed import availabilities
 from placement.analysis.availability.nines import floored
 from placement.model.plan import Plan
 from placement.model.plan_file import plan_to_json

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
-from placement.analysis.availability import availabilities
+from placement.analysis.availability.deployed import availabilities
 from placement.model.failures import spec_of
 from placement.model.plan import ChainPlan, Cost, Plan, Route
 from placement.model.routing import Routing

@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import combinations
 
 from placement.analysis.assess import route_delay
-from placement.analysis.availability import availabilities
+from placement.analysis.availability.deployed import availabilities
 from placement.analysis.availability.nines import floored
 from placement.analysis.checker import check
 from placement.model.hitless import LONGEST_DELAY, common_elements, unsuitable

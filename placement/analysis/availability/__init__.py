@@ -3,9 +3,6 @@
 `odds` says how likely each element is to be down. `delivery` finds the chance that none of a chain's routes
 is intact, and `contention` bounds it for a chain with shared standbys. `deployed` applies these to a plan,
 and `nines` formats the result. docs/availability.md describes the model.
+
+This file imports none of them, because `backstop status` needs only `nines` and must start quickly.
 """
-
-from placement.analysis.availability.delivery import Availability
-from placement.analysis.availability.deployed import Cause, availabilities, causes
-
-__all__ = ["Availability", "Cause", "availabilities", "causes"]

@@ -10,7 +10,8 @@ import pytest
 
 from backstop.benchmarks.planner.cases import on_network
 from placement.analysis.assess import assess
-from placement.analysis.availability import causes, delivery, nines
+from placement.analysis.availability import delivery, nines
+from placement.analysis.availability.deployed import causes
 from placement.analysis.availability.odds import Disaster
 from placement.analysis.simulation import Simulation
 from placement.model.plan import ChainPlan, Instance, Leg, Plan, Route
