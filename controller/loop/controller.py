@@ -77,7 +77,7 @@ class Controller:
         self.observer.recall(
             stored if stored and stored.declared.discovery and declared.discovery else resumed
         )
-        self._observing = Observing(self.observer, self.tables, scheduler, events, self._react)
+        self._observing = Observing(self.observer, self._agent, self.tables, scheduler, events, self._react)
         self.passes = Passes(self._run_pass, scheduler, events)
         self.failover = Failover(self.observer.faults, self.tables, scheduler, events, self.passes.wake)
         self._deciding = Deciding(worker, scheduler)
@@ -97,7 +97,7 @@ class Controller:
 
     def start(self) -> None:
         self.scheduler.spawn(self._observing.run_rounds, self._check)
-        self.scheduler.spawn(self._observing.poll_agent, self._agent)
+        self.scheduler.spawn(self._observing.poll_agent)
         self.scheduler.spawn(self._run_passes)
         self.scheduler.spawn(self._report_states)
 

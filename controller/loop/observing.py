@@ -29,13 +29,13 @@ class Observing:
     def __init__(
         self,
         observer: Observer,
+        agent: Agent,
         tables: dict[str, Table],
         scheduler: Scheduler,
         events: Events,
         react: Callable[[News, float], None],
     ) -> None:
-        self.observer, self._tables = observer, tables
-        self._agent: Agent | None = None  # once it is being polled
+        self.observer, self._agent, self._tables = observer, agent, tables
         self._scheduler, self._events, self._react = scheduler, events, react
 
     def pass_on(self, when: float | None = None) -> None:
@@ -64,7 +64,7 @@ class Observing:
         judge()
 
     def _read_queues(self, ports: list[tuple[int, int]], reply: Reply) -> None:
-        reply.finish(self._agent.queues(ports) if self._agent else None, None)
+        reply.finish(self._agent.queues(ports), None)
 
     # Switches' tables
 
@@ -131,11 +131,11 @@ class Observing:
 
     # Threads that last as long as the controller
 
-    def poll_agent(self, agent: Agent) -> None:
-        self._agent, instances = agent, self.observer.instances
+    def poll_agent(self) -> None:
+        instances = self.observer.instances
         while True:
             revision = instances.revision
-            instances.polled(agent.inventory(), revision)
+            instances.polled(self._agent.inventory(), revision)
             self.observer.agent_answered()
             self.pass_on()
             self._scheduler.sleep(2 * TICK if instances.answers else TICK / 2)
