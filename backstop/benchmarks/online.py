@@ -1,4 +1,7 @@
-"""`backstop bench online`: arrivals on germany50, with failures and each chain's true availability."""
+"""`backstop bench online`: arrivals on germany50, with failures and each chain's true availability.
+
+Its last rows are those of `refusals`.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +10,7 @@ from collections.abc import Iterator, Set
 from dataclasses import replace
 from typing import Any
 
+from backstop.benchmarks import refusals
 from backstop.benchmarks.row import Effort, Row
 from backstop.benchmarks.workloads import on_disk
 from backstop.experiments.file import load_experiment
@@ -93,6 +97,7 @@ def rows(effort: Effort) -> Iterator[Row]:
         yield Row(
             case, "s", round(seconds, 2), scaled, f"replan, scaled from {shorter.arrivals} arrivals", details
         )
+    yield from (row for row in refusals.rows(effort) if row.case.startswith(effort.only))
 
 
 def _timed(run: Run, placer: Placer | None = None) -> tuple[float, float, Result]:

@@ -59,19 +59,20 @@ class Placer(Protocol):
         """The cores in use, and the Mbit/s reserved over all links."""
 
 
-def placer_for(scenario: Scenario) -> Placer:
+def placer_for(scenario: Scenario, thorough: bool = True) -> Placer:
     """The scenario's chains are not placed. They are a sample, which shows what is worth sharing."""
-    return _Incremental(scenario) if scenario.placement.strategy == "auto" else _Residual(scenario)
+    is_auto = scenario.placement.strategy == "auto"
+    return _Incremental(scenario, thorough) if is_auto else _Residual(scenario)
 
 
 class _Incremental:
     """`auto`, by the step with which the controller adds a chain. One ledger lasts for the whole run."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, thorough: bool) -> None:
         options = read_options(scenario, AutoOptions)
         self.shares_bandwidth = options.share_bandwidth
         self._ledger = Ledger(scenario, options.share_standbys, share_bandwidth=options.share_bandwidth)
-        self._style = options.style(scenario)
+        self._style = replace(options.style(scenario), thorough=thorough)
         self._elements: dict[str, str] = {}
         self._numbers = count(1)
 

@@ -110,7 +110,7 @@ class _Change:
         options = read_options(
             replace(scenario, placement=replace(scenario.placement, options=ours)), AutoOptions
         )
-        self._style = options.style(scenario)
+        self._style = replace(options.style(scenario), thorough=True)
         self._shares_bandwidth = plan.shared_bandwidth or options.share_bandwidth
         ledger = Ledger(scenario, options.share_standbys, down, share_bandwidth=options.share_bandwidth)
         self._ledger = ledger

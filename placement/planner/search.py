@@ -21,11 +21,15 @@ from placement.planner.style import Style
 __all__ = ["Layout", "Search"]
 
 Layout = Sequence[Sequence[Unit]]  # for each stage, the only units that it may use
+_Visits = frozenset[tuple[int, int]]  # each is a stage and a server, or a leg and an arc
 
 # The price of the smallest new instance and of opening a server, where one more link costs 1.
 _PRICES = {"cpu": (1e4, 0.05), "nodes": (1e2, 1e5), "bandwidth": (0.02, 0.005), "load": (0.02, 0.005)}
 _RESTART = 1e6  # of leaving an instance that holds the chain's connections
 _OFFERS = 24  # other chains' instances to consider for a stage: a bound keeps the work per chain constant
+_MOST_BRANCHES = 600  # shortest paths in a thorough search
+_DIVE = 50  # of those, from one restart to the next
+_CLASH = 2.0  # added to the price of a link or server each time that a thorough search overfills it
 
 
 @dataclass(frozen=True)
@@ -193,7 +197,7 @@ class Search:
 
     def may_adopt(self, route: ServicePath) -> bool:
         """Whether there is room for a route that was found earlier, and a slot in each of its units."""
-        if any(rate > self._room[arc] for arc, rate in route.load.items()):
+        if self._overfilled(route) is not None:
             return False
         if any(self.ledger.overloaded(unit, self.chain) for unit in route.units):
             return False
@@ -270,6 +274,7 @@ class Search:
         # A shortest path cannot see that it visits a server or a link twice. When that overfills one,
         # try again with the stages before the clash fixed, or with one of the two visits barred.
         tries: list[tuple[tuple[Unit, ...], tuple[tuple[int, int], ...], Floats]] = [(tuple(units), (), arcs)]
+        has_path = False
         for _ in range(4 + 3 * len(self._stages)):
             if not tries:
                 break
@@ -278,6 +283,7 @@ class Search:
             edges = self._within_delay(np.concatenate((arcs.ravel(), (runs + servers).ravel())), delays)
             if edges is None:
                 continue
+            has_path = True
             slots, legs = self._layers.split(edges)
             filled = self._fill(slots, chosen)
             if len(filled) < len(slots):
@@ -287,17 +293,77 @@ class Search:
                 tries.append((tuple(filled), barred, arcs))
                 continue
             route = ServicePath(graph, self.chain, filled, legs)
-            full = next((arc for arc, rate in route.load.items() if rate > self._room[arc]), None)
-            if full is None:
+            if (full := self._overfilled(route)) is None:
                 return route
             crossings = [layer for layer, leg in enumerate(legs) if full in leg]
             for layer in (crossings[0], crossings[-1]):
                 tries.append((fixed, barred, arcs.copy()))
                 tries[-1][2][layer, full] = BARRED
+        if has_path and self.style.thorough and not (self.routes or self._layout or units):
+            return self._branch(extra)
         return None
 
+    def _branch(self, extra: Mapping[str, float]) -> ServicePath | None:
+        """Any route that fits, by depth-first search with restarts. Only its limit can make it miss one.
+
+        Where several stages overfill a server, or several legs a link, a route that fits lacks at least one
+        of those visits. So each branch bars one of them.
+        """
+        arcs, servers = self._with_extra(extra)
+        if self._servers_too_few(arcs, servers):
+            return None
+        stages_at = self._layers.spans.sum(axis=1, keepdims=True)
+        tolls = np.zeros(len(servers))
+        for step in range(_MOST_BRANCHES):
+            if step % _DIVE == 0:  # an early wrong choice is slow to undo, so begin again with the new prices
+                stack: list[tuple[_Visits, _Visits]] = [(frozenset(), frozenset())]
+                seen = set(stack)
+            if not stack:
+                break
+            no_runs, no_arcs = stack.pop()
+            runs, delays, chosen = self._price_runs(extra, (), no_runs)
+            prices = np.concatenate((arcs.ravel(), (runs + servers + stages_at * tolls).ravel()))
+            prices[[layer * arcs.shape[1] + arc for layer, arc in no_arcs]] = BARRED
+            if (edges := self._within_delay(prices, delays)) is None:
+                continue
+            slots, legs = self._layers.split(edges)
+            filled = self._fill(slots, chosen)
+            if len(filled) < len(slots):
+                slot = slots[len(filled)]
+                tolls[slot] += _CLASH
+                clashing = [stage for stage in range(len(filled) + 1) if slots[stage] == slot]
+                # The smallest stage is tried first, because it has the most other places to go.
+                clashing.sort(key=lambda stage: -self._stages[stage].demand[0])
+                branches = [(no_runs | {(stage, slot)}, no_arcs) for stage in clashing]
+            else:
+                route = ServicePath(self._graph, self.chain, filled, legs)
+                if (full := self._overfilled(route)) is None:
+                    return route
+                arcs[:, full] += _CLASH
+                branches = [(no_runs, no_arcs | {(n, full)}) for n, leg in enumerate(legs) if full in leg]
+            stack += [branch for branch in branches if branch not in seen]
+            seen.update(branches)
+        return None
+
+    def _servers_too_few(self, arcs: Floats, servers: Floats) -> bool:
+        """Whether the stages of some size and above cannot be packed into the servers within reach."""
+        graph, weights = self._graph, arcs.min(axis=0)
+        there = graph.distances(weights, [self.chain.source])[0][0]
+        back = graph.distances(weights[np.arange(len(weights)) ^ 1], [self.chain.target])[0][0]
+        usable = np.isfinite(there + back)[graph.server_nodes] & (servers < BARRED)
+        for resource, free in enumerate(self._free[:, usable]):
+            needs = np.array([stage.demand[resource] for stage in self._stages if not stage.offers])
+            for size in needs[needs > 0]:
+                large, roomy = needs[needs >= size], free[free >= size]
+                if len(large) > np.floor(roomy / size).sum() or large.sum() > roomy.sum():
+                    return True
+        return False
+
+    def _overfilled(self, route: ServicePath) -> int | None:
+        return next((arc for arc, rate in route.load.items() if rate > self._room[arc]), None)
+
     def _price_runs(
-        self, extra: Mapping[str, float], fixed: Sequence[Unit], barred: Sequence[tuple[int, int]]
+        self, extra: Mapping[str, float], fixed: Sequence[Unit], barred: Collection[tuple[int, int]]
     ) -> tuple[Floats, Floats, dict[tuple[int, int], Unit]]:
         """Each run's price, each stage's delay at each server, and the running unit that it would use."""
         slots, spans = self._graph.slot, self._layers.spans

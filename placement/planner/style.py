@@ -20,6 +20,7 @@ class Style:
     objective: Objective
     protect: bool = True  # survive single failures, even where the target does not need it
     best_effort: bool = False  # if the target cannot be met, get as near as possible
+    thorough: bool = False  # search long for a first route, because no later step will move other chains
     share: bool = True  # use instances that other chains have started
     links_first: bool = False  # try other links before standbys, so that more chains can share a standby
     skip_contended: bool = True  # skip standbys whose contention would probably cost the target
