@@ -15,9 +15,10 @@ from pydantic import TypeAdapter
 from placement.model.scenario import Function
 from placement.model.shapes import PROGRAMS
 from vnf_agent import drops
-from vnf_agent.fabric import Bridge, Fabric, Port, await_live, by_bridge
+from vnf_agent.fabric import INSTANCE_PORTS, Bridge, Fabric, Port, await_live, by_bridge
 from vnf_agent.functions import Origin, RunningFunction, StateSync
 from vnf_agent.functions.container import namespace_for
+from vnf_agent.functions.shapes import TAP_INTERFACES
 from vnf_agent.netns import NO_IPV6, CommandError, Namespace, veth
 from vnf_agent.requests import InstanceRequest, PathLabelRequest, flaw_in
 
@@ -25,6 +26,7 @@ __all__ = ["Instance", "Instances", "working_ports"]
 
 _INSIDE = ("first", "second")
 _PATIENCE = 15  # seconds for BFD to come up through a new instance
+_LEAST_MTU = 1500
 _SECTION = "instances"  # of the journal
 _REQUEST = TypeAdapter(InstanceRequest)
 
@@ -69,6 +71,13 @@ class Instance:
             self.bridge.namespace.set_link(name, up=up)
         self.plugged = up
 
+    def set_mtu(self, mtu: int) -> None:
+        """A Linux bridge inside follows its ports by itself."""
+        for name in self.outside:
+            self.bridge.namespace.set_mtu(name, mtu)
+        for name in (*_INSIDE, *(TAP_INTERFACES if self.definition.tap else ())):
+            self.namespace.set_mtu(name, mtu)
+
     def request(self) -> InstanceRequest:
         """What it really runs."""
         dpid = self.bridge.datapath_id
@@ -83,6 +92,7 @@ class Instances:
         self._sync: StateSync | None = None
         self._states: dict[tuple[str, int], int] = {}  # by kind and path label; equal if sharing connections
         self._closed = False
+        self._mtu = _LEAST_MTU
         # A failure never waits for a deployment: it takes only the second lock, which is held briefly.
         self._building, self._changing = threading.RLock(), threading.RLock()
         self._watchers: list[Callable[[Instance], None]] = []
@@ -109,6 +119,7 @@ class Instances:
         """Start or change instances, and answer once the switches would use them."""
         with self._building:
             self._start_sync()
+            self._follow_mtu()
             failed = {request.name: reason for request in requests if (reason := self._objection(request))}
             wanted = {request.name: request for request in requests if request.name not in failed}
             self._trace_states(wanted.values())
@@ -146,6 +157,22 @@ class Instances:
     def _start_sync(self) -> None:
         if self._wants_sync and not self._sync and not self._closed:
             self._sync = StateSync()
+
+    def _follow_mtu(self) -> None:
+        """Instances take the largest MTU of any port, so that they pass every frame that a switch can get.
+
+        They take no more, because a userspace switch allots a buffer of that size for each frame.
+        """
+        self._mtu = _LEAST_MTU
+        for bridge in self._fabric.bridges.values():
+            for name, number in bridge.port_numbers().items():
+                with suppress(OSError):  # a tunnel or a patch port has no interface
+                    if number not in INSTANCE_PORTS:
+                        self._mtu = max(self._mtu, bridge.namespace.mtu(name))
+        for instance in self.running.values():
+            with suppress(OSError):  # it has gone, and will be stopped as an orphan
+                if instance.namespace.mtu(_INSIDE[0]) != self._mtu:
+                    instance.set_mtu(self._mtu)
 
     def _objection(self, request: InstanceRequest) -> str | None:
         definition = request.definition
@@ -244,6 +271,7 @@ class Instances:
             pairs = zip(_INSIDE, instance.outside, strict=True)
             namespace.ip(*(veth(namespace, inner, outside, outer) for inner, outer in pairs))
             for name in instance.outside:
+                outside.set_mtu(name, self._mtu)
                 outside.stop_checksum_offload(name)  # so that the function gets whole frames
                 with suppress(FileNotFoundError):
                     outside.sysctl({f"net/ipv6/conf/{name}/disable_ipv6": 1})
@@ -255,7 +283,8 @@ class Instances:
 
     def _boot(self, instance: Instance, namespace: Namespace, memento: dict[str, Any] | None = None) -> None:
         instance.namespace = namespace
-        for name in _INSIDE:
+        for name, outer in zip(_INSIDE, instance.outside, strict=True):
+            namespace.set_mtu(name, instance.bridge.namespace.mtu(outer))
             namespace.set_link(name, up=True)
         path_labels = self._origins(instance.definition.kind, instance.path_labels)
         instance.program = RunningFunction(
@@ -371,6 +400,8 @@ class Instances:
         if not self._building.acquire(blocking=False):
             return
         try:
+            if self.running:
+                self._follow_mtu()
             for instance in self.running.values():
                 if not instance.alive or not instance.namespace.exists:
                     continue

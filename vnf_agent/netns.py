@@ -24,6 +24,7 @@ NO_IPV6 = {f"net/ipv6/conf/{scope}/disable_ipv6": 1 for scope in ("all", "defaul
 
 _NET, _PID = 0x40000000, 0x20000000  # CLONE_NEWNET, CLONE_NEWPID
 _GET_FLAGS, _SET_FLAGS, _UP = 0x8913, 0x8914, 1
+_GET_MTU, _SET_MTU = 0x8921, 0x8922
 _ETHTOOL, _GET_TX_CHECKSUM, _SET_TX_CHECKSUM = 0x8946, 0x16, 0x17
 _LIBC = ctypes.CDLL(None, use_errno=True)
 _INDEXES = count(1 << 30)
@@ -183,6 +184,13 @@ class Namespace:
         """Raise or lower an interface with one system call, so that the moment is known."""
         flags = self._flags(interface) & ~_UP | up
         fcntl.ioctl(self._control, _SET_FLAGS, struct.pack("16sH22x", interface.encode(), flags))
+
+    def mtu(self, interface: str) -> int:
+        found = fcntl.ioctl(self._control, _GET_MTU, struct.pack("16s24x", interface.encode()))
+        return int(struct.unpack_from("i", found, 16)[0])
+
+    def set_mtu(self, interface: str, mtu: int) -> None:
+        fcntl.ioctl(self._control, _SET_MTU, struct.pack("16si20x", interface.encode(), mtu))
 
     def interfaces(self) -> dict[str, dict[str, Any]]:
         """Each interface by name, as `ip -json -details address` describes it."""

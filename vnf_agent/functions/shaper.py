@@ -1,6 +1,7 @@
 """The shaper: a token bucket and a short queue for each chain, in each direction.
 
-The burst is 10 ms of traffic and the queue 50 ms, but at least 2 and 10 full frames.
+The burst is 10 ms of traffic and the queue 50 ms, but at least 2 and 10 frames of 1,514 bytes. A jumbo frame
+may overdraw the burst, and the next frame then waits longer.
 """
 
 from __future__ import annotations

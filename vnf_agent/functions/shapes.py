@@ -9,16 +9,17 @@ from __future__ import annotations
 from placement.model.addressing import NEXT_HOP_MAC, ROUTER_MAC
 from vnf_agent.netns import Namespace
 
-__all__ = ["prepare_router", "prepare_tap"]
+__all__ = ["TAP_INTERFACES", "prepare_router", "prepare_tap"]
 
-_TAP, _FEED = "tap", "feed"
+_TAP, _FEED = TAP_INTERFACES = "tap", "feed"
 _BFD = "match ether dst 00:23:20:00:00:01"
 _OWN, _NEXT_HOP = ("169.254.0.2", "fe80::2"), ("169.254.0.1", "fe80::1")
 
 
 def prepare_tap(namespace: Namespace, interfaces: tuple[str, str]) -> str:
     """Returns the one interface on which the copies of both directions arrive."""
-    namespace.ip(f"link add {_TAP} up type veth peer name {_FEED}", f"link set {_FEED} up")
+    size = f"mtu {namespace.mtu(interfaces[0])}"
+    namespace.ip(f"link add {_TAP} up {size} type veth peer name {_FEED} {size}", f"link set {_FEED} up")
     _cross(namespace, interfaces, [_BFD, "match u16 0x0806 0xffff at -2 match u16 24 0xffff at 6"], _FEED)
     return _TAP
 
