@@ -11,9 +11,9 @@ from controller.model.installed import Built, Installed, Job, Selection
 from controller.model.network_state import NetworkState
 from controller.model.rule_set import Style, Tables
 from controller.model.wiring import Wiring
+from controller.rules import classify
 from controller.rules.chain import outer_nat
 from controller.rules.compiler import Compiler, add_to
-from controller.rules.pipeline import CLASSIFY
 from controller.verifier.proof import verify
 from placement.model.elements import Element
 from placement.model.hitless import merge_points_of
@@ -133,6 +133,6 @@ def build(compiler: Compiler, tables: Tables, jobs: Mapping[str, Job]) -> list[t
         watched = map(Element, verdict.watched.get(name, ()))
         proved = compiler.chain(name, refuse=True) if name in problems else rule_set
         links = frozenset(element.name for element in watched if element.kind == "link")
-        counted = tuple((node, rule.key) for node, rule in proved.entries if rule.table == CLASSIFY)
+        counted = tuple((node, rule.key) for node, rule in proved.entries if classify.is_final(rule))
         built.append((name, Built(proved, jobs[name], problems.get(name), links, counted)))
     return built

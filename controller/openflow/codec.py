@@ -9,7 +9,8 @@ from ipaddress import ip_network
 from typing import Any
 
 from controller.model.flows import Action, Fields, Group, Key, Rule, groups_in
-from controller.rules.pipeline import CHAIN_MAC
+from controller.rules import reassembly
+from controller.rules.pipeline import CHAIN_MAC, CLASSIFY
 from controller.support.framework import ofp, parser
 
 CHANGE_XID = 0  # every change carries it, so its bytes can be made ahead and its errors told apart
@@ -56,6 +57,37 @@ BEFORE_SELECT: tuple[Action, ...] = (
     _extension(parser.NXActionRegMove("reg1", "eth_dst_nxm", n_bits=16, dst_ofs=16)),
 )
 
+
+def _conntrack(zone: int, *marking: Any) -> bytes:
+    """Only a committed connection can have a mark."""
+    return _serialized(parser.NXActionCT(_COMMIT if marking else 0, "", zone, CLASSIFY, 0, list(marking)))
+
+
+def _marking(protocol: str) -> bytes:
+    moves = (
+        parser.NXActionRegMove(f"{protocol}_{end}_nxm", "ct_mark", n_bits=16, dst_ofs=offset)
+        for end, offset in (("src", 16), ("dst", 0))
+    )
+    return _conntrack(reassembly.MARK, *moves)
+
+
+_COMMIT, _CLONE = 1, 42  # NX_CT_F_COMMIT, and NXAST_CLONE, which Ryu lacks
+CONNTRACK = {  # the steps of `reassembly`
+    "gather": _conntrack(reassembly.GATHER),
+    "wait": _conntrack(reassembly.WAIT),
+    "copy": _serialized(parser.NXActionUnknown(_CLONE, bytes(6) + _conntrack(reassembly.MARK))),
+    "mark-tcp": _marking("tcp"),
+    "mark-udp": _marking("udp"),
+}
+# Open vSwitch's own fields, each with its number and its size in bytes. Ryu lacks some of them.
+EXTENSION_FIELDS = {
+    "ip_frag": (26, 1),
+    "ct_state": (105, 4),
+    "ct_zone": (106, 2),
+    "ct_mark": (107, 4),
+    "ct_nw_proto": (119, 1),
+}
+
 MACS = {"eth_dst": ofp.OXM_OF_ETH_DST, "eth_src": ofp.OXM_OF_ETH_SRC}
 _FLOW_MOD = struct.Struct("!16xBB4xHIIIH2x")  # table, command, priority, buffer, output port, group, flags
 _BUCKET = struct.Struct("!HHII4x")  # length, weight, watched port, watched group
@@ -92,6 +124,11 @@ def _field(name: str, value: Any) -> bytes | None:
 @lru_cache(maxsize=8192)
 def _match_field(name: str, value: Any) -> bytes:
     """Any field. Matches differ far more often than their fields do, so Ryu is asked for each only once."""
+    if name in EXTENSION_FIELDS:
+        number, size = EXTENSION_FIELDS[name]
+        masked = isinstance(value, tuple)
+        body = b"".join(part.to_bytes(size) for part in (value if masked else (value,)))
+        return struct.pack("!HBB", ofp.OFPXMC_NXM_1, number << 1 | masked, len(body)) + body
     whole = _serialized(ryu_match(((name, value),)))
     return whole[4 : int.from_bytes(whole[2:4])]
 
@@ -99,7 +136,9 @@ def _match_field(name: str, value: Any) -> bytes:
 @lru_cache(maxsize=8192)
 def _match(match: Fields) -> bytes:
     packed = [_field(name, value) or _match_field(name, value) for name, value in match]
-    return _padded(ofp.OFPMT_OXM, b"".join(sorted(packed)))
+    # A field must follow its prerequisites, so the standard fields, whose class is the highest, come first.
+    packed.sort(key=lambda field: (-field[0], field))
+    return _padded(ofp.OFPMT_OXM, b"".join(packed))
 
 
 def _action(name: str, value: Any, ids: Mapping[Group, int]) -> bytes:
@@ -108,6 +147,8 @@ def _action(name: str, value: Any, ids: Mapping[Group, int]) -> bytes:
     if name == "group":
         first = _actions(BEFORE_SELECT, ids) if value.kind == "select" else b""
         return first + struct.pack("!HHI", ofp.OFPAT_GROUP, 8, ids[value])
+    if name == "ct":
+        return CONNTRACK[value]
     if name == "foreign":
         return bytes.fromhex(value)
     if field := _field(name, value):

@@ -19,6 +19,8 @@ from controller.support.framework import ofp
 
 _KIND_NAMES = {number: name for name, number in codec.KINDS.items()}
 _MAC_NAMES = {header.to_bytes(4): name for name, header in codec.MACS.items()}
+_EXTENSIONS = {(ofp.OFPXMC_NXM_1, number): name for name, (number, _) in codec.EXTENSION_FIELDS.items()}
+_CONNTRACK_STEPS = {data: step for step, data in codec.CONNTRACK.items()}
 _FLOW = struct.Struct("!HBx8xHIxx4xQQ8x")  # length, table, priority, both timeouts, cookie, packets
 _PORT = struct.Struct("!I4x6Q56x")
 _GROUP_TYPES = 1 << ofp.OFPGT_FF | 1 << ofp.OFPGT_SELECT | 1 << ofp.OFPGT_INDIRECT
@@ -40,6 +42,8 @@ def _field(data: bytes) -> tuple[str, Any]:
     if name := _MAC_NAMES.get(data[:4]):  # most fields are labels, and Ryu is slow to write them
         return name, data[4:].hex(":")
     number, value, mask, _ = ofp.oxm_parse(data, 0)
+    if name := _EXTENSIONS.get(divmod(number, 128) if isinstance(number, int) else (0, 0)):
+        return name, int.from_bytes(value) if mask is None else (int.from_bytes(value), int.from_bytes(mask))
     name, shown = ofp.oxm_to_user(number, value, mask)
     return name, shown
 
@@ -68,6 +72,8 @@ def _match(data: bytes) -> tuple[Fields, int]:
 def _action(data: bytes) -> Action:
     """A group is left as its number."""
     kind = int.from_bytes(data[:2])
+    if step := _CONNTRACK_STEPS.get(data):
+        return "ct", step
     if kind in (ofp.OFPAT_OUTPUT, ofp.OFPAT_GROUP):
         return "output" if kind == ofp.OFPAT_OUTPUT else "group", int.from_bytes(data[4:8])
     return _field(data[4 : 8 + data[7]]) if kind == ofp.OFPAT_SET_FIELD else ("foreign", data.hex())

@@ -8,7 +8,7 @@ from typing import Any
 
 from controller.model.flows import IN_PORT, Action, Rule, fields
 from controller.model.wiring import Attachment
-from controller.rules import pipeline
+from controller.rules import pipeline, reassembly
 from controller.rules.pipeline import ARP, CLASSIFY, ICMPV6, IPV4, IPV6
 from placement.model.classifiers import port_ranges, rank
 from placement.model.prefixes import ordered
@@ -30,17 +30,24 @@ def classifier_entries(
 ) -> list[Rule]:
     """The rules that give `match` to the chain. With no actions they drop. `sender` is more fields to match.
 
-    Fragments show no ports. They follow the chain if no other could own them, and are dropped otherwise.
+    Fragments show no ports, so the switch first gathers them in conntrack, which tells their datagram's.
+    Those that it cannot identify follow the chain if no other could own them, and are dropped otherwise.
     """
     priority = 1 + rank(chain, contenders)
-    rules = [Rule(CLASSIFY, priority, fields(**sender, **headers), actions) for headers in packets(match)]
-    for headers in fragments(match):
-        any_protocol = headers["ip_proto"] == _LATER_FRAGMENT
-        contested = any(
-            any_protocol or contender.match.protocol in (None, match.protocol) for contender in contenders
-        )
-        rules.append(Rule(CLASSIFY, priority, fields(**sender, **headers), () if contested else actions))
-    return rules
+    contested = match.protocol != "icmp" and any(
+        contender.match.protocol in (None, match.protocol) for contender in contenders
+    )
+    entries = [
+        *((headers, actions) for headers in (*packets(match), *_identified(match))),
+        *((headers, () if contested else actions) for headers in _unidentified(match)),
+    ]
+    rules = [Rule(CLASSIFY, priority, fields(**sender, **headers), then) for headers, then in entries]
+    return rules + list(_gathering(match, **sender))
+
+
+def is_final(rule: Rule) -> bool:
+    """Whether a rule gives packets to its chain. One that gathers fragments also sees those of others."""
+    return rule.table == CLASSIFY and rule.priority != reassembly.PRIORITY
 
 
 def _network_headers(match: Match) -> Iterator[tuple[int, Headers]]:
@@ -81,11 +88,52 @@ def port_masks(first: int, last: int) -> Iterator[int | tuple[int, int] | None]:
 
 def fragments(match: Match) -> Iterator[Headers]:
     """OpenFlow matches for the fragments that `packets` would miss."""
+    yield from _identified(match)
+    yield from _unidentified(match)
+
+
+def _has_ports(match: Match) -> bool:
+    return any(ports != (0, _ALL_PORTS - 1) for ports in port_ranges(match))
+
+
+def _hidden_by_fragments(match: Match) -> Iterator[tuple[int, Headers]]:
+    """The network headers of each IP version whose fragments lack a field of `match`."""
     for version, headers in _network_headers(match):
-        if match.src_port is not None or match.dst_port is not None:
-            yield {**headers, f"{match.protocol}_src": 0, f"{match.protocol}_dst": 0}
-        if match.protocol and version == 6:
-            yield {**headers, "ip_proto": _LATER_FRAGMENT}
+        if _has_ports(match) or (match.protocol and version == 6):
+            yield version, headers
+
+
+def _gathering(match: Match, **sender: Any) -> Iterator[Rule]:
+    """Send fragments through conntrack and back. All of one datagram must go, whichever chain owns it."""
+    for version, headers in _hidden_by_fragments(match):
+        every = {**sender, **headers, **({"ip_proto": None} if version == 6 else {})}
+        unseen = fields(**every, ip_frag=reassembly.ANY_FRAGMENT, ct_state=reassembly.UNTRACKED)
+        yield Rule(CLASSIFY, reassembly.PRIORITY, unseen, reassembly.START)
+        if version == 6 and match.protocol != "icmp":
+            # The later fragments of such a datagram are not claimed, so it must never become whole.
+            refused = fields(**sender, **headers, ip_frag=reassembly.FIRST, ct_state=reassembly.INVALID)
+            yield Rule(CLASSIFY, reassembly.PRIORITY, refused)
+        if _has_ports(match):
+            yield from reassembly.marking_rules(headers["eth_type"], str(match.protocol), headers["ip_proto"])
+
+
+def _identified(match: Match) -> Iterator[Headers]:
+    """Fragments as they return from conntrack."""
+    sources, targets = (list(port_masks(*ports)) for ports in port_ranges(match))
+    for (_, headers), source, target in product(_hidden_by_fragments(match), sources, targets):
+        datagram = {"ip_proto": None, "ct_state": reassembly.VALID, "ct_nw_proto": headers["ip_proto"]}
+        ports = {"ct_zone": reassembly.MARK, "ct_mark": reassembly.mark_of(source, target)}
+        yield {**headers, **datagram, **(ports if _has_ports(match) else {})}
+
+
+def _unidentified(match: Match) -> Iterator[Headers]:
+    """Conntrack calls an echo reply invalid, so only ICMP claims the later IPv6 fragments that it refuses."""
+    for version, headers in _hidden_by_fragments(match):
+        if _has_ports(match):
+            yield {**headers, f"{match.protocol}_src": 0, f"{match.protocol}_dst": 0, "ct_mark": 0}
+        if version == 6:
+            state = reassembly.NOT_NEW if match.protocol == "icmp" else reassembly.UNTRACKED
+            yield {**headers, "ip_proto": _LATER_FRAGMENT, "ct_state": state, "ct_mark": 0}
 
 
 def addressed_to(address: str) -> Headers:

@@ -280,6 +280,8 @@ class _Reader:
             return entering, "guard against a way round the chain"
         if rule.table == PLAIN:
             return [], f"plain forwarding{towards}"
+        if rule.table == CLASSIFY and "ip_frag" in match:
+            return entering, "gather a datagram's fragments, to learn its protocol and ports"
         if rule.table == CLASSIFY:
             what = "neighbour discovery" if "icmpv6_type" in match else "the chain's traffic"
             return entering, f"classify {what}, and send it{towards or ' on'}"

@@ -9,6 +9,7 @@ from itertools import product
 from typing import Any, cast
 
 from controller.model.wiring import Attachment
+from controller.rules.reassembly import MARK
 from controller.verifier.lookup import Packet
 from placement.model.classifiers import matches, port_ranges, precedence
 from placement.model.ends import ANYWHERE, claimed, ends_of
@@ -20,6 +21,7 @@ Pair = tuple[Attachment, Attachment]  # a host of a chain's source, and one of i
 
 TAGGED = 0x1000  # OpenFlow sets this bit of `vlan_vid` for a frame with a tag
 _NUMBERS = {("tcp", 4): 6, ("tcp", 6): 6, ("udp", 4): 17, ("udp", 6): 17, ("icmp", 4): 1, ("icmp", 6): 58}
+_TRACKED_AND_NEW = 0x21
 _PROTOCOLS = ("udp", "tcp", "icmp")
 SOME_PORT, _SOME_VLAN = 40000, 4093
 _UNLEARNED = {4: ("198.51.100.254", "203.0.113.254"), 6: ("2001:db8:ffff::1", "2001:db8:ffff::2")}
@@ -69,10 +71,16 @@ class Flow:
         }
 
     def fragments(self, src_mac: str, dst_mac: str) -> list[Packet]:
-        """Its fragments as Open vSwitch sees them: no ports, and in IPv6 no protocol after the first."""
+        """Its fragments as Open vSwitch sees them: no ports, and in IPv6 no protocol after the first.
+
+        They are listed as they return from conntrack, and then as they are if no rule sends them there.
+        """
         first = replace(self, src_port=0, dst_port=0).packet(src_mac, dst_mac)
         later = {name: value for name, value in first.items() if not name.startswith(self.protocol)}
-        return [first, {**later, "ip_proto": 44}] if self.version == 6 else [first]
+        pieces = [first, {**later, "ip_proto": 44}] if self.version == 6 else [first]
+        datagram = {"ct_nw_proto": first["ip_proto"], "ct_mark": self.src_port << 16 | self.dst_port}
+        states = ({"ct_state": _TRACKED_AND_NEW, "ct_zone": MARK, **datagram}, {"ct_state": 0, "ct_mark": 0})
+        return [{**piece, **state} for state in states for piece in pieces]
 
 
 def by_address(chain: Chain) -> bool:

@@ -36,6 +36,8 @@ def _value(name: str, value: Any) -> str:
 
 def actions_text(actions: tuple[Action, ...], goto: int | None = None) -> str:
     def one(name: str, value: Any) -> str:
+        if name == "ct":
+            return f"ct:{value}"
         if name == "group":
             return group_text(value)
         return f"output:{_PORTS.get(value, value)}" if name == "output" else f"set:{name}={value}"

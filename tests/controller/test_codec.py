@@ -46,7 +46,8 @@ def rules_and_groups(seed):
 @given(st.integers(0, 10**6))
 def test_rules_and_groups_are_the_bytes_that_the_framework_would_send(seed):
     rules, ids = rules_and_groups(seed)
-    for rule in rules:
+    # The framework lacks conntrack's fields. The differential test gives those rules to Open vSwitch.
+    for rule in (rule for rule in rules if codec.EXTENSION_FIELDS.keys().isdisjoint(dict(rule.match))):
         steps = [
             parser.OFPInstructionActions(
                 ofp.OFPIT_APPLY_ACTIONS, actions_of(codec.with_hashing(rule.actions), ids)

@@ -152,13 +152,16 @@ def test_the_narrower_match_wins_unless_priority_says_otherwise():
         assert verify(compiler, tables).shadowed == ["dns"] * priority
 
 
-def test_fragments_follow_the_only_chain_that_could_own_them_and_are_otherwise_dropped():
+def test_fragments_go_by_their_datagrams_ports_and_are_dropped_if_several_chains_could_own_them():
     scenario = diamond(match=Match("udp", dst_port=53))
     compiler, tables = compiled(scenario)
     assert functions_met(compiler, send(compiler, tables, udp(53), fragment=0)) == ["fw", "tm"]
     ntp = Chain("ntp", "west", "east", ("tm",), match=Match("udp", dst_port=123))
     compiler, tables = compiled(replace(scenario, chains={**scenario.chains, "ntp": ntp}))
-    journey = send(compiler, tables, udp(53), fragment=0)
+    assert functions_met(compiler, send(compiler, tables, udp(53), fragment=0)) == ["fw", "tm"]
+    assert functions_met(compiler, send(compiler, tables, udp(123), fragment=0)) == ["tm"]
+    assert send(compiler, tables, udp(54), fragment=0).plain
+    journey = send(compiler, tables, udp(53), fragment=-1)  # one that has not been through conntrack
     assert (journey.ending, journey.plain, journey.visits) == ("dropped", False, [])
 
 

@@ -40,7 +40,7 @@ def test_one_rule_stands_for_all_the_guards_of_a_distant_address(world):
         4,
         [],
     )  # two hosts, IPv4 and IPv6
-    assert (len(held(world, "west", GUARD)), held(world, "west", SOURCE_GUARD)) == (18, [])
+    assert (len(held(world, "west", GUARD)), held(world, "west", SOURCE_GUARD)) == (30, [])
     assert routed_at_b(world, 80).delivered == []
 
 
