@@ -144,7 +144,11 @@ def _print_summary(summary: Sequence[Mapping[str, Any]]) -> None:
     say()
     columns = ["kind", "recovery", "strategy", "trials", "unrecovered", "median ms", "low ms", "high ms"]
     title = "The worst chain's outage in each trial, with a 95 % interval for the median"
-    print_table(columns, (list(row.values()) for row in summary), title)
+    rows = (
+        ["no end" if cell is None and row["unrecovered"] else cell for cell in row.values()]
+        for row in summary
+    )
+    print_table(columns, rows, title)
 
 
 def _print_moves(accounts: Mapping[str, Sequence[Mapping[str, Any]]]) -> None:

@@ -33,7 +33,7 @@ def attach(
         net: A `Mininet` that has been started, with Open vSwitch and a `RemoteController` at 127.0.0.1.
         functions, chains: Those sections of a scenario file. Without `functions`, there are the default ones.
         recovery: Who acts first on a failure: `in-switch`, `controller` or `reactive`.
-        bfd: One BFD interval everywhere, in ms; 0 for no BFD.
+        bfd: Use BFD alone at this interval in ms, without heartbeats; 0 for neither.
         allow_commands: Whether `command` and `container` functions may run, as root.
 
     Returns:

@@ -69,7 +69,8 @@ def _panels(groups: Groups, height: float) -> tuple[Figure, dict[str, Axes], flo
     figure = Figure(figsize=(_COLUMN, 0.5 + height * len(kinds)))
     column = figure.subplots(len(kinds), sharex=True, squeeze=False)[:, 0]
     ended = [value for values in groups.values() for value in values if value != NO_END]
-    least, most = min(ended, default=0), max(ended, default=0) or 1
+    highs = [high for _, high in map(median_interval, groups.values()) if high != NO_END]
+    least, most = min(ended, default=0), max(ended + highs, default=0) or 1
     bottom, start, edge = column[-1], 0.0, 1.1 * most
     if least > 0 and most > 20 * least:  # on a linear axis the short outages would be one dot
         start, edge = 10 ** math.floor(math.log10(least)), 1.5 * most

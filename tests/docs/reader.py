@@ -23,7 +23,7 @@ _TERMINALS = {
     "demo": r"backstop demo.* --ui",
 }
 _CLIENT = re.compile(
-    r"backstop (status|chain|function|drain|undrain|events|reload|fail|repair|measure|capture|stats|"
+    r"backstop (status|chain|function|drain|undrain|events|reload|fail|repair|measure|capture|stats|logs|exec|"
     r"trace.* --live)\b|curl "
 )
 
@@ -58,7 +58,7 @@ class Reader:
             "python": f'exec {python} "$@"',
             "mn": f'exec /usr/bin/mn {switch} "$@"',
         }
-        for name in ("dask", "promtool", "pytest"):
+        for name in ("dask", "promtool", "pytest", "suricata"):
             if (tools / name).exists():
                 programs[name] = f'exec {shlex.quote(str(tools / name))} "$@"'
         (self._folder / ".venv/bin").mkdir(parents=True)

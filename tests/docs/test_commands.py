@@ -165,7 +165,7 @@ def test_commands_are_found_in_blocks_sentences_and_tables(tmp_path):
 
 
 @pytest.mark.lab
-@pytest.mark.needs("mn", "curl", "etcd", "openssl", "make")
+@pytest.mark.needs("mn", "curl", "etcd", "openssl", "make", "suricata")
 @pytest.mark.timeout(1200)
 @pytest.mark.parametrize("page", steps(), ids=str)
 def test_the_commands_of_a_page_work(page, tmp_path):
