@@ -8,13 +8,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from backstop.benchmarks.failover.trials import failures_of, measured, outage_row, probe_interval
+from backstop.benchmarks.probing import probe
 from backstop.benchmarks.row import Effort, Row
 from backstop.benchmarks.throughput import transfer
 from backstop.benchmarks.workloads import SLOW_BFD, Document, on_disk, scattered
 from backstop.harness.deployment import Deployment
 from backstop.harness.summary import outages, percentile
 from mininet_scenarios.connections import Connections
-from mininet_scenarios.probes import measure
+from mininet_scenarios.probes.service import Rates
 from topologies.errors import InputError
 
 _STANDBY, _HITLESS = "c0", "hitless"
@@ -78,23 +79,20 @@ def _losses(
         for kind in wanted:
             found: dict[str, list[dict[str, Any]]] = {chain: [] for chain in _PORTS}
             for spec, chains in [*specs[kind].items()] * trials:
-                result = measure(
-                    deployment.lab,
-                    spec,
-                    chains,
+                [trial] = deployment.trials(
+                    [spec],
+                    probe,
+                    scenario=deployment.scenario,
+                    rates=Rates(fast=tuple(chains)),
                     interval=interval,
-                    after=0.5,
-                    patience=1.5 if frozen else 20,
+                    grace=1 if frozen else 20,
                     lossless=kind == "loss",
+                    if_calm=False,
                 )
-                if result["doubt"]:
-                    raise InputError(f"{spec} did not happen: {result['doubt']}")
-                for chain in chains:
+                for chain, figures in trial["chains"].items():
                     # A chain that recovered but has no outage was lossy beforehand. The row counts those.
-                    figures = result["chains"][chain]
                     found[chain].append(figures if figures["recovered"] else measured(figures))
                 if frozen:
-                    deployment.lab.repair()
                     deployment.lab.wait_live()
                 else:
                     deployment.repair()

@@ -16,7 +16,7 @@ from mininet_scenarios.connections import Connections
 from mininet_scenarios.probes.live import LiveTraffic
 from mininet_scenarios.probes.outages import Outages
 from mininet_scenarios.probes.recording import Recordings
-from mininet_scenarios.probes.trial import FalseAlarmError, fail_if_calm, measure, ticks
+from mininet_scenarios.probes.trial import INTERVAL, FalseAlarmError, fail_if_calm, measure, ticks
 from mininet_scenarios.probes.witness import witness
 from placement.model.scenario import Match, Scenario
 from topologies.errors import InputError
@@ -50,6 +50,7 @@ class TrialRequest:
     lossless: bool = False  # a chain has recovered only when it has stopped losing probes
     connections: Annotated[int, Field(ge=0, le=1000)] = 0  # for each chain
     if_calm: bool = True  # break nothing if BFD has just raised a false alarm
+    interval: Annotated[float, Field(ge=INTERVAL, le=1)] = INTERVAL  # seconds between the fast chains' probes
 
 
 class _Trial:
@@ -104,6 +105,7 @@ class _Trial:
                 rates.slow,
                 brisk=rates.brisk,
                 scenario=request.scenario,
+                interval=request.interval,
                 after=request.seconds,
                 patience=_PATIENCE,
                 enough=self._enough,

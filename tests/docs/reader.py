@@ -23,8 +23,8 @@ _TERMINALS = {
     "demo": r"backstop demo.* --ui",
 }
 _CLIENT = re.compile(
-    r"backstop (status|chain|function|drain|undrain|events|reload|fail|repair|measure|capture|stats|logs|exec|"
-    r"trace.* --live)\b|curl "
+    r"backstop (status|chain|function|drain|undrain|events|reload|fail|repair|measure|capture|stats|"
+    r"logs|exec|trace.* --live)\b|curl "
 )
 
 
