@@ -8,10 +8,12 @@ from typing import NamedTuple
 from controller.model.flows import Placed
 from controller.model.installed import Installed
 from controller.model.network_state import NetworkState
+from controller.model.reach import working_pieces
 from controller.model.rule_set import RuleSet, Style
 from controller.model.wiring import Attachment, Port, Wiring
 from controller.rules.broadcast import Tree, branch_rule, broadcast_rules, spanning_tree
 from controller.rules.compiler import Compiler
+from controller.rules.pipeline import ANSWER, PORTS, TO_CONTROLLER, host_rules
 from placement.model.elements import Element
 from placement.model.plan import Plan
 from placement.model.routing import Routing
@@ -24,7 +26,7 @@ PathJob = tuple[Attachment, frozenset[str]]  # a host, and the elements that pat
 class TreeChange(NamedTuple):
     """Break before make: links leave the broadcast tree before others join it, so no broadcast can loop."""
 
-    closed: Sequence[Placed]  # the rules by which switches take broadcasts from the links that leave
+    closed: Sequence[Placed]  # the rules by which switches take broadcasts from what leaves
     pruned: RuleSet  # the tree without those links
     grown: RuleSet  # the new tree
 
@@ -54,10 +56,24 @@ def path_jobs(
     # While a working switch cannot be given new rules, the old paths are more likely to deliver.
     must_stay = any(node not in reachable and Element.switch(node) not in down for node in observed.dpids)
     avoided, dampened = down | _forwarding(avoidable(observed)), frozenset(observed.dampened)
-    for known in target.wiring.hosts:
-        paths = earlier.get(host := Attachment(known.node, known.port, known.mac))
+    pieces = working_pieces(observed.network, avoided) if observed.bridges else []
+    for host in (at for known in target.wiring.hosts for at in _seen_at(known, observed.bridges, pieces)):
+        paths = earlier.get(host)
         stays = paths and (must_stay or not paths.is_outdated(avoided, dampened))
         yield host, paths.avoided if paths and stays else avoided
+
+
+def _seen_at(
+    host: Attachment, bridges: Sequence[Sequence[Port]], pieces: Sequence[Sequence[str]]
+) -> Iterator[Attachment]:
+    """To the switches beyond a learning switch, a host is at the port that leads there."""
+    reached: set[str] = set()
+    port: Port | None = (host.node, host.port)
+    while port:
+        yield Attachment(*port, host.mac)
+        reached.update([port[0]], *(nodes for nodes in pieces if port[0] in nodes))
+        near = (ports for ports in bridges if any(node in reached for node, _ in ports))
+        port = next((far for ports in near for far in ports if far[0] not in reached), None)
 
 
 def build_paths(network: Network, wiring: Wiring, jobs: Sequence[PathJob]) -> Iterator[RuleSet]:
@@ -65,6 +81,19 @@ def build_paths(network: Network, wiring: Wiring, jobs: Sequence[PathJob]) -> It
     compiler = Compiler(nothing, wiring, Style())
     for host, avoided in jobs:
         yield compiler.plain(host, avoided)
+
+
+def _unanswered(target: Installed, observed: NetworkState) -> list[Placed]:
+    """A switch answers ARP for a chain's far end. These rules stop that while no links lead there."""
+    parts = working_pieces(observed.network, observed.down)
+    piece_of = {node: number for number, nodes in enumerate(parts) for node in nodes}
+    return [
+        (node, rule._replace(priority=ANSWER + 1, actions=TO_CONTROLLER))
+        for name, ends in target.hosts.items()
+        if ends and piece_of.get(ends[0][0].node) != piece_of.get(ends[1][0].node)
+        for node, rule in target.chains[name].rule_set.entries
+        if (rule.table, rule.priority) == (PORTS, ANSWER) and node in observed.connected
+    ]
 
 
 def change_tree(target: Installed, observed: NetworkState, branches: Mapping[str, Set[int]]) -> TreeChange:
@@ -85,16 +114,22 @@ def change_tree(target: Installed, observed: NetworkState, branches: Mapping[str
     if out_of_reach - tree:
         # Neither end of such a link can be told to close it. A new link could make a loop with it.
         tree &= before
+    if not observed.removed.isdisjoint(port for ports in observed.bridges for port in ports):
+        tree &= before  # a new link would make a loop with a bridge's port, which the next pass blocks
     kept = {end for ends in tree for end in ends}
     leaving = ((node, port) for node, ports in branches.items() for port in ports if (node, port) not in kept)
 
     def exists(port: Port) -> bool:
         return port not in observed.removed
 
-    def rules(links: Tree) -> RuleSet:
-        return RuleSet(entries=tuple(broadcast_rules(network.nodes, wiring, links, exists)))
+    unanswered = _unanswered(target, observed)
 
-    # A switch that cannot be told still takes broadcasts from a link, so its neighbour must stop sending.
-    return TreeChange(
-        [(node, branch_rule(port)) for node, port in leaving], rules(tree & before), rules(tree)
+    def rules(links: Tree) -> RuleSet:
+        return RuleSet(entries=(*broadcast_rules(network.nodes, wiring, links, exists), *unanswered))
+
+    closed = [(node, branch_rule(port)) for node, port in leaving]
+    closed += host_rules(
+        Wiring(edges=tuple(port for port in sorted(observed.blocked) if port[0] in branches))
     )
+    # A switch that cannot be told still takes broadcasts from a link, so its neighbour must stop sending.
+    return TreeChange(closed, rules(tree & before), rules(tree))

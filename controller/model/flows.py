@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple
 IN_PORT = 0xFFFFFFF8
 TABLE = 0xFFFFFFF9  # in a packet-out: through the tables
 CONTROLLER = 0xFFFFFFFD
+LOCAL = 0xFFFFFFFE  # the bridge's own interface, by which its machine can be a host
 
 Action = tuple[str, Any]  # ("output", port), ("group", Group), or a field's name and its new value
 Fields = tuple[tuple[str, Any], ...]  # sorted by name; IP addresses are prefixes

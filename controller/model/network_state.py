@@ -31,6 +31,8 @@ class NetworkState:
     hosts: tuple[Attachment, ...] = ()
     edges: tuple[Port, ...] = ()  # ports that lead to no switch and no instance
     strays: tuple[str, ...] = ()  # the nodes where a source guard has stopped a packet
+    bridges: tuple[tuple[Port, ...], ...] = ()  # the edges by which each learning switch joins our switches
+    blocked: frozenset[Port] = frozenset()  # the ports at which a learning switch would make a loop
     unplugged: frozenset[Port] = frozenset()  # hosts' ports that have no carrier
     removed: frozenset[Port] = frozenset()  # edge ports that their switch no longer has
     running: Mapping[str, Running] = field(default_factory=dict)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from itertools import islice
 
+from controller.model.flows import LOCAL
+from controller.model.reach import working_pieces
 from controller.model.wiring import Port
 from controller.observe import frames
 from controller.observe.claims import Claims
@@ -12,12 +14,13 @@ from controller.observe.hosts import Claim, Hosts
 from controller.observe.links import Links
 from controller.observe.neighbours import Neighbours, Segment
 from controller.observe.switches import Switches
-from controller.rules.pipeline import BROADCAST, PLAIN, STRAY_MAC
+from controller.rules.pipeline import BROADCAST, CONTROLLER_MAC, PLAIN, STRAY_MAC
+from controller.support.cache import Cache
 from placement.model import addressing
+from placement.model.elements import Element
 from placement.model.prefixes import network as parsed
 from placement.model.scenario import Scenario
 from topologies.network import Network
-from topologies.pieces import pieces
 
 _LLDP_WAIT = 0.1  # seconds; a port that hears nothing of its probes for this long leads to no switch
 _AGENT_PORTS = 0x8000  # from here on, an agent numbers the ports of its instances
@@ -42,13 +45,35 @@ class Discovery:
         self._reserved: Collection[Port] = ()
         self._expected: Mapping[str, tuple[addressing.Host, ...]] = {}
         self._expected_at: dict[str, addressing.Host] = {}
-        self._segments: dict[str, Segment] = {}
+        self.down: frozenset[str] = frozenset()  # no frame is passed on across these elements
+        self._network = Network({}, {})
+        self._joined = Cache[dict[str, Segment]]()
         self._sought: Iterator[str] = iter(())
         self._edge_changes = 0
+        self.blocked: frozenset[Port] = frozenset()  # bridges' ports that would make a loop
+        self._suspects: set[Port] = set()  # edges to probe again, since a bridge may now join them to others
+        self._taught: object = None  # the segments that the bridges have last been shown
 
     @property
-    def version(self) -> tuple[int, ...]:
-        return self.links.version, self.hosts.version, self._edge_changes, len(self.strays)
+    def version(self) -> object:
+        links = self.links
+        bridged = (links.bridges.version, self._usable_bridge_ports(), self.down) if links.bridges.of else ()
+        return links.version, self.hosts.version, self._edge_changes, len(self.strays), bridged
+
+    @property
+    def bridges(self) -> tuple[tuple[Port, ...], ...]:
+        """The open ports of each bridge that joins parts of the network."""
+        groups = (tuple(filter(self.edges.__contains__, ports)) for ports in self.links.bridges.groups)
+        return tuple(ports for ports in groups if len(ports) > 1)
+
+    def _usable_bridge_ports(self) -> list[Port]:
+        """A switch that does not answer goes on forwarding, so its open ports count too."""
+        return [
+            port
+            for port in self.links.bridges.of
+            if Element.switch(port[0]) not in self.down and not self._is_instance_port(port)
+            if (self._switches.has_carrier(port) if self._switches.answering(port[0]) else port in self.edges)
+        ]
 
     @property
     def is_probing(self) -> bool:
@@ -66,24 +91,32 @@ class Discovery:
 
     def classify(self, network: Network, reserved: Collection[Port]) -> None:
         """Close the edges that have proved to be something else. `reserved` are the ports of instances."""
-        self._reserved = reserved
+        self._network, self._reserved = network, reserved
+        usable = self._usable_bridge_ports()
+        pieces = working_pieces(network, self.down) if usable else ()
+        self.blocked = self.links.bridges.blocked(pieces, usable, self.edges)
         for port in [port for port in self.edges if self._is_inner(port)]:
             self._close(port)
+
+    @property
+    def _segments(self) -> dict[str, Segment]:
+        return self._joined.get((self._network, self.down, self._edge_changes), self._find_segments)
+
+    def _find_segments(self) -> dict[str, Segment]:
         ports: dict[str, list[int]] = {}
         for node, number in sorted(self.edges):
             ports.setdefault(node, []).append(number)
-        self._segments = {}
-        for nodes in pieces(network):
+        segments: dict[str, Segment] = {}
+        for nodes in working_pieces(self._network, self.down):
             segment = {node: ports[node] for node in nodes if node in ports}
-            self._segments |= dict.fromkeys(nodes, segment)
+            segments |= dict.fromkeys(nodes, segment)
+        return segments
 
     def _is_inner(self, port: Port) -> bool:
-        return (
-            port in self.links.peer
-            or port in self.links.looped
-            or port in self._reserved
-            or port[1] >= _AGENT_PORTS
-        )
+        return port in self.links.peer or port in self.blocked or self._is_instance_port(port)
+
+    def _is_instance_port(self, port: Port) -> bool:
+        return port in self._reserved or _AGENT_PORTS <= port[1] < LOCAL
 
     def _close(self, port: Port) -> None:
         self._edge_changes += port in self.edges
@@ -118,17 +151,18 @@ class Discovery:
                 self._probed.pop(port, None)
 
     def probe(self, port: Port, now: float, bfd_unknown: bool) -> None:
-        if port in self._reserved or port[1] >= _AGENT_PORTS:
+        if self._is_instance_port(port):
             return
         node, number = port
-        bfd, lldp = self.links.probes(port, self._switches[node].connection.dpid)
+        bridge, bfd, lldp = self.links.probes(port, self._switches[node].connection.dpid)
         if port in self.links.peer:
             self._switches.send(node, [number], *((bfd, lldp) if bfd_unknown else (lldp,)))
             return
         if port not in self.edges and not self._may_lead_to_silent_switch(port):
             self._probed.setdefault(port, now)
         missing = (host.ipv4 for host in self._expected.get(node, ()) if not self.hosts.holder(host.ipv4))
-        self._switches.send(node, [number], bfd, lldp, *map(frames.who_has, missing))
+        questions = (ask for address in missing for ask in self._neighbours.who_has(address, None, True))
+        self._switches.send(node, [number], bridge, bfd, lldp, *questions)
 
     def _may_lead_to_silent_switch(self, port: Port) -> bool:
         """Such a switch reports no probe, but passes broadcasts on. Opening the port could loop them."""
@@ -157,16 +191,30 @@ class Discovery:
                     if state.carrier:
                         self.links.expect(port)
                     self.probe(port, now, bfd_unknown)
-            elif state.carrier and (port not in occupied or lacks_host):
+            elif state.carrier and port in self.links.bridges.of:
+                self.links.bridges.expect(port, self._switches.has_carrier)
+                self.probe(port, now, bfd_unknown)
+            elif state.carrier and (port not in occupied or lacks_host or port in self._suspects):
+                self._suspects.discard(port)
                 self.probe(port, now, bfd_unknown)
 
     def poll_hosts(self, now: float) -> None:
         self._neighbours.renew()
+        if self.links.bridges.of and self._taught is not self._segments:
+            self._taught = self._segments
+            self._teach_bridges()
         for claim in self.hosts.take_new_macs():
-            announcement = frames.now_at(claim.address, claim.mac, claim.tag)
-            self._neighbours.flood(announcement, self._segments.get(claim.port[0], {}), claim.port)
+            self._neighbours.announce(claim, self._segments.get(claim.port[0], {}))
         for claim in self.hosts.due(now):
-            self._switches.send(claim.port[0], [claim.port[1]], frames.who_has(claim.address, claim.tag))
+            self._neighbours.poll(claim, insist=not self.hosts.holder(claim.address))
+
+    def _teach_bridges(self) -> None:
+        """A bridge would go on sending a host's frames to a port that has been blocked, or cut off."""
+        hosts = self.hosts.attachments()
+        for port in self.edges.intersection(self.links.bridges.of):
+            segment, theirs = self._segments.get(port[0], {}), self.links.bridges.of[port]
+            ours = (host for host in hosts if host.node in segment and (host.node, host.port) not in theirs)
+            self._switches.send(port[0], [port[1]], *(frames.came_from(host.mac) for host in ours))
 
     def seek(self, prefixes: Iterable[str]) -> None:
         """Ask everywhere for a few more of these addresses, unless they are known."""
@@ -195,24 +243,45 @@ class Discovery:
         if data[:6].hex(":") == STRAY_MAC:  # a chain may claim it, so it is never passed on
             self.strays.add(port[0])
             return True
+        said, is_for_us = frames.read(data).announcement, data[:6].hex(":") == CONTROLLER_MAC
+        bridge = self.links.bridges.of.get(port)
+        if bridge and said and is_for_us:
+            port = self._port_for(said.mac, bridge) or port
         if self._is_inner(port):
             return False
-        said = frames.read(data).announcement
+        if data[6:12].hex(":") == CONTROLLER_MAC or (
+            said and self.hosts.port_of(said.mac) not in (None, port)
+        ):
+            self._suspects.add(port)
         if said and data[:6].hex(":") == BROADCAST:  # only a host sends this: our switches keep it back
             self._led_to.pop(port, None)
         if said and (port in self.edges or port in self._probed):
-            self.learn(Claim(said.address, port, said.mac, said.tag))
+            self._heard(Claim(said.address, port, said.mac, said.tag), is_direct=is_for_us or not bridge)
         if port in self.edges:
             self._pass_on(port, table, data)
         return False
 
+    def _port_for(self, mac: str, bridge: Iterable[Port]) -> Port | None:
+        """A bridge's own host may answer at any of its ports, but is kept at one."""
+        known = self.hosts.port_of(mac)
+        return min(self.edges.intersection(bridge), key=lambda port: (port != known, port), default=None)
+
+    def _heard(self, claim: Claim, is_direct: bool) -> None:
+        """A bridge also brings frames from our other switches' hosts. Only its own answer us there."""
+        if is_direct:
+            self.learn(claim)
+        elif not (holder := self.hosts.holder(claim.address)) or holder.mac != claim.mac:
+            self._neighbours.poll(claim, insist=True)
+
     def _pass_on(self, port: Port, table: int, data: bytes) -> None:
         """A frame that a chain may claim goes to no port of that chain's other end."""
         segment, read = self._segments.get(port[0], {}), frames.read(data)
-        is_data = table == PLAIN and not read.announcement
+        is_data = table == PLAIN and not read.announcement and not data[0] & 1  # a broadcast is for all
         if barred := self.claims.barred(port, data) if self.claims and is_data else None:
             if (there := self.hosts.port_of(data[:6].hex(":"))) in barred:
                 return
+            if any(node not in segment for node, _ in barred):
+                barred.update(self.links.bridges.of)  # a learning switch may lead there
             if read.destination and not there:
                 self._neighbours.search(read.destination, segment, read.tag, port)
             segment = {node: [n for n in own if (node, n) not in barred] for node, own in segment.items()}

@@ -26,7 +26,12 @@ packet, ethernet, vlan, arp, lldp, ipv4, ipv6, icmpv6, udp = (
 )
 _NOBODY = ("0.0.0.0", "::")
 _TAGGED = 0x8100
-_SOLICITED, _OVERRIDE = 0b010, 0b001
+_ROUTER, _SOLICITED, _OVERRIDE = 0b100, 0b010, 0b001
+_OUR_IPV4 = "169.254.255.80"  # RFC 3927 reserves it, so no host takes it
+_IEEE_802 = 6  # a hardware type of ARP, which Ethernet hosts accept beside their own
+_NO_HOST = "02:42:53:54:4f:52"
+_EXPERIMENT = 254  # an IP protocol (RFC 3692)
+_DHCP_SERVER, _DHCP_CLIENT = 67, 68
 
 
 def frame(dst: str, src: str, kind: int, *layers: Any, tag: int | None = None) -> bytes:
@@ -57,6 +62,17 @@ def bfd_probe(token: bytes) -> bytes:
     return frame("00:23:20:00:00:01", CONTROLLER_MAC, IPV4, header, udp.udp(49152, 3784), bytes(24) + token)
 
 
+def bridge_probe(token: bytes) -> bytes:
+    """No host has its destination address, so a learning switch floods it."""
+    header = ipv4.ipv4(src="169.254.1.1", dst="169.254.1.0", proto=_EXPERIMENT)
+    return frame(_NO_HOST, CONTROLLER_MAC, IPV4, header, bytes(24) + token)
+
+
+def came_from(mac: str) -> bytes:
+    """It shows learning switches the way to a host. Hosts ignore its opcode, which is reverse ARP's."""
+    return frame(BROADCAST, mac, ARP, arp.arp_ip(arp.ARP_REV_REQUEST, mac, "0.0.0.0", mac, "0.0.0.0"))
+
+
 @lru_cache(maxsize=4096)
 def link_local(mac: str) -> str:
     octets = bytes.fromhex(mac.replace(":", ""))
@@ -66,9 +82,9 @@ def link_local(mac: str) -> str:
 
 @lru_cache(maxsize=4096)
 def who_has(address: str, tag: int | None = None) -> bytes:
-    """The controller's own question. It names no IPv4 sender, so hosts learn nothing from it."""
+    """The controller's own question. From 0.0.0.0 it would look like a rival for the address (RFC 5227)."""
     if ":" not in address:
-        question = arp.arp_ip(arp.ARP_REQUEST, CONTROLLER_MAC, "0.0.0.0", "00:00:00:00:00:00", address)
+        question = arp.arp_ip(arp.ARP_REQUEST, CONTROLLER_MAC, _OUR_IPV4, "00:00:00:00:00:00", address)
         return frame(BROADCAST, CONTROLLER_MAC, ARP, question, tag=tag)
     tail = IPv6Address(address).packed[-3:]
     group = str(IPv6Address("ff02::1:ff00:0") + int.from_bytes(tail, "big"))
@@ -78,13 +94,40 @@ def who_has(address: str, tag: int | None = None) -> bytes:
     return frame(f"33:33:ff:{tail.hex(':')}", CONTROLLER_MAC, IPV6, header, solicitation, tag=tag)
 
 
-def now_at(address: str, mac: str, tag: int | None) -> bytes:
+@lru_cache(maxsize=4096)
+def who_has_from_nobody(address: str, tag: int | None = None) -> bytes:
+    """The question for a host with `rp_filter` and no route to us, which ignores every sender but 0.0.0.0.
+
+    Linux answers this hardware type, but its DHCP clients look for conflicts only in Ethernet's own.
+    """
+    question = arp.arp(_IEEE_802, src_mac=CONTROLLER_MAC, src_ip="0.0.0.0", dst_ip=address)
+    return frame(BROADCAST, CONTROLLER_MAC, ARP, question, tag=tag)
+
+
+def with_broadcast_reply(data: bytes) -> bytes:
+    """Set the flag by which a DHCP client with no address asks for broadcast replies (RFC 2131, 4.1).
+
+    A chain may claim a reply to the offered address, and cannot deliver it before a host has that address.
+    """
+    ip = 18 if data[12:14] == _TAGGED.to_bytes(2) else 14
+    if len(data) < ip + 240 or data[ip - 2 : ip] != IPV4.to_bytes(2) or any(data[ip + 12 : ip + 16]):
+        return data
+    at = ip + 4 * (data[ip] & 0xF)
+    if data[ip + 9] != 17 or data[at + 2 : at + 4] != _DHCP_SERVER.to_bytes(2):
+        return data
+    changed = bytearray(data)
+    changed[at + 6 : at + 8] = bytes(2)  # UDP's checksum is optional
+    changed[at + 18] |= 0x80
+    return bytes(changed)
+
+
+def now_at(address: str, mac: str, tag: int | None, is_router: bool) -> bytes:
     """What a host with a new MAC address should have said. It corrects the others' caches."""
     if ":" not in address:
         return frame(
             BROADCAST, mac, ARP, arp.arp_ip(arp.ARP_REQUEST, mac, address, BROADCAST, address), tag=tag
         )
-    body = icmpv6.nd_neighbor(_OVERRIDE, address, icmpv6.nd_option_tla(hw_src=mac))
+    body = icmpv6.nd_neighbor(_ROUTER * is_router | _OVERRIDE, address, icmpv6.nd_option_tla(hw_src=mac))
     header = ipv6.ipv6(src=address, dst="ff02::1", nxt=ICMPV6)
     return frame("33:33:00:00:00:01", mac, IPV6, header, icmpv6.icmpv6(ADVERTISE, data=body), tag=tag)
 
@@ -97,12 +140,15 @@ class Announcement:
     address: str
     asks_for: str | None
     tag: int | None = None  # its VLAN
+    is_router: bool = False  # only a neighbour advertisement says so
 
-    def answer(self, mac: str) -> bytes:
+    def answer(self, mac: str, is_router: bool = False) -> bytes:
+        """A host stops using an IPv6 router whose answer does not call it one (RFC 4861, 7.2.5)."""
         if ":" not in self.address:
             reply = arp.arp_ip(arp.ARP_REPLY, mac, self.asks_for, self.mac, self.address)
             return frame(self.mac, mac, ARP, reply, tag=self.tag)
-        body = icmpv6.nd_neighbor(_SOLICITED | _OVERRIDE, self.asks_for, icmpv6.nd_option_tla(hw_src=mac))
+        flags = _ROUTER * is_router | _SOLICITED | _OVERRIDE
+        body = icmpv6.nd_neighbor(flags, self.asks_for, icmpv6.nd_option_tla(hw_src=mac))
         header = ipv6.ipv6(src=self.asks_for, dst=self.address, nxt=ICMPV6)
         return frame(self.mac, mac, IPV6, header, icmpv6.icmpv6(ADVERTISE, data=body), tag=self.tag)
 
@@ -113,6 +159,7 @@ class HostFrame(NamedTuple):
     announcement: Announcement | None = None
     destination: str | None = None  # of an IP packet
     tag: int | None = None
+    tentative: str | None = None  # an address that a host is about to take
 
 
 @lru_cache(maxsize=4096)  # hosts answer the controller's polls with the same bytes each time
@@ -123,16 +170,23 @@ def read(data: bytes) -> HostFrame:
         mac = parsed.get_protocol(ethernet.ethernet).src
         tag = tagged.vid if (tagged := parsed.get_protocol(vlan.vlan)) else None
         header = parsed.get_protocol(ipv4.ipv4) or parsed.get_protocol(ipv6.ipv6)
+        is_router = False
         if message := parsed.get_protocol(arp.arp):
             address, asked = message.src_ip, message.dst_ip if message.opcode == arp.ARP_REQUEST else None
         elif (message := parsed.get_protocol(icmpv6.icmpv6)) and message.type_ == SOLICIT:
             address, asked = header.src, message.data.dst
         elif message and message.type_ == ADVERTISE:
-            address, asked = message.data.dst, None
+            address, asked, is_router = message.data.dst, None, bool(message.data.res & _ROUTER)
+        elif (datagram := parsed.get_protocol(udp.udp)) and datagram.dst_port == _DHCP_CLIENT:
+            return HostFrame(None, header.dst, tag, header.dst)
         else:
             return HostFrame(None, header.dst if header else None, tag)
     except Exception:  # the parser raises many kinds, and hosts may send anything
         return HostFrame()
-    if address in _NOBODY or mac == CONTROLLER_MAC or int(mac[:2], 16) & 1:
+    if mac == CONTROLLER_MAC or int(mac[:2], 16) & 1:
         return HostFrame()
-    return HostFrame(Announcement(mac, address, None if asked == address else asked, tag), None, tag)
+    if address in _NOBODY:
+        return HostFrame(tentative=asked)
+    return HostFrame(
+        Announcement(mac, address, None if asked == address else asked, tag, is_router), None, tag
+    )

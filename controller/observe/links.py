@@ -3,34 +3,42 @@
 from __future__ import annotations
 
 import secrets
+from typing import NamedTuple
 
 from controller.model.wiring import Port
 from controller.observe import frames
+from controller.observe.bridges import Bridges
 
 _MISSES = 4  # rounds, not seconds: a controller that was held up has missed nothing
 
 
-class Links:
-    """LLDP shows a link. A second probe, addressed like BFD, shows whether BFD runs on it.
+class Probes(NamedTuple):
+    """The frames to send out of a port, in this order."""
 
-    The second probe also crosses bridges, which drop LLDP. So it finds ports where a broadcast would loop.
-    """
+    bridge: bytes  # crosses a learning switch or an instance, which drop LLDP
+    bfd: bytes  # arrives only where no BFD runs
+    lldp: bytes  # shows a link
+
+
+class Links:
+    """The cables between our switches, and the bridges that join other ports."""
 
     def __init__(self) -> None:
         self.peer: dict[Port, Port] = {}
         self.without_bfd: set[Port] = set()
-        self.looped: set[Port] = set()  # of two ports that a bridge or an instance joins, the higher
-        self.version = 0  # rises with every change of `peer` or `looped`
-        self._probes: dict[Port, tuple[bytes, bytes]] = {}
+        self.bridges = Bridges()
+        self.version = 0  # rises with every change of `peer`
+        self._probes: dict[Port, Probes] = {}
         self._senders: dict[bytes, Port] = {}
         self._unanswered: dict[Port, int] = {}
         self._passed_bfd: set[Port] = set()  # since the port last heard LLDP
 
-    def probes(self, port: Port, dpid: int) -> tuple[bytes, bytes]:
-        """The BFD probe and the LLDP frame to send out of a port, in that order."""
+    def probes(self, port: Port, dpid: int) -> Probes:
         if port not in self._probes:
             token = secrets.token_hex(12).encode()
-            self._probes[port] = (frames.bfd_probe(token), frames.link_probe(dpid, port[1], token))
+            self._probes[port] = Probes(
+                frames.bridge_probe(token), frames.bfd_probe(token), frames.link_probe(dpid, port[1], token)
+            )
             self._senders.update(dict.fromkeys(self._probes[port], port))
         return self._probes[port]
 
@@ -39,11 +47,11 @@ class Links:
         sender = self._senders.get(frame)
         if sender is None:
             return False
-        if frame == self._probes[sender][0] or sender[0] == port[0]:
+        if frame == self._probes[sender].bfd:
             self._passed_bfd.add(port)
-            if port not in self.peer and (higher := max(port, sender)) not in self.looped:
-                self.looped.add(higher)
-                self.version += 1
+        elif frame == self._probes[sender].bridge or sender[0] == port[0]:
+            if port not in self.peer and sender not in self.peer:
+                self.bridges.crossed(sender, port)
         else:
             (self.without_bfd.add if port in self._passed_bfd else self.without_bfd.discard)(port)
             self._passed_bfd.discard(port)
@@ -59,10 +67,9 @@ class Links:
             self.version += 1
 
     def _unjoin(self, port: Port) -> None:
-        if port in self.peer or port in self.looped:
-            self.version += 1
-        self.looped.discard(port)
+        self.bridges.forget(port)
         if port in self.peer:
+            self.version += 1
             del self.peer[self.peer.pop(port)]
 
     def forget(self, port: Port) -> None:

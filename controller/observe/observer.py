@@ -96,6 +96,8 @@ class Observer:
             hosts=found.hosts,
             edges=found.edges,
             strays=tuple(sorted(self.discovery.strays)),
+            bridges=self.discovery.bridges,
+            blocked=self.discovery.blocked,
             unplugged=frozenset(port for port in hosts if not switches.has_carrier(port)),
             removed=frozenset(
                 port for port in found.edges if port[0] in answering and not switches.port(port)
@@ -343,5 +345,6 @@ class Observer:
         faults.update(
             self._ports_down.union(servers, unresponsive), losing, self.inventory.network, self._clock.now()
         )
+        self.discovery.down = faults.down
         if (faults.down, faults.lossy) != (down, lossy):
             self._news |= News.FAULTS | (News.FAILURE if faults.down - down else News.NONE)

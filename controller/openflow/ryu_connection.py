@@ -48,21 +48,21 @@ class RyuConnection:
             return any(fcntl.ioctl(self._datapath.socket.fileno(), termios.FIONREAD, bytes(4)))
         return False
 
-    def port_status(self, message: bytes) -> int | None:
-        """Record what a switch says of a port, and return its number, unless that is the local port."""
+    def port_status(self, message: bytes) -> int:
+        """Record what a switch says of a port, and return its number."""
         version, kind, size, xid = struct.unpack_from(ofp.OFP_HEADER_PACK_STR, message)
         said = parser.OFPPortStatus.parser(self._datapath, version, kind, size, xid, message)
         self._note_port(said.desc)
         if said.reason == ofp.OFPPR_DELETE:
             self.ports.pop(said.desc.port_no, None)
-        return said.desc.port_no if said.desc.port_no <= ofp.OFPP_MAX else None
+        return int(said.desc.port_no)
 
     def _note_port(self, port: Any) -> None:
-        if port.port_no > ofp.OFPP_MAX:  # the local port leads to no cable
-            return
-        # A first notice may clear LIVE without setting LINK_DOWN. Some switches never set LIVE at all.
-        self._reports_live |= bool(port.state & ofp.OFPPS_LIVE)
         carrier = not (port.state & ofp.OFPPS_LINK_DOWN or port.config & ofp.OFPPC_PORT_DOWN)
+        if port.port_no > ofp.OFPP_MAX and not carrier and port.port_no not in self.ports:
+            return  # every bridge has a local port, and most never use it
+        # A first notice may clear LIVE without setting LINK_DOWN. Some switches never set LIVE at all.
+        self._reports_live |= bool(port.state & ofp.OFPPS_LIVE) and port.port_no <= ofp.OFPP_MAX
         live = carrier and bool(port.state & ofp.OFPPS_LIVE or not self._reports_live)
         self.ports[port.port_no] = PortState(carrier, live, port.hw_addr)
 

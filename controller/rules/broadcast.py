@@ -7,11 +7,31 @@ from collections.abc import Callable, Collection, Iterable, Set
 
 from controller.model.flows import Action, Key, Placed, Rule, fields
 from controller.model.wiring import Port, Wiring
-from controller.rules.pipeline import GROUP_ADDRESS, HOPS, NORMAL, PLAIN
+from controller.rules.pipeline import (
+    ADVERTISE,
+    BROADCAST,
+    GROUP_ADDRESS,
+    HOPS,
+    ICMPV6,
+    IPV4,
+    IPV6,
+    NORMAL,
+    PLAIN,
+    TO_CONTROLLER,
+)
 from placement.model.elements import Element
 from topologies.network import Network
 
 Tree = frozenset[tuple[Port, Port]]  # its links, each by its two ends
+
+# The controller passes these on itself. They tell of a moved IPv6 address, and of a new DHCP client.
+_FOR_THE_CONTROLLER = tuple(
+    Rule(PLAIN, NORMAL + 1, match, TO_CONTROLLER)
+    for match in (
+        fields(eth_type=IPV6, ipv6_dst="ff02::1/128", ip_proto=ICMPV6, icmpv6_type=ADVERTISE),
+        fields(eth_dst=BROADCAST, eth_type=IPV4, ipv4_src="0.0.0.0/32", ip_proto=17, udp_dst=67),
+    )
+)
 
 
 def spanning_tree(
@@ -61,5 +81,6 @@ def broadcast_rules(
     for node in nodes:
         outputs = tuple(("output", port) for port in sorted(branches[node] | edges[node]))
         rules.append((node, Rule(PLAIN, NORMAL, fields(eth_dst=GROUP_ADDRESS), outputs)))
+        rules += [(node, rule) for rule in _FOR_THE_CONTROLLER]
         rules += [(node, branch_rule(port, outputs)) for port in sorted(branches[node])]
     return rules

@@ -359,6 +359,8 @@ def _punt_purpose(match: Mapping[str, Any]) -> str:
         return "return a check to the controller"
     if match.get("eth_type") == pipeline.LLDP:
         return "give LLDP to the controller, which finds links with it"
+    if "udp_dst" in match:
+        return "give a new DHCP client's broadcast to the controller, which asks for broadcast replies"
     if match.get("eth_type") == pipeline.ARP or "icmpv6_type" in match:
         return "give address resolution to the controller"
     return "give the controller its own frames" if match else "give the controller frames for unknown hosts"

@@ -5,8 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.observe import frames
+from controller.observe.bridges import Bridges
 from controller.observe.hosts import Claim, Hosts
 from controller.observe.links import Links
+from controller.observe.neighbours import Neighbours
+from controller.observe.switches import Switches
 from controller.observe.topology import as_found, differences
 from placement.scenario_file import default_scenario
 from tests.support import diamond
@@ -49,24 +52,45 @@ def test_a_discovered_link_keeps_its_name_when_a_parallel_one_comes_and_only_ser
 
 def test_only_our_own_probes_make_links_and_recabling_replaces_them():
     links = Links()
-    _, probe = links.probes(WEST, 1)
+    probe = links.probes(WEST, 1).lldp
     assert not links.heard(EAST, frames.link_probe(1, 1, b"guess"))
     assert links.heard(("west", 2), probe)
-    assert (links.peer, links.looped) == ({}, {("west", 2)})
+    assert (links.peer, links.bridges.groups) == ({}, [(WEST, ("west", 2))])
     links.heard(("north", 1), probe)
     links.heard(("south", 1), probe)
     assert links.peer == {WEST: ("south", 1), ("south", 1): WEST}
 
 
-def test_a_bridge_that_drops_lldp_closes_one_of_its_ports_and_a_link_neither():
+def test_what_drops_lldp_is_a_bridge_and_what_passes_it_is_a_link():
     links = Links()
-    bfd, lldp = links.probes(EAST, 1)
+    bridge, bfd, lldp = links.probes(EAST, 1)
+    links.heard(WEST, bridge)
     links.heard(WEST, bfd)
-    assert links.looped == {WEST}
+    assert links.bridges.groups == [(EAST, WEST)]
     links.heard(WEST, lldp)
-    assert (links.looped, links.without_bfd) == (set(), {WEST})
+    assert (links.bridges.groups, links.without_bfd) == ([], {WEST})
     links.heard(WEST, lldp)
     assert not links.without_bfd
+
+
+def test_only_the_ports_of_bridges_that_would_loop_are_blocked_and_an_open_one_stays_open():
+    bridges, second = Bridges(), (("east", 2), ("west", 2))
+    bridges.crossed(EAST, WEST)
+    apart, joined = [["east"], ["west"]], [["east", "west"]]
+    assert bridges.blocked(apart, bridges.of, set()) == set()
+    assert bridges.blocked(joined, bridges.of, {WEST}) == {EAST}
+    assert bridges.blocked(joined, [EAST], {WEST}) == {WEST}  # it has lost its carrier
+    bridges.crossed(*second)
+    assert bridges.blocked(apart, bridges.of, {EAST, WEST}) == {("west", 2)}
+
+
+@pytest.mark.parametrize("can_hear", [True, False])
+def test_a_bridge_is_forgotten_only_when_ports_that_could_hear_its_probes_do_not(can_hear):
+    bridges = Bridges()
+    bridges.crossed(EAST, WEST)
+    for _ in range(20):
+        bridges.expect(EAST, lambda port: can_hear or port == EAST)
+    assert bool(bridges.of) != can_hear
 
 
 class Lan:
@@ -142,6 +166,31 @@ def test_an_answer_names_the_host_asked_for_and_our_own_questions_teach_nothing(
         question, mac=B, address=asked, asks_for=None
     )
     assert frames.read(frames.who_has(asked, tag)).announcement is None
+
+
+@pytest.mark.parametrize("is_router", [False, True])
+def test_an_advertisement_keeps_the_router_flag(is_router):
+    answer = frames.Announcement(A, "fd00::1", "fd00::4").answer(B, is_router)
+    for frame in (answer, frames.now_at("fd00::4", B, None, is_router)):
+        assert frames.read(frame).announcement.is_router == is_router
+
+
+def test_no_question_from_nobody_is_sent_for_an_address_that_a_host_is_testing():
+    neighbours = Neighbours(Switches(), Hosts(lambda _: True), lambda _: None)
+    rival = frames.who_has_from_nobody("10.0.0.9")
+    assert rival not in neighbours.who_has("10.0.0.9", None, insist=False)
+    probe = frames.arp.arp_ip(frames.arp.ARP_REQUEST, A, "0.0.0.0", "00:00:00:00:00:00", "10.0.0.9")
+    neighbours.received(WEST, 0, frames.frame("ff:ff:ff:ff:ff:ff", A, 0x0806, probe), {})
+    assert rival not in neighbours.who_has("10.0.0.9", None, insist=True)
+    for _ in range(40):
+        neighbours.renew()
+    assert rival in neighbours.who_has("10.0.0.9", None, insist=True)
+
+
+@given(st.binary(max_size=300), st.integers(0, 255))
+def test_a_malformed_dhcp_request_keeps_its_length(rest, first):
+    frame = bytes(12) + b"\x08\x00" + bytes([first]) + bytes(8) + b"\x11" + bytes(12) + b"\x00\x43" + rest
+    assert len(frames.with_broadcast_reply(frame)) == len(frame)
 
 
 @given(st.sampled_from(["10.0.0.1", "fd00::1"]), st.integers(0, 27))

@@ -118,7 +118,7 @@ class Oracle:
     # At every step
 
     def _packets_to_watch(self):
-        watched = [_Watched(host, packets.dhcp_discover(host)) for host in self._fabric.hosts.values()]
+        watched = [_Watched(host, packets.wake_on_lan(host)) for host in self._fabric.hosts.values()]
         for name, written in self.chains.items():
             forms = [written, *self._earlier.get(name, ())]
             forms += [self._pending[name]] if name in self._pending else []
@@ -294,7 +294,7 @@ class Oracle:
                 return f"plain traffic is lost: from {sender.name} to {receiver.name}"
         for sender in hosts:
             heard = [
-                host.name for host, *_ in self._fabric.trace(sender, packets.dhcp_discover(sender)).delivered
+                host.name for host, *_ in self._fabric.trace(sender, packets.wake_on_lan(sender)).delivered
             ]
             if sorted(heard) != sorted(host.name for host in hosts if host is not sender):
                 return f"a broadcast does not reach each host once: from {sender.name} to {heard}"

@@ -58,6 +58,6 @@ def reply(packet):
     return answer | {one: packet[other] for pair in swapped for one, other in (pair, pair[::-1])}
 
 
-def dhcp_discover(sender):
+def wake_on_lan(sender):
     packet = {"eth_dst": BROADCAST, "eth_src": sender.mac, "eth_type": IPV4, "ip_proto": 17}
-    return packet | {"ipv4_src": "0.0.0.0", "ipv4_dst": "255.255.255.255", "udp_src": 68, "udp_dst": 67}
+    return packet | {"ipv4_src": "0.0.0.0", "ipv4_dst": "255.255.255.255", "udp_src": 9, "udp_dst": 9}

@@ -8,7 +8,7 @@ from controller.loop import deciding, executor
 from controller.rules import pipeline
 from controller.rules.broadcast import branch_rule
 from controller.rules.pipeline import HOPS
-from tests.controller.simulation.packets import dhcp_discover, tcp
+from tests.controller.simulation.packets import tcp, wake_on_lan
 from tests.controller.simulation.world import RING, World, chain
 from topologies.errors import InputError
 
@@ -226,7 +226,7 @@ def test_no_broadcast_would_loop_if_a_link_to_a_silent_switch_returned_while_the
 
         def try_with_the_link_back(*_):
             cable.carrier = True
-            assert not any(fabric.trace(host, dhcp_discover(host)).looped for host in fabric.hosts.values())
+            assert not any(fabric.trace(host, wake_on_lan(host)).looped for host in fabric.hosts.values())
             cable.carrier = False
 
         world.set_switch(link.split(",")[1], reaches_controller=False)
