@@ -7,6 +7,8 @@ TRANSLATED = "another address"
 
 def owner(case, flow):
     """The chain that claims a flow and whether the flow is opened from its source, or None."""
+    if case.hosts[flow.client].legs[0].peer == case.hosts[flow.server].legs[0].peer == "edge":
+        return None  # their own bridge joins them, so no switch has a say
     client, server = (flow.client, flow.source), (flow.server, flow.target)
     for chain in sorted(case.chains.values(), key=lambda chain: -chain["priority"]):
         for forward, first, second in ((True, client, server), (False, server, client)):
