@@ -93,4 +93,5 @@ async def _run(case):
 
 
 if __name__ == "__main__":
+    assert os.getpid() == 1, "this changes mounts and priorities, so start it only through `compare`"
     print(json.dumps(asyncio.run(_run(Case(int(sys.argv[1]), sys.argv[2:])))))

@@ -143,7 +143,9 @@ def _addressing(host):
         interfaces["tagged"] = host.tagged
     for name, addresses in interfaces.items():
         yield f"link set {name} up"
-        yield from (f"address add {address} dev {name}" for address in addresses)
+        yield from (
+            f"address add {address} dev {name}" + " nodad" * (":" in address) for address in addresses
+        )
     yield from (f"route add {address} dev eth0" for address in host.on_link)
     for gateway in host.gateways:
         yield f"route add {'::' if ':' in gateway else '0.0.0.0'}/0 via {gateway}"

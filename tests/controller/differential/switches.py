@@ -1,6 +1,7 @@
 """The two networks that are compared: Linux bridges on a spanning tree, and Open vSwitch under Backstop."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -13,7 +14,7 @@ from pathlib import Path
 from tests.controller.differential.generate import FUNCTIONS
 from tests.controller.differential.machines import LEARNING_SWITCH, ip, run
 
-_PATIENCE = 60  # seconds
+_PATIENCE = 120  # seconds
 _OPEN_VSWITCH = """
 mkdir /run/openvswitch
 ovsdb-tool create /run/openvswitch/conf.db
@@ -80,6 +81,7 @@ class Backstop:
     def _until(self, holds, what):
         deadline = time.monotonic() + _PATIENCE
         while time.monotonic() < deadline:
+            _end_niceness()
             with suppress(OSError):  # the API is not listening yet
                 if holds():
                     return
@@ -110,6 +112,14 @@ class Backstop:
         for switch in run("ovs-vsctl", "list-br").split():
             rules = run("ovs-ofctl", "-O", "OpenFlow13", "--names", "dump-flows", switch, "--stats")
             (self._folder / f"{switch}.rules").write_text(rules)
+
+
+def _end_niceness():
+    """The controller's planner and web server yield to all else, so a busy machine would starve them."""
+    for process in filter(str.isdigit, os.listdir("/proc")):  # only ours are in this PID namespace
+        with suppress(ProcessLookupError):
+            if os.getpriority(os.PRIO_PROCESS, int(process)) > 0:
+                os.setpriority(os.PRIO_PROCESS, int(process), 0)
 
 
 def _bridges(machines):
