@@ -106,12 +106,16 @@ class Bridge:
             ours = self.port_numbers()
             with sharing_sockets(daemon[0]) as sockets, suppress(OSError), self.namespace.entered():
                 size = int(_USUAL_QUEUE.read_text()) if undo else _QUEUE
-                for port in sockets:
-                    if port.family == socket.AF_PACKET and port.getsockname()[0] in ours:
-                        port.setsockopt(
-                            socket.SOL_SOCKET, _SO_RCVBUFFORCE, size // 2
-                        )  # the kernel doubles it
-                        frames.attach(port, frames.ALL_ARRIVING if undo else frames.NO_HEARTBEATS)
+                ports = [
+                    one for one in sockets if one.family == socket.AF_PACKET and one.getsockname()[0] in ours
+                ]
+                for port in ports:
+                    port.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, size // 2)  # the kernel doubles it
+                    frames.attach(port, frames.ALL_ARRIVING if undo else frames.NO_HEARTBEATS)
+                self.hold_sockets(() if undo else ports)
+
+    def hold_sockets(self, ports: Iterable[socket.socket]) -> None:
+        """A bridge that shares its daemon keeps copies of its ports' sockets."""
 
     def hasten_bfd(self, interfaces: Sequence[str], timers: BfdTimers) -> None:
         """Bring new sessions up at once, where their handshake would take one to two seconds.

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import os
 import secrets
 import socket
 import struct
+import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -19,6 +21,12 @@ from vnf_agent.stock.database import BridgeRow, controller_address
 __all__ = ["FAULTS", "StockBridge"]
 
 FAULTS = "faults"  # a section of the journal
+_HOLD_FOR = 2  # seconds more, since the database shows a deletion before the daemon has made it
+
+
+def _close_all(sockets: Iterable[socket.socket]) -> None:
+    for held in sockets:
+        held.close()
 
 
 class StockBridge(Bridge):
@@ -37,6 +45,7 @@ class StockBridge(Bridge):
         self.name, self.datapath_id, self.datapath = row.name, row.datapath_id, row.datapath
         self.namespace, self.run_folder, self.timers = namespace, run_folder, timers
         self.gone = False
+        self._sockets: list[socket.socket] = []
         self._added: dict[str, int] = {}  # ports that `row` may not show yet
         self._silenced: dict[str, list[str]] = {}  # interfaces, by reason
         self._cut_off: set[str] = set()  # the reasons
@@ -54,6 +63,16 @@ class StockBridge(Bridge):
             pid = struct.unpack("3i", peer.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[0]
             return pid, self.run_folder / f"ovs-vswitchd.{pid}.ctl"
         return None
+
+    def hold_sockets(self, ports: Iterable[socket.socket]) -> None:
+        """Closing a socket's last copy takes 20 ms. If the daemon did that, all bridges would wait."""
+        # `socket.dup` would make the daemon's own socket block.
+        copies = [socket.socket(fileno=os.dup(port.fileno())) for port in ports]
+        before, self._sockets = self._sockets, copies
+        if before:
+            closing = threading.Timer(_HOLD_FOR, _close_all, [before])
+            closing.daemon = True
+            closing.start()
 
     def port_numbers(self) -> dict[str, int]:
         return self._added | {name: row.number for name, row in self.row.interfaces.items()}

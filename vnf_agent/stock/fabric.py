@@ -144,6 +144,8 @@ class StockFabric(Fabric):
             known.row, served[row.uuid] = row, known
         for bridge in self._served.values():
             bridge.gone = bridge not in served.values()
+            if bridge.gone:
+                bridge.hold_sockets(())
         self._served = served
         self.journal.update(
             _BRIDGES, dict.fromkeys(self.journal.entries(_BRIDGES)) | dict.fromkeys(served, True)
