@@ -120,25 +120,27 @@ def _cost(topology: str, chains: int, seconds: float) -> Row:
         if len(switches) < len(deployment.lab.switches):
             raise InputError("the switches' processes were not found, so their CPU cannot be counted")
         time.sleep(seconds / 3)  # the first reading of each table is the dearest
-        ours, watched = _core_shares(seconds, controller, switches)
+        ours, watched = core_shares(seconds, controller, switches)
         protected = sum(chain["state"] == "protected" for chain in deployment.status()["chains"].values())
         deployment.controller.freeze()
-        [alone] = _core_shares(seconds, switches)
+        [alone] = core_shares(seconds, switches)
     details = {"chains_protected": protected, "more_in_the_switches": round(watched - alone, 1)}
     return Row(
         f"cost, {chains} chains", "% of a core", ours, alone, "the switches with no controller", details
     )
 
 
+def child_processes() -> list[int]:
+    listings = Path("/proc/self/task").glob("*/children")
+    return [int(pid) for listing in listings for pid in listing.read_text().split()]
+
+
 def _switch_processes() -> list[int]:
     """The `ovs-vswitchd` processes that we have started."""
-    children = (
-        int(pid) for path in Path("/proc/self/task").glob("*/children") for pid in path.read_text().split()
-    )
-    return [pid for pid in children if Path(f"/proc/{pid}/comm").read_text() == "ovs-vswitchd\n"]
+    return [pid for pid in child_processes() if Path(f"/proc/{pid}/comm").read_text() == "ovs-vswitchd\n"]
 
 
-def _core_shares(seconds: float, *groups: list[int]) -> list[float]:
+def core_shares(seconds: float, *groups: list[int]) -> list[float]:
     """What each group of processes uses of one core from now on, in per cent."""
 
     def used(pids: list[int]) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import statistics
 import time
 from collections import Counter
@@ -12,6 +13,8 @@ from contextlib import ExitStack, suppress
 from multiprocessing import get_context
 from typing import Any
 
+from backstop.benchmarks.failover.trials import Case, probe_interval
+from backstop.benchmarks.healing import child_processes, core_shares
 from backstop.benchmarks.row import Effort, Row
 from backstop.benchmarks.workloads import SLOW_BFD, on_disk, scattered
 from backstop.harness.controller_process import ControllerProcess, megabytes
@@ -47,6 +50,8 @@ def rows(effort: Effort) -> Iterator[Row]:
                     round(small[what, unit], 2),
                     f"{usual} switches and {2 * usual} chains",
                 )
+    if effort.wants("detector"):
+        yield from _detector(12 if effort.quick else 100, effort)
     if effort.wants("takeover"):
         yield _takeover(effort.trials or (1 if effort.quick else 5))
 
@@ -77,6 +82,25 @@ def _in_the_lab(size: int, effort: Effort) -> Figures:
             figures[f"all detours rebuilt and old rules removed without {which}", "s"] = settled
             figures[f"chains protected without {which}", "chains"] = chains
     return figures
+
+
+def _detector(size: int, effort: Effort) -> Iterator[Row]:
+    """What a large lab costs at rest, and how soon it gets round a silent link."""
+    name = f"detector, {size} switches and {2 * size} chains"
+    with on_disk(scattered(f"waxman/{size}", 2 * size, 20)) as file, Deployment(file, hold_down=0.1) as made:
+        assert made.controller.process
+        controller, seconds = [made.controller.process.pid], 2 if effort.quick else 10
+        children = set(child_processes()) - {*controller}
+        time.sleep(seconds / 2)  # the first reading of each table is the dearest
+        ours, others = core_shares(seconds, controller, [os.getpid(), *children])
+        yield Row(f"{name}: switches and agent at rest", "% of a core", others, 50, "the aim")
+        yield Row(f"{name}: controller at rest", "% of a core", ours, 5, "the aim")
+        route = made.plan().chains["c0"].routes[0]
+        link = next(link for leg in route.legs for link in leg.links)
+        case = Case(made, f"silent-link:{link}", "c0", interval=probe_interval(route))
+        trials = effort.trials or (1 if effort.quick else 20)
+        series, bare = case.beside_bare(route, trials, turn=trials)
+        yield series.beside(bare, f"{name}: silent link", "bare group", false_alarms=series.false_alarms)
 
 
 def _links_by_use(plan: Plan) -> list[str]:

@@ -3,27 +3,24 @@
 from __future__ import annotations
 
 import re
-import subprocess
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
+from backstop.benchmarks import noisy, ring
 from backstop.benchmarks.failover.trials import Series
 from backstop.benchmarks.row import Effort, Row
-from backstop.benchmarks.static import StaticRoute
+from backstop.benchmarks.static import StaticRoute, StockNetwork
 from backstop.harness.attached import Attached
-from backstop.harness.stock import Stock
+from backstop.harness.stock import Stock, succeeded
 from backstop.harness.summary import percentile
 from backstop.harness.trials import probe_through
 from mininet_scenarios.prerequisites import check_machine
 from mininet_scenarios.probes.service import Rates, TrialRequest
 from placement.model.elements import Element
-from placement.model.scenario import Chain, Scenario
 from topologies.errors import InputError
 from vnf_agent.processes import scratch_folder
 
@@ -45,6 +42,8 @@ def rows(effort: Effort) -> Iterator[Row]:
                 yield _time_to_protected(machine, trials)
             if effort.wants("cut link"):
                 yield _cut_link(machine, trials)
+    yield from ring.rows(effort)
+    yield from noisy.rows(effort)
     if effort.wants("pingall"):
         yield _ping_all(3 if effort.quick else 10)
 
@@ -77,14 +76,9 @@ def _first_ping() -> float:
     return float(answered[1]) - datetime.fromisoformat(connected[1]).timestamp()
 
 
-def _succeeded(done: subprocess.CompletedProcess[str], what: str) -> None:
-    if done.returncode:
-        raise InputError(f"`{what}` ended with status {done.returncode}: {done.stderr.strip()}")
-
-
 def _add_chain(machine: Stock) -> None:
     options = ("--from", _SOURCE, "--to", _TARGET, "--through", "firewall,monitor")
-    _succeeded(machine.backstop("chain", "add", _CHAIN, *options), "chain add")
+    succeeded(machine.backstop("chain", "add", _CHAIN, *options), "chain add")
     machine.wait_status(
         lambda status: status["chains"].get(_CHAIN, {}).get("state") == "protected", "protection"
     )
@@ -100,45 +94,11 @@ def _time_to_protected(machine: Stock, trials: int) -> Row:
         machine.ask_controller("change", remove=[_CHAIN])
         machine.until(lambda: not machine.ask_agent("status")["instances"], "the instances to stop")
         started = time.perf_counter()
-        _succeeded(machine.backstop("chain", "list"), "chain list")
+        succeeded(machine.backstop("chain", "list"), "chain list")
         idle.append(time.perf_counter() - started)
     return Row(
         "protected", "s", percentile(ours), percentile(idle), "chain list", {"worst": round(max(ours), 2)}
     )
-
-
-@dataclass(frozen=True)
-class _Switch:
-    """A bridge, for `StaticRoute`."""
-
-    machine: Stock
-    name: str
-
-    def ofctl(self, command: str, *arguments: str, input: str = "") -> None:
-        (self.machine.folder / "flows").write_text(input)
-        files = ("flows" if word == "-" else word for word in arguments)
-        _succeeded(self.machine.run("ovs-ofctl", "-O", "OpenFlow13", command, self.name, *files), "ovs-ofctl")
-
-
-class _Torus:
-    """The stock network, for `StaticRoute`."""
-
-    def __init__(self, machine: Stock, scenario: Scenario) -> None:
-        self._machine, self.scenario = machine, scenario
-        self.switches = {node: _Switch(machine, node) for node in scenario.network.nodes}
-        self._ports: dict[tuple[str, str], int] = {}
-        for a, first, b, second in re.findall(r"(\w+)-eth(\d+)<->(\w+)-eth(\d+)", machine.mn("links")):
-            self._ports |= {(a, b): int(first), (b, a): int(second)}
-
-    def link_port(self, node: str, link: str) -> int:
-        return self._ports[node, self.scenario.network.links[link].other(node)]
-
-    def ends(self, chain: Chain) -> tuple[Any, Any]:
-        hosts = {host["name"]: SimpleNamespace(**host) for host in self.status()["hosts"]}
-        return hosts[_SOURCE], hosts[_TARGET]
-
-    def status(self) -> dict[str, Any]:
-        return dict(self._machine.ask_agent("status"))
 
 
 def _cut_link(machine: Stock, trials: int) -> Row:
@@ -148,7 +108,7 @@ def _cut_link(machine: Stock, trials: int) -> Row:
     testbed.settle()
     scenario, route = testbed.discovered(), testbed.plan().chains[_CHAIN].routes[0]
     link = Element.link(next(link for leg in route.legs for link in leg.links))
-    baseline = StaticRoute(_Torus(machine, scenario), scenario.chains[_CHAIN], route)
+    baseline = StaticRoute(StockNetwork(machine, scenario, _SOURCE, _TARGET), scenario.chains[_CHAIN], route)
     request = TrialRequest(scenario, Rates(fast=(_CHAIN,)), link, seconds=0.5)
 
     def trial(series: Series) -> None:

@@ -15,7 +15,7 @@ from topologies.errors import InputError
 from vnf_agent.netns import CommandError
 from vnf_agent.sockets import OPENFLOW_PORT, call
 
-__all__ = ["Mininet", "Stock"]
+__all__ = ["Mininet", "Stock", "succeeded"]
 
 T = TypeVar("T")
 _PATIENCE = 120  # seconds
@@ -27,6 +27,11 @@ ovsdb-server /run/openvswitch/conf.db --remote=punix:/run/openvswitch/db.sock --
 ovs-vsctl --no-wait init
 ovs-vswitchd --pidfile --detach -vsyslog:off --log-file="$PWD/ovs-vswitchd.log"
 """
+
+
+def succeeded(done: subprocess.CompletedProcess[str], what: str) -> None:
+    if done.returncode:
+        raise InputError(f"`{what}` ended with status {done.returncode}: {done.stderr.strip()}")
 
 
 class Mininet(Program):
@@ -74,7 +79,7 @@ class Stock(Sandbox):
     def __init__(self, folder: Path) -> None:
         super().__init__(folder)
         self.mn = Mininet(self)
-        self.controller = Program(self, "controller", *_PYTHON, "controller.launcher", "controller.app")
+        self.controller = self.ryu_app("controller.app", "controller")
         self.agent = self.program("agent", "agent")
         self.controller_socket = self.path(f"/tmp/backstop-0/controller-{OPENFLOW_PORT}.sock")
         self.agent_socket = self.path(f"/run/backstop/lab-{OPENFLOW_PORT}.sock")
@@ -82,6 +87,9 @@ class Stock(Sandbox):
         if started.returncode:
             self.close()
             raise CommandError(f"Open vSwitch did not start: {(self.folder / 'ovs.log').read_text()}")
+
+    def ryu_app(self, module: str, name: str = "app") -> Program:
+        return Program(self, name, *_PYTHON, "controller.launcher", module)
 
     def program(self, name: str, *arguments: object) -> Program:
         """`backstop ARGUMENTS` as a program to start and stop, with its output in NAME.log."""

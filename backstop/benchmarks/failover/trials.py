@@ -72,6 +72,7 @@ class Series:
     quiet_gaps: list[float] = field(default_factory=list)
     in_controller: list[float] = field(default_factory=list)
     missed: int = 0  # trials that lost nothing, or that were spoilt before the failure
+    false_alarms: int = 0  # parts that the controller saw go down between a repair and the next failure
     bypassed: int = 0
     bfd_ms: int = 0
     rate_hz: float = 0
@@ -121,10 +122,10 @@ class Case:
         self._extend_ours(series, trials)
         return series
 
-    def beside_bare(self, route: Route, trials: int) -> tuple[Series, Series]:
+    def beside_bare(self, route: Route, trials: int, turn: int = _TURN) -> tuple[Series, Series]:
         """Ours and the baseline, in turns of a few trials, since a machine's speed drifts."""
         ours, bare = Series(), Series()
-        for goal in (*range(_TURN, trials, _TURN), trials):
+        for goal in (*range(turn, trials, turn), trials):
             self._extend_ours(ours, goal)
             self._extend_bare(bare, goal, route)
         return ours, bare
@@ -135,7 +136,12 @@ class Case:
         deployment.settle()
         while series.wants_more(goal):
             seen = max(event["id"] for event in deployment.events())
-            if self._trial(series):
+            failed = self._trial(series)
+            series.false_alarms += sum(
+                event["kind"] == "down" and event["time"] < (failed or math.inf)
+                for event in deployment.events(seen)
+            )
+            if failed:
                 moves = [
                     event
                     for event in deployment.events(seen)
@@ -159,8 +165,8 @@ class Case:
             lab.repair()
         lab.set_channels(True)
 
-    def _trial(self, series: Series) -> bool:
-        """Returns whether the failure took place."""
+    def _trial(self, series: Series) -> float | None:
+        """Returns when the failure took place, if it did."""
         lab = self.deployment.lab
         series.bfd_ms = max(series.bfd_ms, lab.conditions()["bfd_ms"])
         fail = partial(fail_if_calm, lab, self.spec)
@@ -170,11 +176,11 @@ class Case:
             )
         except FalseAlarmError:
             series.missed += 1
-            return False
+            return None
         if result["doubt"]:
             raise InputError(f"{self.spec} did not happen: {result['doubt']}")
         series.add(result["chains"][self.chain])
-        return True
+        return float(result["time"])
 
 
 def probe_interval(route: Route) -> float:
