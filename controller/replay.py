@@ -6,10 +6,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
-from controller.decide.causes import culprit
+from controller.decide.causes import culprit, root_of
 from controller.model.failures import Moment, Step, StepKind
-from controller.model.status import ChainStatus
+from controller.model.status import ChainStatus, RouteStatus
 from controller.status import detours
+from placement.model.elements import Element
 from placement.model.plan import ChainPlan, Route
 from placement.model.routing import Needs
 
@@ -37,7 +38,9 @@ def _step(
     plan, placed = moment.installed.allocation.plan, _placed(moment, name)
     instances = {instance: plan.instances[instance] for stage in placed.stages for instance in stage}
     part = replace(plan, instances=instances, chains={name: placed})
-    return Step(kind, moment.time, text, tuple(sorted(moment.down)), way[0], way[1], part)
+    used = tuple(RouteStatus(route.path, route.instances, None) for route, _ in _in_use(moment, name))
+    both = used if len(used) > 1 else ()
+    return Step(kind, moment.time, text, tuple(sorted(moment.down)), way[0], way[1], both, part)
 
 
 def _arrows(path: Sequence[str]) -> str:
@@ -50,7 +53,7 @@ def steps_of(name: str, moments: Sequence[Moment], outcome: tuple[float, ChainSt
     for before, now in pairwise(moments):
         found += _failures(name, before, now, last)
         if found:
-            found += _reactions(name, before, now, found[-1])
+            found += _reactions(name, before, now, last, found[-1])
     if not (found and (routes := _in_use(first, name))):
         return []
     paths = " and on ".join(_arrows(route.path) for route, _ in routes)
@@ -80,16 +83,28 @@ def _failures(name: str, before: Moment, now: Moment, last: Moment) -> Iterator[
             yield _step("other-route", text, now._replace(installed=before.installed), name, _way(other))
 
 
-def _reactions(name: str, before: Moment, now: Moment, latest: Step) -> Iterator[Step]:
+def _detour(name: str, now: Moment, last: Moment) -> Step:
+    """Where the switches' rules sent the traffic, given the ports that they had found dead."""
+    way = dict(detours(now.installed, {name: now.selection.route(name)}, now.down)).get(name)
+    if not way:
+        return _step("no-detour", "The switches have found no way round by themselves.", now, name)
+    network = now.installed.allocation.scenario.network
+    links = (link.name for a, b in pairwise(way[0]) for link in network.between(a, b))
+    crossed = {*map(Element.switch, way[0]), *map(Element.link, links), *map(Element.instance, way[1])}
+    if dead := crossed & {root_of(element, last.down, now.installed) for element in now.down} - now.down:
+        return _step("no-detour", f"The switches' own way round needs {min(dead)}, so it fails.", now, name)
+    text = f"The switches' own rules turn the traffic along {_arrows(way[0])}."
+    if later := crossed & last.down - now.down:
+        text += f" That crosses {min(later)}, which is later found to be down too."
+    return _step("detour", text, now, name, way)
+
+
+def _reactions(name: str, before: Moment, now: Moment, last: Moment, latest: Step) -> Iterator[Step]:
     old, new = _in_use(before, name), _in_use(now, name)
     if len(new) == 1:
         [(route, needs)] = new
         if now.is_left_to_switches and latest.kind == "failure" and not needs.met(now.down):
-            if way := dict(detours(now.installed, {name: now.selection.route(name)}, now.down)).get(name):
-                text = f"The switches' own rules turn the traffic along {_arrows(way[0])}."
-                yield _step("detour", text, now, name, way)
-            else:
-                yield _step("no-detour", "The switches have no way round by themselves.", now, name)
+            yield _detour(name, now, last)
         if [_way(route)] != [_way(earlier) for earlier, _ in old] and needs.met(now.down):
             text = f"The controller moves both directions to {_arrows(route.path)}."
             yield _step("move", text, now, name, _way(route))

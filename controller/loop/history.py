@@ -47,7 +47,7 @@ class History:
             failure = Failure(next(self._ids), moment.time, ())
             self._open = _Record(failure, [before._replace(time=moment.time)])
             self._records.append(self._open)
-        if record := self._open:
+        if (record := self._open) and (new or not record.is_handled):
             record.moments.append(moment)
             if new:
                 record.faults |= dict.fromkeys(new)
@@ -57,8 +57,12 @@ class History:
 
     def _continues(self, record: _Record, moment: Moment, new: list[str]) -> bool:
         """A repair, a user's change and a fault that comes later are no part of a failure."""
-        if record.is_handled:
-            return any(root_of(fault, {*new}, moment.installed) in new for fault in record.faults)
+        if (
+            record.is_handled
+            and new
+            and all(root_of(old, {*new}, moment.installed) == old for old in record.faults)
+        ):
+            return False
         is_same = moment.installed.desired is record.moments[0].installed.desired
         is_repaired = record.faults.keys().isdisjoint(moment.faults)
         return is_same and not is_repaired and len(record.moments) < _MOMENTS

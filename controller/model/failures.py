@@ -8,6 +8,7 @@ from typing import Annotated, Literal, NamedTuple
 from pydantic import Field
 
 from controller.model.installed import Installed, Selection
+from controller.model.status import RouteStatus
 from placement.model.plan import Plan
 
 StepKind = Literal["before", "failure", "detour", "no-detour", "other-route", "move", "plan", "outcome"]
@@ -32,6 +33,7 @@ class Step:
     down: tuple[str, ...]
     path: Annotated[tuple[str, ...], Field(description="The way that its traffic was sent, if any.")]
     instances: tuple[str, ...]
+    routes: Annotated[tuple[RouteStatus, ...], Field(description="Only if it is hitless: both routes.")]
     plan: Annotated[Plan, Field(description="This chain's part of the plan that was in force.")]
 
 

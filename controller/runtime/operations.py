@@ -94,7 +94,7 @@ class Operations:
         if (chains := self._controller.failover.history.steps(number)) is None:
             return None
         return {
-            name: [vars(step) | {"plan": plan_to_json(step.plan)} for step in steps]
+            name: [asdict(step) | {"plan": plan_to_json(step.plan)} for step in steps]
             for name, steps in self._controller.scheduler.yielding(chains.items())
         }
 

@@ -88,6 +88,7 @@ class StateCache:
             self._events.append(event)
             self._on_event(event)
             self._edition += event["kind"] == "plan"
+            self.failures.forget()  # so that they are as new as the last event
 
     async def _fetch_status(self) -> dict[str, Any]:
         self._new_events.forget()

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from backstop.harness.summary import NO_END, outages, percentile
 from backstop.results import print_result
 from mininet_scenarios.flows import probe_flow
+from mininet_scenarios.probes import live
 from mininet_scenarios.probes.figures import bypasses, figures
 from mininet_scenarios.probes.trace import Trace
 from placement.model.addressing import ends, hosts
@@ -26,6 +27,16 @@ def arrivals(missing=(), sent=SENT, late=None, twice=()):
     times = sent[numbers] + [0.0002 + (late or {}).get(number, 0) for number in numbers]
     order = np.argsort(times, kind="stable")
     return Trace(0.001, sent, numbers[order], times[order])
+
+
+def test_the_live_view_reports_an_outage_however_long_ago_it_began():
+    sent = np.arange(100_000) / 1000
+    [gap] = live._gaps(arrivals(range(5000, 95_000), sent), since=94, until=99, carried=None)
+    assert (gap.whole, round(gap.end - gap.start)) == (True, 90)
+    # The probes are started again while it lasts.
+    [begun] = live._gaps(arrivals(range(5000, 50_000), sent[:50_000]), since=47, until=50, carried=None)
+    [gap] = live._gaps(arrivals(range(45_000), sent[50_000:]), since=94, until=99, carried=begun)
+    assert (begun.whole, gap.whole, round(gap.end - gap.start), gap.lost) == (False, True, 90, 90_000)
 
 
 def test_outage_is_the_mean_of_both_directions():

@@ -3,7 +3,7 @@
 import { byId, count, html, show } from "./dom.js";
 import { percent, state } from "./model.js";
 
-const MARKS = { protected: "✓", unprotected: "○", degraded: "▲", unknown: "?", down: "✕" };
+const MARKS = { protected: "✓", unprotected: "○", degraded: "▲", unknown: "?", stale: "?", down: "✕" };
 
 export const stateOf = (now) => html("span", { class: `state ${now.state}` }, `${MARKS[now.state] ?? ""} ${now.state}`);
 
@@ -14,14 +14,21 @@ export const lost = ({ loss }) => typeof loss === "number" && `${Number((loss * 
 export const promised = ({ availability, availability_exact: exact }) =>
   availability === null ? "availability not known" : `${exact === false ? "≥ " : ""}${percent(availability)} available`;
 
+let wereDown = [];
+
 export function showChains(chains, choose) {
   const cards = chains.map((chain) => html("li", {}, card(chain, choose)));
   const none = state.search ? "No chain matches." : "No chains yet.";
   show(byId("chains"), cards.length ? cards : [html("li", { class: "empty" }, none)]);
+  // Chains that are down come first, and a list that is scrolled would hide them.
+  const down = chains.filter(({ now }) => now.state === "down").map(({ name }) => name);
+  if (down.some((name) => !wereDown.includes(name))) byId("chains").scrollTop = 0;
+  wereDown = down;
 }
 
 function card({ name, now, plan, definition }, choose) {
   const details = [
+    now.routes && "hitless",
     confirmed(now),
     now.loss > 0 && lost(now),
     plan?.admitted && promised(plan),
@@ -38,7 +45,8 @@ function card({ name, now, plan, definition }, choose) {
       stateOf(now),
     ),
     now.reason && html("span", { class: "reason" }, now.reason),
-    now.state !== "down" && html("span", { class: "detail" }, details.filter(Boolean).join(" · ")),
+    !["down", "stale"].includes(now.state) && html("span", { class: "detail" }, details.filter(Boolean).join(" · ")),
+    now.warnings.map((text) => html("span", { class: "detail degraded" }, `▲ ${text}`)),
   );
 }
 
@@ -47,9 +55,9 @@ export function stageChips(stages, pick) {
   const chip = ({ name, node, role }) =>
     html(
       pick ? "button" : "span",
-      { class: `instance ${role}`, title: `${role}, at ${node}`, onclick: pick && (() => pick(`instance:${name}`)) },
+      { class: `instance ${role}`, title: role, onclick: pick && (() => pick(`instance:${name}`)) },
       role === "failed" && "✕ ",
-      name,
+      `${name} at ${node}`,
     );
   return stages.length > 0 && html("span", { class: "stages" }, stages.map((stage, index) => [index > 0 && "→", stage.map(chip)]));
 }

@@ -45,5 +45,5 @@ export function faultButtons(element, chains) {
 /** One button for each failure that is being held, for the bar above the map. */
 export const heldFaults = () =>
   Object.keys(state.lab.failed).map((spec) =>
-    button(`✕ ${inWords(spec)} · repair`, () => inject("repair", spec), whyNoFailure(), { class: "fault", "data-key": spec }),
+    button(`✕ ${inWords(spec)} · repair`, () => inject("repair", spec), whyNoFailure(), { class: "chip fault", "data-key": spec }),
   );

@@ -1,12 +1,14 @@
 // What a click shows: one chain, switch, link, server, instance, host or region, with what can be done to it.
 
-import { chainPath, get } from "./api.js";
+import { get, pathOf } from "./api.js";
 import { confirmed, lost, promised, stageChips, stateOf } from "./chains.js";
 import { count, html } from "./dom.js";
-import { drain, editChain, matchText, removeChain } from "./editor.js";
+import { drain, edit, matchText, remove } from "./editing.js";
 import { faultButtons } from "./faults.js";
+import { CHAIN } from "./forms.js";
+import { editFunctionButton, settingsOf } from "./functions.js";
 import { broken, changed, elementsOf, hostName, hosts, inWords, named, parts, percent, state } from "./model.js";
-import { button, buttons, facts, field, note, open, section, table, whyNoChange } from "./panel.js";
+import { button, buttons, facts, field, note, open, section, table, warnings, whyNoChange } from "./panel.js";
 import { tracePacket } from "./tracer.js";
 
 const MOST_RULES = 100;
@@ -26,9 +28,13 @@ const waiting = (view) => note(view.unread ? `Cannot be read: ${view.unread}.` :
 const instancesAt = (node) => [...named(state.plan?.instances)].filter(([, instance]) => instance.node === node).map(([name]) => link(`instance:${name}`));
 const readSwitch = async (node) => ({ ports: [], ...(await get(`switches/${encodeURIComponent(node)}`)) });
 
-function condition(element) {
+/** `seenFrom` are the switches that would report its failure. If none of them answers, nothing is known of it. */
+function condition(element, ...seenFrom) {
+  if (state.stale) return html("b", { class: "unknown" }, `? not known for ${state.stale.seconds} s`);
+  if (state.status.replaced.includes(element)) return "replaced, after it failed";
   if (broken().has(element)) return html("b", { class: "down" }, "✕ failed");
   if (state.status.lossy?.includes(element)) return html("b", { class: "degraded" }, "▲ loses packets");
+  if (!seenFrom.some((node) => named(state.status.switches).get(node)?.connected)) return html("b", { class: "unknown" }, "? not known: no answer from its switch");
   return state.status.drained.includes(element) ? "drained" : "up";
 }
 
@@ -41,10 +47,10 @@ function actions(element, chains) {
 /** The chains whose traffic uses an element now, and those that keep it for a backup. */
 function dependants(element, chains) {
   const [kind, name] = parts(element);
-  const carries = ({ hops, now, stages }) =>
+  const carries = ({ hops, nodes, stages }) =>
     ({
       link: hops.some((hop) => hop.link === name),
-      switch: now.path.includes(name),
+      switch: nodes.includes(name),
       server: stages.flat().some(({ node, role }) => node === name && role === "active"),
       instance: stages.flat().some((instance) => instance.name === name && instance.role === "active"),
     })[kind];
@@ -64,20 +70,25 @@ function chainView(name) {
       const chain = chains.find((candidate) => candidate.name === name);
       if (!chain?.definition) return note("There is no such chain now.");
       const { now, plan, definition, stages } = chain;
+      const primary = plan?.path.join(" › ");
+      const routes = now.routes?.map((route) => ["Hitless route", [route.path.join(" › "), !state.stale && lost(route)].filter(Boolean).join(", ")]) ?? [
+        [now.on_primary ? "On primary" : now.route === null ? "On a detour" : "On backup", now.path.join(" › ")],
+        ...[...new Set(chain.backups.map(({ path }) => path.join(" › ")))].map((path) => [path === primary && !now.on_primary ? "Primary" : "Backup", path]),
+      ];
       const target = definition.availability ? `, target ${percent(definition.availability)}` : "";
       return [
         buttons(
           button("Trace", () => tracePacket(definition)),
-          button("Edit…", () => editChain(name, definition), whyNoChange()),
-          button("Remove…", () => removeChain(name), whyNoChange(), { class: "action danger" }),
+          button("Edit…", () => edit(CHAIN, name), whyNoChange()),
+          button("Remove…", () => remove(CHAIN, name), whyNoChange(), { class: "action danger" }),
         ),
+        warnings(now.warnings),
         facts(
           ["State", [stateOf(now), now.reason && `: ${now.reason}`]],
-          ["Evidence", [confirmed(now), lost(now)].filter(Boolean).join(", ")],
-          ["Counters", `${count(now.packets, "packet")}, ${count(now.failovers, "failover")}`],
+          ["Evidence", !state.stale && [confirmed(now), lost(now)].filter(Boolean).join(", ")],
+          ["Counters", !state.stale && `${count(now.packets, "packet")}, ${count(now.failovers, "failover")}`],
           ["Instances", stageChips(stages, inspect)],
-          [now.on_primary ? "On primary" : chain.route ? "On backup" : "On a detour", now.path.join(" › ")],
-          ...(now.routes ?? []).map((route) => ["Hitless route", [route.path.join(" › "), lost(route)].filter(Boolean).join(", ")]),
+          ...routes,
           ["Promise", plan?.admitted && promised(plan) + target],
           ["Delay", plan?.admitted && `${plan.delay_ms.toFixed(1)} ms${definition.max_delay ? `, limit ${definition.max_delay} ms` : ""}`],
           ["Placed by", plan?.admitted && plan.strategy],
@@ -93,6 +104,7 @@ function chainView(name) {
             ["Bandwidth", `${definition.bandwidth} Mbit/s`],
             ["Priority", definition.priority],
           ),
+          buttons([...new Set(definition.through)].map((used) => editFunctionButton(used, `Edit ${used}…`))),
         ),
       ];
     },
@@ -107,13 +119,13 @@ function switchView(name, element) {
     },
     body(chains) {
       const now = named(state.status.switches).get(name);
-      if (!now) return gone();
-      const cores = named(state.topology.nodes).get(name)?.cpu;
+      const cores = named(state.topology?.nodes).get(name)?.cpu;
+      if (!now || cores === undefined) return gone();
       const tables = !this.unread && this.tables;
       return [
         actions(element, chains),
         facts(
-          ["State", [condition(element), !now.connected && ", not connected to the controller"]],
+          ["State", condition(element, name)],
           ["Server", cores > 0 && list([link(`server:${name}`, count(cores, "core")), ...instancesAt(name)])],
           ["Hosts", list(hosts().filter(({ node }) => node === name).map((host) => link(`host:${host.mac}`, hostName(host))))],
         ),
@@ -176,7 +188,7 @@ function linkView(name, element) {
       return [
         actions(element, chains),
         facts(
-          ["State", condition(element)],
+          ["State", condition(element, found.a, found.b)],
           ["Ends", list([link(`switch:${found.a}`), link(`switch:${found.b}`)])],
           ["Settings", `${found.bandwidth} Mbit/s, ${Number(found.delay.toPrecision(3))} ms, availability ${given(found.availability)}`],
         ),
@@ -196,7 +208,7 @@ function serverView(name, element) {
       return [
         actions(element, chains),
         facts(
-          ["State", condition(element)],
+          ["State", condition(element, name)],
           ["Switch", link(`switch:${name}`)],
           ["Cores", `${Number(used.toPrecision(4))} of ${node.cpu} in use`],
           ["Availability", given(node.availability)],
@@ -209,23 +221,24 @@ function serverView(name, element) {
 }
 
 function instanceView(name, element) {
-  const setting = (value) => (Array.isArray(value) ? value.map((item) => html("div", {}, matchText(item))) : value === true ? "yes" : value);
   return {
     async refresh() {
       const [user] = [...named(state.plan?.chains)].find(([, { stages }]) => stages.flat().includes(name)) ?? [];
       if (user === undefined) throw new Error("no chain uses it");
-      this.running = named((await get(chainPath(user))).instances).get(name);
+      this.running = named((await get(pathOf("chain", user))).instances).get(name);
       const tables = await readSwitch(this.running.node).catch(() => null);
       this.ports = tables?.ports.filter(({ port }) => this.running.ports?.includes(port)) ?? [];
     },
     body(chains) {
       const instance = named(state.plan?.instances).get(name);
-      const settings = this.running && [...named(this.running.settings)].map(([key, value]) => [key, setting(value)]);
+      const settings = this.running?.settings;
       return [
         actions(element, chains),
-        instance ? facts(["State", condition(element)], ["Function", instance.function], ["Server", link(`server:${instance.node}`)], ["Cores", instance.cpu]) : note("It is no longer in the plan."),
+        instance && warnings(state.functions.get(instance.function)?.warnings ?? []),
+        instance ? facts(["State", condition(element, instance.node)], ["Function", instance.function], ["Server", link(`server:${instance.node}`)], ["Cores", instance.cpu]) : note("It is no longer in the plan."),
         dependants(element, chains),
-        section("Settings that it runs", !settings ? waiting(this) : settings.length ? facts(...settings) : note("It does not report them.")),
+        section("Settings that it runs", !this.running ? waiting(this) : settings ? settingsOf(settings) : note("It does not report them.")),
+        instance && buttons(editFunctionButton(instance.function, `Edit ${instance.function}…`)),
         this.ports?.length > 0 && section("Its switch's ports", portTable(this.ports)),
       ];
     },
@@ -240,7 +253,7 @@ function hostView(mac) {
       const from = host.name || host.ipv4 || host.node;
       const ending = chains.filter(({ ends }) => ends.includes(host.node)).map(({ name }) => link(`chain:${name}`));
       return [
-        buttons(button("Trace from here", () => tracePacket({ from })), button("Add a chain from here…", () => editChain(null, { from }), whyNoChange())),
+        buttons(button("Trace from here", () => tracePacket({ from })), button("Add a chain from here…", () => edit(CHAIN, null, { from }), whyNoChange())),
         facts(["Addresses", (host.addresses ?? [host.ipv4]).join(", ")], ["MAC address", mac], ["Switch", [link(`switch:${host.node}`), `, port ${host.port}`]]),
         section("Chains that end at its switch", list(ending) || note("None.")),
       ];

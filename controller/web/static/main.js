@@ -1,22 +1,23 @@
 // The live page. It polls the API into `state` (model.js), and draws the whole page again after each change.
 
-import { get, poll, streamEvents, takeToken } from "./api.js";
+import { get, poll, streamEvents, takeToken, Unanswered } from "./api.js";
 import { showChains } from "./chains.js";
 import { byId } from "./dom.js";
-import { editChain } from "./editor.js";
+import { edit } from "./editing.js";
 import { inject } from "./faults.js";
+import { CHAIN } from "./forms.js";
+import { showFunctions } from "./functions.js";
 import { showHeader, showMapBar } from "./header.js";
 import { inspect } from "./inspector.js";
 import { NetworkMap } from "./map.js";
 import { broken, chains, changed, named, state } from "./model.js";
 import { open, refresh, showPanel } from "./panel.js";
-import { record, remember, replay } from "./replay.js";
 import { matches, showSuggestions, startSearch } from "./search.js";
 import { Timeline } from "./timeline.js";
 import { tracePacket } from "./tracer.js";
 import { Traffic } from "./traffic.js";
 
-const LATE_MS = 3000;
+const LATE_MS = 5000;
 const PANEL_MS = 2000;
 const FORGET_SECONDS = 30;
 const OVERLAP_SECONDS = 4; // probes are reported a little late
@@ -28,23 +29,27 @@ let reported = null; // the status as the server gave it
 let newer = []; // events that it may not reflect yet
 let fetchedFor = null; // what the status said when the plan was last fetched
 let probedUntil = 0;
-let askedAt = Date.now();
+let trouble = null; // why the last poll failed
+let heardAt = Date.now(); // when the status was last known to be fresh
+let failuresUpTo = null; // the last event when the failures were fetched
 let renderDue = false;
 
 function render() {
   renderDue = false;
+  const age = Date.now() - heardAt;
+  const why = "controller" in state.lab.failed ? "the lab has cut the controller off" : (trouble ?? (age > LATE_MS && "the controller is slow to answer"));
+  state.stale = why ? { why, seconds: Math.round(age / 1000) } : null;
   const all = chains();
   const known = all.some(({ name }) => name === state.chosen);
   state.chosen ??= all[0]?.name ?? null;
-  const late = !document.hidden && Date.now() - askedAt > LATE_MS && "the server is slow to answer";
-  showHeader(all, "controller" in state.lab.failed ? "the lab has cut the controller off" : state.trouble || late);
+  showHeader(all);
   const overlay = state.view?.overlay?.(all);
   showMapBar(overlay);
   const isFound = ({ name, now, definition }) => matches(`chain ${name} ${now.state} ${definition?.from} ${definition?.to}`);
   showChains(all.filter(isFound), (name) => inspect(`chain:${name}`));
   showPanel(all);
   const chosen = overlay ? overlay.chain : known ? all.find(({ name }) => name === state.chosen) : all[0];
-  map.show(overlay ? [] : all, chosen, overlay?.down ?? broken(), overlay?.focus ?? state.view?.element);
+  map.show(overlay ? [] : all, chosen, overlay?.down ?? broken(), overlay?.focus ?? state.view?.element, overlay?.plan ?? state.plan);
 }
 
 /** Events arrive sooner than the status, so a failure is shown from them until the status has caught up. */
@@ -52,36 +57,41 @@ function applyEvents() {
   if (!reported) return;
   newer = newer.filter(({ id }) => id > reported.last_event);
   const [down, states] = [new Set(reported.down), named(reported.chains)];
-  for (const { kind, element, chain, state: now } of newer) {
+  for (const { kind, element, chain, state: now, reason } of newer) {
     if (kind === "down") down.add(element);
     if (kind === "up") down.delete(element);
-    if (kind === "state" && states.has(chain) && states.get(chain).state !== now) states.set(chain, { ...states.get(chain), state: now, reason: null });
+    if (kind === "state" && states.has(chain)) states.set(chain, { ...states.get(chain), state: now, reason });
   }
   state.status = { ...reported, down: [...down], chains: Object.fromEntries(states) };
   changed();
 }
 
 async function followController() {
-  askedAt = Date.now();
   const chosen = state.chosen;
   try {
     const status = (reported = await get("status"));
-    state.trouble = null;
+    trouble = null;
+    if (!("controller" in state.lab.failed)) heardAt = Date.now();
     if (state.chosen === chosen && !named(status.chains).has(chosen)) state.chosen = null;
     applyEvents(); // before the plan is fetched, which may be large
     traffic.addCounters(status.chains);
-    const version = JSON.stringify([status.role, status.ready, status.generation, Object.keys(status.chains)]);
+    const version = JSON.stringify([status.role, status.ready, status.generation, state.mayChange, Object.keys(status.chains)]);
     if (version !== fetchedFor) await checkToken();
     if (status.role === "leader" && (version !== fetchedFor || !status.ready)) {
       const plan = status.ready ? get("plan") : null;
-      [state.topology, state.plan, state.definitions] = await Promise.all([get("topology"), plan, get("chains").then(named)]);
+      const rest = [get("chains").then(named), get("functions").then(named)];
+      [state.topology, state.plan, state.definitions, state.functions] = await Promise.all([get("topology"), plan, ...rest]);
       showSuggestions();
     }
     fetchedFor = version;
-    remember(status, state.plan);
+    if (status.role === "leader" && status.last_event !== failuresUpTo) {
+      timeline.addFailures((state.failures = await get("failures")));
+      failuresUpTo = status.last_event;
+    }
   } catch (error) {
-    state.trouble = error.message;
-    [fetchedFor, newer] = [null, []]; // the next to answer may be another controller
+    if (!(error instanceof Unanswered)) throw error; // a fault of the page is not the controller's
+    trouble = error.message;
+    [fetchedFor, failuresUpTo, newer] = [null, null, []]; // the next to answer may be another controller
   }
   changed();
 }
@@ -114,12 +124,13 @@ addEventListener("state", () => {
 addEventListener("hashchange", checkToken);
 addEventListener("keydown", (event) => {
   if (event.key === "Escape") open(null);
-  if (event.key === "/" && !event.target.matches("input")) {
+  if (event.key === "/" && !event.target.matches("input, textarea")) {
     event.preventDefault();
     byId("search").focus();
   }
 });
-byId("add").addEventListener("click", () => editChain(null));
+byId("add").addEventListener("click", () => edit(CHAIN, null));
+byId("functions").addEventListener("click", showFunctions);
 byId("trace-packet").addEventListener("click", () => tracePacket(state.definitions.get(state.chosen)?.definition));
 byId("repair-all").addEventListener("click", () => inject("repair"));
 byId("close").addEventListener("click", () => open(null));
@@ -130,8 +141,7 @@ poll(followLab);
 poll(refresh, PANEL_MS);
 setInterval(changed, 1000); // even while no answer comes
 streamEvents((event) => {
-  const failure = record(event);
-  timeline.addEvent(event, failure && (() => replay(failure)));
+  timeline.addEvent(event);
   newer.push(event);
   applyEvents();
 });

@@ -8,6 +8,7 @@ import { hostName, hosts, inWords, named, state } from "./model.js";
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 const ZOOMS = { "+": 1.4, "=": 1.4, "-": 1 / 1.4, 0: 0 };
 const ROOMY = 110; // switches; a larger network is drawn larger than the window, and zoomed out
+const NARROW = 600; // pixels; on a phone the network is turned on its side, to use the height
 const MOST_HOSTS = 3; // at one switch; more are drawn as one
 const NAMED_HOSTS = 30; // switches; in a larger network a host is a dot, and is named when pointed at
 const centre = (element) => (element.isEdge() ? element.midpoint() : element.position());
@@ -35,14 +36,14 @@ export class NetworkMap {
   }
 
   /** `chosen` is drawn in full, and the other `chains` faintly. `down` is crossed out, and `selected` is ringed. */
-  show(chains, chosen, down, selected) {
-    this.shown = [chains, chosen, down, selected];
-    if (!state.topology) return;
+  show(chains, chosen, down, selected, plan) {
+    this.shown = [chains, chosen, down, selected, plan];
+    if (!state.topology || !this.box.clientHeight) return;
     const frame = JSON.stringify([Object.keys(state.topology.nodes), this.box.clientWidth, this.box.clientHeight]);
     const withHosts = state.topology.discovered;
     const network = JSON.stringify([state.topology, frame, withHosts && hosts().map((host) => [host.node, host.mac, hostName(host)])]);
     const used = [...new Set(chains.flatMap(({ hops }) => hops.map(({ link }) => link)))];
-    const route = chosen && [chosen.hops, chosen.now.path, chosen.ends, chosen.stages, [...chosen.backups]];
+    const route = chosen && [chosen.hops, chosen.nodes, chosen.ends, chosen.stages, chosen.backups];
     const marks = JSON.stringify([network, used, route, [...down], state.status.drained, state.status.lossy]);
     if (network !== this.network) {
       this.drawNetwork(frame === this.frame);
@@ -51,7 +52,7 @@ export class NetworkMap {
     if (marks !== this.marks) {
       this.cy.batch(() => {
         this.mark(new Set(used), chosen, down);
-        this.drawInstances(chosen, down);
+        this.drawInstances(chosen, down, plan);
       });
     }
     Object.assign(this, { frame, network, marks });
@@ -61,12 +62,15 @@ export class NetworkMap {
 
   drawNetwork(keepView) {
     const nodes = named(state.topology.nodes);
-    const scale = Math.max(1, Math.sqrt(nodes.size / ROOMY));
+    const isNarrow = this.box.clientWidth < NARROW;
+    const scale = Math.max(1, Math.sqrt(nodes.size / (isNarrow ? ROOMY / 4 : ROOMY)));
     const [w, h] = [this.box.clientWidth * scale, this.box.clientHeight * scale];
-    this.size = rem() * (nodes.size <= 25 ? 0.95 : 0.85);
+    const isSmall = nodes.size <= 25 && !isNarrow;
+    this.size = rem() * (isSmall ? 0.95 : 0.85);
     this.world = { x: w / 2, y: h / 2, w, h };
-    const [side, top, bottom] = [this.size * (nodes.size <= 25 ? 6.2 : 4.5), this.size * 2.6, this.size * 2.8];
-    const position = ([x, y]) => ({ x: side + x * (w - 2 * side), y: top + (1 - y) * (h - top - bottom) });
+    const [side, top, bottom] = [this.size * (isNarrow ? 3.2 : isSmall ? 6.2 : 4.5), this.size * 2.6, this.size * 2.8];
+    const place = (x, y) => ({ x: side + x * (w - 2 * side), y: top + y * (h - top - bottom) });
+    const position = ([x, y]) => (isNarrow ? place(y, x) : place(x, 1 - y));
     this.cy.resize().elements().remove();
     this.cy.style(mapStyle(this.size));
     this.cy.add([
@@ -125,7 +129,7 @@ export class NetworkMap {
       const { name, server } = node.data();
       const failed = down.has(node.id());
       const end = chosen?.ends.includes(name);
-      set(node, { switch: true, server, active: chosen?.now.path.includes(name), end, failed });
+      set(node, { switch: true, server, active: chosen?.nodes.includes(name), end, failed });
       const note = state.status.lossy?.includes(node.id()) ? " (lossy)" : drained.has(node.id()) ? " (drained)" : drained.has(`server:${name}`) ? " (server drained)" : "";
       node.data("label", `${failed ? "✕ " : ""}${shorten(name, 16)}${note}`);
     }
@@ -135,7 +139,7 @@ export class NetworkMap {
       set(edge, {
         link: true,
         other: used.has(name),
-        backup: chosen?.backups.has(name),
+        backup: chosen?.backups.some(({ links }) => links.includes(name)),
         active: hops.length > 0,
         forward: hops.some(({ from }) => from === a),
         backward: hops.some(({ from }) => from !== a),
@@ -147,14 +151,14 @@ export class NetworkMap {
   }
 
   /** Beside each switch, a stack: the chosen chain's instances there, and whatever there has failed. */
-  drawInstances(chosen, down) {
+  drawInstances(chosen, down, plan) {
     const stacks = new Map();
     const put = (node, id, label, role) => {
       if (!stacks.has(node)) stacks.set(node, new Map());
       stacks.get(node).set(id, { label: `${role === "failed" ? "✕ " : ""}${shorten(label, 16)}`, role });
     };
     for (const { name, node, role } of chosen?.stages.flat() ?? []) put(node, `instance:${name}`, name, role);
-    for (const [name, { node }] of named(state.plan?.instances)) {
+    for (const [name, { node }] of named(plan?.instances)) {
       if (down.has(`instance:${name}`) && !down.has(`server:${node}`) && !down.has(`switch:${node}`)) {
         put(node, `instance:${name}`, name, "failed");
       }

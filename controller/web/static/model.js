@@ -4,14 +4,17 @@ export const named = (object) => new Map(Object.entries(object ?? {}));
 
 export const state = {
   status: null,
-  trouble: null, // why the status is not fresh
+  stale: null, // {why, seconds}, while the status is not fresh
   topology: null,
   plan: null,
   definitions: new Map(),
+  functions: new Map(),
+  failures: [],
   lab: { attached: false, failed: {} },
   mayChange: false, // whether the server accepts our token
   chosen: null, // the name of the chain on the map
   view: null, // what the side panel shows; see panel.js
+  drafts: new Map(), // the views whose forms have been typed in, by their `draft`
   search: "",
 };
 
@@ -48,14 +51,21 @@ export function hopsAlong(path, down) {
 /** What the controller has seen fail, and what the lab has broken, even if the controller is frozen. */
 export const broken = () => new Set([...(state.status?.down ?? []), ...Object.values(state.lab.failed).flat()]);
 
-/** A chain as the map draws it. `now` has the `path` and `instances` in use, and `down` is what has failed. */
+/** It differs whenever the answer to a dry run or a trace may. */
+export function networkVersion() {
+  const { generation, down, lossy, drained } = state.status ?? {};
+  return JSON.stringify([generation, down, lossy, drained, Boolean(state.stale)]);
+}
+
+/** A chain as the map draws it. `now` has the `path` and `instances` in use, or both `routes` of a hitless chain. */
 export function drawn(name, now, wholePlan, down) {
   const plan = wholePlan && Object.hasOwn(wholePlan.chains, name) ? wholePlan.chains[name] : undefined;
   const routes = plan?.routes ?? [];
   // The plan and the status are fetched apart, so the route is found by its content and not by its number.
-  const route = [routes[now.route], ...routes].find((candidate) => candidate && isTaken(candidate, now));
+  const ways = (now.routes ?? [now]).map((way) => ({ ...way, route: routes.find((candidate) => isTaken(candidate, way)) }));
+  const inUse = ways.filter(({ route }) => !now.routes || !route || !elementsOf(route, wholePlan).some((element) => down.has(element)));
   const pools = named(plan?.pools);
-  const active = new Set(now.instances.flatMap((instance) => [instance, ...(pools.get(instance) ?? [])]));
+  const active = new Set(inUse.flatMap((way) => way.instances).flatMap((instance) => [instance, ...(pools.get(instance) ?? [])]));
   const describe = (instance) => {
     const { node } = wholePlan.instances[instance];
     const failed = [`instance:${instance}`, `server:${node}`, `switch:${node}`].some((element) => down.has(element));
@@ -65,27 +75,30 @@ export function drawn(name, now, wholePlan, down) {
     name,
     now,
     plan,
-    route,
+    nodes: inUse.flatMap(({ path }) => path),
     ends: plan?.path.length ? [plan.path[0], plan.path.at(-1)] : [],
-    hops: route ? hopsOf(route) : now.path.length ? hopsAlong(now.path, down) : [],
-    backups: new Set(routes.filter((other) => other !== route).flatMap(linksOf)),
+    hops: inUse.flatMap(({ route, path }) => (route ? hopsOf(route) : hopsAlong(path, down))),
+    backups: routes.filter((other) => !ways.some(({ route }) => route === other)).map((other) => ({ links: linksOf(other), path: pathOf(other) })),
     stages: (plan?.stages ?? []).map((stage) => stage.map(describe)),
   };
 }
 
-/** A chain of a plan that is only previewed, on the first route that avoids these elements. */
-export function planned(name, plan, avoided) {
-  const routes = named(plan.chains).get(name)?.routes ?? [];
-  const route = routes.find((candidate) => !elementsOf(candidate, plan).some((element) => avoided.has(element)));
-  return drawn(name, { path: route ? pathOf(route) : [], instances: route?.instances ?? [] }, plan, broken());
+/** A chain of a plan that is only previewed: on the first route that avoids these elements, or on both if hitless. */
+export function planned(name, plan, avoided, definition = state.definitions.get(name)?.definition) {
+  const routes = (named(plan.chains).get(name)?.routes ?? [])
+    .filter((route) => !elementsOf(route, plan).some((element) => avoided.has(element)))
+    .map((route) => ({ path: pathOf(route), instances: route.instances }));
+  const now = { path: [], instances: [], ...routes[0], ...(definition?.protection === "hitless" && { routes }) };
+  return drawn(name, now, plan, broken());
 }
 
 /** Everything about each chain: those in trouble first, then in the scenario's order. */
 export function chains() {
   const down = broken();
+  const aged = (now) => (state.stale ? { ...now, state: "stale", reason: `was ${now.state} ${state.stale.seconds} s ago` } : now);
   return [...named(state.status?.chains)]
-    .map(([name, now]) => ({ ...drawn(name, now, state.plan, down), definition: state.definitions.get(name)?.definition }))
-    .sort((a, b) => urgency(a.now.state) - urgency(b.now.state));
+    .sort(([, a], [, b]) => urgency(a.state) - urgency(b.state))
+    .map(([name, now]) => ({ ...drawn(name, aged(now), state.plan, down), definition: state.definitions.get(name)?.definition }));
 }
 
 export const hosts = () => state.status?.hosts ?? [];

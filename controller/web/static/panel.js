@@ -3,7 +3,8 @@
 // A view is an object with a `title` and `body(chains)`, which returns its elements. It may also have:
 //   element          the element that the map marks as selected
 //   refresh()        fetches its data; called on opening and then every two seconds
-//   overlay(chains)  what the map shows in place of the live state: {title, chain, down, focus}
+//   overlay(chains)  what the map shows in place of the live state: {title, chain, down, focus, plan}
+//   draft, typed     if it has a form: a key under which it is kept once it is typed in, and what was typed
 
 import { byId, html, show, write } from "./dom.js";
 import { changed, state } from "./model.js";
@@ -12,9 +13,16 @@ const NO_TOKEN = "This needs the token: open the address that the controller pri
 let opened = 0;
 
 export function open(view) {
-  state.view = view && Object.assign(view, { key: ++opened });
+  state.view = view && Object.assign(state.drafts.get(view.draft) ?? view, { key: ++opened });
   state.search = byId("search").value = "";
   refresh();
+  changed();
+}
+
+/** Be done with a view, and forget what was typed in it. */
+export function close(view) {
+  state.drafts.delete(view.draft);
+  if (state.view === view) open(null);
   changed();
 }
 
@@ -36,7 +44,8 @@ export function showPanel(chains) {
   if (!isNew) return;
   byId("panel-body").scrollTop = 0;
   byId("panel-body").querySelector("[data-first]")?.focus();
-  document.querySelector('.chain[aria-pressed="true"]')?.scrollIntoView({ block: "nearest" });
+  if (!byId("chains").querySelector(".down")) byId("chains").querySelector('[aria-pressed="true"]')?.scrollIntoView({ block: "nearest" });
+  if (view.key !== "search") byId("panel").scrollIntoView({ block: "nearest" }); // on a phone it is below the map
 }
 
 /** Run a request for a view. Its buttons are disabled meanwhile, and a refusal is shown above it. */
@@ -49,7 +58,8 @@ export async function attempt(view, work) {
 }
 
 /** Why a change cannot be made now, or nothing if it can. */
-export const whyNoChange = () => (!state.mayChange ? NO_TOKEN : state.status?.role === "standby" && "This controller is a standby.");
+export const whyNoChange = () =>
+  (!state.mayChange && NO_TOKEN) || (state.stale && "The controller does not answer.") || (state.status?.role === "standby" && "This controller is a standby.");
 
 export const whyNoFailure = () => (!state.mayChange ? NO_TOKEN : !state.lab.attached && `No lab or agent is attached: ${state.lab.reason}.`);
 
@@ -63,6 +73,8 @@ export const section = (title, ...children) => html("div", { class: "part" }, ht
 
 export const note = (...text) => html("p", { class: "note" }, text);
 
+export const warnings = (texts) => texts.map((text) => html("p", { class: "warning" }, `▲ ${text}`));
+
 /** Pairs of a label and a value. Pairs with no value are left out. */
 export const facts = (...pairs) =>
   html("dl", {}, pairs.filter(([, value]) => value || value === 0).map(([label, value]) => [html("dt", {}, label), html("dd", {}, value === 0 ? "0" : value)]));
@@ -75,11 +87,25 @@ export const table = (columns, rows) =>
     rows.map((cells) => html("tr", {}, cells.map((cell) => html("td", {}, typeof cell === "number" ? String(cell) : (cell ?? "–"))))),
   );
 
-export const field = (label, name, attributes) =>
-  html("label", {}, html("span", {}, label), html("input", { name, autocomplete: "off", spellcheck: "false", ...attributes }));
+const typed = (name, otherwise) => state.view.typed?.[name] ?? otherwise;
+const labelled = (label, name, input) => html("label", { "data-key": name }, html("span", {}, label), input);
 
-/** A form that hands its trimmed values to `submit`, with the button that was pressed. */
-export function form(submit, oninput, ...children) {
+export const field = (label, name, attributes) =>
+  labelled(label, name, html("input", { name, autocomplete: "off", spellcheck: "false", ...attributes, value: typed(name, attributes.value) }));
+
+export const lines = (label, name, value, placeholder) => labelled(label, name, html("textarea", { name, rows: 5, spellcheck: "false", placeholder }, typed(name, value)));
+
+export const choice = (label, name, options, value) =>
+  labelled(label, name, html("select", { name }, options.map((option) => html("option", { selected: option === typed(name, value) }, option))));
+
+/** A form that hands its trimmed values to `submit`, with the button that was pressed. Its view keeps what is typed. */
+export function form(submit, ...children) {
+  const { view } = state;
+  const oninput = ({ target }) => {
+    view.typed[target.name] = target.value;
+    state.drafts.set(view.draft, view);
+    changed();
+  };
   const onsubmit = (event) => {
     event.preventDefault();
     const values = [...new FormData(event.target)].map(([name, value]) => [name, value.trim()]);

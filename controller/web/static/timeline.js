@@ -2,6 +2,7 @@
 
 import { byId, html, milliseconds, shorten } from "./dom.js";
 import { named } from "./model.js";
+import { failureTitle, replay } from "./replay.js";
 
 const KEPT = 200;
 const MARKS = { down: "✕", up: "✓", failover: "↪", revert: "↩", plan: "◆", drift: "≠", lossy: "▲", error: "!" };
@@ -10,15 +11,19 @@ const CLOCK = new Intl.DateTimeFormat("en-GB", { hour: "2-digit", minute: "2-dig
 export class Timeline {
   entries = []; // newest first
 
-  /** With `replay`, the row has a button that steps through the failure. */
-  addEvent(event, replay) {
-    const look = { kind: `kind-${event.kind}`, mark: MARKS[event.kind] ?? "·", text: shorten(event.text, 240), replay };
+  addEvent(event) {
+    const look = { kind: `kind-${event.kind}`, mark: MARKS[event.kind] ?? "·", text: shorten(event.text, 240) };
     if (event.kind === "failover") {
-      const how = event.by === "switch" ? "carried by the switches, then moved" : "moved";
-      look.text = `${event.chains.length > 4 ? `${event.chains.length} chains` : event.chains.join(", ")} ${how} to a backup. Notice to confirmed rules:`;
+      look.text = `${event.chains.length > 4 ? `${event.chains.length} chains` : event.chains.join(", ")} moved to a backup${event.cause.length ? ` (${event.cause.join(" and ")})` : ""}. Notice to confirmed rules:`;
       look.ms = (event.confirmed - event.notified) * 1000;
     }
     this.add(`${event.time} ${event.id}`, event.time, look);
+  }
+
+  addFailures(failures) {
+    for (const failure of failures) {
+      this.add(`${failure.time} failure`, failure.time, { kind: "failure", mark: "»", text: failureTitle(failure), onclick: () => replay(failure) });
+    }
   }
 
   addOutages(traffic) {
@@ -30,8 +35,11 @@ export class Timeline {
     }
   }
 
-  add(key, time, { kind, mark, text, ms, replay }) {
-    if (this.entries.some((entry) => entry.key === key)) return;
+  /** A key that is known adds nothing, unless its text is new: a failure's cause may be found later. */
+  add(key, time, { kind, mark, text, ms, onclick }) {
+    const known = this.entries.findIndex((entry) => entry.key === key);
+    if (this.entries[known]?.text === text) return;
+    if (known >= 0) this.entries.splice(known, 1)[0].row.remove();
     const row = html(
       "li",
       { class: kind },
@@ -39,11 +47,11 @@ export class Timeline {
       html("span", { "aria-hidden": true }, mark),
       html("span", {}, text),
       ms !== undefined && html("b", {}, milliseconds(ms)),
-      replay && html("button", { type: "button", class: "link", onclick: replay }, "replay"),
+      onclick && html("button", { type: "button", class: "link", onclick }, "replay"),
     );
     const older = this.entries.findIndex((entry) => entry.time <= time);
     byId("events").insertBefore(row, this.entries[older]?.row ?? null);
-    this.entries.splice(older < 0 ? this.entries.length : older, 0, { key, time, row });
+    this.entries.splice(older < 0 ? this.entries.length : older, 0, { key, time, text, row });
     for (const entry of this.entries.splice(KEPT)) entry.row.remove();
   }
 }

@@ -2,8 +2,8 @@
 
 import { get } from "./api.js";
 import { html } from "./dom.js";
-import { broken, changed, drawn, named, parts, state } from "./model.js";
-import { attempt, button, buttons, field, form, open } from "./panel.js";
+import { broken, changed, drawn, named, networkVersion, parts, state } from "./model.js";
+import { attempt, button, buttons, field, form, note, open } from "./panel.js";
 
 /** The links, switches, servers and instances that a SPEC names, to be crossed out on the map. */
 function imagined(spec = "") {
@@ -21,6 +21,8 @@ export function tracePacket(start = {}) {
   const first = { from: start.from ?? "", to: start.to ?? "", protocol: start.match?.protocol ?? "", port, vlan: start.match?.vlan ?? "", fail: "" };
   const view = {
     title: "Trace a packet",
+    draft: JSON.stringify(first),
+    typed: {},
     overlay() {
       if (!view.trace) return null;
       const { chain, path, functions, steps } = view.trace;
@@ -28,12 +30,11 @@ export function tracePacket(start = {}) {
       const title = `Traced packet${view.query.fail ? `, if ${view.query.fail} failed` : ""}`;
       const focus = steps[view.step]?.node;
       const packet = drawn(chain, { path, instances: functions }, state.plan, down);
-      return { title, chain: { ...packet, backups: new Set() }, down, focus: focus && `switch:${focus}` };
+      return { title, chain: { ...packet, backups: [] }, down, focus: focus && `switch:${focus}` };
     },
     body: () => [
       form(
         run,
-        null,
         html(
           "div",
           { class: "pairs" },
@@ -52,20 +53,25 @@ export function tracePacket(start = {}) {
 
   function run(values) {
     const query = Object.fromEntries(Object.entries(values).filter(([, value]) => value));
-    view.trace = null;
+    Object.assign(view, { trace: null, asked: networkVersion() });
     attempt(view, async () => Object.assign(view, { trace: await get(`trace?${new URLSearchParams(query)}`), query, step: null }));
   }
 
-  function result({ chain, delivered, steps }) {
+  function result({ chain, delivered, reason, steps }) {
     const pick = (index) => () => {
       view.step = index;
       changed();
     };
     const step = ({ text }, index) => html("li", {}, html("button", { type: "button", "aria-pressed": String(index === view.step), onclick: pick(index) }, text));
     const verdict = `${delivered ? "✓ Delivered" : "✕ Dropped"}, ${chain === null ? "claimed by no chain" : `in chain ${chain}`}`;
-    return [html("h3", { class: delivered ? "protected" : "down" }, verdict), html("ol", { class: "steps" }, steps.map(step))];
+    return [
+      html("h3", { class: delivered ? "protected" : "down" }, verdict),
+      reason && html("p", { class: "warning" }, reason),
+      view.asked !== networkVersion() && note("The network has changed since this trace."),
+      html("ol", { class: "steps" }, steps.map(step)),
+    ];
   }
 
   open(view);
-  if (first.from && first.to) run(first);
+  if (state.view === view && first.from && first.to) run(first);
 }

@@ -1,4 +1,4 @@
-// Packets a second through each chain: the lab's probes where there are some, else the switches' counters.
+// Each chain's traffic: the share of the lab's probes that arrive, or else packets a second by the switches' counters.
 
 import { byId, milliseconds, rem, shorten, svg, write } from "./dom.js";
 import { named, state, urgency } from "./model.js";
@@ -40,10 +40,10 @@ export class Traffic {
     this.counters = new Map([...named(chains)].map(([name, { packets }]) => [name, [...recent(name), [now, packets]]]));
   }
 
-  /** [time, packets a second] */
+  /** [time, height]. Probes give a share of those that were sent, because a sender that is late has lost nothing. */
   rates(name) {
     const probes = this.probes.get(name);
-    if (probes) return [...probes.bins.values()].map(([start, , received]) => [start + BIN_SECONDS / 2, received / BIN_SECONDS]);
+    if (probes) return [...probes.bins.values()].filter(([, sent]) => sent > 0).map(([start, sent, received]) => [start + BIN_SECONDS / 2, received / sent]);
     const samples = this.counters.get(name) ?? [];
     return samples.flatMap(([time, packets]) => {
       const before = samples.findLast(([then]) => then <= time - COUNTER_SECONDS);
@@ -58,22 +58,22 @@ export class Traffic {
     const shown = new Set([...all.keys()].sort((a, b) => rank(a) - rank(b)).slice(0, LANES));
     const names = [...all.keys()].filter((name) => shown.has(name));
     const [unit, now] = [rem(), this.now()];
-    const [left, right, bottom] = [unit * 7.5, chart.clientWidth - unit * 5.5, chart.clientHeight - unit * 1.4];
+    const [left, right, bottom] = [unit * 7.5, chart.clientWidth - unit * 4, chart.clientHeight - unit * 1.4];
     const x = (time) => right - Math.min(1, Math.max(0, now - time) / SECONDS) * (right - left);
-    const ticks = [30, 20, 10, 0].map((ago) =>
+    const ticks = (right - left > unit * 20 ? [30, 20, 10, 0] : [30, 0]).map((ago) =>
       svg("text", { x: x(now - ago), y: bottom + unit, "text-anchor": "middle" }, ago ? `${ago} s ago` : "now"),
     );
     const height = bottom / names.length;
     const lane = (name, row) => this.lane(name, { x, left, right, unit, base: height * (row + 1), height: height - unit * 0.45 });
     chart.replaceChildren(...ticks, ...names.map(lane));
-    const probed = `probes delivered, sent every ${this.interval} ms each way; red bars are outages`;
+    const probed = `share of probes delivered, sent every ${this.interval} ms each way; red bars are outages`;
     write(byId("traffic-source"), this.probes.has(state.chosen) ? probed : "packets entering each chain, by the switches' counters");
   }
 
   lane(name, { x, left, right, unit, base, height }) {
     const rates = this.rates(name);
     const probes = this.probes.get(name);
-    const top = probes ? (2 * 1000) / this.interval : Math.max(1, ...rates.map(([, rate]) => rate));
+    const top = probes ? 1 : Math.max(1, ...rates.map(([, rate]) => rate));
     const points = rates.map(([time, rate]) => `${x(time).toFixed(1)},${(base - Math.min(1, rate / top) * height).toFixed(1)}`);
     const middle = base - height / 2 + unit * 0.33;
     const longestFirst = [...(probes?.gaps.values() ?? [])].sort((a, b) => b.ms - a.ms);
@@ -85,7 +85,7 @@ export class Traffic {
       const bar = svg("rect", { x: from, y: base - height, width: Math.max(3, to - from), height });
       return svg("g", { class: "gap" }, bar, free && svg("text", { ...beside, y: middle }, milliseconds(ms)));
     };
-    const lately = rates.slice(probes ? -3 : -1);
+    const lately = rates.slice(probes ? -3 : -1).filter(([time]) => time > this.now() - COUNTER_SECONDS);
     const rate = lately.reduce((sum, [, sample]) => sum + sample, 0) / lately.length;
     return svg(
       "g",
@@ -95,7 +95,7 @@ export class Traffic {
       // Without probes, a count of nothing only means that nobody is sending.
       rates.length > 0 && (probes || rates.some(([, sample]) => sample > 0)) && [
         svg("path", { class: "delivered", d: `M${x(rates[0][0])},${base} L${points.join(" ")} V${base}` }),
-        (probes || rate >= 0.5) && svg("text", { class: "rate", x: right + unit * 0.5, y: middle }, `${Math.round(rate)} /s`),
+        (probes ? rate >= 0 : rate >= 0.5) && svg("text", { class: "rate", x: right + unit * 0.5, y: middle }, probes ? `${Math.floor(rate * 100)} %` : `${Math.round(rate)} /s`),
       ],
       !probes && svg("text", { class: "unprobed", x: left + unit * 0.3, y: middle }, "not probed"),
       longestFirst.map(gap),

@@ -96,6 +96,14 @@ def test_a_black_hole_has_no_detour_and_a_frozen_switch_is_one_failure():
         assert story(world)[-1] == ("outcome", "west-b-east")
 
 
+def test_no_detour_is_said_to_lead_through_a_switch_that_was_frozen_already():
+    with World().settle() as world:
+        world.set_link("a,east", carrier=False)  # the first of its links to be missed
+        world.run(0.09)
+        world.set_switch("a", frozen=True)
+        assert [kind for kind, _ in story(world.settle(10))][:4] == ["before", "failure", "no-detour", "move"]
+
+
 def test_only_the_latest_failures_are_kept():
     with World(RING).settle() as world:
         for carrier in (False, True) * 22:

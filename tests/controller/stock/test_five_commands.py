@@ -96,6 +96,16 @@ def test_a_name_that_no_host_has_is_refused(machine):
     assert list(machine.ask_controller("status")["chains"]) == ["web"]
 
 
+def test_a_rule_from_the_command_line_blocks_its_port_alone(machine):
+    def answers(port):
+        """Nothing listens, so a connection that gets through is refused at once."""
+        return "refused" in machine.mn(f"h1x1 timeout 2 bash -c 'true < /dev/tcp/10.0.0.9/{port}'")
+
+    assert "firewall has no rules" in machine.backstop("status").stdout and answers(23)
+    done = machine.backstop("function", "set", "firewall", "--rule", "drop,protocol=tcp,dst_port=23")
+    assert (done.returncode, answers(23), answers(24)) == (0, False, True)
+
+
 def test_mininets_own_link_and_switch_commands_are_survived(machine):
     first, second, *_ = web(wait_state(machine, "web"))["path"]
     for breaking, mending in (

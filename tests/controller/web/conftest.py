@@ -1,8 +1,18 @@
 from types import SimpleNamespace
 
 import pytest
+from playwright.sync_api import sync_playwright
 
+from backstop.benchmarks.api.page import BROWSER_FLAGS
 from tests.controller.web.support import client, scripted, web_process
+from tests.machine import chromium
+
+
+@pytest.fixture(scope="module")
+def browser():
+    executable = chromium()
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=executable, args=BROWSER_FLAGS)
 
 
 @pytest.fixture(scope="session")

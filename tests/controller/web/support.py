@@ -83,17 +83,22 @@ def planned_grid(side, chains):
 
 
 class ScriptedLab:
-    """Holds the failures that it is given, and sends no probes."""
+    """Holds the failures that it is given, and reports probes only once it has their `counts`."""
 
     def __init__(self):
-        self.broken = {}
+        self.broken, self.counts = {}, None
+
+    def traffic(self, **_):
+        now = round(time.time(), 1)
+        bins = [[round(now - tenths / 10, 1), *self.counts] for tenths in range(9, 2, -1) if self.counts]
+        return {"interval_ms": 5, "chains": {"web": {"bins": bins, "gaps": []}} if bins else {}}
 
     def operations(self):
         return {
             "status": lambda: {"broken": self.broken},
             "fail": lambda spec: self.broken.update({spec: [spec] if spec.startswith("link:") else []}),
             "repair": lambda spec=None: self.broken.pop(spec) if spec else self.broken.clear(),
-            "traffic": lambda **_: {"interval_ms": 5, "chains": {}},
+            "traffic": self.traffic,
         }
 
 
@@ -104,7 +109,7 @@ class ScriptedController:
         self.scenario, self.plan = planned_diamond(chain)
         self.events, self.changes, self.reads, self.refusal = [], [], Counter(), None
         self.answer = None  # the plan that a change is answered with, if not the one in force
-        self.effects = []
+        self.dropped = None  # why a traced packet is dropped, if it is
         self.chain = {
             "state": "protected",
             "reason": None,
@@ -174,7 +179,14 @@ class ScriptedController:
             raise InputError("there is no host 'nowhere'")
         path = ["west", "south" if query["fail"] else "north", "east"]
         steps = [{"node": node, "text": f"{node} sends it on"} for node in path]
-        return {"chain": "web", "delivered": True, "path": path, "functions": [], "steps": steps}
+        return {
+            "chain": "web",
+            "delivered": not self.dropped,
+            "reason": self.dropped,
+            "path": path,
+            "functions": [],
+            "steps": steps,
+        }
 
     def operations(self):
         def reader(op, answer):
@@ -190,7 +202,7 @@ class ScriptedController:
                     raise InputError(self.refusal)
                 self.changes.append({"op": op, **arguments})
                 overridden = {"overridden": ["web"]} if op == "reload" else {}
-                return {"plan": plan_to_json(self.answer or self.plan), "effects": self.effects, **overridden}
+                return {"plan": plan_to_json(self.answer or self.plan), "effects": [], **overridden}
 
             return change
 

@@ -1,19 +1,16 @@
-"""The live page in headless Chromium. BACKSTOP_SCREENSHOTS names a folder in which to keep pictures of it."""
+"""The live page, before a real lab or a scripted controller."""
 
-import os
 import re
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import replace
 from importlib.resources import files
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
-from backstop.benchmarks.api.page import BROWSER_FLAGS, MAP
-from placement.model.plan import Instance
 from placement.model.scenario import Discovery
+from tests.controller.web.browser import click, drawn, keep, opened, press, shows
 from tests.controller.web.support import (
     NASTY,
     ScriptedLab,
@@ -23,58 +20,10 @@ from tests.controller.web.support import (
     serving,
     web_process,
 )
-from tests.machine import chromium
 from tests.support import wait_for
 from topologies.network import Network
 
 NORTH, SOUTH = ({f"link:west,{way}", f"link:{way},east"} for way in ("north", "south"))
-PATIENCE_MS = 60_000
-expect.set_options(timeout=PATIENCE_MS)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    executable = chromium()
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=executable, args=BROWSER_FLAGS)
-
-
-@contextmanager
-def opened(browser, url):
-    """A page that must throw nothing, break no rule of its security policy, and ask no other server."""
-    problems, origin = [], url.partition("#")[0]
-    with browser.new_page(viewport={"width": 1280, "height": 720}) as page:
-        page.set_default_timeout(PATIENCE_MS)
-        page.on("pageerror", lambda error: problems.append(error.stack))
-        page.on("console", lambda line: "Failed to load" in line.text or problems.append(line.text))
-        page.on("request", lambda request: request.url.startswith(origin) or problems.append(request.url))
-        page.goto(url)
-        wait_for(lambda: drawn(page, ".instance.active"), "the map")
-        yield page
-    assert problems == []
-
-
-def drawn(page, selector):
-    return set(page.evaluate(f"selector => {MAP}.$(selector).map(it => it.id())", selector))
-
-
-def click(page, element):
-    middle = "it => (it.isEdge() ? it.renderedMidpoint() : it.renderedPosition())"
-    where = f"id => {MAP}.$id(id).map({middle})[0]"
-    page.locator("#map").click(position=page.evaluate(where, element))
-
-
-def press(page, name):
-    page.get_by_role("button", name=name, exact=True).click()
-
-
-def shows(page, selector, elements):
-    wait_for(lambda: drawn(page, selector) == set(elements), f"{selector} to be {elements}")
-
-
-def keep(page, name):
-    if folder := os.environ.get("BACKSTOP_SCREENSHOTS"):
-        page.screenshot(path=Path(folder) / f"{name}.png")
 
 
 def hosts_at(nodes):
@@ -116,7 +65,7 @@ def test_a_real_failure_is_made_from_the_page_and_stepped_through(browser):
         press(page, "Trace a packet")
         expect(page.locator("#panel h3")).to_have_text("✓ Delivered, in chain office")
         keep(page, "real-trace")
-        # The replay compiles the detour again. It must be the one that the installed rules give.
+        # The recorded detour must be the one that a trace through the switches' tables gives.
         detour = deployment.call("trace", source="branch", target="centre", fail="link:upper,centre")["path"]
         press(page, "Back to live")
 
@@ -129,7 +78,7 @@ def test_a_real_failure_is_made_from_the_page_and_stepped_through(browser):
         press(page, "Step through the failure")
         shows(page, ".link.active", upper)
         expect(page.locator(".steps")).to_contain_text(f"along {' › '.join(detour)}.")
-        page.get_by_role("button", name="The move to the backup").click()
+        page.get_by_role("button", name="The move.").click()
         shows(page, ".link.active", lower)
         keep(page, "real-replay")
         press(page, "Back to live")
@@ -169,7 +118,7 @@ def test_a_click_inspects_and_only_a_button_breaks(browser, staged):
         expect(page.locator(".chain")).to_contain_text("confirmed 0.4 s ago · 2.5 % lost")
         expect(page.locator("#trace .lane")).to_have_text("webnot probed")
         click(page, "instance:fw-1")
-        expect(panel).to_contain_text("action=drop, protocol=tcp, dst_port=23-25")
+        expect(panel).to_contain_text("drop, protocol=tcp, dst_port=23-25")
         click(page, "switch:north")
         expect(panel.locator(".rules").first).to_contain_text(
             "web, stage 1: send on to fw-141 packetscookie 0x5eb"
@@ -213,7 +162,7 @@ def test_changes_are_previewed_and_a_packet_is_traced(browser, staged):
         wait_for(lambda: len(controller.changes) == count, "the request")
         return controller.changes[-1]
 
-    with opened(browser, staged.url) as page:
+    with opened(browser, staged.url, refusals=["422"]) as page:
         southern = replace(plan.chains["web"], routes=plan.chains["web"].routes[::-1])
         controller.answer = replace(plan, chains={**plan.chains, "mail": southern})
         press(page, "Add a chain")
@@ -264,36 +213,24 @@ def test_changes_are_previewed_and_a_packet_is_traced(browser, staged):
         assert (drawn(page, ".failed"), staged.lab.broken) == ({"link:west,north"}, {})
 
 
-def test_a_failure_is_stepped_through(browser, staged):
+def test_a_chain_that_goes_down_comes_into_sight_and_a_drop_gives_its_reason_first(browser, staged):
     controller = staged.controller
+    controller.deploy(*planned_grid(4, 40))
     with opened(browser, staged.url) as page:
-        controller.happen("down", element="server:north")
-        controller.status = controller.status | {"down": ["server:north"]}
-        controller.happen("failover", chains=["web"], by="switch", notified=1, confirmed=1.1)
-        controller.status = controller.status | {"chains": {"web": controller.on_route("web", 1)}}
-        shows(page, ".link.active", SOUTH)
-        primary, backup = controller.plan.chains["web"].routes
-        routes = (primary, backup, replace(backup, instances=("fw-3", "tm-2")))
-        controller.plan = replace(
-            controller.plan,
-            instances={**controller.plan.instances, "fw-3": Instance("fw", "south", 2)},
-            chains={"web": replace(controller.plan.chains["web"], routes=routes)},
-        )
-        controller.happen("plan", seconds=0.1)
-        controller.status = controller.status | {"generation": 2}
-        shows(page, ".instance.standby", ["instance:fw-3"])
+        page.locator(".chain").last.click()
+        controller.status["chains"]["chain-20"] |= {"state": "down", "reason": "switch:s2x2 is down"}
+        expect(page.locator(".chain", has_text="switch:s2x2 is down")).to_be_in_viewport()
+        controller.dropped = "fw-1 drops it, by its second rule."
+        press(page, "Trace a packet")
+        expect(page.locator("#panel h3 + .warning")).to_have_text(controller.dropped)
 
-        press(page, "Step through the failure")
-        titles = ["Before.", "The cut.", "The detour.", "The move to the backup.", "The new standby."]
-        expect(page.locator(".steps b")).to_have_text(titles)
-        expect(page.locator(".steps")).to_contain_text("starts fw-3 at south")
-        shows(page, ".failed", [])
-        for links in (NORTH, NORTH | {"link:south,east"}, SOUTH):
-            press(page, "Next ›")
-            shows(page, ".link.active", links)
-            wait_for(lambda: "server:north" in drawn(page, ".failed"), "the failure")
-        keep(page, "replay")
-        assert "instance:fw-3" not in drawn(page, ".instance")
+
+def test_a_late_sender_is_not_drawn_as_loss(browser, staged):
+    with opened(browser, staged.url) as page:
+        staged.lab.counts = (20, 20)  # a twentieth of what the interval would give
+        expect(page.locator("#trace .rate")).to_have_text("100 %")
+        staged.lab.counts = (40, 10)
+        expect(page.locator("#trace .rate")).to_have_text("25 %")
 
 
 def test_among_200_chains_those_in_trouble_come_first(browser, staged):
@@ -335,12 +272,12 @@ def test_a_discovered_network_is_drawn_as_it_is_found(browser, staged):
         keep(page, "discovered")
 
 
-def test_names_stay_text_and_a_lost_controller_is_announced(browser, tmp_path):
+def test_names_stay_text_and_all_is_stale_while_the_controller_is_lost(browser, tmp_path):
     control = tmp_path / "c.sock"
     with ExitStack() as controller_life, web_process(control) as url:
         controller = controller_life.enter_context(scripted(control, NASTY))
         controller.happen("notice", text=NASTY)
-        with opened(browser, url) as page:
+        with opened(browser, url, refusals=["503"]) as page:
             expect(page.locator(".chain .name")).to_have_text(NASTY)
             expect(page.locator("#events")).to_contain_text(NASTY)
             expect(page.locator("#read-only")).to_contain_text("the lab is not running")
@@ -348,4 +285,10 @@ def test_names_stay_text_and_a_lost_controller_is_announced(browser, tmp_path):
             expect(page.locator("#panel-title")).to_have_text(f"chain {NASTY}")
             assert page.locator("main img").count() == 0
             controller_life.close()
-            expect(page.locator("#summary")).to_contain_text("out of date")
+            expect(page.locator("#summary")).to_contain_text(re.compile(r"Stale: .* [2-9] s out of date"))
+            expect(page.locator(".chain")).to_contain_text(re.compile(r"stalewas protected \d+ s ago$"))
+            expect(page.locator("#panel")).not_to_contain_text("confirmed")
+            expect(page.locator("#add")).to_be_disabled()
+            keep(page, "stale")
+            controller_life.enter_context(scripted(control, NASTY))
+            expect(page.locator(".chain .state")).to_have_text("✓ protected")
