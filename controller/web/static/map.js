@@ -68,7 +68,8 @@ export class NetworkMap {
     const isSmall = nodes.size <= 25 && !isNarrow;
     this.size = rem() * (isSmall ? 0.95 : 0.85);
     this.world = { x: w / 2, y: h / 2, w, h };
-    const [side, top, bottom] = [this.size * (isNarrow ? 3.2 : isSmall ? 6.2 : 4.5), this.size * 2.6, this.size * 2.8];
+    const margins = isNarrow ? [3.2, 4.5, 7] : [isSmall ? 6.2 : 4.5, 2.6, 2.8]; // they leave room for instances
+    const [side, top, bottom] = margins.map((margin) => margin * this.size);
     const place = (x, y) => ({ x: side + x * (w - 2 * side), y: top + y * (h - top - bottom) });
     const position = ([x, y]) => (isNarrow ? place(y, x) : place(x, 1 - y));
     this.cy.resize().elements().remove();
