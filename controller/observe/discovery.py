@@ -210,11 +210,13 @@ class Discovery:
 
     def _teach_bridges(self) -> None:
         """A bridge would go on sending a host's frames to a port that has been blocked, or cut off."""
-        hosts = self.hosts.attachments()
-        for port in self.edges.intersection(self.links.bridges.of):
-            segment, theirs = self._segments.get(port[0], {}), self.links.bridges.of[port]
-            ours = (host for host in hosts if host.node in segment and (host.node, host.port) not in theirs)
-            self._switches.send(port[0], [port[1]], *(frames.came_from(host.mac) for host in ours))
+        bridge_of = self.links.bridges.of
+        for host in self.hosts.attachments():
+            place = (host.node, host.port)
+            for entrance in self.edges.intersection(bridge_of.get(place, [place])):
+                for port in self.edges.intersection(bridge_of) - {entrance}:
+                    if port[0] in self._segments.get(entrance[0], {}):
+                        self._switches.send(port[0], [port[1]], frames.came_from(host.mac))
 
     def seek(self, prefixes: Iterable[str]) -> None:
         """Ask everywhere for a few more of these addresses, unless they are known."""

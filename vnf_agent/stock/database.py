@@ -21,7 +21,7 @@ _COLUMNS = {
     "Bridge": ["name", "datapath_id", "datapath_type", "controller", "ports", "fail_mode", "external_ids"],
     "Controller": ["target"],
     "Port": ["interfaces"],
-    "Interface": ["name", "ofport", "bfd"],
+    "Interface": ["name", "ofport", "bfd", "type", "options"],
 }
 _PATIENCE = 10  # seconds for a server to send its tables
 
@@ -34,6 +34,8 @@ class InterfaceRow:
     name: str
     number: int  # its OpenFlow port; 0 or less while it has none
     bfd: dict[str, str]
+    kind: str  # such as patch or vxlan; empty for an interface of the machine
+    options: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,14 @@ def _bridge(row: Any, last_datapath_id: int) -> BridgeRow:
         "userspace" if row.datapath_type == "netdev" else "kernel",
         {str(controller.uuid): controller.target for controller in row.controller},
         {
-            found.name: InterfaceRow(str(found.uuid), found.name, max(found.ofport, default=0), found.bfd)
+            found.name: InterfaceRow(
+                str(found.uuid),
+                found.name,
+                max(found.ofport, default=0),
+                found.bfd,
+                found.type,
+                found.options,
+            )
             for port in row.ports
             for found in port.interfaces
         },

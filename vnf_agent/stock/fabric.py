@@ -22,6 +22,7 @@ from vnf_agent.sockets import OPENFLOW_PORT
 from vnf_agent.stock.bridge import FAULTS, StockBridge
 from vnf_agent.stock.database import BridgeRow, Database, InterfaceRow, controller_address
 from vnf_agent.stock.fail_mode import FailModes
+from vnf_agent.stock.tunnels import virtual_links
 
 __all__ = ["StockFabric"]
 
@@ -271,8 +272,11 @@ class StockFabric(Fabric):
     def _set_bfd(self, timers: BfdTimers, interfaces: Interfaces) -> None:
         """An end whose peer's bridge was deleted keeps its BFD: that is how it knows the peer is dead."""
         rows = {name: row for bridge in self._rows for name, row in bridge.interfaces.items()}
-        cabled = {port.interface for cable in self.cables for port in cable.ports}
         ours = {name for bridge in self._served.values() for name in bridge.row.interfaces}
+        addresses = {address.get("local") for found in interfaces.values() for address in found["addr_info"]}
+        sessions = [tuple(port.interface for port in cable.ports) for cable in self.cables]
+        sessions += virtual_links([rows[name] for name in ours], addresses)
+        cabled = {name for names in sessions for name in names}
         kept = {
             rows[name].uuid
             for name in ours
@@ -282,7 +286,6 @@ class StockFabric(Fabric):
         fresh = {name for name in cabled if rows[name].uuid not in self._with_bfd} if timers.ms else set()
         if fresh:
             self._enable_bfd([rows[name] for name in fresh], timers)
-            sessions = ([port.interface for port in cable.ports] for cable in self.cables)
             ends = [name for names in sessions if not fresh.isdisjoint(names) for name in names]
             next(iter(self.bridges.values())).hasten_bfd(ends, timers)
             self._bfd_deadline = time.monotonic() + _BFD_PATIENCE

@@ -1,0 +1,46 @@
+"""Links that are no veth pair: patch ports, and tunnels that have both ends on this machine."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+from vnf_agent.stock.database import InterfaceRow
+
+__all__ = ["virtual_links"]
+
+_TUNNELS = ("vxlan", "gre", "geneve")
+
+
+def virtual_links(rows: Collection[InterfaceRow], addresses: Collection[str]) -> list[tuple[str, str]]:
+    """The names of each link's two ends. `addresses` are this machine's.
+
+    BFD on one end alone would take a working link down, so an end with no certain peer is left out.
+    """
+    ends = [row for row in rows if row.number > 0 and row.kind in ("patch", *_TUNNELS)]
+    peers = {
+        one.name: [
+            other.name
+            for other in ends
+            if one is not other and _leads_to(one, other, addresses) and _leads_to(other, one, addresses)
+        ]
+        for one in ends
+    }
+    return [
+        (name, found[0])
+        for name, found in sorted(peers.items())
+        if len(found) == 1 and name < found[0] and peers[found[0]] == [name]
+    ]
+
+
+def _leads_to(one: InterfaceRow, other: InterfaceRow, addresses: Collection[str]) -> bool:
+    near, far = one.options, other.options
+    if one.kind == "patch":
+        return near.get("peer") == other.name
+    remote = near.get("remote_ip")
+    return (
+        one.kind == other.kind
+        and remote in addresses
+        and far.get("local_ip", remote) == remote
+        and near.get("dst_port") == far.get("dst_port")
+        and near.get("out_key", near.get("key")) == far.get("in_key", far.get("key"))
+    )
