@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,8 @@ from backstop.benchmarks.static import StaticRoute, StockNetwork
 from backstop.harness.attached import Attached
 from backstop.harness.stock import Stock, succeeded
 from backstop.harness.summary import percentile
-from backstop.harness.trials import probe_through
 from mininet_scenarios.prerequisites import check_machine
-from mininet_scenarios.probes.service import Rates, TrialRequest
+from mininet_scenarios.probes.service import Rates
 from placement.model.elements import Element
 from topologies.errors import InputError
 from vnf_agent.processes import scratch_folder
@@ -109,18 +109,7 @@ def _cut_link(machine: Stock, trials: int) -> Row:
     scenario, route = testbed.discovered(), testbed.plan().chains[_CHAIN].routes[0]
     link = Element.link(next(link for leg in route.legs for link in leg.links))
     baseline = StaticRoute(StockNetwork(machine, scenario, _SOURCE, _TARGET), scenario.chains[_CHAIN], route)
-    request = TrialRequest(scenario, Rates(fast=(_CHAIN,)), link, seconds=0.5)
-
-    def trial(series: Series) -> None:
-        measured = probe_through(testbed, request)
-        testbed.ask_agent("repair")
-        testbed.ask_agent("wait_live")
-        if measured.get("false_alarm"):
-            series.missed += 1
-        elif measured["doubt"]:
-            raise InputError(f"{link} did not happen: {measured['doubt']}")
-        else:
-            series.add(measured["chains"][_CHAIN])
+    probes: dict[str, Any] = {"scenario": scenario, "rates": Rates(fast=(_CHAIN,)), "grace": 1}
 
     def is_back(status: dict[str, Any]) -> bool:
         return (
@@ -128,17 +117,14 @@ def _cut_link(machine: Stock, trials: int) -> Row:
         )
 
     ours, bare = Series(), Series()
+    await_primary = partial(machine.wait_status, is_back, "the primary route", 120)
     for goal in (*range(_TURN, trials, _TURN), trials):
-        while ours.wants_more(goal):
-            machine.wait_status(is_back, "the primary route", 120)
-            trial(ours)
-        machine.wait_status(is_back, "the primary route", 120)
+        ours.extend(testbed, link, goal, await_primary, **probes)
+        await_primary()
         machine.controller.kill()
         baseline.install_bare(link)
-        while bare.wants_more(goal):
-            trial(bare)
+        bare.extend(testbed, link, goal, lambda: None, **probes)
         machine.controller.start()  # it puts its own rules back
-    ours.bfd_ms = testbed.ask_agent("conditions")["bfd_ms"]
     return ours.beside(bare, "cut link", "bare group")
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 from scipy.stats import bootstrap
 
+from backstop.benchmarks.probing import probe
 from backstop.benchmarks.row import Row
 from backstop.benchmarks.static import StaticRoute
 from backstop.harness.deployment import Deployment
+from backstop.harness.live import LiveNetwork
 from backstop.harness.summary import NO_END, outages, percentile
-from backstop.harness.trials import probe_load
-from mininet_scenarios.probes import measure
-from mininet_scenarios.probes.trial import FalseAlarmError, fail_if_calm
+from backstop.harness.trials import Trial, probe_load
+from mininet_scenarios.probes.service import Rates
 from placement.model.plan import Route
 from topologies.errors import InputError
 
-_AFTER = 0.5  # seconds of probes after the failure, at least
 _TURN = 5  # trials
 _ENOUGH = 6  # trials: fewer cannot bound a median with 95 % confidence
 
@@ -82,6 +82,34 @@ class Series:
             raise InputError(f"{self.missed} trials lost nothing or were spoilt; is the machine idle?")
         return len(self.outages) < trials
 
+    def extend(
+        self,
+        live: LiveNetwork,
+        spec: str,
+        goal: int,
+        prepare: Callable[[], object],
+        observe: Callable[[Trial], None] = lambda _: None,
+        **options: Any,
+    ) -> None:
+        """Make trials until there are `goal`. `prepare` comes before each, and `observe` before its repair.
+
+        The options are `probe`'s, and the first of their fast chains is the one that counts.
+        """
+
+        def specs() -> Iterator[str]:
+            while self.wants_more(goal):
+                prepare()
+                live.ask_agent("wait_live")
+                yield spec
+
+        self.bfd_ms = live.ask_agent("conditions")["bfd_ms"]
+        for trial in live.trials(specs(), probe, **options):
+            observe(trial)
+            if trial.get("false_alarm"):
+                self.missed += 1
+            else:
+                self.add(trial["chains"][options["rates"].fast[0]])
+
     def add(self, figures: dict[str, Any]) -> None:
         if not figures["recovered"]:
             measured(figures)
@@ -131,25 +159,26 @@ class Case:
         return ours, bare
 
     def _extend_ours(self, series: Series, goal: int) -> None:
-        deployment = self.deployment
-        deployment.controller.start()  # after a baseline, it puts its own rules back
-        deployment.settle()
-        while series.wants_more(goal):
+        deployment, seen = self.deployment, 0
+
+        def prepare() -> None:
+            nonlocal seen
+            deployment.repair()
             seen = max(event["id"] for event in deployment.events())
-            failed = self._trial(series)
-            series.false_alarms += sum(
-                event["kind"] == "down" and event["time"] < (failed or math.inf)
-                for event in deployment.events(seen)
-            )
-            if failed:
+
+        def observe(trial: Trial) -> None:
+            events, failed = deployment.events(seen), trial.get("time", math.inf)
+            series.false_alarms += sum(event["kind"] == "down" and event["time"] < failed for event in events)
+            if not trial.get("false_alarm"):
                 moves = [
-                    event
-                    for event in deployment.events(seen)
-                    if event["kind"] == "failover" and self.chain in event["chains"]
+                    each for each in events if each["kind"] == "failover" and self.chain in each["chains"]
                 ]
                 spent = 1000 * (moves[0]["sent"] - moves[0]["notified"]) if moves else NO_END
                 series.in_controller.append(spent)
-            deployment.repair()
+
+        deployment.controller.start()  # after a baseline, it puts its own rules back
+        series.extend(deployment, self.spec, goal, prepare, observe, **self._probes)
+        deployment.repair()
 
     def _extend_bare(self, series: Series, goal: int, route: Route) -> None:
         """The same failure on the same route, with the controller ended and rules written by hand."""
@@ -158,29 +187,14 @@ class Case:
         lab.set_channels(False)  # or the relay's redialling would be a load on the baseline alone
         baseline = StaticRoute(lab, self.deployment.scenario.chains[self.chain], route)
         [element] = lab.hit_by(self.spec)
-        while series.wants_more(goal):
-            baseline.install_bare(element)  # each time, since a switch that has failed returns empty
-            lab.wait_live()
-            self._trial(series)
-            lab.repair()
+        install = partial(baseline.install_bare, element)  # each time, since a failed switch returns empty
+        series.extend(self.deployment, self.spec, goal, install, **self._probes)
         lab.set_channels(True)
 
-    def _trial(self, series: Series) -> float | None:
-        """Returns when the failure took place, if it did."""
-        lab = self.deployment.lab
-        series.bfd_ms = max(series.bfd_ms, lab.conditions()["bfd_ms"])
-        fail = partial(fail_if_calm, lab, self.spec)
-        try:
-            result = measure(
-                lab, fail, [self.chain], self.others, interval=self.interval, after=_AFTER, patience=20
-            )
-        except FalseAlarmError:
-            series.missed += 1
-            return None
-        if result["doubt"]:
-            raise InputError(f"{self.spec} did not happen: {result['doubt']}")
-        series.add(result["chains"][self.chain])
-        return float(result["time"])
+    @property
+    def _probes(self) -> dict[str, Any]:
+        rates = Rates(fast=(self.chain,), slow=tuple(self.others))
+        return {"scenario": self.deployment.scenario, "rates": rates, "interval": self.interval}
 
 
 def probe_interval(route: Route) -> float:
