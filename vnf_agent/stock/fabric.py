@@ -71,6 +71,7 @@ class StockFabric(Fabric):
         self._served: dict[str, StockBridge] = {}  # by row
         self._database, self._fail_modes = Database(self._folder), FailModes(port)
         self._rules_due = 0.0
+        self._told_of_offloads = False
         self._rows: list[BridgeRow] = []
         self._numbers = cycle(INSTANCE_PORTS)
         self._with_bfd: set[str] = set()  # the rows of the interfaces that this agent has set
@@ -234,10 +235,9 @@ class StockFabric(Fabric):
         self.journal.update(
             _OFFLOADS, {key: None for key, entry in offloads.items() if not os.path.exists(entry["path"])}
         )
-        notices = [_NO_OFFLOAD] if hosts and self.journal.entries(_OFFLOADS) else []
-        if notices and not self.notices:
+        if self.journal.entries(_OFFLOADS) and not self._told_of_offloads:
+            self._told_of_offloads = True
             self._tell(_NO_OFFLOAD)
-        self.notices = notices
         return unread
 
     def _paths_by_id(self) -> dict[int, str]:

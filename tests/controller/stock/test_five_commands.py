@@ -96,6 +96,11 @@ def test_a_name_that_no_host_has_is_refused(machine):
     assert list(machine.ask_controller("status")["chains"]) == ["web"]
 
 
+def test_the_agent_alone_tells_of_checksums_and_only_once(machine):
+    assert machine.agent.log().count("checksum offload") <= 1  # never, on the kernel's datapath
+    assert "checksum" not in machine.backstop("status").stdout + machine.backstop("events").stdout
+
+
 def test_a_rule_from_the_command_line_blocks_its_port_alone(machine):
     def answers(port):
         """Nothing listens, so a connection that gets through is refused at once."""
