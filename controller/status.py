@@ -30,7 +30,7 @@ from controller.rules.places import Places
 from controller.verifier.samples import flows
 from controller.verifier.walk import Walker
 from placement.model.classifiers import contenders_of
-from placement.model.elements import Element
+from placement.model.elements import Element, working_pieces
 from placement.model.ends import missing, unusable, written
 from placement.model.plan import ChainPlan, Plan, Route
 from placement.model.scenario import Chain
@@ -116,6 +116,7 @@ def inferred(
     detoured, since = dict(detours(installed, broken, down)), observed.faulty_since
     scenario = allocation.scenario
     places = Places(scenario, installed.wiring.hosts, installed.wiring.edges)
+    piece_of = working_pieces(scenario.network, down)
     for name, placed in allocation.plan.chains.items():
         asked, number = scenario.chains[name], selection.route(name)
         chain = ChainStatus(
@@ -155,8 +156,8 @@ def inferred(
                 chain = _because(chain, "degraded", _failure(installed, element, observed))
             elif refusing := [node for node in route.path if node in observed.refusals]:
                 chain = _because(chain, "unknown", _refusing(refusing[0], observed))
-            elif unnamed:
-                chain = _because(chain, "degraded", unnamed)
+            elif partly := unnamed or _cut_off(asked, installed, piece_of):
+                chain = _because(chain, "degraded", partly)
             else:
                 unavailable = down.union(observed.lossy, taken.get(name, ()), installed.desired.drained)
                 chain = _with_protection(chain, installed, name, number, unavailable, since)
@@ -172,6 +173,14 @@ def _unnamed(chain: Chain, places: Places) -> Cause | None:
         return None
     text = f"no agent has said which port is {' or '.join(names)}, so what the chain may claim is dropped"
     return Cause("host-missing", f"{text} at every unnamed port; `sudo backstop agent` names the hosts")
+
+
+def _cut_off(chain: Chain, installed: Installed, piece_of: Mapping[str, int]) -> Cause | None:
+    """Which hosts of the chain's ends failures have parted from its route, if any."""
+    hosts = (host for end in installed.hosts[chain.name] or () for host in end)
+    lost = (host for host in hosts if piece_of.get(host.node) != piece_of[chain.source])
+    names = list(dict.fromkeys(f"{host.name or host.addresses[0]} at {host.node}" for host in lost))
+    return Cause("host-missing", f"some of its hosts are cut off: {', '.join(names)}") if names else None
 
 
 def _refusal(installed: Installed, name: str, observed: NetworkState) -> Cause | None:

@@ -58,6 +58,7 @@ def accepted(scenario: Scenario, chain: Chain, flow: Match) -> bool:
         function = scenario.functions[name]
         if function.kind == "nat":
             path_label = addressing.PathLabel.of(chain.name, chain.through, stage)
+            path_label = replace(path_label, addresses=chain.nat_addresses)
             flow = replace(flow, src=path_label.nat_ipv6 if flow.ip_version == 6 else path_label.nat_ipv4)
         verdicts = (rule.action for rule in function.rules if matches(rule.match, flow))
         if function.kind == "firewall" and next(verdicts, function.policy) == "drop":

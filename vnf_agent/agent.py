@@ -161,6 +161,7 @@ class Agent:
                     "port": host.port.number,
                     "mac": host.mac,
                     "addresses": list(host.addresses),
+                    "routes": list(host.routes),
                 }
                 for host in self.fabric.hosts
             ],

@@ -200,6 +200,7 @@ class Host:
     port: Port
     mac: str = ""
     addresses: tuple[str, ...] = ()
+    routes: tuple[tuple[str, str], ...] = ()  # each prefix that it reaches through this leg, and the router
     _changes: Changes | None = None
     _stale = False  # its addresses have changed, and have not been read yet
 
@@ -232,7 +233,7 @@ class Host:
             self._stale = False
 
     def take_addresses(self, interfaces: Mapping[str, Mapping[str, Any]]) -> None:
-        """Take the addresses of the interface, and of any VLAN interface or bridge on top of it."""
+        """Take the addresses and routes of the interface, and of any VLAN interface or bridge on it."""
         own = interfaces[self.interface]
         above = [
             other
@@ -241,7 +242,9 @@ class Host:
             or (other.get("link") == self.interface and other.get("linkinfo", {}).get("info_kind") != "veth")
         ]
         found = [address["local"] for holder in (own, *above) for address in holder["addr_info"] if address]
-        self.mac, self.addresses = own["address"], tuple(found)
+        names = {holder["ifname"] for holder in (own, *above)}
+        routes = tuple((prefix, router) for name, prefix, router in self.namespace.routes() if name in names)
+        self.mac, self.addresses, self.routes = own["address"], tuple(found), routes
 
 
 class Fabric:

@@ -217,6 +217,7 @@ class Instances:
                 self._states[kind, path_label.number],
                 path_label.number if path_label.address_of is None else path_label.address_of,
                 path_label.hitless,
+                path_label.addresses,
             )
             for path_label in path_labels
         }

@@ -15,6 +15,7 @@ _GET_QUEUE, _ROOT, _QUEUE_STATISTICS = 38, 0xFFFFFFFF, 3
 _GET_STATISTICS, _LINK_STATISTICS = 94, 1
 _GET_NSID, _NSID_FD = 90, 3
 _LINKS, _IPV4_ADDRESSES, _IPV6_ADDRESSES = 0x1, 0x10, 0x100  # multicast groups
+_IPV4_ROUTES, _IPV6_ROUTES = 0x40, 0x400
 _HEADER = struct.Struct("IHHII")
 
 
@@ -63,11 +64,11 @@ def namespace_id(descriptor: int) -> int:
 
 
 class Changes:
-    """Tells whether links or addresses have changed in the namespace in which it was made."""
+    """Tells whether links, addresses or routes have changed in the namespace in which it was made."""
 
     def __init__(self) -> None:
         self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK)
-        self._socket.bind((0, _LINKS | _IPV4_ADDRESSES | _IPV6_ADDRESSES))
+        self._socket.bind((0, _LINKS | _IPV4_ADDRESSES | _IPV6_ADDRESSES | _IPV4_ROUTES | _IPV6_ROUTES))
 
     def happened(self) -> bool:
         """Since the last call."""

@@ -12,6 +12,7 @@ import struct
 import subprocess
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
+from ipaddress import ip_network
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -199,6 +200,17 @@ class Namespace:
             return {found["ifname"]: found for found in json.loads(listing)}
         except (ValueError, KeyError):
             raise CommandError("`ip -json -details address` gave a list that cannot be read") from None
+
+    def routes(self) -> list[tuple[str, str, str]]:
+        """The main table's routes, the preferred first: an interface, a prefix, and a router or ""."""
+        found = []
+        for family, anywhere in (("-4", "0.0.0.0/0"), ("-6", "::/0")):
+            for route in json.loads(self.run("ip", "-json", family, "route") or "[]"):
+                prefix = anywhere if route["dst"] == "default" else str(ip_network(route["dst"]))
+                for hop in route.get("nexthops", [route]):
+                    gateway = hop.get("gateway") or hop.get("via", {}).get("host", "")
+                    found.append((hop.get("dev", ""), prefix, gateway))
+        return found
 
     def packets_sent(self) -> dict[str, int]:
         """By each interface."""

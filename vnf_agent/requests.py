@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from ipaddress import ip_network
+from ipaddress import ip_address, ip_network
 from typing import Annotated
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from placement.model.scenario import Function, Match
 from placement.model.shapes import function_flaws
@@ -15,6 +15,7 @@ from placement.model.shapes import function_flaws
 __all__ = ["InstanceRequest", "PathLabelRequest", "flaw_in"]
 
 PathLabelNumber = Annotated[int, Field(ge=0, lt=1 << 40)]
+Address = Annotated[str, Field(pattern="^[0-9a-f.:]+$"), AfterValidator(lambda text: str(ip_address(text)))]
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class PathLabelRequest:
     inherits: PathLabelNumber | None = None  # an older path label, whose connections this one takes over
     address_of: PathLabelNumber | None = None  # another path label, whose outside address a NAT uses
     hitless: bool = False  # two instances get every packet, so both change the connections' state
+    addresses: tuple[Address, ...] = ()  # a NAT's outside addresses, in place of the path label's own
 
 
 @dataclass(frozen=True)

@@ -26,11 +26,14 @@ chain = typer.Typer(
     no_args_is_help=True,
 )
 
-_END = "a switch, a host's name, an address or a prefix"
+_END = "a switch, a host's name, an address, a prefix or any"
 _FROM = typer.Option("--from", metavar="END", help=f"Where its traffic enters: {_END}.")
 _TO = typer.Option("--to", metavar="END", help="Where its traffic leaves.")
 _THROUGH = typer.Option("--through", metavar="F1,F2", help="Its functions, in order.")
 Name = Annotated[str, typer.Argument(help="The chain's name.")]
+Via = Annotated[
+    str | None, typer.Option(metavar="ROUTER", help="The router to an end, if there are several.")
+]
 Bandwidth = Annotated[str | None, typer.Option(help="Such as 10Mbit/s.")]
 MaxDelay = Annotated[str | None, typer.Option(help="One way, such as 50ms.")]
 Availability = Annotated[str | None, typer.Option(help="The target, such as 0.999.")]
@@ -48,6 +51,7 @@ def add(
     source: Annotated[str, _FROM],
     target: Annotated[str, _TO],
     through: Annotated[list[str], _THROUGH],
+    via: Via = None,
     bandwidth: Bandwidth = None,
     max_delay: MaxDelay = None,
     availability: Availability = None,
@@ -64,7 +68,9 @@ def add(
 
     Example: backstop chain add mail --from houston --to ithaca --through firewall,monitor
     """
-    fields = _fields(source, target, through, bandwidth, max_delay, availability, match, priority, protection)
+    fields = _fields(
+        source, target, through, via, bandwidth, max_delay, availability, match, priority, protection
+    )
     method, path = (
         ("PUT", _edit_path(name, dry_run, yes)) if replace else ("POST", api_path("chains", None, dry_run))
     )
@@ -139,6 +145,7 @@ def set_fields(
     source: Annotated[str | None, _FROM] = None,
     target: Annotated[str | None, _TO] = None,
     through: Annotated[list[str] | None, _THROUGH] = None,
+    via: Via = None,
     bandwidth: Bandwidth = None,
     max_delay: MaxDelay = None,
     availability: Availability = None,
@@ -160,7 +167,9 @@ def set_fields(
 
     Example: backstop chain set mail --bandwidth 20Mbit/s
     """
-    fields = _fields(source, target, through, bandwidth, max_delay, availability, match, priority, protection)
+    fields = _fields(
+        source, target, through, via, bandwidth, max_delay, availability, match, priority, protection
+    )
     fields = with_unset(fields, unset or [], "--bandwidth 20Mbit/s")
     _print_change(name, change(url, "PATCH", _edit_path(name, dry_run, yes), fields, as_json))
 
@@ -180,6 +189,7 @@ def _fields(
     source: str | None,
     target: str | None,
     through: list[str] | None,
+    via: str | None,
     bandwidth: str | None,
     max_delay: str | None,
     availability: str | None,
@@ -192,6 +202,7 @@ def _fields(
         "from": source,
         "to": target,
         "through": items(through) if through else None,
+        "via": via,
         "bandwidth": bandwidth,
         "max_delay": max_delay,
         "availability": availability,

@@ -41,6 +41,7 @@ Signatures = Annotated[
     typer.Option(metavar="[drop,]TEXT", help="Text for an ids to alert on, or to drop. It may be repeated."),
 ]
 Rate = Annotated[str | None, typer.Option(help="A shaper's bandwidth, such as 10Mbit/s.")]
+Address = Annotated[str | None, typer.Option(help="A NAT's outside address, or a prefix for several chains.")]
 
 
 @function.command()
@@ -51,6 +52,7 @@ def add(
     rule: Rules = None,
     signature: Signatures = None,
     rate: Rate = None,
+    address: Address = None,
     dry_run: DryRun = False,
     url: UrlOption = None,
     as_json: JsonFlag = False,
@@ -59,7 +61,7 @@ def add(
 
     Example: backstop function add no-telnet --kind firewall --rule drop,protocol=tcp,dst_port=23
     """
-    body = {"name": name, **_fields(kind, policy, rule, signature, rate)}
+    body = {"name": name, **_fields(kind, policy, rule, signature, rate, address)}
     _print_change(name, "added", change(url, "POST", api_path("functions", None, dry_run), body, as_json))
 
 
@@ -106,6 +108,7 @@ def set_fields(
     rule: Rules = None,
     signature: Signatures = None,
     rate: Rate = None,
+    address: Address = None,
     unset: Annotated[
         list[str] | None, typer.Option(metavar="FIELD,...", help="Back to the default, such as rules.")
     ] = None,
@@ -119,7 +122,7 @@ def set_fields(
 
     Example: backstop function set no-telnet --policy drop --rule accept,protocol=tcp,dst_port=443
     """
-    fields = with_unset(_fields(kind, policy, rule, signature, rate), unset or [], "--policy drop")
+    fields = with_unset(_fields(kind, policy, rule, signature, rate, address), unset or [], "--policy drop")
     _print_change(
         name, "changed", change(url, "PATCH", api_path("functions", name, dry_run), fields, as_json)
     )
@@ -140,6 +143,7 @@ def _fields(
     rules: list[str] | None,
     signatures: list[str] | None,
     rate: str | None,
+    address: str | None,
 ) -> dict[str, Any]:
     """The options that were given, under the keys of a scenario file."""
     fields = {
@@ -148,6 +152,7 @@ def _fields(
         "rules": [_rule(text) for text in rules] if rules else None,
         "signatures": [_signature(text) for text in signatures] if signatures else None,
         "rate": rate,
+        "address": address,
     }
     return {key: value for key, value in fields.items() if value is not None}
 

@@ -54,7 +54,14 @@ class SocketAgent:
             {name: instance.get("definition") for name, instance in instances.items()},
             status.get("switches", ()),
             [
-                KnownHost(host["name"], host["dpid"], host["port"], host["mac"], tuple(host["addresses"]))
+                KnownHost(
+                    host["name"],
+                    host["dpid"],
+                    host["port"],
+                    host["mac"],
+                    tuple(host["addresses"]),
+                    tuple(map(tuple, host.get("routes", ()))),
+                )
                 for host in status.get("hosts", ())
             ],
             status.get("notices", ()),

@@ -12,7 +12,7 @@ from controller.dataplane.agent import Agent
 from controller.model.agent import Inventory, Request
 from controller.model.allocation import Allocation
 from controller.model.network_state import NetworkState
-from controller.rules.chain import path_labels
+from controller.rules.chain import functions_of, path_labels
 from placement.model.hitless import MERGE
 from placement.model.scenario import Function
 from topologies.network import Region
@@ -33,6 +33,9 @@ def requests_for(
             active = (
                 placed.routes[routes.get(chain, 0)] if plan is allocation.plan and placed.admitted else None
             )
+            addresses = allocation.scenario.chains[chain].nat_addresses
+            stage_of = {functions[name].kind: stage for stage, name in enumerate(functions_of(plan, chain))}
+            last_nat = stage_of.get("nat")
             for stage, path_label in enumerate(path_labels(plan, chain)):
                 number, carrying = path_label.number, placed.pool(active.instances[stage]) if active else ()
                 request = {"chain": chain, "stage": stage, "number": number}
@@ -40,6 +43,7 @@ def requests_for(
                 request |= (
                     {"address_of": allocation.nat_origins[number]} if number in allocation.nat_origins else {}
                 )
+                request |= {"addresses": list(addresses)} if stage == last_nat and addresses else {}
                 request |= {"hitless": True} if allocation.scenario.chains[chain].hitless else {}
                 for name in held.keys() & placed.stages[stage]:
                     held[name][number] = {**request, "active": name in carrying}

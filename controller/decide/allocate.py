@@ -19,8 +19,7 @@ from controller.model.network_state import NetworkState
 from controller.rules.chain import functions_of, path_labels
 from placement.analysis.assess import assess
 from placement.model.classifiers import overlaps
-from placement.model.ends import missing, unusable, written
-from placement.model.prefixes import is_prefix
+from placement.model.ends import is_range, missing, unusable, written
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Function, Scenario
 from placement.solve import solve
@@ -46,6 +45,8 @@ def allocate(situation: Situation) -> Decision:
     scenario, waiting, misfits = locate_chains(desired, observed, current, is_early)
     if before:
         _validate(desired, before, scenario, waiting, current)
+        for name in misfits.keys() - current.misfits.keys():
+            raise InputError(f"chain {name}: {misfits[name]}")
     outdated = current.outdated or scenario.network != current.scenario.network
     allocation = replace(current, waiting=waiting, misfits=misfits, outdated=outdated)
     problems: list[str] = []
@@ -82,7 +83,7 @@ def _validate(
     for chain in filter(None, map(waiting.get, requested)):
         # A host may yet turn up at an address. A name that nobody knows is more likely a mistake.
         named = any(
-            not node and not is_prefix(text)
+            not node and not is_range(text)
             for text, node in zip(written(chain), (chain.source, chain.target), strict=True)
         )
         if reason := unusable(chain, everything) or (
@@ -98,7 +99,15 @@ def _validate(
 def _without_settings(function: Function) -> Function:
     """What of a function matters to its place."""
     return replace(
-        function, rules=(), policy="accept", signatures=(), rate=None, command=(), digests=(), stands_for=None
+        function,
+        address=None,
+        rules=(),
+        policy="accept",
+        signatures=(),
+        rate=None,
+        command=(),
+        digests=(),
+        stands_for=None,
     )
 
 

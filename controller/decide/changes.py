@@ -94,7 +94,9 @@ def _renamed(chain: ChainPlan, names: Mapping[str, str]) -> ChainPlan:
 
 def placed_as(chain: Chain) -> Chain:
     """What of a chain matters to its place. Its ends may gain and lose addresses without moving it."""
-    return replace(chain, source_prefixes=(), target_prefixes=())
+    return replace(
+        chain, source_prefixes=(), target_prefixes=(), source_routes=(), target_routes=(), nat_addresses=()
+    )
 
 
 def amend(allocation: Allocation, scenario: Scenario, now: Conditions) -> Allocation:

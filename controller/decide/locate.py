@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import product
 
 from controller.decide.changes import placed_as
+from controller.decide.nat import with_nat_addresses
 from controller.model.allocation import Allocation
 from controller.model.desired import Desired
 from controller.model.network_state import NetworkState
+from controller.model.wiring import Wiring
+from controller.rules.ends import hosts_in
 from placement.model.classifiers import contenders_of, overlaps
-from placement.model.ends import locate, unusable, written
+from placement.model.elements import working_pieces
+from placement.model.ends import is_range, locate, unusable, written
+from placement.model.gateways import far_side, is_gateway, reached_at, routes_of
 from placement.model.scenario import Chain, Scenario
 
 
@@ -24,21 +30,46 @@ def locate_chains(
     scenario = replace(desired.scenario, network=observed.network)
     stations = [host.station for host in observed.hosts]
     known = {**current.waiting, **current.scenario.chains}
+    piece_of = working_pieces(observed.network, observed.down)
     located = {}
     for name, chain in scenario.chains.items():
         if name in known and _as_written(known[name]) == _as_written(chain):
             chain = known[name]  # an end that is not found now stays where it was
-        located[name] = locate(chain, scenario, stations)
-    misfits = dict(_misfits(desired, replace(scenario, chains=located)))
+        located[name] = _within_reach(locate(chain, scenario, stations), observed, piece_of)
+    translated, misfits = with_nat_addresses(replace(scenario, chains=located), observed.hosts, current)
+    located |= translated
+    misfits |= dict(_misfits(desired, replace(scenario, chains=located)))
     ready, waiting = {}, {}
     for name, chain in located.items():
         found = chain.source in scenario.network.nodes and chain.target in scenario.network.nodes
-        usable = found and name not in misfits and not (chain.source_prefixes and unusable(chain, scenario))
+        is_located = chain.source_prefixes or routes_of(chain)
+        usable = found and name not in misfits and not (is_located and unusable(chain, scenario))
         if usable and (name in current.scenario.chains or not is_early):
             ready[name] = chain
         else:
             waiting[name] = chain
     return replace(scenario, chains=ready), waiting, misfits
+
+
+def _within_reach(chain: Chain, observed: NetworkState, piece_of: Mapping[str, int]) -> Chain:
+    """If failures have parted the chain's two nodes, it is planned between hosts that are still joined."""
+    if piece_of.get(chain.source) == piece_of.get(chain.target) or not (chain.source and chain.target):
+        return chain
+
+    def nodes(side: int, node: str, text: str | None) -> list[str]:
+        hosts = [host for host in observed.hosts if text and reached_at(chain, side, host.addresses)]
+        if side == far_side(chain):
+            hosts = [host for host in hosts if is_gateway(chain, host.addresses)]
+        others = sorted({host.node for host in hosts}) if is_range(text or "", prefixes[side]) else []
+        return [node, *others]
+
+    prefixes = chain.source_prefixes, chain.target_prefixes
+    pairs = product(nodes(0, chain.source, chain.source_hosts), nodes(1, chain.target, chain.target_hosts))
+    for source, target in pairs:
+        moved = replace(chain, source=source, target=target)
+        if piece_of.get(source) == piece_of.get(target) and hosts_in(moved, Wiring(hosts=observed.hosts)):
+            return moved
+    return chain
 
 
 def _as_written(chain: Chain) -> Chain:

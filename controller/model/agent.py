@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from controller.model.network_state import Running
+from placement.model.scenario import IpRoute
 
 START_AN_AGENT = (
     "no agent runs functions here: start `sudo backstop agent` or `backstop lab`, or declare appliances"
@@ -23,6 +24,7 @@ class KnownHost(NamedTuple):
     port: int
     mac: str
     addresses: tuple[str, ...]
+    routes: tuple[IpRoute, ...] = ()
 
 
 class Queues(NamedTuple):

@@ -12,7 +12,7 @@ from placement.model.ends import Station, expected_stations
 from placement.model.hitless import deployed_instances
 from placement.model.plan import Plan
 from placement.model.prefixes import covers
-from placement.model.scenario import Scenario
+from placement.model.scenario import IpRoute, Scenario
 from topologies.network import Link
 
 Port = tuple[str, int]  # a node, and a port number on its switch
@@ -28,6 +28,7 @@ class Attachment:
     ipv4: str | None = None  # the first of its IPv4 addresses
     addresses: tuple[str, ...] = ()  # all of them, IPv6 too
     name: str | None = None
+    routes: tuple[IpRoute, ...] = ()  # those that lead out of it, if an agent has read them
 
     def __post_init__(self) -> None:
         if self.ipv4 and not self.addresses:  # as in state that was stored with one address for each host
@@ -35,7 +36,7 @@ class Attachment:
 
     @property
     def station(self) -> Station:
-        return Station(self.node, self.addresses, self.name)
+        return Station(self.node, self.addresses, self.name, self.routes)
 
     def addresses_in(self, prefixes: Iterable[str]) -> list[str]:
         return [address for address in self.addresses if any(covers(part, address) for part in prefixes)]
@@ -66,6 +67,17 @@ class Wiring:
     @cached_property
     def _by_address(self) -> dict[tuple[str, str], Attachment]:
         return {(host.node, address): host for host in self.hosts for address in host.addresses}
+
+    @cached_property
+    def gateways(self) -> list[Attachment]:
+        """The interfaces of the hosts that others use as routers."""
+        hops = {gateway for host in self.hosts for _, gateway in host.routes}
+        return self.legs(host for host in self.hosts if not hops.isdisjoint(host.addresses))
+
+    def legs(self, interfaces: Iterable[Attachment]) -> list[Attachment]:
+        """These interfaces, and the others of the same hosts."""
+        owners = {host.name or host.mac for host in interfaces}
+        return [host for host in self.hosts if (host.name or host.mac) in owners]
 
     def find(self, host: Host) -> Attachment | None:
         return self._by_address.get((host.node, host.ipv4))

@@ -21,7 +21,7 @@ from controller.rules.places import Places
 from controller.support.cache import Cache
 from placement.model import addressing
 from placement.model.prefixes import is_prefix
-from placement.model.scenario import Appliance
+from placement.model.scenario import Appliance, IpRoute
 from topologies.network import Network
 from topologies.pieces import pieces
 
@@ -49,6 +49,7 @@ class NetworkInventory:
         self._names = Names(discovery.interfaces, switches.port)
         self._absent: dict[object, float] = {}  # since when
         self._told_hosts: set[KnownHost] = set()
+        self._routes: dict[Port, tuple[IpRoute, ...]] = {}  # they outlast the agent that told them
         self._cabled = Cache[tuple[Network, Cabling]]()
         self._surveyed = Cache[object]()
         self.expect(desired)
@@ -83,6 +84,7 @@ class NetworkInventory:
             discovery.open(port)
         self._names.follow(discovery.edges)
         self._names.learn(wiring.hosts)
+        self._routes = {(host.node, host.port): host.routes for host in wiring.hosts}
         for host in wiring.hosts:
             for address in host.addresses:
                 discovery.learn(Claim(address, (host.node, host.port), host.mac))
@@ -128,7 +130,9 @@ class NetworkInventory:
         self._names.follow(discovery.edges)
         self._learn_from_agent()
         hosts = self._names.given_to(
-            host for host in discovery.hosts.attachments() if (host.node, host.port) in discovery.edges
+            replace(host, routes=self._routes.get((host.node, host.port), ()))
+            for host in discovery.hosts.attachments()
+            if (host.node, host.port) in discovery.edges
         )
         if hosts != self.hosts:
             self.hosts = hosts
@@ -159,6 +163,10 @@ class NetworkInventory:
             if (host.dpid, host.port) in ports and (host.dpid, host.port, host.mac) not in macs:
                 self._discovery.hosts.forget((nodes[host.dpid], host.port), host.mac)
         self._told_hosts = told
+        self._routes = {
+            port: routes for port, routes in self._routes.items() if port in self._discovery.edges
+        }
+        self._routes |= {(nodes[host.dpid], host.port): host.routes for host in told}
         self._names.learn(
             [Attachment(nodes[at.dpid], at.port, at.mac, name=at.name) for at in known if at in told]
         )
@@ -170,7 +178,7 @@ class NetworkInventory:
     def sought(self) -> Iterator[str]:
         """The addresses and prefixes at chains' ends, where a host may be that has not spoken."""
         for chain in self._desired.scenario.chains.values():
-            for written in (chain.source_hosts, chain.target_hosts):
+            for written in (chain.source_hosts, chain.target_hosts, chain.via):
                 if written and is_prefix(written):
                     yield written
             if not (chain.source_hosts or chain.target_hosts):

@@ -42,11 +42,10 @@ def outer_nat(scenario: Scenario, plan: Plan, chain: str, wiring: Wiring | None 
     """The path label that gives the chain's last NAT its address. The target host sees that address."""
     kinds = [scenario.functions[function].kind for function in functions_of(plan, chain)]
     path_label = dict(zip(kinds, path_labels(plan, chain), strict=True)).get("nat")
-    return (
-        PathLabel(wiring.nat_origins.get(path_label.number, path_label.number))
-        if path_label and wiring
-        else path_label
-    )
+    if path_label is None:
+        return None
+    origins = wiring.nat_origins if wiring else {}
+    return PathLabel(origins.get(path_label.number, path_label.number), scenario.chains[chain].nat_addresses)
 
 
 def check_address(route: int) -> str:
@@ -392,6 +391,8 @@ class Direction:
             for label, function in zip(labels[step:], self.functions[step:], strict=True)
             if function.kind == "nat" and not self.forward and self.is_planned
         ]
+        if nats and self.nat:
+            nats.append(self.nat)
         return [
             (node, Rule(pipeline.PORTS, rank, fields(in_port=port, **match), self._actions(choices, port)))
             for copy in self.placed.pool(origin)

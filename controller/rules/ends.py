@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from controller.model.flows import Action, Rule, fields
-from controller.model.wiring import Attachment, Wiring
+from controller.model.wiring import Attachment, Port, Wiring
 from controller.rules import classify
 from controller.rules.pipeline import CHAIN_MAC, CLASSIFY, NORMAL, UNICAST
 from controller.rules.places import PlaceClaim, Places
 from placement.model.addressing import PathLabel
 from placement.model.classifiers import rank, replies
-from placement.model.ends import claimed
-from placement.model.prefixes import covers, ordered
-from placement.model.scenario import Chain, Match, Scenario
+from placement.model.ends import claimed, is_range, written
+from placement.model.gateways import far_side, is_gateway, next_hops, reached_at, routes_of
+from placement.model.prefixes import ANYWHERE, common, ordered, without
+from placement.model.scenario import Chain, IpRoute, Match, Scenario
 
 Hosts = tuple[Attachment, ...]  # of one end; the first is on the node that the plan has for that end
 
@@ -23,18 +24,33 @@ Hosts = tuple[Attachment, ...]  # of one end; the first is on the node that the 
 def hosts_in(chain: Chain, wiring: Wiring) -> tuple[Hosts, Hosts] | None:
     """The hosts of a chain whose ends are addresses. None unless both of its nodes have one."""
     sources, targets = (
-        [host for host in wiring.hosts if host.addresses_in(prefixes)]
-        for prefixes in (chain.source_prefixes, chain.target_prefixes)
+        [host for host in wiring.hosts if reached_at(chain, side, host.addresses)] for side in (0, 1)
     )
     # A host inside the other end's prefix belongs to the end that names it.
     if len(targets) == 1 < len(sources):
         sources = [host for host in sources if host not in targets]
     elif len(sources) == 1 < len(targets):
         targets = [host for host in targets if host not in sources]
-    sources.sort(key=lambda host: host.node != chain.source)
-    targets.sort(key=lambda host: host.node != chain.target)
+    sources.sort(key=lambda host: (host.node != chain.source, not is_gateway(chain, host.addresses)))
+    targets.sort(key=lambda host: (host.node != chain.target, not is_gateway(chain, host.addresses)))
     found = sources and targets and (sources[0].node, targets[0].node) == (chain.source, chain.target)
     return (tuple(sources), tuple(targets)) if found else None
+
+
+def transit_ports(chain: Chain, wiring: Wiring, forward: bool) -> set[Port]:
+    """Where the chain's packets enter the switches on the far side of its routers, to go plain.
+
+    Packets towards the far end have crossed the chain by then. Those from it have yet to reach the router.
+    """
+    if (far := far_side(chain)) is None:
+        return set()
+    own = [host for host in wiring.hosts if is_gateway(chain, host.addresses)]
+    near = [host for host in wiring.hosts if reached_at(chain, 1 - far, host.addresses)]
+    hosts, barred = [*wiring.gateways, *wiring.legs(own)], near
+    if forward != far:
+        beyond = [part for part, _ in routes_of(chain)]
+        hosts, barred = hosts + [host for host in wiring.hosts if host.addresses_in(beyond)], near + own
+    return {(host.node, host.port) for host in hosts} - {(host.node, host.port) for host in barred}
 
 
 @dataclass(frozen=True)
@@ -43,7 +59,8 @@ class Ingress:
 
     A chain between two nodes claims by its host's port and the other host's MAC address. Any other chain
     claims by IP address, from every edge port of each switch that has one of its hosts. It also claims by
-    place, for the addresses that its hosts have taken since.
+    place, for the addresses that its hosts have taken since. A chain with an end beyond a router takes only
+    frames for its receivers' MAC addresses, as the same packets pass again on the router's other side.
     """
 
     scenario: Scenario
@@ -90,9 +107,21 @@ class Ingress:
     def addresses_of(self, receiver: Attachment) -> list[str] | None:
         """The addresses by which a receiver is told from others. None if all traffic is for this one."""
         prefixes = self.chain.target_prefixes if self.forward else self.chain.source_prefixes
-        addresses = receiver.addresses_in(prefixes)
-        alone = len(self.receivers) == 1 and set(prefixes) <= set(ordered(addresses))
-        return None if alone else addresses
+        addresses = reached_at(self.chain, self.forward, receiver.addresses)
+        if len(self.receivers) == 1 and set(prefixes) <= set(ordered(addresses)):
+            return None
+        return addresses + [part for part, gateway in self._forwarded if gateway in receiver.addresses]
+
+    @cached_property
+    def _forwarded(self) -> list[IpRoute]:
+        """What the senders route through receivers. An end that is a place holds all that it forwards."""
+        chain, tables = self.chain, frozenset(host.routes for host in self.senders)
+        prefixes = chain.target_prefixes if self.forward else chain.source_prefixes
+        if far_side(chain) == self.forward or not any(gateway for table in tables for _, gateway in table):
+            return []
+        routes = next_hops(tables, prefixes if is_range(written(chain)[self.forward], prefixes) else ANYWHERE)
+        held = [address for host in self.receivers for address in host.addresses]
+        return [(rest, gateway) for part, gateway in routes for rest in without([part], held)]
 
     def entries(
         self, node: str, actions: tuple[Action, ...], receiver: Attachment | None = None
@@ -101,15 +130,9 @@ class Ingress:
         mac = None if self.by_address else self.receivers[0].mac
         claims = [PlaceClaim(node, self.port, mac, match) for match in self._claims]
         claims += [claim for claim in self._by_place if claim.node in (None, node)]
-        if receiver and (addresses := self.addresses_of(receiver)) is not None:
-            claims = [claim for claim in claims if claim.eth_dst == receiver.mac] + [
-                claim._replace(match=replace(claim.match, dst=address))
-                for claim in claims
-                if claim.eth_dst in (None, UNICAST)
-                for address in ordered(addresses)
-                if (":" in address) == (claim.match.ip_version == 6)
-                and covers(claim.match.dst or address, address)
-            ]
+        if routes_of(self.chain) or (receiver and self.addresses_of(receiver) is not None):
+            hosts = [receiver] if receiver else self.receivers
+            claims = [claim for host in hosts for claim in self._only_for(host, claims)]
         return [
             rule
             for _, in_port, eth_dst, match in claims
@@ -118,11 +141,25 @@ class Ingress:
             )
         ]
 
+    def _only_for(self, receiver: Attachment, claims: list[PlaceClaim]) -> Iterator[PlaceClaim]:
+        addresses = self.addresses_of(receiver)
+        for claim in claims:
+            if claim.eth_dst == receiver.mac:
+                yield claim
+            elif claim.eth_dst in (None, UNICAST):
+                mac = receiver.mac if routes_of(self.chain) else claim.eth_dst
+                whole = claim.match.dst or ANYWHERE[claim.match.ip_version == 6]
+                for address in ordered([whole] if addresses is None else addresses):
+                    if part := common(whole, address):
+                        yield claim._replace(eth_dst=mac, match=replace(claim.match, dst=part))
+
     def nat_entries(self, nat: PathLabel, actions: tuple[Action, ...]) -> list[Rule]:
         """The entries for replies, which are addressed to the chain's NAT."""
         if not self.by_address:
             return [Rule(CLASSIFY, NORMAL, fields(in_port=self.port, eth_dst=nat.mac(True)), actions)]
         priority = 1 + rank(self.chain, self.contenders)
+        if routes_of(self.chain):
+            return [Rule(CLASSIFY, priority, fields(eth_dst=nat.mac(True)), actions)]
         return [
             Rule(CLASSIFY, priority, fields(**classify.addressed_to(address)), actions)
             for address in (nat.nat_ipv4, nat.nat_ipv6)

@@ -9,8 +9,8 @@ group, so deleting a group takes none of them with it.
 
 With many chains, guards would be most of every switch's rules. So where no host has a guard's source address,
 a *source guard* stands for all the guards with that source and its neighbours. It stops every packet from
-there, and shows it to the controller. Such a *stray* packet comes from a router or a host that has moved, and
-its switch then gets all the guards.
+there, and shows it to the controller. Such a *stray* packet comes from a host that has moved, and its switch
+then gets all the guards. A switch with a known router has them from the start.
 """
 
 from __future__ import annotations
@@ -18,16 +18,29 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from itertools import product
 from typing import Any
 
 from controller.model.flows import Rule, cookie_of, fields
 from controller.model.rule_set import Guards
 from controller.model.wiring import Attachment, Wiring
 from controller.rules import classify
-from controller.rules.pipeline import CLASSIFY, GUARD, IPV4, IPV6, PLAIN, SOURCE_GUARD, STOP_STRAY, TWIN
-from controller.rules.places import Places
+from controller.rules.ends import transit_ports
+from controller.rules.pipeline import (
+    CLASSIFY,
+    GROUP_ADDRESS,
+    GUARD,
+    IPV4,
+    IPV6,
+    PLAIN,
+    SOURCE_GUARD,
+    STOP_STRAY,
+    TWIN,
+)
+from controller.rules.places import PlaceClaim, Places
 from placement.model.classifiers import contenders_of, outranked, rank, replies
 from placement.model.ends import claimed, ends_of
+from placement.model.gateways import far_side, reached_at, routes_of
 from placement.model.prefixes import covers, merged, network, ordered
 from placement.model.scenario import Chain, Match, Scenario
 
@@ -45,10 +58,11 @@ def place_guards(
     placed: dict[str, Guards] = {node: {} for node in scenario.network.nodes}
     by_source: dict[str | None, Guards] = {}
     homes: dict[str | None, set[str]] = {}
+    transit = {*wiring.strays, *(host.node for host in wiring.gateways)}
     for chain, node, rule in guards(chains, scenario, wiring):
         if node is None:
             source = _source(rule)
-            homes.setdefault(source, set(wiring.strays)).update((chain.source, chain.target))
+            homes.setdefault(source, set(transit)).update((chain.source, chain.target))
         table = by_source.setdefault(source, {}) if node is None else placed.get(node, {})
         table.setdefault(rule.key, (rule, cookie_of(chain.name)))
     are_many = sum(map(len, by_source.values())) > 2 * FEW
@@ -103,23 +117,46 @@ def guards(
         # An end that is not known may be anyone, and must not stop the other chains.
         outranks = all(end.prefixes for end in ends_of(chain, scenario)) and outranked(chain, planned)
         level = (CLASSIFY, rank(chain, planned)) if outranks else _BEFORE_PLAIN
-        for match in _by_address(chain, scenario, ends):
-            yield from ((chain, None, rule) for rule in _dropping(match, *level))
+        for at, port, mac, match in _by_address(chain, scenario, wiring, ends):
+            yield from ((chain, at, rule) for rule in _dropping(match, *level, in_port=port, eth_dst=mac))
         for node, match in _behind_nodes(chain, scenario):
             yield from ((chain, node, rule) for rule in _dropping(match, *_BEFORE_PLAIN))
         level = level if places.are_known(chain) else _BEFORE_PLAIN
         for forward in (True, False):
-            for at, port, mac, match in places.claims(chain, forward):
+            for at, port, mac, match in (
+                *places.claims(chain, forward),
+                *places.in_broadcasts(chain, forward),
+            ):
                 yield from ((chain, at, rule) for rule in _dropping(match, *level, in_port=port, eth_dst=mac))
 
 
-def _by_address(chain: Chain, scenario: Scenario, ends: Ends) -> list[Match]:
+def _by_address(chain: Chain, scenario: Scenario, wiring: Wiring, ends: Ends) -> list[PlaceClaim]:
     matches = claimed(chain, scenario)
+    if routes_of(chain):
+        return [claim for forward in (True, False) for claim in _near_side(chain, scenario, wiring, forward)]
     if ends and not chain.source_prefixes:
         source, target = (_routable(host) for host in ends)
         if source and target:
             matches += claimed(replace(chain, source_prefixes=source, target_prefixes=target), scenario)
-    return list(dict.fromkeys(way for match in matches for way in (match, replies(match))))
+    both_ways = dict.fromkeys(way for match in matches for way in (match, replies(match)))
+    return [PlaceClaim(None, None, None, match) for match in both_ways]
+
+
+def _near_side(chain: Chain, scenario: Scenario, wiring: Wiring, forward: bool) -> Iterator[PlaceClaim]:
+    """The guards by address of a chain that ends beyond a router. They spare the router's other side."""
+    transit = transit_ports(chain, wiring, forward)
+    shared = {node for node, _ in transit}
+    ports = {*wiring.edges, *((host.node, host.port) for host in wiring.hosts)} - transit
+    places: list[tuple[str, int | None, Any]] = [
+        *((node, None, None) for node in scenario.network.nodes if node not in shared),
+        *((node, port, None) for node, port in sorted(ports) if node in shared),
+        *((node, None, GROUP_ADDRESS) for node in sorted(shared)),
+    ]
+    if forward != far_side(chain):  # a far host must not go round the router
+        near = [host.mac for host in wiring.hosts if reached_at(chain, forward, host.addresses)]
+        places += [(node, None, mac) for node in sorted(shared) for mac in near]
+    for (node, port, mac), match in product(places, claimed(chain, scenario)):
+        yield PlaceClaim(node, port, mac, match if forward else replies(match))
 
 
 def _behind_nodes(chain: Chain, scenario: Scenario) -> list[tuple[str, Match]]:

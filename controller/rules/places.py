@@ -2,7 +2,8 @@
 
 A switch sees at once which port a frame comes from. It delivers a frame only by a MAC address that the
 controller has learned. So a sender's port and the MAC addresses at a receiver's port pick out all traffic
-between two places. An end that is written as an address or a prefix is no place.
+between two places. An end that is written as an address or a prefix is no place, and neither is one
+that lies beyond a router.
 """
 
 from __future__ import annotations
@@ -15,11 +16,12 @@ from itertools import product
 from typing import NamedTuple
 
 from controller.model.wiring import Attachment, Port
-from controller.rules.pipeline import UNICAST
+from controller.rules.pipeline import GROUP_ADDRESS, UNICAST
 from placement.model import addressing
 from placement.model.classifiers import replies
-from placement.model.ends import ANYWHERE, claimed, ends_of, written
-from placement.model.prefixes import is_prefix, network
+from placement.model.ends import ANYWHERE, claimed, ends_of, is_range, written
+from placement.model.gateways import far_side, is_gateway
+from placement.model.prefixes import network
 from placement.model.scenario import Chain, Match, Scenario
 
 
@@ -30,6 +32,11 @@ class Place:
     ports: tuple[Port, ...]
     known: bool = True
     switch: str | None = None  # set if every edge port of this switch belongs to the end
+
+    @property
+    def entrances(self) -> Sequence[tuple[str, int | None]]:
+        """Its ports as rules match them. None is every edge port."""
+        return [(self.switch, None)] if self.switch else self.ports
 
 
 class PlaceClaim(NamedTuple):
@@ -60,13 +67,22 @@ class Places:
         return self._place(chain, 0), self._place(chain, 1)
 
     def _place(self, chain: Chain, side: int) -> Place | None:
+        place, far = self._as_written(chain, side), far_side(chain)
+        if place is None or far is None:
+            return place
+        if side == far:
+            return None
+        ports = (p for p in place.ports if not any(is_gateway(chain, h.addresses) for h in self._on_port[p]))
+        return Place(tuple(ports), place.known)
+
+    def _as_written(self, chain: Chain, side: int) -> Place | None:
         texts, nodes = written(chain), self._scenario.network.nodes
         text, discovered = texts[side], self._scenario.discovery
         if discovered and text in nodes:
             # A chain from a switch to itself starts at one host there.
             if side or texts[1] != text:
                 return Place(tuple(self._at_node[text]), switch=text)
-        elif text not in nodes and is_prefix(text):
+        elif text not in nodes and is_range(text, (chain.source_prefixes, chain.target_prefixes)[side]):
             return None
         elif text not in nodes and self._named.get(text):
             return Place(tuple(self._named[text]))
@@ -118,12 +134,21 @@ class Places:
         found = claimed(wide, self._scenario) if source or target else []
         return found if forward else list(map(replies, found))
 
+    def in_broadcasts(self, chain: Chain, forward: bool) -> Iterator[PlaceClaim]:
+        """Packets for the receivers' addresses that a sender's port puts in broadcast or multicast frames."""
+        sender = self._place(chain, int(not forward))
+        if not (sender and sender.known and ends_of(chain, self._scenario)[forward].prefixes):
+            return
+        wide = (
+            replace(chain, source_prefixes=ANYWHERE) if forward else replace(chain, target_prefixes=ANYWHERE)
+        )
+        for (node, port), match in product(sender.entrances, claimed(wide, self._scenario)):
+            yield PlaceClaim(node, port, GROUP_ADDRESS, match if forward else replies(match))
+
     def claims(self, chain: Chain, forward: bool) -> Iterator[PlaceClaim]:
         """What the chain claims by place, in one direction."""
         sender, receiver = self.of(chain)[:: 1 if forward else -1]
-        ports: Sequence[tuple[str | None, int | None]] = [(None, None)]
-        if sender:
-            ports = [(sender.switch, None)] if sender.switch else sender.ports
+        ports: Sequence[tuple[str | None, int | None]] = sender.entrances if sender else [(None, None)]
         macs: Sequence[str | tuple[str, str]] = [host.mac for host in self.hosts(chain, int(forward))]
         # Two names that may each be at any port would need a rule for every pair of ports.
         if not receiver or (sender and sender.ports is receiver.ports is self._unnamed):

@@ -11,6 +11,7 @@ from controller.model.wiring import Attachment, Wiring
 from controller.rules import classify
 from controller.rules.pipeline import ANSWER, ARP, NORMAL, PORTS
 from placement.model.addressing import NEXT_HOP_MAC, PathLabel
+from placement.model.gateways import reached_at
 from placement.model.prefixes import common
 from placement.model.scenario import Chain
 
@@ -20,7 +21,7 @@ def destinations(
 ) -> list[tuple[int, classify.Headers]]:
     """The priorities and matches for packets to a receiver. Replies may be addressed to one of the `nats`."""
     prefixes = chain.target_prefixes if forward else chain.source_prefixes
-    addresses = receiver.addresses_in(prefixes) if prefixes else list(receiver.addresses)
+    addresses = reached_at(chain, forward, receiver.addresses) if prefixes else list(receiver.addresses)
     addresses += [address for nat in nats for address in (nat.nat_ipv4, nat.nat_ipv6)]
     found = [(NORMAL, classify.addressed_to(address)) for address in addresses]
     # The host of a node may itself route for the addresses that the match names.

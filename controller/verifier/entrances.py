@@ -53,8 +53,8 @@ class Entrances:
     """The rules that hosts' packets can meet on their first switch, each with the ports where it applies."""
 
     def __init__(self, tables: Tables, places: Iterable[Place]) -> None:
-        self._places = sorted(set(places))
-        self._bits = {place: 1 << index for index, place in enumerate(self._places)}
+        self.places = sorted(set(places))
+        self._bits = {place: 1 << index for index, place in enumerate(self.places)}
         switches: dict[str, int] = {}
         for (node, _), bit in self._bits.items():
             switches[node] = switches.get(node, 0) | bit
@@ -81,7 +81,7 @@ class Entrances:
         Each table gets two sets of ports: those where nothing has been deleted, and those where one rule has.
         A rule with a group stops nothing after a deletion, as it may have gone with that group.
         """
-        start = (1 << len(self._places)) - 1 if among is None else sum(self._bits[place] for place in among)
+        start = (1 << len(self.places)) - 1 if among is None else sum(self._bits[place] for place in among)
         waiting = {PORTS: [start, 0]}
         while waiting:
             table = min(waiting)
@@ -100,6 +100,6 @@ class Entrances:
                 forwarded = waiting.get(_FORWARDED, [0, 0])
                 for ports, needs_deletion in ((intact | forwarded[0], False), (deleted | forwarded[1], True)):
                     if ports:
-                        return self._places[(ports & -ports).bit_length() - 1], needs_deletion
+                        return self.places[(ports & -ports).bit_length() - 1], needs_deletion
                 return None
         return None

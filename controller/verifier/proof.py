@@ -12,18 +12,19 @@ from controller.model.rule_set import Style, Tables
 from controller.model.wiring import Attachment, Wiring
 from controller.rules.chain import outer_nat, path_labels
 from controller.rules.compiler import Compiler
+from controller.rules.ends import transit_ports
 from controller.rules.pipeline import BROADCAST, STRAY_MAC
 from controller.verifier.entrances import Entrances, Place
-from controller.verifier.samples import Flow, Pair, Samples, by_address, holds
+from controller.verifier.samples import Flow, Pair, Samples, by_address
 from controller.verifier.walk import Journey, Packet, Walker
 from controller.verifier.wording import TABLE_NAMES, fields_text
-from placement.model.elements import Element
+from placement.model.elements import Element, working_pieces
 from placement.model.ends import written
 from placement.model.failures import spec_of
+from placement.model.gateways import far_side, reached_at
 from placement.model.plan import ChainPlan, Plan
 from placement.model.routing import Routing
 from placement.model.scenario import Scenario
-from topologies.pieces import pieces
 
 Down = frozenset[str]
 
@@ -108,6 +109,8 @@ class _ChainProof:
         ]
         self.nat = outer_nat(scenario, self.plan, name, compiler.wiring) if self.placed.admitted else None
         self.samples = Samples(scenario, self.chain, compiler.contenders[name])
+        self.far = far_side(self.chain)
+        self.transit = [transit_ports(self.chain, compiler.wiring, forward) for forward in (False, True)]
         self.watched: set[str] = set()
         self.lanes = max((len(self.placed.pool(lead)) for lead in self.placed.pools), default=1)
         self.routed = any(scenario.functions[name].attach == "routed" for name in self.chain.through)
@@ -144,6 +147,7 @@ class _ChainProof:
             flow
             for flow in flows
             if not self.routed
+            or self.far is not None
             or ((match.src or flow.src in pair[0].addresses) and (match.dst or flow.dst in pair[1].addresses))
         ]
 
@@ -153,8 +157,8 @@ class _ChainProof:
         if not by_address(chain):
             return [ends]
         sources, targets = (
-            [host for host in self.compiler.wiring.hosts if holds(prefixes, host)]
-            for prefixes in (chain.source_prefixes, chain.target_prefixes)
+            [host for host in self.compiler.wiring.hosts if reached_at(chain, side, host.addresses)]
+            for side in (0, 1)
         )
         pairs: Iterable[Pair] = product(sources, targets)
         if len(sources) * len(targets) > _ALL_PAIRS:
@@ -205,15 +209,8 @@ class _ChainProof:
 
     @cached_property
     def _reachable(self) -> set[str]:
-        network = self.compiler.scenario.network
-        working = {
-            name: link
-            for name, link in network.links.items()
-            if self.down.isdisjoint((Element.link(name), Element.switch(link.a), Element.switch(link.b)))
-        }
-        return next(
-            set(piece) for piece in pieces(replace(network, links=working)) if self.chain.source in piece
-        )
+        piece_of = working_pieces(self.compiler.scenario.network, self.down)
+        return {node for node, piece in piece_of.items() if piece == piece_of[self.chain.source]}
 
     def _survives(self, failed: Down) -> bool:
         """Whether the plan has a route for the chain, so that the rules must deliver."""
@@ -315,7 +312,11 @@ class _ChainProof:
             if self.chain.match.protocol:
                 tries += [("as a fragment", packet) for packet in sent.fragments(_STRANGER, _STRANGER)]
             for how, packet in tries:
-                self._check_not_plain(entrances.plain(packet), packet, forward, how)
+                # Beyond a router the packet goes plain, but never to all hosts or straight to the near end.
+                to_near = ends and forward != self.far and packet["eth_dst"] == ends[forward].mac
+                spared = () if to_near or packet["eth_dst"] == BROADCAST else self.transit[forward]
+                among = [port for port in entrances.places if port not in spared] if spared else None
+                self._check_not_plain(entrances.plain(packet, among), packet, forward, how)
 
     def _check_not_plain(
         self, leak: tuple[Place, bool] | None, packet: Packet, forward: bool, how: str
@@ -329,6 +330,7 @@ class _ChainProof:
         """Neither a new address nor a deleted rule or group may open a way round between two hosts."""
         texts = written(self.chain)
         sides = [side for side, host in enumerate(pair) if texts[side] in (host.name, host.node)]
+        sides = [side for side in sides if side != self.far]
         for flow, forward in product(flows, (True, False)):
             sender, receiver = pair[not forward], pair[forward]
             packet = self._packets(pair, flow)[not forward]
@@ -354,7 +356,10 @@ class _ChainProof:
                 for packet in sent.fragments(sender.mac, receiver.mac):
                     if (journey := self.walker.walk(sender, packet, self.down)).plain:
                         self._report(None, forward, "a fragment leaks into plain forwarding", journey)
-                for mac in (_STRANGER, BROADCAST) if by_address(self.chain) else ():
+                is_guarded = (
+                    by_address(self.chain) and (sender.node, sender.port) not in self.transit[forward]
+                )
+                for mac in (_STRANGER, BROADCAST) if is_guarded else ():
                     journey = self.walker.walk(sender, sent.packet(_STRANGER, mac), self.down)
                     for problem in self._unsafe(journey, forward, receiver, self.down):
                         self._report(None, forward, problem, journey)

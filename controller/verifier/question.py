@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Set
+from collections.abc import Sequence, Set
 from contextlib import suppress
 from ipaddress import ip_address
+from itertools import product
 from typing import Any, NamedTuple
 
 from controller.model.wiring import Attachment, Wiring
 from controller.verifier.samples import SOME_PORT, Flow
+from placement.model.classifiers import owner
 from placement.model.elements import Element
 from placement.model.ends import expected_stations
 from placement.model.failures import parse_failures
+from placement.model.gateways import far_side, next_hop, routes_of
 from placement.model.plan import Plan
-from placement.model.prefixes import covers, is_prefix
+from placement.model.prefixes import covers, is_prefix, network
 from placement.model.routing import Routing
-from placement.model.scenario import Scenario
+from placement.model.scenario import IpRoute, Scenario
 from topologies.errors import InputError
 from topologies.hints import hint, quoted
 
@@ -72,14 +75,28 @@ def read_question(
         if number is not None and not 1 <= number <= most:
             raise InputError(f"{what}: expected a number from 1 to {most}, not {number}")
     senders, receivers = (_candidates(text.strip(), scenario, wiring) for text in (source, target))
-    for sender, src in senders:
-        for receiver, dst in receivers:
-            if sender != receiver and (":" in src) == (":" in dst):
-                flow = Flow(6 if ":" in src else 4, protocol, src, dst, SOME_PORT, port or _USUAL_PORT, vlan)
-                return Question(sender, receiver, flow)
+    for (sender, src), (receiver, dst) in product(senders, receivers):
+        if sender != receiver and (":" in src) == (":" in dst):
+            flow = Flow(6 if ":" in src else 4, protocol, src, dst, SOME_PORT, port or _USUAL_PORT, vlan)
+            return _in_one_segment(Question(sender, receiver, flow), scenario, wiring)
     if {host for host, _ in senders} == {host for host, _ in receivers}:
         raise InputError(f"{source} and {target} are the same host; name two")
     raise InputError(f"{source} and {target} have no IP version in common")
+
+
+def _in_one_segment(question: Question, scenario: Scenario, wiring: Wiring) -> Question:
+    """A router stands in for the host beyond it: on the side where a chain steers, or else the sender's."""
+    sender, receiver, flow = question
+    claim = owner(scenario, flow.exact)
+    routes = routes_of(claim[0]) if claim else ()
+    if claim and routes and far_side(claim[0]) != claim[1]:
+        return question._replace(sender=_router_to(flow.src, routes, wiring) or sender)
+    return question._replace(receiver=_router_to(flow.dst, routes or sender.routes, wiring) or receiver)
+
+
+def _router_to(address: str, routes: Sequence[IpRoute], wiring: Wiring) -> Attachment | None:
+    gateway = next_hop(routes, address)
+    return next((host for host in wiring.hosts if gateway in host.addresses), None)
 
 
 def _candidates(text: str, scenario: Scenario, wiring: Wiring) -> list[tuple[Attachment, str]]:
@@ -92,6 +109,10 @@ def _candidates(text: str, scenario: Scenario, wiring: Wiring) -> list[tuple[Att
         problem = f"no host has been found at the switch {text}"
     elif is_prefix(text) and "%" not in text:
         found = [(host, address) for host, address in found if covers(text, address)]
+        tables = [*map(routes_of, scenario.chains.values()), *(host.routes for host in wiring.hosts)]
+        outside = str(network(text)[-1])
+        routers = () if found else dict.fromkeys(_router_to(outside, table, wiring) for table in tables)
+        found += [(router, outside) for router in routers if router]
         problem = f"no host has been found at {text}"
         with suppress(ValueError):
             problem = f"no host has been found with the address {ip_address(text)}"

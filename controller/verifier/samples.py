@@ -13,7 +13,8 @@ from controller.rules.reassembly import MARK
 from controller.verifier.lookup import Packet
 from placement.model.classifiers import matches, port_ranges, precedence
 from placement.model.ends import ANYWHERE, claimed, ends_of
-from placement.model.prefixes import covers, network
+from placement.model.gateways import reached_at
+from placement.model.prefixes import common, covers, network
 from placement.model.scenario import Chain, Match, Scenario
 from topologies.network import Network
 
@@ -232,10 +233,12 @@ class Samples:
     def _addresses(self, pair: Pair, side: int, version: int) -> list[str]:
         chain = self._chain
         within = (chain.match.src, chain.match.dst)[side] or ANYWHERE[version == 6]
-        own = [address for address in pair[side].addresses if covers(within, address)]
         if by_address(chain):
-            prefixes = (chain.source_prefixes, chain.target_prefixes)[side]
-            return [address for address in own if any(covers(prefix, address) for prefix in prefixes)]
+            reached = (common(part, within) for part in reached_at(chain, side, pair[side].addresses))
+            parts = [network(part) for part in reached if part]
+            wide = [part for part in parts if part.num_addresses > 1]  # these lie beyond a router
+            return [str(part[-1]) for part in parts if part not in wide[1:-1]]
+        own = [address for address in pair[side].addresses if covers(within, address)]
         return [*own[:1], str(network(within).broadcast_address), str(network(within).network_address)]
 
 

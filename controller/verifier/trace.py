@@ -140,6 +140,10 @@ class _Tracer:
         tag = "" if flow.vlan is None else f", in VLAN {flow.vlan}"
         ends = f"{_host(sender)} ({flow.src}) sends {flow.protocol.upper()} to {_host(receiver)} ({flow.dst})"
         yield _step("packet", sender.node, f"{ends}{port}{tag}.")
+        for host, address, verb in ((sender, flow.src, "comes from"), (receiver, flow.dst, "goes to")):
+            if address not in host.addresses:
+                text = f"It {verb} {address} through the router {_host(host)}, beyond which it is not traced."
+                yield _step("packet", host.node, text)
         if self.chain is None:
             yield _step("chain", None, "No chain claims it, so it goes by plain forwarding.")
         else:

@@ -91,6 +91,7 @@ class PathLabel:
     """
 
     number: int  # 40 bits
+    addresses: tuple[str, ...] = ()  # of a NAT at this stage, in place of those that follow from the number
 
     @classmethod
     def of(cls, chain: str, functions: tuple[str, ...], stage: int) -> PathLabel:
@@ -103,9 +104,11 @@ class PathLabel:
 
     @property
     def nat_ipv4(self) -> str:
-        """The address that a NAT at this stage translates to, in 10.128.0.0/9."""
-        return str(IPv4Address("10.128.0.1") + self.number % (2**23 - 2))
+        """The address that a NAT at this stage translates to. By default it is in 10.128.0.0/9."""
+        default = str(IPv4Address("10.128.0.1") + self.number % (2**23 - 2))
+        return next((address for address in self.addresses if ":" not in address), default)
 
     @property
     def nat_ipv6(self) -> str:
-        return str(IPv6Address("fd00::1:0:0:0") + self.number)
+        default = str(IPv6Address("fd00::1:0:0:0") + self.number)
+        return next((address for address in self.addresses if ":" in address), default)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import product
 
-from placement.model.ends import ANYWHERE, End, claimed, ends_of, written
+from placement.model.ends import ANYWHERE, End, claimed, ends_of, is_range, written
 from placement.model.prefixes import common, covers, is_prefix, network, span
 from placement.model.scenario import Chain, Match, Scenario
 
@@ -134,8 +134,8 @@ def _narrowness(chain: Chain) -> tuple[int | None, int | None]:
     def of(text: str | None, node: str, prefixes: tuple[str, ...]) -> int | None:
         if text is None:
             return _HOST
-        if text != node and is_prefix(text):
-            return _length(text)
+        if text != node and is_range(text, prefixes):
+            return _length(text) if is_prefix(text) else 0
         return _HOST if prefixes and text != node else None
 
     return (

@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Set
+from dataclasses import replace
 from functools import lru_cache
 
-__all__ = ["Element"]
+from topologies.network import Network
+from topologies.pieces import pieces
+
+__all__ = ["Element", "working_pieces"]
 
 
 class Element(str):
@@ -57,3 +62,13 @@ class Element(str):
 @lru_cache(maxsize=1 << 16)  # the planner and the compiler name the same elements millions of times
 def _made(kind: str, name: str) -> Element:
     return Element(f"{kind}:{name}")
+
+
+def working_pieces(network: Network, down: Set[str]) -> dict[str, int]:
+    """For each node, the number of its part of the network once the elements in `down` have failed."""
+    working = {
+        name: link
+        for name, link in network.links.items()
+        if down.isdisjoint((Element.link(name), Element.switch(link.a), Element.switch(link.b)))
+    }
+    return {node: n for n, piece in enumerate(pieces(replace(network, links=working))) for node in piece}

@@ -7,13 +7,14 @@ the switches need its addresses. `locate` works out both from the hosts that are
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
 from placement.model.addressing import dpids, hosts
-from placement.model.prefixes import common, covers, is_prefix, network, ordered
-from placement.model.scenario import Chain, Match, Scenario
+from placement.model.gateways import ambiguity, far_side, next_hop, next_hops, routes_of
+from placement.model.prefixes import ANYWHERE, common, covers, is_prefix, network, ordered, without
+from placement.model.scenario import Chain, IpRoute, Match, Scenario
 from placement.model.shapes import chain_flaw
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "claimed",
     "ends_of",
     "expected_stations",
+    "is_range",
     "left_out",
     "locate",
     "missing",
@@ -31,7 +33,9 @@ __all__ = [
     "written",
 ]
 
-ANYWHERE = ("0.0.0.0/0", "::/0")
+ANY = "any"
+# Routers forward nothing to these, and hosts need them for DHCP, neighbour discovery and routing protocols.
+_NOT_FORWARDED = ("224.0.0.0/3", "fe00::/7")
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class Station:
     node: str
     addresses: tuple[str, ...]
     name: str | None = None
+    routes: tuple[IpRoute, ...] = ()  # those that lead out of this interface
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,21 @@ class End:
 def written(chain: Chain) -> tuple[str, str]:
     """The chain's `from` and `to`, as the user wrote them."""
     return chain.source_hosts or chain.source, chain.target_hosts or chain.target
+
+
+def is_range(text: str, prefixes: Sequence[str] = ()) -> bool:
+    """Whether an end is written as addresses. `any` is, unless its `prefixes` are a host's of that name."""
+    if text == ANY:
+        return not prefixes or any(network(prefix).num_addresses > 1 for prefix in prefixes)
+    return is_prefix(text)
+
+
+def _range(text: str, other: str) -> tuple[str, ...]:
+    """The addresses of an end that `is_range`. An end of every address leaves out the other end's subnet."""
+    if text != ANY and text not in ANYWHERE:
+        return ordered([text])
+    inner = [other] if _is_group(other, set()) and other not in (ANY, *ANYWHERE) else []
+    return without(ANYWHERE if text == ANY else [text], (*_NOT_FORWARDED, *inner))
 
 
 def expected_stations(scenario: Scenario) -> tuple[Station, ...]:
@@ -110,15 +130,82 @@ def locate(chain: Chain, scenario: Scenario, stations: Iterable[Station]) -> Cha
     An end's node is the one with most of its hosts. It changes only when none of them is left there, so
     that hosts which come and go do not move the chain.
     """
+    known = [station for station in stations if station.addresses]
+    located = _with_hosts(chain, scenario, known)
+    if chain.via or routes_of(chain) or any(gateway for host in known for _, gateway in host.routes):
+        return _with_routers(located, chain, scenario, known)
+    return located
+
+
+def _with_routers(chain: Chain, before: Chain, scenario: Scenario, known: Sequence[Station]) -> Chain:
+    """The chain with the parts of one end that lie beyond routers. That end's node is then a router's."""
+    ends, texts = ends_of(chain, scenario), (chain.source_hosts, chain.target_hosts)
+    members = [[host for host in known if any(_holds(part, host) for part in end.prefixes)] for end in ends]
+    if (earlier := far_side(before)) is not None and not members[1 - earlier]:
+        return before  # the hosts that know the routes are away
+    owners = {address: host for host in known for address in host.addresses}
+    named = [host for host in known if chain.via and chain.via in (host.name, *host.addresses)]
+    nodes = [chain.source, chain.target]
+    for far in (0, 1) if texts[0] in (ANY, *ANYWHERE) else (1, 0):
+        if not (members[1 - far] and ends[1 - far].prefixes and ends[far].prefixes):
+            continue
+        if chain.via and not named:
+            return before if earlier is not None else _moved(chain, far, "")
+        routes = _routes_to(ends[far], members[1 - far], named, owners)
+        at = sorted(owners[gateway].node for _, gateway in routes if gateway in owners)
+        if at or (far == earlier and routes):  # a router that is away keeps its place
+            was = (before.source, before.target)[far]
+            nodes[far] = was if was in at or not at else at[0]
+            both = ((), routes) if far else (routes, ())
+            return replace(_moved(chain, far, nodes[far]), source_routes=both[0], target_routes=both[1])
+    return replace(chain, source_routes=(), target_routes=())
+
+
+def _moved(chain: Chain, side: int, node: str) -> Chain:
+    """An end that is written as a declared node stays there."""
+    if side:
+        return replace(chain, target=node) if chain.target_hosts else chain
+    return replace(chain, source=node) if chain.source_hosts else chain
+
+
+def _routes_to(
+    end: End, near: Sequence[Station], via: Sequence[Station], owners: Mapping[str, Station]
+) -> tuple[IpRoute, ...]:
+    """The parts of an end that the `near` hosts send to routers. `via` has the named router's interfaces."""
+    hops = {gateway for host in near for _, gateway in host.routes if gateway}
+    senders = [host for host in near if hops.isdisjoint(host.addresses) and host not in via] or near
+
+    def is_beside(leg: Station) -> bool:
+        return any(host.routes and not next_hop(host.routes, leg.addresses[0]) for host in senders)
+
+    def first_address(gateway: str) -> str:
+        return owners[gateway].addresses[0] if gateway in owners else gateway
+
+    leg = max(
+        via, key=lambda leg: (not hops.isdisjoint(leg.addresses), leg in near, is_beside(leg)), default=None
+    )
+    tables = frozenset(tuple((part, first_address(hop)) for part, hop in host.routes) for host in senders)
+    routes = next_hops(tables, end.prefixes, leg.addresses[0] if leg else None)
+    # A chain to a router ends there, whichever of its addresses a packet is for.
+    return tuple(route for route in routes if route[1] not in owners or owners[route[1]].name != end.text)
+
+
+def _with_hosts(chain: Chain, scenario: Scenario, known: Sequence[Station]) -> Chain:
     texts = (chain.source_hosts, chain.target_hosts)
     if texts == (None, None) and not (chain.match.src or chain.match.dst):
         return chain
-    known = [station for station in stations if station.addresses]
     switches = {station.node for station in known} if scenario.discovery else set()
     nodes = [chain.source, chain.target]
     prefixes = [chain.source_prefixes, chain.target_prefixes]
+    names = switches.union(station.name or "" for station in known)
+    ranges = [
+        _range(text, written(chain)[1 - side]) if text and text not in names and is_range(text, found) else ()
+        for side, (text, found) in enumerate(zip(texts, prefixes, strict=True))
+    ]
     members = [
-        _at_declared_node(chain, scenario, side, known) if text is None else _named(text, switches, known)
+        _at_declared_node(chain, scenario, side, known)
+        if text is None
+        else _named(text, ranges[side], switches, known)
         for side, text in enumerate(texts)
     ]
     if texts == (None, None):
@@ -146,8 +233,8 @@ def locate(chain: Chain, scenario: Scenario, stations: Iterable[Station]) -> Cha
                 [wanted] if wanted else []
             )
             continue
-        if text not in switches and is_prefix(text):
-            prefixes[side] = ordered([text])
+        if ranges[side]:
+            prefixes[side] = ranges[side]
         else:
             prefixes[side] = _addresses(own if text in switches else members[side]) or prefixes[side]
         counts = Counter(station.node for station in own)
@@ -159,14 +246,14 @@ def locate(chain: Chain, scenario: Scenario, stations: Iterable[Station]) -> Cha
 
 
 def _is_group(text: str | None, switches: set[str]) -> bool:
-    return text in switches or bool(text and is_prefix(text) and network(text).num_addresses > 1)
+    return text in (*switches, ANY) or bool(text and is_prefix(text) and network(text).num_addresses > 1)
 
 
-def _named(text: str, switches: set[str], known: Sequence[Station]) -> list[Station]:
+def _named(text: str, prefixes: Sequence[str], switches: set[str], known: Sequence[Station]) -> list[Station]:
     if text in switches:
         return [station for station in known if station.node == text]
-    if is_prefix(text):
-        return [station for station in known if _holds(text, station)]
+    if prefixes:
+        return [station for station in known if any(_holds(prefix, station) for prefix in prefixes)]
     return [station for station in known if station.name == text]
 
 
@@ -203,8 +290,17 @@ def _split(chain: Chain, scenario: Scenario, here: list[Station]) -> list[list[S
 
 def missing(chain: Chain) -> str | None:
     """Why the chain cannot be planned yet, if one of its ends has no node."""
+    if (
+        chain.via
+        and bool(chain.source) != bool(chain.target)
+        and chain.source_prefixes
+        and chain.target_prefixes
+    ):
+        return f"no way from {' to '.join(written(chain))} through the router {chain.via} has been found"
     reasons = [
-        f"no host has been found at {text}"
+        f"no router to {text} has been found; give the hosts a route, or name the router with `via`"
+        if text in (ANY, *ANYWHERE)
+        else f"no host has been found at {text}"
         if is_prefix(text)
         else f"no host named {text}, and no switch of that name with a host, has been found"
         for text, node in zip(written(chain), (chain.source, chain.target), strict=True)
@@ -220,8 +316,8 @@ def ends_of(chain: Chain, scenario: Scenario) -> tuple[End, End]:
         if not prefixes and text is None:
             first = _first_host(chain, scenario, side)
             prefixes = _addresses([first] if first else [])
-        elif not prefixes and text and is_prefix(text):
-            prefixes = ordered([text])
+        elif not prefixes and text and is_range(text):
+            prefixes = _range(text, written(chain)[1 - side])
         return End(written(chain)[side], prefixes)
 
     return (
@@ -254,8 +350,13 @@ def between_nodes(chain: Chain, scenario: Scenario) -> bool:
 
 def unusable(chain: Chain, scenario: Scenario) -> str | None:
     """Why the chain can never carry anything, or cannot tell its two directions apart."""
-    if flaw := chain_flaw(chain, scenario):
+    if flaw := chain_flaw(chain, scenario) or ambiguity(chain):
         return flaw
+    if (far := far_side(chain)) is not None and not (chain.source_hosts, chain.target_hosts)[far]:
+        return (
+            f"the host of {written(chain)[far]} lies beyond the router {routes_of(chain)[0][1]}; write that "
+            "end as the host's name or address"
+        )
     if between_nodes(chain, scenario):
         return None if scenario.discovery else _names_other_nodes(chain, scenario)
     source, target = ends_of(chain, scenario)

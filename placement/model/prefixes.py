@@ -6,8 +6,9 @@ from collections.abc import Iterable
 from functools import lru_cache
 from ipaddress import IPv4Network, IPv6Network, ip_network, summarize_address_range
 
-__all__ = ["common", "covers", "is_prefix", "merged", "network", "ordered", "span"]
+__all__ = ["ANYWHERE", "common", "covers", "is_prefix", "merged", "network", "ordered", "span", "without"]
 
+ANYWHERE = ("0.0.0.0/0", "::/0")
 _REMEMBERED = 1 << 16  # parsing is slow, and the same few prefixes are compared again and again
 
 
@@ -51,6 +52,21 @@ def _canonical(prefix: str) -> str:
 def ordered(prefixes: Iterable[str]) -> tuple[str, ...]:
     """In canonical form, each once, lowest first."""
     return tuple(sorted(set(map(_canonical, prefixes)), key=span))
+
+
+def without(prefixes: Iterable[str], holes: Iterable[str]) -> tuple[str, ...]:
+    """The addresses of `prefixes` that are in none of `holes`."""
+    for hole in holes:
+        prefixes = [rest for prefix in prefixes for rest in _around(prefix, hole)]
+    return ordered(prefixes)
+
+
+def _around(prefix: str, hole: str) -> list[str]:
+    if covers(hole, prefix):
+        return []
+    if not covers(prefix, hole):
+        return [prefix]
+    return [rest for half in network(prefix).subnets() for rest in _around(str(half), hole)]
 
 
 def merged(prefixes: Iterable[str]) -> list[str]:

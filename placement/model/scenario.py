@@ -15,6 +15,7 @@ __all__ = [
     "Discovery",
     "FirewallRule",
     "Function",
+    "IpRoute",
     "Match",
     "Placement",
     "Scenario",
@@ -25,6 +26,7 @@ Kind = Literal["firewall", "nat", "ids", "monitor", "shaper", "command", "contai
 Attach = Literal["inline", "routed"]
 Objective = Literal["cpu", "bandwidth", "nodes", "load"]
 Protocol = Literal["tcp", "udp", "icmp"]
+IpRoute = tuple[str, str]  # a prefix, and the address of its router; "" if it is reached directly
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,7 @@ class Function:
     tap: bool = False  # it gets a copy of each packet; it is then also `fail_open`
     # One for each of `files`, as the file was when the scenario was read; "" where there was no file.
     digests: tuple[str, ...] = field(default=(), repr=False)
+    address: str | None = None  # nat: a prefix, from which each chain gets one outside address
 
     @property
     def files(self) -> tuple[str, ...]:
@@ -119,6 +122,11 @@ class Chain:
     target_prefixes: tuple[str, ...] = ()
     protection: Literal["standby", "hitless"] = "standby"
     max_delay_difference: float = 50.0  # between a hitless chain's two routes
+    via: str | None = None  # the router's name or address, as the user wrote it
+    # The parts of an end that lie beyond routers, once found. At most one end has any.
+    source_routes: tuple[IpRoute, ...] = ()
+    target_routes: tuple[IpRoute, ...] = ()
+    nat_addresses: tuple[str, ...] = ()  # of its last NAT, for each IP version whose default does not serve
 
     @property
     def hitless(self) -> bool:

@@ -169,6 +169,7 @@ FUNCTION = Record(
         "stands_for": (v.TEXT, "The real function that this kind plays, for reports."),
         "rules": (ListOf(_RULE), "For a firewall: the first rule that matches decides a new connection."),
         "policy": (_VERDICT, "For a firewall: `accept` or `drop` when no rule matches; else accept."),
+        "address": (v.PREFIX, "For a nat: its outside address, or a prefix with one for each chain."),
         "signatures": (ListOf(_SIGNATURE), "For an ids: what to look for."),
         "rate": (v.BANDWIDTH, "For a shaper, which needs it: the bandwidth to hold traffic to."),
         "command": (
@@ -183,8 +184,9 @@ FUNCTION = Record(
 )
 CHAIN = Record(
     {
-        "from": (_NAME, "Where its traffic enters: a node, a host's name, an address or a prefix."),
-        "to": (_NAME, "Where its traffic leaves: a node, a host's name, an address or a prefix."),
+        "from": (_NAME, "Where its traffic enters: a node, a host's name, an address, a prefix or `any`."),
+        "to": (_NAME, "Where its traffic leaves: a node, a host's name, an address, a prefix or `any`."),
+        "via": (v.TEXT, "The name or address of the router to an end; else the hosts' routes tell."),
         "through": (ListOf(_NAME), "Its functions in order, as `[fw, nat]`, or `[]` for none."),
         "bandwidth": (v.BANDWIDTH, "What to reserve; bare numbers are Mbit/s; else 1 Mbit/s."),
         "max_delay": (v.DELAY, "The longest one-way delay, on backups too; bare numbers are ms."),
@@ -207,7 +209,7 @@ CHAIN = Record(
     synonyms={
         **dict.fromkeys(("source", "src", "ingress"), "from"),
         **dict.fromkeys(("target", "dst", "destination", "egress"), "to"),
-        **dict.fromkeys(("functions", "via", "vnfs"), "through"),
+        **dict.fromkeys(("functions", "vnfs"), "through"),
         "latency": "max_delay",
         "bw": "bandwidth",
     },

@@ -36,6 +36,7 @@ DEFAULT_FUNCTIONS = {
 _OWNERS = {
     "rules": ("firewall",),
     "policy": ("firewall",),
+    "address": ("nat",),
     "signatures": ("ids",),
     "rate": ("shaper",),
     "command": PROGRAMS,

@@ -25,7 +25,9 @@ class Kind:
         self.function = function
         self.namespace = namespace
         self.interfaces = interfaces
-        self.addresses: Mapping[int, int] = {}  # by path label: the one whose outside address a NAT uses
+        self.addresses: Mapping[
+            int, PathLabel
+        ] = {}  # by path label: the one with the address that a NAT uses
 
     def start(self, slots: Slots) -> None:
         raise NotImplementedError

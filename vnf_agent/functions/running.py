@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from itertools import cycle
 from typing import Any, NamedTuple
 
+from placement.model.addressing import PathLabel
 from placement.model.scenario import Function, Scenario
 from placement.model.shapes import PROGRAMS
 from topologies.errors import InputError
@@ -53,6 +54,7 @@ class Origin(NamedTuple):
     state: int  # path labels with the same state have the same connections, in any instance
     address: int  # the path label whose outside address a NAT uses
     hitless: bool = False  # another instance gets a copy of each of its packets
+    addresses: tuple[str, ...] = ()  # the outside addresses that the controller has chosen instead
 
 
 PathLabels = Mapping[int, Origin] | Iterable[int]  # plain numbers are path labels that inherit nothing
@@ -177,7 +179,9 @@ class RunningFunction:
         self._origins = origins
         self._zones = {state: self._zones.get(state) or next(free) for state in states}
         self._slots = {path_label: self._zones[origin.state] for path_label, origin in origins.items()}
-        self._kind.addresses = {path_label: origin.address for path_label, origin in origins.items()}
+        self._kind.addresses = {
+            number: PathLabel(origin.address, origin.addresses) for number, origin in origins.items()
+        }
 
 
 def _origins(path_labels: PathLabels) -> Mapping[int, Origin]:

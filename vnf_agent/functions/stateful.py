@@ -203,7 +203,7 @@ class Nat(Stateful):
         """
 
     def _path_labels(self, slots: Slots) -> str:
-        path_labels = {zone: PathLabel(self.addresses[path_label]) for path_label, zone in slots.items()}
+        path_labels = {zone: self.addresses[path_label] for path_label, zone in slots.items()}
         return (
             super()._path_labels(slots)
             + refill("set", "inet function inside", (PathLabel(path_label).mac(True) for path_label in slots))

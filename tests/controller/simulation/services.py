@@ -88,7 +88,7 @@ class Agent:
         instance.definition = request["definition"]
         instance.nat_addresses = {
             PathLabel(label["number"]).mac(forward): PathLabel(
-                label.get("address_of", label["number"])
+                label.get("address_of", label["number"]), tuple(label.get("addresses", ()))
             ).nat_ipv4
             for label in request["path_labels"]
             for forward in (True, False)

@@ -1,0 +1,91 @@
+"""Routers: which of an end's addresses lie beyond one, as seen from the chain's other end.
+
+A chain steers frames within the segment of its *near* end. Its *far* end may lie beyond routers, and the
+routers' interfaces in that segment then stand in for it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
+from itertools import combinations
+
+from placement.model.prefixes import ANYWHERE, common, covers, ordered, without
+from placement.model.scenario import Chain, IpRoute
+
+__all__ = ["ambiguity", "far_side", "is_gateway", "next_hop", "next_hops", "reached_at", "routes_of"]
+
+
+@lru_cache(maxsize=1024)
+def next_hops(
+    tables: frozenset[tuple[IpRoute, ...]], prefixes: tuple[str, ...], via: str | None = None
+) -> tuple[IpRoute, ...]:
+    """The parts of `prefixes` that hosts with these routing tables send to a router, each with that router.
+
+    The parts overlap only where the tables disagree. `via` settles that, and takes what has no route.
+    """
+    default = [(prefix, via) for prefix in ANYWHERE if via]
+    found = {route for table in tables for route in _resolved((*table, *default), prefixes)}
+    chosen = [part for part, gateway in found if gateway == via]
+    found = {
+        (rest, gateway)
+        for part, gateway in found
+        for rest in ([part] if gateway == via else without([part], chosen))
+    }
+    routed = [part for part, gateway in found if gateway]
+    return tuple(sorted(route for route in found if any(common(route[0], part) for part in routed)))
+
+
+def _resolved(table: Sequence[IpRoute], prefixes: Sequence[str]) -> Iterator[IpRoute]:
+    """The longest prefix wins, and then the route that is listed first."""
+    for prefix, gateway in sorted(table, key=lambda route: -int(route[0].partition("/")[2])):
+        yield from ((part, gateway) for whole in prefixes if (part := common(whole, prefix)))
+        prefixes = without(prefixes, [prefix])
+
+
+def next_hop(table: Sequence[IpRoute], address: str) -> str | None:
+    """The router to which a host with this routing table sends packets for an address, if any."""
+    return next((gateway or None for _, gateway in _resolved(table, [address])), None)
+
+
+def routes_of(chain: Chain) -> tuple[IpRoute, ...]:
+    return chain.source_routes or chain.target_routes
+
+
+def far_side(chain: Chain) -> int | None:
+    """0 if the source lies beyond a router, and 1 if the target does."""
+    return 0 if chain.source_routes else 1 if chain.target_routes else None
+
+
+def is_gateway(chain: Chain, addresses: Sequence[str]) -> bool:
+    """Whether the interface with these addresses stands in for the chain's far end."""
+    return any(gateway in addresses for _, gateway in routes_of(chain))
+
+
+def reached_at(chain: Chain, side: int, addresses: Sequence[str]) -> list[str]:
+    """The addresses and prefixes of one end that the chain delivers to the interface with `addresses`."""
+    prefixes, routes = (chain.source_prefixes, chain.target_prefixes)[side], routes_of(chain)
+    own = _among(addresses, prefixes)
+    if side != far_side(chain):
+        return [] if is_gateway(chain, addresses) else own
+    beyond = _among(own, [part for part, _ in routes])
+    return [
+        *(address for address in own if address not in beyond),
+        *ordered(part for part, gateway in routes if gateway in addresses),
+    ]
+
+
+def _among(addresses: Iterable[str], prefixes: Sequence[str]) -> list[str]:
+    return [address for address in addresses if any(covers(prefix, address) for prefix in prefixes)]
+
+
+def ambiguity(chain: Chain) -> str | None:
+    """After the last function only a packet's destination tells its router, so each must have one."""
+    for (one, first), (other, second) in combinations(routes_of(chain), 2):
+        if first != second and (part := common(one, other)):
+            ways = (f"through {gateway}" if gateway else "directly" for gateway in (first, second))
+            return (
+                f"its hosts reach {part} both {' and '.join(ways)}; give the hosts of each router a chain of "
+                "their own, or name one router with `via`"
+            )
+    return None
