@@ -2,79 +2,109 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from controller.model.allocation import Allocation
 from controller.model.wiring import Attachment, Wiring
 from controller.rules.chain import outer_nat
 from controller.rules.ends import hosts_in
-from placement.model.addressing import PathLabel
 from placement.model.ends import ends_of
+from placement.model.gateways import next_hop, routes_of
 from placement.model.prefixes import covers, network
 from placement.model.scenario import Chain, Function, Scenario
 
 _LINK_LOCAL = "fe80::/10"
+_DEFAULTS = ("10.128.0.0/9", "fd00::/64")  # these hold the addresses that follow from path labels
+
+
+class _NoAddressError(Exception):
+    """The text has the cause and the cure."""
 
 
 def with_nat_addresses(
     scenario: Scenario, hosts: Sequence[Attachment], current: Allocation
 ) -> tuple[dict[str, Chain], dict[str, str]]:
-    """The chains that have a NAT, with its addresses, and why some can have none.
-
-    A NAT keeps its address, and so its connections, until a host takes that address.
-    """
-    wiring, earlier = Wiring(hosts=tuple(hosts), nat_origins=current.nat_origins), current.scenario.chains
-    held = {address for host in hosts for address in (*host.addresses, *(hop for _, hop in host.routes))}
-    owners = {address: name for name, chain in earlier.items() for address in chain.nat_addresses}
-    owners = {address: name for address, name in owners.items() if name in scenario.chains}
-    chains, problems = {}, {}
+    """The chains that have a NAT, with its addresses, and why some can have none."""
+    chooser, chains, problems = _Chooser(scenario, hosts, current), {}, {}
     for name, chain in scenario.chains.items():
         functions = filter(None, map(scenario.functions.get, reversed(chain.through)))
-        if not (nat := next((function for function in functions if function.kind == "nat"), None)):
-            continue
-        running = outer_nat(current.scenario, current.plan, name, wiring) if name in earlier else None
-        default, chosen = PathLabel(running.number if running else 0), []
-        kept = [address for address, owner in owners.items() if owner == name]
-        pools = _pools(nat, _subnets(chain, scenario, wiring), kept)
-        for usual in (default.nat_ipv4, default.nat_ipv6):
-            pool = pools.get(network(usual).version)
-            if pool is None or (pool != nat.address and covers(pool, usual) and usual not in held):
-                continue
-            candidates = _candidates(pool, kept, is_subnet=pool != nat.address)
-            free = (one for one in candidates if one not in held and owners.get(one, name) == name)
-            if address := next(free, None):
-                chosen.append(address)
-                owners[address] = name
-            else:
-                problems[name] = (
-                    f"{nat.name} has no outside address, as hosts or other chains hold all of {pool}; "
-                    "set the function's `address` to a free address, or to a prefix with one for each chain"
-                )
-        chains[name] = replace(chain, nat_addresses=tuple(chosen))
+        if nat := next((function for function in functions if function.kind == "nat"), None):
+            try:
+                chains[name] = replace(chain, nat_addresses=tuple(chooser.addresses(chain, nat)))
+            except _NoAddressError as error:
+                problems[name] = f"{nat.name} has no outside address: {error}"
     return chains, problems
 
 
-def _subnets(chain: Chain, scenario: Scenario, wiring: Wiring) -> list[str] | None:
-    """The subnets of the host that gets the chain's packets. None while that host is not known."""
-    source, target = (end.prefixes for end in ends_of(chain, scenario))
-    if not (ends := hosts_in(replace(chain, source_prefixes=source, target_prefixes=target), wiring)):
-        return None
-    host = ends[1][0]
-    direct = [prefix for prefix, gateway in host.routes if not gateway and not covers(_LINK_LOCAL, prefix)]
-    own = [prefix for prefix in direct if network(prefix).num_addresses > 1 and host.addresses_in([prefix])]
-    return own or None
+class _Chooser:
+    """A NAT keeps its address, and so its connections, until a host takes that address."""
+
+    def __init__(self, scenario: Scenario, hosts: Sequence[Attachment], current: Allocation) -> None:
+        self._scenario, self._current = scenario, current
+        self._wiring = Wiring(hosts=tuple(hosts), nat_origins=current.nat_origins)
+        self._held = {address for host in hosts for address in host.addresses}
+        self._routers = {gateway for host in hosts for _, gateway in host.routes}
+        self._owners = {
+            address: name
+            for name, chain in current.scenario.chains.items()
+            for address in chain.nat_addresses
+            if name in scenario.chains
+        }
+
+    def addresses(self, chain: Chain, nat: Function) -> Iterator[str]:
+        """One for each IP version whose default does not serve."""
+        source, target = (end.prefixes for end in ends_of(chain, self._scenario))
+        ends = hosts_in(replace(chain, source_prefixes=source, target_prefixes=target), self._wiring)
+        receiver = ends[1][0] if ends and ends[1][0].routes else None
+        for version in (4, 6):
+            own = (address for address, owner in self._owners.items() if owner == chain.name)
+            kept = [address for address in own if network(address).version == version]
+            if nat.address and network(nat.address).version == version:
+                if receiver and not any(covers(prefix, nat.address) for prefix, _ in receiver.routes):
+                    raise _NoAddressError(
+                        f"{receiver.name or receiver.addresses[0]} has no route to {nat.address}; "
+                        "choose an `address` in its subnet, or leave that out"
+                    )
+                yield self._take(chain, nat.address, kept)
+            elif not receiver:
+                yield from kept
+            elif (subnet := _subnet(receiver, version)) and not self._default_serves(chain, receiver, subnet):
+                yield self._take(chain, subnet, kept)
+
+    def _default_serves(self, chain: Chain, receiver: Attachment, subnet: str) -> bool:
+        """It does in a subnet that holds it. A running NAT also keeps it if a router leads there."""
+        current, version = self._current, network(subnet).version
+        is_direct = covers(subnet, _DEFAULTS[version == 6])
+        is_planned = chain.name in current.scenario.chains
+        if not (nat := is_planned and outer_nat(current.scenario, current.plan, chain.name, self._wiring)):
+            return is_direct
+        address = nat.nat_ipv4 if version == 4 else nat.nat_ipv6
+        is_routed = not routes_of(chain) and next_hop(receiver.routes, address) in self._held
+        return address not in self._held and address not in nat.addresses and (is_direct or is_routed)
+
+    def _take(self, chain: Chain, pool: str, kept: Sequence[str]) -> str:
+        for address in _candidates(pool, kept):
+            is_free = address not in self._held and address not in self._routers
+            if is_free and self._owners.setdefault(address, chain.name) == chain.name:
+                return address
+        raise _NoAddressError(
+            f"hosts or other chains hold all of {pool}; set the function's `address` to a free address, "
+            "or to a prefix with one for each chain"
+        )
 
 
-def _pools(nat: Function, subnets: list[str] | None, kept: Iterable[str]) -> Mapping[int, str]:
-    """For each IP version, the prefix from which the NAT takes its address."""
-    pools = [*filter(None, [nat.address]), *(kept if subnets is None else subnets)]
-    return {network(pool).version: pool for pool in reversed(pools)}
+def _subnet(host: Attachment, version: int) -> str | None:
+    direct = (prefix for prefix, gateway in host.routes if not gateway and not covers(_LINK_LOCAL, prefix))
+    wide = (prefix for prefix in direct if network(prefix).version == version and network(prefix).prefixlen)
+    return next(
+        (part for part in wide if network(part).num_addresses > 1 and host.addresses_in([part])), None
+    )
 
 
-def _candidates(pool: str, kept: Iterable[str], is_subnet: bool) -> Iterator[str]:
+def _candidates(pool: str, kept: Sequence[str]) -> Iterator[str]:
     """From the top down, as hosts are mostly numbered upwards. A subnet's two ends are reserved."""
     yield from (address for address in kept if covers(pool, address))
     prefix = network(pool)
-    margin = int(is_subnet or prefix.num_addresses > 2)
+    margin = int(prefix.num_addresses > 2)
     yield from (str(prefix[number]) for number in range(prefix.num_addresses - 1 - margin, margin - 1, -1))

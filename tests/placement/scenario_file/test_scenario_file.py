@@ -76,11 +76,13 @@ functions:
   own: {kind: command, command: "./own -i {in} 'two words'"}
   boxed: {kind: container, image: localhost/mine, command: [./inside], attach: routed}
   ear: {kind: ids, tap: true}
+  nat: {address: 10.0.0.200}
 chains:
   c: {from: a, to: b, through: all, bandwidth: 2, max_delay: 9, availability: 0.5, priority: 3,
       ordered: false, arrival_rate: 100, reduced_capacity: true,
       match: {protocol: udp, src_port: 1, dst_port: 2, src: 10.9.0.1/16, dst: 10.0.0.1}}
   d: {from: h26_2, to: 10.0.0.0/30, through: [], protection: hitless, max_delay_difference: 5ms,
+      via: 10.0.0.1,
       match: {protocol: tcp, src_port: 1-9, dst_port: 80-90, vlan: 7}}
 appliances:
   box: {function: ids, node: b, ports: [3, 4]}
@@ -140,14 +142,18 @@ def test_every_field_can_be_set(load, tmp_path):
     ranges = Match("tcp", 1, 80, src_port_last=9, dst_port_last=90, vlan=7)
     ends = {"source_prefixes": both[1::2], "target_prefixes": ("10.0.0.0/30",)}
     hosts = {"source_hosts": "h26_2", "target_hosts": "10.0.0.0/30"}
-    hitless = {"protection": "hitless", "max_delay_difference": 5}
+    hitless = {"protection": "hitless", "max_delay_difference": 5, "via": "10.0.0.1"}
+    ends["target_routes"] = (("10.0.0.0/30", "10.0.0.1"),)
     assert scenario.chains["d"] == Chain("d", "a", "b", (), match=ranges, **hosts, **ends, **hitless)
+    assert functions["nat"].address == "10.0.0.200/32"
     assert scenario.appliances == {"box": Appliance("box", "ids", "b", (3, 4))}
     assert scenario.may_run("b", "ids")
     assert scenario.placement == Placement("subchain-ilp", "load", 120, 5, {"queue": "mm1"})
     # So that a field added to the model is not forgotten here.
     for parts in (network.nodes, network.links, functions, scenario.chains):
         for field in fields(next(iter(parts.values()))):
+            if field.name in ("source_routes", "nat_addresses"):
+                continue  # no file sets these; tests/controller/test_gateways.py covers them
             assert any(getattr(part, field.name) != field.default for part in parts.values()), field.name
 
 
@@ -177,7 +183,7 @@ placement: {strategy: end-2-end}
         "s.yaml:7: topology.links.between: unknown node 'eats'; did you mean 'east'?",
         "s.yaml:9: functions.fw.kind: unknown kind 'firewal'; did you mean 'firewall'?",
         "s.yaml:11: chains.web: `to` is missing "
-        "(where its traffic leaves: a node, a host's name, an address or a prefix)",
+        "(where its traffic leaves: a node, a host's name, an address, a prefix or `any`)",
         "s.yaml:12: chains.web.from: unknown node 'West'; did you mean 'west'?",
         "s.yaml:13: chains.web.through: unknown function 'fx'; choose from fw",
         "s.yaml:14: chains.web.match.dst_port: a port needs `protocol: tcp` or `protocol: udp` beside it",

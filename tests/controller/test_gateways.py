@@ -1,0 +1,158 @@
+"""Ends beyond routers, and NATs' addresses: from the hosts' routes to proved rules and traces."""
+
+from dataclasses import replace
+
+import pytest
+
+from controller.decide.nat import with_nat_addresses
+from controller.model.allocation import Allocation
+from controller.model.rule_set import Style
+from controller.model.wiring import Attachment, Wiring
+from controller.rules import guards
+from controller.rules.compiler import Compiler
+from controller.rules.pipeline import BROADCAST, GROUP_ADDRESS, SOURCE_GUARD
+from controller.verifier.proof import verify
+from controller.verifier.samples import Flow
+from controller.verifier.trace import trace
+from controller.verifier.walk import Walker
+from placement.model.ends import locate, missing, unusable
+from placement.model.routing import Routing
+from placement.model.scenario import Chain, Discovery
+from placement.scenario_file import parse_scenario
+from placement.solve import solve
+
+OFFICE, LAB, WWW = "10.0.1.0/24", "10.0.2.0/24", "198.51.100.7"
+
+
+def host(name, node, port, address, *routes):
+    subnet = (address.rpartition(".")[0] + ".0/24", "")
+    return Attachment(node, port, f"02:00:00:00:00:{port}", address, (address,), name, (subnet, *routes))
+
+
+PC1 = host("pc1", "s1", 51, "10.0.1.11", ("0.0.0.0/0", "10.0.1.1"))
+PC2 = host("pc2", "s2", 52, "10.0.1.12", ("0.0.0.0/0", "10.0.1.1"))
+GW, SIDE = host("gw", "s3", 53, "10.0.1.1"), host("side", "s4", 54, "10.0.1.2")
+GW_IN_LAB = host("gw", "s1", 55, "10.0.2.1")
+SERVER = host("server", "s1", 56, "10.0.2.10", ("0.0.0.0/0", "10.0.2.1"))
+PRINTER = host("printer", "s3", 57, "10.0.1.50")
+HOSTS = (PC1, PC2, GW, SIDE, GW_IN_LAB, SERVER, PRINTER)
+
+
+def located(source, target, hosts=HOSTS, through=("firewall",), address=None, **more):
+    functions = {"firewall": {}, "nat": {"address": address} if address else {}}
+    scenario = replace(parse_scenario({"topology": "ring/4", "functions": functions}), discovery=Discovery())
+    chain = Chain("c", "", "", through, source_hosts=source, target_hosts=target, **more)
+    return replace(scenario, chains={"c": locate(chain, scenario, [one.station for one in hosts])})
+
+
+class Network:
+    def __init__(self, source, target, hosts=HOSTS, **more):
+        scenario = located(source, target, hosts, **more)
+        plan = solve(scenario)
+        wiring = replace(Wiring.imagined(scenario, plan), hosts=hosts)
+        self.compiler = Compiler(Routing(scenario, plan), wiring, Style())
+        self.tables = self.compiler.tables((self.compiler.chain("c"), *map(self.compiler.plain, hosts)))
+        self.parts = scenario, plan, wiring, self.tables
+
+    def send(self, sender, mac, src, dst):
+        """Who gets the frame, and how many functions it has crossed."""
+        packet = Flow(4, "tcp", src, dst, 40000, 80).packet(sender.mac, mac)
+        journey = Walker(*self.parts).walk(sender, packet)
+        return journey.host or journey.plain or None, len(journey.visits)
+
+
+@pytest.mark.parametrize(
+    ("source", "target"),
+    [("pc1", "server"), (OFFICE, "any"), ("any", "pc1"), ("pc1", LAB), ("pc1", "0.0.0.0/0"), (OFFICE, LAB)],
+)
+def test_a_packet_crosses_the_chain_once_and_its_router_too(source, target):
+    network = Network(source, target)
+    assert verify(network.compiler, network.tables).violations == []
+    there, back = (PC1.ipv4, SERVER.ipv4), (SERVER.ipv4, PC1.ipv4)
+    assert network.send(PC1, GW.mac, *there) == (GW, 1)
+    assert network.send(GW_IN_LAB, SERVER.mac, *there) == (SERVER, 0)
+    assert network.send(SERVER, GW_IN_LAB.mac, *back) == (GW_IN_LAB, 0)
+    assert network.send(GW, PC1.mac, *back) == (PC1, 1)
+    for mac in (SERVER.mac, GW_IN_LAB.mac, SIDE.mac, BROADCAST):
+        assert network.send(PC1, mac, *there) == (None, 0)
+    for mac in (PC1.mac, BROADCAST):
+        assert network.send(SERVER, mac, *back) == (None, 0)
+
+
+def test_the_proof_finds_a_way_round_on_the_routers_other_side():
+    network = Network(OFFICE, LAB)
+    tables = {
+        node: {key: rule for key, rule in rules.items() if dict(rule.match).get("eth_dst") != GROUP_ADDRESS}
+        for node, rules in network.tables.items()
+    }
+    problems = {violation.problem for violation in verify(network.compiler, tables).violations}
+    assert problems == {"leaks into plain forwarding in a broadcast frame"}
+
+
+def test_a_switch_end_hands_its_gateway_the_traffic_for_beyond():
+    network = Network("pc2", "s3", (PC2, GW, PRINTER))
+    assert network.send(PC2, GW.mac, PC2.ipv4, WWW) == (GW, 1)
+    assert network.send(GW, PC2.mac, WWW, PC2.ipv4) == (PC2, 1)
+    assert network.send(PC2, PRINTER.mac, PC2.ipv4, PRINTER.ipv4) == (PRINTER, 1)
+
+
+def test_a_new_address_does_not_get_round_in_a_broadcast_frame():
+    assert Network("pc1", "pc2").send(PC1, BROADCAST, "10.0.1.99", PC2.ipv4) == (None, 0)
+
+
+def test_a_routers_switch_has_no_source_guards(monkeypatch):
+    monkeypatch.setattr(guards, "FEW", 0)
+    tables = Network("pc1", "pc2").tables
+    guarded = {node for node, rules in tables.items() if any(key[1] == SOURCE_GUARD for key in rules)}
+    assert guarded == {"s4"}
+
+
+def test_two_routers_for_one_destination_need_via():
+    hosts = (PC1, host("pc2", "s2", 52, "10.0.1.12", ("0.0.0.0/0", "10.0.1.2")), GW, SIDE)
+    scenario = located(OFFICE, "any", hosts)
+    assert "both through 10.0.1.1 and through 10.0.1.2" in unusable(scenario.chains["c"], scenario)
+    assert Network(OFFICE, "any", hosts, via="side").send(hosts[1], SIDE.mac, PC2.ipv4, WWW) == (SIDE, 1)
+
+
+def test_without_routes_a_chain_waits_for_via():
+    hosts = tuple(replace(one, routes=()) for one in (PC1, GW))
+    assert "name the router with `via`" in missing(located(OFFICE, "any", hosts).chains["c"])
+    assert "through the router gww" in missing(located(OFFICE, "any", hosts, via="gww").chains["c"])
+    network = Network(OFFICE, "any", hosts, via=GW.ipv4)
+    assert network.send(hosts[0], GW.mac, PC1.ipv4, WWW) == (hosts[1], 1)
+
+
+def test_a_host_named_any_is_a_host():
+    chain = located("pc1", "any", (PC1, GW, replace(PC2, name="any"))).chains["c"]
+    assert (chain.target_prefixes, chain.target_routes) == (("10.0.1.12/32",), ())
+
+
+@pytest.mark.parametrize(
+    ("source", "target", "last"), [("pc1", WWW, "gw"), (WWW, "pc1", "pc1"), ("server", "pc1", "pc1")]
+)
+def test_a_trace_leads_to_the_router_or_from_it(source, target, last):
+    answer = trace(*Network(OFFICE, "any").parts, source=source, target=target)
+    assert (answer["chain"], len(answer["functions"])) == ("c", 1)
+    assert "through the router gw" in answer["steps"][1]["text"]
+    assert answer["steps"][-1]["text"] == f"It is delivered to {last}."
+
+
+def nat_of(target, hosts=HOSTS, current=None, **more):
+    scenario = located("pc1", target, hosts, ("nat",), **more)
+    chains, problems = with_nat_addresses(scenario, hosts, current or Allocation.empty(scenario))
+    return problems.get("c") or chains["c"].nat_addresses
+
+
+def test_a_nat_takes_a_free_address_that_the_far_end_can_answer():
+    assert nat_of("printer") == nat_of("any") == ("10.0.1.254",)
+    assert nat_of("printer", (*HOSTS, host("late", "s2", 58, "10.0.1.254"))) == ("10.0.1.253",)
+    assert nat_of("printer", address="10.0.1.200") == ("10.0.1.200",)
+    assert "hosts or other chains hold all of 10.0.1.12/32" in nat_of("printer", address=PC2.ipv4)
+    assert "printer has no route to 192.0.2.1/32" in nat_of("printer", address="192.0.2.1")
+
+
+@pytest.mark.parametrize(("target", "addresses"), [("pc2", ()), ("printer", ("10.0.1.254",))])
+def test_a_running_nat_keeps_its_default_address_if_that_can_be_answered(target, addresses):
+    scenario = located("pc1", target, through=("nat",))
+    plan = solve(scenario)
+    assert nat_of(target, current=Allocation(scenario, plan, plan)) == addresses
