@@ -18,7 +18,7 @@ from vnf_agent.ovs import BfdTimers
 __all__ = ["Liveness"]
 
 # BFD costs a switch far more than a heartbeat costs the agent. A lab's switches never outlive their agent.
-_SHARED_BFD, _LAB_BFD = BfdTimers(500, 3), BfdTimers(1000, 3)
+_SHARED_BFD_MS, _LAB_BFD_MS, _LARGE_LAB_BFD_MS, _LARGE = 500, 1000, 3000, 50  # the last in switches
 # The links and instances that get a heartbeat in one round: of those that carry a chain, and of the others.
 _BUSY, _IDLE = 40, 8
 _PROCESS_MS = 200  # for which a process that forwards may wait for a core
@@ -31,13 +31,18 @@ class Liveness:
     """`bfd_ms` asks for BFD alone, at that interval; 0 asks for nothing, and None for heartbeats."""
 
     def __init__(self, bfd_ms: int | None, fabric: Fabric, instances: Instances) -> None:
-        self._fabric, self._instances = fabric, instances
-        behind = _SHARED_BFD if fabric.shares_daemon else _LAB_BFD
-        self.timers = behind if bfd_ms is None else BfdTimers(bfd_ms, 3)
+        self._bfd_ms, self._fabric, self._instances = bfd_ms, fabric, instances
         self.heartbeat_ms = ROUND_MS if bfd_ms is None else 0  # on what carries a chain
         self._detector, self._lock = Detector(), threading.Lock()
         self._busy_cables: Collection[Cable] = ()
         self._filtered: set[Port] = set()
+
+    @property
+    def timers(self) -> BfdTimers:
+        """Those of a new BFD session."""
+        in_a_lab = _LARGE_LAB_BFD_MS if len(self._fabric.bridges) > _LARGE else _LAB_BFD_MS
+        usual = _SHARED_BFD_MS if self._fabric.shares_daemon else in_a_lab
+        return BfdTimers(usual if self._bfd_ms is None else self._bfd_ms, 3)
 
     def watch(self, cables: Collection[Cable]) -> None:
         """Name the cables that carry a chain. In a large network, the others get fewer heartbeats."""

@@ -25,7 +25,7 @@ __all__ = ["main"]
 _QUICK_ROUND = 2  # ms, as are all that follow
 _REVIEW, _ECHO = 100, 1000
 _STEADY = 1000  # of heartbeats, before a port that had failed is used again
-_BFD_KNOWS = 4000  # after a failure; BFD takes 3 s at most
+_BFD_KNOWS = 10_000  # after a failure; BFD takes 9 s at most
 _GOODBYE = 5000  # for the daemons to take the last orders
 
 
