@@ -88,8 +88,11 @@ def test_heartbeats_cross_the_link_and_never_reach_a_switch(lab):
 def test_a_daemon_that_ends_is_missed_by_its_neighbour_and_a_killed_detector_is_replaced(lab):
     killed = lab.liveness._detector._process
     killed.kill()
-    wait_for(lambda: lab.liveness._detector._process not in (None, killed), "another detector")
+    killed.wait()
+    port = lab.wires["a,b"].ports[0]
+    sent = port.bridge.namespace.packets_sent()[port.interface]
+    wait_for(lambda: port.bridge.namespace.packets_sent()[port.interface] > sent + 100, "heartbeats again")
     lab.switches["b"].stop()  # its interfaces go on passing heartbeats
-    wait_for(lambda: is_overruled(lab.wires["a,b"].ports[0]), "a verdict")
+    wait_for(lambda: is_overruled(port), "a verdict")
     lab.switches["b"].start()
     lab.wait_live()

@@ -93,7 +93,10 @@ class _Detector:
         ends = watched.one, watched.other
         places = [(self._interfaces_of(end), end.interface) for end in ends]
         paths = [Path(*near, *far, watched.patience_ms // ROUND_MS) for near, far in (places, places[::-1])]
-        return _Session([(self._switch_of(end), end.interface) for end in ends], paths)
+        session = _Session([(self._switch_of(end), end.interface) for end in ends], paths)
+        if any(switch.is_gone for switch, _ in session.ports):
+            self._fail(session)
+        return session
 
     def _close(self, watched: Watched) -> None:
         for switch, interface in self._sessions.pop(watched).ports:
