@@ -6,7 +6,7 @@ Only the worker imports the planner. SciPy comes with it, and takes a second to 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping, Set
+from collections.abc import Iterator, Mapping, Sequence, Set
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -26,6 +26,7 @@ from controller.support.worker import Worker, side_by_side
 from placement.model.plan import Plan
 from placement.model.routing import Routing
 from placement.model.scenario import Scenario
+from topologies.network import Network
 
 _SHARE, _MOST_CORES = 25, 4  # a process of its own is worth starting for this many chains
 _NO_FAILURE = Job(0, frozenset())
@@ -100,7 +101,9 @@ class Deciding:
         self, target: Installed, observed: NetworkState, reachable: Set[str]
     ) -> dict[Attachment, RuleSet]:
         """Plain forwarding to each host. `target` has the earlier paths."""
-        inputs = (observed.network, Wiring(target.wiring.links))
+        # Plain traffic has no instances to agree on, so its detours need no BFD. A lost carrier is enough.
+        style = replace(target.style, detours=target.desired.recovery == "in-switch" and target.style.groups)
+        inputs = (observed.network, Wiring(target.wiring.links), style)
         earlier = {
             host: paths
             for host, paths in target.paths.items()
@@ -108,7 +111,7 @@ class Deciding:
         }
 
         def compute(jobs: list[plain.PathJob]) -> Iterator[tuple[plain.PathJob, RuleSet]]:
-            built = self._worker.stream(plain.build_paths, *inputs, jobs)
+            built = self._worker.stream(build_paths, *inputs, jobs)
             return zip(jobs, self._clock.yielding(built), strict=True)
 
         due = plain.path_jobs(target, earlier, observed, reachable)
@@ -130,6 +133,15 @@ def _allocate(situation: Situation) -> Decision:
     from controller.decide.allocate import allocate
 
     return allocate(situation)
+
+
+def build_paths(
+    network: Network, wiring: Wiring, style: Style, jobs: Sequence[plain.PathJob]
+) -> Iterator[RuleSet]:
+    nothing = Routing(Scenario(network, {}, {}), Plan("none", "infeasible", {}, {}))
+    compiler = Compiler(nothing, wiring, style)
+    for host, avoided in jobs:
+        yield compiler.plain(host, avoided)
 
 
 def build_chains(

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 
-from controller.model.flows import Placed, Rule, fields
+from controller.model.flows import Placed
 from controller.model.rule_set import Guards, RuleSet, Style, Tables
 from controller.model.wiring import Attachment, Wiring
 from controller.rules import pipeline
@@ -16,7 +17,7 @@ from controller.rules.guards import place_guards
 from controller.rules.hitless import compile_hitless
 from controller.rules.paths import Paths
 from controller.rules.places import Places
-from controller.rules.segments import Choices, Segments, Stop, actions_for
+from controller.rules.plain import paths_to
 from placement.model import addressing
 from placement.model.classifiers import contenders_of
 from placement.model.elements import Element
@@ -97,27 +98,9 @@ class Compiler:
         return place_guards([*ends, *((chain, None) for chain in unplanned)], self.scenario, self.wiring)
 
     def plain(self, host: Attachment, down: frozenset[str] = frozenset()) -> RuleSet:
-        """Shortest paths to a host from everywhere. They are labelled too, so changing them cannot loop."""
-        paths = self._paths_without(down)
-        segments = Segments(self.wiring, paths)
-        stop = Stop(host.node, (host.port,), (("eth_dst", host.mac),))
-        choices: dict[str, Choices] = {}
-        touches: set[str] = set()
-        for node, (_, link) in paths.tree(host.node).items():
-            if link is None:
-                choices[node] = segments.follow(node, (), (stop,))
-            else:
-                choices[node] = (segments.step(node, link, choices[link.other(node)]),)
-                touches |= {Element.link(link.name), Element.switch(node)}
-        match = fields(eth_dst=host.mac)
-        entries = [
-            (node, Rule(pipeline.PLAIN, pipeline.NORMAL, match, actions_for(first, None)))
-            for node, first in choices.items()
-        ]
-        intact = len(choices) == len(self.scenario.network.nodes)
-        return RuleSet(
-            tuple(segments.hops), tuple(entries), touches=frozenset(touches), avoided=down, intact=intact
-        )
+        """Plain forwarding to a host, away from the elements in `down`."""
+        rules = paths_to(host, self.wiring, self._paths_without(down), self.style.detours)
+        return replace(rules, avoided=down, intact=len(rules.entries) == len(self.scenario.network.nodes))
 
     def tables(self, rule_sets: Iterable[RuleSet]) -> Tables:
         """Each switch's rules, except plain unicast. Each chain is on the route it was compiled for."""

@@ -6,9 +6,12 @@ from dataclasses import replace
 
 import pytest
 
+from controller.model.rule_set import Style
+from controller.rules.compiler import Compiler, add_to
 from controller.verifier.explain import explain_label, explain_switch
 from controller.verifier.proof import compile_plan
 from controller.verifier.trace import trace
+from placement.model.routing import Routing
 from placement.scenario_file import parse_scenario
 from placement.solve import solve
 from tests.support import backstop
@@ -106,7 +109,13 @@ def test_a_failure_shows_the_detour(network, fail):
 
 
 def test_what_the_switches_cannot_save_is_shown_after_the_controller_has_moved_it(network):
-    answer = trace(*network, source="h1", target="h4", fail="switch:north")
+    scenario, plan, wiring, tables = network
+    asked = {"source": "h1", "target": "h4", "fail": "switch:north"}
+    assert "until the controller" not in words(trace(*network, **asked))
+    compiler = Compiler(Routing(scenario, plan), wiring, Style(detours=False))
+    tables = {node: dict(rules) for node, rules in tables.items()}
+    add_to(tables, (rule for host in wiring.hosts for rule in compiler.plain(host).rules(None)))
+    answer = trace(scenario, plan, wiring, tables, **asked)
     assert (answer["delivered"], answer["path"]) == (True, ["west", "south", "east"])
     assert "until the controller moves the traffic" in words(answer)
 
