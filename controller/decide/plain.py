@@ -14,6 +14,7 @@ from controller.model.wiring import Attachment, Port, Wiring
 from controller.rules.broadcast import Tree, branch_rule, broadcast_rules, spanning_tree
 from controller.rules.compiler import Compiler
 from controller.rules.pipeline import ANSWER, PORTS, TO_CONTROLLER, host_rules
+from controller.rules.users_app import handover_rules
 from placement.model.elements import Element
 from placement.model.plan import Plan
 from placement.model.routing import Routing
@@ -52,6 +53,8 @@ def path_jobs(
     target: Installed, earlier: Mapping[Attachment, RuleSet], observed: NetworkState, reachable: Set[str]
 ) -> Iterator[PathJob]:
     """A job for each host. Its `earlier` paths keep theirs, unless a failure or a repair affects them."""
+    if target.desired.plain_by_app:
+        return
     down = _forwarding(observed.down | target.desired.drained)
     # While a working switch cannot be given new rules, the old paths are more likely to deliver.
     must_stay = any(node not in reachable and Element.switch(node) not in down for node in observed.dpids)
@@ -125,6 +128,8 @@ def change_tree(target: Installed, observed: NetworkState, branches: Mapping[str
     unanswered = _unanswered(target, observed)
 
     def rules(links: Tree) -> RuleSet:
+        if target.desired.plain_by_app:
+            return RuleSet(entries=(*handover_rules(target.allocation, wiring), *unanswered))
         return RuleSet(entries=(*broadcast_rules(network.nodes, wiring, links, exists), *unanswered))
 
     closed = [(node, branch_rule(port)) for node, port in leaving]

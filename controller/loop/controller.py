@@ -26,9 +26,11 @@ from controller.model.flows import Key
 from controller.model.installed import Installed
 from controller.model.status import Status, SwitchStatus
 from controller.model.stored import Store
+from controller.observe import frames
 from controller.observe.observer import News, Observer
 from controller.openflow.connection import Connection
 from controller.openflow.switch import RefusedError, SwitchError
+from controller.rules.pipeline import PORTS, TABLES
 from controller.support.events import Events
 from controller.support.worker import Worker
 from placement.model.ends import locate, missing, written
@@ -135,11 +137,15 @@ class Controller:
             self._observing.pass_on(when)
 
     def packet_in(self, connection: Connection, table: int, number: int, frame: bytes) -> bool:
-        """Returns whether the frame is one of our own, which no other app needs to see."""
-        if not (switch := self.observer.switches.of(connection)):
-            return False
+        """Returns whether the frame is kept from other apps, which might send on what a chain claims."""
+        if table not in TABLES or not (switch := self.observer.switches.of(connection)):
+            return table in TABLES
         ours = self.observer.packet_in(switch, table, number, frame)
         self._observing.pass_on()
+        if self.setup.desired.plain_by_app and not ours:
+            from_host = (switch.node, number) in self.observer.discovery.edges
+            said = frames.read(frame).announcement
+            return not (table == PORTS and from_host and said and said.asks_for)
         return ours
 
     def rule_removed(self, connection: Connection, key: Key) -> None:

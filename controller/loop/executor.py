@@ -27,6 +27,7 @@ from controller.openflow.switch import SwitchError
 from controller.rules import pipeline
 from controller.rules.broadcast import branch_ports
 from controller.rules.order import entering_order, from_other_merge_points
+from controller.rules.users_app import LABEL_PREFIX
 from controller.support.events import Events
 from topologies.errors import InputError
 
@@ -126,6 +127,8 @@ class Executor:
         """What is to be installed, on the ports that the instances have got. It lacks the chains' rules."""
         desired, allocation, before = self._situation.desired, self._stage.allocation, self.installed
         wiring, style = build.wiring_for(allocation, observed), build.style_for(desired.recovery, observed)
+        if desired.plain_by_app:
+            style = replace(style, label_prefix=LABEL_PREFIX)
         compiler = self._deciding.compiler(allocation, wiring, style)
         return Installed(
             desired=desired,

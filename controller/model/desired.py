@@ -21,6 +21,7 @@ class Desired:
     edits: Mapping[str, Chain | None] = field(default_factory=dict)  # chains put, or removed (None)
     drained: frozenset[str] = frozenset()
     recovery: str = "in-switch"  # as asked for; the switches may allow less
+    plain_by_app: bool = False  # the user's own Ryu app forwards what no chain claims
     function_edits: Mapping[str, Function | None] = field(default_factory=dict)  # as `edits`
 
     @cached_property

@@ -21,6 +21,7 @@ class Style:
 
     detours: bool = True  # fail over inside the switches
     groups: bool = True  # False for switches that have none: a pool then uses one copy at a time
+    label_prefix: bytes = b""  # how every hop label begins
 
 
 class Check(NamedTuple):

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 from controller.model.flows import Group, Key, Rule
 from controller.openflow.connection import Connection, Done
 from controller.rules.pipeline import TABLES
+from controller.rules.users_app import FIRST_APP_GROUP
 from controller.support.clock import Clock
 
 T = TypeVar("T")
@@ -155,6 +156,7 @@ class Switch:
         """What the switch really holds. For one table the groups are not read, so only the counts hold."""
         self.connection.fence()
         groups = (yield self._ask(self.connection.read_groups)) if self.has_groups and table is None else {}
+        groups = {number: group for number, group in groups.items() if number < FIRST_APP_GROUP}
         listed = yield self._ask(partial(self.connection.read_rules, groups, table))
         rules, counted, cookies = {}, [], {}
         for rule, packets, cookie in self._clock.yielding(listed):

@@ -91,8 +91,9 @@ class ChainCompiler:
 
         has_taps = any(self.routing.scenario.functions[name].tap for name in self.chain.through)
         segments, shared = (TappedSegments, False) if has_taps else (Segments, True)
-        live = segments(self.wiring, self.paths, covers if self.style.detours else None, shared)
-        exact = segments(self.wiring, self.paths, shared=shared)
+        prefix = self.style.label_prefix
+        live = segments(self.wiring, self.paths, covers if self.style.detours else None, shared, prefix)
+        exact = segments(self.wiring, self.paths, shared=shared, prefix=prefix)
         ends = [self.ingress(forward) for forward in (True, False)]
         directions = [Direction(self, end, host, live, exact) for end in ends for host in end.receivers]
         started = {

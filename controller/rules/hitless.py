@@ -29,7 +29,7 @@ def compile_hitless(compiler: ChainCompiler, active: int | None) -> RuleSet:
     started = {n: route for n, route in enumerate(placed.routes) if wired.keys() >= set(route.instances)}
     if not started or not wired.keys() >= merge_points_of(compiler.chain).keys():
         return compiler.refusal()
-    access = Segments(compiler.wiring, compiler.paths)
+    access = Segments(compiler.wiring, compiler.paths, prefix=compiler.style.label_prefix)
     directions = [_BothRoutes(compiler, compiler.ingress(way), access, started) for way in (True, False)]
     entries = [entry for direction in directions for entry in direction.entries()]
     checked = [direction.check(number) for number in started for direction in directions]
@@ -83,7 +83,7 @@ class _BothRoutes:
                 link = links[name]
                 far = link.other(near)
                 actions = actions_for((choice,), wiring.port(link, far))
-                label = label_for((far, actions))
+                label = label_for((far, actions), self._compiler.style.label_prefix)
                 match = fields(in_port=wiring.port(link, far), eth_dst=label)
                 self.hops.append((far, Rule(PORTS, BOTH_ROUTES, match, actions)))
                 choice = Bucket(None, (("eth_dst", label), ("output", wiring.port(link, near))))

@@ -84,7 +84,9 @@ _FROM_ROUTERS: tuple[tuple[dict[str, int], tuple[Action, ...]], ...] = (
 
 def hop_label(rule: Rule) -> str | None:
     """The label by which a rule takes packets from a link. A hitless chain's may be a path label instead."""
-    if (rule.table == HOPS and len(rule.match) == 1) or (rule.table, rule.priority) == (PORTS, BOTH_ROUTES):
+    if (rule.table, rule.priority) == (PORTS, BOTH_ROUTES) or (
+        rule.key[:2] == (HOPS, NORMAL) and len(rule.match) == 1
+    ):
         return str(dict(rule.match)["eth_dst"])
     return None
 

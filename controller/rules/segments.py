@@ -51,12 +51,18 @@ class Stop(NamedTuple):
 class Segments:
     """Builds segments and collects their hops. `covers` says which failures get a detour; None is none.
 
-    With `shared`, a segment's path label is set at its start.
+    With `shared`, a segment's path label is set at its start. Hop labels begin with `prefix`.
     """
 
     def __init__(
-        self, wiring: Wiring, paths: Paths, covers: Callable[[str], bool] | None = None, shared: bool = False
+        self,
+        wiring: Wiring,
+        paths: Paths,
+        covers: Callable[[str], bool] | None = None,
+        shared: bool = False,
+        prefix: bytes = b"",
     ) -> None:
+        self._prefix = prefix
         self._wiring, self._paths, self._covers, self._shared = wiring, paths, covers, shared
         self._labels: dict[tuple[str, tuple[Action, ...]], str] = {}
         self._searched: dict[tuple[str, tuple[Stop, ...], Candidates], Choices] = {}
@@ -145,7 +151,7 @@ class Segments:
         hop = (far, actions_for(then, self._wiring.port(link, far)))
         label = self._labels.get(hop)
         if label is None:
-            label = self._labels[hop] = _hop_label(hop)
+            label = self._labels[hop] = _hop_label(hop, self._prefix)
             self.hops.append((far, Rule(HOPS, NORMAL, (("eth_dst", label),), hop[1])))
         return Bucket(port, (("eth_dst", label), ("output", port)))
 
@@ -154,9 +160,10 @@ def _port(node: str, port: int) -> str:
     return f"port:{port}:{node}"
 
 
-def label_for(meaning: object) -> str:
+def label_for(meaning: object, prefix: bytes = b"") -> str:
     digest = blake2b(repr(meaning).encode(), digest_size=6).digest()
-    return bytes((digest[0] & 0xFC | 2, *digest[1:])).hex(":")  # local, unicast
+    start = prefix or bytes([digest[0] & 0xFC | 2])  # local, unicast
+    return (start + digest[len(start) :]).hex(":")
 
 
 _hop_label = lru_cache(maxsize=1 << 14)(label_for)  # chains share many of their hops

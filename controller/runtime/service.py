@@ -169,7 +169,9 @@ class Service:
 
     def _lead(self, generation: int | None) -> None:
         settings, election = self._settings, self._election
-        desired = Desired(self._source.scenario, recovery=settings.recovery)
+        desired = Desired(
+            self._source.scenario, recovery=settings.recovery, plain_by_app=settings.plain == "app"
+        )
         self._controller = controller = Controller(
             Setup(desired, settings.hold_down, self._given, generation),
             GreenThreads(),
@@ -240,7 +242,7 @@ class Service:
     def _received(self, datapath: Any, kind: int, xid: int, message: bytes) -> bool:
         """Returns whether the message is ours alone. It runs in the switch's thread, and must not wait."""
         if not (connection := self._connections.get(datapath)):
-            return False
+            return kind == ofp.OFPT_PACKET_IN and decode.packet_in(message)[0] in TABLES
         try:
             return self._dispatch(connection, kind, xid, message)
         except Exception:  # it would close the connection
@@ -255,7 +257,8 @@ class Service:
                 controller.port_changed(connection, number, when)
             return False
         if kind == ofp.OFPT_PACKET_IN:
-            return bool(controller and controller.packet_in(connection, *decode.packet_in(message)))
+            table, number, frame = decode.packet_in(message)
+            return controller.packet_in(connection, table, number, frame) if controller else table in TABLES
         if kind == ofp.OFPT_FLOW_REMOVED:
             key = decode.removed_rule(message)
             if controller:

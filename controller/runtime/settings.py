@@ -13,8 +13,9 @@ from controller.support.framework import module
 from topologies.errors import InputError
 from vnf_agent.sockets import OPENFLOW_PORT, control_socket, lab_socket
 
-_NAMES = ("scenario", "recovery", "state", "plan", "hold_down", "http", "etcd")
+_NAMES = ("scenario", "recovery", "plain", "state", "plan", "hold_down", "http", "etcd")
 _RECOVERIES = ("in-switch", "controller", "reactive")
+_FORWARDERS = ("backstop", "app")
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Settings:
 
     scenario: Path | None
     recovery: str
+    plain: str
     state: Path | None
     plan: Path | None
     hold_down: float
@@ -48,12 +50,10 @@ def read_settings(conf: Any) -> Settings:
     conf.register_opts(options, group="backstop")
     given = {name: os.environ.get(f"BACKSTOP_{name.upper()}") or conf.backstop[name] for name in _NAMES}
     port = (conf.ofp_ssl_listen_port if conf.ctl_cert else conf.ofp_tcp_listen_port) or OPENFLOW_PORT
-    recovery = (given["recovery"] or _RECOVERIES[0]).lower()
-    if recovery not in _RECOVERIES:
-        raise InputError(f"BACKSTOP_RECOVERY: expected one of {', '.join(_RECOVERIES)}, found {recovery!r}")
     return Settings(
         scenario=Path(given["scenario"]) if given["scenario"] else None,
-        recovery=recovery,
+        recovery=_choice("RECOVERY", given["recovery"], _RECOVERIES),
+        plain=_choice("PLAIN", given["plain"], _FORWARDERS),
         state=Path(given["state"]) if given["state"] else None,
         plan=Path(given["plan"]) if given["plan"] else None,
         hold_down=_seconds(given["hold_down"] or "2"),
@@ -63,6 +63,14 @@ def read_settings(conf: Any) -> Settings:
         lab_socket=lab_socket(port),
         port=port,
     )
+
+
+def _choice(name: str, given: str | None, choices: tuple[str, ...]) -> str:
+    """The first of the choices is the default."""
+    chosen = (given or choices[0]).lower()
+    if chosen not in choices:
+        raise InputError(f"BACKSTOP_{name}: expected one of {', '.join(choices)}, found {chosen!r}")
+    return chosen
 
 
 def _seconds(text: str) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 
 from controller.model.flows import ALWAYS, CONTROLLER, IN_PORT, Action, Bucket, Fields, Group
 from controller.rules import pipeline
+from controller.rules.users_app import APP_TABLE
 from placement.model.scenario import Match
 from placement.scenario_file.chains import match_definition
 
@@ -14,6 +15,7 @@ TABLE_NAMES = {
     pipeline.CLASSIFY: "classify",
     pipeline.PLAIN: "plain",
     pipeline.HOPS: "hops",
+    APP_TABLE: "app",
 }
 _PORTS = {CONTROLLER: "controller", IN_PORT: "in_port"}
 
