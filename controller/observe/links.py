@@ -84,6 +84,10 @@ class Links:
     def expect(self, port: Port) -> None:
         self._unanswered[port] = self._unanswered.get(port, 0) + 1
 
+    def carried(self, port: Port) -> None:
+        """Another probe has arrived here. A full queue may drop LLDP, and the link is alive all the same."""
+        self._unanswered.pop(self.peer.get(port, port), None)
+
     def silent(self, port: Port) -> bool:
         return self._unanswered.get(port, 0) > _MISSES
 

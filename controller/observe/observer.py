@@ -176,6 +176,7 @@ class Observer:
     def packet_in(self, switch: Switch, table: int, number: int, frame: bytes) -> bool:
         """Returns whether the frame is one of our own, which no other app needs to see."""
         if self.monitor.prober.received(switch.node, number, frame, self._clock.now()):
+            self.discovery.links.carried((switch.node, number))
             return True
         if self.routers.received(switch, number, frame):
             if self.routers.version != self._routers_version:

@@ -98,3 +98,10 @@ def test_a_link_that_has_always_had_a_small_mtu_is_not_blamed():
         world.set_link(LINK, picks=lambda packet: packet.get("size", 0) > 1400)
         world.settle().run(35)
         assert blamed(world) == []
+
+
+def test_without_bfd_a_link_whose_full_queue_drops_lldp_stays_up():
+    with World(bfd=False).settle() as world:
+        world.set_link(LINK, loss=0.8, overflows=True)
+        world.run(15)
+        assert [event for event in world.logged("down") if event["element"] == f"link:{LINK}"] == []
