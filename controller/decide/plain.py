@@ -9,17 +9,12 @@ from controller.model.flows import Placed
 from controller.model.installed import Installed
 from controller.model.network_state import NetworkState
 from controller.model.reach import working_pieces
-from controller.model.rule_set import RuleSet, Style
+from controller.model.rule_set import RuleSet
 from controller.model.wiring import Attachment, Port, Wiring
 from controller.rules.broadcast import Tree, branch_rule, broadcast_rules, spanning_tree
-from controller.rules.compiler import Compiler
 from controller.rules.pipeline import ANSWER, PORTS, TO_CONTROLLER, host_rules
 from controller.rules.users_app import handover_rules
 from placement.model.elements import Element
-from placement.model.plan import Plan
-from placement.model.routing import Routing
-from placement.model.scenario import Scenario
-from topologies.network import Network
 
 PathJob = tuple[Attachment, frozenset[str]]  # a host, and the elements that paths to it keep away from
 
@@ -77,13 +72,6 @@ def _seen_at(
         reached.update([port[0]], *(nodes for nodes in pieces if port[0] in nodes))
         near = (ports for ports in bridges if any(node in reached for node, _ in ports))
         port = next((far for ports in near for far in ports if far[0] not in reached), None)
-
-
-def build_paths(network: Network, wiring: Wiring, jobs: Sequence[PathJob]) -> Iterator[RuleSet]:
-    nothing = Routing(Scenario(network, {}, {}), Plan("none", "infeasible", {}, {}))
-    compiler = Compiler(nothing, wiring, Style())
-    for host, avoided in jobs:
-        yield compiler.plain(host, avoided)
 
 
 def _unanswered(target: Installed, observed: NetworkState) -> list[Placed]:
