@@ -39,6 +39,7 @@ def wiring_for(allocation: Allocation, observed: NetworkState) -> Wiring:
         nat_origins=allocation.nat_origins,
         routers={name: macs for name, macs in observed.routers.items() if name in ports},
         strays=observed.strays,
+        bridges=observed.bridges,
     )
 
 

@@ -8,6 +8,7 @@ from itertools import product
 
 from controller.decide.changes import placed_as
 from controller.decide.nat import with_nat_addresses
+from controller.decide.unservable import unservable
 from controller.model.allocation import Allocation
 from controller.model.desired import Desired
 from controller.model.network_state import NetworkState
@@ -39,6 +40,7 @@ def locate_chains(
     translated, misfits = with_nat_addresses(replace(scenario, chains=located), observed.hosts, current)
     located |= translated
     misfits |= dict(_misfits(desired, replace(scenario, chains=located)))
+    misfits |= {name: text for name, chain in located.items() if (text := unservable(chain, observed))}
     ready, waiting = {}, {}
     for name, chain in located.items():
         found = chain.source in scenario.network.nodes and chain.target in scenario.network.nodes

@@ -56,6 +56,7 @@ class Wiring:
     nat_origins: Mapping[int, int] = field(default_factory=dict)
     routers: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # routed instances' MAC addresses
     strays: tuple[str, ...] = ()  # the nodes where a source guard has stopped a packet
+    bridges: tuple[tuple[Port, ...], ...] = ()  # the edges by which each learning switch joins our switches
 
     def router_macs(self, instance: str) -> tuple[str, str]:
         """The addresses of a routed instance's two sides."""

@@ -80,6 +80,9 @@ class NetworkInventory:
         discovery.strays.update(wiring.strays)
         for name, link in network.links.items():
             discovery.links.join((link.a, wiring.links[name][0]), (link.b, wiring.links[name][1]))
+        for first, *others in wiring.bridges:
+            for port in others:
+                discovery.links.bridges.crossed(first, port)
         for port in (*wiring.edges, *((host.node, host.port) for host in wiring.hosts)):
             discovery.open(port)
         self._names.follow(discovery.edges)

@@ -294,6 +294,8 @@ def _far_end(cable: Cable | None) -> str:
         return "nothing"
     if cable.instance:
         return cable.instance[0]
+    if cable.bridge:
+        return "a learning switch"
     return " and ".join(map(_host, cable.hosts)) or cable.node
 
 

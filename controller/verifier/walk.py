@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Set
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from typing import Any, NamedTuple, cast
 
@@ -39,6 +39,7 @@ class Cable:
     hosts: tuple[Attachment, ...] = ()
     merges: bool = False  # the instance is a merge point: its forward side numbers, and the other eliminates
     router: str | None = None  # the MAC address of a routed instance
+    bridge: tuple[tuple[str, int], ...] = ()  # the other ports of a learning switch that is here
 
 
 @dataclass
@@ -125,6 +126,10 @@ class Walker:
         self.cables = {
             place: Cable(frozenset(), *place, hosts=tuple(hosts)) for place, hosts in behind.items()
         }
+        for places in wiring.bridges:
+            for place in places:
+                cable = self.cables.get(place, Cable(frozenset(), *place))
+                self.cables[place] = replace(cable, bridge=tuple(far for far in places if far != place))
         for name, link in network.links.items():
             for near, far in ((link.a, link.b), (link.b, link.a)) if name in wiring.links else ():
                 elements = frozenset((Element.link(name), Element.switch(far)))
@@ -233,6 +238,8 @@ class Walker:
                 journey.ending = "copied" if len(outputs) > 1 else "punted" if outputs else "dropped"
                 return journey
             cable = self.cables.get((node, outputs[0]))
+            if cable and cable.bridge:
+                cable = self._across_bridge(cable, now)
             if cable is None or not cable.elements.isdisjoint(down):
                 return journey
             journey.touched |= cable.elements
@@ -254,6 +261,17 @@ class Walker:
                 port = outputs[0] if lane % 2 else port
         journey.ending = "looped"
         return journey
+
+    def _across_bridge(self, near: Cable, packet: Packet) -> Cable | None:
+        """A learning switch takes a frame to its own host, or to the switch that does not send it back."""
+        for cable in (near, *(self.cables[place] for place in near.bridge)):
+            if any(host.mac == packet["eth_dst"] for host in cable.hosts):
+                return cable
+        for node, port in near.bridge:
+            rule = self.lookup(node, PLAIN, {**packet, "in_port": port})
+            if not rule or ("output", port) not in rule.actions:
+                return Cable(frozenset([Element.switch(node)]), node, port)
+        return None
 
     def _passes_of(self, packet: Packet, lane: int) -> dict[_State, _Outcome]:
         """What switches did with this packet before. Its walks under different failures share most steps."""

@@ -19,6 +19,7 @@ chains:
   ring: {from: h1, to: h2, through: [fw]}
   local: {from: h3, to: 10.0.0.200, through: [fw]}
   cabled: {from: h3, to: h4, through: [fw]}
+  bridged: {from: h2, to: h5, through: [fw]}
 """
 
 
@@ -61,9 +62,25 @@ def test_a_bridge_neither_splits_nor_loops_the_network_and_stands_in_for_a_cut_l
     machine.mn("link s3 s4 down")
     wait_links(machine, "s3,s4")
     all_are_joined_without_a_loop(machine)
+    traced = machine.ask_controller("trace", source="h1", target="h4")
+    assert traced["delivered"] and traced["path"] == ["s1", "s3", "s4"], traced
+    assert any("a learning switch" in step["text"] for step in traced["steps"])
     machine.mn("link s3 s4 up")
     wait_links(machine)
     all_are_joined_without_a_loop(machine)
+
+
+def test_a_chain_that_a_bridge_would_flood_or_bypass_is_refused_with_its_cure(machine):
+    assert (
+        "VXLAN or GRE tunnel across it"
+        in wait_state(machine, "bridged", "down")["chains"]["bridged"]["reason"]
+    )
+    assert pings(machine, "h1", "10.0.0.5") and not pings(machine, "h2", "10.0.0.5", 1)
+    assert pings(machine, "h1", "10.0.0.11") and pings(machine, "h1", "10.0.0.12")
+    added = machine.backstop(
+        "chain", "add", "c", "--from", "10.0.0.11", "--to", "10.0.0.12", "--through", "fw"
+    )
+    assert added.returncode == 1 and "a port of its own" in added.stdout + added.stderr, added
 
 
 def test_the_machine_is_a_host_and_a_chain_can_end_there(machine):
