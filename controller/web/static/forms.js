@@ -16,7 +16,7 @@ const CHAIN_FIELDS = {
   priority: ["Priority", { placeholder: "0 to 100" }],
   protection: ["Protection", { placeholder: "standby or hitless" }],
 };
-const SETTINGS = { firewall: ["policy", "rules"], nat: [], ids: ["signatures"], monitor: [], shaper: ["rate"] };
+const SETTINGS = { firewall: ["policy", "rules"], nat: ["address"], ids: ["signatures"], monitor: [], shaper: ["rate"] };
 
 export const isBuiltIn = ({ kind }) => kind in SETTINGS;
 export const ruleText = ({ action, ...match }) => [action, matchText(match)].filter(Boolean).join(", ");
@@ -79,6 +79,7 @@ export const FUNCTION = {
       policy: choice("If no rule matches", "policy", ["accept", "drop"], definition.policy),
       rules: lines("Rules", "rules", text("rules"), "One a line; the first match decides:\ndrop, protocol=tcp, dst_port=23"),
       signatures: lines("Signatures", "signatures", text("signatures"), "One a line: TEXT to alert, or drop,TEXT"),
+      address: field("Outside address", "address", { value: text("address"), placeholder: "an address or a prefix" }),
       rate: field("Mbit/s", "rate", { value: text("rate"), required: true }),
     };
     return [nameField(isNew), choice("Kind", "kind", Object.keys(SETTINGS), kind), SETTINGS[kind].map((key) => inputs[key])];

@@ -66,6 +66,12 @@ def test_a_firewall_gets_its_rules_from_options(command, served):
     assert [rule["action"] for rule in served.controller.changes[0]["put"]["rules"]] == ["accept", "drop"]
 
 
+def test_a_nat_gets_its_address_from_an_option(command, served):
+    done = command("function", "add", "nat", "--address", "192.168.7.200")
+    assert "address: 192.168.7.200" in done.stdout
+    assert served.controller.changes[0]["put"]["address"].startswith("192.168.7.200")
+
+
 def test_a_match_key_that_is_given_twice_is_refused(command, served):
     done = command("chain", "set", "web", "--match", "protocol=tcp,dst_port=80", "--match", "dst_port=443")
     assert (done.returncode, served.controller.changes) == (2, [])

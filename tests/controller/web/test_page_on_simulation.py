@@ -148,6 +148,8 @@ def test_a_firewall_gets_a_rule_from_the_form(browser, network):
 
         press(page, "Functions")
         press(page, "Add a function")
+        page.select_option("[name=kind]", "nat")
+        page.fill("[name=address]", "192.168.7.200")  # a field of another kind is not sent
         page.fill("[name=name]", "guard")
         page.select_option("[name=kind]", "ids")
         page.fill("[name=signatures]", "odd, text\ndrop,evil")
