@@ -16,7 +16,7 @@ FEATURES = {
     "routers": 0.5,  # a router with a filter joins two subnets, and a third behind a link with a small MTU
     "gateways": 0.7,  # if there is a router, one chain ends beyond it
     "edge_bridges": 0.25,  # two hosts share a port through a Linux bridge
-    "bridges": 0.25,  # a Linux bridge lies between two switches
+    "bridges": 0.25,  # one more switch is reached only through a Linux bridge
     "prefixes": 0.5,  # a chain may start at a prefix, whose hosts are on several switches
     "hitless": 0.25,
     "nat": 0.25,
@@ -42,6 +42,7 @@ FUNCTIONS = {
 }
 _FAR, _TAGGED, _LOOPBACK = 3, 7, 9  # subnets, beside the switched ones 1 and 2
 _ROUTER = 254
+_SPUR = "s9"
 _FLOWS, _FLOWS_PER_CHAIN = 24, 12
 
 
@@ -92,7 +93,7 @@ class Case:
     def __init__(self, seed, allowed=DEFAULT):
         self._random = random = Random(seed)
         self.features = {name for name, share in FEATURES.items() if random.random() < share} & set(allowed)
-        if "routers" not in self.features:
+        if "routers" not in self.features or "bridges" in self.features:  # `any` would reach past the bridge
             self.features.discard("gateways")
         self.mtu = 9000 if "jumbo" in self.features else 1500
         self.switches = [f"s{number}" for number in range(1, random.randint(3, 5) + 1)]
@@ -100,7 +101,7 @@ class Case:
         if len(self.switches) > 3 and random.random() < 0.5:
             self.links.append(("s1", "s3"))
         self.cut = random.choice(self.links)
-        self.bridged = random.choice(self.links) if "bridges" in self.features else None
+        self.bridged = (random.choice(self.switches), _SPUR) if "bridges" in self.features else None
         self.edge_bridge = random.choice(self.switches) if "edge_bridges" in self.features else None
         self.starts_with_chains = random.random() < 0.5  # otherwise they are added to the running network
         self.hosts, self.router = {}, None
@@ -109,6 +110,8 @@ class Case:
             self._add_subnet(2, 2)
             self._add_router()
         self.chains = {f"c{number}": self._chain(number) for number in range(1, random.randint(1, 3) + 1)}
+        if self.bridged:
+            self._add_spur()
         self.flows = self._flows()
 
     def _addresses(self, subnet, number):
@@ -144,6 +147,16 @@ class Case:
         self.hosts["far"] = Host("far", _FAR, [Leg("r1", self._addresses(_FAR, 1), narrow)])
         for host in self.hosts.values():
             host.gateways = [address.split("/")[0] for address in self._addresses(host.subnet, _ROUTER)]
+
+    def _add_spur(self):
+        """A chain cannot cross a learning switch, so the host beyond this one is no chain's end."""
+        self.switches.append(_SPUR)
+        self.links.append(self.bridged)
+        leg = Leg(_SPUR, self._addresses(1, 9), self.mtu)
+        near = self.hosts["h11"]
+        self.hosts["h19"] = Host(
+            "h19", 1, [leg], gateways=near.gateways, on_link=near.on_link + near.loopback
+        )
 
     def _end(self, host, by_address):
         """Only a host that is cabled to a switch has a name that Backstop can know."""

@@ -14,7 +14,7 @@ _RECEIVE_TTL = {socket.AF_INET: (0, 12), socket.AF_INET6: (41, 51)}  # IP_RECVTT
 _ECHO_REQUEST = {socket.AF_INET: 8, socket.AF_INET6: 128}
 _FILLING = Random(0).randbytes(1 << 16)
 _NUMBER = 8  # bytes that begin each request
-_ROUND, _LONGEST_ROUND, _PATIENCE = 0.25, 3, 20  # seconds
+_ROUND, _LONGEST_ROUND, _PATIENCE = 0.25, 8, 60  # seconds
 _QUIET_ROUNDS = 5
 
 
