@@ -14,10 +14,9 @@ parser = argparse.ArgumentParser("python -m tests.controller.differential", desc
 parser.add_argument("first", type=int)
 parser.add_argument("end", type=int, help="the seed after the last")
 parser.add_argument("--jobs", type=int, default=1, help="how many seeds run at once")
-parser.add_argument("--with", dest="more", nargs="+", default=[], choices=FEATURES, metavar="FEATURE")
 parser.add_argument("--without", nargs="+", default=[], choices=FEATURES, metavar="FEATURE")
 options = parser.parse_args()
-features = DEFAULT.union(options.more).difference(options.without)
+features = DEFAULT.difference(options.without)
 
 
 def run(seed):

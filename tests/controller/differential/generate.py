@@ -21,7 +21,7 @@ FEATURES = {
     "hitless": 0.25,
     "nat": 0.25,
 }
-DEFAULT = frozenset(FEATURES) - {"loopback_addresses", "gateways", "nat"}
+DEFAULT = frozenset(FEATURES)
 
 PORTS = (23, 53, 80, 5001)
 FORBIDDEN_PORT, FILTERED_PORT = 23, 5001  # by the function `picky`, and by the router

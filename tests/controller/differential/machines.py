@@ -3,6 +3,7 @@
 import ctypes
 import subprocess
 from contextlib import contextmanager
+from ipaddress import ip_interface
 from pathlib import Path
 
 from tests.controller.differential.generate import FILTERED_PORT, VLAN
@@ -146,6 +147,8 @@ def _addressing(host):
         yield from (
             f"address add {address} dev {name}" + " nodad" * (":" in address) for address in addresses
         )
+    # The agent reads the routes of a real VLAN interface, but not a tap's. These unused twins stand for them.
+    yield from (f"route add {ip_interface(address).network} dev eth0 metric 9999" for address in host.tagged)
     yield from (f"route add {address} dev eth0" for address in host.on_link)
     for gateway in host.gateways:
         yield f"route add {'::' if ':' in gateway else '0.0.0.0'}/0 via {gateway}"
