@@ -159,7 +159,9 @@ class Ingress:
             return [Rule(CLASSIFY, NORMAL, fields(in_port=self.port, eth_dst=nat.mac(True)), actions)]
         priority = 1 + rank(self.chain, self.contenders)
         if routes_of(self.chain):
-            return [Rule(CLASSIFY, priority, fields(eth_dst=nat.mac(True)), actions)]
+            # No guard knows the NAT's address, so the second rule stops replies if the first is deleted.
+            to_nat = fields(eth_dst=nat.mac(True))
+            return [Rule(CLASSIFY, priority, to_nat, actions), Rule(CLASSIFY, priority - 1, to_nat)]
         return [
             Rule(CLASSIFY, priority, fields(**classify.addressed_to(address)), actions)
             for address in (nat.nat_ipv4, nat.nat_ipv6)
