@@ -14,6 +14,7 @@ from controller.rules.chain import functions_of, outer_nat, path_labels
 from controller.rules.compiler import Compiler, add_to
 from controller.rules.pipeline import CLASSIFY, HOPS, PLAIN, STOP_STRAY, UNICAST
 from controller.rules.places import Places
+from controller.rules.users_app import APP_TABLE
 from controller.verifier.question import Question, failed_elements, read_question
 from controller.verifier.walk import Cable, Hop, Journey, Walker
 from controller.verifier.wording import TABLE_NAMES, actions_text, fields_text, match_text
@@ -244,6 +245,8 @@ class _Tracer:
         if journey.ending == "copied":
             return f"{hop.node} floods it out of ports {', '.join(map(str, hop.outputs))}."
         table, rule = next(step for step in reversed(hop.decisions) if not isinstance(step[0], Group))
+        if table == APP_TABLE:
+            return f"{hop.node} hands it to your own Ryu app's rules, which this trace does not follow."
         if rule is None:
             return f"It is dropped at {hop.node}: no rule of table {TABLE_NAMES[table]} matches it."
         if self.chain is None:

@@ -143,7 +143,7 @@ def test_the_users_app_forwards_what_no_chain_claims_and_nothing_else(tmp_path):
         assert not re.search("forbidden|allowed|forged", seen)
         assert not re.search("forbidden|forged", heard.read_text())
         assert heard.read_text().count("> 00:00:00:00:00:03") == 1  # the chain delivered only "allowed"
-        for host, told in (("h1", "delivered"), ("h2", "on to table app")):
+        for host, told in (("h1", "delivered"), ("h2", "your own Ryu app")):
             traced = machine.backstop("trace", host, "h3")
             assert told in traced.stdout, traced.stdout + traced.stderr
 
