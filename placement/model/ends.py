@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 from placement.model.addressing import dpids, hosts
-from placement.model.gateways import ambiguity, far_side, next_hop, next_hops, routes_of
+from placement.model.gateways import ambiguity, far_side, next_hops, routes_of
 from placement.model.prefixes import ANYWHERE, common, covers, is_prefix, network, ordered, without
 from placement.model.scenario import Chain, IpRoute, Match, Scenario
 from placement.model.shapes import chain_flaw
@@ -146,7 +146,7 @@ def _with_routers(chain: Chain, before: Chain, scenario: Scenario, known: Sequen
     owners = {address: host for host in known for address in host.addresses}
     named = [host for host in known if chain.via and chain.via in (host.name, *host.addresses)]
     nodes = [chain.source, chain.target]
-    for far in (0, 1) if texts[0] in (ANY, *ANYWHERE) else (1, 0):
+    for far in [side for side in (1, 0) if texts[side] in (ANY, *ANYWHERE)] or (1, 0):
         if not (members[1 - far] and ends[1 - far].prefixes and ends[far].prefixes):
             continue
         if chain.via and not named:
@@ -168,15 +168,21 @@ def _moved(chain: Chain, side: int, node: str) -> Chain:
     return replace(chain, source=node) if chain.source_hosts else chain
 
 
+def _is_on_link(host: Station, other: Station) -> bool:
+    return any(not gateway and covers(prefix, other.addresses[0]) for prefix, gateway in host.routes)
+
+
 def _routes_to(
     end: End, near: Sequence[Station], via: Sequence[Station], owners: Mapping[str, Station]
 ) -> tuple[IpRoute, ...]:
     """The parts of an end that the `near` hosts send to routers. `via` has the named router's interfaces."""
+    if not any(host.routes for host in near):  # no agent sees them, so their neighbours' routes must serve
+        near = [host for host in owners.values() if any(_is_on_link(host, other) for other in near)] or near
     hops = {gateway for host in near for _, gateway in host.routes if gateway}
     senders = [host for host in near if hops.isdisjoint(host.addresses) and host not in via] or near
 
     def is_beside(leg: Station) -> bool:
-        return any(host.routes and not next_hop(host.routes, leg.addresses[0]) for host in senders)
+        return any(_is_on_link(host, leg) for host in senders)
 
     def first_address(gateway: str) -> str:
         return owners[gateway].addresses[0] if gateway in owners else gateway

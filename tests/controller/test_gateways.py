@@ -122,6 +122,13 @@ def test_without_routes_a_chain_waits_for_via():
     assert network.send(hosts[0], GW.mac, PC1.ipv4, WWW) == (hosts[1], 1)
 
 
+def test_a_host_that_no_agent_sees_is_taken_to_route_as_its_neighbours_do():
+    hidden = replace(PC1, routes=(), name=None)
+    network = Network("any", PC1.ipv4, (hidden, *HOSTS[1:]))
+    assert network.send(SERVER, GW_IN_LAB.mac, SERVER.ipv4, PC1.ipv4) == (GW_IN_LAB, 0)
+    assert network.send(GW, PC1.mac, SERVER.ipv4, PC1.ipv4) == (hidden, 1)
+
+
 def test_a_host_named_any_is_a_host():
     chain = located("pc1", "any", (PC1, GW, replace(PC2, name="any"))).chains["c"]
     assert (chain.target_prefixes, chain.target_routes) == (("10.0.1.12/32",), ())
