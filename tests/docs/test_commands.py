@@ -37,6 +37,7 @@ ELSEWHERE = {
     r"\.ci/run|scripts/|PYTHON=|pytest": "CI itself",
     r"backstop bench (failover|scale)": "tests/controller/test_benchmarks.py",
     r"backstop bench api": "tests/controller/web/test_bench_api.py",
+    r"\S*python -m tests.controller.differential": "tests/controller/differential",
     r"backstop bench placement": "tests/placement/strategies",
     r"backstop bench online": "tests/backstop/experiments/test_command.py",
     r"backstop bench readers": "tests/topologies/test_formats.py",
