@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from controller.decide.plain import avoidable
 from controller.decide.routes import taken_standbys
 from controller.model.allocation import Allocation
 from controller.model.installed import Built, Installed, Job, Selection
 from controller.model.network_state import NetworkState
-from controller.model.rule_set import Style, Tables
+from controller.model.rule_set import Guards, Style, Tables
 from controller.model.wiring import Wiring
-from controller.rules import classify
+from controller.rules import classify, reassembly
 from controller.rules.chain import outer_nat
 from controller.rules.compiler import Compiler, add_to
 from controller.verifier.proof import verify
 from placement.model.elements import Element
 from placement.model.hitless import merge_points_of
+from placement.model.scenario import Chain
 
 
 def style_for(recovery: str, observed: NetworkState) -> Style:
     """The switches fail over by themselves only where they have the groups for it, and BFD."""
-    return Style(recovery == "in-switch" and observed.has_groups and observed.has_bfd, observed.has_groups)
+    detours = recovery == "in-switch" and observed.has_groups and observed.has_bfd
+    return Style(detours, observed.has_groups, observed.has_extensions)
 
 
 def wiring_for(allocation: Allocation, observed: NetworkState) -> Wiring:
@@ -133,7 +135,15 @@ def build(compiler: Compiler, tables: Tables, jobs: Mapping[str, Job]) -> list[t
     for name, rule_set in rule_sets.items():
         watched = map(Element, verdict.watched.get(name, ()))
         proved = compiler.chain(name, refuse=True) if name in problems else rule_set
+        proved = proved if compiler.style.extensions else reassembly.rules_without_conntrack(proved)
         links = frozenset(element.name for element in watched if element.kind == "link")
         counted = tuple((node, rule.key) for node, rule in proved.entries if classify.is_final(rule))
         built.append((name, Built(proved, jobs[name], problems.get(name), links, counted)))
     return built
+
+
+def guards(compiler: Compiler, waiting: Iterable[Chain]) -> Mapping[str, Guards]:
+    placed = compiler.guards(waiting)
+    if compiler.style.extensions:
+        return placed
+    return {node: reassembly.guards_without_conntrack(own) for node, own in placed.items()}

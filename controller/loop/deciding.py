@@ -66,8 +66,13 @@ class Deciding:
     def guards(self, compiler: Compiler, allocation: Allocation) -> Mapping[str, Guards]:
         """No failure changes them."""
         wiring, waiting = compiler.wiring, allocation.waiting
-        inputs = (allocation.scenario, waiting, replace(wiring, instances={}, routers={}))
-        return self._guards.get(inputs, lambda: compiler.guards(waiting.values()))
+        inputs = (
+            allocation.scenario,
+            waiting,
+            compiler.style.extensions,
+            replace(wiring, instances={}, routers={}),
+        )
+        return self._guards.get(inputs, lambda: build.guards(compiler, waiting.values()))
 
     def chains(
         self,

@@ -46,6 +46,7 @@ class NetworkState:
     dampened: Mapping[str, float] = field(default_factory=dict)
     has_bfd: bool = False
     has_groups: bool = True
+    has_extensions: bool = True  # every switch is an Open vSwitch
     has_agent: bool = False
     complete: bool = False  # all that the scenario or the stored state names has been found
     changed_at: float = 0.0  # when discovery last found something new

@@ -111,6 +111,7 @@ class Observer:
             faulty_since=self.faults.since,
             dampened=self.faults.dampening.dampened(now),
             has_bfd=self._has_bfd,
+            has_extensions=all(switch.has_extensions for switch in answering.values()),
             has_groups=all(switch.has_groups for switch in answering.values()),
             has_agent=self.instances.answers and self.instances.inventory.identity is not None,
             complete=found.is_complete(),

@@ -66,6 +66,9 @@ class Connection(Protocol):
     def has_groups(self, done: Done) -> None:
         """Answers whether the switch has all that the rules need of groups."""
 
+    def has_extensions(self, done: Done) -> None:
+        """Answers whether the switch is an Open vSwitch."""
+
     def read_groups(self, done: Done) -> None:
         """Answers with the groups by number, each after those that it needs."""
 

@@ -162,6 +162,11 @@ def has_groups(body: bytes) -> bool:
     return bool(types & _GROUP_TYPES == _GROUP_TYPES and abilities & _GROUP_ABILITIES == _GROUP_ABILITIES)
 
 
+def is_open_vswitch(body: bytes) -> bool:
+    """From a description reply. A user may have changed the maker's name or the hardware's."""
+    return body.startswith(b"Nicira") or b"Open vSwitch" in body
+
+
 def port_counters(body: bytes) -> dict[int, PortCounters]:
     return {port: PortCounters(*counts) for port, *counts in _PORT.iter_unpack(body)}
 

@@ -137,6 +137,9 @@ class RyuConnection:
     def has_groups(self, done: Done) -> None:
         self._statistics(ofp.OFPMP_GROUP_FEATURES, decode.has_groups, done)
 
+    def has_extensions(self, done: Done) -> None:
+        self._statistics(ofp.OFPMP_DESC, decode.is_open_vswitch, done)
+
     def read_groups(self, done: Done) -> None:
         self._statistics(ofp.OFPMP_GROUP_DESC, self._decode_groups, done)
 

@@ -62,7 +62,7 @@ class Switch:
 
     def __init__(self, node: str, connection: Connection, clock: Clock) -> None:
         self.node, self.connection, self._clock = node, connection, clock
-        self.has_groups = True
+        self.has_groups = self.has_extensions = True
         self.connected = True
         self.opened = False  # the handshake is over
         self.tables_known = False  # its tables have been read, and it has refused no change since
@@ -144,9 +144,10 @@ class Switch:
         self._give_up()
 
     def handshake(self, generation: int | None) -> Task[None]:
-        """Become its master if there are several controllers, and find out whether it has groups."""
+        """Become its master if there are several controllers, and find out what it can do."""
         if generation:
             yield self._ask(partial(self.connection.claim, generation))
+        self.has_extensions = yield self._ask(self.connection.has_extensions)
         try:
             self.has_groups = yield self._ask(self.connection.has_groups)
         except RefusedError:

@@ -349,7 +349,9 @@ class Direction:
                 for port in ports
             ]
         is_tap = step + 1 in self.after_tap
-        spread = self.compiler.style.groups and kind != "nat" and not is_tap
+        spread = (
+            self.compiler.style.groups and self.compiler.style.extensions and kind != "nat" and not is_tap
+        )
         keeps_tag = kind not in ("nat", *PROGRAMS) and not self.scenario.appliances and not is_tap
         return [
             Stop(instance.node, sharing, self._labelled(step), keeps_tag)

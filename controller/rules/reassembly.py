@@ -13,9 +13,11 @@ connection's mark, which is set by the rule that sent the *last* piece in. So th
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
-from controller.model.flows import Action, Rule, fields
+from controller.model.flows import Action, Placed, Rule, fields
+from controller.model.rule_set import Guards, RuleSet
 from controller.rules.pipeline import CLASSIFY, NEIGHBOURS
 
 PRIORITY = NEIGHBOURS - 1  # above every chain's
@@ -53,3 +55,26 @@ def mark_of(*ports: int | tuple[int, int] | None) -> int | tuple[int, int]:
         part, bits = (0, 0) if port is None else port if isinstance(port, tuple) else (port, 0xFFFF)
         value, mask = value << 16 | part, mask << 16 | bits
     return value if mask == 0xFFFFFFFF else (value, mask)
+
+
+# Other switches than Open vSwitch have no conntrack, so every packet there is untracked. They get only the
+# rules that such a packet can match. The verifier proves those too.
+_AS_UNTRACKED = {("ct_mark", 0), ("ct_state", UNTRACKED), ("ct_state", NOT_NEW)}
+
+
+def _untracked(rule: Rule) -> Rule | None:
+    match = tuple(field for field in rule.match if field not in _AS_UNTRACKED)
+    needs_conntrack = rule.actions == START or any(name.startswith("ct_") for name, _ in match)
+    return None if needs_conntrack else rule._replace(match=match)
+
+
+def rules_without_conntrack(rule_set: RuleSet) -> RuleSet:
+    def kept(entries: Iterable[Placed]) -> tuple[Placed, ...]:
+        return tuple((node, plain) for node, rule in entries if (plain := _untracked(rule)))
+
+    moves = {route: kept(entries) for route, entries in rule_set.moves.items()}
+    return replace(rule_set, entries=kept(rule_set.entries), moves=moves)
+
+
+def guards_without_conntrack(guards: Guards) -> Guards:
+    return {plain.key: (plain, cookie) for rule, cookie in guards.values() if (plain := _untracked(rule))}

@@ -73,6 +73,9 @@ class Channel:
     def has_groups(self, done):
         self._ask(done, lambda: True)
 
+    def has_extensions(self, done):
+        self._ask(done, lambda: self._switch.is_open_vswitch)
+
     def read_groups(self, done):
         self._ask(done, lambda: self._switch.tables.listed_groups())
 

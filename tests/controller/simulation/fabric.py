@@ -24,6 +24,7 @@ class Switch:
     tables: Tables = field(default_factory=Tables)
     ports: dict = field(default_factory=dict)  # by number
     led_to_links: set = field(default_factory=set)  # the numbers of ports whose cables were removed
+    is_open_vswitch: bool = True
     powered: bool = True
     frozen: bool = False
     reaches_controller: bool = True

@@ -5,7 +5,8 @@ from socket import inet_aton
 import pytest
 
 from controller.model.flows import cookie_of
-from controller.rules.pipeline import CLASSIFY, NEIGHBOURS, PLAIN
+from controller.rules import reassembly
+from controller.rules.pipeline import CLASSIFY, PLAIN
 from tests.controller.simulation import packets
 from tests.controller.simulation.world import World, chain
 
@@ -117,7 +118,7 @@ def test_a_chain_keeps_its_traffic_while_wider_chains_come_and_go_beneath_it(mon
             return max(
                 key[1]
                 for key, at in entries
-                if key[0] == CLASSIFY and at.cookie == cookie_of(name) and key[1] < NEIGHBOURS
+                if key[0] == CLASSIFY and at.cookie == cookie_of(name) and key[1] < reassembly.PRIORITY
             )
 
         def check(*_):

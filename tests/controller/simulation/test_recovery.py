@@ -148,3 +148,19 @@ def test_without_an_agent_it_warns_of_the_fail_mode(world):
     assert "set-fail-mode" in notice
     world.agent.start()
     assert world.settle(1).status()["notices"] == []
+
+
+@pytest.mark.parametrize("is_open_vswitch", [True, False])
+def test_only_open_vswitch_gets_rules_with_its_extensions(is_open_vswitch):
+    with World(chains={"web": chain(), "mail": chain(port=25)}) as world:
+        world.fabric.switches["c"].is_open_vswitch = is_open_vswitch
+        world.settle().set_link("west,a", carrier=False)
+        rules = [
+            at.rule
+            for switch in world.settle().fabric.switches.values()
+            for at in switch.tables.rules.values()
+        ]
+        names = {name for rule in rules for name, _ in (*rule.match, *rule.actions)}
+        assert any(name.startswith(("ct", "ip_frag")) for name in names) == is_open_vswitch
+        world.repair()
+        world.oracle.check_converged()

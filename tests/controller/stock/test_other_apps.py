@@ -118,10 +118,9 @@ def test_the_users_app_forwards_what_no_chain_claims_and_nothing_else(tmp_path):
 
         assert pings(machine, "h2", "10.0.0.3") and pings(machine, "h1", "10.0.0.3")
         machine.mn("h2 ping -c3 -i0.2 10.0.0.3")
+        counted = r"table=10, n_packets=[1-9].*dl_src=00:00:00:00:00:02,dl_dst=00:00:00:00:00:03"
+        machine.until(lambda: re.search(counted, dump("flows")), "the app's rule to count the pings")
         flows = dump("flows")
-        assert re.search(
-            r"table=10, n_packets=[1-9].*dl_src=00:00:00:00:00:02,dl_dst=00:00:00:00:00:03", flows
-        )
 
         heard = tmp_path / "heard.txt"
         machine.mn(f"h3 timeout 60 tcpdump -lenAi h3-eth0 udp > {heard} 2>&1 &")
