@@ -21,6 +21,7 @@ from mininet_scenarios import conversations
 from mininet_scenarios.flows import Addressed, accepted, candidates, owns, shaped_rate
 from placement.model import addressing
 from placement.model.scenario import Chain, Match, Scenario
+from vnf_agent.functions.shaper import queue_bytes
 from vnf_agent.netns import CommandError, Namespace
 
 __all__ = ["Connections"]
@@ -28,8 +29,9 @@ __all__ = ["Connections"]
 # Ports go round, so that a connection never profits from the state that an earlier one left.
 _PORTS = cycle(range(10_000, 32_000))
 _TRIES = 20_000  # fewer than there are ports
-# Connections send about 5 Mbit/s in all. A slower shaper queues a block of each, and has room for only a few.
-_SLOW_SHAPER, _MOST_SHAPED = 10, 8  # Mbit/s; connections
+# Connections send about 5 Mbit/s in all, so a slower shaper queues a block of each. Each connection is given
+# room there for about three blocks, which allows for acknowledgements and retransmissions.
+_SLOW_SHAPER, _ROOM = 10, 1800  # Mbit/s; bytes
 
 
 class Connections:
@@ -37,7 +39,7 @@ class Connections:
 
     They take turns to send a block and check its echo, about 1,000 blocks a second in all. Entering returns
     when all have done so once, or after `wait` seconds. A chain gets fewer if its `match` leaves fewer,
-    or if it has a slow shaper.
+    or if a slow shaper's queue has no room for so many.
     `hosts` has the addresses of each chain's ends, where they are not those that the lab gives.
     """
 
@@ -111,8 +113,8 @@ class Connections:
         for name, (source, target) in self._ends.items():
             chain = self._scenario.chains[name]
             hosts = self._hosts.get(name) or addressing.ends(addressing.hosts(self._scenario), chain)
-            slow = shaped_rate(self._scenario, chain) < _SLOW_SHAPER
-            count = min(self._count, _MOST_SHAPED) if slow else self._count
+            rate = shaped_rate(self._scenario, chain)
+            count = min(self._count, queue_bytes(rate) // _ROOM) if rate < _SLOW_SHAPER else self._count
             for flow in islice(_flows(self._scenario, chain, hosts), count):
                 if (flow.dst, flow.dst_port) not in listening:
                     listening.add((flow.dst, flow.dst_port))

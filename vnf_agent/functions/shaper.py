@@ -13,7 +13,7 @@ from typing import Any
 from placement.model.scenario import Function
 from vnf_agent.functions.kind import Kind, Slots, labels, refill
 
-__all__ = ["Shaper"]
+__all__ = ["Shaper", "queue_bytes"]
 
 _FRAME = 1514
 _BURST, _QUEUE = 0.01, 0.05  # seconds of traffic at the full rate
@@ -49,7 +49,7 @@ class Shaper(Kind):
         assert self.function.rate is not None
         rate = max(1, round(self.function.rate * 1e6 / 8))  # bytes a second
         burst = min(max(2 * _FRAME, round(rate * _BURST)), 2**30)
-        queue = min(max(10 * _FRAME, round(rate * _QUEUE)), 2**30)
+        queue = queue_bytes(self.function.rate)
         bucket = f"htb rate {rate}bps burst {burst} cburst {burst} quantum {_FRAME}"
         return [
             line
@@ -65,6 +65,11 @@ class Shaper(Kind):
         if lines:
             script = "".join(line.format(name) + "\n" for name in self.interfaces for line in lines)
             self.namespace.run("tc", "-batch", "-", input=script)
+
+
+def queue_bytes(rate: float) -> int:
+    """How much a shaper of `rate` Mbit/s queues for one chain in one direction."""
+    return min(max(10 * _FRAME, round(rate * 1e6 / 8 * _QUEUE)), 2**30)
 
 
 def _path_labels(slots: Slots) -> str:
