@@ -182,9 +182,12 @@ class Switch(Contained, node.Switch, Bridge):
 
     def set_frozen(self, frozen: bool) -> None:
         self._frozen = frozen
+        if not frozen:  # the ports open first, or chance would decide how many of the held frames get out
+            self._gate()
         if self._daemon:
             self._daemon.send_signal(signal.SIGSTOP if frozen else signal.SIGCONT)
-        self._gate()
+        if frozen:
+            self._gate()
 
     def _gate(self) -> None:
         """As in a power cut, nothing leaves the ports of a switch that is not running."""
