@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from topologies.errors import InputError
+from vnf_agent.interrupts import uninterrupted
 
 __all__ = ["NO_IPV6", "CommandError", "Namespace", "holding", "namespace_paths", "veth"]
 
@@ -67,7 +68,7 @@ class Namespace:
     _holder: subprocess.Popen[bytes] | None = None  # None unless it is our child
 
     def __init__(self, durable: bool = False) -> None:
-        with _returning("net", _NET), _returning("pid", _PID):
+        with uninterrupted(), _returning("net", _NET), _returning("pid", _PID):
             _checked(_LIBC.unshare(_NET | _PID))
             holder = subprocess.Popen(
                 holding(durable),
@@ -147,9 +148,10 @@ class Namespace:
     def spawn(self, *command: object, **options: Any) -> subprocess.Popen[Any]:
         """Start a process here, out of reach of the terminal's Ctrl-C. The options are Popen's."""
         options = {"stdin": subprocess.DEVNULL, "start_new_session": True, **options}
-        with self.entered(), self._joined("pid", _PID) if self.pid else nullcontext():
+        # A child that was started but not noted would never be reaped, and `close` would wait for ever.
+        with uninterrupted(), self.entered(), self._joined("pid", _PID) if self.pid else nullcontext():
             child = subprocess.Popen([str(word) for word in command], **options)
-        self._children.append(child)
+            self._children.append(child)
         return child
 
     def run(self, *command: object, input: str = "", check: bool = True, **options: Any) -> str:

@@ -5,13 +5,15 @@ from __future__ import annotations
 import fcntl
 import json
 import signal
-import threading
+import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from queue import SimpleQueue
 
 from backstop.lab_options import AllowCommands, Bfd, NoStateSync, PortOption
 from backstop.output import JsonFlag, say
 from topologies.errors import InputError
+from vnf_agent.interrupts import wake_on_signals
 from vnf_agent.sockets import OPENFLOW_PORT, lab_socket
 
 _FOLDER = Path("/run/backstop")
@@ -30,10 +32,11 @@ def agent(
 
     Example: sudo backstop agent
     """
-    ending = threading.Event()
+    ending: SimpleQueue[int] = SimpleQueue()  # a handler that sets an Event can deadlock with its `wait`
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # nothing may interrupt putting things back
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under `nohup`
-            signal.signal(number, lambda *_: ending.set())
+            signal.signal(number, lambda received, _: ending.put(received))
+    wake_on_signals()
 
     from mininet_scenarios.prerequisites import check_programs
     from mininet_scenarios.probes.service import Measurements
@@ -68,7 +71,8 @@ def agent(
         )
         # Adopting before the bridges have been seen would remove every instance as an orphan.
         while not served.look() and served.instances.has_leftovers:
-            if ending.wait(_RETRY):
+            time.sleep(_RETRY)
+            if not ending.empty():
                 return
         served.instances.adopt()
         served.look()
@@ -76,7 +80,7 @@ def agent(
             report(f"adopted {len(adopted)} instances that the last agent left")
         stack.enter_context(served.following())
         start_answering()
-        ending.wait()
+        ending.get()
     if secure := fabric.left_secure():
         report(
             f"left in secure fail mode, since a chain may still claim their traffic: {', '.join(secure)}; "

@@ -24,6 +24,7 @@ from backstop.lab_options import (
 from backstop.output import say, tell
 from placement.scenario_file import load_scenario, require_network
 from topologies.errors import InputError
+from vnf_agent.interrupts import wake_on_signals
 from vnf_agent.sockets import OPENFLOW_PORT, call
 
 _PATIENCE = 45  # seconds
@@ -59,6 +60,7 @@ def lab(
     from mininet_scenarios.lab import Lab
     from mininet_scenarios.lab.prompt import Prompt
 
+    wake_on_signals()
     with Lab(scenario, ports, scenario_file=file, **options) as running:
         say(f"{describe(running.conditions())}.")
         tell(_await_controller(ports[0], len(running.switches)))

@@ -15,6 +15,7 @@ import pytest
 from mininet_scenarios.lab import Lab, network
 from tests.mininet_scenarios.bare import DIAMOND, SLOW_BFD, pair, pings, steer
 from tests.support import wait_for
+from vnf_agent.netns import Namespace
 
 pytestmark = pytest.mark.lab
 
@@ -89,3 +90,39 @@ def test_the_machines_limits_are_left_alone_and_pingall_does_not_need_them(monke
         assert lab.net.pingAll(timeout="10") == 0
         assert lab.run("a", "ip", "-4", "neighbour").split()[::6] == ["10.0.0.99"]
         assert lab.run("b", "ip", "-4", "neighbour") == ""
+
+
+def test_ctrl_c_ends_the_lab_whichever_thread_the_kernel_gives_it_to(tmp_path):
+    mark = uuid.uuid4().hex
+    with subprocess.Popen(
+        [sys.executable, "-m", "backstop", "lab", DIAMOND, "--port", "1", "--bfd", "0"],
+        env=os.environ | {"MARK": mark, "BACKSTOP_LAB_SOCKET": str(tmp_path / "lab")},
+        stdin=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        try:
+            process.stdin.write(b"h1 sleep 1002\n")
+            process.stdin.flush()
+            wait_for(lambda: "sleep 1002 " in marked(mark).values(), "the command")
+            others = {int(thread) for thread in os.listdir(f"/proc/{process.pid}/task")} - {process.pid}
+            os.kill(min(others), signal.SIGINT)  # Linux prefers the thread whose id is given
+            assert process.wait(60) == 130
+        finally:
+            process.kill()
+    wait_for(lambda: not marked(mark), "its processes to go")
+
+
+def test_ctrl_c_while_a_process_starts_does_not_keep_its_namespace_from_closing(monkeypatch):
+    def start_and_interrupt(*arguments, start=subprocess.Popen, **options):
+        child = start(*arguments, **options)
+        signal.raise_signal(signal.SIGINT)
+        return child
+
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), Namespace() as namespace:
+            monkeypatch.setattr(subprocess, "Popen", start_and_interrupt)
+            namespace.spawn("sleep", "1003")
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert not Path(f"/proc/{namespace.pid}").exists()

@@ -1,8 +1,10 @@
 """The agent beside Debian's own `mn`, with no controller. The test asks for instances and writes rules."""
 
 import json
+import os
 import re
 import shutil
+import signal
 from dataclasses import asdict
 
 import pytest
@@ -95,7 +97,10 @@ def test_it_serves_only_our_bridges_and_puts_everything_back(tmp_path):
         assert "does not serve" in deploy(machine, IDS, dpid=3)["failed"]["ids"]
         assert "another agent" in machine.backstop("agent").stderr
         machine.ask_agent("fail", spec="link:s1,s2+loss:s1,s2,5%+hang:web,1+switch:s1+controller")
-        assert machine.agent.stop() == 0
+        pid = machine.agent.process.pid
+        others = {int(thread) for thread in os.listdir(f"/proc/{pid}/task")} - {pid}
+        os.kill(min(others), signal.SIGINT)  # the kernel may give Ctrl-C to any thread
+        assert machine.agent.wait() == 0
         machine.until(lambda: snapshot(machine) == before, "everything to be as it was", 10)
 
 
