@@ -71,10 +71,12 @@ def read_help(command: Any) -> tuple[list[str], list[str]]:
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names need not fit the terminal's encoding
-    # Only the command that is asked for is imported, so that it starts quickly.
-    root = command_tree([name for name in sys.argv[1:2] if name in COMMANDS] or COMMANDS)
     try:
+        # Only the command that is asked for is imported, so that it starts quickly.
+        root = command_tree([name for name in sys.argv[1:2] if name in COMMANDS] or COMMANDS)
         root(prog_name="backstop")
     except InputError as error:
         print(error, file=sys.stderr)
         sys.exit(2)
+    except KeyboardInterrupt:  # Typer does the same, but only once the command has been imported
+        sys.exit(130)
