@@ -56,14 +56,15 @@ class _Chooser:
         """One for each IP version whose default does not serve."""
         source, target = (end.prefixes for end in ends_of(chain, self._scenario))
         ends = hosts_in(replace(chain, source_prefixes=source, target_prefixes=target), self._wiring)
-        receiver = ends[1][0] if ends and ends[1][0].routes else None
+        seen = ends[1][0] if ends and ends[1][0].routes else None
+        receiver = seen or (self._like_a_neighbour(ends[1][0]) if ends else None)
         for version in (4, 6):
             own = (address for address, owner in self._owners.items() if owner == chain.name)
             kept = [address for address in own if network(address).version == version]
             if nat.address and network(nat.address).version == version:
-                if receiver and not any(covers(prefix, nat.address) for prefix, _ in receiver.routes):
+                if seen and not any(covers(prefix, nat.address) for prefix, _ in seen.routes):
                     raise _NoAddressError(
-                        f"{receiver.name or receiver.addresses[0]} has no route to {nat.address}; "
+                        f"{seen.name or seen.addresses[0]} has no route to {nat.address}; "
                         "choose an `address` in its subnet, or leave that out"
                     )
                 yield self._take(chain, nat.address, kept)
@@ -71,6 +72,11 @@ class _Chooser:
                 yield from kept
             elif (subnet := _subnet(receiver, version)) and not self._default_serves(chain, receiver, subnet):
                 yield self._take(chain, subnet, kept)
+
+    def _like_a_neighbour(self, host: Attachment) -> Attachment | None:
+        """A host that no agent sees is taken to have the routes of another in its subnet."""
+        guesses = (replace(host, routes=other.routes) for other in self._wiring.hosts if other.routes)
+        return next((guess for guess in guesses if _subnet(guess, 4) or _subnet(guess, 6)), None)
 
     def _default_serves(self, chain: Chain, receiver: Attachment, subnet: str) -> bool:
         """It does in a subnet that holds it. A running NAT also keeps it if a router leads there."""

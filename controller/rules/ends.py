@@ -123,6 +123,14 @@ class Ingress:
         held = [address for host in self.receivers for address in host.addresses]
         return [(rest, gateway) for part, gateway in routes for rest in without([part], held)]
 
+    @cached_property
+    def _only_to_receivers(self) -> bool:
+        """Whether a claimed packet may be in a frame for a router, which the chain must not skip."""
+        prefixes = self.chain.target_prefixes if self.forward else self.chain.source_prefixes
+        routes = next_hops(frozenset(host.routes for host in self.senders), prefixes)
+        held = {address for host in self.receivers for address in host.addresses}
+        return bool(routes_of(self.chain)) or any(hop and hop not in held for _, hop in routes)
+
     def entries(
         self, node: str, actions: tuple[Action, ...], receiver: Attachment | None = None
     ) -> list[Rule]:
@@ -130,7 +138,7 @@ class Ingress:
         mac = None if self.by_address else self.receivers[0].mac
         claims = [PlaceClaim(node, self.port, mac, match) for match in self._claims]
         claims += [claim for claim in self._by_place if claim.node in (None, node)]
-        if routes_of(self.chain) or (receiver and self.addresses_of(receiver) is not None):
+        if self._only_to_receivers or (receiver and self.addresses_of(receiver) is not None):
             hosts = [receiver] if receiver else self.receivers
             claims = [claim for host in hosts for claim in self._only_for(host, claims)]
         return [
@@ -147,7 +155,7 @@ class Ingress:
             if claim.eth_dst == receiver.mac:
                 yield claim
             elif claim.eth_dst in (None, UNICAST):
-                mac = receiver.mac if routes_of(self.chain) else claim.eth_dst
+                mac = receiver.mac if self._only_to_receivers else claim.eth_dst
                 whole = claim.match.dst or ANYWHERE[claim.match.ip_version == 6]
                 for address in ordered([whole] if addresses is None else addresses):
                     if part := common(whole, address):

@@ -176,13 +176,18 @@ def _routes_to(
     end: End, near: Sequence[Station], via: Sequence[Station], owners: Mapping[str, Station]
 ) -> tuple[IpRoute, ...]:
     """The parts of an end that the `near` hosts send to routers. `via` has the named router's interfaces."""
-    if not any(host.routes for host in near):  # no agent sees them, so their neighbours' routes must serve
+    seen = [host for host in near if host.routes]
+    if not seen:  # no agent sees them, so their neighbours' routes must serve
         near = [host for host in owners.values() if any(_is_on_link(host, other) for other in near)] or near
     hops = {gateway for host in near for _, gateway in host.routes if gateway}
     senders = [host for host in near if hops.isdisjoint(host.addresses) and host not in via] or near
 
     def is_beside(leg: Station) -> bool:
         return any(_is_on_link(host, leg) for host in senders)
+
+    def is_a_neighbours(part: str) -> bool:
+        owner = owners.get(part.partition("/")[0]) if network(part).num_addresses == 1 else None
+        return bool(owner and seen and all(_is_on_link(host, owner) for host in seen))
 
     def first_address(gateway: str) -> str:
         return owners[gateway].addresses[0] if gateway in owners else gateway
@@ -192,6 +197,9 @@ def _routes_to(
     )
     tables = frozenset(tuple((part, first_address(hop)) for part, hop in host.routes) for host in senders)
     routes = next_hops(tables, end.prefixes, leg.addresses[0] if leg else None)
+    # A neighbour of all the senders may have a further address in a subnet that only some of them share.
+    direct = {part for part, gateway in routes if not gateway and is_a_neighbours(part)}
+    routes = tuple(route for route in routes if route[0] not in direct)
     # A chain to a router ends there, whichever of its addresses a packet is for.
     return tuple(route for route in routes if route[1] not in owners or owners[route[1]].name != end.text)
 

@@ -114,6 +114,29 @@ def test_two_routers_for_one_destination_need_via():
     assert Network(OFFICE, "any", hosts, via="side").send(hosts[1], SIDE.mac, PC2.ipv4, WWW) == (SIDE, 1)
 
 
+@pytest.mark.parametrize("ends", [("10.0.1.8/29", "printer"), ("printer", "10.0.1.8/29")])
+def test_a_neighbours_address_that_only_some_reach_directly_is_carried_and_skips_no_router(ends):
+    second = "10.0.7.50"
+    sharing = replace(PC1, routes=(*PC1.routes, ("10.0.7.0/24", "")))
+    printer = replace(PRINTER, addresses=(PRINTER.ipv4, second))
+    hosts = (sharing, PC2, GW, printer)
+    scenario = located(*ends, hosts)
+    assert unusable(scenario.chains["c"], scenario) is None
+    network = Network(*ends, hosts)
+    assert verify(network.compiler, network.tables).violations == []
+    assert network.send(sharing, printer.mac, PC1.ipv4, second) == (printer, 1)
+    assert network.send(printer, PC1.mac, second, PC1.ipv4) == (sharing, 1)
+    assert network.send(PC2, printer.mac, PC2.ipv4, PRINTER.ipv4) == (printer, 1)
+    for mac in (GW.mac, BROADCAST):
+        assert network.send(PC2, mac, PC2.ipv4, second) == (None, 0)
+
+
+def test_a_host_that_some_senders_reach_only_through_a_router_is_refused():
+    hosts = (*HOSTS, host("db", "s2", 58, "10.0.2.11"))
+    scenario = located("10.0.0.0/16", "db", hosts)
+    assert "both directly and through 10.0.1.1" in unusable(scenario.chains["c"], scenario)
+
+
 def test_without_routes_a_chain_waits_for_via():
     hosts = tuple(replace(one, routes=()) for one in (PC1, GW))
     assert "name the router with `via`" in missing(located(OFFICE, "any", hosts).chains["c"])
@@ -156,6 +179,12 @@ def test_a_nat_takes_a_free_address_that_the_far_end_can_answer():
     assert nat_of("printer", address="10.0.1.200") == ("10.0.1.200",)
     assert "hosts or other chains hold all of 10.0.1.12/32" in nat_of("printer", address=PC2.ipv4)
     assert "printer has no route to 192.0.2.1/32" in nat_of("printer", address="192.0.2.1")
+
+
+def test_a_nat_takes_an_address_in_the_subnet_of_a_host_that_no_agent_sees():
+    hosts = (SERVER, PC1, replace(PRINTER, routes=(), name=None))
+    assert nat_of(PRINTER.ipv4, hosts) == ("10.0.1.254",)
+    assert nat_of(PRINTER.ipv4, hosts, address="192.0.2.1") == ("192.0.2.1",)
 
 
 @pytest.mark.parametrize(("target", "addresses"), [("pc2", ()), ("printer", ("10.0.1.254",))])

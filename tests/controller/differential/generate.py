@@ -109,7 +109,12 @@ class Case:
         if "routers" in self.features:
             self._add_subnet(2, 2)
             self._add_router()
-        self.chains = {f"c{number}": self._chain(number) for number in range(1, random.randint(1, 3) + 1)}
+        drawn = {f"c{number}": self._chain(number) for number in range(1, random.randint(1, 3) + 1)}
+        # A chain between two hosts on one port is refused, as no switch would see its traffic.
+        on_bridge = {host.addresses[0] for host in self.hosts.values() if host.legs[0].peer == "edge"}
+        self.chains = {
+            name: chain for name, chain in drawn.items() if {chain["from"], chain["to"]} - on_bridge
+        }
         if self.bridged:
             self._add_spur()
         self.flows = self._flows()
