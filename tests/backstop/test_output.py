@@ -43,6 +43,7 @@ def test_each_part_of_a_wide_table_names_its_rows():
 def test_the_status_is_one_table_at_80_columns():
     chain = {"state": "unprotected", "path": ["Saarbruecken", "Kaiserslautern", "Karlsruhe", "Stuttgart"]}
     chain |= {"instances": ["firewall-12", "monitor-7"], "on_primary": False, "reason": None, "loss": 0.0123}
+    chain |= {"warnings": []}
     chain |= {"confirmed_ms_ago": 12345, "availability": 0.9999876543, "failovers": 2, "packets": 123456789}
     now = {
         "role": "leader",

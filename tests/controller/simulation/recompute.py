@@ -1,17 +1,22 @@
 """A full recompute must change nothing. It would, if a cached result had an undeclared input."""
 
 from contextlib import contextmanager
-from dataclasses import is_dataclass
+from dataclasses import is_dataclass, replace
 from unittest.mock import patch
 from weakref import WeakSet
 
+from controller.model.decision import Decision
 from controller.rules.compiler import Compiler
 from controller.support.cache import Cache
 from placement.model.routing import Routing
 
 
 def _comparable(result):
-    """These two have no equality of their own."""
+    """A plan records how long it took. A compiler and a routing have no equality of their own."""
+    if isinstance(result, Decision):
+        found = result.allocation
+        plans = {"plan": replace(found.plan, seconds=0), "nominal": replace(found.nominal, seconds=0)}
+        return result._replace(allocation=replace(found, **plans))
     if isinstance(result, Compiler):
         return result.scenario, result.routing.plan, result.wiring, result.style
     return (result.scenario, result.plan, result.options) if isinstance(result, Routing) else result
@@ -25,7 +30,7 @@ def _difference(cached, fresh):
     )
     if isinstance(old, dict) and isinstance(new, dict):
         for key in old.keys() & new.keys():
-            if old[key] != new[key] and key != "seconds":
+            if old[key] != new[key]:
                 return f".{key}{_difference(old[key], new[key])}"
     return f" is {cached}, and not {fresh}"
 
