@@ -15,6 +15,7 @@ CELLS = st.lists(st.text("abc,:-1", min_size=1, max_size=30), min_size=1, max_si
 TABLES = st.integers(1, 12).flatmap(
     lambda count: st.lists(st.lists(CELLS, min_size=count, max_size=count), min_size=1, max_size=3)
 )
+from controller.model.status import Status
 
 
 def printed(columns, rows):
@@ -45,14 +46,7 @@ def test_the_status_is_one_table_at_80_columns():
     chain |= {"instances": ["firewall-12", "monitor-7"], "on_primary": False, "reason": None, "loss": 0.0123}
     chain |= {"warnings": []}
     chain |= {"confirmed_ms_ago": 12345, "availability": 0.9999876543, "failovers": 2, "packets": 123456789}
-    now = {
-        "role": "leader",
-        "ready": True,
-        "switches": {},
-        "links": 0,
-        "recovery": "in-switch",
-        "notices": [],
-    }
+    now = Status("in-switch", role="leader", ready=True).to_json()
     with patch.dict(os.environ, COLUMNS="80"), redirect_stdout(io.StringIO()) as text:
         status._print(now | {"chains": {"video-call": chain}})
     _, header, row, *under = text.getvalue().splitlines()
