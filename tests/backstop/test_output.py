@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 
 from backstop.commands import status
 from backstop.output import print_table
+from controller.model.status import Status
 
 CELLS = st.lists(st.text("abc,:-1", min_size=1, max_size=30), min_size=1, max_size=4).map(" ".join)
 TABLES = st.integers(1, 12).flatmap(
     lambda count: st.lists(st.lists(CELLS, min_size=count, max_size=count), min_size=1, max_size=3)
 )
-from controller.model.status import Status
 
 
 def printed(columns, rows):
