@@ -29,7 +29,6 @@ from controller.rules.compiler import add_to, base_tables
 from controller.rules.places import Places
 from controller.verifier.samples import flows
 from controller.verifier.walk import Walker
-from placement.model.classifiers import contenders_of
 from placement.model.elements import Element, working_pieces
 from placement.model.ends import missing, unusable, written
 from placement.model.plan import ChainPlan, Plan, Route
@@ -274,7 +273,7 @@ def detours(
     if not routes:
         return
     scenario = installed.allocation.scenario
-    tables, contenders = base_tables(scenario.network, installed.wiring, {}), contenders_of(scenario)
+    tables, contenders = base_tables(scenario.network, installed.wiring, {}), installed.contenders
     for name, route in routes.items():
         add_to(tables, installed.chains[name].rule_set.rules(route))
     walker = Walker(scenario, installed.allocation.plan, installed.wiring, tables)

@@ -131,9 +131,9 @@ def _cut_link(machine: Stock, trials: int) -> Row:
 @contextmanager
 def _room_for_neighbours(entries: int) -> Iterator[None]:
     """All hosts share the kernel's table of neighbours, and `mn` cannot enlarge it from inside a sandbox."""
-    limit = _NEIGHBOUR_LIMIT.read_text()
     with ExitStack() as stack:
-        if int(limit) < entries:
+        # Only the machine's first network namespace shows the limit.
+        if _NEIGHBOUR_LIMIT.exists() and int(limit := _NEIGHBOUR_LIMIT.read_text()) < entries:
             stack.callback(_NEIGHBOUR_LIMIT.write_text, limit)
             _NEIGHBOUR_LIMIT.write_text(str(entries))
         yield

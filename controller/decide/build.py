@@ -14,6 +14,7 @@ from controller.model.wiring import Wiring
 from controller.rules import classify, reassembly
 from controller.rules.chain import outer_nat
 from controller.rules.compiler import Compiler, add_to
+from controller.verifier.entrances import Entrances
 from controller.verifier.proof import verify
 from placement.model.elements import Element
 from placement.model.hitless import merge_points_of
@@ -119,7 +120,16 @@ def share_out(compiler: Compiler, jobs: Mapping[str, Job], shares: int) -> list[
     return [part for part in parts if part]
 
 
-def build(compiler: Compiler, tables: Tables, jobs: Mapping[str, Job]) -> list[tuple[str, Built]]:
+def indexed_guards(compiler: Compiler) -> tuple[Mapping[str, Guards], Entrances]:
+    """The guards, and the verifier's index of them. They are most of the rules that hosts' packets meet."""
+    placed = compiler.guards()
+    tables = {node: {key: rule for key, (rule, _) in own.items()} for node, own in placed.items()}
+    return placed, Entrances(tables, compiler.wiring)
+
+
+def build(
+    compiler: Compiler, tables: Tables, guarded: Entrances, jobs: Mapping[str, Job]
+) -> list[tuple[str, Built]]:
     """A rule set that fails verification is replaced by rules that drop the chain's traffic."""
     rule_sets = {name: compiler.chain(name, route, down) for name, (route, down) in jobs.items()}
     contenders = {contender.name for name in jobs for contender in compiler.contenders[name]} - jobs.keys()
@@ -129,7 +139,7 @@ def build(compiler: Compiler, tables: Tables, jobs: Mapping[str, Job]) -> list[t
     ):
         add_to(tables, rule_set.rules(rule_set.route))
     downs = {name: down for name, (_, down) in jobs.items()}
-    verdict = verify(compiler, tables, downs, depth=int(compiler.style.detours))
+    verdict = verify(compiler, tables, downs, depth=int(compiler.style.detours), guarded=guarded)
     problems = {violation.chain: str(violation) for violation in reversed(verdict.violations)}
     built = []
     for name, rule_set in rule_sets.items():

@@ -23,6 +23,7 @@ from controller.rules.compiler import Compiler
 from controller.support.cache import Cache
 from controller.support.clock import Clock
 from controller.support.worker import Worker, side_by_side
+from controller.verifier.entrances import Entrances
 from placement.model.plan import Plan
 from placement.model.routing import Routing
 from placement.model.scenario import Scenario
@@ -64,14 +65,8 @@ class Deciding:
         return self._compiler.get((planned, wiring, style), lambda: Compiler(routing, wiring, style))
 
     def guards(self, compiler: Compiler, allocation: Allocation) -> Mapping[str, Guards]:
-        """No failure changes them."""
-        wiring, waiting = compiler.wiring, allocation.waiting
-        inputs = (
-            allocation.scenario,
-            waiting,
-            compiler.style.extensions,
-            replace(wiring, instances={}, routers={}),
-        )
+        waiting = allocation.waiting
+        inputs = (_guard_inputs(compiler), waiting)
         return self._guards.get(inputs, lambda: build.guards(compiler, waiting.values()))
 
     def chains(
@@ -125,7 +120,14 @@ class Deciding:
         return {host: paths for (host, _), paths in found.items()}
 
 
+def _guard_inputs(compiler: Compiler) -> object:
+    """No failure changes these."""
+    return compiler.scenario, compiler.style, replace(compiler.wiring, instances={}, routers={})
+
+
 # These run in the worker.
+
+_indexed_guards = Cache[tuple[Mapping[str, Guards], Entrances]]()
 
 
 def warm_up(scenario: Scenario | None) -> tuple[Scenario, Plan] | None:
@@ -154,7 +156,8 @@ def build_chains(
 ) -> Iterator[tuple[str, Built]]:
     """Many chains are shared out among the cores."""
     compiler = Compiler(Routing(scenario, plan), wiring, style)
-    tables = compiler.tables(())
+    guards, guarded = _indexed_guards.get(_guard_inputs(compiler), partial(build.indexed_guards, compiler))
+    tables = compiler.tables((), guards)
     shares = max(1, min(len(jobs) // _SHARE, len(os.sched_getaffinity(0)), _MOST_CORES))
     parts = build.share_out(compiler, jobs, shares)
-    yield from chain(*side_by_side([partial(build.build, compiler, tables, part) for part in parts]))
+    yield from chain(*side_by_side([partial(build.build, compiler, tables, guarded, part) for part in parts]))

@@ -138,6 +138,7 @@ class Executor:
             style=style,
             dpids=observed.dpids,
             hosts={name: compiler.hosts(name) for name in self._scheduler.yielding(allocation.plan.chains)},
+            contenders=compiler.contenders,
             nat_macs=build.nat_macs(allocation, wiring),
             guards=self._deciding.guards(compiler, allocation),
             start_failures=self._instances.failures,

@@ -14,6 +14,7 @@ from controller.model.rule_set import Guards, RuleSet, Style
 from controller.model.wiring import Attachment, Wiring
 from placement.model.elements import Element
 from placement.model.routing import Routing
+from placement.model.scenario import Chain
 
 EndHosts = tuple[tuple[Attachment, ...], tuple[Attachment, ...]]  # at a chain's source, and at its target
 
@@ -59,6 +60,9 @@ class Installed:
     style: Style
     dpids: Mapping[str, int]
     hosts: Mapping[str, EndHosts | None]  # by chain; None until each end has one
+    contenders: Mapping[
+        str, tuple[Chain, ...]
+    ]  # for each chain, the others that may claim its hosts' traffic
     nat_macs: Mapping[str, str]  # the MAC address with which the controller answers for each NAT's address
     guards: Mapping[str, Guards]
     start_failures: Mapping[str, str]  # why each instance is not running

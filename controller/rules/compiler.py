@@ -102,10 +102,10 @@ class Compiler:
         rules = paths_to(host, self.wiring, self._paths_without(down), self.style.detours)
         return replace(rules, avoided=down, intact=len(rules.entries) == len(self.scenario.network.nodes))
 
-    def tables(self, rule_sets: Iterable[RuleSet]) -> Tables:
+    def tables(self, rule_sets: Iterable[RuleSet], guards: Mapping[str, Guards] | None = None) -> Tables:
         """Each switch's rules, except plain unicast. Each chain is on the route it was compiled for."""
         network = self.scenario.network
-        tables = base_tables(network, self.wiring, self.guards())
+        tables = base_tables(network, self.wiring, guards or self.guards())
         tree = spanning_tree(network, self.wiring, frozenset(), frozenset())
         add_to(tables, broadcast_rules(network.nodes, self.wiring, tree))
         for rule_set in rule_sets:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from controller.model.flows import Fields, Rule, groups_in
 from controller.model.rule_set import Tables
+from controller.model.wiring import Wiring
 from controller.rules.pipeline import HOPS, PLAIN, PORTS
 from controller.verifier.lookup import MatchIndex, Packet
 from controller.verifier.walk import is_guard
@@ -52,8 +53,16 @@ def _distinct(tables: Tables, switches: dict[str, int]) -> Iterator[tuple[Rule, 
 class Entrances:
     """The rules that hosts' packets can meet on their first switch, each with the ports where it applies."""
 
-    def __init__(self, tables: Tables, places: Iterable[Place]) -> None:
-        self.places = sorted(set(places))
+    def __init__(self, tables: Tables, wiring: Wiring, known: Entrances | None = None) -> None:
+        """`known` was made for the same ports and a part of these tables, which need not be indexed again."""
+        self.places = sorted({*wiring.edges, *((host.node, host.port) for host in wiring.hosts)})
+        self._tables, self._known = tables, known
+        if known:
+            tables = {
+                node: {key: rule for key, rule in table.items() if indexed.get(key) is not rule}
+                for node, table in tables.items()
+                for indexed in [known._tables.get(node, {})]
+            }
         self._bits = {place: 1 << index for index, place in enumerate(self.places)}
         switches: dict[str, int] = {}
         for (node, _), bit in self._bits.items():
@@ -75,6 +84,10 @@ class Entrances:
         for (table, fields, effect), ports in shared.items():
             self._indexes.setdefault(table, MatchIndex()).add(fields, (effect, ports))
 
+    def _fitting(self, table: int, packet: Packet) -> list[tuple[_Effect, int]]:
+        own = self._indexes[table].find(packet) if table in self._indexes else []
+        return own + self._known._fitting(table, packet) if self._known else own
+
     def plain(self, packet: Packet, among: Iterable[Place] | None = None) -> tuple[Place, bool] | None:
         """A port from which the packet reaches plain forwarding, and whether it takes a deletion first.
 
@@ -86,8 +99,7 @@ class Entrances:
         while waiting:
             table = min(waiting)
             intact, deleted = waiting.pop(table)
-            fitting = self._indexes[table].find(packet) if table in self._indexes else []
-            for effect, ports in sorted(fitting, key=lambda entry: -entry[0].priority):
+            for effect, ports in sorted(self._fitting(table, packet), key=lambda entry: -entry[0].priority):
                 goto = _FORWARDED if table == PLAIN and not effect.guards else effect.goto
                 if goto is not None:
                     onward = waiting.setdefault(goto, [0, 0])

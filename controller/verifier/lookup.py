@@ -58,7 +58,7 @@ def _reader(shape: _Shape) -> _Reader:
     )
 
 
-@lru_cache(maxsize=1 << 14)  # every switch has the same guards
+@lru_cache(maxsize=1 << 16)  # every switch has the same guards
 def _split(match: Fields) -> tuple[_Shape, Hashable]:
     shape: list[tuple[str, int | None]] = []
     key = []

@@ -68,18 +68,24 @@ def compile_plan(scenario: Scenario, plan: Plan, *, plain: bool = False) -> tupl
 
 
 def verify(
-    compiler: Compiler, tables: Tables, chains: Mapping[str, Down] | None = None, *, depth: int = 1
+    compiler: Compiler,
+    tables: Tables,
+    chains: Mapping[str, Down] | None = None,
+    *,
+    depth: int = 1,
+    guarded: Entrances | None = None,
 ) -> Verdict:
     """Check the tables under every set of up to `depth` failures, and under each region.
 
     `chains` limits the check to those named, each with the elements that are already down for it.
+    `guarded` is an index of some of the tables' rules, which saves indexing those again.
     """
     network, plan = compiler.scenario.network, compiler.routing.plan
     walker = Walker(compiler.scenario, plan, compiler.wiring, tables)
     singles = len(network.links) + len(network.nodes) + len(network.servers) + len(plan.instances)
     verdict = Verdict(sum(comb(singles, size) for size in range(1, depth + 1)) + len(network.regions))
     wiring = compiler.wiring
-    entrances = Entrances(tables, (*wiring.edges, *((host.node, host.port) for host in wiring.hosts)))
+    entrances = Entrances(tables, wiring, guarded)
     # While an end's place is not known, guards stop more than the chains claim.
     exact = all(map(compiler.places.are_known, compiler.scenario.chains.values()))
     for name, down in (dict.fromkeys(compiler.scenario.chains, Down()) if chains is None else chains).items():

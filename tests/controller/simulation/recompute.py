@@ -8,15 +8,18 @@ from weakref import WeakSet
 from controller.model.decision import Decision
 from controller.rules.compiler import Compiler
 from controller.support.cache import Cache
+from controller.verifier.entrances import Entrances
 from placement.model.routing import Routing
 
 
 def _comparable(result):
-    """A plan records how long it took. A compiler and a routing have no equality of their own."""
+    """A plan records how long it took. The other three kinds have no equality of their own."""
     if isinstance(result, Decision):
         found = result.allocation
         plans = {"plan": replace(found.plan, seconds=0), "nominal": replace(found.nominal, seconds=0)}
         return result._replace(allocation=replace(found, **plans))
+    if isinstance(result, tuple) and isinstance(result[-1], Entrances):
+        return result[0], result[-1].places
     if isinstance(result, Compiler):
         return result.scenario, result.routing.plan, result.wiring, result.style
     return (result.scenario, result.plan, result.options) if isinstance(result, Routing) else result

@@ -4,6 +4,7 @@ import inspect
 import pickle
 from itertools import count
 
+from controller.loop import deciding
 from controller.model.agent import START_AN_AGENT, Inventory, KnownHost, Queues
 from controller.model.network_state import Running
 from controller.runtime.store import decode, encode
@@ -123,6 +124,7 @@ class Worker:
     """Takes virtual time, so that events race with it. Answers are copied, as between processes."""
 
     def __init__(self, draw):
+        deciding._indexed_guards.retain(lambda _: False)  # a new worker is a new process
         self._draw = draw
         self.threads = None
         self.is_stuck = False

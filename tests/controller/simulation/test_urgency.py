@@ -21,10 +21,10 @@ def test_priorities_come_first_and_detours_last_and_nothing_else_is_compiled(mon
     with World({**THREE_WAYS, "c,leaf": 1}, CHAINS).settle() as world:
         before, proved, verify = world.controller.installed, [], build.verify
 
-        def noting(compiler, tables, chains, depth):
+        def noting(compiler, tables, chains, **options):
             states = {event["chain"]: event["state"] for event in world.logged("state")}
             proved.append(([*chains], states["high"], states["low"]))
-            return verify(compiler, tables, chains, depth=depth)
+            return verify(compiler, tables, chains, **options)
 
         assert "link:west,a" in before.chains["bystander"].rule_set.touches
         monkeypatch.setattr(build, "verify", noting)
@@ -52,9 +52,9 @@ def test_a_failure_that_shows_during_planning_is_planned_for_before_any_rule_is_
     with World().settle() as world:
         proved, verify = [], build.verify
 
-        def noting(compiler, tables, chains, depth):
+        def noting(compiler, tables, chains, **options):
             proved.append(chains["web"])
-            return verify(compiler, tables, chains, depth=depth)
+            return verify(compiler, tables, chains, **options)
 
         monkeypatch.setattr(build, "verify", noting)
         world.worker.is_stuck = True
