@@ -2,8 +2,8 @@
 
     BACKSTOP_PLAIN=app ryu-manager controller/app.py docs/examples/learning_switch.py
 
-It differs from Ryu's `simple_switch_13` in two ways. Its rules are in table 10. And it takes a host's frames
-only from the port where it first saw that host, so that a flood cannot go round a loop.
+It differs from Ryu's `simple_switch_13` in two ways. Its rules are in table 10. And it floods a host's
+frames only from the port where it first saw that host, so that a flood cannot go round a loop.
 """
 
 from ryu.base.app_manager import RyuApp
@@ -50,7 +50,7 @@ class LearningSwitch(RyuApp):
             return
         switch, frame, in_port = event.msg.datapath, event.msg.data, event.msg.match["in_port"]
         target, source, ports = frame[:6].hex(":"), frame[6:12].hex(":"), self.ports[switch]
-        if ports.setdefault(source, in_port) != in_port:
+        if ports.setdefault(source, in_port) != in_port and target not in ports:
             return
         if target in ports:
             match = parser.OFPMatch(in_port=in_port, eth_src=source, eth_dst=target)

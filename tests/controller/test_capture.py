@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 from contextlib import contextmanager
+from select import select
 
 import pytest
 
@@ -140,12 +141,19 @@ def test_a_detour_keeps_its_meaning_after_the_chain_has_moved(deployment):
     def moved():
         return "b" in deployment.call("status")["chains"]["web"]["path"]
 
+    def arrives():
+        send(deployment, [5002])
+        return select([receiver], [], [], 0.05)[0]
+
+    receiver = deployment.lab.hosts["east"][0].namespace.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    receiver.bind(("", 5002))
     before = len(deployment.lab.switches["west"].live_ports())
-    with capturing(deployment, "west,b", "--out", "-") as process:
+    with receiver, capturing(deployment, "west,b", "--out", "-") as process:
         process.send_signal(signal.SIGSTOP)  # so that it reads the packet only after the move
         deployment.controller.freeze()
         deployment.lab.fail("link:west,a")
         wait_for(lambda: len(deployment.lab.switches["west"].live_ports()) == before - 1, "the cut")
+        wait_for(arrives, "the detour")  # the switch's cached flows use the dead port for a moment longer
         send(deployment, [5001])
         deployment.controller.thaw()
         wait_for(moved, "the move")

@@ -63,7 +63,7 @@ def test_a_real_failure_is_made_from_the_page_and_stepped_through(browser):
         expect(page.locator("#panel")).to_contain_text("kindfirewall")
         keep(page, "real-instance")
         press(page, "Trace a packet")
-        expect(page.locator("#panel h3")).to_have_text("✓ Delivered, in chain office")
+        expect(page.locator("#panel h3").first).to_have_text("✓ Delivered, in chain office")
         keep(page, "real-trace")
         # The recorded detour must be the one that a trace through the switches' tables gives.
         detour = deployment.call("trace", source="branch", target="centre", fail="link:upper,centre")["path"]
@@ -203,7 +203,7 @@ def test_changes_are_previewed_and_a_packet_is_traced(browser, staged):
         assert (asked(7)["remove"], asked(7)["dry_run"]) == (["web"], False)
 
         press(page, "Trace a packet")
-        expect(page.locator("#panel h3")).to_have_text("✓ Delivered, in chain web")
+        expect(page.locator("#panel h3").first).to_have_text("✓ Delivered, in chain web")
         page.fill("[name=fail]", "link:north,west")
         press(page, "Trace")
         shows(page, ".link.active", SOUTH)
