@@ -20,6 +20,7 @@ test:
 
 # This leaves out the lab, the seeded histories, and the files that wait for servers, browsers or exact solvers.
 SLOW := controller/web/test_page.py controller/web/test_limits.py controller/test_launcher.py controller/test_etcd.py \
+	controller/web/test_page_on_simulation.py controller/web/test_safety.py placement/planner/test_interfaces.py \
 	placement/planner/test_hard_cases.py placement/strategies/test_shared_optimum.py
 
 test-quick:
