@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from controller.decide.plain import avoidable
 from controller.decide.routes import taken_standbys
 from controller.model.allocation import Allocation
+from controller.model.desired import Desired
 from controller.model.installed import Built, Installed, Job, Selection
 from controller.model.network_state import NetworkState
 from controller.model.rule_set import Guards, Style, Tables
@@ -14,6 +15,7 @@ from controller.model.wiring import Wiring
 from controller.rules import classify, reassembly
 from controller.rules.chain import outer_nat
 from controller.rules.compiler import Compiler, add_to
+from controller.rules.users_app import LABEL_PREFIX
 from controller.verifier.entrances import Entrances
 from controller.verifier.proof import verify
 from placement.model.elements import Element
@@ -21,10 +23,11 @@ from placement.model.hitless import merge_points_of
 from placement.model.scenario import Chain
 
 
-def style_for(recovery: str, observed: NetworkState) -> Style:
+def style_for(desired: Desired, observed: NetworkState) -> Style:
     """The switches fail over by themselves only where they have the groups for it, and BFD."""
-    detours = recovery == "in-switch" and observed.has_groups and observed.has_bfd
-    return Style(detours, observed.has_groups, observed.has_extensions)
+    detours = desired.recovery == "in-switch" and observed.has_groups and observed.has_bfd
+    label_prefix = LABEL_PREFIX if desired.plain_by_app else b""
+    return Style(detours, observed.has_groups, observed.has_extensions, label_prefix)
 
 
 def wiring_for(allocation: Allocation, observed: NetworkState) -> Wiring:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
 from controller.dataplane.table import Table
@@ -21,13 +21,12 @@ from controller.model.flows import cookie_of
 from controller.model.installed import Installed, Selection
 from controller.model.network_state import NetworkState
 from controller.model.rule_set import RuleSet, WantedTable
-from controller.model.steps import Stage
+from controller.model.steps import Stage, Step
 from controller.model.stored import Stored
 from controller.openflow.switch import SwitchError
 from controller.rules import pipeline
 from controller.rules.broadcast import branch_ports
 from controller.rules.order import entering_order, from_other_merge_points
-from controller.rules.users_app import LABEL_PREFIX
 from controller.support.events import Events
 from topologies.errors import InputError
 
@@ -54,23 +53,24 @@ class Executor:
         self._save, self._scheduler, self._events = save, scheduler, events
         self.installed: Installed | None = None
         self.stored: Stored | None = None  # None unless it is sure to be what the store has
-        self._up_to_date: set[Table] = (
-            set()
-        )  # the tables that have all the hops and guards that are installed
+        # These tables have all the hops and guards that are installed.
+        self._up_to_date: set[Table] = set()
         self._after_confirm: list[Callable[[], None]] = []
 
     def run(self, situation: Situation, stage: Stage) -> None:
         """Raises SwitchError if a switch fails it, and InputError if a requested change cannot be had."""
         self._situation, self._stage, self._after_confirm = situation, stage, []
-        for step in stage.steps:
+        self._run_steps(stage.steps)
+
+    def _run_steps(self, steps: Iterable[Step]) -> None:
+        for step in steps:
             getattr(self, f"_{step.name.lower()}")()
 
     def tidy(self) -> None:
         """Remove what a stage that failed has left behind."""
         if self.installed:
             self._target, self._update = self.installed, self.reachable()
-            for step in TIDY:
-                getattr(self, f"_{step.name.lower()}")()
+            self._run_steps(TIDY)
 
     def reachable(self) -> Update:
         """The switches that the installed rules were compiled for, and that can be given rules."""
@@ -126,9 +126,7 @@ class Executor:
     def _draft(self, observed: NetworkState) -> Installed:
         """What is to be installed, on the ports that the instances have got. It lacks the chains' rules."""
         desired, allocation, before = self._situation.desired, self._stage.allocation, self.installed
-        wiring, style = build.wiring_for(allocation, observed), build.style_for(desired.recovery, observed)
-        if desired.plain_by_app:
-            style = replace(style, label_prefix=LABEL_PREFIX)
+        wiring, style = build.wiring_for(allocation, observed), build.style_for(desired, observed)
         compiler = self._deciding.compiler(allocation, wiring, style)
         return Installed(
             desired=desired,
