@@ -5,8 +5,9 @@ functions in order. `solve` turns it into a `Plan`, which gives each chain a pri
 `plan` does both steps for a NetworkX graph. `attach`, `lab` and `connect` give a `LiveNetwork`, which
 drives running switches. Only the names in `__all__` are public; see docs/python.md.
 
-The rest of this package is the command line. `commands` has one module for each command. They build on
-`experiments`, `reproductions`, `benchmarks`, `reports`, `sweep`, `starter` and the lab's `harness`.
+The rest of this package is the command line. `commands` has one module for each command. They run
+`benchmarks`, offline `studies`, or trials through the `harness`. `sweep` runs many cases, and `reports` and
+`output` show the results.
 """
 
 from __future__ import annotations

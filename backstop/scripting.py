@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from backstop.harness.attached import Attached, own_controller
+from backstop.harness.lab_options import Datapath, Recovery, lab_options
 from backstop.harness.live import LiveNetwork, checked_definition
-from backstop.lab_options import Datapath, Recovery, lab_options
 from placement.scenario_file import load_scenario
 from topologies.errors import InputError
 from vnf_agent.sockets import OPENFLOW_PORT, lab_socket

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import mininet_scenarios
-from backstop.api_client import Client
 from backstop.benchmarks.row import Effort, Row
+from backstop.harness.api_client import Client
 from backstop.harness.controller_process import megabytes
 from backstop.harness.deployment import Deployment
 from controller.web.access import page_url

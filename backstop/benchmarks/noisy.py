@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from backstop.benchmarks.failover.trials import Case, probe_interval
 from backstop.benchmarks.row import Effort, Row
 from backstop.harness.deployment import Deployment
-from backstop.lab_options import DEMO
+from backstop.harness.lab_options import DEMO
 from vnf_agent.netns import Namespace
 
 __all__ = ["rows"]

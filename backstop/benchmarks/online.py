@@ -13,9 +13,9 @@ from typing import Any
 from backstop.benchmarks import refusals
 from backstop.benchmarks.row import Effort, Row
 from backstop.benchmarks.workloads import on_disk
-from backstop.experiments.file import load_experiment
-from backstop.experiments.online import Result, Run, Simulation
-from backstop.experiments.placers import Placed, Placer
+from backstop.studies.experiments.file import load_experiment
+from backstop.studies.experiments.online import Result, Run, Simulation
+from backstop.studies.experiments.placers import Placed, Placer
 from placement.model.plan import Plan
 from placement.model.scenario import Chain, Scenario
 from placement.planner.incremental import replan

@@ -18,9 +18,9 @@ from statistics import fmean
 from pulp import LpAffineExpression, lpSum
 
 from backstop.benchmarks.row import Effort, Row
-from backstop.experiments.online import Run, Simulation
-from backstop.experiments.placers import Placed, placer_for
-from backstop.experiments.workload import Mix, Service
+from backstop.studies.experiments.online import Run, Simulation
+from backstop.studies.experiments.placers import Placed, placer_for
+from backstop.studies.experiments.workload import Mix, Service
 from placement.analysis.assess import reserved
 from placement.model.plan import Plan
 from placement.model.routing import Routing

@@ -8,9 +8,9 @@ from itertools import cycle, islice
 from statistics import median
 from urllib.parse import urlencode
 
-from backstop.api_client import Client
 from backstop.benchmarks.row import Effort, Row
 from backstop.benchmarks.workloads import on_disk, scattered
+from backstop.harness.api_client import Client
 from backstop.harness.deployment import Deployment
 from controller.web.access import page_url
 from topologies.errors import InputError

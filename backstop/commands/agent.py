@@ -10,7 +10,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from queue import SimpleQueue
 
-from backstop.lab_options import AllowCommands, Bfd, NoStateSync, PortOption
+from backstop.harness.lab_options import AllowCommands, Bfd, NoStateSync, PortOption
 from backstop.output import JsonFlag, say
 from topologies.errors import InputError
 from vnf_agent.interrupts import wake_on_signals

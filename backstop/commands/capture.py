@@ -18,9 +18,9 @@ from urllib.parse import quote
 
 import typer
 
-from backstop import pcapng
-from backstop.api_client import Client, Refused, UrlOption
-from backstop.lab_options import PortOption
+from backstop.commands._shared import pcapng
+from backstop.harness.api_client import Client, Refused, UrlOption
+from backstop.harness.lab_options import PortOption
 from backstop.output import JsonFlag, print_json, print_table, say, tell
 from controller.rules.pipeline import ARP, CHECK_OPCODE, CONTROLLER_MAC, IPV4, LLDP
 from controller.web.access import page_url

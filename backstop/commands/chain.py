@@ -6,8 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from backstop.api_client import Client, UrlOption, change
-from backstop.changes import (
+from backstop.commands._shared.changes import (
     DryRun,
     api_path,
     conditions,
@@ -18,6 +17,7 @@ from backstop.changes import (
     print_warnings,
     with_unset,
 )
+from backstop.harness.api_client import Client, UrlOption, change
 from backstop.output import JsonFlag, ago, percent, print_json, print_table, say
 from placement.analysis.availability.nines import floored
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from backstop.lab_options import AllowCommands, Bfd, Datapath, DatapathOption
+from backstop.harness.lab_options import AllowCommands, Bfd, Datapath, DatapathOption
 from backstop.output import JsonFlag, ScenarioFile, print_json, print_table, say, tell
 
 

@@ -8,9 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from backstop.comparison import compare_strategies
-from backstop.output import JsonFlag, ScenarioFile, print_json, print_table, say, write_csv
-from backstop.planning import (
+from backstop.commands._shared.planning import (
     ObjectiveOption,
     SeedOption,
     StrategiesOption,
@@ -18,7 +16,9 @@ from backstop.planning import (
     scenario_to_plan,
     strategies_named,
 )
+from backstop.output import JsonFlag, ScenarioFile, print_json, print_table, say, write_csv
 from backstop.reports import PlotsFolder, ReportFile, compare_report
+from backstop.studies.comparison import compare_strategies
 from backstop.sweep import JobsOption, SchedulerOption, open_sweep
 from placement.analysis.availability.nines import floored
 from placement.registry import STRATEGIES

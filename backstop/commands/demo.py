@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from backstop.lab_options import DEMO, Bfd, Datapath, DatapathOption, describe
+from backstop.harness.lab_options import DEMO, Bfd, Datapath, DatapathOption, describe
 from backstop.output import JsonFlag, say, tell
 from topologies.errors import InputError
 
@@ -46,8 +46,8 @@ def demo(
         raise InputError("--ui measures nothing by itself, so it cannot take --json")
 
     from backstop.harness.deployment import Deployment
+    from backstop.harness.results import all_well, publish
     from backstop.harness.trials import passed
-    from backstop.results import all_well, publish
 
     started = time.monotonic()
     page = {"BACKSTOP_HTTP": os.environ.get("BACKSTOP_HTTP") or "127.0.0.1:0"} if ui else {}

@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from backstop.api_client import UrlOption, change
-from backstop.changes import DryRun, api_path, print_effects
+from backstop.commands._shared.changes import DryRun, api_path, print_effects
+from backstop.harness.api_client import UrlOption, change
 from backstop.output import JsonFlag, say
 
 Element = Annotated[str, typer.Argument(help="link:A,B, switch:A or server:A.")]

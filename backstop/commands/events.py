@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from backstop.api_client import Client, UrlOption
+from backstop.harness.api_client import Client, UrlOption
 from backstop.output import JsonFlag, print_json, say
 
 

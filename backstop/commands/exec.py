@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from backstop.instances import InstanceName, instance_named
-from backstop.lab_options import PortOption
+from backstop.harness.instances import InstanceName, instance_named
+from backstop.harness.lab_options import PortOption
 from topologies.errors import InputError
 from vnf_agent.sockets import OPENFLOW_PORT, ask_agent, lab_socket
 

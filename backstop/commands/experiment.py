@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from backstop.commands._shared.planning import StrategiesOption, check_csv, strategies_named
 from backstop.output import JsonFlag, print_json, print_table, say, tell, write_csv
-from backstop.planning import StrategiesOption, check_csv, strategies_named
 from backstop.reports import checked_folder
 from backstop.sweep import JobsOption, SchedulerOption, Sweep, open_sweep
 from placement.analysis.availability.nines import floored
@@ -23,8 +23,8 @@ from topologies import quantities
 from topologies.errors import InputError
 
 if TYPE_CHECKING:
-    from backstop.experiments.file import Experiment
-    from backstop.experiments.online import Result, Run
+    from backstop.studies.experiments.file import Experiment
+    from backstop.studies.experiments.online import Result, Run
 
 _PERCENTAGES = {
     "acceptance": "accepted",
@@ -70,9 +70,9 @@ def experiment(
     Example: backstop experiment docs/examples/online.yaml --csv summary.csv --plots plots
     """
     # SciPy is slow to import, and --help loads this module.
-    from backstop.experiments.file import VERSION, load_experiment
-    from backstop.experiments.requests import request_rows
-    from backstop.experiments.summary import CONFIDENCE, run_row, summarise
+    from backstop.studies.experiments.file import VERSION, load_experiment
+    from backstop.studies.experiments.requests import request_rows
+    from backstop.studies.experiments.summary import CONFIDENCE, run_row, summarise
 
     given = {"--csv": csv, "--runs-csv": runs_csv, "--requests-csv": requests_csv}
     outputs = {option: path for option, path in given.items() if path}
@@ -102,7 +102,7 @@ def experiment(
             if path:
                 write_csv(path, rows)
         if plots:
-            from backstop.experiments.plots import write_plots
+            from backstop.studies.experiments.plots import write_plots
 
             write_plots(plots, summary)
     if any(row["error"] for row in summary):
@@ -120,7 +120,7 @@ def _check_outputs(outputs: Mapping[str, Path], file: Path, requests: Path | Non
 
 
 def _play(runs: Sequence[Run], sweep: Sweep) -> list[tuple[Run, Result]]:
-    from backstop.experiments.online import Result, play
+    from backstop.studies.experiments.online import Result, play
 
     results = sweep.map(
         play,
@@ -142,8 +142,8 @@ def _save(
     scheduler: str | None,
     as_json: bool,
 ) -> None:
-    from backstop.experiments.online import moment_of
-    from backstop.experiments.snapshot import FILES, save_moment
+    from backstop.studies.experiments.online import moment_of
+    from backstop.studies.experiments.snapshot import FILES, save_moment
 
     try:
         wanted = None if at is None else quantities.hours(at)
@@ -172,7 +172,7 @@ def _save(
 def _print(
     summary: Sequence[Mapping[str, Any]], runs: Sequence[Mapping[str, Any]], confidence: float
 ) -> None:
-    from backstop.experiments.summary import SETTINGS
+    from backstop.studies.experiments.summary import SETTINGS
 
     shown = [key for key in SETTINGS if key in ("strategy", "load") or len({row[key] for row in summary}) > 1]
     seeds = len(runs) // len(summary)

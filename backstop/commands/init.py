@@ -36,7 +36,9 @@ def init(
 
     Example: backstop init sndlib/polska --chains 10 -o polska.yaml
     """
-    from backstop.starter import Starter  # NetworkX is slow to import, and --help loads this module
+    from backstop.commands._shared.starter import (
+        Starter,  # NetworkX is slow to import, and --help loads this module
+    )
 
     if output and os.path.lexists(output):
         raise InputError(f"{output}: exists already; remove it, or choose another name")

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from backstop.lab_options import (
+from backstop.harness.lab_options import (
     DEMO,
     AllowCommands,
     Bandwidth,

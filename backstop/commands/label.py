@@ -7,8 +7,8 @@ from urllib.parse import quote
 
 import typer
 
-from backstop.api_client import UrlOption
-from backstop.inspection import SavedPlan, ScenarioOption, ask, compiled
+from backstop.commands._shared.inspection import SavedPlan, ScenarioOption, ask, compiled
+from backstop.harness.api_client import UrlOption
 from backstop.output import JsonFlag, print_json, say
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from backstop.instances import InstanceName, instance_stats
-from backstop.lab_options import PortOption
+from backstop.harness.instances import InstanceName, instance_stats
+from backstop.harness.lab_options import PortOption
 from backstop.output import JsonFlag, print_json, say, tell
 from vnf_agent.sockets import OPENFLOW_PORT, lab_socket
 

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from backstop.api_client import UrlOption
-from backstop.lab_options import (
+from backstop.harness.api_client import UrlOption
+from backstop.harness.lab_options import (
     CsvFile,
     FailOption,
     PortOption,
@@ -60,9 +60,9 @@ def measure(
         raise InputError("--repeat and --traffic tcp are for trials, so they need --fail")
 
     from backstop.harness.attached import Attached, own_controller
+    from backstop.harness.results import all_well, publish
     from backstop.harness.trials import check_specs, specs_to_try
     from backstop.harness.watch import Watch
-    from backstop.results import all_well, publish
 
     testbed = Attached(lab_socket(port), None if url else own_controller(port), url)
     source = testbed.ask_agent("status")["scenario"]

@@ -8,8 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from backstop.output import JsonFlag, ScenarioFile, print_json, print_table, say, write_text
-from backstop.planning import (
+from backstop.commands._shared.planning import (
     ObjectiveOption,
     SeedOption,
     StrategyOption,
@@ -17,6 +16,7 @@ from backstop.planning import (
     scenario_to_plan,
     showing_progress,
 )
+from backstop.output import JsonFlag, ScenarioFile, print_json, print_table, say, write_text
 from backstop.reports import PlotsFolder, ReportFile, plan_report
 from placement.analysis.availability.deployed import Cause, causes
 from placement.analysis.availability.nines import MINUTES_A_YEAR, floored

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from backstop.api_client import UrlOption, change
+from backstop.harness.api_client import UrlOption, change
 from backstop.output import JsonFlag, say
 
 

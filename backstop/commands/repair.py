@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from backstop.api_client import UrlOption
-from backstop.breaking import change_failures
-from backstop.lab_options import PortOption
+from backstop.commands._shared.breaking import change_failures
+from backstop.harness.api_client import UrlOption
+from backstop.harness.lab_options import PortOption
 from backstop.output import JsonFlag
 from vnf_agent.sockets import OPENFLOW_PORT
 

@@ -10,8 +10,8 @@ from typing import Annotated
 import typer
 
 from backstop.output import JsonFlag, print_json, print_table, say, tell
-from backstop.reproductions import PAPERS
-from backstop.reproductions.results import Reproduction
+from backstop.studies.reproductions import PAPERS
+from backstop.studies.reproductions.results import Reproduction
 from backstop.sweep import JobsOption, SchedulerOption, open_sweep
 from topologies.errors import InputError
 
@@ -41,12 +41,12 @@ def reproduce(
         TemporaryFile(dir=folder).close()
     except OSError as error:
         raise InputError(f"{folder}: cannot write: {error.strerror}") from None
-    from backstop.reproductions import files  # matplotlib is slow to load
+    from backstop.studies.reproductions import files  # matplotlib is slow to load
 
     if not quick:
         tell("running the full experiments; Ctrl-C keeps what is done, and --quick takes about a minute")
     with open_sweep(jobs, scheduler) as sweep:
-        result = import_module(f"backstop.reproductions.{paper}").reproduce(sweep, quick)
+        result = import_module(f"backstop.studies.reproductions.{paper}").reproduce(sweep, quick)
         document = files.as_json(paper, quick, result)
         files.write_files(folder, result, document)
     if as_json:

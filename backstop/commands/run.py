@@ -7,7 +7,15 @@ from typing import Annotated
 
 import typer
 
-from backstop.lab_options import (
+from backstop.commands._shared.planning import (
+    PlanOption,
+    SeedOption,
+    TimeLimitOption,
+    plan_for,
+    scenario_to_plan,
+    strategies_named,
+)
+from backstop.harness.lab_options import (
     AllowCommands,
     Bandwidth,
     Bfd,
@@ -26,14 +34,6 @@ from backstop.lab_options import (
     lab_options,
 )
 from backstop.output import JsonFlag, ScenarioFile, tell
-from backstop.planning import (
-    PlanOption,
-    SeedOption,
-    TimeLimitOption,
-    plan_for,
-    scenario_to_plan,
-    strategies_named,
-)
 from backstop.reports import PlotsFolder, ReportFile, run_report
 from topologies.errors import InputError
 
@@ -93,7 +93,7 @@ def run(
     options = lab_options(scenario, bfd, bandwidth, delay, no_state_sync, allow_commands, datapath)
 
     from backstop.harness.campaign import Campaign, Setting
-    from backstop.results import all_well, publish
+    from backstop.harness.results import all_well, publish
 
     campaign = Campaign(file, scenario, options, traffic.value, stop_controller)
     variants = [replace(scenario, placement=replace(scenario.placement, strategy=name)) for name in others]

@@ -13,8 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from backstop.output import JsonFlag, ScenarioFile, print_json, print_table, say
-from backstop.planning import (
+from backstop.commands._shared.planning import (
     PlanOption,
     SeedOption,
     StrategyOption,
@@ -22,6 +21,7 @@ from backstop.planning import (
     plan_for,
     scenario_to_plan,
 )
+from backstop.output import JsonFlag, ScenarioFile, print_json, print_table, say
 from backstop.sweep import JobsOption, SchedulerOption, Sweep, open_sweep
 from placement.analysis.availability.nines import MINUTES_A_YEAR, floored
 from placement.model.plan import Plan

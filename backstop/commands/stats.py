@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from backstop.instances import instance_stats
-from backstop.lab_options import PortOption
+from backstop.harness.instances import instance_stats
+from backstop.harness.lab_options import PortOption
 from backstop.output import JsonFlag, print_json, print_table, say
 from vnf_agent.sockets import OPENFLOW_PORT, lab_socket
 

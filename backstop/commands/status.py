@@ -6,8 +6,8 @@ from typing import Any
 
 import typer
 
-from backstop.api_client import Client, UrlOption
-from backstop.changes import print_warnings
+from backstop.commands._shared.changes import print_warnings
+from backstop.harness.api_client import Client, UrlOption
 from backstop.output import JsonFlag, ago, percent, print_json, print_table, say
 from placement.analysis.availability.nines import floored
 

@@ -9,8 +9,8 @@ from urllib.parse import urlencode
 
 import typer
 
-from backstop.api_client import UrlOption
-from backstop.inspection import SavedPlan, ScenarioOption, ask, compiled
+from backstop.commands._shared.inspection import SavedPlan, ScenarioOption, ask, compiled
+from backstop.harness.api_client import UrlOption
 from backstop.output import JsonFlag, print_json, say
 from topologies.errors import InputError
 from vnf_agent.sockets import call, lab_socket

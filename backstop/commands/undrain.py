@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from backstop.api_client import UrlOption, change
-from backstop.changes import DryRun, api_path, print_effects
+from backstop.commands._shared.changes import DryRun, api_path, print_effects
 from backstop.commands.drain import Element
+from backstop.harness.api_client import UrlOption, change
 from backstop.output import JsonFlag, say
 
 

@@ -8,8 +8,7 @@ from typing import Annotated
 
 import typer
 
-from backstop.output import JsonFlag, ScenarioFile, print_json, say
-from backstop.planning import (
+from backstop.commands._shared.planning import (
     PlanOption,
     SeedOption,
     StrategyOption,
@@ -17,6 +16,7 @@ from backstop.planning import (
     plan_for,
     scenario_to_plan,
 )
+from backstop.output import JsonFlag, ScenarioFile, print_json, say
 from controller.model.flows import all_groups
 from controller.verifier.proof import compile_plan
 from controller.verifier.proof import verify as prove

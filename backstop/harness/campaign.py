@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from backstop.harness.deployment import Deployment
+from backstop.harness.results import Result, new_result
 from backstop.output import tell
-from backstop.results import Result, new_result
 from backstop.sweep import Sweep
 from backstop.sweep.record import Record
 from placement.model.plan import Plan

@@ -12,12 +12,12 @@ from dataclasses import asdict
 from typing import Any, Self
 from urllib.parse import quote, urlencode
 
-from backstop.api_client import Client, Refused
+from backstop.harness.api_client import Client, Refused
+from backstop.harness.instances import instance_stats
+from backstop.harness.results import Result, new_result
 from backstop.harness.summary import summarise
 from backstop.harness.testbed import Status, Testbed
 from backstop.harness.trials import Trial, check_specs, run_trial, specs_to_try
-from backstop.instances import instance_stats
-from backstop.results import Result, new_result
 from placement.model.shapes import PROGRAMS
 from placement.scenario_file import parse_chain
 from topologies.errors import InputError

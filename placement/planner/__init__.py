@@ -3,14 +3,8 @@
 A *design* is one chain's routes with their instances. A *unit* is an instance, or a pool of small copies. An
 *arc* is one direction of a link. The *ledger* holds the designs placed so far, and the capacity left.
 
-- The model: `graph`, `design`, `ledger`, `shared_bandwidth`, and `convert` to and from a `Plan`.
-- One chain: `search` finds a route, and `protect` adds routes around the `cuts` that remain. `choose` tries
-  several settings (`style`). `layouts` picks the replicas first, `hitless` finds two disjoint routes, and
-  `refusal` explains a failure.
-- All chains: `run` has the steps. `improve` makes local moves. `joint` generates `columns` by `pricing` for
-  the `master` problem, and packs them by `negotiation`.
-- How good a plan is: `proof`, from `bounds`, `flows` and `disjoint`.
-- Changing a plan that is running: `incremental`.
+`run` has the steps, and `incremental` changes a plan that is running. They work on the `model`, plan
+`one_chain` at a time, improve `all_chains` together, and report the `gap` to the best possible plan.
 
 The method has five steps. Easy scenarios end after step 2, with a proof that the plan is the best.
 

@@ -15,14 +15,14 @@ from placement.model.plan import ChainPlan, Plan, Route
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Scenario
 from placement.model.tolerance import TOLERANCE
-from placement.planner.choose import admit, best_design
-from placement.planner.convert import Reader, Writer
-from placement.planner.design import Design, ServicePath, Unit
-from placement.planner.layouts import admit_by_layout
-from placement.planner.ledger import Ledger
-from placement.planner.protect import Start, shortfall
-from placement.planner.refusal import why_refused
-from placement.planner.style import Style
+from placement.planner.model.convert import Reader, Writer
+from placement.planner.model.design import Design, ServicePath, Unit
+from placement.planner.model.ledger import Ledger
+from placement.planner.model.style import Style
+from placement.planner.one_chain.choose import admit, best_design
+from placement.planner.one_chain.layouts import admit_by_layout
+from placement.planner.one_chain.protect import Start, shortfall
+from placement.planner.one_chain.refusal import why_refused
 from placement.solvers.options import read_options
 from placement.strategies.auto import AutoOptions
 

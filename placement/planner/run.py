@@ -11,17 +11,17 @@ import numpy as np
 
 from placement.model.scenario import Chain
 from placement.model.tolerance import TOLERANCE
-from placement.planner.bounds import least_cpu
-from placement.planner.choose import Score, admit, score
-from placement.planner.design import Design
-from placement.planner.graph import Floats
-from placement.planner.improve import Improver
-from placement.planner.joint import JointSearch
-from placement.planner.layouts import admit_by_layout, cheaper_design
-from placement.planner.ledger import Ledger
-from placement.planner.proof import Proof
-from placement.planner.refusal import why_impossible
-from placement.planner.style import Style
+from placement.planner.all_chains.improve import Improver
+from placement.planner.all_chains.joint import JointSearch
+from placement.planner.gap.bounds import least_cpu
+from placement.planner.gap.proof import Proof
+from placement.planner.model.design import Design
+from placement.planner.model.graph import Floats
+from placement.planner.model.ledger import Ledger
+from placement.planner.model.style import Style
+from placement.planner.one_chain.choose import Score, admit, score
+from placement.planner.one_chain.layouts import admit_by_layout, cheaper_design
+from placement.planner.one_chain.refusal import why_impossible
 from placement.solvers.budget import Budget
 
 __all__ = ["Run"]

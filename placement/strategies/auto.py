@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 from placement.model.plan import ChainPlan, Plan, Status
 from placement.model.scenario import Scenario
-from placement.planner.convert import Writer
-from placement.planner.graph import Graph
-from placement.planner.ledger import Ledger, Meter
-from placement.planner.refusal import what_ran_out, why_refused
+from placement.planner.model.convert import Writer
+from placement.planner.model.graph import Graph
+from placement.planner.model.ledger import Ledger, Meter
+from placement.planner.model.style import Style
+from placement.planner.one_chain.refusal import what_ran_out, why_refused
 from placement.planner.run import Run
-from placement.planner.style import Style
 from placement.solvers.budget import Budget, budget_for
 from placement.solvers.highs import SolverError
 from placement.solvers.options import Options, read_options

@@ -11,5 +11,5 @@ def test_status_and_chain_load_neither_the_planner_nor_the_controller():
         "import sys, backstop.cli, backstop.commands.status, backstop.commands.chain; print(*sys.modules)"
     )
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
-    assert "backstop.api_client" in loaded
+    assert "backstop.harness.api_client" in loaded
     assert [name for name in loaded if name.startswith(_SLOW)] == []

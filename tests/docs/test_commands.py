@@ -17,7 +17,7 @@ import pytest
 
 from backstop.cli import command_tree
 from backstop.commands.bench import NAMES as BENCHMARKS
-from backstop.reproductions import PAPERS
+from backstop.studies.reproductions import PAPERS
 from tests.docs import pages
 from tests.docs.pages import Shown, bare
 from tests.docs.reader import Reader, is_client

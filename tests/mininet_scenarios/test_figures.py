@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from backstop.harness.results import print_result
 from backstop.harness.summary import NO_END, outages, percentile
-from backstop.results import print_result
 from mininet_scenarios.flows import probe_flow
 from mininet_scenarios.probes import live
 from mininet_scenarios.probes.figures import bypasses, figures

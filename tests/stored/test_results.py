@@ -3,8 +3,8 @@
 import json
 from pathlib import Path
 
+from backstop.harness.results import all_well, csv_rows, print_result
 from backstop.reports import run_report
-from backstop.results import all_well, csv_rows, print_result
 from placement.scenario_file import load_scenario
 from placement.solve import solve
 from tests.mininet_scenarios.bare import DIAMOND

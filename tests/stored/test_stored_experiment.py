@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from backstop.experiments.file import load_experiment
+from backstop.studies.experiments.file import load_experiment
 
 
 def test_an_experiment_of_version_1_opens_whole():

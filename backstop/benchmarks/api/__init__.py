@@ -14,10 +14,10 @@ from importlib.resources import files
 from statistics import median
 from typing import Any
 
-from backstop.api_client import Client
 from backstop.benchmarks.api import clients, page
 from backstop.benchmarks.failover.trials import measured
 from backstop.benchmarks.row import Effort, Row
+from backstop.harness.api_client import Client
 from backstop.harness.deployment import Deployment
 from controller.web.access import page_url
 from topologies.errors import InputError

@@ -9,7 +9,7 @@ from itertools import product
 
 from backstop.benchmarks.placement.plain import plain_ilp
 from backstop.benchmarks.row import Effort, Row
-from backstop.reproductions.hmaity.cases import PUBLISHED_SECONDS, SCHEMES, Case, verdict
+from backstop.studies.reproductions.hmaity.cases import PUBLISHED_SECONDS, SCHEMES, Case, verdict
 from placement.registry import strategy
 from placement.solve import solve
 from placement.solvers.budget import Budget

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from backstop.benchmarks.row import Effort, Row
-from backstop.reproductions.qu.cases import PUBLISHED_SECONDS, small_network
+from backstop.studies.reproductions.qu.cases import PUBLISHED_SECONDS, small_network
 from placement.model.scenario import Scenario
 from placement.solve import solve
 from placement.solvers.admission import only

@@ -8,7 +8,7 @@ from statistics import fmean, median
 
 from backstop.benchmarks.planner.hard import refused
 from backstop.benchmarks.row import Effort, Row
-from backstop.reproductions.ghazizadeh.cases import PUBLISHED_SECONDS, eight_nodes, for_scheme
+from backstop.studies.reproductions.ghazizadeh.cases import PUBLISHED_SECONDS, eight_nodes, for_scheme
 from placement.model.scenario import Scenario
 from placement.solve import solve
 from placement.solvers.admission import only

@@ -7,8 +7,8 @@ import time
 from collections.abc import Iterator, Sequence
 
 from backstop.benchmarks.row import Effort, Row
-from backstop.reproductions.thiruvasagam import designs
-from backstop.reproductions.thiruvasagam.packings import SERVER_CPU, SERVERS, random_sizes
+from backstop.studies.reproductions.thiruvasagam import designs
+from backstop.studies.reproductions.thiruvasagam.packings import SERVER_CPU, SERVERS, random_sizes
 from placement.model.scenario import Chain, Function, Placement, Scenario
 from placement.solve import solve
 from placement.solvers.budget import Budget

@@ -9,11 +9,11 @@ import pytest
 
 from backstop.benchmarks import online
 from backstop.benchmarks.row import Effort
-from backstop.experiments.file import load_experiment
-from backstop.experiments.online import play
-from backstop.experiments.plots import write_plots
-from backstop.experiments.summary import FIGURES
-from backstop.planning import plan_for
+from backstop.commands._shared.planning import plan_for
+from backstop.studies.experiments.file import load_experiment
+from backstop.studies.experiments.online import play
+from backstop.studies.experiments.plots import write_plots
+from backstop.studies.experiments.summary import FIGURES
 from backstop.sweep import Sweep
 from backstop.sweep.record import Record
 from placement.scenario_file import load_scenario

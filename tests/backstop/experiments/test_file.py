@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from backstop.experiments.file import load_experiment
+from backstop.studies.experiments.file import load_experiment
 from topologies.errors import InputError
 
 LEAST = """\

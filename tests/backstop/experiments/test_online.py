@@ -7,12 +7,12 @@ from itertools import islice
 
 import pytest
 
-from backstop.experiments.deployment import Deployment
-from backstop.experiments.failures import Failures
-from backstop.experiments.online import Result, Run, Simulation, moment_of, play
-from backstop.experiments.placers import placer_for
-from backstop.experiments.summary import run_row, summarise
-from backstop.experiments.workload import Mix, Service, arrivals
+from backstop.studies.experiments.deployment import Deployment
+from backstop.studies.experiments.failures import Failures
+from backstop.studies.experiments.online import Result, Run, Simulation, moment_of, play
+from backstop.studies.experiments.placers import placer_for
+from backstop.studies.experiments.summary import run_row, summarise
+from backstop.studies.experiments.workload import Mix, Service, arrivals
 from placement.analysis.checker import check
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Function, Placement, Scenario

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from backstop.benchmarks import refusals
 from backstop.benchmarks.row import Effort
-from backstop.experiments.online import moment_of
+from backstop.studies.experiments.online import moment_of
 from placement.analysis.checker import check
 from placement.model.plan import Plan
 from placement.model.scenario import Chain, Function, Scenario

@@ -6,8 +6,8 @@ from itertools import islice
 
 import pytest
 
-from backstop.experiments.file import load_experiment
-from backstop.experiments.online import play
+from backstop.studies.experiments.file import load_experiment
+from backstop.studies.experiments.online import play
 from tests.support import backstop
 from topologies.errors import InputError
 

@@ -10,8 +10,8 @@ from dataclasses import replace
 import psutil
 import pytest
 
-from backstop import comparison
-from backstop.comparison import compare_strategies
+from backstop.studies import comparison
+from backstop.studies.comparison import compare_strategies
 from backstop.sweep import Sweep
 from placement.model.scenario import Placement
 from placement.registry import BUILT_IN, STRATEGIES

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from backstop.commands.reproduce import reproduce
-from backstop.reproductions import files
-from backstop.reproductions.results import Claim, Plot, Reproduction, Table
-from backstop.reproductions.thiruvasagam import packings
+from backstop.studies.reproductions import files
+from backstop.studies.reproductions.results import Claim, Plot, Reproduction, Table
+from backstop.studies.reproductions.thiruvasagam import packings
 from tests.support import backstop
 
 

@@ -9,9 +9,9 @@ import pytest
 import typer
 from distributed import LocalCluster
 
-from backstop.comparison import compare_strategies
-from backstop.experiments.file import load_experiment
-from backstop.experiments.online import play
+from backstop.studies.comparison import compare_strategies
+from backstop.studies.experiments.file import load_experiment
+from backstop.studies.experiments.online import play
 from backstop.sweep import Sweep, open_sweep, record, workers
 from backstop.sweep.record import Record, key_of
 from placement.model.scenario import Placement

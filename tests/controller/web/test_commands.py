@@ -11,8 +11,8 @@ from dataclasses import replace
 
 import pytest
 
-from backstop.api_client import Client
 from backstop.commands.chain import list_chains, show
+from backstop.harness.api_client import Client
 from tests.support import backstop, wait_for
 
 ADD = ("chain", "add", "web", "--from", "west", "--to", "east", "--through", "fw,tm")

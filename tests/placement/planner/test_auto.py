@@ -13,7 +13,7 @@ from backstop.benchmarks.row import Effort
 from placement.model.plan import Cost
 from placement.model.routing import Routing
 from placement.model.scenario import Appliance, Chain, Function, Scenario
-from placement.planner.improve import Improver
+from placement.planner.all_chains.improve import Improver
 from placement.solve import solve
 from tests.placement.planner.cases import awkward, first_plan, placed_by, unavoidable, with_chain
 from tests.support import diamond

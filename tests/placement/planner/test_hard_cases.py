@@ -19,14 +19,14 @@ from placement.model.plan import Plan
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Function, Scenario
 from placement.planner import run
-from placement.planner.choose import admit
-from placement.planner.convert import Writer
-from placement.planner.disjoint import DisjointPaths
-from placement.planner.graph import Graph
 from placement.planner.incremental import replan
-from placement.planner.layouts import admit_by_layout, out_of_reach
-from placement.planner.ledger import Ledger, Meter
-from placement.planner.style import Style
+from placement.planner.model.convert import Writer
+from placement.planner.model.graph import Graph
+from placement.planner.model.ledger import Ledger, Meter
+from placement.planner.model.style import Style
+from placement.planner.one_chain.choose import admit
+from placement.planner.one_chain.disjoint import DisjointPaths
+from placement.planner.one_chain.layouts import admit_by_layout, out_of_reach
 from placement.scenario_file import load_scenario
 from placement.solve import solve
 from placement.solvers.budget import Budget
@@ -241,7 +241,7 @@ def test_a_failure_of_the_solver_keeps_the_plan_so_far(monkeypatch):
     def fail(*_):
         raise SolverError("HiGHS failed")
 
-    monkeypatch.setattr("placement.planner.master.run_highs", fail)
+    monkeypatch.setattr("placement.planner.all_chains.master.run_highs", fail)
     plan = solve(planted("sndlib/polska", 5, 0, 0))
     assert plan.status == "feasible"
     assert "the search ended early: HiGHS failed" in plan.notes

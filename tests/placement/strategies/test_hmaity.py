@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 
-from backstop.reproductions.hmaity.cases import SCHEMES, Case, verdict
+from backstop.studies.reproductions.hmaity.cases import SCHEMES, Case, verdict
 from controller.verifier.proof import compile_plan, verify
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Function, Scenario

@@ -8,13 +8,13 @@ import pytest
 from backstop.benchmarks.placement import rows
 from backstop.benchmarks.placement.plain import plain_ilp
 from backstop.benchmarks.row import Effort
-from backstop.reproductions import ghazizadeh, hmaity, qu
-from backstop.reproductions.ghazizadeh.runs import Run
-from backstop.reproductions.hmaity.cases import SCHEMES, Case
-from backstop.reproductions.hmaity.claims import summed_delay_rules_out
-from backstop.reproductions.hmaity.runs import Result, run
-from backstop.reproductions.qu.cases import PUBLISHED, small_network, steps
-from backstop.reproductions.qu.runs import run_small
+from backstop.studies.reproductions import ghazizadeh, hmaity, qu
+from backstop.studies.reproductions.ghazizadeh.runs import Run
+from backstop.studies.reproductions.hmaity.cases import SCHEMES, Case
+from backstop.studies.reproductions.hmaity.claims import summed_delay_rules_out
+from backstop.studies.reproductions.hmaity.runs import Result, run
+from backstop.studies.reproductions.qu.cases import PUBLISHED, small_network, steps
+from backstop.studies.reproductions.qu.runs import run_small
 from placement.solvers.budget import Budget
 
 

@@ -9,7 +9,7 @@ from itertools import pairwise, permutations, product
 
 import pytest
 
-from backstop.reproductions.qu.cases import small_network
+from backstop.studies.reproductions.qu.cases import small_network
 from controller.verifier.proof import compile_plan, verify
 from placement.model.routing import Routing
 from placement.solvers.budget import Budget

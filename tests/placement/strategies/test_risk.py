@@ -9,8 +9,8 @@ from itertools import pairwise, permutations, product
 
 import pytest
 
-from backstop.reproductions import oliveira
-from backstop.reproductions.oliveira.cases import Case, run, scenario_of
+from backstop.studies.reproductions import oliveira
+from backstop.studies.reproductions.oliveira.cases import Case, run, scenario_of
 from backstop.sweep import Sweep
 from placement.model.scenario import Chain, Function, Placement, Scenario
 from placement.scenario_file import load_scenario

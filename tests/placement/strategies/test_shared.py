@@ -8,9 +8,9 @@ import pytest
 
 from backstop.benchmarks.placement import shared as benchmark
 from backstop.benchmarks.row import Effort
-from backstop.reproductions import ghazizadeh
-from backstop.reproductions.ghazizadeh.cases import eight_nodes, twenty_nodes, worked_example
-from backstop.reproductions.ghazizadeh.runs import Case, paper_bandwidth, run
+from backstop.studies.reproductions import ghazizadeh
+from backstop.studies.reproductions.ghazizadeh.cases import eight_nodes, twenty_nodes, worked_example
+from backstop.studies.reproductions.ghazizadeh.runs import Case, paper_bandwidth, run
 from backstop.sweep import Sweep
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Function, Placement, Scenario

@@ -8,7 +8,7 @@ from itertools import combinations, pairwise, product
 
 import pytest
 
-from backstop.reproductions.ghazizadeh.cases import eight_nodes
+from backstop.studies.reproductions.ghazizadeh.cases import eight_nodes
 from placement.model.scenario import Chain, Function, Placement, Scenario
 from placement.solve import solve
 from placement.solvers.admission import only

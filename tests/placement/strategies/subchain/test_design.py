@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import pytest
 
-from backstop.reproductions.thiruvasagam import designs, queues
+from backstop.studies.reproductions.thiruvasagam import designs, queues
 from placement.model.scenario import Function
 from placement.strategies.subchain.design import MOST_COPIES, Design, splits, strengthen
 

@@ -5,7 +5,7 @@ import pytest
 
 from backstop.benchmarks.placement import subchain as benchmark
 from backstop.benchmarks.row import Effort
-from backstop.reproductions.thiruvasagam.packings import identical_servers, random_sizes
+from backstop.studies.reproductions.thiruvasagam.packings import identical_servers, random_sizes
 from placement.solve import solve
 from placement.solvers.budget import Budget
 from placement.strategies.subchain.arc_flow import pack_by_cpu

@@ -1,0 +1,1 @@
+"""Offline studies: a `comparison` of strategies, `experiments`, and the papers' `reproductions`."""
