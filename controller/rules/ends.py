@@ -163,12 +163,10 @@ class Ingress:
 
     def nat_entries(self, nat: PathLabel, actions: tuple[Action, ...]) -> list[Rule]:
         """The entries for replies, which are addressed to the chain's NAT."""
-        if not self.by_address:
-            return [Rule(CLASSIFY, NORMAL, fields(in_port=self.port, eth_dst=nat.mac(True)), actions)]
-        priority = 1 + rank(self.chain, self.contenders)
-        if routes_of(self.chain):
+        priority = 1 + rank(self.chain, self.contenders) if self.by_address else NORMAL
+        if routes_of(self.chain) or not self.by_address:
             # No guard knows the NAT's address, so the second rule stops replies if the first is deleted.
-            to_nat = fields(eth_dst=nat.mac(True))
+            to_nat = fields(in_port=self.port, eth_dst=nat.mac(True))
             return [Rule(CLASSIFY, priority, to_nat, actions), Rule(CLASSIFY, priority - 1, to_nat)]
         return [
             Rule(CLASSIFY, priority, fields(**classify.addressed_to(address)), actions)
