@@ -1,9 +1,9 @@
-"""Rules, groups and requests as OpenFlow 1.3 messages. Ryu's classes are too slow for 100,000 rules."""
+"""Rules and groups as OpenFlow 1.3 messages. Ryu's classes are too slow for 100,000 rules."""
 
 from __future__ import annotations
 
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import lru_cache
 from ipaddress import ip_network
 from typing import Any
@@ -94,8 +94,15 @@ _BUCKET = struct.Struct("!HHII4x")  # length, weight, watched port, watched grou
 _NOTHING = (ofp.OFP_NO_BUFFER, ofp.OFPP_ANY, ofp.OFPG_ANY)
 
 
-def message(kind: int, body: bytes = b"", xid: int = CHANGE_XID) -> bytes:
-    return struct.pack(ofp.OFP_HEADER_PACK_STR, ofp.OFP_VERSION, kind, 8 + len(body), xid) + body
+def by_ryu(message: Any, xid: int = CHANGE_XID) -> bytes:
+    """The bytes of any other message, which is one of Ryu's objects."""
+    message.set_xid(xid)
+    message.serialize()
+    return bytes(message.buf)
+
+
+def _message(kind: int, body: bytes) -> bytes:
+    return struct.pack(ofp.OFP_HEADER_PACK_STR, ofp.OFP_VERSION, kind, 8 + len(body), CHANGE_XID) + body
 
 
 def ryu_match(match: Fields) -> Any:
@@ -177,7 +184,7 @@ def add_rule(rule: Rule, ids: Mapping[Group, int]) -> bytes:
         body += _padded(ofp.OFPIT_APPLY_ACTIONS, bytes(4) + _actions(with_hashing(rule.actions), ids))
     if rule.goto is not None:
         body += struct.pack("!HHB3x", ofp.OFPIT_GOTO_TABLE, 8, rule.goto)
-    return message(ofp.OFPT_FLOW_MOD, body)
+    return _message(ofp.OFPT_FLOW_MOD, body)
 
 
 @lru_cache(maxsize=16384)
@@ -193,7 +200,7 @@ def with_cookie(addition: bytes, cookie: int) -> bytes:
 def delete_rule(key: Key) -> bytes:
     table, priority, match = key
     head = _FLOW_MOD.pack(table, ofp.OFPFC_DELETE_STRICT, priority, *_NOTHING, 0)
-    return message(ofp.OFPT_FLOW_MOD, head + _match(match))
+    return _message(ofp.OFPT_FLOW_MOD, head + _match(match))
 
 
 def add_group(group: Group, ids: Mapping[Group, int], replace: bool = False) -> bytes:
@@ -206,28 +213,4 @@ def add_group(group: Group, ids: Mapping[Group, int], replace: bool = False) -> 
         body += _BUCKET.pack(_BUCKET.size + len(packed), weight, port, other) + packed
     if weight:
         body += _BUCKET.pack(_BUCKET.size, 1, NEVER_LIVE, ofp.OFPG_ANY)
-    return message(ofp.OFPT_GROUP_MOD, body)
-
-
-def delete_group(number: int) -> bytes:
-    return message(ofp.OFPT_GROUP_MOD, struct.pack("!HBxI", ofp.OFPGC_DELETE, 0, number))
-
-
-def packet_out(frame: bytes, ports: Sequence[int]) -> bytes:
-    actions = b"".join(_action("output", port, {}) for port in ports)
-    head = struct.pack("!IIH6x", ofp.OFP_NO_BUFFER, ofp.OFPP_CONTROLLER, len(actions))
-    return message(ofp.OFPT_PACKET_OUT, head + actions + frame)
-
-
-def role_request(role: int, generation: int) -> bytes:
-    """The body of the request."""
-    return struct.pack("!I4xQ", role, generation)
-
-
-def statistics_request(kind: int, table: int | None = None) -> bytes:
-    """The body of a multipart request."""
-    head = struct.pack("!HH4x", kind, 0)
-    if kind == ofp.OFPMP_FLOW:
-        which = ofp.OFPTT_ALL if table is None else table
-        return head + struct.pack("!B3xII20x", which, ofp.OFPP_ANY, ofp.OFPG_ANY) + _match(())
-    return head + (struct.pack("!I4x", ofp.OFPP_ANY) if kind == ofp.OFPMP_PORT_STATS else b"")
+    return _message(ofp.OFPT_GROUP_MOD, body)

@@ -15,14 +15,13 @@ from typing import Any
 from controller.model.flows import Action, Bucket, Fields, Group, Key, Rule
 from controller.openflow import codec
 from controller.openflow.connection import PortCounters
-from controller.support.framework import ofp
+from controller.support.framework import ofp, parser
 
 _KIND_NAMES = {number: name for name, number in codec.KINDS.items()}
 _MAC_NAMES = {header.to_bytes(4): name for name, header in codec.MACS.items()}
 _EXTENSIONS = {(ofp.OFPXMC_NXM_1, number): name for name, (number, _) in codec.EXTENSION_FIELDS.items()}
 _CONNTRACK_STEPS = {data: step for step, data in codec.CONNTRACK.items()}
 _FLOW = struct.Struct("!HBx8xHIxx4xQQ8x")  # length, table, priority, both timeouts, cookie, packets
-_PORT = struct.Struct("!I4x6Q56x")
 _GROUP_TYPES = 1 << ofp.OFPGT_FF | 1 << ofp.OFPGT_SELECT | 1 << ofp.OFPGT_INDIRECT
 _GROUP_ABILITIES = ofp.OFPGFC_CHAINING | ofp.OFPGFC_SELECT_LIVENESS
 _REMEMBERED = 1 << 15
@@ -158,7 +157,7 @@ def rules(body: bytes, known: Mapping[int, Group]) -> Iterator[tuple[Rule, int, 
 
 def has_groups(body: bytes) -> bool:
     """From a group features reply. The rules nest groups, and need dead copies to be passed over."""
-    types, abilities = struct.unpack_from("!II", body)
+    types, abilities, *_ = parser.OFPGroupFeaturesStats.parser(body, 0)
     return bool(types & _GROUP_TYPES == _GROUP_TYPES and abilities & _GROUP_ABILITIES == _GROUP_ABILITIES)
 
 
@@ -168,7 +167,8 @@ def is_open_vswitch(body: bytes) -> bool:
 
 
 def port_counters(body: bytes) -> dict[int, PortCounters]:
-    return {port: PortCounters(*counts) for port, *counts in _PORT.iter_unpack(body)}
+    ports = (parser.OFPPortStats.parser(body, at) for at in range(0, len(body), ofp.OFP_PORT_STATS_SIZE))
+    return {port.port_no: PortCounters(*port[1:7]) for port in ports}
 
 
 def removed_rule(message: bytes) -> Key:

@@ -15,10 +15,10 @@ from controller.openflow import codec, decode
 from controller.openflow.connection import Done, PortState
 from controller.rules.pipeline import STOP_STRAY
 from controller.support.cache import Cache
-from controller.support.framework import hub, ofp, parser
+from controller.support.framework import PROTOCOL, hub, ofp, parser
 
 _ANSWERS = {ofp.OFPT_BARRIER_REPLY, ofp.OFPT_MULTIPART_REPLY, ofp.OFPT_ROLE_REPLY, ofp.OFPT_ERROR}
-_FENCE = codec.message(ofp.OFPT_BARRIER_REQUEST)
+_FENCE = codec.by_ryu(parser.OFPBarrierRequest(PROTOCOL))
 
 
 class RyuConnection:
@@ -86,13 +86,15 @@ class RyuConnection:
         self._outbox.append(codec.add_group(group, ids, replace))
 
     def delete_group(self, number: int) -> None:
-        self._outbox.append(codec.delete_group(number))
+        self._outbox.append(codec.by_ryu(parser.OFPGroupMod(PROTOCOL, ofp.OFPGC_DELETE, 0, number)))
 
     def fence(self) -> None:
         self._outbox.append(_FENCE)
 
     def send_frame(self, frame: bytes, ports: Sequence[int]) -> None:
-        self._outbox.append(codec.packet_out(frame, ports))
+        outputs = [parser.OFPActionOutput(port, ofp.OFPCML_NO_BUFFER) for port in ports]
+        packet_out = parser.OFPPacketOut(PROTOCOL, ofp.OFP_NO_BUFFER, ofp.OFPP_CONTROLLER, outputs, frame)
+        self._outbox.append(codec.by_ryu(packet_out))
 
     def flush(self) -> None:
         """Never blocks: a switch that has stopped reading must not hold up the others."""
@@ -113,44 +115,39 @@ class RyuConnection:
             self._write()
         self._draining = False
 
-    def _ask(self, kind: int, body: bytes, read: Callable[[bytes], Any], done: Done) -> None:
+    def _ask(self, request: Any, done: Done, read: Callable[[bytes], Any] = bytes) -> None:
         xid = self._datapath.xid = self._datapath.xid % ofp.MAX_XID + 1  # never CHANGE_XID
         self._waiting[xid] = (read, done, [])
-        self._outbox.append(codec.message(kind, body, xid))
+        self._outbox.append(codec.by_ryu(request, xid))
         self.flush()
 
-    def _statistics(
-        self, kind: int, read: Callable[[bytes], Any], done: Done, table: int | None = None
-    ) -> None:
-        self._ask(ofp.OFPT_MULTIPART_REQUEST, codec.statistics_request(kind, table), read, done)
-
     def barrier(self, done: Done) -> None:
-        self._ask(ofp.OFPT_BARRIER_REQUEST, b"", bytes, done)
+        self._ask(parser.OFPBarrierRequest(PROTOCOL), done)
 
     def claim(self, generation: int, done: Done) -> None:
-        self._ask(ofp.OFPT_ROLE_REQUEST, codec.role_request(ofp.OFPCR_ROLE_MASTER, generation), bytes, done)
+        self._ask(parser.OFPRoleRequest(PROTOCOL, ofp.OFPCR_ROLE_MASTER, generation), done)
 
     def stand_by(self, generation: int) -> None:
-        body = codec.role_request(ofp.OFPCR_ROLE_SLAVE, generation)
-        self._ask(ofp.OFPT_ROLE_REQUEST, body, bytes, lambda *_: None)
+        self._ask(parser.OFPRoleRequest(PROTOCOL, ofp.OFPCR_ROLE_SLAVE, generation), lambda *_: None)
 
     def has_groups(self, done: Done) -> None:
-        self._statistics(ofp.OFPMP_GROUP_FEATURES, decode.has_groups, done)
+        self._ask(parser.OFPGroupFeaturesStatsRequest(PROTOCOL), done, decode.has_groups)
 
     def has_extensions(self, done: Done) -> None:
-        self._statistics(ofp.OFPMP_DESC, decode.is_open_vswitch, done)
+        self._ask(parser.OFPDescStatsRequest(PROTOCOL), done, decode.is_open_vswitch)
 
     def read_groups(self, done: Done) -> None:
-        self._statistics(ofp.OFPMP_GROUP_DESC, self._decode_groups, done)
+        self._ask(parser.OFPGroupDescStatsRequest(PROTOCOL), done, self._decode_groups)
 
     def _decode_groups(self, body: bytes) -> dict[int, Group]:
         return self._groups.get(body, partial(decode.groups, body))
 
     def read_rules(self, groups: Mapping[int, Group], table: int | None, done: Done) -> None:
-        self._statistics(ofp.OFPMP_FLOW, partial(decode.rules, known=groups), done, table)
+        request = parser.OFPFlowStatsRequest(PROTOCOL, table_id=ofp.OFPTT_ALL if table is None else table)
+        self._ask(request, done, partial(decode.rules, known=groups))
 
     def read_port_counters(self, done: Done) -> None:
-        self._statistics(ofp.OFPMP_PORT_STATS, decode.port_counters, done)
+        self._ask(parser.OFPPortStatsRequest(PROTOCOL), done, decode.port_counters)
 
     def close(self) -> None:
         self._datapath.close()

@@ -14,12 +14,6 @@ from placement.model.scenario import Match
 from tests.controller.cases import random_case
 
 
-def packed(message):
-    message.set_xid(codec.CHANGE_XID)
-    message.serialize()
-    return bytes(message.buf)
-
-
 def actions_of(actions, ids):
     made = []
     for name, value in actions:
@@ -59,11 +53,11 @@ def test_rules_and_groups_are_the_bytes_that_the_framework_would_send(seed):
         common = {"table_id": rule.table, "priority": rule.priority, "match": codec.ryu_match(rule.match)}
         common |= {"out_port": ofp.OFPP_ANY, "out_group": ofp.OFPG_ANY}
         addition = parser.OFPFlowMod(PROTOCOL, instructions=steps, flags=ofp.OFPFF_SEND_FLOW_REM, **common)
-        assert codec.add_rule(rule, ids) == packed(addition)
+        assert codec.add_rule(rule, ids) == codec.by_ryu(addition)
         addition.cookie, addition.xid = seed, None
-        assert codec.with_cookie(codec.add_rule(rule, ids), seed) == packed(addition)
+        assert codec.with_cookie(codec.add_rule(rule, ids), seed) == codec.by_ryu(addition)
         removal = parser.OFPFlowMod(PROTOCOL, command=ofp.OFPFC_DELETE_STRICT, **common)
-        assert codec.delete_rule(rule.key) == packed(removal)
+        assert codec.delete_rule(rule.key) == codec.by_ryu(removal)
     for group, number in ids.items():
         buckets = [
             parser.OFPBucket(
@@ -77,7 +71,7 @@ def test_rules_and_groups_are_the_bytes_that_the_framework_would_send(seed):
         if group.kind == "select":
             buckets.append(parser.OFPBucket(1, codec.NEVER_LIVE, actions=[]))
         theirs = parser.OFPGroupMod(PROTOCOL, ofp.OFPGC_ADD, codec.KINDS[group.kind], number, buckets)
-        assert codec.add_group(group, ids) == packed(theirs)
+        assert codec.add_group(group, ids) == codec.by_ryu(theirs)
 
 
 def as_statistics(rule, ids, count=0, idle_timeout=0):
@@ -114,7 +108,7 @@ def test_a_rule_that_expires_and_a_select_group_that_the_kernel_would_hash_are_n
 def test_groups_count_only_with_chaining_and_select_liveness():
     both = ofp.OFPGFC_CHAINING | ofp.OFPGFC_SELECT_LIVENESS
     offered = (both, ofp.OFPGFC_CHAINING, ofp.OFPGFC_SELECT_LIVENESS)
-    assert [decode.has_groups(struct.pack("!II", 0xF, abilities)) for abilities in offered] == [
+    assert [decode.has_groups(struct.pack("!II32x", 0xF, abilities)) for abilities in offered] == [
         True,
         False,
         False,
