@@ -60,14 +60,6 @@ def requests_for(
     }
 
 
-def idle(requests: Mapping[str, Request]) -> dict[str, Request]:
-    """The same requests, with no instance said to carry traffic."""
-    return {
-        name: {**request, "path_labels": [{**label, "active": False} for label in request["path_labels"]]}
-        for name, request in requests.items()
-    }
-
-
 class Deployer:
     """Remembers what the present agent has been told, and tells it only what differs."""
 
@@ -122,7 +114,7 @@ class Deployer:
         self._tell("network", nodes=dict(dpids), links=links, regions=regions)
 
     def watch(self, links: set[str]) -> None:
-        """Name the links that need fast BFD, where there is not the CPU to run it on all."""
+        """Name the links that carry chains. In a large network, the others get fewer heartbeats."""
         self._tell("watch", links=sorted(links))
 
     def _tell(self, op: str, **arguments: Any) -> None:

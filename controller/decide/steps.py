@@ -20,6 +20,7 @@ _SWITCH = (
     Step.CONFIRM,
     Step.OPEN_HOST_PORTS,  # hosts are let in only once all that filters them is in force
     Step.CONFIRM,
+    Step.REPORT_SWITCHOVER,
 )
 _PLAIN = (
     Step.ADD_PATH_HOPS,
@@ -30,6 +31,7 @@ _PLAIN = (
     Step.CONFIRM,
     Step.GROW_TREE,
     Step.CONFIRM,
+    Step.REPORT_PROGRAMMED,
 )
 TIDY = (Step.REMOVE_OLD_RULES, Step.CONFIRM)
 
@@ -43,11 +45,8 @@ def stages(
         steps = (Step.START_INSTANCES, *_MAKE, *_SWITCH)
         first = urgent_allocations(situation.current, allocation, exposed, stranded)
         urgent = [Stage(partial, steps, is_urgent=True) for partial in first]
-    if situation.is_installed or situation.observed.running:
-        make: tuple[Step, ...] = (Step.START_INSTANCES, *_MAKE)
-    else:
-        # Switches that are taking all their rules cannot keep up with the fast BFD of active instances. They
-        # can take their guards while the chains are being proved.
-        make = (Step.START_IDLE_INSTANCES, Step.ADD_GUARDS, *_MAKE, Step.ACTIVATE_INSTANCES)
-    rest = (Step.PREPARE_BACKUPS, *_PLAIN, *TIDY, Step.ACTIVATE_INSTANCES, Step.STOP_OLD_INSTANCES)
-    return [*urgent, Stage(allocation, (*make, Step.STORE, *_SWITCH, *rest))]
+    # At a first start no traffic passes yet, so the switches can take their guards while chains are proved.
+    early = () if situation.is_installed or situation.observed.running else (Step.ADD_GUARDS,)
+    chains = (Step.START_INSTANCES, *early, *_MAKE, Step.STORE, *_SWITCH)
+    rest = (Step.WATCH_LINKS, Step.PREPARE_BACKUPS, *_PLAIN, *TIDY, Step.STOP_OLD_INSTANCES)
+    return [*urgent, Stage(allocation, (*chains, *rest))]

@@ -55,11 +55,10 @@ class Executor:
         self.stored: Stored | None = None  # None unless it is sure to be what the store has
         # These tables have all the hops and guards that are installed.
         self._up_to_date: set[Table] = set()
-        self._after_confirm: list[Callable[[], None]] = []
 
     def run(self, situation: Situation, stage: Stage) -> None:
         """Raises SwitchError if a switch fails it, and InputError if a requested change cannot be had."""
-        self._situation, self._stage, self._after_confirm = situation, stage, []
+        self._situation, self._stage = situation, stage
         self._run_steps(stage.steps)
 
     def _run_steps(self, steps: Iterable[Step]) -> None:
@@ -105,9 +104,9 @@ class Executor:
 
     # Make
 
-    def _start_instances(self, carrying: bool = True) -> None:
+    def _start_instances(self) -> None:
         situation, allocation = self._situation, self._stage.allocation
-        self._instances.start(allocation, situation.observed, carrying)
+        self._instances.start(allocation, situation.observed)
         if situation.before and self.installed:
             self._instances.refuse_failures(self.installed.allocation, allocation)
         self._instances.await_ports()
@@ -119,9 +118,6 @@ class Executor:
         self._target = self._draft(observed)
         is_current = self._up_to_date.issuperset(self._update.tables.values())
         self._held = self.installed if is_current else None  # what every switch is known to have
-
-    def _start_idle_instances(self) -> None:
-        self._start_instances(carrying=False)
 
     def _draft(self, observed: NetworkState) -> Installed:
         """What is to be installed, on the ports that the instances have got. It lacks the chains' rules."""
@@ -174,11 +170,6 @@ class Executor:
                 )
                 update.put(filter(update.lacks, after_instances), cookie_of(name))
 
-    def _activate_instances(self) -> None:
-        target = self._target
-        routes = self._failover.selection.routes if target is self.installed else target.allocation.routes
-        self._instances.activate(target, routes)
-
     def _store(self) -> None:
         """A request is refused unless it is stored. A recovery goes ahead regardless."""
         observer = self._observing.observer
@@ -199,8 +190,6 @@ class Executor:
     def _confirm(self) -> None:
         for reply in self._update.barriers():
             answer(self._scheduler, reply)
-        while self._after_confirm:
-            self._after_confirm.pop()()
 
     # Switch over
 
@@ -232,13 +221,13 @@ class Executor:
     def _open_host_ports(self) -> None:
         self._up_to_date = set(self._update.tables.values())
         self._update.put(pipeline.host_rules(self._target.wiring))
-        self._after_confirm += [self._record_moves, self._hosts_admitted]
 
-    def _hosts_admitted(self) -> None:
+    def _report_switchover(self) -> None:
         observer, ports = self._observing.observer, {(at.node, at.port) for at in self._target.wiring.hosts}
         observer.open_ports = {
             port for port in ports if port[0] in self._update.tables or port in observer.open_ports
         }
+        self._record_moves()
 
     # The rest
 
@@ -246,6 +235,9 @@ class Executor:
         self._observing.observer.check(self._failover.selection, 0.0, gives_way=False)
         self._observed = self._faults_now()
         self._update.prepare(tables.backup_entries(self._target))
+
+    def _watch_links(self) -> None:
+        self._instances.watch(self._target)
 
     def _add_path_hops(self) -> None:
         self._paths = self._deciding.paths(self._target, self._observed, self._update.tables.keys())
@@ -266,16 +258,14 @@ class Executor:
 
     def _grow_tree(self) -> None:
         self._put_tree(self._tree.grown)
-        self._after_confirm.append(self._programmed)
 
     def _put_tree(self, rules: RuleSet) -> None:
         self.installed = self._target = replace(self._target, broadcast=rules)
         self._update.put(rules.entries)
 
-    def _programmed(self) -> None:
+    def _report_programmed(self) -> None:
         self._observing.observer.programmed(table.switch for table in self._update.tables.values())
         self._observing.pass_on()
-        self._instances.watch(self._target)
 
     def _remove_old_rules(self) -> None:
         wanted, update, yielding = self._wanted(self._target), self._update, self._scheduler.yielding
@@ -287,4 +277,5 @@ class Executor:
             update.trim(node, wanted[node], surplus[node])
 
     def _stop_old_instances(self) -> None:
+        self._instances.drop_old_labels(self._target, self._failover.selection.routes)
         self._instances.stop_others(self._target.allocation)

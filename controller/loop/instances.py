@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from controller.dataplane.agent import Agent
-from controller.dataplane.instances import Deployer, idle, requests_for
+from controller.dataplane.instances import Deployer, requests_for
 from controller.loop.observing import Observing
 from controller.loop.scheduler import Scheduler
 from controller.model.agent import Request
@@ -35,12 +35,12 @@ class Instances:
         has_server = any(down.isdisjoint((Element.server(node), Element.switch(node))) for node in nodes)
         return has_server and self._observer.instances.answers
 
-    def start(self, allocation: Allocation, observed: NetworkState, carrying: bool) -> None:
+    def start(self, allocation: Allocation, observed: NetworkState) -> None:
         """Every instance gets its new function and path labels before any packet comes for them."""
         self._deployer.follow(self._observer.instances.inventory)
         self._deployer.name_network(observed)
         requests = requests_for(allocation, allocation.routes, observed.dpids)
-        self._deploy(requests if carrying else idle(requests), keep_old_labels=True)
+        self._deploy(requests, keep_old_labels=True)
 
     def refuse_failures(self, old: Allocation, new: Allocation) -> None:
         """Raises InputError if the agent could not do something that a user's change needs."""
@@ -64,8 +64,7 @@ class Instances:
         self._deployer.follow(self._observer.instances.inventory)
         self._deployer.watch({link for built in installed.chains.values() for link in built.watched})
 
-    def activate(self, installed: Installed, routes: Mapping[str, int]) -> None:
-        self.watch(installed)
+    def drop_old_labels(self, installed: Installed, routes: Mapping[str, int]) -> None:
         self._deploy(requests_for(installed.allocation, routes, installed.dpids), keep_old_labels=False)
 
     def _deploy(self, requests: Mapping[str, Request], *, keep_old_labels: bool) -> None:

@@ -21,9 +21,7 @@ class Style:
 
     detours: bool = True  # fail over inside the switches
     groups: bool = True  # False for switches that have none: a pool then uses one copy at a time
-    extensions: bool = (
-        True  # False unless all are Open vSwitch, whose actions gather fragments and hash ports
-    )
+    extensions: bool = True  # Open vSwitch's actions, which gather fragments and hash ports
     label_prefix: bytes = b""  # how every hop label begins
 
 

@@ -13,8 +13,6 @@ from controller.model.installed import Selection
 
 class Step(Enum):
     START_INSTANCES = "start the new instances, and give all of them their new functions and path labels"
-    START_IDLE_INSTANCES = "the same, but tell the agent that none carries traffic yet"
-    ACTIVATE_INSTANCES = "tell the agent which instances carry traffic, and which links to watch closely"
     COMPILE_CHAINS = "compile and prove the chains whose rules are out of date"
     ADD_HOPS = "add the chains' rules that no packet can reach yet"
     STORE = "store the controller's state"
@@ -23,13 +21,16 @@ class Step(Enum):
     ADD_ENTRIES = "turn the chains' traffic onto the new hops"
     ADD_GUARDS = "add the guards"
     OPEN_HOST_PORTS = "let hosts' packets into the switches"
+    REPORT_SWITCHOVER = "record which chains have moved, and whose hosts are let in"
+    WATCH_LINKS = "tell the agent which links to watch closely"
     PREPARE_BACKUPS = "encode the backups' entries and add their groups, so that a failover need not"
     ADD_PATH_HOPS = "compile plain forwarding, and add its rules that no packet can reach yet"
     ADD_PATH_ENTRIES = "turn plain traffic onto the new paths"
     PRUNE_TREE = "take links out of the broadcast tree"
     GROW_TREE = "put the new links into the broadcast tree"
+    REPORT_PROGRAMMED = "tell the observer that the switches have their rules"
     REMOVE_OLD_RULES = "remove all other rules and groups, once the last packets have left them"
-    STOP_OLD_INSTANCES = "stop the instances that the allocation does not have"
+    STOP_OLD_INSTANCES = "take old path labels from the instances, and stop those that are not needed"
     CONFIRM = "wait until the switches have all that was sent"
 
 

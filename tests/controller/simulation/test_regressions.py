@@ -7,7 +7,6 @@ import pytest
 from controller.loop import deciding, executor
 from controller.rules import pipeline
 from controller.rules.broadcast import branch_rule
-from controller.rules.pipeline import HOPS
 from tests.controller.simulation.packets import tcp, wake_on_lan
 from tests.controller.simulation.world import RING, World, chain
 from topologies.errors import InputError
@@ -128,21 +127,6 @@ def test_it_settles_while_no_agent_runs():
         assert world.settle().state()["state"] == "degraded"
         world.repair()
         world.oracle.check_converged()
-
-
-def test_instances_become_active_after_the_first_rules_and_before_any_traffic(monkeypatch):
-    with World() as world:
-        deploy, steps = world.agent.deploy, []
-
-        def noting(requests):
-            active = any(label["active"] for request in requests for label in request["path_labels"])
-            tables = {key[0] for switch in world.fabric.switches.values() for key in switch.tables.rules}
-            steps.append((active, HOPS in tables, world.oracle.delivers()))
-            return deploy(requests)
-
-        monkeypatch.setattr(world.agent, "deploy", noting)
-        world.settle()
-        assert steps == [(False, False, False), (True, True, False)]
 
 
 @pytest.mark.parametrize(("link", "still_down"), [("west,east", []), ("west,c", ["link:west,c"])])
