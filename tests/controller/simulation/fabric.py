@@ -109,6 +109,7 @@ class Fabric:
         self.has_bfd = False
         self.translations = []  # the inside address and port of each outside port; all NATs share them
         self.on_change = lambda switch=None, key=None: None
+        self.on_relay = lambda host, frame: None  # the controller has sent a frame that reaches a host
         self._macs = count(0x0E0000000001)
 
     def plug(self, thing, *nodes, first_number=1):
@@ -169,6 +170,8 @@ class Fabric:
                 self._enter(switch, CONTROLLER, packet, trace, (), (), copies)
             else:
                 self._leave(switch, number, packet, trace, (), (), copies)
+            for host, _, _ in trace.delivered:
+                self.on_relay(host, frame)
             self._arrive(frame, trace, copies)
 
     def stream(self, host, packet, copies):

@@ -11,6 +11,7 @@ from unittest.mock import patch
 from controller.observe import routers
 from controller.observe.evidence import monitor
 from controller.rules import guards
+from placement.model.addressing import mac_text
 from tests.controller.simulation.recompute import recomputing
 from tests.controller.simulation.world import RING, THREE_WAYS, World, chain
 
@@ -21,6 +22,12 @@ _THROUGH = (*_HITLESS_THROUGH, ("tap", "fw"), ("nat", "tap"), ("router",), ("rou
 # From the middle of a pass, to long after the controller has reacted.
 _PAUSES = (0, 0.003, 0.02, 0.06, 0.12, 0.2, 0.4, 1, 1, 4)
 _ROAMING = (17, 18)  # the hosts that come, go and move; they are in 10.0.0.16/30
+_ADDRESSES = {  # a host's usual address, and another
+    "h1": ("10.0.0.1", "10.0.0.71"),
+    "h3": ("10.0.0.3", "10.0.0.73"),
+    "h17": ("10.0.0.17", "10.0.0.19"),
+    "h18": ("10.0.0.18", "10.0.0.78"),
+}
 _LENGTHS = (*[2] * 8, *[3] * 6, 4, 4, 5, 6, 8, 10)  # the steps of each history in a series
 IN_A_SERIES = len(_LENGTHS)
 
@@ -86,6 +93,9 @@ class Series:
                 world.add_link(name)
         if not world.fabric.hosts[f"h{_ROAMING[0]}"].ports:
             world.move_host(f"h{_ROAMING[0]}", "west")
+        for host in map(world.fabric.hosts.get, ("h1", "h3")):  # a chain may name their addresses
+            if host.address != _ADDRESSES[host.name][0]:
+                world.change_address(host.name, _ADDRESSES[host.name][0], host.mac)
         world.run_until(lambda: world.controller.ready, "the controller to be ready")
         for element in sorted(self._drained):
             world.settle()
@@ -233,6 +243,15 @@ class Series:
             self.world.add_host(number, node)
             self.world.oracle.hosts_changed()
         return f"h{number} to {node}"
+
+    def do_change_address(self):
+        """A host takes its other IP address, and perhaps a new MAC address. It may say so late."""
+        name = self._draw.choice([name for name in _ADDRESSES if name in self.world.fabric.hosts])
+        host = self.world.fabric.hosts[name]
+        [address] = set(_ADDRESSES[name]) - {host.address}
+        mac = mac_text(self._draw.getrandbits(32) | 2 << 40) if self._draw.random() < 0.3 else host.mac
+        self.world.change_address(name, address, mac, silent_for=self._draw.choice(_PAUSES[:8]))
+        return f"{name} to {address} and {mac}"
 
     def do_recable(self):
         name = self._draw.choice([*self._links, "west,east"])

@@ -1,5 +1,6 @@
 """What must hold, judged by packets in the simulated switches and by what the user has been told."""
 
+import math
 from dataclasses import dataclass
 from functools import cache
 from ipaddress import ip_address, ip_network
@@ -10,6 +11,7 @@ from tests.controller.simulation import packets
 from tests.controller.simulation.fabric import Trace
 
 _WRONG_FOR = 3.0  # seconds for which a reported state may be untrue
+_LAPSES = 7.0  # seconds until the controller finds that no host answers for an address any more
 _JUDGED = 1.0  # seconds within which a lost probe is judged
 _SAMPLE = 0.5  # seconds between two looks at the reported states
 _CLIENT_PORT = 40000
@@ -24,6 +26,7 @@ class _Watched:
     packet: dict
     allowed: list | None = None  # the sequences of functions that it may cross; None for a broadcast
     trace: Trace | None = None
+    was_handed_over: bool = False  # to the controller, as a real frame
 
 
 class Oracle:
@@ -38,7 +41,9 @@ class Oracle:
         self._earlier = {name: [None] for name in self.chains if not self._is_known_ahead(self.chains[name])}
         self._watched = None
         self._wrong_since = {}
-        self._fabric.on_change = self._check_packets
+        self._new_macs = set()  # that hosts have taken since the controller last converged
+        self._readdressed_at = -math.inf
+        self._fabric.on_change, self._fabric.on_relay = self._check_packets, self._check_relayed
 
     def _is_known_ahead(self, written):
         """A switch's name stands for no address until its hosts are found."""
@@ -99,6 +104,11 @@ class Oracle:
         self._watched = None
         self._check_packets()
 
+    def readdressed(self, host, old_mac):
+        self._new_macs |= {host.mac} - {old_mac}
+        self._readdressed_at = self._world.clock.now
+        self.hosts_changed()
+
     def _hosts_at(self, end):
         hosts = self._fabric.hosts
         if end in self._fabric.switches:
@@ -145,14 +155,31 @@ class Oracle:
                 assert not trace.looped, f"a broadcast loops: {trace.path}"
                 continue
             assert len(trace.delivered) <= 1, f"a packet is delivered twice: {trace.path}, {watched.packet}"
-            # The controller passes on what plain forwarding hands to it.
-            crossings = [crossed for _, _, crossed in trace.delivered] + [()] * len(trace.punted)
+            crossings = [crossed for _, _, crossed in trace.delivered]
+            if watched.packet["eth_dst"] in self._new_macs:
+                self._hand_over(watched)
+            else:
+                crossings += [()] * len(trace.punted)  # the guards must stop what is for a known address
             crossings += [crossed for _, crossed in trace.merged]  # either copy may be the first
             for crossed in crossings:
                 functions = [instance.function for instance in crossed]
                 assert functions in watched.allowed, (
                     f"a packet skips a function: it crossed {functions} and not {watched.allowed[0]}, "
                     f"by {trace.path}, {watched.packet}"
+                )
+
+    def _hand_over(self, watched):
+        """No guard knows a new MAC address, so it is the controller that must not pass the frame on."""
+        for switch, table, packet in () if watched.was_handed_over else watched.trace.punted:
+            if switch.channel:
+                watched.was_handed_over = True
+                switch.channel.packet_in(table, packet["in_port"], packets.tcp_frame(packet), 1)
+
+    def _check_relayed(self, host, frame):
+        for watched in self._watched or ():
+            if watched.allowed and watched.packet["eth_dst"] == host.mac and [] not in watched.allowed:
+                assert frame != packets.tcp_frame(watched.packet), (
+                    f"the controller passes a claimed packet on: {watched.packet}"
                 )
 
     def _arrival(self, sender, receiver, packet):
@@ -205,7 +232,8 @@ class Oracle:
                 if (state in _DELIVERING and not any(works)) or (state == "down" and works and all(works)):
                     claim = (name, state == "down")
                     wrong[claim] = self._wrong_since.get(claim, world.clock.now)
-                    assert world.clock.now - wrong[claim] <= _WRONG_FOR, f"an untrue state: {name} {reported}"
+                    allowed = _WRONG_FOR if self._flows(self.chains[name]) else _WRONG_FOR + _LAPSES
+                    assert world.clock.now - wrong[claim] <= allowed, f"an untrue state: {name} {reported}"
             self._wrong_since = wrong
             for event in world.logged("error") if world.events.errors else ():
                 assert "Traceback" not in event["text"], event["text"]
@@ -222,7 +250,7 @@ class Oracle:
         while problem := self._unconverged() or self._audit():
             assert world.clock.now < deadline, f"it does not converge: {problem}"
             world.run(0.25)
-        self._earlier = {}
+        self._earlier, self._new_macs = {}, set()
         self.hosts_changed()
         self._check_chains()
 
@@ -237,6 +265,7 @@ class Oracle:
     def check_converged(self, repaired=None):
         """The same, and the controller must then stay idle."""
         world = self._world
+        world.run(max(0, self._readdressed_at + _LAPSES - world.clock.now))
         repaired = repaired or world.clock.now
         self.await_convergence()
         blamed = len(world.logged("lossy"))

@@ -51,6 +51,16 @@ def tcp(sender, receiver, source_port, target_port):
     return packet | addresses | {"tcp_src": source_port, "tcp_dst": target_port}
 
 
+def tcp_frame(packet):
+    """The bytes of a SYN with these fields."""
+    head = (
+        _mac(packet["eth_dst"]) + _mac(packet["eth_src"]) + bytes.fromhex("0800 4500002800000000 4006 0000")
+    )
+    addresses = inet_aton(packet["ipv4_src"]) + inet_aton(packet["ipv4_dst"])
+    ports = packet["tcp_src"].to_bytes(2) + packet["tcp_dst"].to_bytes(2)
+    return head + addresses + ports + bytes(8) + b"\x50\x02" + bytes(6)
+
+
 def reply(packet):
     """The answer to a TCP packet as it arrived, which may be from a NAT."""
     swapped = (("eth_src", "eth_dst"), ("ipv4_src", "ipv4_dst"), ("tcp_src", "tcp_dst"))

@@ -1,13 +1,12 @@
 """A chain's end is a place in the network. No address that a host takes there gets round the chain."""
 
-from socket import inet_aton
-
 import pytest
 
 from controller.model.flows import cookie_of
 from controller.rules import reassembly
 from controller.rules.pipeline import CLASSIFY, PLAIN
 from tests.controller.simulation import packets
+from tests.controller.simulation.fabric import Host
 from tests.controller.simulation.world import World, chain
 
 CLAIMED, UNCLAIMED = 80, 9
@@ -75,9 +74,8 @@ def test_the_controller_passes_a_claimed_frame_for_an_unknown_mac_address_to_all
 
         world.fabric.packet_out = record
         for to, expected in ((CLAIMED, ["h2", "h4", "h5"]), (UNCLAIMED, ["h2", "h3", "h4", "h5"])):
-            ip = bytes.fromhex("4500002800000000 4006 0000") + inet_aton("10.9.9.1") + inet_aton("10.9.9.2")
-            tcp = (40000).to_bytes(2) + to.to_bytes(2) + bytes(8) + b"\x50\x02" + bytes(6)
-            frame = bytes.fromhex("020000000099 020000000098 0800") + ip + tcp
+            strangers = Host("", "02:00:00:00:00:98", "10.9.9.1"), Host("", "02:00:00:00:00:99", "10.9.9.2")
+            frame = packets.tcp_frame(packets.tcp(*strangers, 40000, to))
             heard.clear()
             port.switch.channel.packet_in(PLAIN, port.number, frame, 1)
             world.run(0.2)

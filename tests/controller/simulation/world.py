@@ -193,6 +193,12 @@ class World:
             self.fabric.plug(host, node)
             self.clock.after(0.05, self.fabric.announce, host)
 
+    def change_address(self, name, address, mac, silent_for=0.05):
+        host = self.fabric.hosts[name]
+        old_mac, host.address, host.mac = host.mac, address, mac
+        self.oracle.readdressed(host, old_mac)
+        self.clock.after(silent_for, self.fabric.announce, host)
+
     def add_link(self, name):
         self.fabric.cables[name] = self.fabric.plug(Cable(), *name.split(","))
 
