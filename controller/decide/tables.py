@@ -14,6 +14,16 @@ from controller.rules.compiler import add_to, base_tables
 Layer = tuple[int, Tables]  # a cookie, and the rules that have it
 
 
+def inputs_of(installed: Installed) -> object:
+    """All that the wanted tables depend on, but for the selection."""
+    allocation, chains = (
+        installed.allocation,
+        [(name, built.rule_set) for name, built in installed.chains.items()],
+    )
+    places = (allocation.scenario.network, installed.wiring, allocation.instances)
+    return places, installed.guards, chains, installed.paths, installed.broadcast
+
+
 def layers(installed: Installed, selection: Selection) -> Iterator[Layer]:
     """Every rule but the guards. The first chain comes last, so that shared rules have its cookie."""
     tables = base_tables(installed.allocation.scenario.network, installed.wiring, {})

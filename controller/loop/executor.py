@@ -27,6 +27,7 @@ from controller.openflow.switch import SwitchError
 from controller.rules import pipeline
 from controller.rules.broadcast import branch_ports
 from controller.rules.order import entering_order, from_other_merge_points
+from controller.support.cache import Cache
 from controller.support.events import Events
 from topologies.errors import InputError
 
@@ -55,6 +56,7 @@ class Executor:
         self.stored: Stored | None = None  # None unless it is sure to be what the store has
         # These tables have all the hops and guards that are installed.
         self._up_to_date: set[Table] = set()
+        self._wanted_tables = Cache[dict[str, WantedTable]]()
 
     def run(self, situation: Situation, stage: Stage) -> None:
         """Raises SwitchError if a switch fails it, and InputError if a requested change cannot be had."""
@@ -85,9 +87,13 @@ class Executor:
         return found
 
     def _wanted(self, installed: Installed) -> dict[str, WantedTable]:
-        yielding = self._scheduler.yielding
-        layers = list(yielding(tables.layers(installed, self._failover.selection)))
-        return dict(yielding(tables.wanted_tables(installed, layers)))
+        yielding, selection = self._scheduler.yielding, self._failover.selection
+
+        def compute() -> dict[str, WantedTable]:
+            layers = list(yielding(tables.layers(installed, selection)))
+            return dict(yielding(tables.wanted_tables(installed, layers)))
+
+        return self._wanted_tables.get((tables.inputs_of(installed), selection), compute)
 
     def _faults_now(self) -> NetworkState:
         """The network and its hosts are as the allocation knows them. What is up may have changed since."""
@@ -268,11 +274,14 @@ class Executor:
         self._observing.pass_on()
 
     def _remove_old_rules(self) -> None:
+        drained_at = self._scheduler.now() + _IN_FLIGHT
         wanted, update, yielding = self._wanted(self._target), self._update, self._scheduler.yielding
         surplus = {node: update.surplus(node, wanted[node]) for node in yielding(update.tables)}
         if any(surplus.values()):
             delays = (placed.worst_delay_ms or 0 for placed in self._target.allocation.plan.chains.values())
-            self._scheduler.sleep(_IN_FLIGHT + max(delays, default=0) / 1000)
+            self._scheduler.sleep(
+                max(0.0, drained_at - self._scheduler.now()) + max(delays, default=0) / 1000
+            )
         for node in yielding(update.tables):
             update.trim(node, wanted[node], surplus[node])
 

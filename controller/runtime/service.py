@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import inspect
 import os
 import signal
@@ -24,6 +23,7 @@ from controller.openflow.ryu_connection import RyuConnection
 from controller.rules.pipeline import TABLES
 from controller.runtime.cluster.election import Election
 from controller.runtime.cluster.etcd import Etcd, EtcdError, EtcdStore
+from controller.runtime.garbage import Collector
 from controller.runtime.operations import Operations
 from controller.runtime.settings import Settings
 from controller.runtime.source import Source, announced
@@ -97,15 +97,12 @@ class Service:
         self._interrupted = True
 
     def _attend(self, main_thread: Any) -> None:
-        frozen, thresholds = False, gc.get_threshold()
-        gc.set_threshold(100_000)  # rare and long collections, while there is no failover to delay
+        collector = Collector()
         while not self._interrupted:
             hub.sleep(0.2)
             self._events.write_log()
-            if not frozen and self._controller and self._controller.ready:
-                gc.freeze()  # so that no full collection of the rules delays a failover
-                gc.set_threshold(*thresholds)
-                frozen = True
+            if self._controller and self._controller.ready:
+                collector.tend(self._controller.passes.is_idle)
         hub.spawn_after(_CLOSING, os._exit, 0)
         self.close()
         hub.spawn_after(0, main_thread.throw, KeyboardInterrupt)

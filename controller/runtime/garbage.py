@@ -1,0 +1,29 @@
+"""When Python's garbage collector may stop the controller. A full collection of many rules takes 0.4 s."""
+
+from __future__ import annotations
+
+import gc
+import time
+
+_QUIET = 5.0  # seconds without a pass, after which a recovery is taken to be over
+# Collections of the middle generation, after which a full one is due, and after which it cannot wait.
+_DUE, _OVERDUE = 10, 1000
+
+
+class Collector:
+    """Keeps full collections out of recoveries, where they would delay new backups and the next failover."""
+
+    def __init__(self) -> None:
+        self._young = gc.get_threshold()[:2]
+        self._busy_at: float | None = None
+        gc.set_threshold(100_000)  # until the controller is ready, there is no failover to delay
+
+    def tend(self, is_idle: bool) -> None:
+        """Call it a few times a second, once the controller is ready."""
+        if self._busy_at is None:
+            gc.freeze()  # most of the first rules stay, so no collection need look at them again
+            gc.set_threshold(*self._young, _OVERDUE)
+        if self._busy_at is None or not is_idle:
+            self._busy_at = time.monotonic()
+        elif time.monotonic() > self._busy_at + _QUIET and gc.get_count()[2] >= _DUE:
+            gc.collect()
