@@ -20,8 +20,9 @@ from typing import Any
 from topologies.errors import InputError
 from vnf_agent.interrupts import uninterrupted
 
-__all__ = ["NO_IPV6", "CommandError", "Namespace", "holding", "namespace_paths", "veth"]
+__all__ = ["HAS_IPV6", "NO_IPV6", "CommandError", "Namespace", "holding", "namespace_paths", "veth"]
 
+HAS_IPV6 = Path("/proc/sys/net/ipv6").exists()
 NO_IPV6 = {f"net/ipv6/conf/{scope}/disable_ipv6": 1 for scope in ("all", "default")}
 
 _NET, _PID = 0x40000000, 0x20000000  # CLONE_NEWNET, CLONE_NEWPID
@@ -171,10 +172,11 @@ class Namespace:
         self.run("ip", "-batch", "-", input="\n".join(lines) + "\n")
 
     def sysctl(self, settings: Mapping[str, object]) -> None:
-        """Set keys under /proc/sys, written with slashes: `net/ipv4/ip_forward`."""
+        """Set keys under /proc/sys, written with slashes: `net/ipv4/ip_forward`. IPv6's may be absent."""
         with self.entered():
             for key, value in settings.items():
-                Path("/proc/sys", key).write_text(str(value))
+                if HAS_IPV6 or not key.startswith("net/ipv6/"):
+                    Path("/proc/sys", key).write_text(str(value))
 
     def _flags(self, interface: str) -> int:
         found = fcntl.ioctl(self._control, _GET_FLAGS, struct.pack("16sH22x", interface.encode(), 0))

@@ -7,6 +7,7 @@ When the table without ports is full too, packets are only added to `uncounted`.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +18,7 @@ __all__ = ["Monitor"]
 _ADDRESSES = {"ip": "ipv4_addr", "ip6": "ipv6_addr"}
 _PROTOCOLS = {1: "icmp", 6: "tcp", 17: "udp", 58: "icmp"}
 _LIMITS = "flags dynamic, timeout; timeout 10m; gc-interval 1m"
+_ELEMENT = re.compile(r"(\S+(?: \. \S+)+) [^,\n]*?counter packets (\d+) bytes (\d+)")
 
 
 class Monitor(Kind):
@@ -33,7 +35,7 @@ class Monitor(Kind):
             rules.append(
                 f"ip frag-off & 0x1fff != 0 {other}" if family == "ip" else f"frag frag-off != 0 {other}"
             )
-            for protocol in ("tcp", "udp"):  # a set each, since nft cannot list keys of six fields
+            for protocol in ("tcp", "udp"):  # nft cannot list keys of six fields, so each has a set
                 name = f"{protocol}_{family}"
                 sets.append(f"set {name} {{ type {kinds} . inet_service . inet_service; {_LIMITS}; }}")
                 rules.append(
@@ -41,22 +43,21 @@ class Monitor(Kind):
                 )
             rules.append(other)
         rules.append("meta protocol { ip, ip6 } counter name uncounted")
-        declarations = "\n".join([*sets, "counter uncounted { }", "chain count {", *rules, "}"])
-        self._nft(self._wire(declarations, "ether saddr @labels jump count") + _path_labels(slots))
+        declarations = "\n".join([*sets, "counter uncounted { }", "chain count_flows {", *rules, "}"])
+        self._nft(self._wire(declarations, "ether saddr @labels jump count_flows") + _path_labels(slots))
 
     def relabel(self, before: Slots, slots: Slots) -> None:
         self._nft(_path_labels(slots))
 
     def stats(self, names: Mapping[int, str]) -> dict[str, Any]:
-        table = self._listed("table", "netdev", "function")
-        sets = [item["set"] for item in table if "set" in item]
+        # Before nftables 0.9.8, the JSON listing leaves out the elements' counters.
+        table = self.namespace.run("nft", "--numeric", "list", "table", "netdev", "function")
         flows = [
-            _flow(listed["name"], element["elem"], names)
-            for listed in sets
-            if listed["name"] != "labels"
-            for element in listed.get("elem", [])
+            _flow(name, *element, names)
+            for name, body in re.findall(r"set (\w+) {([^}]*)", table)
+            for element in _ELEMENT.findall(body)
         ]
-        uncounted = sum(item["counter"]["packets"] for item in table if "counter" in item)
+        uncounted = int(re.findall(r"counter uncounted {\s*packets (\d+)", table)[0])
         return {"flows": sorted(flows, key=lambda flow: -flow["bytes"]), "uncounted": uncounted}
 
 
@@ -64,12 +65,13 @@ def _path_labels(slots: Slots) -> str:
     return refill("set", "netdev function labels", dict(labels(slots)))
 
 
-def _flow(set_name: str, element: dict[str, Any], names: Mapping[int, str]) -> dict[str, Any]:
-    label, source, target, *rest = element["val"]["concat"]
+def _flow(set_name: str, key: str, packets: str, size: str, names: Mapping[int, str]) -> dict[str, Any]:
+    label, source, target, *rest = key.split(" . ")
+    numbers = list(map(int, rest))
     if set_name.startswith("other"):
-        protocol, source_port, target_port = _PROTOCOLS.get(rest[0], str(rest[0])), None, None
+        protocol, source_port, target_port = _PROTOCOLS.get(numbers[0], rest[0]), None, None
     else:
-        protocol, source_port, target_port = set_name[:3], rest[0], rest[1]
+        protocol, source_port, target_port = set_name[:3], numbers[0], numbers[1]
     return {
         **whose(bytes.fromhex(label.replace(":", "")), names),
         "protocol": protocol,
@@ -77,5 +79,6 @@ def _flow(set_name: str, element: dict[str, Any], names: Mapping[int, str]) -> d
         "src_port": source_port,
         "dst": target,
         "dst_port": target_port,
-        **element["counter"],
+        "packets": int(packets),
+        "bytes": int(size),
     }

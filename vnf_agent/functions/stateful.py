@@ -2,6 +2,9 @@
 
 A limit of Linux's bridge: after tagged IPv4 fragments have crossed, it may put their tag on IPv6 fragments of
 another VLAN, or of none.
+
+The rules must load in nftables 0.9.3. It has no `typeof`, and so no named set or map can hold a `ct zone`.
+It also crashes on a script that has two blocks for one table.
 """
 
 from __future__ import annotations
@@ -17,11 +20,13 @@ from placement.model.scenario import FirewallRule, Function, Match
 from vnf_agent.functions import bridge_netfilter
 from vnf_agent.functions.conntrack import Table
 from vnf_agent.functions.kind import Kind, Slots, labels, refill
+from vnf_agent.netns import HAS_IPV6
 
 __all__ = ["Firewall", "Nat", "Stateful"]
 
 _BRIDGE = "wire"
 _TAGGED = 0x1000  # in a packet's mark, beside its VLAN id
+_HASHED_PORTS = range(16384, 32768)  # below the source ports that hosts choose for themselves
 _SETTINGS = {
     "net/ipv6/conf/default/disable_ipv6": 1,
     "net/netfilter/nf_conntrack_tcp_loose": 0,  # only a SYN opens a connection
@@ -49,12 +54,8 @@ table bridge function {
     chain mute { type filter hook output priority 0; policy drop; }
 }
 table inet function {
-    map zones { typeof ether saddr : ct zone; }
     counter dropped {}
-    chain separate {
-        type filter hook prerouting priority raw
-        ct zone set ether saddr map @zones
-    }
+    chain separate { type filter hook prerouting priority raw; }
     chain requests {}
     chain replies {}
     chain track {
@@ -95,9 +96,9 @@ class Stateful(Kind):
 
     def _path_labels(self, slots: Slots) -> str:
         zones = dict(labels(slots))
-        return refill("set", "bridge function labels", zones) + refill(
-            "map", "inet function zones", (f"{label} : {zone}" for label, zone in zones.items())
-        )
+        listed = ", ".join(f"{label} : {zone}" for label, zone in zones.items())
+        rules = [f"ct zone set ether saddr map {{ {listed} }}"] if zones else []
+        return refill("set", "bridge function labels", zones) + _rewrite("inet function separate", rules)
 
     def _connect(self, *more: str) -> None:
         self.namespace.ip(
@@ -130,10 +131,11 @@ class Firewall(Stateful):
             "inet function requests": [_rule(rule.match, rule.action) for rule in rules],
             "inet function replies": [_rule(replies(rule.match), rule.action) for rule in rules],
         }
-        return "".join(
-            f"flush chain {chain}\n" + "".join(f"add rule {chain} {line}\n" for line in lines)
-            for chain, lines in chains.items()
-        )
+        return "".join(_rewrite(chain, lines) for chain, lines in chains.items())
+
+
+def _rewrite(chain: str, rules: list[str]) -> str:
+    return f"flush chain {chain}\n" + "".join(f"add rule {chain} {rule}\n" for rule in rules)
 
 
 def _rule(match: Match, action: str) -> str:
@@ -161,20 +163,21 @@ def _same_ports(family: str, version: int) -> str:
     Where two hosts use one port towards one address, the kernel would give the second a random port. Here it
     gets a hash of its own address and port. If that is taken too, both NATs drop the packet.
     """
-    port = f"ct zone . th sport . {family} daddr"
+    port = f"meta mark . th sport . {family} daddr"
     owner = f"{port} . {family} saddr"
+    port_type = f"mark . inet_service . ipv{version}_addr"
     ours = f"meta priority != none meta nfproto ipv{version} meta l4proto {{ tcp, udp }}"
-    translate = f"snat {family} to ct zone map @public{version}"
-    hashed = f"jhash {family} saddr . th sport mod 65535 seed 1 offset 1"
+    translate = f"snat {family} to meta mark map @public{version}"
+    hashed = f"jhash {family} saddr . th sport mod {len(_HASHED_PORTS)} seed 1 offset {_HASHED_PORTS.start}"
     taken, owners = f"@taken{version}", f"@owners{version}"
     limits = "flags dynamic, timeout; timeout 1h; size 1048576"
     return f"""
-        add set inet function {taken[1:]} {{ typeof {port}; {limits}; }}
-        add set inet function {owners[1:]} {{ typeof {owner}; {limits}; }}
+        add set inet function {taken[1:]} {{ type {port_type}; {limits}; }}
+        add set inet function {owners[1:]} {{ type {port_type} . ipv{version}_addr; {limits}; }}
         insert rule inet function requests {ours} {owner} {owners} update {owners} {{ {owner} }} \
             update {taken} {{ {port} }}
         insert rule inet function requests {ours} {port} != {taken} update {owners} {{ {owner} }}
-        insert rule inet function translate {ours} {translate} : {hashed}
+        insert rule inet function translate {ours} ct mark set {hashed} {translate} : ct mark map @ports
         insert rule inet function translate {ours} {owner} {owners} {translate} : th sport
     """
 
@@ -184,22 +187,24 @@ class Nat(Stateful):
 
     def serve_hitless(self) -> None:
         super().serve_hitless()
-        self._nft(_same_ports("ip", 4) + _same_ports("ip6", 6))
+        # nftables 1.1 does not take a hash as a port, so a map turns each number into the same port.
+        ports = "add map inet function ports { type mark : inet_service; }\n"
+        ports += refill("map", "inet function ports", (f"{port} : {port}" for port in _HASHED_PORTS))
+        self._nft(ports + _same_ports("ip", 4) + _same_ports("ip6", 6))
 
     def _chains(self) -> str:
-        return """table inet function {
-            set inside { type ether_addr; }
-            map public4 { typeof ct zone : ip saddr; }
-            map public6 { typeof ct zone : ip6 saddr; }
-            chain requests { ether saddr @inside accept; }
-            chain replies { accept; }
-            chain restore { type nat hook prerouting priority -100; }
-            chain translate {
-                type nat hook postrouting priority 100
-                meta nfproto ipv4 snat ip to ct zone map @public4
-                meta nfproto ipv6 snat ip6 to ct zone map @public6
-            }
-        }
+        return """
+            add set inet function inside { type ether_addr; }
+            add map inet function public4 { type mark : ipv4_addr; }
+            add map inet function public6 { type mark : ipv6_addr; }
+            add chain inet function zone_to_mark { type filter hook prerouting priority mangle; }
+            add chain inet function restore { type nat hook prerouting priority -100; }
+            add chain inet function translate { type nat hook postrouting priority 100; }
+            add rule inet function zone_to_mark meta mark set ct zone
+            add rule inet function requests ether saddr @inside accept
+            add rule inet function replies accept
+            add rule inet function translate meta nfproto ipv4 snat ip to meta mark map @public4
+            add rule inet function translate meta nfproto ipv6 snat ip6 to meta mark map @public6
         """
 
     def _path_labels(self, slots: Slots) -> str:
@@ -232,12 +237,7 @@ class Nat(Stateful):
                 "net/ipv4/conf/default/rp_filter": 0,
             }
         )
-        gateways = ("169.254.0.1", "fe80::1")
-        super()._connect(
-            *(
-                f"neigh add {address} lladdr 02:00:00:00:00:01 dev {_BRIDGE} nud permanent"
-                for address in gateways
-            ),
-            f"route add 0.0.0.0/0 via {gateways[0]} dev {_BRIDGE} onlink",
-            f"route add ::/0 via {gateways[1]} dev {_BRIDGE}",
-        )
+        neighbour = f"lladdr 02:00:00:00:00:01 dev {_BRIDGE} nud permanent"
+        ipv4 = [f"neigh add 169.254.0.1 {neighbour}", f"route add 0/0 via 169.254.0.1 dev {_BRIDGE} onlink"]
+        ipv6 = [f"neigh add fe80::1 {neighbour}", f"route add ::/0 via fe80::1 dev {_BRIDGE}"]
+        super()._connect(*ipv4, *(ipv6 if HAS_IPV6 else []))

@@ -60,6 +60,15 @@ def test_another_chains_packet_is_not_taken_for_a_numbered_one(rig, kind):
     assert passed[:12] == NUMBER + frame[6:12]
 
 
+@pytest.mark.parametrize("version", [4, 6])
+def test_two_nats_choose_the_same_port_for_a_host_whose_own_is_taken(rig, version):
+    source, target, neighbour = ADDRESSES[version]
+    packets = [Packet(src=source, dst=target), Packet(src=neighbour, dst=target)]
+    nats = [shared_with_a_hitless_chain(rig, "nat") for _ in range(2)]
+    one, other = ([send_numbered(nat, packet).src_port for packet in packets] for nat in nats)
+    assert one == other and one[0] == packets[0].src_port != one[1]
+
+
 def test_an_ids_follows_a_stream_whose_packets_have_different_numbers(rig):
     instance = shared_with_a_hitless_chain(rig, "ids")
     halves = [Packet("tcp", payload=b"WO"), Packet("tcp", sequence=3, payload=b"RM")]
