@@ -8,6 +8,7 @@
     liveness.py    how links and instances are watched; heartbeat/ finds their silent failures
     faults.py      failures on request; drops.py makes interfaces lose frames
     journal.py     what the agent has changed, so that it or its successor can put it back
+    prerequisites.py  what the agent and the lab need from the machine, and how each thing is tried
 
 It knows switches by datapath id. The controller tells it what they and their links are called (names.py).
 It reads no scenario, and imports neither Mininet nor Ryu.

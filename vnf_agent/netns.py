@@ -20,7 +20,7 @@ from typing import Any
 from topologies.errors import InputError
 from vnf_agent.interrupts import uninterrupted
 
-__all__ = ["HAS_IPV6", "NO_IPV6", "CommandError", "Namespace", "holding", "namespace_paths", "veth"]
+__all__ = ["HAS_IPV6", "NO_IPV6", "CommandError", "Namespace", "holder_command", "namespace_paths", "veth"]
 
 HAS_IPV6 = Path("/proc/sys/net/ipv6").exists()
 NO_IPV6 = {f"net/ipv6/conf/{scope}/disable_ipv6": 1 for scope in ("all", "default")}
@@ -53,9 +53,9 @@ def _returning(name: str, kind: int) -> Iterator[None]:
         os.close(home)
 
 
-def holding(durable: bool) -> list[str]:
-    """The command of a namespace's first process. Ignoring SIGCHLD reaps orphans."""
-    return ["env", "--ignore-signal=CHLD", *(("sleep", "infinity") if durable else ("cat",))]
+def holder_command(durable: bool) -> list[str]:
+    """The command of a namespace's first process. It ignores SIGCHLD, so that the kernel reaps orphans."""
+    return ["bash", "-c", f"trap '' CHLD; exec {'sleep infinity' if durable else 'cat'}"]
 
 
 class Namespace:
@@ -72,7 +72,7 @@ class Namespace:
         with uninterrupted(), _returning("net", _NET), _returning("pid", _PID):
             _checked(_LIBC.unshare(_NET | _PID))
             holder = subprocess.Popen(
-                holding(durable),
+                holder_command(durable),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,

@@ -18,10 +18,10 @@ from backstop.benchmarks.static import StaticRoute, StockNetwork
 from backstop.harness.attached import Attached
 from backstop.harness.stock import Stock, succeeded
 from backstop.harness.summary import percentile
-from mininet_scenarios.prerequisites import check_machine
 from mininet_scenarios.probes.service import Rates
 from placement.model.elements import Element
 from topologies.errors import InputError
+from vnf_agent.prerequisites import check_machine
 from vnf_agent.processes import scratch_folder
 
 _TORUS = ("--topo", "torus,3,3")

@@ -38,10 +38,10 @@ def agent(
             signal.signal(number, lambda received, _: ending.put(received))
     wake_on_signals()
 
-    from mininet_scenarios.prerequisites import check_programs
     from mininet_scenarios.probes.service import Measurements
     from vnf_agent.agent import Agent
     from vnf_agent.journal import Journal
+    from vnf_agent.prerequisites import check_programs
     from vnf_agent.processes import raise_file_limit
     from vnf_agent.service import serving
     from vnf_agent.stock import StockFabric

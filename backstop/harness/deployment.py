@@ -15,11 +15,11 @@ from backstop.harness.testbed import PATIENCE, Status, faulty
 from backstop.harness.trials import run_trial
 from controller.web.access import page_url
 from mininet_scenarios.lab import Lab
-from mininet_scenarios.prerequisites import check_machine
 from placement.model.plan import Plan
 from placement.model.plan_file import plan_to_json
 from placement.scenario_file import load_scenario, require_network
 from topologies.errors import InputError
+from vnf_agent.prerequisites import check_machine
 from vnf_agent.processes import scratch_folder
 
 __all__ = ["Deployment"]

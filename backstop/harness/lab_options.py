@@ -96,8 +96,8 @@ def lab_options(
     datapath: Datapath,
 ) -> dict[str, Any]:
     """The flags as `Lab`'s options, once it is known that this machine can run them."""
-    from mininet_scenarios.prerequisites import check_machine, delay_method
     from vnf_agent.functions import check_commands
+    from vnf_agent.prerequisites import check_machine, delay_method
 
     if scenario.appliances:
         raise InputError(

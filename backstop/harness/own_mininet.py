@@ -18,10 +18,10 @@ from typing import Any, Self
 from backstop.harness.attached import Attached
 from backstop.harness.controller_process import ControllerProcess
 from backstop.harness.testbed import PATIENCE, Status
-from mininet_scenarios.prerequisites import check_programs
 from placement.scenario_file import parse_scenario
 from topologies.errors import InputError
 from vnf_agent.functions import check_commands
+from vnf_agent.prerequisites import check_programs
 from vnf_agent.processes import listening, scratch_folder
 from vnf_agent.sockets import control_socket, lab_socket
 

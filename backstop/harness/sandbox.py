@@ -108,7 +108,11 @@ class Program:
             raise CommandError(f"{self.name} is running already")
         with self._log.open("ab") as log:
             self.process = self._sandbox.spawn(
-                *("env", "--default-signal=INT", *self._command, *arguments),
+                *self._command,
+                *arguments,
+                preexec_fn=lambda: signal.signal(
+                    signal.SIGINT, signal.SIG_DFL
+                ),  # a background job ignores it
                 env=env,
                 stdin=subprocess.PIPE,
                 stdout=log,

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from backstop.harness.sandbox import Program, Sandbox
-from mininet_scenarios.prerequisites import datapath
 from topologies.errors import InputError
 from vnf_agent.netns import CommandError
+from vnf_agent.prerequisites import datapath
 from vnf_agent.sockets import OPENFLOW_PORT, call
 
 __all__ = ["Mininet", "Stock", "succeeded"]

@@ -7,11 +7,11 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from mininet_scenarios import prerequisites
 from mininet_scenarios.lab.fabric import LabFabric
 from mininet_scenarios.lab.nodes import Host
 from mininet_scenarios.probes.service import Measurements
 from placement.model.scenario import Scenario
+from vnf_agent import prerequisites
 from vnf_agent.agent import Agent
 from vnf_agent.functions import check_commands
 from vnf_agent.processes import scratch_folder

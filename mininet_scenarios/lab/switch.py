@@ -17,10 +17,10 @@ from typing import Any
 from mininet import node
 
 from mininet_scenarios.lab.nodes import Contained
-from mininet_scenarios.prerequisites import allocator
 from vnf_agent.drops import EVERYTHING, Drops
 from vnf_agent.fabric import INSTANCE_PORTS, Bridge
 from vnf_agent.netns import NO_IPV6, CommandError
+from vnf_agent.prerequisites import allocator
 from vnf_agent.processes import hurry, listening
 
 __all__ = ["Switch"]

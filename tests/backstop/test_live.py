@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 import backstop
-from mininet_scenarios.prerequisites import datapath
 from tests.stock import stock
+from vnf_agent.prerequisites import datapath
 
 ROOT = Path(__file__).parents[2]
 DIAMOND = ROOT / "mininet_scenarios/scenarios/diamond.yaml"

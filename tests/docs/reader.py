@@ -7,8 +7,8 @@ from pathlib import Path
 
 from backstop.harness.sandbox import Program
 from backstop.harness.stock import Mininet
-from mininet_scenarios.prerequisites import datapath
 from tests.docs.pages import bare
+from vnf_agent.prerequisites import datapath
 
 CHECKOUT = Path(__file__).parents[2]
 PATIENCE = 240  # seconds

@@ -4,10 +4,10 @@ import os
 
 import pytest
 
-from mininet_scenarios.prerequisites import check_machine
 from tests.mininet_scenarios.bare import DIAMOND
 from tests.support import backstop
 from topologies.errors import InputError
+from vnf_agent.prerequisites import check_machine
 
 
 @pytest.mark.parametrize(

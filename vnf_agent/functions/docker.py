@@ -17,11 +17,11 @@ from pathlib import Path
 from typing import Any
 
 from vnf_agent.functions.command import last_line
-from vnf_agent.netns import CommandError, Namespace, holding
+from vnf_agent.netns import CommandError, Namespace, holder_command
 
 __all__ = ["DockerNamespace", "first_process"]
 
-_IMAGE = "localhost/backstop-holder"
+_IMAGE = "localhost/backstop-holder:2"
 _PATIENCE = 30  # seconds
 _BUILDING = threading.Lock()
 
@@ -34,7 +34,7 @@ def _build_image() -> None:
     with _BUILDING:
         if _docker("image", "inspect", _IMAGE).returncode == 0:
             return
-        programs = [str(shutil.which(name)) for name in ("env", "cat", "sleep")]
+        programs = [str(shutil.which(name)) for name in ("bash", "cat", "sleep")]
         needed = subprocess.run(["ldd", *programs], capture_output=True, text=True).stdout
         files = io.BytesIO()
         with tarfile.open(fileobj=files, mode="w", dereference=True) as archive:
@@ -68,7 +68,7 @@ class DockerNamespace(Namespace):
             id_file = Path(folder, "id")
             options = ("--rm", "--interactive", "--pull=never", "--network=none", "--log-driver=none")
             holder = subprocess.Popen(
-                ["docker", "run", *options, f"--cidfile={id_file}", _IMAGE, *holding(durable)],
+                ["docker", "run", *options, f"--cidfile={id_file}", _IMAGE, *holder_command(durable)],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.PIPE,

@@ -53,9 +53,9 @@ class Monitor(Kind):
         # Before nftables 0.9.8, the JSON listing leaves out the elements' counters.
         table = self.namespace.run("nft", "--numeric", "list", "table", "netdev", "function")
         flows = [
-            _flow(name, *element, names)
+            _flow(name, key, names) | {"packets": int(packets), "bytes": int(size)}
             for name, body in re.findall(r"set (\w+) {([^}]*)", table)
-            for element in _ELEMENT.findall(body)
+            for key, packets, size in _ELEMENT.findall(body)
         ]
         uncounted = int(re.findall(r"counter uncounted {\s*packets (\d+)", table)[0])
         return {"flows": sorted(flows, key=lambda flow: -flow["bytes"]), "uncounted": uncounted}
@@ -65,7 +65,7 @@ def _path_labels(slots: Slots) -> str:
     return refill("set", "netdev function labels", dict(labels(slots)))
 
 
-def _flow(set_name: str, key: str, packets: str, size: str, names: Mapping[int, str]) -> dict[str, Any]:
+def _flow(set_name: str, key: str, names: Mapping[int, str]) -> dict[str, Any]:
     label, source, target, *rest = key.split(" . ")
     numbers = list(map(int, rest))
     if set_name.startswith("other"):
@@ -79,6 +79,4 @@ def _flow(set_name: str, key: str, packets: str, size: str, names: Mapping[int, 
         "src_port": source_port,
         "dst": target,
         "dst_port": target_port,
-        "packets": int(packets),
-        "bytes": int(size),
     }
