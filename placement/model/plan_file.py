@@ -10,10 +10,12 @@ from pydantic import TypeAdapter, ValidationError
 
 from placement.model.plan import Plan
 from topologies.errors import InputError
+from topologies.text import read_text
 
 __all__ = ["load_plan", "plan_from_json", "plan_to_json"]
 
 VERSION = 1
+_MEGABYTES = 1024
 _PLAN = TypeAdapter(Plan)
 
 
@@ -58,10 +60,9 @@ def plan_from_json(document: Any, where: str = "plan") -> Plan:
 
 
 def load_plan(path: str | Path) -> Plan:
+    text, _ = read_text(Path(path), _MEGABYTES)
     try:
-        document = json.loads(Path(path).read_bytes())
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
+        document = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not JSON: {error}") from None
     return plan_from_json(document, str(path))

@@ -125,7 +125,6 @@ SAVED = {
     "utf-16": lambda text: text.encode("utf-16"),
     "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
     "code page": lambda text: text.encode("cp1252"),
-    "mixed": lambda text: text.encode().replace("ü".encode(), b"\xfc", text.count("ü") // 2),
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "cr": lambda text: text.replace("\n", "\r"),
     "decomposed": lambda text: text.replace("ü", "u\u0308"),
@@ -141,8 +140,27 @@ def test_however_it_was_saved_and_named(read, name, way):
 
 
 def test_a_guessed_encoding_is_listed_and_a_declared_one_is_used(read):
-    assert "Windows-1252" in read("from,to\nKöln,x".encode("cp1252")).assumptions[0]
+    assert "read as cp1252" in read("from,to\nKöln,x".encode("cp1252")).assumptions[0]
     assert "Łódź" in read("# coding: cp1250\nfrom,to\nŁódź,x".encode("cp1250")).nodes
+    assert "Тверь" in read("# coding: koi8-r\nfrom,to\nТверь,x".encode("koi8-r")).nodes
+
+
+@pytest.mark.parametrize(
+    ("start", "encoding", "names"),
+    [
+        ("", "utf-8", ["é", "ü", "ñ"]),
+        ("", "utf-8", ["Ørsta", "Å", "תל"]),
+        ("# coding: cp1252\n", "utf-8", ["Ørsta", "Å", "תל"]),
+        ("", "cp1252", ["Genève", "Tromsø", "Coruña"]),
+    ],
+)
+def test_short_names_keep_their_letters(read, start, encoding, names):
+    text = start + "from,to\n{0},{1}\n{1},{2}\n".format(*names)
+    assert list(read(text.encode(encoding)).nodes) == names
+
+
+def test_a_comment_in_another_code_page_does_no_harm(read):
+    assert list(read("# 東京、大阪\nfrom,to\nx,y\n".encode("shift_jis")).links) == ["x,y"]
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@
 
 - `child` runs the script and chooses which of its topologies is meant;
 - `dry_run` takes the shells and interfaces out of Mininet, and describes the network that was built;
+- `forks` and `stand_ins` do the same for Containernet, ComNetsEmu, Mininet-WiFi and IPMininet;
 - `guard` keeps the script from starting programs, opening sockets and changing files;
 - `python2` translates old scripts.
 

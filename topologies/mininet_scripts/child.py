@@ -55,9 +55,12 @@ class _Reading:
         self._sleeps = 0
         self._guard = Guard()
         self._guard.install()
-        from topologies.mininet_scripts.dry_run import DryRun  # after the guard, so Mininet imports its Popen
+        # Mininet is imported after the guard is installed, so that it gets the guard's Popen.
+        from topologies.mininet_scripts import dry_run, forks
 
-        self._mininet = DryRun(self._on_start, self._finish)
+        forks.install()
+        self._forks = forks
+        self._mininet = dry_run.DryRun(self._on_start, self._finish)
 
     def run(self) -> NoReturn:
         self._prepare()
@@ -235,7 +238,8 @@ class _Reading:
             self._unused.append("its commands and its changes to files are not carried out")
         self._save(
             network=network,
-            unused=self._unused,
+            assumptions=self._forks.assumptions,
+            unused=self._unused + self._forks.unused(),
             try_other_python=self._try_other_python or fractions,
         )
 

@@ -13,6 +13,8 @@ from typing import Any
 
 from mininet import clean, cli, link, moduledeps, net, node, nodelib, term, util
 
+from topologies.mininet_scripts.forks import network_class
+
 __all__ = ["DryRun"]
 
 _FORWARDING = re.compile(r"(ip_forward|\.forwarding)\W*=\W*1|echo\W+1\W*>\s*\S*ip_forward")
@@ -174,13 +176,13 @@ class DryRun:
     def build(self, topo: Any) -> Any:
         """The network that `mn` would make of a `Topo`."""
         try:
-            return net.Mininet(topo, controller=None)
+            return network_class(topo)(topo, controller=None)
         except (Exception, SystemExit):
             # The script's own kinds of node may need programs or options that only a real run has.
             links = (options for _, _, options in topo.links(withInfo=True))
             for options in (*map(topo.nodeInfo, topo.nodes()), *links):
                 options.pop("cls", None)
-            return net.Mininet(topo, controller=None)
+            return network_class(topo)(topo, controller=None)
 
     def describe(self, network: Any) -> dict[str, Any]:
         """The network in MiniEdit's form."""

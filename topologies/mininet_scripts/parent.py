@@ -44,6 +44,7 @@ def read_script(path: Path, choice: str, run_scripts: bool) -> Draft:
     if "error" in answer:
         raise InputError(answer["error"])
     draft = read_miniedit(answer["network"], str(path))
+    draft.notes += answer["assumptions"]
     draft.unused += answer["unused"]
     if version == "2" and other == "2":
         draft.notes.append("read as Python 2")

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 from topologies import quantities
 from topologies.draft import Draft, listed, some
+from topologies.errors import InputError
 from topologies.hints import quoted
 from topologies.network import Attachment
 from topologies.readers.attributes import read_attributes
@@ -30,7 +31,7 @@ _MIDDLEBOX_NAME = re.compile(r"(fw|firewall|ids|ips|dpi|mb|mbox|middlebox|vnf|nf
 _ROUTER_NAME = re.compile(r"(r|rt|rtr|router|gw|gateway)[_-]?\d*", re.I)
 _USED_OPTIONS = {
     "switch": {"hostname", "nodenum", "dpid", "switchtype"},
-    "host": {"hostname", "nodenum", "ip", "forwards", "bridges"},
+    "host": {"hostname", "nodenum", "ip", "forwards", "bridges", "isrouter"},
     "link": {"bw", "delay", "loss"},
 }
 
@@ -62,6 +63,8 @@ def read_miniedit(document: Mapping[str, Any], source: str) -> Draft:
     hosts = _hosts(document, builder)
     links = _cable_up(document, hosts, builder)
     attachments = _add_routers(hosts, builder)
+    if hosts and not builder.nodes:
+        raise InputError(f"{source}: it has hosts, but no switch, router or access point")
     for a, b, options, place in links:
         ends = [end for end in (a, b) if end in builder.nodes or end not in hosts]
         if len(ends) == 2 or any(end not in builder.nodes for end in ends):  # `finish` reports unknown ends
@@ -204,18 +207,24 @@ def _add_routers(hosts: Mapping[str, _Host], builder: Builder) -> list[Attachmen
     routers = []
     for name, host in hosts.items():
         peers = list(dict.fromkeys(cable.peer for cable in host.cables))
-        if len(peers) < 2:
+        declared = host.options.get("isrouter")  # by IPMininet
+        if len(peers) < 2 and not declared:
             continue
-        if host.options.get("forwards") or host.address in gateways or _ROUTER_NAME.fullmatch(name):
+        if (
+            declared
+            or host.options.get("forwards")
+            or host.address in gateways
+            or _ROUTER_NAME.fullmatch(name)
+        ):
             kind, lost = "router", "routing"
         elif host.options.get("bridges") or _MIDDLEBOX_NAME.fullmatch(name):
             kind, lost = "middlebox", "function"
         else:
             continue
         builder.node(name, {}, f"host {name}")
+        between = f" between {listed(peers[:-1], 8)} and {peers[-1]}" if len(peers) > 1 else ""
         builder.notes.append(
-            f"{name} is a {kind} between {listed(peers[:-1], 8)} and {peers[-1]}: "
-            f"taken as an OpenFlow switch, without its {lost} and addresses"
+            f"{name} is a {kind}{between}: taken as an OpenFlow switch, without its {lost} and addresses"
         )
         routers.append(Attachment(name, "router", name))
     return routers
