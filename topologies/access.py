@@ -1,4 +1,4 @@
-"""Hosts' links as links of the network, so that plans and the lab respect their bandwidth and delay."""
+"""Turns hosts' links into links of the network, so that plans and the lab keep their bandwidth and delay."""
 
 from __future__ import annotations
 

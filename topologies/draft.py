@@ -19,7 +19,7 @@ MAX_LINKS = 200_000
 
 Position = tuple[float, float]
 
-_KM_PER_MS = 200  # light in fibre
+_KM_PER_MS = 200  # the speed of light in fibre
 _LEAST_DELAY = 0.01  # two sites in one city often have the same coordinates
 
 
@@ -44,7 +44,7 @@ class DraftLink:
 
     a: str
     b: str
-    values: dict[str, Any] = field(default_factory=dict)  # what the source states
+    values: dict[str, Any] = field(default_factory=dict)
     km: float | None = None  # its stated length
     module: float | None = None  # the largest capacity that SNDlib offers for it
 
@@ -55,14 +55,14 @@ class Draft:
 
     nodes: dict[str, dict[str, Any]] = field(default_factory=dict)
     links: list[DraftLink] = field(default_factory=list)
-    located: dict[str, Position] = field(default_factory=dict)  # only where coordinates are geographic
-    notes: list[str] = field(default_factory=list)  # become the network's assumptions
+    located: dict[str, Position] = field(default_factory=dict)  # the nodes with geographic coordinates
+    notes: list[str] = field(default_factory=list)  # these become the network's assumptions
     attachments: list[Attachment] = field(default_factory=list)
     unused: list[str] = field(default_factory=list)
     demands: dict[tuple[str, str], float] = field(default_factory=dict)  # SNDlib's traffic, in its own unit
 
     def network(self, node_defaults: Mapping[str, Any], link_defaults: Mapping[str, Any]) -> Network:
-        """A stated value beats a default, and a default beats a guess. Raises ValueError."""
+        """Fill each gap from the defaults, or else with a guess. Raises ValueError."""
         nodes = [Node(name, **settled(layered(node_defaults, own))) for name, own in self.nodes.items()]
         values = [settled(layered(link_defaults, link.values)) for link in self.links]
         notes = [*self.notes, *self._guess_speeds(values), *self._guess_delays(values)]
@@ -82,9 +82,9 @@ class Draft:
             unknown += "bandwidth" not in fields
         notes = []
         if modules:
-            notes.append(f"no installed capacity{self._on(modules)}: the largest module on offer")
+            notes.append(f"no installed capacity{self._on_how_many(modules)}: the largest module on offer")
         if unknown:
-            notes.append(f"no link speeds{self._on(unknown)}: {bandwidth_text(Link.bandwidth)}")
+            notes.append(f"no link speeds{self._on_how_many(unknown)}: {bandwidth_text(Link.bandwidth)}")
         return notes
 
     def _guess_delays(self, values: list[dict[str, Any]]) -> list[str]:
@@ -103,13 +103,15 @@ class Draft:
             fields["delay"] = max(_LEAST_DELAY, round(km / _KM_PER_MS, 3))
             counts[method] += 1
         notes = [
-            f"delay from {method}{self._on(count)}: {_KM_PER_MS} km per ms"
+            f"delay from {method}{self._on_how_many(count)}: {_KM_PER_MS} km per ms"
             for method, count in counts.items()
             if count
         ]
         if unknown:
-            notes.append(f"no delays or geographic coordinates{self._on(unknown)}: {Link.delay:g} ms")
+            notes.append(
+                f"no delays or geographic coordinates{self._on_how_many(unknown)}: {Link.delay:g} ms"
+            )
         return notes
 
-    def _on(self, count: int) -> str:
+    def _on_how_many(self, count: int) -> str:
         return "" if count == len(self.links) else f" on {count} of {len(self.links)} links"

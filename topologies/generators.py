@@ -24,13 +24,13 @@ def _row(names: list[str], height: float) -> dict[str, Position]:
     return {name: (round((index + 0.5) / len(names), 6), height) for index, name in enumerate(names)}
 
 
-def _need(condition: bool, rule: str) -> None:
+def _require(condition: bool, rule: str) -> None:
     if not condition:
         raise ValueError(rule)
 
 
 def _fat_tree(ports: int) -> Draft:
-    _need(ports % 2 == 0 and 2 <= ports <= 64, "the number of ports must be even, from 2 to 64")
+    _require(ports % 2 == 0 and 2 <= ports <= 64, "the number of ports must be even, from 2 to 64")
     half = ports // 2
     places = list(product(range(1, ports + 1), range(1, half + 1)))
     positions = _row([f"core{n}" for n in range(1, half * half + 1)], 0.6)
@@ -44,9 +44,9 @@ def _fat_tree(ports: int) -> Draft:
 
 
 def _leaf_spine(leaves: int, spines: int = 2) -> Draft:
-    _need(min(leaves, spines) >= 1, "it needs at least one leaf and one spine")
-    _need(leaves + spines <= MAX_NODES, f"the limit is {MAX_NODES} nodes")
-    _need(leaves * spines <= MAX_LINKS, f"the limit is {MAX_LINKS} links")
+    _require(min(leaves, spines) >= 1, "it needs at least one leaf and one spine")
+    _require(leaves + spines <= MAX_NODES, f"the limit is {MAX_NODES} nodes")
+    _require(leaves * spines <= MAX_LINKS, f"the limit is {MAX_LINKS} links")
     low = _row([f"leaf{n + 1}" for n in range(leaves)], 0.0)
     high = _row([f"spine{n + 1}" for n in range(spines)], 0.4)
     return _draft(low | high, product(low, high))
@@ -54,14 +54,14 @@ def _leaf_spine(leaves: int, spines: int = 2) -> Draft:
 
 def _grid(rows: int, columns: int | None = None) -> Draft:
     columns = rows if columns is None else columns
-    _need(1 <= rows * columns <= MAX_NODES, f"it must have from 1 to {MAX_NODES} nodes")
+    _require(1 <= rows * columns <= MAX_NODES, f"it must have from 1 to {MAX_NODES} nodes")
     names = {(r, c): f"r{r + 1}c{c + 1}" for r, c in product(range(rows), range(columns))}
     pairs = [(names[r, c], names[to]) for r, c in names for to in ((r, c + 1), (r + 1, c)) if to in names]
     return _draft({name: (float(c), float(-r)) for (r, c), name in names.items()}, pairs)
 
 
 def _ring(size: int) -> Draft:
-    _need(3 <= size <= MAX_NODES, f"it must have from 3 to {MAX_NODES} nodes")
+    _require(3 <= size <= MAX_NODES, f"it must have from 3 to {MAX_NODES} nodes")
     angles = {f"s{n + 1}": 2 * math.pi * n / size for n in range(size)}
     positions = {
         name: (round(math.sin(angle), 6), round(math.cos(angle), 6)) for name, angle in angles.items()
@@ -71,7 +71,7 @@ def _ring(size: int) -> Draft:
 
 def _waxman(size: int, seed: int = 0) -> Draft:
     """Each new node joins two earlier ones, so no single failure splits the network."""
-    _need(3 <= size <= 5000, "it must have from 3 to 5000 nodes")
+    _require(3 <= size <= 5000, "it must have from 3 to 5000 nodes")
     chance = random.Random(seed)
     points = [(round(chance.random(), 6), round(chance.random(), 6)) for _ in range(size)]
     reach = 0.15 * math.sqrt(2)  # Waxman's alpha, times the greatest distance
@@ -87,7 +87,7 @@ def _waxman(size: int, seed: int = 0) -> Draft:
     return draft
 
 
-# Each with its usage and the most numbers that it takes.
+# Each generator has a function, a usage for messages, and the most numbers that it takes.
 GENERATORS: dict[str, tuple[Callable[..., Draft], str, int]] = {
     "fat-tree": (_fat_tree, "fat-tree/PORTS, such as fat-tree/4", 1),
     "leaf-spine": (_leaf_spine, "leaf-spine/LEAVESxSPINES, such as leaf-spine/4x2", 2),

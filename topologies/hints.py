@@ -1,4 +1,4 @@
-"""What a user probably meant."""
+"""Parts of error messages that quote a user's text, or suggest what the user meant."""
 
 from __future__ import annotations
 

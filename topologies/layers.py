@@ -7,32 +7,32 @@ from typing import Any
 
 __all__ = ["layered", "settled"]
 
-_PARTS = ("", "switch_")
+_PREFIXES = ("", "switch_")
 
 
 def layered(*layers: Mapping[str, Any]) -> dict[str, Any]:
     """Later layers win. An availability and an MTBF say the same thing, so each replaces the other."""
     values: dict[str, Any] = {}
     for layer in layers:
-        for part in _PARTS:
-            if part + "availability" in layer or part + "mtbf" in layer:
-                values.pop(part + "availability", None)
-                values.pop(part + "mtbf", None)
+        for prefix in _PREFIXES:
+            if prefix + "availability" in layer or prefix + "mtbf" in layer:
+                values.pop(prefix + "availability", None)
+                values.pop(prefix + "mtbf", None)
         values.update(layer)
     return values
 
 
 def settled(values: Mapping[str, Any]) -> dict[str, Any]:
-    """The values as the model's fields. Raises ValueError if they do not give one availability."""
+    """Turn each MTBF and MTTR into an availability. Raises ValueError if they are incomplete or conflict."""
     fields = dict(values)
-    for part in _PARTS:
-        if (mtbf := fields.pop(part + "mtbf", None)) is None:
+    for prefix in _PREFIXES:
+        if (mtbf := fields.pop(prefix + "mtbf", None)) is None:
             continue
-        if part + "availability" in fields:
-            raise ValueError(f"{part}availability and {part}mtbf say the same thing; keep one of them")
-        if (mttr := fields.get(part + "mttr", fields.get("mttr"))) is None:
-            raise ValueError(f"{part}mtbf needs a repair time beside it; add {part}mttr, such as 4h")
-        fields[part + "availability"] = mtbf / (mtbf + mttr)
+        if prefix + "availability" in fields:
+            raise ValueError(f"{prefix}availability and {prefix}mtbf say the same thing; keep one of them")
+        if (mttr := fields.get(prefix + "mttr", fields.get("mttr"))) is None:
+            raise ValueError(f"{prefix}mtbf needs a repair time beside it; add {prefix}mttr, such as 4h")
+        fields[prefix + "availability"] = mtbf / (mtbf + mttr)
     if "switch_mttr" in fields:
         fields.setdefault("mttr", fields.pop("switch_mttr"))
     return fields

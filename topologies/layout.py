@@ -9,10 +9,10 @@ from topologies.network import Network
 
 __all__ = ["layout"]
 
-_MAX_STRETCH = 1.8  # beyond this a map is no longer recognised
-_PAIRS_LIMIT = 1500  # nodes; beyond this nothing is worked out for each pair
-_FEW = 8
-_CAREFUL_LIMIT = 200  # nodes; a larger network gets fewer steps
+_MAX_STRETCH = 1.8  # a map that is stretched more than this is hard to recognise
+_PAIRS_LIMIT = 1500  # with more nodes than this, work on every pair of nodes takes too long
+_FEW = 8  # a network with this many nodes or fewer is turned so that its first node is on the left
+_FULL_EFFORT_LIMIT = 200  # a network with more nodes than this gets fewer steps
 
 
 def layout(network: Network, width: float, height: float) -> dict[str, tuple[float, float]]:
@@ -48,17 +48,17 @@ def _first_guess(network: Network, links: np.ndarray) -> np.ndarray:
     points -= points.mean(axis=0)
     spans, axes = np.linalg.svd(points, full_matrices=False)[1:]
     if spans[0] > 1.1 * spans[1]:
-        points = points @ axes.T  # the long way across the page
-    elif len(points) <= _FEW:  # a ring or a diamond: start it from the left
+        points = points @ axes.T  # turn the drawing so that its long side is horizontal
+    elif len(points) <= _FEW:
         turn = np.arctan2(points[0, 1], points[0, 0])
         points = points @ np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
     return points * (-1 if points[0, 0] > 0 else 1, -1 if points[1, 1] < 0 else 1)
 
 
 def _by_hops(hops: np.ndarray) -> np.ndarray:
-    """Distances as near to the hop counts as may be: classical scaling, then stress majorisation.
+    """Make the nodes' distances match hop counts, by classical scaling and stress majorisation.
 
-    NetworkX's Kamada-Kawai minimises the same, but imports SciPy, which keeps the live page waiting.
+    NetworkX's Kamada-Kawai gives a similar result, but it imports SciPy, which delays the live page.
     """
     squares = hops**2
     centred = squares - squares.mean(axis=0) - squares.mean(axis=1)[:, None] + squares.mean()
@@ -67,7 +67,7 @@ def _by_hops(hops: np.ndarray) -> np.ndarray:
     points += np.random.default_rng(0).normal(0, 0.01, points.shape)
     weights = (hops > 0) / np.maximum(squares, 1)
     weights /= weights.sum(axis=1, keepdims=True)
-    for _ in range(100 if len(points) <= _CAREFUL_LIMIT else 15):
+    for _ in range(100 if len(points) <= _FULL_EFFORT_LIMIT else 15):
         apart = points[:, None] - points[None]
         short = hops / np.maximum(np.hypot(apart[..., 0], apart[..., 1]), 1e-9) - 1
         points += 0.8 * (apart * (weights * short)[..., None]).sum(axis=1)
@@ -92,10 +92,9 @@ def _fit(points: np.ndarray, box: np.ndarray) -> np.ndarray:
 
 def _spread(points: np.ndarray, links: np.ndarray, box: np.ndarray, distance: float) -> np.ndarray:
     """Push apart the nodes that are closer than `distance`, and push nodes off the links that pass them."""
-    points = points + np.random.default_rng(0).normal(
-        0, distance * 1e-5, points.shape
-    )  # separates equal points
-    few = len(points) <= _CAREFUL_LIMIT
+    # Nodes at the same point have no direction to move apart in, so each is first moved a little.
+    points = points + np.random.default_rng(0).normal(0, distance * 1e-5, points.shape)
+    few = len(points) <= _FULL_EFFORT_LIMIT
     for step in range(100 if few else 15):
         push = _push(points[:, None] - points[None], distance).sum(axis=1)
         if few and step < 80:  # the last steps only keep nodes apart
@@ -110,7 +109,7 @@ def _push(apart: np.ndarray, distance: float) -> np.ndarray:
 
 
 def _off_links(points: np.ndarray, links: np.ndarray, distance: float) -> np.ndarray:
-    """A link that grazes a node seems to end there."""
+    """Push nodes away from other links, because a link that touches a node seems to end there."""
     starts, spans = points[links[:, 0]], points[links[:, 1]] - points[links[:, 0]]
     offsets = points[:, None] - starts[None]
     shares = (offsets * spans).sum(axis=2) / np.maximum((spans * spans).sum(axis=1), 1e-12)

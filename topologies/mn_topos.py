@@ -1,4 +1,4 @@
-"""The topologies of `mn --topo`, with Mininet's names, addresses and datapath ids, but without Mininet."""
+"""The topologies of `mn --topo`, with Mininet's names, addresses and datapath ids, built without Mininet."""
 
 from __future__ import annotations
 
@@ -123,7 +123,7 @@ def _torus(topo: _Topo, x: int, y: int, n: int = 1) -> None:
         topo.link(f"s{row}x{column}", f"s{row % x + 1}x{column}")
 
 
-# Each with an example that shows all its parameters.
+# Each topology has a function, and an example that shows all its parameters.
 MN_TOPOS: dict[str, tuple[Callable[..., None], str]] = {
     "minimal": (_minimal, "minimal"),
     "single": (_single, "single,3 or single,k=3"),

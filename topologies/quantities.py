@@ -53,12 +53,12 @@ _SECONDS = {
     }.items()
     for name in names.split()
 }
-_LONG_SECONDS = {**_SECONDS, "m": Decimal(60)}  # on a delay, m might be metres or a slip for ms
+_LONG_SECONDS = {**_SECONDS, "m": Decimal(60)}  # a delay has no m, which might mean metres or ms
 _PERCENT = {"%": Decimal("0.01"), "percent": Decimal("0.01")}
 
 
 def _digits(text: str) -> str:
-    """Settle which of the points and commas is the decimal mark."""
+    """Decide whether a point or a comma is the decimal mark, and remove the other separators."""
     plain = re.sub(r"[_'’ ]", "", text)
     if "," not in plain and plain.count(".") <= 1:
         return plain
@@ -81,7 +81,7 @@ def _read(text: str, units: Mapping[str, Decimal], expected: str, bare: Decimal 
     unit = found[3].casefold().replace(" ", "") if found else ""
     if not found or (unit and unit not in units):
         raise ValueError(f"{quoted(text)} is not {expected}")
-    # 99,999% cannot be a hundred thousand.
+    # In a percentage such as 99,999%, the comma must be a decimal mark.
     digits = found[1].replace(",", ".") if unit in _PERCENT else found[1]
     value = Decimal(_digits(digits) + (found[2] or ""))
     if unit:
@@ -108,7 +108,7 @@ def number(text: str) -> float:
 
 
 def amount(text: str) -> float:
-    """Zero or more. A whole amount is an int, so that it prints as it was written."""
+    """Read a number that is 0 or more. A whole number is an int, so that it prints as it was written."""
     value = _at_least_zero(text, number(text))
     return int(value) if value.is_integer() else value
 
@@ -125,7 +125,7 @@ def whole(text: str, least: int, most: int) -> int:
 
 
 def bandwidth(text: str) -> float:
-    """In Mbit/s."""
+    """The result is in Mbit/s."""
     if re.search(r"B(/s|ps)$", text.strip()):
         raise ValueError(f"{quoted(text)} could mean bytes or bits; write it in bits, such as 80Mbit/s")
     return _above_zero(text, _read(text, _MBITS, "a bandwidth, such as 10Mbit/s or 1 Gbps"))

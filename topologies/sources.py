@@ -80,8 +80,8 @@ def file_of(source: str, folder: Path) -> tuple[Path, str] | None:
 
 
 def read_source(source: str, folder: Path, run_scripts: bool) -> Draft:
-    """A file, relative to `folder`, goes before a name."""
-    # Imported here because every user of the network model imports this module.
+    """Read the file `source` in `folder`. If there is no such file, `source` is the name of a network."""
+    # The readers are imported here, because every user of the network model imports this module.
     from topologies.catalogue import FAMILIES, named
     from topologies.mininet_scripts.parent import read_script
     from topologies.readers import read_file

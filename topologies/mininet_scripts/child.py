@@ -25,13 +25,13 @@ from topologies.text import read_text
 __all__ = ["main"]
 
 _MODULE = "mininet_custom"
-# A script that has started its network may wait for ever. These say when to stop listening to it.
+# A script that has started its network may wait for ever. These limits end the reading of such a script.
 _SECONDS_AFTER_START = 10
 _SLEEPS_AFTER_START = 100
 _VERSION_ERRORS = (SyntaxError, TypeError, NameError, AttributeError, ImportError, LookupError, ValueError)
 
 
-class _Unusable(Exception):
+class _NoTopology(Exception):
     """The script does not say which network it means."""
 
 
@@ -41,7 +41,7 @@ class _Reading:
     def __init__(self, script: str, choice: str, version: str, answer: str) -> None:
         self._script, self._choice = script, choice
         self._folder = Path(script).resolve().parent
-        self._answer = open(answer, "w")  # noqa: SIM115  (stays open: the guard would not let us open it later)
+        self._answer = open(answer, "w")  # noqa: SIM115  (the guard would not let us open it later)
         self._text = read_text(Path(script), 64)[0]
         self._parse: Any = ast.parse
         if version == "2":
@@ -81,7 +81,7 @@ class _Reading:
             return compile(data, path, "exec", dont_inherit=True)
 
         for owner, name, replacement in (
-            (SourceFileLoader, "source_to_code", load),  # the script's own modules are as old as it is
+            (SourceFileLoader, "source_to_code", load),  # the script's own modules may be Python 2 as well
             (builtins, "input", self._on_prompt),
             (getpass, "getpass", self._on_prompt),
             (time, "sleep", self._on_sleep),
@@ -103,13 +103,13 @@ class _Reading:
     def _reads_argv(self) -> bool:
         return bool(re.search(r"\b(argv|argparse|optparse|click)\b", self._text))
 
-    def _offered(self) -> dict[str, Any]:
+    def _topologies(self) -> dict[str, Any]:
         """The script's `topos`, or else its `Topo` classes."""
         return self._defined.get("topos") or {
-            name: value for name, value in self._own().items() if hasattr(value, "addSwitch")
+            name: value for name, value in self._own_definitions().items() if hasattr(value, "addSwitch")
         }
 
-    def _own(self) -> dict[str, Any]:
+    def _own_definitions(self) -> dict[str, Any]:
         """The classes and functions that the script itself defines."""
         module = self._defined["__name__"]
         return {
@@ -121,7 +121,7 @@ class _Reading:
     def _chosen(self) -> Any:
         """The topology or function that the user named, if any."""
         name = self._choice.partition(",")[0]
-        return self._offered().get(name) or self._own().get(name)
+        return self._topologies().get(name) or self._own_definitions().get(name)
 
     def _should_run_main(self) -> bool:
         if "__main__" not in self._text or self._defined.get("topos") or self._chosen():
@@ -129,13 +129,13 @@ class _Reading:
         return not self._choice or self._reads_argv()
 
     def _run_main(self, code: CodeType) -> None:
-        """The main program knows the topology's arguments. If it fails, a `Topo` class may still do."""
+        """Run the main program, which knows the topology's arguments. If it fails, use a `Topo` class."""
         as_module = self._defined
         try:
             self._execute(code, "__main__")
         except (Exception, SystemExit) as error:
             self._defined = as_module
-            if self._mininet.started or self._choice or not self._offered():
+            if self._mininet.started or self._choice or not self._topologies():
                 raise
             self._mininet.networks.clear()
             self._try_other_python = isinstance(error, _VERSION_ERRORS)
@@ -148,20 +148,20 @@ class _Reading:
         make = self._chosen()
         if not make and networks and (not self._choice or self._reads_argv()):
             return max(networks, key=lambda network: (network.built, bool(network.switches or network.topo)))
-        offered = self._offered()
-        if not make and not offered:
-            raise _Unusable(
+        topologies = self._topologies()
+        if not make and not topologies:
+            raise _NoTopology(
                 "it takes no arguments; name a function to call, as in script.py:main,3"
                 if self._choice
                 else "it neither builds a Mininet network, nor defines `topos` or a Topo class"
             )
         if not make:
-            if len(offered) > 1 or name.isidentifier():
-                names = ", ".join(offered)
-                raise _Unusable(
-                    f"choose one of its topologies ({names}), as in {self._script}:{min(offered)}"
+            if len(topologies) > 1 or name.isidentifier():
+                names = ", ".join(topologies)
+                raise _NoTopology(
+                    f"choose one of its topologies ({names}), as in {self._script}:{min(topologies)}"
                 )
-            [make] = offered.values()
+            [make] = topologies.values()
             _, arguments, keywords = split_arguments(f",{self._choice}" if self._choice else "")
         self._choice = ""  # a function may start its network, and so end the reading from within
         networks.clear()
@@ -169,11 +169,11 @@ class _Reading:
         if networks:
             return networks[0]
         if not hasattr(made, "nodeInfo"):
-            raise _Unusable(f"{name or min(offered)} gives neither a Topo nor a Mininet network")
+            raise _NoTopology(f"{name or min(topologies)} gives neither a Topo nor a Mininet network")
         return self._mininet.build(made)
 
     def _on_start(self) -> None:
-        self._guard.may_create_files = False  # they would hold the results of an experiment that never ran
+        self._guard.may_create_files = False  # new files would hold results of an experiment that never ran
         with suppress(ValueError):  # only the main thread may set a handler
             signal.signal(signal.SIGALRM, lambda *_: self._finish())
             signal.alarm(_SECONDS_AFTER_START)
@@ -191,7 +191,7 @@ class _Reading:
     def _on_error(self, error: BaseException) -> None:
         """The script's commands have no output, so errors after the network's start are to be expected."""
         ended_well = isinstance(error, SystemExit) and not error.code
-        if ended_well and (self._mininet.networks or self._offered()):
+        if ended_well and (self._mininet.networks or self._topologies()):
             return
         if not self._mininet.started:
             self._fail(error)
@@ -199,7 +199,7 @@ class _Reading:
         self._try_other_python = isinstance(error, NameError)
 
     def _explain(self, error: BaseException) -> str:
-        if isinstance(error, _Unusable):
+        if isinstance(error, _NoTopology):
             return f"{self._script}: {error}"
         if isinstance(error, SyntaxError):
             return f"{error.filename}:{error.lineno}: not valid Python: {error.msg}"
@@ -230,7 +230,7 @@ class _Reading:
             self._on_error(error)
             network = self._mininet.describe(self._mininet.networks[0])
         if not network["switches"] and not network["hosts"]:
-            self._fail(_Unusable("the network that it builds is empty"))
+            self._fail(_NoTopology("the network that it builds is empty"))
         # Names such as s1.5 come from a division that Python 2 would have rounded.
         names = (entry["opts"]["hostname"] for entry in network["switches"] + network["hosts"])
         fractions = any(re.search(r"\d\.\d", str(name)) for name in names)

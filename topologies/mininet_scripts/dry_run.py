@@ -19,13 +19,14 @@ __all__ = ["DryRun"]
 
 _FORWARDING = re.compile(r"(ip_forward|\.forwarding)\W*=\W*1|echo\W+1\W*>\s*\S*ip_forward")
 _BRIDGING = re.compile(r"brctl\s+addif|ip\s+link\s+set\b.*\bmaster\b|ovs-vsctl\b.*\badd-port")
+_MININETS_COMMANDS = re.compile(r"ifconfig|ip (route|link)|ethtool|arp|sysctl -n")
 _IPV4 = r"(?P<ip>\d+\.\d+\.\d+\.\d+)"
 _ADDRESSING = (
     re.compile(rf"ifconfig\s+(?P<name>\S+)\s+(?:inet\s+)?{_IPV4}"),
     re.compile(rf"ip\s+a\w*\s+add\s+{_IPV4}.*?\bdev\s+(?P<name>[^\s;]+)"),
 )
-# Options that only say how Mininet itself should make a node or link.
-_PLUMBING = {
+# These options only say how Mininet itself should make a node or link.
+_INTERNAL_OPTIONS = {
     "isSwitch",
     "batch",
     "inNamespace",
@@ -54,11 +55,11 @@ class DryRun:
         self.networks: list[Any] = []
         self.started = False
         self._on_start, self._on_end = on_start, on_end
-        self._links: list[tuple[Any, dict[str, Any]]] = []  # with their ends, which a script may move later
+        self._links: list[tuple[Any, dict[str, Any]]] = []  # ends are kept, since a script may move them
         self._forwarding: set[Any] = set()
         self._bridging: set[Any] = set()
-        self._commanded: set[Any] = set()
-        self._addresses: dict[tuple[Any, str], str] = {}  # set by commands, by node and interface name
+        self._with_commands: set[Any] = set()
+        self._addresses: dict[tuple[Any, str], str] = {}  # what commands set, by node and interface name
         self._silence_helpers()
         self._patch_nodes()
         self._patch_links()
@@ -94,7 +95,7 @@ class DryRun:
         node.Node.waitOutput = node.Node.monitor = _returning("")
         node.Switch.defaultDpid = lambda _, dpid=None: dpid
         node.OVSSwitch.OVSVersion = "3.0"
-        # It would edit /etc/network/interfaces.
+        # NAT's own method would edit /etc/network/interfaces.
         nodelib.NAT.config = lambda nat, **params: node.Node.config(nat, **params)
         defined = (*vars(node).values(), *vars(nodelib).values())
         kinds: list[Any] = [
@@ -118,11 +119,11 @@ class DryRun:
                 interface.params = {**interface.params, **params}
             return link.Intf.config(interface, **params)
 
-        def connect(cable: Any, *args: Any, **options: Any) -> None:
-            make_link(cable, *args, **options)
-            one, other = cable.intf1, cable.intf2
+        def connect(made: Any, *args: Any, **options: Any) -> None:
+            make_link(made, *args, **options)
+            one, other = made.intf1, made.intf2
             ports = [one.node.ports[one], other.node.ports[other]]
-            self._links.append((cable, {"src": one.node.name, "dest": other.node.name, "ports": ports}))
+            self._links.append((made, {"src": one.node.name, "dest": other.node.name, "ports": ports}))
 
         make_link, link.Link.__init__ = link.Link.__init__, connect
         link.Intf.isUp = _returning(True)
@@ -164,14 +165,12 @@ class DryRun:
         for pattern in _ADDRESSING:
             for found in pattern.finditer(text):
                 self._addresses[target, found["name"]] = found["ip"]
-        if not re.match(
-            r"ifconfig|ip (route|link)|ethtool|arp|sysctl -n", text
-        ):  # Mininet sends these itself
-            self._commanded.add(target)
+        if not _MININETS_COMMANDS.match(text):
+            self._with_commands.add(target)
 
     @property
     def skipped_commands(self) -> bool:
-        return bool(self._commanded)
+        return bool(self._with_commands)
 
     def build(self, topo: Any) -> Any:
         """The network that `mn` would make of a `Topo`."""
@@ -190,11 +189,11 @@ class DryRun:
             network.buildFromTopo(network.topo)
         members = {*network.switches, *network.hosts}
         links = [
-            {**ends, "opts": _stated(cable.intf1.params), "reverse": _stated(cable.intf2.params)}
-            for cable, ends in self._links
-            if cable.intf1 and cable.intf1.node in members and cable.intf2.node in members
+            {**ends, "opts": _stated(made.intf1.params), "reverse": _stated(made.intf2.params)}
+            for made, ends in self._links
+            if made.intf1 and made.intf1.node in members and made.intf2.node in members
         ]
-        # By port, which is the order in which the controller tells parallel links apart.
+        # The controller numbers parallel links in the order of their ports, so we do the same.
         links.sort(
             key=lambda entry: (
                 sorted(ends := (entry["src"], entry["dest"])),
@@ -236,7 +235,7 @@ def _before(kind: type, method: str, observe: Callable[[Any], None]) -> None:
 
 
 def _stated(params: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in params.items() if key not in _PLUMBING and value is not None}
+    return {key: value for key, value in params.items() if key not in _INTERNAL_OPTIONS and value is not None}
 
 
 def _describe_switch(switch: Any) -> dict[str, Any]:

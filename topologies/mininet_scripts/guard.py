@@ -36,7 +36,7 @@ _REFUSED = {
 
 
 class Guard:
-    """Once installed it cannot be removed, so it belongs in a process of its own."""
+    """An installed guard cannot be removed, so it belongs in a process of its own."""
 
     def __init__(self) -> None:
         self.skipped = False  # whether the script asked for anything that was not done
@@ -51,7 +51,7 @@ class Guard:
             (subprocess, "Popen", _idle_process(self._skip)),
             (builtins, "open", self._diverted_open),
             (io, "open", self._diverted_open),
-            # This raises no audit event of its own.
+            # fork_exec raises no audit event of its own.
             (_posixsubprocess, "fork_exec", lambda *_: self._audit("os.fork", ())),
             # Many scripts begin by checking that they run as root.
             (os, "getuid", lambda: 0),

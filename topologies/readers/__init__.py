@@ -2,7 +2,7 @@
 
 Each format has a module with a function that returns a `Draft`. A reader hands the nodes and links that it
 finds to a `Builder`, which reads their attributes, names them, and notes what it had to assume or ignore.
-Text with no mark of any format goes to `tables`, which reads it only if its shape leaves no doubt.
+Text that matches no format goes to `tables`, which refuses it if it could mean two networks.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ from topologies.text import read_text
 
 __all__ = ["read_file"]
 
-_Reader = Callable[[str, str], Draft]  # takes the text, and the file's name for messages
+_Reader = Callable[[str, str], Draft]  # it takes the text, and the file's name for messages
 
 _MEGABYTES = 64
 _EXPECTED = "expected GML, GraphML, SNDlib, DOT, an edge list or another format that docs/topologies.md lists"
@@ -39,7 +39,7 @@ _CONVERT = "which is not read; convert it to GraphML or an edge list"
 # These patterns have atomic groups, because Python before 3.11.5 gets possessive quantifiers wrong.
 _LEADING_COMMENTS = re.compile(r"(?>(?:\s+|(?:#|%|//).*|/\*(?s:.*?)\*/)*)")
 
-# What is recognised only to be refused, each with a pattern that the start of the file matches.
+# These formats are not read. Each has a pattern for the start of the file, so that the error can name it.
 _REFUSED = (
     (r"\A(<!doctype html|<html)", "a web page; download the raw file instead"),
     (r"\Aversion https://git-lfs", "a Git LFS pointer; fetch the file itself with `git lfs pull`"),
@@ -56,7 +56,7 @@ _REFUSED = (
     (r"\A(╙|╟|\+--) ?─*", "NetworkX's drawing in text; write the graph itself, as GraphML"),
 )
 
-# Each reader with the extensions that name it, and a pattern that the text after any comments matches.
+# Each reader has its file extensions, and a pattern for the text that follows any leading comments.
 _FORMATS: tuple[tuple[_Reader, tuple[str, ...], str], ...] = (
     (read_json, (".json", ".mn"), r"\A\{"),
     (read_sndlib_native, (), r"^\?SNDlib|^[ \t]*NODES[ \t]*\([ \t)]*(#.*)?$"),

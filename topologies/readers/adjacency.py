@@ -21,7 +21,7 @@ _SPACES = "names with spaces cannot be told apart here; write the graph as Graph
 
 
 def read_with_dictionaries(text: str, source: str) -> Draft:
-    """What `write_edgelist` and `write_multiline_adjlist` write."""
+    """Read what NetworkX's `write_edgelist` and `write_multiline_adjlist` write."""
     builder = Builder(source)
     lines = numbered_lines(text)
     if "{" in next(numbered_lines(text))[1]:
@@ -81,7 +81,7 @@ def _name(text: str) -> str:
 
 
 def read_adjacency(rows: list[Row], separator: str, builder: Builder, suffix: str) -> Draft | None:
-    """Each row is a node and its neighbours. None unless the file's name, header or shape shows that."""
+    """Read rows of a node and its neighbours. Return None if the file is not clearly such a list."""
     data = [row for row in rows if not row.comment]
     by_networkx = any(row.comment and " ".join(row.cells).startswith("GMT ") for row in rows[:3])
     colons = bool(data) and all(re.match(r"[^\s:]+ ?:(\s|$)", " ".join(row.cells[:2])) for row in data)
@@ -106,7 +106,7 @@ def read_adjacency(rows: list[Row], separator: str, builder: Builder, suffix: st
 
 
 def _looks_like_adjacency(data: list[Row], colons: bool) -> bool:
-    """Every neighbour has a row of its own, and the rows cannot be plain links."""
+    """In an adjacency list every neighbour has a row of its own, and the rows cannot be plain links."""
     neighbours = {row.cells[0]: set(row.cells[1:]) for row in data}
     if len(neighbours) < max(3, len(data)) or len(data[0].cells) < 2:
         return False

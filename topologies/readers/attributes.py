@@ -32,7 +32,7 @@ _NAME = re.compile(
     r"[ _(\[-]*(?:in[ _])?(.*?)[)\]]?",
     re.I,
 )
-# The names of placement simulators, such as NodeCap and LinkFwdCap. They count only where no name above does.
+# Placement simulators use names such as NodeCap and LinkFwdCap. These count only if no name above is present.
 _CAPACITIES = {
     "node": (
         "cpu",
@@ -47,7 +47,7 @@ class Attributes(NamedTuple):
     """What the attributes of one node or link say."""
 
     values: dict[str, Any]  # by field
-    bare: set[str]  # the fields that came without a unit
+    unitless: set[str]  # the fields that came without a unit
     unused: list[str]  # the names that mean nothing here
     guessed: dict[str, str]  # simulators' names, each with the field that it was taken for
 
@@ -63,7 +63,7 @@ def field_of(kind: str, name: str) -> tuple[str, str] | None:
     field, unit = _SYNONYMS.get(found[1].lower(), found[1].lower()), found[2]
     try:
         _READERS[kind][field](f"1 {unit.lower()}")
-    except (KeyError, ValueError):  # something else, such as bandwidth_used
+    except (KeyError, ValueError):  # the rest of the name is no unit, as in bandwidth_used
         return None
     return field, unit
 
@@ -89,21 +89,21 @@ def read_attributes(kind: str, attributes: Mapping[str, Any]) -> Attributes:
             continue
         try:
             value = _value(kind, name, text, found)
-        except ValueError:  # so the name means something else in this file
+        except ValueError:  # the name means something else in this file
             found.unused.append(name)
             continue
-        found.values[field] = min(value, found.values.get(field, value))  # of the two directions
+        found.values[field] = min(value, found.values.get(field, value))  # take the slower direction
         found.guessed[name] = field
     return found
 
 
 def _value(kind: str, name: str, text: str, found: Attributes) -> float:
     field, unit = field_of(kind, name) or ("", "")
-    bare = text[-1].isdigit() or text[-1] == "."
+    unitless = text[-1].isdigit() or text[-1] == "."
     try:
-        value = _READERS[kind][field](f"{text} {unit}".strip() if bare else text)
+        value = _READERS[kind][field](f"{text} {unit}".strip() if unitless else text)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
-    if bare and not unit:
-        found.bare.add(field)
+    if unitless and not unit:
+        found.unitless.add(field)
     return value

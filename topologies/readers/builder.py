@@ -1,12 +1,12 @@
-"""What all readers share: from nodes and links as a file lists them to a draft.
+"""Turns the nodes and links that a reader finds into a draft.
 
 Repeated labels become `Paris`, `Paris-2` and so on, in the file's order, and a Zoo junction labelled `None`
 becomes `junction-ID`. One-way links with no opposite become two-way. In an edge list `a b` and `b a` are one
 link; they are parallel only if at most half of the rows have an opposite, and no such pair has equal values.
 In SNDlib they are one link if every link has its opposite.
 
-Coordinates give delays only where they are geographic: attributes named longitude and latitude, SNDlib's
-unless they are pixels or made up, and a NetworkX `pos` that agrees with the links' `dist`.
+Only geographic coordinates give delays. Attributes named longitude and latitude are geographic. So are
+SNDlib's coordinates, unless they are pixels or made up, and a `pos` that agrees with the links' `dist`.
 """
 
 from __future__ import annotations
@@ -25,10 +25,10 @@ from topologies.hints import hint, quoted
 from topologies.readers.attributes import read_attributes
 from topologies.text import MAX_NAME, tidy_name
 
-__all__ = ["Builder", "lowered", "on_earth", "point"]
+__all__ = ["Builder", "lowered", "mapping", "on_earth", "point"]
 
-_BARE_UNITS = {"bandwidth": "Mbit/s", "delay": "ms", "length": "km", "mtbf": "hours", "mttr": "hours"}
-# Attributes that identify or place an element. The readers and the builder use them by these names.
+_DEFAULT_UNITS = {"bandwidth": "Mbit/s", "delay": "ms", "length": "km", "mtbf": "hours", "mttr": "hours"}
+# These attributes identify or place an element, so they are never listed as not used.
 _STRUCTURE = {
     "node": {"id", "label", "name", "x", "y", "pos", "position", "hyperedge"}
     | {"longitude", "lon", "lng", "long", "latitude", "lat"},
@@ -39,6 +39,11 @@ _STRUCTURE = {
 
 def lowered(attributes: Mapping[Any, Any]) -> dict[str, Any]:
     return {str(key).strip().lower(): value for key, value in attributes.items()}
+
+
+def mapping(value: object) -> dict[str, Any]:
+    """Return the value if it is a mapping, and otherwise an empty one."""
+    return value if isinstance(value, dict) else {}
 
 
 def point(x: object, y: object) -> Position | None:
@@ -73,7 +78,7 @@ class Builder:
         self.nodes: dict[Hashable, _Node] = {}
         self._links: list[tuple[Hashable, Hashable, DraftLink, int | str]] = []
         self._demands: list[tuple[Hashable, Hashable, object]] = []
-        self._bare: set[str] = set()
+        self._unitless: set[str] = set()
         self._guessed: dict[str, str] = {}
         self._ignored: dict[str, set[str]] = {kind: set() for kind in _STRUCTURE}
         self._junctions = 0
@@ -108,7 +113,7 @@ class Builder:
     def link(self, a: Hashable, b: Hashable, attributes: Mapping[str, Any], place: int | str) -> DraftLink:
         if len(self._links) >= MAX_LINKS:
             raise self.error(place, f"more than the limit of {MAX_LINKS} links")
-        # The Topology Zoo splits a speed over three attributes, which hold words where its maps did.
+        # The Topology Zoo splits a speed over three attributes. They may hold words, such as "varies".
         zoo = {key: value for key, value in lowered(attributes).items() if key.startswith("linkspeed")}
         if "linkspeedraw" in zoo or "linkspeedunits" in zoo or "LinkLabel" in attributes:
             attributes = {key: value for key, value in attributes.items() if key.lower() not in zoo}
@@ -123,7 +128,7 @@ class Builder:
         return link
 
     def link_with_ends(self, a: str, b: str, attributes: Mapping[str, Any], place: int | str) -> None:
-        """For formats that do not list their nodes."""
+        """Add a link, and each end that is not a node yet."""
         for end in (a, b):
             if end not in self.nodes:
                 self.node(end, {}, place)
@@ -134,7 +139,7 @@ class Builder:
         self._ignored[kind].update(names)
 
     def has_opposites(self, *, any_pair: bool = False) -> bool:
-        """Whether a list that does not say so seems to give each direction of a link its own row.
+        """Guess whether the file gives each direction of a link its own row.
 
         `a b` and `b a` could also be two parallel links. That reading would invent protection, so it is
         chosen only if such pairs are few and their values differ.
@@ -165,25 +170,25 @@ class Builder:
 
     def _read(self, kind: str, attributes: Mapping[str, Any], place: int | str) -> dict[str, Any]:
         try:
-            values, bare, unused, guessed = read_attributes(kind, attributes)
+            values, unitless, unused, guessed = read_attributes(kind, attributes)
         except ValueError as error:
             raise self.error(place, str(error)) from None
-        if "availability" in values:  # a table often lists it beside the figures that it came from
+        if "availability" in values:  # a table often lists it beside the MTBF that it came from
             values.pop("mtbf", None)
-        self._bare |= bare
+        self._unitless |= unitless
         self._guessed |= guessed
         self.ignore(kind, unused)
         return values
 
     def take_positions_as_geographic(self, geographic: bool) -> None:
-        """For formats whose x and y may or may not be longitude and latitude."""
+        """Take x and y as longitude and latitude, if `geographic` is set and all of them are in range."""
         placed = [node for node in self.nodes.values() if "position" in node.values and not node.geographic]
         if geographic and all(on_earth(node.values["position"]) for node in placed):
             for node in placed:
                 node.geographic = True
 
     def finish(self, directed: bool | None = False, *, expect_links: bool = True) -> Draft:
-        """With `directed` None, links are one-way only if every one of them has its opposite."""
+        """Return the draft. If `directed` is None, links count as one-way only if each has its opposite."""
         if not self.nodes:
             raise InputError(f"{self.source}: there are no nodes in it")
         names = self._names()
@@ -208,7 +213,7 @@ class Builder:
                 f"{some(self._junctions, 'junction')} (where lines meet on the map) kept as switches"
             )
         self.notes += [
-            f"{key} without a unit: {unit}" for key, unit in _BARE_UNITS.items() if key in self._bare
+            f"{key} without a unit: {unit}" for key, unit in _DEFAULT_UNITS.items() if key in self._unitless
         ]
         self.notes += [f"{name} is taken as {field}" for name, field in self._guessed.items()]
         for kind, ignored in self._ignored.items():

@@ -3,34 +3,33 @@
 from __future__ import annotations
 
 import re
-from typing import Any
 
 import yaml
 
 from topologies.draft import Draft, some
-from topologies.readers.builder import Builder
+from topologies.readers.builder import Builder, mapping
 from topologies.text import MAX_DEPTH, tidy_name
 
 __all__ = ["read_containerlab"]
 
-_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)  # keeps every value as text: `no` is a node's name
+_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)  # it keeps values as text, so `no` stays a name
 _OUTSIDE = {"host", "mgmt-net", "macvlan"}
 
 
 def read_containerlab(text: str, source: str) -> Draft:
     builder = Builder(source)
-    topology = _mapping(_mapping(_load(text, builder)).get("topology"))
-    nodes = _mapping(topology.get("nodes"))
+    topology = mapping(mapping(_load(text, builder)).get("topology"))
+    nodes = mapping(topology.get("nodes"))
     for name, settings in nodes.items():
         # A container's `cpu` limits the router's own software. It is no server for functions.
         builder.node(tidy_name(name), {}, f"node {name}")
-        builder.ignore("node", _mapping(settings).keys() - {"<<"})
+        builder.ignore("node", mapping(settings).keys() - {"<<"})
     builder.ignore("graph", topology.keys() - {"nodes", "links"})
     links = topology.get("links") or []
     if not isinstance(links, list):
         raise builder.error("topology.links", "expected a list of links")
     outside = 0
-    for index, link in enumerate(map(_mapping, links)):
+    for index, link in enumerate(map(mapping, links)):
         place, endpoints = f"topology.links[{index}]", link.get("endpoints")
         if "endpoint" in link:
             outside += 1
@@ -41,7 +40,7 @@ def read_containerlab(text: str, source: str) -> Draft:
         if any(end in _OUTSIDE and end not in nodes for end in (a, b)):
             outside += 1
             continue
-        stated = {**_mapping(link.get("vars")), **_mapping(link.get("labels")), **link}
+        stated = {**mapping(link.get("vars")), **mapping(link.get("labels")), **link}
         attributes = {key: value for key, value in stated.items() if isinstance(value, str)}
         builder.link(a, b, attributes, place)
     if outside:
@@ -68,11 +67,7 @@ def _load(text: str, builder: Builder) -> object:
         raise builder.error(mark.line + 1 if mark else 1, f"not valid YAML: {problem}") from None
 
 
-def _mapping(value: object) -> dict[str, Any]:
-    return value if isinstance(value, dict) else {}
-
-
 def _node_of(endpoint: object) -> str:
     """An endpoint is `node:interface`, or a mapping with `node`."""
-    name = endpoint.partition(":")[0] if isinstance(endpoint, str) else _mapping(endpoint).get("node")
+    name = endpoint.partition(":")[0] if isinstance(endpoint, str) else mapping(endpoint).get("node")
     return tidy_name(name) if isinstance(name, str) else ""

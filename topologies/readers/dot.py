@@ -1,8 +1,4 @@
-"""Graphviz's DOT language.
-
-pydot would leave the hard part to us (default attributes, chains of edges, subgraphs as ends), and it does
-not say on which line a bad value stands.
-"""
+"""Graphviz's DOT language. docs/development.md says why pydot is not used."""
 
 from __future__ import annotations
 
@@ -106,7 +102,7 @@ class _Parser:
         return text
 
     def _block(self, for_nodes: _Attributes, for_edges: _Attributes, depth: int) -> list[str]:
-        """Returns the nodes that it mentions. Defaults set inside it end with it."""
+        """Read a block in braces, and return its nodes. Defaults that are set in a block end with it."""
         if depth > MAX_DEPTH:
             raise self._error(f"nested deeper than the limit of {MAX_DEPTH} levels")
         defaults = {"node": dict(for_nodes), "edge": dict(for_edges), "graph": self.about}

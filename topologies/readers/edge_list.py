@@ -1,4 +1,4 @@
-"""A table with one link in each row. Almost any text looks like one, so whatever is in doubt is refused.
+"""A table with one link in each row. Almost any text looks like one, so an ambiguous file is refused.
 
 The header may be a comment, and may have titles above it and a row of units below it. `10.000` or `10,000` is
 read by the decimal mark of the file's other numbers.
@@ -14,15 +14,15 @@ from topologies.draft import some
 from topologies.hints import quoted
 from topologies.readers.attributes import BLANK, field_of
 from topologies.readers.builder import Builder
-from topologies.readers.rows import TOP, Row, column_names, end_columns, is_number, word
+from topologies.readers.rows import HEADER_ROWS, Row, column_names, end_columns, is_number, word
 from topologies.text import tidy_name
 
 __all__ = ["TableLink", "add_links", "links_in"]
 
 _UNNAMED = ["source", "target", "bandwidth", "delay"]
-_DOUBTFUL = re.compile(r"[1-9]\d{0,2}[.,]\d{3}(?![\d.,]| *%)")
+_AMBIGUOUS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}(?![\d.,]| *%)")
 _DECIMAL = re.compile(r"(?:\d*|\d[\d.,]*(?=[.,]\d{1,2}\b))([.,])\d+(?![\d.,])")
-_SYNTAX = re.compile(r"[{}=]|->|^[<\[(]|[:;]$|^\W+$")  # of some other format; no bare node name has it
+_SYNTAX = re.compile(r"[{}=]|->|^[<\[(]|[:;]$|^\W+$")  # these signs belong to other formats
 _EXPECTED = "expected an edge list with a header such as source,target,bandwidth,delay"
 _ADD_HEADER = "if it is an edge list, add a header such as source,target,bandwidth,delay"
 
@@ -69,13 +69,13 @@ def links_in(
     body = [
         row
         for row in rows[first_link:]
-        # A header comes again where files were joined.
+        # Where several files were joined into one, the header is repeated.
         if not row.comment and not (word(row.cells[0]) == words[0] and list(map(word, row.cells)) == words)
     ]
     if body and not any(body[0].cells[end : end + 1] not in ([], [""]) for end in ends):
         names = _with_units(names, body.pop(0), builder)
     used = [n for n, name in enumerate(names) if field_of("link", name)]
-    _settle_thousands(body, used, separator, builder)
+    _resolve_thousands(body, used, separator, builder)
     links = []
     for line, cells, _ in body:
         if len(cells) > len(names):
@@ -102,13 +102,15 @@ def links_in(
 
 
 def _header(rows: list[Row], builder: Builder) -> _Header | None:
-    top = [(index, row.cells) for index, row in enumerate(rows[: 10 * TOP]) if not row.comment][:TOP]
+    top = [(index, row.cells) for index, row in enumerate(rows[: 10 * HEADER_ROWS]) if not row.comment][
+        :HEADER_ROWS
+    ]
     for place, (index, cells) in enumerate(top):
         others = [row for n, row in top if n != index and row != cells]
         ends = end_columns(cells)
         if not ends and (_short_ends(cells) or (place == 0 and _words_over_numbers(cells, others))):
             ends = (0, 1)
-        # `node1,node2` and `a,b` may as well be links: they are if those names come again.
+        # `node1,node2` and `a,b` may as well be links: they are links if other rows have those names.
         if not ends or any(cells[end] in row for end in ends for row in others):
             continue
         above = [row for _, row in top[:place]]
@@ -129,7 +131,7 @@ def _short_ends(cells: list[str]) -> bool:
 
 
 def _words_over_numbers(cells: list[str], below: list[list[str]]) -> bool:
-    """Two unknown words head the links if every node below is a number."""
+    """Two unknown words are a header if every node below them is a number."""
     numbered = len(below) > 1 and all(len(row) == 2 and all(map(is_number, row)) for row in below)
     return numbered and len(cells) == 2
 
@@ -137,9 +139,9 @@ def _words_over_numbers(cells: list[str], below: list[list[str]]) -> bool:
 def _commented_header(rows: list[Row], separator: str, builder: Builder) -> _Header | None:
     """A comment above the links is their header if it names the ends, and has a name for every column."""
     first = next((index for index, row in enumerate(rows) if not row.comment), len(rows))
-    data = [row.cells for row in rows[first : first + TOP] if not row.comment]
+    data = [row.cells for row in rows[first : first + HEADER_ROWS] if not row.comment]
     width = max(map(len, data), default=0)
-    for line, names, _ in reversed(rows[max(0, first - TOP) : first]):
+    for line, names, _ in reversed(rows[max(0, first - HEADER_ROWS) : first]):
         if separator == " " or len(names) == 1:
             joined = ",".join(names) if any(" " in name for name in names[1:]) else " ".join(names)
             names = column_names(re.sub(r"^[\w ]*:", "", joined))  # as in `Columns: src dst`
@@ -161,7 +163,7 @@ def _commented_header(rows: list[Row], separator: str, builder: Builder) -> _Hea
 
 
 def _assumed_header(data: list[Row], builder: Builder) -> _Header:
-    widest = max(data[:TOP], key=lambda row: len(row.cells), default=Row(1, []))
+    widest = max(data[:HEADER_ROWS], key=lambda row: len(row.cells), default=Row(1, []))
     width = len(widest.cells)
     if not 2 <= width <= len(_UNNAMED):
         raise builder.error(widest.line, f"not a topology in any known format; {_EXPECTED}")
@@ -180,7 +182,7 @@ def _refuse_lookalikes(data: list[Row], separator: str, builder: Builder) -> Non
         if odd:
             raise builder.error(line, f"{unknown}: {quoted(odd[0])} has no place in a link; {_ADD_HEADER}")
     if any(len(row.cells) < 2 for row in data):
-        return  # the caller names that row
+        return  # the caller reports the short row
     first, widths = data[0], Counter(len(row.cells) for row in data)
     mentions = Counter(end for row in data for end in row.cells[:2])
     sources, targets = ([row.cells[column] for row in data] for column in (0, 1))
@@ -209,7 +211,7 @@ def _counts_up(cells: list[str]) -> bool:
 
 
 def _with_units(header: list[str], row: Row, builder: Builder) -> list[str]:
-    """A row of units under the header."""
+    """Add the units in the row under the header to the names of the columns."""
     names = list(header)
     for index, unit in enumerate(cell.strip("()[]-") for cell in row.cells[: len(header)]):
         if unit and (found := field_of("link", header[index])):
@@ -221,13 +223,13 @@ def _with_units(header: list[str], row: Row, builder: Builder) -> list[str]:
     return names
 
 
-def _settle_thousands(body: list[Row], columns: list[int], separator: str, builder: Builder) -> None:
-    """Is 10.000 ten or ten thousand? The file's other numbers may show which mark is its decimal one."""
+def _resolve_thousands(body: list[Row], columns: list[int], separator: str, builder: Builder) -> None:
+    """Decide whether 10.000 is ten or ten thousand, from the decimal mark of the file's other numbers."""
     places = [(line, cells, n) for line, cells, _ in body for n in columns if n < len(cells)]
-    doubtful = [(line, cells, n) for line, cells, n in places if _DOUBTFUL.match(cells[n])]
-    clear = (_DECIMAL.match(cells[n]) for _, cells, n in places if not _DOUBTFUL.match(cells[n]))
+    ambiguous = [(line, cells, n) for line, cells, n in places if _AMBIGUOUS.match(cells[n])]
+    clear = (_DECIMAL.match(cells[n]) for _, cells, n in places if not _AMBIGUOUS.match(cells[n]))
     marks = {found[1] for found in clear if found}
-    for line, cells, n in doubtful:
+    for line, cells, n in ambiguous:
         if marks == {","}:
             cells[n] = cells[n].replace(".", "").replace(",", ".")
         elif marks == {"."}:

@@ -1,7 +1,4 @@
-"""GML, as the Topology Zoo, NetworkX, yEd and Gephi write it.
-
-NetworkX's reader refuses what real files have: repeated labels, undeclared parallel links and accents.
-"""
+"""GML, as the Topology Zoo, NetworkX, yEd and Gephi write it."""
 
 from __future__ import annotations
 
@@ -16,7 +13,7 @@ from topologies.text import MAX_DEPTH
 
 __all__ = ["read_gml"]
 
-# GML has no escape for a quote, so a string ends at the first quote after which the file can go on.
+# GML has no escape for a quote, so a string ends at the first quote that valid GML follows.
 _TOKEN = re.compile(
     r"""\#[^\n]* | [\[\]] | ".*?"(?=[ \t]*(?:[\]\#\n]|\Z|[\w.-]+[\s\[])) | [^\s\[\]]+""",
     re.VERBOSE | re.DOTALL,

@@ -20,9 +20,8 @@ def read_graphml(root: Element, source: str) -> Draft:
     names: dict[str, str] = {}
     defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}}
     for key in root.all("key"):
-        name = names[key.attributes.get("id", "")] = key.attributes.get(
-            "attr.name", key.attributes.get("id", "")
-        )
+        key_id = key.attributes.get("id", "")
+        name = names[key_id] = key.attributes.get("attr.name", key_id)
         for kind, values in defaults.items():
             if key.attributes.get("for", "all").lower() in (kind, "all") and key.text_of("default"):
                 values[name] = key.text_of("default")
@@ -33,7 +32,7 @@ def read_graphml(root: Element, source: str) -> Draft:
         for data in (child for child in element.children if child.tag == "data"):
             key = data.attributes.get("key", "")
             found[names.get(key, key)] = data.text
-            if label := data.text_of("nodelabel"):  # yEd keeps these in its drawing
+            if label := data.text_of("nodelabel"):  # yEd keeps labels and positions in its drawing
                 found.setdefault("label", label)
             for geometry in data.all("geometry"):
                 found |= {axis: geometry.attributes.get(axis, "") for axis in "xy"}

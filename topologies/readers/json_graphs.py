@@ -7,7 +7,7 @@ from typing import Any
 
 from topologies.draft import Draft
 from topologies.errors import InputError
-from topologies.readers.builder import Builder, lowered
+from topologies.readers.builder import Builder, lowered, mapping
 from topologies.readers.miniedit import read_miniedit
 from topologies.readers.node_link import objects, read_node_link
 from topologies.text import MAX_DEPTH, tidy_name
@@ -16,8 +16,7 @@ __all__ = ["read_json"]
 
 
 def read_json(text: str, source: str) -> Draft:
-    document = _parse(text, source)
-    document = lowered(document) if isinstance(document, dict) else {}
+    document = lowered(mapping(_parse(text, source)))
     builder = Builder(source)
     if "adjacency" in document:
         document = _from_adjacency(document, builder)
@@ -60,7 +59,7 @@ def _from_adjacency(document: dict[str, Any], builder: Builder) -> dict[str, Any
     for key, neighbours in zip(keys, lists, strict=True):
         for neighbour in map(lowered, objects({"adjacency": neighbours}, "adjacency", builder)):
             links.append({**neighbour, "source": key, "target": tidy_name(neighbour.get("id"))})
-    if not directed:  # each link stands in the lists of both its ends
+    if not directed:  # each link is listed under both of its ends
         place = {key: index for index, key in enumerate(keys)}
         pairs = {(link["source"], link["target"]) for link in links}
         links = [
@@ -90,8 +89,7 @@ def _from_cytoscape(document: dict[str, Any], builder: Builder) -> dict[str, Any
             data["id"] = data["name"] = data["value"]
         if data.get("value") == data.get("id"):
             data.pop("value", None)
-        position = element.get("position")
-        nodes.append(data | (position if isinstance(position, dict) else {}))
+        nodes.append(data | mapping(element.get("position")))
     return {"nodes": nodes, "links": links, "directed": document.get("directed")}
 
 

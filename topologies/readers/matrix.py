@@ -31,7 +31,7 @@ def _is_binary(cell: str) -> bool:
 
 
 def read_matrix(rows: list[Row], builder: Builder) -> Draft | None:
-    """None if the rows are no matrix."""
+    """Return None if the rows are not a matrix."""
     data = [row for row in rows if not row.comment]
     start = next((index for index, row in enumerate(data) if len(row.cells) > 1), len(data))
     titles, data = [row.cells[0] for row in data[:start]], data[start:]

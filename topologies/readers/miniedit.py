@@ -1,8 +1,8 @@
 """MiniEdit's `.mn` files. Mininet scripts and `mn --topo` names are turned into this form too.
 
 Switches and routers become nodes. End hosts become addresses on their switches. Scripts add what MiniEdit
-does not save: a link's `ports`, the options of its `reverse` direction, and whether a host `forwards`
-as a router does, or `bridges`.
+does not save: a link's `ports`, the options of its `reverse` direction, and whether a host
+`forwards` packets, `bridges` its interfaces, or `isRouter` in IPMininet.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from topologies.errors import InputError
 from topologies.hints import quoted
 from topologies.network import Attachment
 from topologies.readers.attributes import read_attributes
-from topologies.readers.builder import Builder, lowered, point
+from topologies.readers.builder import Builder, lowered, mapping, point
 from topologies.readers.node_link import objects
 from topologies.text import tidy_name
 
@@ -36,8 +36,8 @@ _USED_OPTIONS = {
 }
 
 
-class _Cable(NamedTuple):
-    """A link, as one of its two ends sees it."""
+class _Interface(NamedTuple):
+    """A host's interface, with the options and the far end of its link."""
 
     own_port: int
     peer: str
@@ -53,7 +53,7 @@ class _Host:
     name: str
     address: str
     options: dict[str, Any]
-    cables: list[_Cable] = field(default_factory=list)
+    interfaces: list[_Interface] = field(default_factory=list)
 
 
 def read_miniedit(document: Mapping[str, Any], source: str) -> Draft:
@@ -61,7 +61,7 @@ def read_miniedit(document: Mapping[str, Any], source: str) -> Draft:
     document = lowered(document)
     _add_switches(document, builder)
     hosts = _hosts(document, builder)
-    links = _cable_up(document, hosts, builder)
+    links = _read_links(document, hosts, builder)
     attachments = _add_routers(hosts, builder)
     if hosts and not builder.nodes:
         raise InputError(f"{source}: it has hosts, but no switch, router or access point")
@@ -83,8 +83,7 @@ def read_miniedit(document: Mapping[str, Any], source: str) -> Draft:
 
 
 def _options(entry: Mapping[str, Any]) -> dict[str, Any]:
-    options = entry.get("opts")
-    return lowered(options) if isinstance(options, dict) else {}
+    return lowered(mapping(entry.get("opts")))
 
 
 def _identity(entry: Mapping[str, Any], prefix: str) -> tuple[str, dict[str, Any]]:
@@ -98,7 +97,7 @@ def _add_switches(document: Mapping[str, Any], builder: Builder) -> None:
         name, options = _identity(switch, "s")
         values = builder.node(name, {}, f"switch {name}")
         if at := point(switch.get("x"), switch.get("y")):
-            values["position"] = (at[0], -at[1])  # a screen counts downwards
+            values["position"] = (at[0], -at[1])  # on a screen, y grows downwards
         number = _dpid(name, options, builder)
         if number and number not in ids:
             values["dpid"] = number
@@ -110,7 +109,7 @@ def _add_switches(document: Mapping[str, Any], builder: Builder) -> None:
 
 
 def _dpid(name: str, options: Mapping[str, Any], builder: Builder) -> int:
-    """As in Mininet: hexadecimal if given, else the first number in the name."""
+    """As in Mininet, a given datapath id is hexadecimal, and the default is the number in the name."""
     if given := str(options.get("dpid") or "").replace(":", "").strip():
         if not re.fullmatch("(0x)?[0-9a-f]{1,16}", given, re.I):
             raise builder.error(f"switch {name}", f"dpid {quoted(given)} is not 1 to 16 hexadecimal digits")
@@ -120,8 +119,7 @@ def _dpid(name: str, options: Mapping[str, Any], builder: Builder) -> int:
 
 
 def _hosts(document: Mapping[str, Any], builder: Builder) -> dict[str, _Host]:
-    application = document.get("application")
-    base = (application.get("ipBase") if isinstance(application, dict) else None) or "10.0.0.0/8"
+    base = mapping(document.get("application")).get("ipBase") or "10.0.0.0/8"
     hosts = {}
     for index, host in enumerate(objects(document, "hosts", builder), 1):
         name, options = _identity(host, "h")
@@ -137,10 +135,10 @@ def _hosts(document: Mapping[str, Any], builder: Builder) -> dict[str, _Host]:
     return hosts
 
 
-def _cable_up(
+def _read_links(
     document: Mapping[str, Any], hosts: Mapping[str, _Host], builder: Builder
 ) -> list[tuple[str, str, dict[str, Any], str]]:
-    """Give each host its cables. Returns all links: their ends, options and place."""
+    """Give each host its interfaces. Return the ends, options and place of every link."""
     links = []
     count: Counter[str] = Counter()
     for index, link in enumerate(objects(document, "links", builder)):
@@ -154,11 +152,11 @@ def _cable_up(
         options = _worse_direction(link, place, builder)
         links.append((a, b, options, place))
         if a in hosts:
-            hosts[a].cables.append(_Cable(a_port, b, b_port, options, place))
+            hosts[a].interfaces.append(_Interface(a_port, b, b_port, options, place))
         if b in hosts:
-            hosts[b].cables.append(_Cable(b_port, a, a_port, options, place))
+            hosts[b].interfaces.append(_Interface(b_port, a, a_port, options, place))
     for host in hosts.values():
-        host.cables.sort(key=lambda cable: cable.own_port)
+        host.interfaces.sort(key=lambda interface: interface.own_port)
     return links
 
 
@@ -169,7 +167,7 @@ def _worse_direction(link: Mapping[str, Any], place: str, builder: Builder) -> d
         reverse.get(key) == options.get(key) for key in _USED_OPTIONS["link"]
     ):
         return options
-    one, other = (_figures(direction, place, builder) for direction in (options, reverse))
+    one, other = (_link_values(direction, place, builder) for direction in (options, reverse))
     worse = dict(options)
     if other.get("bandwidth", math.inf) < one.get("bandwidth", math.inf):
         worse["bw"] = reverse["bw"]
@@ -178,7 +176,7 @@ def _worse_direction(link: Mapping[str, Any], place: str, builder: Builder) -> d
     return worse
 
 
-def _figures(options: Mapping[str, Any], place: str, builder: Builder) -> dict[str, float]:
+def _link_values(options: Mapping[str, Any], place: str, builder: Builder) -> dict[str, float]:
     """A link's bandwidth and delay where they are stated, and its loss."""
     try:
         values = read_attributes("link", _shaping(options)).values
@@ -206,8 +204,8 @@ def _add_routers(hosts: Mapping[str, _Host], builder: Builder) -> list[Attachmen
     gateways = set(re.findall(r"\d+\.\d+\.\d+\.\d+", routes))
     routers = []
     for name, host in hosts.items():
-        peers = list(dict.fromkeys(cable.peer for cable in host.cables))
-        declared = host.options.get("isrouter")  # by IPMininet
+        peers = list(dict.fromkeys(interface.peer for interface in host.interfaces))
+        declared = host.options.get("isrouter")
         if len(peers) < 2 and not declared:
             continue
         if (
@@ -238,14 +236,14 @@ def _attach(hosts: list[_Host], builder: Builder) -> list[Attachment]:
     # Some scripts give every host two links, or turn forwarding on everywhere. That makes none a middlebox.
     has_end_hosts = sum(not _looks_like_middlebox(host) for host in hosts) >= 2
     for host in hosts:
-        cables = [cable for cable in host.cables if cable.peer in builder.nodes]
-        if not cables:
+        interfaces = [interface for interface in host.interfaces if interface.peer in builder.nodes]
+        if not interfaces:
             builder.notes.append(f"host {host.name} is on no switch: left out")
             continue
         middlebox = _looks_like_middlebox(host) and (
             has_end_hosts or bool(_MIDDLEBOX_NAME.fullmatch(host.name))
         )
-        attachment = _attachment(host, cables, middlebox, builder)
+        attachment = _attachment(host, interfaces, middlebox, builder)
         if middlebox:
             ports = f"port{'s' * (len(attachment.ports) > 1)} {' and '.join(map(str, attachment.ports))}"
             builder.notes.append(
@@ -257,7 +255,7 @@ def _attach(hosts: list[_Host], builder: Builder) -> list[Attachment]:
         else:
             owners[host.address] = host.name
             addresses.setdefault(attachment.node, []).append(host.address)
-            if len(cables) > 1:
+            if len(interfaces) > 1:
                 builder.notes.append(f"host {host.name} has several links: the first, to {attachment.node}")
         attachments.append(attachment)
     for node, own in addresses.items():
@@ -271,17 +269,17 @@ def _attach(hosts: list[_Host], builder: Builder) -> list[Attachment]:
 
 
 def _looks_like_middlebox(host: _Host) -> bool:
-    twice_to_one_switch = len(host.cables) > 1 and host.cables[0].peer == host.cables[1].peer
+    twice_to_one_switch = len(host.interfaces) > 1 and host.interfaces[0].peer == host.interfaces[1].peer
     return bool(twice_to_one_switch or host.options.get("forwards") or _MIDDLEBOX_NAME.fullmatch(host.name))
 
 
-def _attachment(host: _Host, cables: list[_Cable], middlebox: bool, builder: Builder) -> Attachment:
-    first = cables[0]
-    ports = tuple(cable.peer_port for cable in cables if cable.peer == first.peer)
+def _attachment(host: _Host, interfaces: list[_Interface], middlebox: bool, builder: Builder) -> Attachment:
+    first = interfaces[0]
+    ports = tuple(interface.peer_port for interface in interfaces if interface.peer == first.peer)
     forwards = bool(host.options.get("forwards"))
     if middlebox and len(ports) > 2:
         builder.unused.append(f"not used: the links of {host.name} after its first two")
-    values = _figures(first.options, first.place, builder)
+    values = _link_values(first.options, first.place, builder)
     return Attachment(
         host.name,
         "middlebox" if middlebox else "host",
@@ -298,17 +296,17 @@ def _attachment(host: _Host, cables: list[_Cable], middlebox: bool, builder: Bui
 def _list_host_links(attachments: list[Attachment], builder: Builder) -> None:
     shaped: dict[tuple[str, str], list[str]] = {}
     for host in attachments:
-        figures = [
+        shaping = [
             *([quantities.bandwidth_text(host.bandwidth)] if host.bandwidth else []),
             *([f"{host.delay:g} ms"] if host.delay else []),
             *([f"{100 * host.loss:g}% loss"] if host.loss else []),
         ]
-        if figures:
+        if shaping:
             kept = host.role == "host" and (host.bandwidth or host.delay)
-            fate = "used only in a scenario that `backstop init` writes" if kept else "not used"
-            shaped.setdefault((", ".join(figures), fate), []).append(host.name)
+            use = "used only in a scenario that `backstop init` writes" if kept else "not used"
+            shaped.setdefault((", ".join(shaping), use), []).append(host.name)
     builder.unused += [
-        f"hosts' links of {figures} ({listed(names)}): {fate}" for (figures, fate), names in shaped.items()
+        f"hosts' links of {shaping} ({listed(names)}): {use}" for (shaping, use), names in shaped.items()
     ]
 
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from topologies.draft import Draft, great_circle
-from topologies.readers.builder import Builder, lowered, point
+from topologies.readers.builder import Builder, lowered, mapping, point
 from topologies.readers.sndlib import looks_geographic
 from topologies.text import tidy_name
 
@@ -29,7 +29,7 @@ def read_node_link(document: Mapping[str, Any], source: str) -> Draft:
     for index, node in enumerate(objects(document, "nodes", builder)):
         known = lowered(node)
         key = next((known[name] for name in ("id", "name", "label") if name in known), index)
-        builder.node(tidy_name(key), _spread(node), f"nodes[{index}]")
+        builder.node(tidy_name(key), _with_x_and_y(node), f"nodes[{index}]")
     section = "links" if document.get("links") else "edges"
     links = objects(document, section, builder)
     ends = []
@@ -45,32 +45,27 @@ def read_node_link(document: Mapping[str, Any], source: str) -> Draft:
         ends = [(by_place[a], by_place[b]) for a, b in ends]
     for index, (link, (a, b)) in enumerate(zip(links, ends, strict=True)):
         builder.link(a, b, link, f"{section}[{index}]")
-    graph = document.get("graph")
-    builder.ignore("graph", graph if isinstance(graph, dict) else ())
-    demands = graph.get("demands") if isinstance(graph, dict) else None
-    for origin, targets in demands.items() if isinstance(demands, dict) else ():
-        for target, value in targets.items() if isinstance(targets, dict) else ():
+    graph = mapping(document.get("graph"))
+    builder.ignore("graph", graph)
+    for origin, targets in mapping(graph.get("demands")).items():
+        for target, value in mapping(targets).items():
             builder.demand(str(origin), str(target), value)
-    _place(
-        builder,
-        graph if isinstance(graph, dict) else {},
-        [(*pair, link) for pair, link in zip(ends, links, strict=True)],
-    )
+    _classify_positions(builder, graph, [(*pair, link) for pair, link in zip(ends, links, strict=True)])
     return builder.finish(str(document.get("directed")).lower() in ("true", "1"))
 
 
 def read_graph(graph: Any) -> Draft:
     builder = Builder("the graph")
     for key, attributes in graph.nodes(data=True):
-        builder.node(key, _spread(attributes), f"node {key!r}", label=key)
+        builder.node(key, _with_x_and_y(attributes), f"node {key!r}", label=key)
     for a, b, attributes in graph.edges(data=True):
         builder.link(a, b, {str(key): value for key, value in attributes.items()}, f"edge {a!r} to {b!r}")
-    _place(builder, graph.graph, list(graph.edges(data=True)))
+    _classify_positions(builder, graph.graph, list(graph.edges(data=True)))
     return builder.finish(graph.is_directed())
 
 
-def _spread(attributes: Mapping[Any, Any]) -> dict[str, Any]:
-    """With `pos` as x and y."""
+def _with_x_and_y(attributes: Mapping[Any, Any]) -> dict[str, Any]:
+    """Return the attributes, with `pos` split into x and y."""
     found = {str(key): value for key, value in attributes.items()}
     known = lowered(found)
     try:
@@ -80,7 +75,7 @@ def _spread(attributes: Mapping[Any, Any]) -> dict[str, Any]:
     return {"x": x, "y": y, **found}
 
 
-def _place(
+def _classify_positions(
     builder: Builder, about: Mapping[str, Any], links: list[tuple[Any, Any, Mapping[str, Any]]]
 ) -> None:
     """`pos` is usually for drawing. It is geographic if it agrees with the links' `dist`."""

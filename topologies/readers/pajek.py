@@ -1,4 +1,4 @@
-"""Pajek's `.net` files. NetworkX's own reader names no line in its errors."""
+"""Pajek's `.net` files."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def read_pajek(text: str, source: str) -> Draft:
             if section == "vertices" and re.fullmatch("[0-9]{1,9}", "".join(cells[1:2])):
                 announced = int(cells[1])
         elif section == "vertices":
-            # Number, label, x, y, shape; NetworkX adds pairs of name and value.
+            # The columns are number, label, x, y and shape. NetworkX adds pairs of name and value.
             attributes = dict(zip(("label", "x", "y"), cells[1:], strict=False)) | _pairs(cells[5:])
             builder.node(cells[0], attributes, line)
         elif section.endswith("list"):
@@ -44,7 +44,8 @@ def read_pajek(text: str, source: str) -> Draft:
         for number in map(str, range(1, min(announced, MAX_NODES + 1) + 1)):
             if number not in builder.nodes:
                 builder.node(number, {}, 1)
-    if all(node.values.get("position") == (0, 0) for node in builder.nodes.values()):  # NetworkX's filler
+    # NetworkX writes 0 0 for a node that has no position.
+    if all(node.values.get("position") == (0, 0) for node in builder.nodes.values()):
         for node in builder.nodes.values():
             del node.values["position"]
     return builder.finish(not two_way)

@@ -13,15 +13,17 @@ from topologies.draft import MAX_LINKS
 from topologies.readers.attributes import field_of
 from topologies.readers.builder import Builder
 
-__all__ = ["TOP", "Row", "column_names", "end_columns", "is_number", "split_rows", "word"]
+__all__ = ["HEADER_ROWS", "Row", "column_names", "end_columns", "is_number", "split_rows", "word"]
 
-TOP = 20  # rows in which to look for a header
+HEADER_ROWS = 20  # a header must be among this many first rows
 
-_THING = "(?:node|site|switch|router|city|device|endpoint|end|id|name|vertex)"
+_NODE_WORD = "(?:node|site|switch|router|city|device|endpoint|end|id|name|vertex)"
 _ENDS = (
-    re.compile(rf"{_THING}?(?:source|src|from|origin|start){_THING}{{0,2}}|{_THING}[a1]|a{_THING}"),
     re.compile(
-        rf"{_THING}?(?:target|dst|dest|destination|sink|to|end){_THING}{{0,2}}|{_THING}[bz2]|[bz]{_THING}"
+        rf"{_NODE_WORD}?(?:source|src|from|origin|start){_NODE_WORD}{{0,2}}|{_NODE_WORD}[a1]|a{_NODE_WORD}"
+    ),
+    re.compile(
+        rf"{_NODE_WORD}?(?:target|dst|dest|destination|sink|to|end){_NODE_WORD}{{0,2}}|{_NODE_WORD}[bz2]|[bz]{_NODE_WORD}"
     ),
 )
 _COMMENT = re.compile(r"#+|%+(?!\w)|//+")
@@ -29,7 +31,7 @@ _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?", re.I)
 
 
 class Row(NamedTuple):
-    """A line that holds something. The cells of a comment come without its mark."""
+    """A line that is not empty. In a comment, the cells do not include the comment sign."""
 
     line: int
     cells: list[str]
@@ -100,20 +102,20 @@ def _rows(text: str, separator: str, builder: Builder) -> Iterator[Row]:
 
 
 def _separator(text: str, builder: Builder) -> str:
-    """The one that gives a header, or else that splits the most rows."""
+    """Choose the separator that gives a header, or else the one that splits the most rows."""
     if declared := re.match(r'"?sep=([;,|\t])', text, re.I):
         return declared[1]
 
     def top(separator: str) -> list[list[str]]:
         rows = _rows(text[:65536], separator, builder)
-        return list(islice((row.cells for row in rows if not row.comment), TOP))
+        return list(islice((row.cells for row in rows if not row.comment), HEADER_ROWS))
 
-    def merit(separator: str) -> tuple[bool, int]:
+    def score(separator: str) -> tuple[bool, int]:
         rows = top(separator)
         return any(map(end_columns, rows)), sum(len(cells) > 1 for cells in rows)
 
-    best = max("\t;|,", key=merit)
-    named, split = merit(best)
+    best = max("\t;|,", key=score)
+    named, split = score(best)
     if named:
         return best
     if best == ",":  # in `a b 2,5` the comma is a decimal mark
@@ -122,5 +124,5 @@ def _separator(text: str, builder: Builder) -> str:
             "," not in "".join(cells[:2]) and is_number(cells[-1]) for cells in with_commas
         ):
             return " "
-    mixed = best == "\t" and split < merit(" ")[1]  # tabs and spaces alike
+    mixed = best == "\t" and split < score(" ")[1]  # both tabs and spaces separate the columns
     return best if split and not mixed else " "

@@ -43,7 +43,7 @@ class _Section:
 
 
 def read_sections(rows: list[Row], separator: str, builder: Builder) -> Draft | None:
-    """None if the rows are one plain table."""
+    """Return None if the rows are one plain table."""
     sections = _by_titles(rows, builder) or _by_lone_hash(rows) or _by_counts(rows, builder)
     if not sections:
         return None
@@ -84,16 +84,15 @@ def _is_node_header(cells: list[str]) -> bool:
 
 
 def _by_titles(rows: list[Row], builder: Builder) -> list[_Section] | None:
-    """Titles such as `[links]`, `NODES 14` or `# nodes: id cpu`. A table's header serves as a title too."""
+    """Split at titles such as `[links]`, `NODES 14` or `# nodes: id cpu`, and at tables' headers."""
     sections = [_Section("", 1)]
     announced = False
     for row in rows:
         current = sections[-1]
         text = " ".join(row.cells)
         title = _TITLE.fullmatch(text) if len(text) < 200 else None
-        if title and (
-            row.comment or not title["count"] or re.search(r"s\b", text, re.I)
-        ):  # `router 1` is a link
+        # A title with a count must be plural, because `router 1` is a link.
+        if title and (row.comment or not title["count"] or re.search(r"s\b", text, re.I)):
             kind = next(kind for kind in ("nodes", "links", "other") if title[kind])
             names = column_names(title["columns"] or title["bracketed"] or "")
             header = [Row(row.line, names, comment=True)] if names else []
@@ -132,7 +131,7 @@ def _by_lone_hash(rows: list[Row]) -> list[_Section] | None:
     nodes, links = _Section("nodes", 1, rows[: breaks[0]]), _Section("links", 1, rows[breaks[0] :])
     keys = {row.cells[0] for row in nodes.data}
     labels = {cell for row in nodes.data for cell in row.cells[1:] if cell != row.cells[0]}
-    if not links.data or labels & keys or not _fits(nodes.data, links.data):
+    if not links.data or labels & keys or not _links_match_nodes(nodes.data, links.data):
         return None
     for section, header in ((nodes, ["id", "label"]), (links, ["source", "target", "label"])):
         last = len(header) - 1
@@ -141,7 +140,7 @@ def _by_lone_hash(rows: list[Row]) -> list[_Section] | None:
     return [nodes, links]
 
 
-def _fits(nodes: list[Row], links: list[Row]) -> bool:
+def _links_match_nodes(nodes: list[Row], links: list[Row]) -> bool:
     keys = {row.cells[0] for row in nodes}
     return len(keys) == len(nodes) and all(len(row.cells) > 1 and set(row.cells[:2]) <= keys for row in links)
 
@@ -152,7 +151,7 @@ def _whole_numbers(row: Row) -> list[int]:
 
 
 def _by_counts(rows: list[Row], builder: Builder) -> list[_Section] | None:
-    """A file that begins with its number of nodes, and perhaps of links."""
+    """Split a file that begins with its number of nodes, and perhaps of links."""
     data = [row for row in rows if not row.comment]
     counts = _whole_numbers(data[0]) if len(data) > 1 else []
     if len(counts) not in (1, 2):
@@ -169,9 +168,9 @@ def _by_counts(rows: list[Row], builder: Builder) -> list[_Section] | None:
     all_pairs = not alone and all(len(row.cells) == 2 for row in body)
     linked = len({end for row in body for end in row.cells[:2]})
     if len(counts) == 1:
-        announced = None if nodes == len(body) else nodes  # else it counts the links
+        announced = None if nodes == len(body) else nodes  # the one number may count the links
         return [_Section("nodes", line, count=announced), _Section("links", line, body)]
-    if len(body) == nodes + links and links and _fits(body[:nodes], body[nodes:]):
+    if len(body) == nodes + links and links and _links_match_nodes(body[:nodes], body[nodes:]):
         sections = [_Section("nodes", line, body[:nodes]), _Section("links", line, body[nodes:])]
     elif linked <= nodes and (len(body) == links or (len(body) == 2 * links and not all_pairs)):
         sections = [_Section("nodes", line, count=nodes), _Section("links", line, body)]
@@ -205,7 +204,7 @@ def _add_nodes(section: _Section, builder: Builder) -> None:
         column = _key_column(cells)
         if column is not None and (column == 0 or _is_node_header(cells)):
             if row.comment and len(cells) < len(data[0].cells):
-                continue  # a remark, not a header
+                continue  # this comment is too short to be a header
             names, key = [*cells[:column], "id", *cells[column + 1 :]], column
             data = data if row.comment else data[1:]
     if section.count not in (None, len(data)):
@@ -246,7 +245,7 @@ def _keys(links: list[TableLink], builder: Builder) -> dict[str, Any]:
         return by_label
     if "0" in ends and ends <= by_place.keys() and not any(str(key).isdigit() for key in builder.nodes):
         return by_place
-    return {}  # the builder names the unknown end
+    return {}  # the builder reports the unknown end
 
 
 def _check_linked_nodes(section: _Section, builder: Builder) -> None:

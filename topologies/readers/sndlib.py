@@ -20,7 +20,7 @@ _UNITS = {"BITSPERSEC": "bit/s", "KBITPERSEC": "kbit/s", "MBITPERSEC": "Mbit/s",
 
 
 def looks_geographic(builder: Builder) -> bool:
-    """Where nothing says what coordinates are: pixels are whole numbers, and real places are not."""
+    """Guess what the coordinates are. Pixels are raw numbers, and longitudes and latitudes are not."""
     positions = [node.values["position"] for node in builder.nodes.values() if "position" in node.values]
     return not all(value.is_integer() for position in positions for value in position)
 
@@ -30,13 +30,13 @@ class _Reader(Builder):
 
     unit = ""
 
-    def describe(self, unit: str, origin: str, geographic: bool) -> None:
+    def take_metadata(self, unit: str, origin: str, geographic: bool) -> None:
         self.unit = _UNITS.get(unit.strip().upper(), "")
         # Brain calls its coordinates geographical, and admits in its origin that they were made up.
         invented = re.search(r"coordinates[^,.;]{0,40}arbitrar", origin, re.I)
         self.take_positions_as_geographic(geographic and not invented)
 
-    def cable(self, a: str, b: str, installed: str, modules: Iterable[str], line: int) -> None:
+    def link_with_modules(self, a: str, b: str, installed: str, modules: Iterable[str], line: int) -> None:
         link = self.link(a, b, {}, line)
         try:
             sizes = [
@@ -61,11 +61,13 @@ def read_sndlib_native(text: str, source: str) -> Draft:
         reader.node(node[1], {"x": node[2], "y": node[3]}, line)
     pairs = (entry.partition("=") for _, entry in sections.get("META", []))
     meta = {key.strip().lower(): value for key, _, value in pairs}
-    reader.describe(meta.get("unit", ""), meta.get("origin", ""), looks_geographic(reader))
+    reader.take_metadata(meta.get("unit", ""), meta.get("origin", ""), looks_geographic(reader))
     for line, entry in sections.get("LINKS", []):
         if not (link := _LINK.fullmatch(entry)):
             raise reader.error(line, "expected a link: NAME ( SOURCE TARGET ) CAPACITY COSTS ( MODULES )")
-        reader.cable(link[1], link[2], next(iter(link[3].split()), ""), (link[4] or "").split()[::2], line)
+        reader.link_with_modules(
+            link[1], link[2], next(iter(link[3].split()), ""), (link[4] or "").split()[::2], line
+        )
     for _, entry in sections.get("DEMANDS", []):
         demand = _DEMAND.match(entry)
         reader.demand(*(demand.groups() if demand else ("", "", "")))
@@ -78,8 +80,8 @@ def read_sndlib_native(text: str, source: str) -> Draft:
 def _sections(text: str, reader: _Reader) -> dict[str, list[tuple[int, str]]]:
     sections: dict[str, list[tuple[int, str]]] = {}
     inside, opened = None, 0
-    for line, whole in enumerate(text.split("\n"), 1):
-        entry = whole.partition("#")[0].strip()
+    for line, raw in enumerate(text.split("\n"), 1):
+        entry = raw.partition("#")[0].strip()
         if start := _SECTION.fullmatch(entry):
             sections.setdefault(start[1].upper(), [])
             inside, opened = None if start[2] else start[1].upper(), line
@@ -104,11 +106,13 @@ def read_sndlib_xml(root: Element, source: str) -> Draft:
         reader.node(node.attributes["id"], {"x": node.text_of("x"), "y": node.text_of("y")}, node.line)
     kind = next((nodes.attributes.get("coordinatestype", "").lower() for nodes in root.all("nodes")), "")
     geographic = kind == "geographical" if kind else looks_geographic(reader)
-    reader.describe(root.text_of("unit"), root.text_of("origin"), geographic)
+    reader.take_metadata(root.text_of("unit"), root.text_of("origin"), geographic)
     for link in (link for links in root.all("links") for link in links.all("link")):
         installed = next((module.text_of("capacity") for module in link.all("preinstalledmodule")), "")
         modules = [module.text_of("capacity") for module in link.all("addmodule")]
-        reader.cable(link.text_of("source"), link.text_of("target"), installed, modules, link.line)
+        reader.link_with_modules(
+            link.text_of("source"), link.text_of("target"), installed, modules, link.line
+        )
     for demand in root.all("demand"):
         reader.demand(demand.text_of("source"), demand.text_of("target"), demand.text_of("demandvalue"))
     stated = {"costs": ("cost", "routingcost", "setupcost"), "admissible paths": ("admissiblepath",)}

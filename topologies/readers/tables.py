@@ -1,4 +1,4 @@
-"""Text that no mark assigns to a format. The edge list comes last, since it fits almost anything."""
+"""Text that matches no other format. An edge list is tried last, because it fits almost any text."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""XML with line numbers, and without namespaces, letter case in tags, or entities."""
+"""Parses XML and keeps line numbers. It ignores namespaces and letter case, and refuses entities."""
 
 from __future__ import annotations
 
