@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
-from topologies.layers import layered, settled
+from topologies.layers import layered, with_availability
 from topologies.network import Attachment, Link, Network, Node
 from topologies.quantities import bandwidth_text
 
@@ -63,8 +63,10 @@ class Draft:
 
     def network(self, node_defaults: Mapping[str, Any], link_defaults: Mapping[str, Any]) -> Network:
         """Fill each gap from the defaults, or else with a guess. Raises ValueError."""
-        nodes = [Node(name, **settled(layered(node_defaults, own))) for name, own in self.nodes.items()]
-        values = [settled(layered(link_defaults, link.values)) for link in self.links]
+        nodes = [
+            Node(name, **with_availability(layered(node_defaults, own))) for name, own in self.nodes.items()
+        ]
+        values = [with_availability(layered(link_defaults, link.values)) for link in self.links]
         notes = [*self.notes, *self._guess_speeds(values), *self._guess_delays(values)]
         links = [Link(link.a, link.b, **fields) for link, fields in zip(self.links, values, strict=True)]
         network = Network.of(nodes, links)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-__all__ = ["layered", "settled"]
+__all__ = ["layered", "with_availability"]
 
 _PREFIXES = ("", "switch_")
 
@@ -22,7 +22,7 @@ def layered(*layers: Mapping[str, Any]) -> dict[str, Any]:
     return values
 
 
-def settled(values: Mapping[str, Any]) -> dict[str, Any]:
+def with_availability(values: Mapping[str, Any]) -> dict[str, Any]:
     """Turn each MTBF and MTTR into an availability. Raises ValueError if they are incomplete or conflict."""
     fields = dict(values)
     for prefix in _PREFIXES:

@@ -49,7 +49,7 @@ def from_networkx(graph: Any, *, node_defaults: Defaults = None, link_defaults: 
 
 @contextmanager
 def _collector_paused() -> Iterator[None]:
-    """Reading makes many lasting objects, which Python's cycle collector would scan again and again."""
+    """Python's cycle collector would scan the new objects again and again, and slow down a large file."""
     enabled = gc.isenabled()
     gc.disable()
     try:

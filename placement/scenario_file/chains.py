@@ -14,7 +14,7 @@ from placement.scenario_file.grammar import CHAIN, MATCH
 from placement.scenario_file.problems import Problems
 from placement.scenario_file.shapes import Fields, Written
 from placement.scenario_file.values import PREFIX
-from topologies.layers import settled
+from topologies.layers import with_availability
 
 __all__ = ["chain_definition", "is_like_an_address", "match_definition", "read_chain", "read_match"]
 
@@ -49,7 +49,7 @@ def read_chain(
     name: str, fields: Fields, nodes: Declared, functions: Declared, problems: Problems
 ) -> Chain | None:
     """None if its ends cannot be read. An end that is not one of `nodes` is kept as written."""
-    values = settled(reliable(fields, problems))
+    values = with_availability(reliable(fields, problems))
     if values.pop("mttr", None) and "mtbf" not in fields.lines:
         problems.add(
             *fields.at("mttr"), "on a chain it only sets the target, with `mtbf`; add that, or remove it"

@@ -8,7 +8,7 @@ from typing import Any
 
 from placement.scenario_file.problems import Problems
 from placement.scenario_file.shapes import Fields, Written
-from topologies.layers import layered, settled
+from topologies.layers import layered, with_availability
 
 __all__ = ["Declared", "reliable", "resources"]
 
@@ -37,7 +37,7 @@ class Declared:
 def reliable(fields: Fields, problems: Problems, *beneath: Mapping[str, Any]) -> dict[str, Any]:
     """The fields, less any `mtbf` that gives no availability with the layers `beneath`."""
     try:
-        settled(layered(*beneath, fields))
+        with_availability(layered(*beneath, fields))
     except ValueError as error:
         if "mttr" in fields or "mttr" not in fields.lines:  # an unreadable mttr has been reported
             problems.add(fields.at("mtbf")[0], fields.where, str(error))

@@ -15,7 +15,7 @@ from placement.scenario_file.common import Declared, reliable, resources
 from placement.scenario_file.grammar import FUNCTION
 from placement.scenario_file.problems import Problems
 from placement.scenario_file.shapes import Fields, keyword
-from topologies.layers import settled
+from topologies.layers import with_availability
 from topologies.network import Network
 
 __all__ = [
@@ -50,7 +50,7 @@ _NEEDS = {
 
 
 def read_function(name: str, fields: Fields, folder: Path, problems: Problems) -> Function:
-    values = settled(reliable(fields, problems))
+    values = with_availability(reliable(fields, problems))
     kind = values.setdefault("kind", keyword(name) if keyword(name) in get_args(Kind) else Function.kind)
     if "kind" in fields or "kind" not in fields.lines:
         for key, owners in _OWNERS.items():

@@ -13,7 +13,7 @@ from placement.scenario_file.problems import Problems
 from placement.scenario_file.shapes import Fields, Written
 from topologies.draft import MAX_NODES, Draft, DraftLink, some
 from topologies.errors import InputError
-from topologies.layers import layered, settled
+from topologies.layers import layered, with_availability
 from topologies.network import Link, Network, Node, Region
 from topologies.sources import read_source
 
@@ -73,10 +73,12 @@ class TopologySection:
         try:
             link = reliable(self._fields.get("link_defaults", Fields(0, "")), problems)
             nodes = {
-                name: Node(name, **settled(layered(base, self._own_values(fields, {}))))
+                name: Node(name, **with_availability(layered(base, self._own_values(fields, {}))))
                 for name, fields in entries.items()
             }
-            return Discovery(Node("", **settled(base)), Link("", "", **settled(link)), nodes)
+            return Discovery(
+                Node("", **with_availability(base)), Link("", "", **with_availability(link)), nodes
+            )
         except ValueError as error:
             if not problems.any_in("topology"):
                 problems.add(self._fields.line, "topology", str(error))

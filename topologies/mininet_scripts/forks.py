@@ -181,7 +181,7 @@ class _IPTopo(_Topo):
         return self.addNode(name, isRouter=True, **options)
 
     def addRouters(self, *routers: Any, **common: Any) -> list[_NodeName]:
-        pairs = ((router, {}) if isinstance(router, str) else router for router in routers)
+        pairs: list[Any] = [(router, {}) if isinstance(router, str) else router for router in routers]
         return [self.addRouter(name, **common | own) for name, own in pairs]
 
     def routers(self) -> list[_NodeName]:
