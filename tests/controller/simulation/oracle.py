@@ -11,7 +11,7 @@ from tests.controller.simulation import packets
 from tests.controller.simulation.fabric import Trace
 
 _WRONG_FOR = 3.0  # seconds for which a reported state may be untrue
-_LAPSES = 7.0  # seconds until the controller finds that no host answers for an address any more
+_LAPSES = 9.0  # seconds until an address is given up: three unanswered questions, and the time of a fourth
 _JUDGED = 1.0  # seconds within which a lost probe is judged
 _SAMPLE = 0.5  # seconds between two looks at the reported states
 _CLIENT_PORT = 40000
