@@ -36,13 +36,14 @@ if __name__ == "__main__":
 """
 WIFI = """
 from mn_wifi.cli import CLI
-from mn_wifi.link import adhoc, mesh, wmediumd
+from mn_wifi.link import _4address, adhoc, mesh, wmediumd
 from mn_wifi.net import Mininet_wifi
 from mn_wifi.node import OVSKernelAP
 class Mine(OVSKernelAP):
     pass
 net = Mininet_wifi(link=wmediumd, noise_th=-91)
-near, far = net.addStation("sta1", position="90,5,0"), net.addStation("sta2", position=(95, 0, 0))
+near = net.addStation("sta1", position="90,5,0")
+far = net.addStation("sta2", ip="10.0.0.2/8,10.1.0.2/8", position=(95, 0, 0))
 apart = net.addStation("sta3", position="1,1,0")
 ap1 = net.addAccessPoint("ap1", ssid="one", position="0,0,0", cls=Mine)
 ap2 = net.addAccessPoint("ap2", ssid="two", position="100,0,0")
@@ -52,7 +53,7 @@ net.configureWifiNodes()
 near.setIP("10.9.0.1/8", intf="sta1-wlan0")
 ap1.setMAC("02:00:00:00:00:09", intf="ap1-wlan1")
 for ap in net.aps:
-    net.addLink(ap, s1, bw=10)
+    net.addLink(ap, s1, bw=10, cls=_4address)
 net.addLink(far, ap1)
 net.addLink(apart, cls=adhoc, intf="sta3-wlan0")
 net.addLink(ap1, cls=mesh, ssid="mesh")
@@ -117,6 +118,7 @@ def test_access_points_are_switches_and_stations_are_hosts(read):
     said = "\n".join((*network.assumptions, *network.unused))
     for words in ("without a link (sta1)", "ap1 (mesh), sta3 (adhoc)", "setPropagationModel", "noise_th"):
         assert words in said
+    assert "setIP" not in said
 
 
 @pytest.mark.parametrize("ending", ["", "net = IPNet(topo=Campus(), use_v6=False); net.start(); IPCLI(net)"])

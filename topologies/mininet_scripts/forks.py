@@ -44,7 +44,8 @@ class _Station(_Radio, node.Host):
     def setIP(self, ip: str, prefixLen: int = 8, intf: Any = None, **options: Any) -> None:
         if intf in (None, f"{self.name}-wlan0"):
             self.params["ip"], intf = ip, None  # the station may get its link only later
-        super().setIP(ip, prefixLen, intf, **options)
+        if intf or self.intfs:
+            super().setIP(ip, prefixLen, intf, **options)
 
 
 class _AccessPoint(_Radio, node.OVSSwitch):
@@ -84,6 +85,8 @@ class _Net(IgnoresUnknown, net.Mininet):
         return super().addSwitch(name, **_modelled({"cls": cls, **options}))
 
     def addStation(self, name: str, cls: Any = None, **options: Any) -> Any:
+        if options.get("ip"):  # it may list an address for each radio
+            options["ip"] = options["ip"].partition(",")[0]
         return self.addHost(name, _Station, **options)
 
     def addAccessPoint(self, name: str, cls: Any = None, **options: Any) -> Any:

@@ -19,7 +19,7 @@ class IgnoresUnknown:
     """Gives a class every public method that it lacks. Such a method does nothing."""
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
+        if name.startswith("_") and name != "_4address":  # that is a public class of Mininet-WiFi
             raise AttributeError(name)
         return Ignored(name)
 
