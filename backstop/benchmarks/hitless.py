@@ -2,152 +2,101 @@
 
 from __future__ import annotations
 
-import statistics
-import time
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
-from backstop.benchmarks.failover.trials import failures_of, measured, outage_row, probe_interval
-from backstop.benchmarks.probing import probe
-from backstop.benchmarks.row import Effort, Row
+from backstop.benchmarks.probing import converse, failures_of, measured, probe, probe_interval
+from backstop.benchmarks.row import Row, median_row, outage_row
+from backstop.benchmarks.runner import Case, Effort, in_turns
 from backstop.benchmarks.throughput import transfer
-from backstop.benchmarks.workloads import SLOW_BFD, Document, on_disk, scattered
+from backstop.benchmarks.workloads import SLOW_BFD, Document, lab, scattered
 from backstop.harness.deployment import Deployment
 from backstop.harness.summary import outages, percentile
-from mininet_scenarios.connections import Connections
-from mininet_scenarios.probes.service import Rates
 from topologies.errors import InputError
 
 _STANDBY, _HITLESS = "c0", "hitless"
 _PORTS = {_STANDBY: 5001, _HITLESS: 5002}
-_SEEN = ("link", "silent-link", "switch", "server", "vnf", "hang")  # by carrier or BFD
-_GRAY = ("loss", "blackhole", "freeze", "rules")
+# Only the controller can put deleted rules back, so that kind comes last and is not tried with it frozen.
+_KINDS = ("link", "silent-link", "switch", "server", "vnf", "hang", "loss", "blackhole", "freeze", "rules")
 _BASELINE = "the standby chain"
 
 
-def rows(effort: Effort) -> Iterator[Row]:
-    trials = effort.trials or (1 if effort.quick else 20)
-    bfd_ms = SLOW_BFD if effort.quick else None
-    kinds = ("link",) if effort.quick else (*_SEEN, *_GRAY)
-    yield from _losses(effort, "nsfnet", _with_twin(scattered("nsfnet", 5)), kinds, trials, bfd_ms=bfd_ms)
-    if effort.wants("tcp"):
-        yield from _tcp(trials, bfd_ms)
+def cases(effort: Effort) -> Iterator[Case]:
+    trials, start = effort.count(20), partial(lab, hold_down=0.1, bfd_ms=effort.size(None, quick=SLOW_BFD))
+    nsfnet, tcp = start(_with_twin("nsfnet", 5)), start(_with_twin("nsfnet", 1, protocol="tcp"))
+    for kind in effort.size(_KINDS, quick=_KINDS[:1]):
+        yield Case(f"nsfnet {kind}", _losses, kind, trials, on=nsfnet)
+    yield Case("tcp stall", _stalls, trials, on=tcp)
+    yield Case("tcp throughput", _throughput, trials, on=tcp)
     if not effort.quick:
-        delayed = _with_twin(scattered("nsfnet", 5))
-        yield from _losses(effort, "delayed", delayed, ("link", "silent-link"), trials, delay=True)
-        large = _with_twin(scattered("waxman/100", 199, 20))
-        yield from _losses(effort, "100 switches", large, kinds, trials)
-        repairable = tuple(kind for kind in kinds if kind != "rules")  # only the controller puts rules back
-        yield from _losses(effort, "frozen", large, repairable, trials, frozen=True)
+        delayed, large = start(_with_twin("nsfnet", 5), delay=True), start(_with_twin("waxman/100", 199, 20))
+        yield from (Case(f"delayed {kind}", _losses, kind, trials, on=delayed) for kind in _KINDS[:2])
+        yield from (Case(f"100 switches {kind}", _losses, kind, trials, on=large) for kind in _KINDS)
+        yield from (Case(f"frozen {kind}", _losses, kind, trials, True, on=large) for kind in _KINDS[:-1])
 
 
-def _with_twin(document: Document, protocol: str = "udp") -> Document:
+def _with_twin(topology: str, count: int, per_instance: int = 1, protocol: str = "udp") -> Document:
+    document = scattered(topology, count, per_instance)
     chains = document["chains"]
-    matches = {name: {"match": {"protocol": protocol, "dst_port": port}} for name, port in _PORTS.items()}
-    twins = {name: chains[_STANDBY] | match for name, match in matches.items()}
-    twins[_HITLESS]["protection"] = "hitless"
-    return document | {"chains": chains | twins}
+    for name, port in _PORTS.items():
+        chains[name] = chains[_STANDBY] | {"match": {"protocol": protocol, "dst_port": port}}
+    chains[_HITLESS]["protection"] = "hitless"
+    return document
 
 
-def _specs(deployment: Deployment, kind: str) -> dict[str, list[str]]:
+def _specs(live: Deployment, kind: str) -> dict[str, list[str]]:
     """The failures of one kind that hit the two chains, each with the chains that it is aimed at."""
     aimed: dict[str, list[str]] = {}
     for chain in _PORTS:
-        aimed.setdefault(failures_of(deployment, chain)[kind], []).append(chain)
+        aimed.setdefault(failures_of(live, chain)[kind], []).append(chain)
     return {"+".join(aimed): list(_PORTS)} if kind in ("vnf", "hang") else aimed
 
 
-def _losses(
-    effort: Effort,
-    name: str,
-    document: Document,
-    kinds: tuple[str, ...],
-    trials: int,
-    frozen: bool = False,
-    **options: Any,
-) -> Iterator[Row]:
+def _losses(live: Deployment, kind: str, trials: int, frozen: bool = False) -> Row:
     """The figure is the median outage. For the hitless chain, `lost` and `duplicates` are over all trials.
 
-    With the controller `frozen` throughout, a standby chain never recovers from a fault that BFD cannot see.
+    With the controller `frozen`, a standby chain never recovers from a fault that the switches cannot see.
     """
-    if not (wanted := [kind for kind in kinds if effort.wants(f"{name} {kind}")]):
-        return
-    with on_disk(document) as file, Deployment(file, hold_down=0.1, **options) as deployment:
-        interval = sum(map(probe_interval, deployment.plan().chains[_HITLESS].routes))
-        specs = {kind: _specs(deployment, kind) for kind in wanted}
-        deployment.set_frozen(frozen)
-        for kind in wanted:
-            found: dict[str, list[dict[str, Any]]] = {chain: [] for chain in _PORTS}
-            for spec, chains in [*specs[kind].items()] * trials:
-                [trial] = deployment.trials(
-                    [spec],
-                    probe,
-                    scenario=deployment.scenario,
-                    rates=Rates(fast=tuple(chains)),
-                    interval=interval,
-                    grace=1 if frozen else 20,
-                    lossless=kind == "loss",
-                    if_calm=False,
-                )
-                for chain, figures in trial["chains"].items():
-                    # A chain that recovered but has no outage was lossy beforehand. The row counts those.
-                    found[chain].append(figures if figures["recovered"] else measured(figures))
-                if frozen:
-                    deployment.lab.wait_live()
-                else:
-                    deployment.repair()
-            yield _loss_row(f"{name} {kind}", found[_HITLESS], found[_STANDBY])
-
-
-def _loss_row(case: str, ours: list[dict[str, Any]], theirs: list[dict[str, Any]]) -> Row:
+    specs = _specs(live, kind)
+    interval = sum(map(probe_interval, live.plan().chains[_HITLESS].routes))
+    options = {"interval": interval, "grace": 1 if frozen else 20, "if_calm": False}
+    found: dict[str, list[dict[str, Any]]] = {chain: [] for chain in _PORTS}
+    live.set_frozen(frozen)
+    for spec, chains in [*specs.items()] * trials:
+        for chain, figures in live.trial(spec, probe, chains=chains, **options)["chains"].items():
+            # A chain that recovered but has no outage was lossy beforehand. The row counts those.
+            found[chain].append(figures if figures["recovered"] else measured(figures))
+    live.set_frozen(False)
+    ours, theirs = found[_HITLESS], found[_STANDBY]
     counts = ("sent", "lost", "lost_before", "duplicates", "bypassed")
-    details = {key: sum(trial[key] for trial in ours) for key in counts} | {
+    details: dict[str, Any] = {key: sum(trial[key] for trial in ours) for key in counts} | {
         "unmeasured": len(ours + theirs) - len(outages(ours + theirs)),
         "baseline_lost": sum(trial["lost"] for trial in theirs),
         "longest_gap_ms": percentile([trial["longest_gap_ms"] for trial in ours]),
         "rate_hz": ours[0]["rate_hz"],
     }
-    return outage_row(case, outages(ours), outages(theirs), _BASELINE, details)
+    return outage_row(outages(ours), outages(theirs), _BASELINE, **details)
 
 
-def _tcp(trials: int, bfd_ms: int | None) -> Iterator[Row]:
-    document = _with_twin(scattered("nsfnet", 1), "tcp")
-    with on_disk(document) as file, Deployment(file, hold_down=0.1, bfd_ms=bfd_ms) as deployment:
-        calm = [_stall(deployment, _HITLESS, None) for _ in range(trials)]
-        stalls = {
-            chain: [_stall(deployment, chain, spec) for _ in range(trials)]
-            for spec, chains in _specs(deployment, "silent-link").items()
-            for chain in chains
-        }
-        details = {
-            "worst": max(stalls[_HITLESS]),
-            "no_failure": percentile(calm),
-            "no_failure_worst": max(calm),
-        }
-        ours, theirs = (percentile(stalls[chain]) for chain in (_HITLESS, _STANDBY))
-        yield Row("tcp stall", "ms", ours, theirs, _BASELINE, details)
-        yield _throughput(deployment, trials)
-
-
-def _throughput(deployment: Deployment, trials: int) -> Row:
-    source, target = deployment.lab.ends(deployment.scenario.chains[_HITLESS])
-    rates: dict[str, list[float]] = {chain: [] for chain in _PORTS}
-    for chain in [*_PORTS] * trials:
-        deployment.settle()
-        rates[chain].append(transfer(source, target, 1.0, _PORTS[chain]))
-    ours, theirs = (round(statistics.median(rates[chain]), 1) for chain in (_HITLESS, _STANDBY))
-    return Row("tcp throughput", "Mbit/s", ours, theirs, _BASELINE, {"trials": trials})
-
-
-def _stall(deployment: Deployment, chain: str, spec: str | None) -> float:
+def _stalls(live: Deployment, trials: int) -> Row:
     """The longest wait of one connection, which sends a block and reads its echo every millisecond."""
-    source, target = deployment.lab.ends(deployment.scenario.chains[chain])
-    with Connections(deployment.scenario, {chain: (source.namespace, target.namespace)}, 1) as tcp:
-        if spec:
-            deployment.lab.fail(spec)
-        time.sleep(0.5)
-        result = tcp.finish()[chain]
-    deployment.repair()
-    if result["connections_broken"] or not result["connections"]:
-        raise InputError(f"the connection through {chain} did not survive {spec}")
-    return float(result["longest_stall_ms"])
+
+    def stall(chain: str, spec: str | None) -> float:
+        result = live.trial(spec, converse, chain=chain, count=1, after=0.5)
+        if result["connections_broken"]:
+            raise InputError(f"the connection through {chain} did not survive {spec}")
+        return float(result["longest_stall_ms"])
+
+    sides = [partial(stall, chain, failures_of(live, chain)["silent-link"]) for chain in _PORTS]
+    theirs, ours, calm = in_turns(trials, *sides, partial(stall, _HITLESS, None))
+    return median_row("ms", ours, theirs, _BASELINE, no_failure=percentile(calm), no_failure_worst=max(calm))
+
+
+def _throughput(live: Deployment, trials: int) -> Row:
+    def rate(chain: str) -> float:
+        live.settle()
+        return transfer(*live.lab.ends(live.scenario.chains[chain]), 1.0, _PORTS[chain])
+
+    theirs, ours = in_turns(trials, *(partial(rate, chain) for chain in _PORTS))
+    return median_row("Mbit/s", ours, theirs, _BASELINE)

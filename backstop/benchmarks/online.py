@@ -11,7 +11,8 @@ from dataclasses import replace
 from typing import Any
 
 from backstop.benchmarks import refusals
-from backstop.benchmarks.row import Effort, Row
+from backstop.benchmarks.row import Row
+from backstop.benchmarks.runner import Case, Effort
 from backstop.benchmarks.workloads import on_disk
 from backstop.studies.experiments.file import load_experiment
 from backstop.studies.experiments.online import Result, Run, Simulation
@@ -39,7 +40,6 @@ _EXPERIMENT: dict[str, Any] = {
         "voice": {"share": 2, "through": ["fw", "nat"], "availability": 0.9999, "max_delay": 20},
     },
     "workload": {"demands": True},
-    "sweep": {"load": list(_LOADS.values()), "seed": 1},
 }
 
 
@@ -74,30 +74,29 @@ class _Replanning:
         return self._plan.cost.cpu, self._plan.cost.bandwidth
 
 
-def rows(effort: Effort) -> Iterator[Row]:
-    cases = [f"online germany50, {name}" for name in _LOADS]
-    with on_disk(_EXPERIMENT) as path:
-        runs = load_experiment(path).runs
-    for case, full in zip(cases, runs, strict=True):
-        if not case.startswith(effort.only):
-            continue
-        run = replace(full, arrivals=20, warm_up=0) if effort.quick else replace(full, arrivals=_ARRIVALS)
-        seconds, cpu_seconds, result = _timed(run)
-        shorter = replace(run, arrivals=min(run.arrivals, _BASELINE_ARRIVALS), warm_up=run.warm_up // 2)
-        baseline = _timed(shorter, _Replanning(run.scenario))[2]
-        details = {
-            "arrivals": run.arrivals,
-            "warm_up": run.warm_up,
-            "cpu_seconds": round(cpu_seconds, 2),
-            "acceptance": result.acceptance,
-            "availability": result.availability,
-            "computed_availability": result.computed_availability,
-        }
-        scaled = round((baseline.ms_per_arrival or 0) * run.arrivals / 1000, 2)
-        yield Row(
-            case, "s", round(seconds, 2), scaled, f"replan, scaled from {shorter.arrivals} arrivals", details
-        )
-    yield from (row for row in refusals.rows(effort) if row.case.startswith(effort.only))
+def cases(effort: Effort) -> Iterator[Case]:
+    for name, load in _LOADS.items():
+        yield Case(f"online germany50, {name}", _arrivals, load, effort.quick)
+    yield from refusals.cases(effort)
+
+
+def _arrivals(load: int, quick: bool) -> Row:
+    with on_disk(_EXPERIMENT | {"sweep": {"load": load, "seed": 1}}) as path:
+        [run] = load_experiment(path).runs
+    run = replace(run, arrivals=20, warm_up=0) if quick else replace(run, arrivals=_ARRIVALS)
+    seconds, cpu_seconds, result = _timed(run)
+    shorter = replace(run, arrivals=min(run.arrivals, _BASELINE_ARRIVALS), warm_up=run.warm_up // 2)
+    baseline = _timed(shorter, _Replanning(run.scenario))[2]
+    details = {
+        "arrivals": run.arrivals,
+        "warm_up": run.warm_up,
+        "cpu_seconds": round(cpu_seconds, 2),
+        "acceptance": result.acceptance,
+        "availability": result.availability,
+        "computed_availability": result.computed_availability,
+    }
+    scaled = round((baseline.ms_per_arrival or 0) * run.arrivals / 1000, 2)
+    return Row("s", round(seconds, 2), scaled, f"replan, scaled from {shorter.arrivals} arrivals", details)
 
 
 def _timed(run: Run, placer: Placer | None = None) -> tuple[float, float, Result]:

@@ -12,11 +12,13 @@ import resource
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 
 import networkx as nx
 
-from backstop.benchmarks.row import Effort, Row
+from backstop.benchmarks.row import Row
+from backstop.benchmarks.runner import Case, Effort, in_turns
 from topologies import load_topology
 
 _Writer = Callable[[nx.Graph], Iterable[str]]
@@ -113,22 +115,20 @@ def _read_ms(path: Path, size: int, tidy: bool) -> float:
     return 1000 * spent
 
 
-def rows(effort: Effort) -> Iterator[Row]:
+def cases(effort: Effort) -> Iterator[Case]:
+    for name in FORMATS:
+        small = effort.size(200 if name in _SQUARE or name.startswith("script") else 500, quick=20)
+        yield Case(name, _beside_a_tenth, name, small, effort.count(5, quick=5), not effort.quick)
+
+
+def _beside_a_tenth(name: str, small: int, trials: int, tidy: bool) -> Row:
     with tempfile.TemporaryDirectory() as folder:
-        for case, write in FORMATS.items():
-            if not effort.wants(case):
-                continue
-            small = 20 if effort.quick else 200 if case in _SQUARE or case.startswith("script") else 500
-            files = {}
-            for size in (small, round(small * 10 ** (0.5 if case in _SQUARE else 1))):
-                files[size] = Path(folder, f"{case}-{size}" + (".py" if case.startswith("script") else ""))
-                files[size].write_text("\n".join(write(_network(size))) + "\n")
-            # The two files take turns, so that a busy moment of the machine affects both.
-            readings = [
-                [_read_ms(path, size, not effort.quick) for size, path in files.items()]
-                for _ in range(effort.trials or 5)
-            ]
-            short, long = (round(min(times), 2) for times in zip(*readings, strict=True))
-            short_bytes, long_bytes = (path.stat().st_size for path in files.values())
-            details = {"bytes": long_bytes, "baseline_bytes": short_bytes}
-            yield Row(case, "ms of CPU", long, short, "a tenth of the file", details)
+        files = {}
+        for size in (small, round(small * 10 ** (0.5 if name in _SQUARE else 1))):
+            files[size] = Path(folder, f"{name}-{size}" + (".py" if name.startswith("script") else ""))
+            files[size].write_text("\n".join(FORMATS[name](_network(size))) + "\n")
+        readings = in_turns(trials, *(partial(_read_ms, path, size, tidy) for size, path in files.items()))
+        short_bytes, long_bytes = (path.stat().st_size for path in files.values())
+    short, long = (round(min(times), 2) for times in readings)
+    details = {"bytes": long_bytes, "baseline_bytes": short_bytes}
+    return Row("ms of CPU", long, short, "a tenth of the file", details)

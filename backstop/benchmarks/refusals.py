@@ -17,7 +17,8 @@ from statistics import fmean
 
 from pulp import LpAffineExpression, lpSum
 
-from backstop.benchmarks.row import Effort, Row
+from backstop.benchmarks.row import Row
+from backstop.benchmarks.runner import Case, Effort
 from backstop.studies.experiments.online import Run, Simulation
 from backstop.studies.experiments.placers import Placed, placer_for
 from backstop.studies.experiments.workload import Mix, Service
@@ -29,10 +30,6 @@ from placement.solvers.budget import Budget
 from placement.solvers.milp import Model
 from topologies import load_topology
 
-_CASES = {  # whether chains get backups, and the loads
-    "online refusals, unprotected": (False, (20, 40)),
-    "online refusals, protected": (True, (10,)),
-}
 _BASELINE = "the short search alone"
 _FIRST_SEED = 101  # the search was tuned on lower seeds
 _SEEDS = 3
@@ -40,19 +37,20 @@ _ARRIVALS = 500
 _SECONDS_A_PROOF = 20
 
 
-def rows(effort: Effort) -> Iterator[Row]:
-    seeds = range(_FIRST_SEED, _FIRST_SEED + (1 if effort.quick else effort.trials or _SEEDS))
-    for case, (protect, loads) in _CASES.items():
-        if not effort.wants(case):
-            continue
-        count = 40 if effort.quick else _ARRIVALS
-        runs = [workload(seed, load, count, protect) for seed in seeds for load in loads]
-        # The two searches take turns, so that a busy machine slows both alike.
-        audits = [Audit(run, thorough) for run in runs for thorough in (True, False)]
-        ours, short = _figures(audits[::2]), _figures(audits[1::2])
-        details = {"arrivals": count * len(runs), **ours, "baseline_refused": short["refused"]}
-        yield Row(f"{case}, could fit", "%", ours["percent"], short["percent"], _BASELINE, details)
-        yield Row(f"{case}, CPU for an arrival", "ms", ours["ms"], short["ms"], _BASELINE)
+def cases(effort: Effort) -> Iterator[Case]:
+    seeds, count = range(_FIRST_SEED, _FIRST_SEED + effort.count(_SEEDS)), effort.size(_ARRIVALS, quick=40)
+    yield Case("online refusals, unprotected", _audited, False, (20, 40), seeds, count)
+    yield Case("online refusals, protected", _audited, True, (10,), seeds, count)
+
+
+def _audited(protect: bool, loads: Sequence[float], seeds: range, count: int) -> Iterator[Row]:
+    runs = [workload(seed, load, count, protect) for seed in seeds for load in loads]
+    # The two searches take turns, so that a busy machine slows both alike.
+    audits = [Audit(run, thorough) for run in runs for thorough in (True, False)]
+    ours, short = _figures(audits[::2]), _figures(audits[1::2])
+    details = {"arrivals": count * len(runs), **ours, "baseline_refused": short["refused"]}
+    yield Row("%", ours["percent"], short["percent"], _BASELINE, details, ", could fit")
+    yield Row("ms", ours["ms"], short["ms"], _BASELINE, name=", CPU for an arrival")
 
 
 def _figures(audits: Sequence[Audit]) -> dict[str, float]:

@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import json
 import os
-import statistics
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, suppress
+from functools import partial
 from multiprocessing import get_context
 from typing import Any
 
-from backstop.benchmarks.failover.trials import Case, probe_interval
-from backstop.benchmarks.healing import child_processes, core_shares
-from backstop.benchmarks.row import Effort, Row
-from backstop.benchmarks.workloads import SLOW_BFD, on_disk, scattered
-from backstop.harness.controller_process import ControllerProcess, megabytes
+from backstop.benchmarks.failover import table_sizes
+from backstop.benchmarks.probing import primary
+from backstop.benchmarks.processes import core_shares
+from backstop.benchmarks.row import Row, median_row, timed
+from backstop.benchmarks.runner import Case, Effort
+from backstop.benchmarks.series import beside_bare
+from backstop.benchmarks.workloads import SLOW_BFD, Document, lab, scattered
+from backstop.harness.controller_process import ControllerProcess, children, megabytes
 from backstop.harness.deployment import Deployment
 from backstop.harness.local_etcd import LocalEtcd
 from backstop.harness.testbed import PATIENCE, Status
@@ -27,80 +30,76 @@ from placement.model.plan import Plan
 from placement.scenario_file import parse_scenario
 from placement.solve import solve
 from topologies.errors import InputError
+from vnf_agent.processes import scratch_folder
 
 Figures = dict[tuple[str, str], float]  # by what was measured, and its unit
-_LONG_SOLVE = 20  # seconds
 
 
-def rows(effort: Effort) -> Iterator[Row]:
-    cases = (
-        ("lab", _in_the_lab, (8, 12) if effort.quick else (10, 100)),
-        ("solving", _while_solving, (4, 8) if effort.quick else (10, 100)),
-        ("compiler", _apart, (5, 50) if effort.quick else (50, 500)),
-    )
-    for name, run, (usual, large) in cases:
-        if effort.wants(name):
-            small, big = run(usual, effort), run(large, effort)
-            for (what, unit), value in big.items():
-                case = f"{name}, {large} switches and {2 * large} chains: {what}"
-                yield Row(
-                    case,
-                    unit,
-                    round(value, 2),
-                    round(small[what, unit], 2),
-                    f"{usual} switches and {2 * usual} chains",
-                )
-    if effort.wants("detector"):
-        yield from _detector(12 if effort.quick else 100, effort)
-    if effort.wants("takeover"):
-        yield _takeover(effort.trials or (1 if effort.quick else 5))
+def cases(effort: Effort) -> Iterator[Case]:
+    solving = partial(_while_solving, effort.size(20, quick=1))
+    comparisons: dict[str, tuple[Callable[[int], Figures], tuple[int, int]]] = {
+        "lab": (_in_the_lab, effort.size((10, 100), quick=(8, 12))),
+        "solving": (solving, effort.size((10, 100), quick=(4, 8))),
+        "compiler": (_in_a_new_process, effort.size((50, 500), quick=(5, 50))),
+    }
+    for name, (measure, (usual, large)) in comparisons.items():
+        yield Case(f"{name}, {_described(large)}: ", _beside_usual, measure, usual, large)
+    size = effort.size(100, quick=12)
+    name, network = f"detector, {_described(size)}: ", lab(_waxman(size), hold_down=0.1)
+    yield Case(name, _detector, effort.size(10, quick=2), effort.count(20), on=network)
+    yield Case("takeover, nsfnet, 5 chains", _takeover, effort.count(5))
 
 
-def _in_the_lab(size: int, effort: Effort) -> Figures:
-    document = scattered(f"waxman/{size}", 2 * size, 20)
+def _waxman(size: int) -> Document:
+    return scattered(f"waxman/{size}", 2 * size, 20)
+
+
+def _described(size: int) -> str:
+    return f"{size} switches and {2 * size} chains"
+
+
+def _beside_usual(measure: Callable[[int], Figures], usual: int, large: int) -> Iterator[Row]:
+    small, big = measure(usual), measure(large)
+    for (what, unit), value in big.items():
+        yield Row(unit, round(value, 2), round(small[what, unit], 2), _described(usual), name=what)
+
+
+def _in_the_lab(size: int) -> Figures:
+    document = _waxman(size)
     started = time.time()
-    with on_disk(document) as file, Deployment(file, wait=False) as deployment:
+    with lab(document, wait=False) as live:
         built = time.time() - started
-        deployment.wait_ready()
-        status, events = deployment.settle(), deployment.events()
-        switches = status["switches"].values()
+        live.wait_ready()
+        status, events, sizes = live.settle(), live.events(), table_sizes(live)
+        discovery = next(event["seconds"] for event in events if event["kind"] == "found")
         figures: Figures = {
-            ("discovery after the last connection", "s"): next(
-                event["seconds"] for event in events if event["kind"] == "found"
-            ),
+            ("discovery after the last connection", "s"): discovery,
             ("protected after the start", "s"): _last_protected(events, started),
             ("of that, building the lab", "s"): built,
             ("chains protected", "chains"): _protected(status),
-            ("most rules on a switch", "rules"): max(switch["rules"] for switch in switches),
-            ("most groups on a switch", "groups"): max(switch["groups"] for switch in switches),
-            ("controller's memory", "MB"): deployment.controller.memory(),
+            ("most rules on a switch", "rules"): sizes["most_rules"],
+            ("most groups on a switch", "groups"): sizes["most_groups"],
+            ("controller's memory", "MB"): live.controller.memory(),
         }
-        links = _links_by_use(deployment.plan())
+        links = _links_by_use(live.plan())
         for which, link in (("the median link", links[len(links) // 2]), ("the busiest link", links[-1])):
-            seconds, settled, chains = _cut(deployment, link)
+            seconds, settled, chains = live.trial(Element.link(link), _cut)
             figures[f"protected again after a cut of {which}", "s"] = seconds
             figures[f"all detours rebuilt and old rules removed without {which}", "s"] = settled
             figures[f"chains protected without {which}", "chains"] = chains
     return figures
 
 
-def _detector(size: int, effort: Effort) -> Iterator[Row]:
+def _detector(live: Deployment, seconds: float, trials: int) -> Iterator[Row]:
     """What a large lab costs at rest, and how soon it gets round a silent link."""
-    name = f"detector, {size} switches and {2 * size} chains"
-    with on_disk(scattered(f"waxman/{size}", 2 * size, 20)) as file, Deployment(file, hold_down=0.1) as made:
-        assert made.controller.process
-        controller, seconds = [made.controller.process.pid], 2 if effort.quick else 10
-        children = set(child_processes()) - {*controller}
-        time.sleep(seconds / 2)  # the first reading of each table is the dearest
-        ours, others = core_shares(seconds, controller, [os.getpid(), *children])
-        yield Row(f"{name}: switches and agent at rest", "% of a core", others, 50, "the aim")
-        yield Row(f"{name}: controller at rest", "% of a core", ours, 5, "the aim")
-        route = made.plan().chains["c0"].routes[0]
-        link = next(link for leg in route.legs for link in leg.links)
-        case = Case(made, f"silent-link:{link}", "c0", interval=probe_interval(route))
-        trials = effort.trials or (1 if effort.quick else 20)
-        series, bare = case.beside_bare(route, trials, turn=trials)
-        yield series.beside(bare, f"{name}: silent link", "bare group", false_alarms=series.false_alarms)
+    rest = {os.getpid(), *children("self")} - {live.controller.pid}
+    time.sleep(seconds / 2)  # the controller's first reading of each table costs the most
+    ours, others = core_shares(seconds, [live.controller.pid], list(rest))
+    yield Row("% of a core", others, 50, "the aim", name="switches and agent at rest")
+    yield Row("% of a core", ours, 5, "the aim", name="controller at rest")
+    link = next(link for leg in primary(live, "c0").legs for link in leg.links)
+    series, bare = beside_bare(live, f"silent-link:{link}", "c0", trials, turn=trials)
+    yield series.beside(bare, "bare group", "silent link")
 
 
 def _links_by_use(plan: Plan) -> list[str]:
@@ -110,19 +109,17 @@ def _links_by_use(plan: Plan) -> list[str]:
     return sorted(use, key=lambda link: (use[link], link))
 
 
-def _cut(deployment: Deployment, link: str) -> tuple[float, float, int]:
+def _cut(live: Deployment, link: str) -> tuple[float, float, int]:
     """Seconds until the last chain is protected again and until all is done, and the chains protected."""
-    last = deployment.events()[-1]["id"]
-    cut = deployment.lab.fail(f"link:{link}")
+    live.settle()
+    seen = live.last_event()
+    cut = live.lab.fail(link)
     # Asking for the status of 200 chains would take CPU from what is being timed. Events are cheap.
-    while time.time() < cut + PATIENCE and all(event["kind"] != "plan" for event in deployment.events(last)):
+    while time.time() < cut + PATIENCE and all(event["kind"] != "plan" for event in live.events(seen)):
         time.sleep(0.1)
-    status = deployment.wait_until(
-        lambda now: now["settled"] and Element.link(link) in now["down"], f"settled without {link}"
-    )
-    settled, seconds = time.time() - cut, _last_protected(deployment.events(last), cut)
-    deployment.repair()
-    return seconds, settled, _protected(status)
+    status = live.wait_until(lambda now: now["settled"] and link in now["down"], f"settled without {link}")
+    settled = time.time() - cut
+    return _last_protected(live.events(seen), cut), settled, _protected(status)
 
 
 def _last_protected(events: list[dict[str, Any]], since: float) -> float:
@@ -138,40 +135,30 @@ def _protected(status: Status) -> int:
     return sum(chain["state"] == "protected" for chain in status["chains"].values())
 
 
-def _while_solving(size: int, effort: Effort) -> Figures:
-    document = scattered(f"waxman/{size}", 2 * size, 20)
-    with on_disk(document) as file, Deployment(file) as deployment:
-        before, last = deployment.status()["solver_seconds"], deployment.events()[-1]["id"]
-        file.write_text(
-            json.dumps({**document, "placement": {"time_limit": 1 if effort.quick else _LONG_SOLVE}})
-        )
-        deployment.call("reload", timeout=600)
-        if not (solving := deployment.status()["solver_seconds"] - before):
+def _while_solving(limit: float, size: int) -> Figures:
+    document = _waxman(size)
+    with lab(document) as live:
+        before, seen = live.status()["solver_seconds"], live.last_event()
+        live.file.write_text(json.dumps({**document, "placement": {"time_limit": limit}}))
+        live.call("reload", timeout=600)
+        if not (solving := live.status()["solver_seconds"] - before):
             raise InputError("the controller did not plan again, so there is nothing to time")
-        return {
-            ("a long solve", "s"): solving,
-            ("links taken for lost during it", "links"): sum(
-                event["kind"] == "down" and Element(event["element"]).kind == "link"
-                for event in deployment.events(last)
-            ),
-        }
+        lost = [Element(event["element"]).kind for event in live.events(seen) if event["kind"] == "down"]
+    return {("a long solve", "s"): solving, ("links taken for lost during it", "links"): lost.count("link")}
 
 
-def _apart(size: int, _: Effort) -> Figures:
+def _in_a_new_process(size: int) -> Figures:
     with ProcessPoolExecutor(1, get_context("spawn")) as fresh:  # so that its peak memory is its own
         return fresh.submit(_compile_and_verify, size).result()
 
 
 def _compile_and_verify(size: int) -> Figures:
     scenario = parse_scenario(scattered(f"waxman/{size}", 2 * size))
-    plan = solve(scenario)
-    started = time.perf_counter()
-    compiler, tables = compile_plan(scenario, plan)
-    compiled = time.perf_counter()
-    verdict = verify(compiler, tables)
+    compiling, (compiler, tables) = timed(compile_plan, scenario, solve(scenario))
+    verifying, verdict = timed(verify, compiler, tables)
     return {
-        ("compile", "s"): compiled - started,
-        ("verify", "s"): time.perf_counter() - compiled,
+        ("compile", "s"): compiling,
+        ("verify", "s"): verifying,
         ("chains verified", "chains"): len(verdict.unprotected),
         ("violations", "violations"): len(verdict.violations),
         ("rules in all", "rules"): sum(map(len, tables.values())),
@@ -181,42 +168,35 @@ def _compile_and_verify(size: int) -> Figures:
 
 def _takeover(trials: int) -> Row:
     """From killing the leader until another has checked every switch's tables and serves requests."""
+    document = scattered("nsfnet", 5)
+    with lab(document, bfd_ms=SLOW_BFD) as live:
+        restarts = [timed(_replace, live.controller, live.controller)[0] for _ in range(trials)]
+    with ExitStack() as stack:
+        folder = stack.enter_context(scratch_folder())
+        etcd = {"BACKSTOP_ETCD": stack.enter_context(LocalEtcd(folder)).url}
+        standby = stack.enter_context(ControllerProcess(folder, {}))
+        live = stack.enter_context(
+            lab(document, environment=etcd, more_ports=[standby.port], bfd_ms=SLOW_BFD)
+        )
+        leader, takeovers = live.controller, []
+        standby.environment = leader.environment
+        for _ in range(trials):
+            standby.start()
+            _wait_for(standby, "role", "standby")
+            time.sleep(2)  # a standby does not report when its switches have connected
+            takeovers.append(timed(_replace, leader, standby)[0])
+            leader, standby = standby, leader
+    return median_row("s", takeovers, restarts, "a restart, begun at once", slowest=round(max(takeovers), 2))
 
-    def seconds_until_ready(dying: ControllerProcess, heir: ControllerProcess) -> float:
-        started = time.perf_counter()
-        dying.kill()
-        heir.start()
-        _wait_for(heir, "ready", True)
-        return time.perf_counter() - started
 
-    with on_disk(scattered("nsfnet", 5)) as file:
-        with Deployment(file, bfd_ms=SLOW_BFD) as deployment:
-            restarts = [
-                seconds_until_ready(deployment.controller, deployment.controller) for _ in range(trials)
-            ]
-        with ExitStack() as stack:
-            etcd = stack.enter_context(LocalEtcd(file.parent))
-            heir = stack.enter_context(ControllerProcess(file.parent, {}))
-            deployment = stack.enter_context(
-                Deployment(
-                    file, environment={"BACKSTOP_ETCD": etcd.url}, more_ports=[heir.port], bfd_ms=SLOW_BFD
-                )
-            )
-            leader, takeovers = deployment.controller, []
-            heir.environment = leader.environment
-            for _ in range(trials):
-                heir.start()
-                _wait_for(heir, "role", "standby")
-                time.sleep(2)  # a standby that has been standing by, with its switches connected
-                takeovers.append(seconds_until_ready(leader, heir))
-                leader, heir = heir, leader
-    details = {"slowest": round(max(takeovers), 2), "trials": trials}
-    ours, baseline = (round(statistics.median(times), 2) for times in (takeovers, restarts))
-    return Row("takeover, nsfnet, 5 chains", "s", ours, baseline, "a restart, begun at once", details)
+def _replace(leader: ControllerProcess, successor: ControllerProcess) -> None:
+    leader.kill()
+    successor.start()
+    _wait_for(successor, "ready", True)
 
 
 def _wait_for(controller: ControllerProcess, key: str, value: object) -> None:
-    deadline = time.monotonic() + 120
+    deadline = time.monotonic() + PATIENCE
     while controller.running and time.monotonic() < deadline:
         with suppress(OSError):
             if controller.call("status")[key] == value:

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any, Protocol
 
-from backstop.harness.stock import Stock, succeeded
 from placement.model.addressing import PathLabel
 from placement.model.elements import Element
 from placement.model.paths import legs_between
@@ -44,7 +41,7 @@ def _mark(forward: bool, number: int) -> str:
 
 
 class Switched(Protocol):
-    """A network whose rules can be written by hand: a lab, or a stock Mininet dressed as one."""
+    """A network whose rules can be written by hand: a lab, or a stock Mininet."""
 
     @property
     def scenario(self) -> Scenario: ...
@@ -60,40 +57,6 @@ class Switched(Protocol):
 
     def status(self) -> dict[str, Any]:
         """The agent's."""
-
-
-@dataclass(frozen=True)
-class _Switch:
-    """A bridge, for `StaticRoute`."""
-
-    machine: Stock
-    name: str
-
-    def ofctl(self, command: str, *arguments: str, input: str = "") -> None:
-        (self.machine.folder / "flows").write_text(input)
-        files = ("flows" if word == "-" else word for word in arguments)
-        succeeded(self.machine.run("ovs-ofctl", "-O", "OpenFlow13", command, self.name, *files), "ovs-ofctl")
-
-
-class StockNetwork:
-    """A stock Mininet and two of its hosts, for `StaticRoute`."""
-
-    def __init__(self, machine: Stock, scenario: Scenario, source: str, target: str) -> None:
-        self._machine, self.scenario, self._source, self._target = machine, scenario, source, target
-        self.switches = {node: _Switch(machine, node) for node in scenario.network.nodes}
-        self._ports: dict[tuple[str, str], int] = {}
-        for a, first, b, second in re.findall(r"(\w+)-eth(\d+)<->(\w+)-eth(\d+)", machine.mn("links")):
-            self._ports |= {(a, b): int(first), (b, a): int(second)}
-
-    def link_port(self, node: str, link: str) -> int:
-        return self._ports[node, self.scenario.network.links[link].other(node)]
-
-    def ends(self, chain: Chain) -> tuple[Any, Any]:
-        hosts = {host["name"]: SimpleNamespace(**host) for host in self.status()["hosts"]}
-        return hosts[self._source], hosts[self._target]
-
-    def status(self) -> dict[str, Any]:
-        return dict(self._machine.ask_agent("status"))
 
 
 @dataclass(frozen=True)

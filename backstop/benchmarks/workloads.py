@@ -1,18 +1,21 @@
-"""Seeded scenarios for the benchmarks that need a lab."""
+"""Seeded scenarios for the benchmarks, and labs that run them."""
 
 from __future__ import annotations
 
 import json
 import random
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from backstop.harness.deployment import Deployment
+from backstop.harness.lab_options import DEMO
 from topologies import load_topology
 
 Document = dict[str, Any]
+EXAMPLES = DEMO.parent
 SLOW_BFD = 200  # ms, where BFD is not what is measured: no false alarms, and a lost carrier is seen as soon
 
 
@@ -60,3 +63,11 @@ def on_disk(document: Document) -> Iterator[Path]:
         path = Path(folder) / "scenario.yaml"
         path.write_text(json.dumps(document))
         yield path
+
+
+@contextmanager
+def lab(scenario: Document | Path, **options: Any) -> Iterator[Deployment]:
+    """Nothing starts until it is entered. The options are `Deployment`'s."""
+    stored = nullcontext(scenario) if isinstance(scenario, Path) else on_disk(scenario)
+    with stored as file, Deployment(file, **options) as live:
+        yield live

@@ -8,11 +8,12 @@ from typing import Annotated
 
 import typer
 
-from backstop.benchmarks.row import Effort, Row
+from backstop.benchmarks.row import Row
+from backstop.benchmarks.runner import Effort, run
 from backstop.output import JsonFlag, print_json, print_table, tell, write_csv
 from topologies.errors import InputError
 
-# Each is a module of `backstop.benchmarks` whose `rows(effort)` yields its results.
+# Each is a module of `backstop.benchmarks` whose `cases(effort)` yields what to measure.
 NAMES = (
     "failover",
     "stock",
@@ -37,7 +38,9 @@ def bench(
     name: Annotated[str, typer.Argument(help=", ".join(NAMES))],
     quick: Annotated[bool, typer.Option("--quick", help="A small run, to see that it works.")] = False,
     trials: Annotated[int | None, typer.Option(min=1, help="Trials for each case.")] = None,
-    only: Annotated[str, typer.Option(help="Only the cases whose names begin with this.")] = "",
+    only: Annotated[
+        list[str] | None, typer.Option(help="Only the cases whose names begin with this. It may be repeated.")
+    ] = None,
     csv: Annotated[Path | None, typer.Option(help="Also write the rows to this file.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -49,16 +52,17 @@ def bench(
     """
     if name not in NAMES:
         raise InputError(f"there is no benchmark {name!r}; choose from {', '.join(NAMES)}")
+    effort = Effort(quick, trials, tuple(only or [""]))
     rows: list[Row] = []
     try:
-        for row in import_module(f"backstop.benchmarks.{name}").rows(Effort(quick, trials, only)):
+        for row in run(import_module(f"backstop.benchmarks.{name}").cases, effort):
             tell("{case}: {ours} {unit}; {baseline_name}: {baseline}".format_map(row.as_json(_NO_END)))
             rows.append(row)
     finally:
         if rows:
             _publish(rows, csv, as_json)
     if not rows:
-        raise InputError(f"--only: no case of {name} begins with {only!r}")
+        raise InputError(f"--only: no case of {name} begins with {' or '.join(map(repr, effort.only))}")
 
 
 def _publish(rows: list[Row], csv: Path | None, as_json: bool) -> None:

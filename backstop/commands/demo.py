@@ -47,7 +47,7 @@ def demo(
 
     from backstop.harness.deployment import Deployment
     from backstop.harness.results import all_well, publish
-    from backstop.harness.trials import passed
+    from backstop.harness.trials import passed, widest_failure
 
     started = time.monotonic()
     page = {"BACKSTOP_HTTP": os.environ.get("BACKSTOP_HTTP") or "127.0.0.1:0"} if ui else {}
@@ -70,7 +70,7 @@ def demo(
         for number, (kind, story) in enumerate(_ACTS.items(), 1):
             time.sleep(_READING_TIME if sys.stdout.isatty() and not as_json else 0)
             deployment.repair()
-            spec = _worst(deployment, kind)
+            spec = widest_failure(deployment.scenario, deployment.plan(), kind)
             narrate(f"\n{number}. {story}\n   Failing {spec}, while numbered probes go both ways.")
             result["trials"].append(_act(deployment, spec, narrate))
         result["functions"] = deployment.stats()
@@ -95,16 +95,6 @@ def _introduce(deployment: Deployment, narrate: Narrator) -> None:
             path = " > ".join(chain.routes[0].path)
             narrate(f"   {name}: {path}, availability {floored(chain.availability)}")
             narrate(f"      {', then '.join(f'{function} at {nodes}' for function, nodes in through)}")
-
-
-def _worst(deployment: Deployment, kind: str) -> str:
-    """The failure of a kind that touches most chains, of those that the plan says they all survive."""
-    from backstop.harness.trials import single_failures
-
-    failures = single_failures(deployment.scenario, deployment.plan(), survivable=True)
-    return max(
-        (spec for spec in failures if spec.startswith(f"{kind}:")), key=lambda spec: len(failures[spec])
-    )
 
 
 def _act(deployment: Deployment, spec: str, narrate: Narrator) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from urllib.parse import quote
 from pydantic import TypeAdapter
 
 from backstop.harness.live import LiveNetwork
-from backstop.harness.testbed import PATIENCE, Status, faulty
+from backstop.harness.testbed import Status, faulty
 from controller.web.access import page_url
 from placement.model.addressing import dpids
 from placement.model.ends import Station, locate
@@ -100,7 +100,7 @@ class Attached(LiveNetwork):
                 found[name] = Appliance(name, instance.function, instance.node, (own[0], own[-1]))
         return found
 
-    def settle(self, seconds: float = PATIENCE) -> Status:
+    def settle(self) -> Status:
         """What the user had broken before we came may stay broken."""
         self.ask_agent("wait_live")
         held = frozenset(self.ask_agent("status")["failed"])
@@ -109,7 +109,7 @@ class Attached(LiveNetwork):
                 return self.wait_until(
                     lambda status: status["settled"] and allowed.issuperset(faulty(status)), "whole", _RETURN
                 )
-        status = self.wait_until(lambda status: status["settled"], "settled", seconds)
+        status = self.wait_until(lambda status: status["settled"], "settled")
         self._accepted[held] = faulty(status)
         return status
 

@@ -17,12 +17,17 @@ from topologies.errors import InputError
 from vnf_agent.processes import hurry
 from vnf_agent.sockets import call, control_socket
 
-__all__ = ["ControllerProcess", "megabytes"]
+__all__ = ["ControllerProcess", "children", "megabytes"]
 
 
 def megabytes(pid: int | str, field: str = "VmRSS") -> float:
     """A figure of a process's memory, from /proc."""
     return int(Path(f"/proc/{pid}/status").read_text().partition(f"{field}:")[2].split()[0]) / 1024
+
+
+def children(pid: int | str) -> list[int]:
+    listings = Path(f"/proc/{pid}/task").glob("*/children")
+    return [int(child) for listing in listings for child in listing.read_text().split()]
 
 
 class ControllerProcess:
@@ -60,6 +65,11 @@ class ControllerProcess:
     @property
     def running(self) -> bool:
         return self.process is not None and self.process.poll() is None
+
+    @property
+    def pid(self) -> int:
+        assert self.process
+        return self.process.pid
 
     def start(self) -> None:
         if not self.running:
@@ -116,9 +126,7 @@ class ControllerProcess:
 
     def memory(self) -> float:
         """Resident megabytes, with those of its planning process."""
-        assert self.process
-        pid = self.process.pid
-        return sum(map(megabytes, (str(pid), *Path(f"/proc/{pid}/task/{pid}/children").read_text().split())))
+        return sum(map(megabytes, (self.pid, *children(self.pid))))
 
     def log(self) -> str:
         return self._log.read_text(errors="replace")

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from backstop.harness.controller_process import ControllerProcess
 from backstop.harness.live import LiveNetwork
 from backstop.harness.testbed import PATIENCE, Status, faulty
-from backstop.harness.trials import run_trial
 from controller.web.access import page_url
 from mininet_scenarios.lab import Lab
 from placement.model.plan import Plan
@@ -47,14 +46,15 @@ class Deployment(LiveNetwork):
         wait: bool = True,
         **lab_options: Any,
     ) -> None:
-        self.scenario = load_scenario(Path(scenario_file))
-        require_network(self.scenario, Path(scenario_file))
+        self.file = Path(scenario_file)
+        self.scenario = load_scenario(self.file)
+        require_network(self.scenario, self.file)
         check_machine(lab_options.get("datapath", "auto"))
-        lab_options["scenario_file"] = Path(scenario_file)
+        lab_options["scenario_file"] = self.file
         self.recovery = recovery
         self._given, self._more_ports, self._wait, self._lab_options = plan, more_ports, wait, lab_options
         self._environment = {
-            "BACKSTOP_SCENARIO": str(Path(scenario_file).absolute()),
+            "BACKSTOP_SCENARIO": str(self.file.absolute()),
             "BACKSTOP_RECOVERY": recovery,
             "BACKSTOP_HOLD_DOWN": str(hold_down),
             "BACKSTOP_HTTP": "off",
@@ -126,23 +126,25 @@ class Deployment(LiveNetwork):
     def _complaint(self, problem: str) -> InputError:
         return self.controller.complaint(problem)
 
-    def settle(self, seconds: float = PATIENCE) -> Status:
+    def settle(self) -> Status:
         """Wait until the controller has nothing left to do. With nothing failed, primaries are in use."""
         intact = not self.lab.status()["failed"]
         self.lab.wait_live()
         return self.wait_until(
-            lambda status: status["settled"] and not (intact and faulty(status)), "settled", seconds
+            lambda status: status["settled"] and not (intact and faulty(status)), "settled", self._patience
         )
-
-    def trial(self, spec: str | None = None, repair: bool = True, **options: Any) -> dict[str, Any]:
-        """Measure a failure, or steady traffic, then repair. The options are `run_trial`'s."""
-        trial = run_trial(self, spec, **options)
-        if repair:
-            self.repair()
-        return trial
 
     def repair(self, spec: str | None = None) -> Status:
         """Undo a failure, or all of them, and settle."""
         self.lab.repair(spec)
         self.controller.thaw()
-        return self.settle(self._patience)
+        return self.settle()
+
+    @contextmanager
+    def without_controller(self) -> Iterator[None]:
+        """End the controller, and start it again after the block. It then puts its own rules back."""
+        self.controller.kill()
+        self.lab.set_channels(False)  # or the relay would keep the machine busy by dialling it
+        yield
+        self.lab.set_channels(True)
+        self.controller.start()

@@ -17,7 +17,7 @@ from backstop.harness.instances import instance_stats
 from backstop.harness.results import Result, new_result
 from backstop.harness.summary import summarise
 from backstop.harness.testbed import Status, Testbed
-from backstop.harness.trials import Trial, check_specs, run_trial, specs_to_try
+from backstop.harness.trials import check_specs, run_trial, specs_to_try
 from placement.model.shapes import PROGRAMS
 from placement.scenario_file import parse_chain
 from topologies.errors import InputError
@@ -197,20 +197,34 @@ class LiveNetwork(Testbed):
         return new_result(self.plan(), recovery, traffic) | {"lab": self.ask_agent("conditions")}
 
     def trials(
-        self, specs: Iterable[str | None], make: Callable[..., Trial] = run_trial, **options: Any
-    ) -> Iterator[Trial]:
-        """Yield `make(self, spec, **options)` for each failure, while that failure is still in place.
+        self, specs: Iterable[str | None], make: Callable[..., Any] = run_trial, **options: Any
+    ) -> Iterator[Any]:
+        """The trial loop. Yield `make(self, spec, **options)` for each failure, while it is still in place.
 
-        A failure is repaired however its trial ends. Those that were there before are left alone.
+        `make` waits until the network is at rest, breaks it, and measures. What it broke is repaired however
+        the trial ends. Failures that were there before are left alone.
         """
         for spec in specs:
-            earlier = set(self.ask_agent("status")["failed"])
+            earlier, was_awake = self._failures(), self.awake
             try:
                 yield make(self, spec, **options)
             finally:
                 with suppress(InputError):  # the agent may be what has gone wrong
-                    for ours in set(self.ask_agent("status")["failed"]) - earlier:
-                        self.ask_agent("repair", spec=ours)
+                    for ours in self._failures() - earlier:
+                        self._undo(ours)
+                if was_awake:
+                    self.set_frozen(False)
+
+    def trial(self, spec: str | None = None, make: Callable[..., Any] = run_trial, **options: Any) -> Any:
+        """One turn of `trials`."""
+        [trial] = self.trials([spec], make, **options)
+        return trial
+
+    def _failures(self) -> set[str]:
+        return set(self.ask_agent("status")["failed"])
+
+    def _undo(self, spec: str) -> None:
+        self.ask_agent("repair", spec=spec)
 
 
 def _check_seconds(name: str, value: object) -> None:

@@ -38,7 +38,7 @@ class Testbed:
         """An operation of the controller's socket. Raises OSError if it does not answer."""
         raise NotImplementedError
 
-    def settle(self, seconds: float = PATIENCE) -> Status:
+    def settle(self) -> Status:
         """Wait until the controller has nothing left to do."""
         raise NotImplementedError
 
@@ -65,6 +65,10 @@ class Testbed:
 
     def events(self, after: int = 0) -> list[dict[str, Any]]:
         return list(self.call("events", after=after))
+
+    def last_event(self) -> int:
+        """The number to give `events`, for those that come from now on."""
+        return max((event["id"] for event in self.events()), default=0)
 
     def plan(self) -> Plan:
         """The plan now installed."""

@@ -34,6 +34,7 @@ __all__ = [
     "single_failures",
     "specs_to_try",
     "timeline",
+    "widest_failure",
 ]
 
 Trial = dict[str, Any]
@@ -57,6 +58,13 @@ def single_failures(scenario: Scenario, plan: Plan, survivable: bool = False) ->
         if not (survivable and None in routing.single_moves[element].values()):
             found[spec_of(element, chains[0], plan.chains[chains[0]].routes[0].instances)] = chains
     return found
+
+
+def widest_failure(scenario: Scenario, plan: Plan, kind: str) -> str:
+    """The failure of a kind that touches most chains, of those that the plan says they all survive."""
+    failures = single_failures(scenario, plan, survivable=True)
+    of_kind = (spec for spec in failures if spec.startswith(f"{kind}:"))
+    return max(of_kind, key=lambda spec: len(failures[spec]))
 
 
 def passed(chain: Mapping[str, Any]) -> bool:
@@ -176,7 +184,7 @@ def _attempt(
         if number == (status["chains"][name]["route"] or 0) or scenario.chains[name].hitless
         if not hit.isdisjoint(needs.elements)
     }
-    last_event = max((event["id"] for event in testbed.events()), default=0)
+    last_event = testbed.last_event()
     bfd_ms = testbed.ask_agent("conditions")["bfd_ms"]
     connections = max(1, min(_CONNECTIONS, _MOST_CONNECTIONS // max(1, len(routing.order))))
     request = TrialRequest(
@@ -213,6 +221,7 @@ def _attempt(
         "failure": spec,
         "time": measured["time"],
         "happened": not measured["doubt"],
+        "probing_seconds": measured["seconds"],
         "chains": chains,
         "controller": timeline(events, measured["time"]),
         "bfd_ms": bfd_ms,

@@ -83,6 +83,7 @@ def measure(
     all by default, get a probe each way every `interval`; `brisk` ones up to a quarter as many, and `slow`
     ones a twentieth. They last `after` seconds, then until `enough(the chains that have not recovered)` or
     `patience` runs out. With `lossless`, a chain that is still losing some probes has not recovered.
+    `seconds` is how long probes were under way.
     `doubt` is None, or says why the failure did not really happen.
     """
     scenario, cancelled = scenario or agent.scenario, cancelled or threading.Event()
@@ -105,6 +106,7 @@ def measure(
                 break
         probes.stop()
         time.sleep(_IN_FLIGHT + _slowest(traces, start, math.inf))
+        seconds = round(time.time() - start + _WARM_UP, 2)
         traces = probes.traces()
         chains = judge(probes, scenario, traces, start, failed, max(end, failed), steady=not failure)
     for name in every:
@@ -118,7 +120,7 @@ def measure(
         elif lossless and not _recovered(traces[name], end, lossless):
             chains[name] |= dict.fromkeys(("outage_ms", "forward_outage_ms", "reverse_outage_ms"))
             chains[name]["recovered"] = False
-    return {"time": failed, "chains": chains, "doubt": doubt()}
+    return {"time": failed, "seconds": seconds, "chains": chains, "doubt": doubt()}
 
 
 def judge(

@@ -1,13 +1,18 @@
 import json
+from contextlib import contextmanager
+from functools import partial
 from subprocess import CompletedProcess
 from unittest.mock import Mock
 
 import pytest
 
 from backstop.benchmarks import stock
-from backstop.benchmarks.failover.trials import Series, probe_interval, ratio_range
+from backstop.benchmarks.probing import probe_interval
 from backstop.benchmarks.row import Row
+from backstop.benchmarks.runner import Case, Effort, run
+from backstop.benchmarks.series import Series, ratio_range
 from backstop.benchmarks.static import StaticRoute
+from backstop.benchmarks.stock_network import StockNetwork
 from backstop.commands.bench import bench
 from placement.model.plan import Leg, Route
 from tests.controller.live import deploy, traffic
@@ -28,49 +33,70 @@ def test_the_failover_benchmark_measures_both_sides():
     assert proof["violations"] == 0
 
 
-def series_of(*found, **more):
-    series = Series()
-    for outage in found:
-        figures = {"lost": 9, "bypassed": 0, "rate_hz": 1000, "baseline_gap_ms": 2}
-        series.add(figures | {"recovered": outage is not None, "outage_ms": outage} | more)
-    return series
+def series_of(goal, *found, **more):
+    """Trials that give these outages in turn, until the series has `goal` of them."""
+    usual = {"lost": 9, "bypassed": 0, "rate_hz": 1000, "baseline_gap_ms": 2}
+    chains = ({"web": usual | {"recovered": bool(outage), "outage_ms": outage} | more} for outage in found)
+    live = Mock(ask_agent=lambda _: {"bfd_ms": 0})
+    live.trial.side_effect = [{"time": 0, "events": [], "chains": each} for each in chains]
+    return Series(live, "link:a,b", "web").extend(goal)
 
 
 def test_trials_that_never_recovered_count_on_both_sides():
-    row = series_of(10, 30, None).beside(series_of(5, None, None), "link", "bare group")
+    row = series_of(3, 10, 30, None).beside(series_of(3, 5, None, None), "bare group")
     keys = ("ours", "worst", "unrecovered", "baseline", "baseline_unrecovered", "ratio")
     assert [row.as_json()[key] for key in keys] == [30, None, 1, None, 2, None]
     assert row.as_json("no end")["baseline"] == "no end"
 
 
 def test_a_trial_on_a_chain_that_was_lossy_already_is_repeated():
-    series = series_of(None, recovered=True, reason="it loses probes with nothing failed")
-    assert (series.outages, series.missed, series.wants_more(1)) == ([], 1, True)
+    series = series_of(1, None, 12, recovered=True)
+    assert (series.outages, series.repeated) == ([12], 1)
 
 
 def test_trials_that_measure_nothing_end_a_benchmark():
     with pytest.raises(InputError, match="did not happen"):
-        series_of(None, reason="the failure did not happen")
+        series_of(1, None, reason="the failure did not happen")
     with pytest.raises(InputError, match="16 trials lost nothing"):
-        series_of(*[0] * 16, lost=0).wants_more(1)
+        series_of(1, *[1] * 16, lost=0)
 
 
 @pytest.mark.parametrize("failing", ["add", "list"])
 def test_a_command_that_fails_is_not_timed(failing):
-    machine = Mock(backstop=lambda *words: CompletedProcess(words, 2 * (failing in words), "", "no such"))
+    live = Mock(hosts=("h1", "h2"))
+    live.machine.backstop = lambda *words: CompletedProcess(words, 2 * (failing in words), "", "no such")
+    for method in (StockNetwork.type, StockNetwork.type_chain_add):
+        setattr(live, method.__name__, partial(method, live))
     with pytest.raises(InputError, match=f"`chain {failing}` ended with status 2: no such"):
-        stock._time_to_protected(machine, 1)
+        stock._time_to_protected(live, 1)
 
 
 def test_a_failed_step_ends_a_benchmark_and_keeps_the_finished_rows(monkeypatch, capsys):
-    def rows(_):
-        yield Row("first", "s", 1, 2, "the aim")
-        raise InputError("the second failed")
-
-    monkeypatch.setattr(stock, "rows", rows)
+    failing = Mock(side_effect=InputError("the second failed"))
+    cases = [Case("first", Row, "s", 1, 2, "the aim"), Case("second", failing)]
+    monkeypatch.setattr(stock, "cases", lambda _: cases)
     with pytest.raises(InputError, match="the second failed"):
         bench("stock", as_json=True)
     assert [row["case"] for row in json.loads(capsys.readouterr().out)] == ["first"]
+
+
+def test_a_network_starts_once_for_the_cases_that_share_it_and_not_at_all_for_others():
+    log = []
+
+    @contextmanager
+    def network(name):
+        log.append(f"start {name}")
+        yield name
+        log.append(f"stop {name}")
+
+    def measure(live):
+        return (Row("s", 1, 2, live, name=part) for part in (", x", ", y"))
+
+    a, b, c = map(network, "abc")
+    cases = [Case(name, measure, on=on) for name, on in (("a1", a), ("a2", a), ("b1", b), ("c1", c))]
+    rows = run(lambda _: cases, Effort(only=("a", "c1, y")))
+    assert [row.name for row in rows] == ["a1, x", "a1, y", "a2, x", "a2, y", "c1, y"]
+    assert log == ["start a", "stop a", "start c", "stop c"]
 
 
 def test_the_limit_on_neighbours_is_put_back_even_after_an_error(tmp_path, monkeypatch):

@@ -73,6 +73,7 @@ def test_a_false_alarm_before_the_failure_starts_the_trial_again(deployment, mon
 
     monkeypatch.setattr(lab, "false_alarms", alarmed_once)
     trial = deployment.trial("vnf:web,1", stop_controller=True)
+    deployment.settle()
     assert (trial["restarts"], trial["false_alarms"], trial["chains"]["web"]["recovered"]) == (1, 0, True)
     assert trial["chains"]["web"]["lost"] > 0
 

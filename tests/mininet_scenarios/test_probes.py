@@ -5,6 +5,7 @@ import time
 import numpy as np
 import pytest
 
+from backstop.harness.trials import run_trial
 from mininet_scenarios.probes import session
 from mininet_scenarios.probes.trial import judge
 from tests.controller.live import THREE_WAYS, deploy
@@ -57,7 +58,7 @@ def test_probes_fit_through_a_slow_shaper_so_that_only_a_failure_is_an_outage(tm
     shaped = THREE_WAYS.replace("{kind: monitor}", "{kind: shaper, rate: 100kbit/s}")
     with deploy(tmp_path, shaped) as deployment:
         calm = deployment.trial(traffic="tcp")["chains"]["web"]
-        hit = deployment.trial("silent-link:west,a", repair=False)["chains"]["web"]
+        hit = run_trial(deployment, "silent-link:west,a")["chains"]["web"]
     assert (calm["recovered"], calm["lost"], calm["outage_ms"]) == (True, 0, 0)
     assert (calm["connections"], calm["connections_broken"]) == (8, 0)
     assert hit["lost"] > 0

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from backstop.benchmarks import readers as benchmark
-from backstop.benchmarks.row import Effort
+from backstop.benchmarks import runner
 from topologies import load_topology
 from topologies.errors import InputError
 
@@ -323,6 +323,6 @@ def test_a_damaged_file_gives_no_traceback(read, name, start, length, filler):
 
 
 def test_the_benchmark_reads_every_file_that_it_writes():
-    rows = list(benchmark.rows(Effort(quick=True, trials=1, only="")))
-    assert [row.case for row in rows] == list(benchmark.FORMATS)
+    rows = list(runner.run(benchmark.cases, runner.Effort(quick=True, trials=1)))
+    assert [row.name for row in rows] == list(benchmark.FORMATS)
     assert all(row.details["bytes"] > 5 * row.details["baseline_bytes"] for row in rows)

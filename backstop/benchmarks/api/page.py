@@ -7,14 +7,12 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
-from statistics import median
 from typing import Any
 
-from backstop.benchmarks.row import Row
+from backstop.benchmarks.row import Row, median_row
 from backstop.harness.deployment import Deployment
 from topologies.errors import InputError
 
-CASE = "page shows a failure"
 MAP = "document.getElementById('map')._cyreg.cy"
 BROWSER_FLAGS = [
     "--disable-gpu",
@@ -63,25 +61,23 @@ def until(page: Any, expression: str, seconds: float = 60) -> Any:
     return value
 
 
-def rows(running: Deployment, url: str, failure: str, trials: int) -> Iterator[Row]:
+def delay(live: Deployment, failure: str, trials: int) -> Row:
     """From the order to cut a link until the map shows it, beside the time until the controller knows."""
-    shown, noticed = [], []
     try:
-        with opened(url) as page:
-            for _ in range(trials):
-                until(page, f"{MAP}.$('.failed').empty()")
-                page.evaluate(_WATCH)
-                last_event, start = running.events()[-1]["id"], time.time()
-                running.lab.fail(failure)
-                shown.append(until(page, "window.shownAt") - start * 1000)
-                running.wait_until(lambda status: status["down"], "aware of the failure")
-                down = next(event for event in running.events(last_event) if event["kind"] == "down")
-                noticed.append((down["time"] - start) * 1000)
-                running.repair()
+        with opened(live.url) as page:
+            shown, noticed = zip(*live.trials([failure] * trials, _watch, page=page), strict=True)
     except NoBrowser as missing:
-        yield Row(CASE, "ms", None, None, "the controller's notice", {"not_measured": str(missing)})
-        return
-    details = {"worst": round(max(shown), 1), "trials": trials}
-    yield Row(
-        CASE, "ms", round(median(shown), 1), round(median(noticed), 1), "the controller's notice", details
-    )
+        return Row("ms", None, None, "the controller's notice", {"not_measured": str(missing)})
+    return median_row("ms", shown, noticed, "the controller's notice")
+
+
+def _watch(live: Deployment, failure: str, page: Any) -> tuple[float, float]:
+    live.settle()
+    until(page, f"{MAP}.$('.failed').empty()")
+    page.evaluate(_WATCH)
+    seen, start = live.last_event(), time.time()
+    live.lab.fail(failure)
+    shown = until(page, "window.shownAt") - start * 1000
+    live.wait_until(lambda status: status["down"], "aware of the failure")
+    down = next(event for event in live.events(seen) if event["kind"] == "down")
+    return shown, (down["time"] - start) * 1000

@@ -8,9 +8,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from backstop.benchmarks.placement import hmaity, reach, shared, subchain
-from backstop.benchmarks.row import Effort, Row
+from backstop.benchmarks.runner import Case, Effort
 
 
-def rows(effort: Effort) -> Iterator[Row]:
+def cases(effort: Effort) -> Iterator[Case]:
     for paper in (hmaity, reach, shared, subchain):
-        yield from paper.rows(effort)
+        yield from paper.cases(effort)

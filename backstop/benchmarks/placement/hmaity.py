@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import statistics
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from itertools import product
 
 from backstop.benchmarks.placement.plain import plain_ilp
-from backstop.benchmarks.row import Effort, Row
-from backstop.studies.reproductions.hmaity.cases import PUBLISHED_SECONDS, SCHEMES, Case, verdict
+from backstop.benchmarks.row import Row, timed
+from backstop.benchmarks.runner import Case, Effort
+from backstop.studies.reproductions.hmaity.cases import PUBLISHED_SECONDS, SCHEMES, verdict
+from backstop.studies.reproductions.hmaity.cases import Case as Problem
 from placement.registry import strategy
 from placement.solve import solve
 from placement.solvers.budget import Budget
@@ -18,36 +20,35 @@ _BASELINE_SECONDS = 10.0
 _BASELINE = "plain layered-flow ILP"
 
 
-def rows(effort: Effort) -> Iterator[Row]:
+def cases(effort: Effort) -> Iterator[Case]:
     """One draw of ends and compression for each trial."""
-    traffics = ["web"] if effort.quick else PUBLISHED_SECONDS
-    done = []
-    for draw, traffic, scheme in product(range(effort.trials or 1), traffics, SCHEMES):
-        name = f"hmaity {traffic} {scheme}" + (f" draw {draw}" if draw else "")
-        if effort.wants(name):
-            done.append(_measure(name, Case(traffic, scheme, draw, chains=1 if effort.quick else 5)))
-            yield done[-1]
-    if len(done) < 2:
-        return
-    capped = sum(row.details["baseline_capped"] for row in done)
+    traffics, problems = effort.size(list(PUBLISHED_SECONDS), quick=["web"]), []
+    for draw, traffic, scheme in product(range(effort.count(1)), traffics, SCHEMES):
+        problems.append(Problem(traffic, scheme, draw, chains=effort.size(5, quick=1)))
+        yield Case(f"hmaity {traffic} {scheme}" + (f" draw {draw}" if draw else ""), _measure, problems[-1])
+    for name, merge in (("median", statistics.median), ("slowest", max), ("total", sum)):
+        yield Case(f"hmaity {name}", _merged, problems, merge)
+
+
+def _merged(problems: Sequence[Problem], merge: Callable[[list[float]], float]) -> Row:
+    rows = list(map(_measure, problems))
+    capped = sum(row.details["baseline_capped"] for row in rows)
     details = {
-        "cases": len(done),
-        "proved": sum(row.details["result"] in ("optimal", "infeasible") for row in done),
+        "cases": len(rows),
+        "proved": sum(row.details["result"] in ("optimal", "infeasible") for row in rows),
         "baseline_capped": capped,
         "ratio_is_upper_bound": capped > 0,
     }
-    for name, merge in (("median", statistics.median), ("slowest", max), ("total", sum)):
-        ours, baseline = (merge([getattr(row, key) for row in done]) for key in ("ours", "baseline"))
-        yield Row(f"hmaity {name}", "s", round(ours, 3), round(baseline, 3), _BASELINE, details)
+    ours, baseline = (merge([getattr(row, key) for row in rows]) for key in ("ours", "baseline"))
+    return Row("s", round(ours, 3), round(baseline, 3), _BASELINE, details)
 
 
-def _measure(name: str, case: Case) -> Row:
+@cache  # the merged rows use each result again
+def _measure(case: Problem) -> Row:
     scenario = case.scenario()
     strategy(case.scheme)  # imported before the clock starts
     plan = solve(scenario)
-    started = time.perf_counter()
-    plain = plain_ilp(scenario, Budget.of(_BASELINE_SECONDS))
-    seconds = time.perf_counter() - started
+    seconds, plain = timed(plain_ilp, scenario, Budget.of(_BASELINE_SECONDS))
     result, finished = verdict(plan), plain.status in ("optimal", "infeasible")
     nodes = plan.cost.nodes if result in ("optimal", "feasible") else None
     details = {
@@ -57,4 +58,4 @@ def _measure(name: str, case: Case) -> Row:
         "baseline_agrees": nodes == (plain.objective if plain.found else None) if finished else None,
         "published_s_other_machine": PUBLISHED_SECONDS[case.traffic][SCHEMES.index(case.scheme)],
     }
-    return Row(name, "s", round(plan.seconds, 3), round(seconds, 3), _BASELINE, details)
+    return Row("s", round(plan.seconds, 3), round(seconds, 3), _BASELINE, details)

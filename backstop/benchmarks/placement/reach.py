@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 
-from backstop.benchmarks.row import Effort, Row
+from backstop.benchmarks.row import Row, timed
+from backstop.benchmarks.runner import Case, Effort
 from backstop.studies.reproductions.qu.cases import PUBLISHED_SECONDS, small_network
 from placement.model.scenario import Scenario
 from placement.solve import solve
@@ -20,26 +20,25 @@ from placement.strategies.reach.series import Series, Service, Shape
 _SECONDS = 30.0
 
 
-def rows(effort: Effort) -> Iterator[Row]:
-    for draw in range(effort.trials or 1):
-        name = "reach 16 nodes" + (f" draw {draw}" if draw else "")
-        if not effort.wants(name):
-            continue
-        scenario = small_network(draw)
-        scenario = replace(scenario, placement=replace(scenario.placement, time_limit=_SECONDS))
-        if effort.quick:
-            scenario = only(scenario, [scenario.chains["ns1"]])
-        plan = solve(scenario)
-        started, budget = time.perf_counter(), Budget.of(_SECONDS)
-        _jointly(scenario, budget)
-        seconds = time.perf_counter() - started
-        details = {
-            "admitted": sum(chain.admitted for chain in plan.chains.values()),
-            "chains": len(plan.chains),
-            "baseline_capped": not budget.left,
-            "published_s_other_machine": PUBLISHED_SECONDS["reach-ilp"],
-        }
-        yield Row(name, "s", round(plan.seconds, 3), round(seconds, 3), "one ILP for all chains", details)
+def cases(effort: Effort) -> Iterator[Case]:
+    for draw in range(effort.count(1)):
+        yield Case("reach 16 nodes" + (f" draw {draw}" if draw else ""), _measure, draw, effort.quick)
+
+
+def _measure(draw: int, quick: bool) -> Row:
+    scenario = small_network(draw)
+    scenario = replace(scenario, placement=replace(scenario.placement, time_limit=_SECONDS))
+    if quick:
+        scenario = only(scenario, [scenario.chains["ns1"]])
+    plan, budget = solve(scenario), Budget.of(_SECONDS)
+    seconds, _ = timed(_jointly, scenario, budget)
+    details = {
+        "admitted": sum(chain.admitted for chain in plan.chains.values()),
+        "chains": len(plan.chains),
+        "baseline_capped": not budget.left,
+        "published_s_other_machine": PUBLISHED_SECONDS["reach-ilp"],
+    }
+    return Row("s", round(plan.seconds, 3), round(seconds, 3), "one ILP for all chains", details)
 
 
 def _jointly(scenario: Scenario, budget: Budget) -> None:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import random
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
-from backstop.benchmarks.row import Effort, Row
+from backstop.benchmarks.row import Row
+from backstop.benchmarks.runner import Case, Effort
 from backstop.studies.reproductions.thiruvasagam import designs
 from backstop.studies.reproductions.thiruvasagam.packings import SERVER_CPU, SERVERS, random_sizes
 from placement.model.scenario import Chain, Function, Placement, Scenario
@@ -62,27 +63,30 @@ def tight(count: int, cpu: int, seed: int) -> Scenario:
     return _sized(sizes, count // 3, cpu)
 
 
-def rows(effort: Effort) -> Iterator[Row]:
-    count = 9 if effort.quick else 60
-    cases = {
+def cases(effort: Effort) -> Iterator[Case]:
+    count, limit = effort.size((60, _BASELINE_SECONDS), quick=(9, 1))
+    builders = {
         "sizes 20-40": lambda seed: _sized(random_sizes(count, seed), SERVERS, SERVER_CPU),
         "services": lambda seed: _services(count, seed),
         "tight on 56 CPUs": lambda seed: tight(count, SERVER_CPU, seed),
         "tight on 256 CPUs": lambda seed: tight(count, 256, seed),
     }
-    for name, build in cases.items():
-        if effort.wants(case := f"subchain {count} chains, {name}"):
-            plans = [solve(build(seed)) for seed in range(effort.trials or (1 if effort.quick else 10))]
-            slowest = max(range(len(plans)), key=lambda seed: plans[seed].seconds)
-            seconds, servers, proved = _plain(build(slowest), 1 if effort.quick else _BASELINE_SECONDS)
-            details = {
-                "slowest_of": len(plans),
-                "proved": sum(plan.status == "optimal" for plan in plans),
-                "servers": plans[slowest].cost.nodes,
-                "baseline_servers": servers,
-                "baseline_proved": proved,
-            }
-            yield Row(case, "s", plans[slowest].seconds, seconds, "plain assignment ILP", details)
+    for name, build in builders.items():
+        yield Case(f"subchain {count} chains, {name}", _slowest, build, effort.count(10), limit)
+
+
+def _slowest(build: Callable[[int], Scenario], seeds: int, limit: float) -> Row:
+    plans = [solve(build(seed)) for seed in range(seeds)]
+    slowest = max(range(seeds), key=lambda seed: plans[seed].seconds)
+    seconds, servers, proved = _plain(build(slowest), limit)
+    details = {
+        "slowest_of": seeds,
+        "proved": sum(plan.status == "optimal" for plan in plans),
+        "servers": plans[slowest].cost.nodes,
+        "baseline_servers": servers,
+        "baseline_proved": proved,
+    }
+    return Row("s", plans[slowest].seconds, seconds, "plain assignment ILP", details)
 
 
 def _plain(scenario: Scenario, limit: float) -> tuple[float, int | None, bool]:

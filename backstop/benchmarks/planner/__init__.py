@@ -1,13 +1,12 @@
 """`backstop bench planner`: `auto` against proved optima, against the papers' strategies, and at scale.
 
-`cases` makes the scenarios, and `hard` has the difficult ones. `optimum` proves their best cost, by methods
+`scenarios` has what is planned, and `hard` the difficult cases. `optimum` proves the best cost, by methods
 that share nothing with the planner.
 """
 
 from __future__ import annotations
 
 import resource
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -15,10 +14,11 @@ from statistics import mean, median
 from typing import get_args
 
 from backstop.benchmarks import online
-from backstop.benchmarks.planner import optimum
-from backstop.benchmarks.planner.cases import on_network, small_with_targets, small_without_targets
-from backstop.benchmarks.planner.hard import FIRST_SEED, GROUPS, placed, refused
-from backstop.benchmarks.row import Effort, Row
+from backstop.benchmarks.planner import hard, optimum
+from backstop.benchmarks.planner.hard import placed, refused, seeds
+from backstop.benchmarks.planner.scenarios import on_network, small_with_targets, small_without_targets
+from backstop.benchmarks.row import Row, timed
+from backstop.benchmarks.runner import Case, Effort
 from placement.analysis.assess import assess
 from placement.model.plan import Plan
 from placement.model.scenario import Objective, Scenario
@@ -35,32 +35,22 @@ _NETWORKS = {
 _SHARING = ("shared-milp", "shared-genetic")
 
 
-def rows(effort: Effort) -> Iterator[Row]:
+def cases(effort: Effort) -> Iterator[Case]:
     # Scale goes first, while the process's peak memory is its own.
-    groups: dict[str, Callable[[str, Effort], Iterator[Row]]] = {"scale": _scale, "add one chain": _add}
+    size = effort.size(("waxman/500", 1000), quick=("waxman/40", 30))
+    yield Case("scale ", _scale, *size, effort.count(3, quick=3))
+    yield Case("add one chain", _add, effort.size(50, quick=5), effort.count(50, quick=2))
     for objective in get_args(Objective):
-        cases = partial(small_without_targets, objective)
-        groups[f"optimum {objective}"] = partial(_optimum, cases, optimum.surviving)
-    groups["optimum targets"] = partial(_optimum, small_with_targets, optimum.meeting_targets)
-    groups.update((f"papers {name}", partial(_papers, source)) for name, source in _NETWORKS.items())
-    groups["online"] = lambda _, effort: online.rows(effort)
-    for name, group in (groups | GROUPS).items():
-        if effort.wants(name):
-            yield from (row for row in group(name, effort) if row.case.startswith(effort.only))
+        build = partial(small_without_targets, objective)
+        yield Case(f"optimum {objective}", _optimum, build, optimum.surviving, effort.count(10))
+    yield Case("optimum targets", _optimum, small_with_targets, optimum.meeting_targets, effort.count(10))
+    for name, source in _NETWORKS.items():
+        yield Case(f"papers {name} ", _papers, source, *effort.size((12, 3.0), quick=(3, 0.2)))
+    yield from online.cases(effort)
+    yield from hard.cases(effort)
 
 
-def _timed(work: Callable[[], Plan]) -> tuple[float, Plan]:
-    started = time.perf_counter()
-    plan = work()
-    return time.perf_counter() - started, plan
-
-
-def _admitted(plan: Plan) -> int:
-    return sum(chain.admitted for chain in plan.chains.values())
-
-
-def _scale(name: str, effort: Effort) -> Iterator[Row]:
-    source, many = ("waxman/40", 30) if effort.quick else ("waxman/500", 1000)
+def _scale(source: str, many: int, trials: int) -> Iterator[Row]:
     small, large = (on_network(source, chains, 4) for chains in (many // 10, many))
     tenth = f"{many // 10} chains"
     placed(on_network("nsfnet", 1, 1))  # loads the libraries
@@ -69,39 +59,35 @@ def _scale(name: str, effort: Effort) -> Iterator[Row]:
     for case, limit in (("whole", None), ("first plan", 0)):
         seconds = []
         for scenario in (small, large):
-            runs = [_timed(partial(placed, scenario, time_limit=limit)) for _ in range(effort.trials or 3)]
+            runs = [timed(placed, scenario, time_limit=limit) for _ in range(trials)]
             seconds.append(round(median(taken for taken, _ in runs), 3))
             peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
         plan = runs[0][1]
-        details = {"chains": many, "nodes": len(large.network.nodes), "admitted": _admitted(plan)}
-        yield Row(f"{name} {case}", "s", seconds[1], seconds[0], tenth, {**details, "status": plan.status})
-    yield Row(f"{name} memory", "MB", peaks[1], peaks[0], tenth)
+        details = {"chains": many, "nodes": len(large.network.nodes), "admitted": many - refused(plan)}
+        yield Row("s", seconds[1], seconds[0], tenth, {**details, "status": plan.status}, case)
+    yield Row("MB", peaks[1], peaks[0], tenth, name="memory")
 
 
-def _add(name: str, effort: Effort) -> Iterator[Row]:
-    beside, trials = (5, 2) if effort.quick else (50, effort.trials or 50)
+def _add(beside: int, trials: int) -> Row:
     every = on_network(_NETWORKS["germany50"], beside + trials, 4)
     chains = list(every.chains.items())
     before = solve(replace(every, chains=dict(chains[:beside])))
     grown = [replace(every, chains=dict([*chains[:beside], chain])) for chain in chains[beside:]]
-    runs = [_timed(partial(replan, scenario, before, list(scenario.chains)[-1:])) for scenario in grown]
-    afresh, _ = _timed(partial(placed, grown[0], time_limit=0))
+    runs = [timed(replan, scenario, before, list(scenario.chains)[-1:]) for scenario in grown]
+    afresh, _ = timed(placed, grown[0], time_limit=0)
     details = {
         "beside": beside,
         "slowest": round(1000 * max(taken for taken, _ in runs), 2),
-        "refused": sum(beside + 1 - _admitted(plan) for _, plan in runs),
+        "refused": sum(refused(plan) for _, plan in runs),
     }
     typical = round(1000 * median(taken for taken, _ in runs), 2)
-    yield Row(name, "ms", typical, round(1000 * afresh, 2), "a first plan of all the chains", details)
+    return Row("ms", typical, round(1000 * afresh, 2), "a first plan of all the chains", details)
 
 
-def _optimum(
-    case: Callable[[int], Scenario], exact: Callable[[Scenario], float | None], name: str, effort: Effort
-) -> Iterator[Row]:
+def _optimum(case: Callable[[int], Scenario], exact: Callable[[Scenario], float | None], count: int) -> Row:
     """Cases with no proved solution are counted apart, as are those that `auto` does not serve in full."""
     pairs, overstated, missed, objective = [], [], 0, case(0).placement.objective
-    seeds = range(FIRST_SEED, FIRST_SEED + (effort.trials or (1 if effort.quick else 10)))
-    for seed in seeds:
+    for seed in seeds(count):
         if (best := exact(scenario := case(seed))) is not None:
             plan = solve(scenario)
             if all(chain.admitted and len(chain.unprotected) == 2 for chain in plan.chains.values()):
@@ -111,14 +97,13 @@ def _optimum(
                 missed += 1
     gaps = [100 * (ours / best - 1) for ours, best in pairs]
     details: dict[str, float] = {"cases": len(pairs), "missed": missed}
-    details["unproved"] = len(seeds) - len(pairs) - missed
+    details["unproved"] = count - len(pairs) - missed
     if not pairs:
-        yield Row(name, objective, None, None, "proved optimum", details)
-        return
+        return Row(objective, None, None, "proved optimum", details)
     details |= {"mean_gap_percent": round(mean(gaps), 2), "worst_gap_percent": round(max(gaps), 2)}
     details["worst_gap_overstated_points"] = round(max(overstated), 2)
     ours, best = (round(mean(side), 4) for side in zip(*pairs, strict=True))
-    yield Row(name, objective, ours, best, "proved optimum", details)
+    return Row(objective, ours, best, "proved optimum", details)
 
 
 def _meets(scenario: Scenario, plan: Plan) -> bool:
@@ -134,8 +119,8 @@ def _uncontended(scenario: Scenario, plan: Plan) -> Plan:
     )
 
 
-def _papers(source: str, name: str, effort: Effort) -> Iterator[Row]:
-    scenario, limit = on_network(source, 3 if effort.quick else 12, 3), 0.2 if effort.quick else 3
+def _papers(source: str, chains: int, limit: float) -> Iterator[Row]:
+    scenario = on_network(source, chains, 3)
     plans = {
         strategy: placed(scenario, strategy=strategy, time_limit=limit)
         for strategy in BUILT_IN
@@ -153,6 +138,6 @@ def _papers(source: str, name: str, effort: Effort) -> Iterator[Row]:
             strategy: cpu for strategy, cpu in meeting.items() if sharing or strategy not in _SHARING
         }
         best = min(baselines, key=baselines.__getitem__, default="none meets the target")
-        yield Row(f"{name} {case}", "cpu", ours, baselines.get(best), best, {"status": plan.status})
+        yield Row("cpu", ours, baselines.get(best), best, {"status": plan.status}, case)
     details = {"baseline_refused": refused(plans["dedicated"])}
-    yield Row(f"{name} saving", "cpu", ours, plans["dedicated"].cost.cpu, "dedicated", details)
+    yield Row("cpu", ours, plans["dedicated"].cost.cpu, "dedicated", details, "saving")

@@ -7,8 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from backstop.benchmarks import online
-from backstop.benchmarks.row import Effort
+from backstop.benchmarks import online, runner
 from backstop.commands._shared.planning import plan_for
 from backstop.studies.experiments.file import load_experiment
 from backstop.studies.experiments.online import play
@@ -138,5 +137,5 @@ def test_a_saved_moment_carries_packets_through_a_failure(file):
 
 
 def test_the_benchmark_runs():
-    [row] = online.rows(Effort(quick=True, only="online germany50, room"))
+    [row] = runner.run(online.cases, runner.Effort(quick=True, only=("online germany50, room",)))
     assert row.ours > 0 and row.baseline > 0 and row.details["computed_availability"] > 0.999

@@ -2,8 +2,7 @@
 
 from dataclasses import replace
 
-from backstop.benchmarks import refusals
-from backstop.benchmarks.row import Effort
+from backstop.benchmarks import refusals, runner
 from backstop.studies.experiments.online import moment_of
 from placement.analysis.checker import check
 from placement.model.plan import Plan
@@ -33,5 +32,5 @@ def test_chains_that_the_short_search_misses_are_placed_within_every_limit():
 
 
 def test_the_benchmark_has_a_row_for_refusals_and_one_for_their_time():
-    share, cpu = refusals.rows(Effort(quick=True, only="online refusals, protected"))
+    share, cpu = runner.run(refusals.cases, runner.Effort(quick=True, only=("online refusals, protected",)))
     assert share.details["refused"] > 0 and share.ours <= share.baseline and cpu.ours > 0

@@ -7,9 +7,9 @@ from dataclasses import replace
 import pytest
 
 from backstop.benchmarks import planner as benchmark
+from backstop.benchmarks import runner
 from backstop.benchmarks.planner import optimum
-from backstop.benchmarks.planner.cases import on_network, small_with_targets, small_without_targets
-from backstop.benchmarks.row import Effort
+from backstop.benchmarks.planner.scenarios import on_network, small_with_targets, small_without_targets
 from placement.model.plan import Cost
 from placement.model.routing import Routing
 from placement.model.scenario import Appliance, Chain, Function, Scenario
@@ -256,5 +256,5 @@ def test_a_refused_chain_does_not_stop_the_others():
     "only", ["scale", "add one chain", "optimum nodes", "papers nsfnet saving", "five nines 30 ", "sharing b"]
 )
 def test_the_benchmark_runs(only):
-    rows = list(benchmark.rows(Effort(quick=True, trials=1, only=only)))
-    assert rows and all(row.case.startswith(only) and row.ours > 0 and row.baseline > 0 for row in rows)
+    rows = list(runner.run(benchmark.cases, runner.Effort(quick=True, trials=1, only=(only,))))
+    assert rows and all(row.name.startswith(only) and row.ours > 0 and row.baseline > 0 for row in rows)

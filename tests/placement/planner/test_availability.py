@@ -8,7 +8,7 @@ from itertools import product
 
 import pytest
 
-from backstop.benchmarks.planner.cases import on_network
+from backstop.benchmarks.planner.scenarios import on_network
 from placement.analysis.assess import assess
 from placement.analysis.availability import delivery, nines
 from placement.analysis.availability.deployed import causes

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 from backstop.benchmarks.planner import optimum
-from backstop.benchmarks.planner.cases import few_servers, lone_chain, on_network, planted
 from backstop.benchmarks.planner.hard import placed
+from backstop.benchmarks.planner.scenarios import few_servers, lone_chain, on_network, planted
 from placement.analysis.assess import reserved
 from placement.model.plan import Plan
 from placement.model.routing import Routing

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from backstop.benchmarks.planner.cases import on_network
+from backstop.benchmarks.planner.scenarios import on_network
 from placement.analysis.assess import assess
 from placement.analysis.checker import check
 from placement.model.routing import Routing

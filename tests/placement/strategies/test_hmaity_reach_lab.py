@@ -3,7 +3,7 @@
 import pytest
 
 from backstop.harness.deployment import Deployment
-from backstop.harness.trials import passed
+from backstop.harness.trials import passed, run_trial
 from controller.verifier.proof import compile_plan, verify
 from placement.scenario_file import load_scenario
 from placement.solve import solve
@@ -50,7 +50,7 @@ def deploy(folder, strategy):
 )
 def test_a_scheme_carries_traffic_through_its_kind_of_failure(tmp_path, strategy, failure):
     with deploy(tmp_path, strategy) as deployment:
-        web = deployment.trial(failure, seconds=0.3, repair=False)["chains"]["web"]
+        web = run_trial(deployment, failure, seconds=0.3)["chains"]["web"]
         assert passed(web) and web["sent"] > web["lost"]
         assert web["touched"] == (failure is not None)
 
@@ -63,7 +63,7 @@ def test_a_reach_chain_survives_two_replicas_deaths_in_turn(tmp_path, strategy):
     with deploy(tmp_path, strategy) as deployment:
         replicas, used = deployment.plan().chains["web"].stages[0], [firewall(deployment.status())]
         for _ in range(2):
-            web = deployment.trial(f"instance:{used[-1]}", seconds=0.3, repair=False)["chains"]["web"]
+            web = run_trial(deployment, f"instance:{used[-1]}", seconds=0.3)["chains"]["web"]
             assert passed(web) and web["touched"]
             moved = deployment.wait_until(lambda now: now["settled"] and firewall(now) not in used, "moved")
             used.append(firewall(moved))

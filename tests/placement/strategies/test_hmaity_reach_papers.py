@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import pytest
 
-from backstop.benchmarks.placement import rows
+from backstop.benchmarks import runner
+from backstop.benchmarks.placement import cases
 from backstop.benchmarks.placement.plain import plain_ilp
-from backstop.benchmarks.row import Effort
 from backstop.studies.reproductions import ghazizadeh, hmaity, qu
 from backstop.studies.reproductions.ghazizadeh.runs import Run
 from backstop.studies.reproductions.hmaity.cases import SCHEMES, Case
@@ -75,9 +75,9 @@ def test_the_verdicts_on_qu_follow_the_results():
 
 
 def test_the_benchmark_selects_and_reports_its_cases():
-    (row,) = rows(Effort(quick=True, only="hmaity web unprotected"))
+    (row,) = runner.run(cases, runner.Effort(quick=True, only=("hmaity web unprotected",)))
     assert (row.details["result"], row.details["nodes"]) == ("optimal", 1)
-    (row,) = rows(Effort(quick=True, only="reach"))
+    (row,) = runner.run(cases, runner.Effort(quick=True, only=("reach",)))
     assert row.details["admitted"] == 1 and row.baseline > 0
 
 

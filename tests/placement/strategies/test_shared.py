@@ -6,8 +6,8 @@ from itertools import combinations
 
 import pytest
 
+from backstop.benchmarks import runner
 from backstop.benchmarks.placement import shared as benchmark
-from backstop.benchmarks.row import Effort
 from backstop.studies.reproductions import ghazizadeh
 from backstop.studies.reproductions.ghazizadeh.cases import eight_nodes, twenty_nodes, worked_example
 from backstop.studies.reproductions.ghazizadeh.runs import Case, paper_bandwidth, run
@@ -185,7 +185,7 @@ def test_the_papers_weight_of_ten_is_refused():
 
 
 def test_the_benchmark_runs():
-    milp, median, genetic = benchmark.rows(Effort(quick=True))
+    milp, median, genetic = runner.run(benchmark.cases, runner.Effort(quick=True))
     assert milp.details["status"] == "optimal" and median.details["proved"] == 1
     assert genetic.ours == genetic.baseline == 6
 

@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from backstop.harness.deployment import Deployment
-from backstop.harness.trials import passed
+from backstop.harness.trials import passed, run_trial
 from tests.support import backstop
 
 SCENARIOS = files("mininet_scenarios") / "scenarios"
@@ -44,10 +44,11 @@ def test_two_chains_share_a_standby_and_the_loser_is_protected_again(tmp_path):
 
         # With the controller frozen nothing new can start, so it is the one standby that carries the chain.
         assert delivered(deployment.trial("vnf:bronze,1", stop_controller=True)) == {"gold", "bronze"}
+        deployment.settle()
         assert deployment.plan().instances == plan.instances
 
         last = deployment.events()[-1]["id"]
-        trial = deployment.trial(f"instance:{gold}+instance:{bronze}", repair=False)
+        trial = run_trial(deployment, f"instance:{gold}+instance:{bronze}")
         assert delivered(trial) == {"gold", "bronze"}
         status = deployment.wait_until(lambda now: len(now["down"]) == 2 and now["settled"], "settled")
         serving = {name: chain["instances"] for name, chain in status["chains"].items()}
@@ -59,7 +60,7 @@ def test_two_chains_share_a_standby_and_the_loser_is_protected_again(tmp_path):
         assert any(event["state"] in ("degraded", "down") for event in told)
         assert [chain["state"] for chain in status["chains"].values()] == ["protected"] * 2
         # Protected again in fact: it outlives its new instance too, with no help from the controller.
-        assert loser in delivered(deployment.trial(f"vnf:{loser},1", stop_controller=True, repair=False))
+        assert loser in delivered(run_trial(deployment, f"vnf:{loser},1", stop_controller=True))
 
 
 @pytest.mark.lab
@@ -67,7 +68,7 @@ def test_two_chains_share_a_standby_and_the_loser_is_protected_again(tmp_path):
 def test_the_heuristics_plans_run(tmp_path, strategy):
     with Deployment(scenario_file(tmp_path, "disaster", strategy=strategy), bfd_ms=SLOW_BFD) as deployment:
         failure = None if strategy == "random" else "vnf:web,1"
-        assert delivered(deployment.trial(failure, stop_controller=True, repair=False)) == {"web"}
+        assert delivered(run_trial(deployment, failure, stop_controller=True)) == {"web"}
 
 
 @pytest.mark.lab
@@ -75,7 +76,7 @@ def test_the_heuristics_plans_run(tmp_path, strategy):
 def test_a_region_goes_down_and_only_the_risk_aware_plan_survives(tmp_path, strategy, risk):
     path = scenario_file(tmp_path, "disaster", strategy=strategy, risk=risk)
     with Deployment(path, bfd_ms=SLOW_BFD) as deployment:
-        trial = deployment.trial("region:coast", stop_controller=True, repair=False)
+        trial = run_trial(deployment, "region:coast", stop_controller=True)
         assert delivered(trial) == ({"web"} if risk else set())
         deployment.controller.thaw()
         deployment.wait_until(lambda now: "switch:port" in now["down"], "told of the region's switch")

@@ -3,8 +3,8 @@ from itertools import product
 
 import pytest
 
+from backstop.benchmarks import runner
 from backstop.benchmarks.placement import subchain as benchmark
-from backstop.benchmarks.row import Effort
 from backstop.studies.reproductions.thiruvasagam.packings import identical_servers, random_sizes
 from placement.solve import solve
 from placement.solvers.budget import Budget
@@ -84,7 +84,7 @@ def test_sixty_chains_that_fit_only_with_no_cpu_to_spare(cpu):
 
 
 def test_the_benchmark_sets_a_proved_optimum_beside_the_plain_ilp():
-    rows = list(benchmark.rows(Effort(quick=True)))
+    rows = list(runner.run(benchmark.cases, runner.Effort(quick=True)))
     assert len(rows) == 4
     for row in rows:
         assert row.details["proved"] == row.details["slowest_of"]
