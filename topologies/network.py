@@ -26,6 +26,8 @@ class Node:
     dpid: int | None = None
     hosts: tuple[str, ...] = ()  # IPv4 addresses, where the default ones do not apply
     price: float = 1.0  # of one core of its server
+    machine: str | None = None  # the computer that runs the switch and its server
+    machine_availability: float = 1.0  # a machine has the lowest that any of its nodes gives
 
 
 @dataclass(frozen=True)
@@ -119,6 +121,15 @@ class Network:
     @cached_property
     def servers(self) -> tuple[str, ...]:
         return tuple(name for name, node in self.nodes.items() if node.cpu > 0)
+
+    @cached_property
+    def machines(self) -> Mapping[str, tuple[str, ...]]:
+        """Each named machine's nodes."""
+        found: dict[str, list[str]] = {}
+        for name, node in self.nodes.items():
+            if node.machine:
+                found.setdefault(node.machine, []).append(name)
+        return {machine: tuple(nodes) for machine, nodes in found.items()}
 
     def between(self, a: str, b: str) -> tuple[Link, ...]:
         return tuple(link for link in self.adjacent[a] if link.other(a) == b)

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
-from placement.model.elements import Element
+from placement.model.elements import Element, parts_of
 from placement.model.failures import Failure, parse_failures
 from placement.model.scenario import Chain, Scenario
 from topologies.errors import InputError
@@ -159,6 +159,9 @@ class Faults:
                 *(Failure("switch", node) for node in network.nodes if region.nodes.get(node)),
             ]
             return [damage for part in parts for damage in self._damages_of(part)]
+        if kind == "machine":
+            on_it = parts_of(self._names.network(), str(failure))
+            return [damage for part in on_it for damage in self._damages_of(Failure(part.kind, part.name))]
         if kind in ("vnf", "hang", "instance"):
             return [self._of_instance(failure)]
         element = failure.element

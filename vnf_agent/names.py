@@ -21,6 +21,7 @@ class Names:
         self._nodes: dict[str, int] = {}
         self._links: dict[str, frozenset[tuple[int, int]]] = {}
         self.regions: dict[str, Region] = {}
+        self.machines: dict[str, str | None] = {}  # by node
 
     def learn(
         self,
@@ -50,7 +51,7 @@ class Names:
 
     def network(self) -> Network:
         """Every switch that is served has a server."""
-        nodes = {name: Node(name, cpu=1) for name in self.bridges()}
+        nodes = {name: Node(name, cpu=1, machine=self.machines.get(name)) for name in self.bridges()}
         return Network(nodes, {name: link for name, (link, _) in self._described().items()}, self.regions)
 
     def _described(self) -> dict[str, tuple[Link, Cable]]:

@@ -10,13 +10,13 @@ from backstop.commands._shared.changes import DryRun, api_path, print_effects
 from backstop.harness.api_client import UrlOption, change
 from backstop.output import JsonFlag, say
 
-Element = Annotated[str, typer.Argument(help="link:A,B, switch:A or server:A.")]
+Element = Annotated[str, typer.Argument(help="link:A,B, switch:A, server:A or machine:NAME.")]
 
 
 def drain(
     element: Element, dry_run: DryRun = False, url: UrlOption = None, as_json: JsonFlag = False
 ) -> None:
-    """Move traffic off a link, switch or server, for maintenance.
+    """Move traffic off a link, switch, server or machine, for maintenance.
 
     Example: backstop drain link:lincoln,champaign
     """

@@ -11,7 +11,7 @@ from backstop.output import JsonFlag, say
 def undrain(
     element: Element, dry_run: DryRun = False, url: UrlOption = None, as_json: JsonFlag = False
 ) -> None:
-    """Let a drained link, switch or server be used again.
+    """Let a drained link, switch, server or machine be used again.
 
     Example: backstop undrain link:lincoln,champaign
     """

@@ -46,11 +46,11 @@ _GRACE, _GRACE_UNREPORTED = 1.0, 8.0
 _UNREPORTED = {"loss", "blackhole", "freeze", "rules"}
 _MOST_RESTARTS = 3
 _SETS = ("all", "survivable")
-_KINDS = ("link", "switch", "server", "instance")
+_KINDS = ("link", "switch", "server", "instance", "machine")
 
 
 def single_failures(scenario: Scenario, plan: Plan, survivable: bool = False) -> dict[str, list[str]]:
-    """Each link, switch, server and instance on a primary route, as a spec, with the chains that use it."""
+    """Each element on a primary route, as a spec, with the chains that use it."""
     routing = Routing(scenario, plan)
     found = {}
     for element in sorted(routing.on_primary, key=lambda part: (_KINDS.index(Element(part).kind), part)):

@@ -147,5 +147,6 @@ def _single_failures(scenario: Scenario, plan: Plan) -> tuple[int, int]:
         for name in routing.order
         for instance in plan.chains[name].routes[0].instances
     ]
+    failures += set(routing.machines.values())
     fatal = {element for elements in routing.fatal.values() for element in elements}
     return sum(failure not in fatal for failure in failures), len(failures)

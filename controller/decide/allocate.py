@@ -19,8 +19,9 @@ from controller.model.network_state import NetworkState
 from controller.rules.chain import functions_of, path_labels
 from placement.analysis.assess import assess
 from placement.model.classifiers import overlaps
+from placement.model.elements import machines_of
 from placement.model.ends import is_range, missing, unusable, written
-from placement.model.routing import Routing
+from placement.model.routing import Routing, end_elements
 from placement.model.scenario import Chain, Function, Scenario
 from placement.solve import solve
 from topologies.errors import InputError
@@ -157,11 +158,11 @@ def _amend(allocation: Allocation, scenario: Scenario, now: Conditions, is_disco
     if not (allocation.outdated and is_discovered):
         return allocation
     # New links or servers may protect a chain from more than the failure of its own two ends.
+    machines = machines_of(scenario.network)
     exposed = [
         name
         for name, chain in allocation.nominal.chains.items()
-        if chain.notes
-        or len(chain.unprotected) > len({scenario.chains[name].source, scenario.chains[name].target})
+        if chain.notes or not end_elements(scenario.chains[name], machines).issuperset(chain.unprotected)
     ]
     if not allocation.routes and allocation.plan.chains == allocation.nominal.chains:
         return replace(changes.protect_better(allocation, exposed, now), outdated=False)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Set
 from heapq import heappop, heappush
 
-from placement.model.elements import Element
+from placement.model.elements import Element, machines_of, parts_of
 from topologies.network import Link, Network
 
 _PER_HOP = 1e-3  # of two paths with the same delay, the one with fewer links
@@ -15,6 +15,7 @@ class Paths:
     """Least-delay paths in a network without the elements in `down`."""
 
     def __init__(self, network: Network, down: Set[str]) -> None:
+        self._network, self._machines = network, machines_of(network)
         self._arcs = {
             node: [
                 (
@@ -47,9 +48,16 @@ class Paths:
             self._trees[goal] = tree
         return self._trees[goal]
 
+    def machine_entered(self, node: str, link: Link) -> tuple[Element, ...]:
+        """The machine at the far end of a link, unless the node is on it too."""
+        far = self._machines.get(link.other(node))
+        return (far,) if far and far != self._machines.get(node) else ()
+
     def find(self, start: str, goal: str, banned: frozenset[str] = frozenset()) -> tuple[Link, ...] | None:
         key = (start, goal, banned)
         if key not in self._found:
+            if self._machines:
+                banned = frozenset(part for element in banned for part in parts_of(self._network, element))
             self._found[key] = self._search(start, goal, banned)
         return self._found[key]
 

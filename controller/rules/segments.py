@@ -10,6 +10,7 @@ their groups. The last hop sets it instead for a pool, and where it depends on w
 A switch that finds a port dead cannot tell whether the link or the far switch failed. Its detour stands for
 both *candidate failures*, and gives an instance up only when neither leaves it reachable. Under any one
 failure, both directions therefore settle on the same instance: the first that is alive and can be reached.
+On a link to another machine, that whole machine is a third candidate.
 
 Once the only candidate left is a switch, the packet carries a *failure tag* through each instance, as its
 destination address. Without it the packet would return to the dead switch for every function there, and
@@ -98,7 +99,10 @@ class Segments:
         return self._searched[key]
 
     def _search(self, node: str, stops: tuple[Stop, ...], candidates: Candidates) -> Choices:
-        bans = [candidates or frozenset(), *(frozenset([element]) for element in sorted(candidates or ()))]
+        suspects = candidates or frozenset()
+        but_machines = frozenset(element for element in suspects if not element.startswith("machine:"))
+        alone = [frozenset([element]) for element in sorted(suspects)]
+        bans = dict.fromkeys([suspects, but_machines or suspects, *alone])
         for index, stop in enumerate(stops):
             if candidates and {_port(stop.node, port) for port in stop.ports} <= candidates:
                 continue
@@ -114,6 +118,7 @@ class Segments:
         for link in links:
             ahead = frozenset((Element.link(link.name), Element.switch(link.other(node))))
             self.touches |= ahead
+            ahead = ahead.union(self._paths.machine_entered(node, link))
             if candidates is None:
                 steps.append((node, link, frozenset(filter(self._covers, ahead) if self._covers else ())))
             else:

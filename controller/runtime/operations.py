@@ -21,6 +21,7 @@ from controller.support.worker import in_a_copy
 from controller.verifier.explain import explain_label, explain_switch
 from controller.verifier.trace import trace
 from placement.model.addressing import dpids
+from placement.model.elements import parts_of
 from placement.model.ends import missing
 from placement.model.failures import parse_failures
 from placement.model.plan import ChainPlan
@@ -199,21 +200,21 @@ class Operations:
             "overridden_functions": sorted(desired.function_edits.keys() & desired.declared.functions.keys()),
         }
 
-    def _element(self, text: str) -> str:
+    def _elements(self, text: str) -> set[str]:
+        """To drain a machine is to drain its switches and servers."""
         failures = parse_failures(text, self._scenario())
-        if len(failures) != 1 or failures[0].kind not in ("server", "link", "switch"):
-            raise InputError(f"{text!r}: expected one of server:A, link:A,B or switch:A")
-        return str(failures[0])
+        if len(failures) != 1 or failures[0].kind not in ("server", "link", "switch", "machine"):
+            raise InputError(f"{text!r}: expected one of server:A, link:A,B, switch:A or machine:NAME")
+        return set(parts_of(self._scenario().network, str(failures[0])))
 
     def drain(self, element: str, dry_run: bool = False) -> dict[str, Any]:
-        return self._apply(lambda old: replace(old, drained=old.drained | {self._element(element)}), dry_run)
+        return self._apply(lambda old: replace(old, drained=old.drained | self._elements(element)), dry_run)
 
     def undrain(self, element: str, dry_run: bool = False) -> dict[str, Any]:
         def edit(old: Desired) -> Desired:
-            known = (
-                element if element in old.drained else self._element(element)
-            )  # it may have left the network
-            return replace(old, drained=old.drained - {known})
+            # A drained element may have left the network, and then its name no longer parses.
+            known = {element} if element in old.drained else self._elements(element)
+            return replace(old, drained=old.drained - known)
 
         return self._apply(edit, dry_run)
 

@@ -18,13 +18,14 @@ from controller.verifier.entrances import Entrances, Place
 from controller.verifier.samples import Flow, Pair, Samples, by_address
 from controller.verifier.walk import Journey, Packet, Walker
 from controller.verifier.wording import TABLE_NAMES, fields_text
-from placement.model.elements import Element, working_pieces
+from placement.model.elements import Element, machines_of, parts_of, working_pieces
 from placement.model.ends import written
 from placement.model.failures import spec_of
 from placement.model.gateways import far_side, reached_at
 from placement.model.plan import ChainPlan, Plan
 from placement.model.routing import Routing
 from placement.model.scenario import Scenario
+from topologies.network import Network
 
 Down = frozenset[str]
 
@@ -75,7 +76,7 @@ def verify(
     depth: int = 1,
     guarded: Entrances | None = None,
 ) -> Verdict:
-    """Check the tables under every set of up to `depth` failures, and under each region.
+    """Check the tables under every set of up to `depth` failures, and under each region and machine.
 
     `chains` limits the check to those named, each with the elements that are already down for it.
     `guarded` is an index of some of the tables' rules, which saves indexing those again.
@@ -83,7 +84,9 @@ def verify(
     network, plan = compiler.scenario.network, compiler.routing.plan
     walker = Walker(compiler.scenario, plan, compiler.wiring, tables)
     singles = len(network.links) + len(network.nodes) + len(network.servers) + len(plan.instances)
-    verdict = Verdict(sum(comb(singles, size) for size in range(1, depth + 1)) + len(network.regions))
+    verdict = Verdict(
+        sum(comb(singles, size) for size in range(1, depth + 1)) + len(_joint_failures(network))
+    )
     wiring = compiler.wiring
     entrances = Entrances(tables, wiring, guarded)
     # While an end's place is not known, guards stop more than the chains claim.
@@ -91,6 +94,15 @@ def verify(
     for name, down in (dict.fromkeys(compiler.scenario.chains, Down()) if chains is None else chains).items():
         _ChainProof(compiler, walker, verdict, name, down).run(entrances, depth, exact)
     return verdict
+
+
+def _joint_failures(network: Network) -> dict[str, Down]:
+    """The elements that each machine and each region takes down."""
+    machines = dict.fromkeys(machines_of(network).values())
+    found: dict[str, Down] = {machine: Down(parts_of(network, machine)) for machine in machines}
+    for name, region in network.regions.items():
+        found[f"region:{name}"] = Down((*map(Element.link, region.links), *map(Element.switch, region.nodes)))
+    return found
 
 
 def _instances_crossed(journey: Journey, forward: bool) -> set[tuple[str, ...]]:
@@ -195,10 +207,9 @@ class _ChainProof:
                             lost.append(self._spec(failed))
         # Packets that arrive without an element take the same way when it only looks dead.
         self._check_alarms(pair, flows[0], touched - harmless)
-        for region in self.compiler.scenario.network.regions.values() if depth else ():
-            struck = Down((*map(Element.link, region.links), *map(Element.switch, region.nodes)))
-            if not self._try(pair, flows, struck, promised=False, spec=f"region:{region.name}")[0]:
-                lost.append(f"region:{region.name}")
+        for spec, struck in _joint_failures(self.compiler.scenario.network).items() if depth else ():
+            if not self._try(pair, flows, struck, promised=False, spec=spec)[0]:
+                lost.append(spec)
 
     def _check_remote(self, pair: Pair, flows: list[Flow], depth: int) -> None:
         """Hosts on other switches. The plan promises them nothing under failures, but safety still holds."""

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from controller.model.wiring import Attachment, Wiring
 from controller.verifier.samples import SOME_PORT, Flow
 from placement.model.classifiers import owner
-from placement.model.elements import Element
+from placement.model.elements import Element, parts_of
 from placement.model.ends import expected_stations
 from placement.model.failures import parse_failures
 from placement.model.gateways import far_side, next_hop, routes_of
@@ -135,6 +135,8 @@ def failed_elements(spec: str, scenario: Scenario, plan: Plan, down: Set[str]) -
             )
         if failure.kind in _TAKES_DOWN:
             found.add(Element.of(_TAKES_DOWN[failure.kind], failure.name))
+        elif failure.kind == "machine":
+            found.update(parts_of(scenario.network, str(failure)))
         elif failure.kind == "region":
             region = scenario.network.regions[failure.name]
             found.update(map(Element.link, region.links), map(Element.switch, region.nodes))

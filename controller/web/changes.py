@@ -283,7 +283,7 @@ async def reload(context: Shared) -> Json:
 
 @router.post("/drain", responses=answers(schemas.Drained | schemas.Change))
 async def drain(target: schemas.Element, context: Shared, dry_run: DryRun = False) -> Json:
-    """Move traffic off a link, switch or server, and keep it off. Answers once it has moved."""
+    """Move traffic off a link, switch, server or machine, and keep it off. Answers once it has moved."""
     return await _drain(context, "drain", target.element, dry_run)
 
 
@@ -296,8 +296,10 @@ async def undrain(target: schemas.Element, context: Shared, dry_run: DryRun = Fa
 async def _drain(context: Context, op: str, element: str, dry_run: bool) -> Json:
     async with context.turn():
         if element not in (await context.cache.status.get())["drained"]:  # it may have left the scenario
-            if Element(element).kind.strip().lower() not in ("link", "switch", "server"):
-                raise InputError(f"cannot {op} {element!r}: expected link:A,B, switch:A or server:A")
+            if Element(element).kind.strip().lower() not in ("link", "switch", "server", "machine"):
+                raise InputError(
+                    f"cannot {op} {element!r}: expected link:A,B, switch:A, server:A or machine:NAME"
+                )
             try:
                 first, *more = parse_failures(element, (await context.cache.deployed()).scenario)
             except InputError as error:

@@ -149,6 +149,8 @@ class DrawnNode(BaseModel):
     cpu: float
     availability: float
     switch_availability: float
+    machine: str | None
+    machine_availability: float
     position: tuple[float, float] | None
     layout: tuple[float, float] = Field(description="Where to draw it: 0 to 1, from the lower left.")
 

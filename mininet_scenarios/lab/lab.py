@@ -91,6 +91,7 @@ class Lab(Agent):
         }
         nodes = {node: switch.datapath_id for node, switch in self.switches.items()}
         self.names.learn(nodes, links, dict(self.scenario.network.regions))
+        self.names.machines = {name: node.machine for name, node in self.scenario.network.nodes.items()}
 
     def request(
         self, name: str, function: str, node: str, path_labels: Sequence[PathLabelRequest] = ()

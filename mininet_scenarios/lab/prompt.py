@@ -80,7 +80,8 @@ class Prompt(CLI):
     def do_fail(self, line: str) -> None:
         """Break something; with no SPEC, list what is broken.
         Usage: fail link:A,B | silent-link:A,B | loss:A,B,5% | blackhole:A,B | switch:A | freeze:A
-                    | rules:A | server:A | vnf:CHAIN,N | hang:CHAIN,N | instance:NAME | region:NAME
+                    | rules:A | server:A | vnf:CHAIN,N | hang:CHAIN,N | instance:NAME
+                    | machine:NAME | region:NAME
                     | controller     (join several with +)"""
         if line:
             self._lab.fail(line)

@@ -7,15 +7,17 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from placement.analysis.availability.deployed import availabilities
+from placement.model.elements import Element
 from placement.model.failures import spec_of
 from placement.model.plan import ChainPlan, Cost, Plan, Route
-from placement.model.routing import Routing
+from placement.model.routing import Routing, end_elements
 from placement.model.scenario import Scenario
 
 __all__ = ["assess", "cost_of", "reserved", "route_delay", "route_load"]
 
 Arc = tuple[str, str]  # a link's name, and the node that traffic leaves by it
 _SAME_SERVER = "a standby shares its primary's server"
+_SAME_MACHINE = "no backup avoids machine"
 
 
 def route_delay(scenario: Scenario, plan: Plan, route: Route) -> float:
@@ -96,10 +98,10 @@ def assess(scenario: Scenario, plan: Plan) -> Plan:
     for name in routing.order:
         chain = chains[name]
         delays = [round(route_delay(scenario, plan, route), 9) for route in chain.routes]
-        notes = [note for note in chain.notes if not note.startswith(_SAME_SERVER)]
+        notes = [note for note in chain.notes if not note.startswith((_SAME_SERVER, _SAME_MACHINE))]
         chains[name] = replace(
             chain,
-            notes=(*notes, *_standbys_beside_primaries(plan, chain)),
+            notes=(*notes, *_standbys_beside_primaries(plan, chain), *_unavoided_machines(routing, name)),
             delay_ms=delays[0],
             worst_delay_ms=max(delays),
             availability=figures[name].value if figures[name].known else None,
@@ -110,6 +112,14 @@ def assess(scenario: Scenario, plan: Plan) -> Plan:
             ),
         )
     return replace(plan, chains=chains, cost=cost_of(routing)).credited()
+
+
+def _unavoided_machines(routing: Routing, name: str) -> Iterator[str]:
+    """A note for each machine that stops a chain with backups, and holds neither of its ends."""
+    ends = end_elements(routing.scenario.chains[name], routing.machines)
+    for element in map(Element, routing.fatal[name] if len(routing.plan.chains[name].routes) > 1 else ()):
+        if element.kind == "machine" and element not in ends:
+            yield f"{_SAME_MACHINE} {element.name}: if it fails, the chain stops"
 
 
 def _standbys_beside_primaries(plan: Plan, chain: ChainPlan) -> Iterator[str]:

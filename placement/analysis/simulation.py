@@ -156,6 +156,10 @@ def _faults(scenario: Scenario, plan: Plan) -> Iterator[_Fault]:
     for name, node in network.nodes.items():
         yield wear(Element.switch(name), node.switch_availability, None)
         yield wear(Element.server(name), node.availability, node.mttr)
+    for name, nodes in network.machines.items():
+        yield wear(
+            Element.machine(name), min(network.nodes[node].machine_availability for node in nodes), None
+        )
     for name, instance in plan.instances.items():
         function = scenario.functions[instance.function]
         yield wear(Element.instance(name), function.availability, function.mttr)

@@ -9,11 +9,11 @@ from functools import lru_cache
 from topologies.network import Network
 from topologies.pieces import pieces
 
-__all__ = ["Element", "working_pieces"]
+__all__ = ["Element", "machines_of", "parts_of", "working_pieces"]
 
 
 class Element(str):
-    """A link, a switch, a server or an instance.
+    """A link, a switch, a server, an instance or a machine.
 
     It is a string, so JSON and sets of plain strings take it as it is.
 
@@ -45,6 +45,10 @@ class Element(str):
     def instance(name: str) -> Element:
         return _made("instance", name)
 
+    @staticmethod
+    def machine(name: str) -> Element:
+        return _made("machine", name)
+
     @property
     def kind(self) -> str:
         return self.partition(":")[0]
@@ -55,13 +59,33 @@ class Element(str):
 
     @property
     def forwards(self) -> bool:
-        """True for a link or a switch, which carry packets. False for what runs functions."""
-        return self.startswith(("link:", "switch:"))
+        """True for a link, a switch or a machine, which carry packets. False for what runs functions."""
+        return self.startswith(("link:", "switch:", "machine:"))
 
 
 @lru_cache(maxsize=1 << 16)  # the planner and the compiler name the same elements millions of times
 def _made(kind: str, name: str) -> Element:
     return Element(f"{kind}:{name}")
+
+
+def machines_of(network: Network) -> dict[str, Element]:
+    """The machine of each node that has one. A route needs the machines of all its switches.
+
+    A machine that holds the whole network cannot be avoided, so it is left out unless it has a failure rate.
+    """
+    nodes = network.nodes.values()
+    if len({node.machine for node in nodes}) < 2 and all(node.machine_availability == 1 for node in nodes):
+        return {}
+    return {node.name: Element.machine(node.machine) for node in nodes if node.machine}
+
+
+def parts_of(network: Network, element: str) -> tuple[Element, ...]:
+    """The switches and servers of a machine. Any other element is its own only part."""
+    whole = Element(element)
+    if whole.kind != "machine":
+        return (whole,)
+    nodes = network.machines.get(whole.name, ())
+    return (*map(Element.switch, nodes), *(Element.server(node) for node in nodes if node in network.servers))
 
 
 def working_pieces(network: Network, down: Set[str]) -> dict[str, int]:

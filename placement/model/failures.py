@@ -16,11 +16,11 @@ __all__ = ["FORMS", "Failure", "parse_failures", "spec_of"]
 
 FORMS = (
     "link:A,B, silent-link:A,B, loss:A,B,5%, blackhole:A,B, switch:A, freeze:A, rules:A, server:A, "
-    "vnf:CHAIN,N, hang:CHAIN,N, region:NAME or controller"
+    "vnf:CHAIN,N, hang:CHAIN,N, machine:NAME, region:NAME or controller"
 )
 _OF_LINKS = ("link", "silent-link", "loss", "blackhole")
 _OF_SWITCHES = ("switch", "freeze", "rules")
-_KINDS = (*_OF_LINKS, *_OF_SWITCHES, "server", "vnf", "hang", "region", "instance", "controller")
+_KINDS = (*_OF_LINKS, *_OF_SWITCHES, "server", "vnf", "hang", "machine", "region", "instance", "controller")
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Failure:
     """One failure, with its names checked and spelt as the network spells them."""
 
     kind: str
-    name: str = ""  # of the link, node, chain, region or instance
+    name: str = ""  # of the link, node, chain, machine, region or instance
     stage: int = 0  # from 1, for vnf and hang
     percent: float = 0  # of frames dropped, for loss
 
@@ -40,12 +40,12 @@ class Failure:
 
     @property
     def element(self) -> Element | None:
-        """The link, switch, server or instance that it strikes; None if it does not name exactly one."""
+        """The element that it strikes; None if it does not name exactly one."""
         if self.kind in _OF_LINKS:
             return Element.link(self.name)
         if self.kind in _OF_SWITCHES:
             return Element.switch(self.name)
-        return Element.of(self.kind, self.name) if self.kind in ("server", "instance") else None
+        return Element.of(self.kind, self.name) if self.kind in ("server", "instance", "machine") else None
 
 
 def spec_of(element: str, chain: str, instances: Sequence[str]) -> str:
@@ -91,7 +91,7 @@ def _parse(text: str, scenario: Scenario) -> Failure:
             if stage not in map(str, range(1, length + 1)):
                 raise InputError(f"failure {text!r}: the functions of {chain} are numbered 1 to {length}")
             return Failure(kind, chain, int(stage))
-    names = {"server": network.servers, "region": network.regions}.get(kind)
+    names = {"server": network.servers, "machine": network.machines, "region": network.regions}.get(kind)
     if names is None:
         raise InputError(f"failure {text!r}: expected {FORMS}")
     return Failure(kind, _known(text, kind, name, names))

@@ -10,12 +10,12 @@ from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass
 from functools import cached_property
 
-from placement.model.elements import Element
+from placement.model.elements import Element, machines_of
 from placement.model.hitless import merge_points_of
 from placement.model.plan import ChainPlan, Plan, Route
-from placement.model.scenario import Scenario
+from placement.model.scenario import Chain, Scenario
 
-__all__ = ["Needs", "Routing", "route_order"]
+__all__ = ["Needs", "Routing", "end_elements", "route_order"]
 
 
 def route_order(routes: int, fails_open: bool) -> list[tuple[int, bool]]:
@@ -28,6 +28,12 @@ def route_order(routes: int, fails_open: bool) -> list[tuple[int, bool]]:
     [(0, False), (1, False), (0, True), (1, True)]
     """
     return [(number, bypass) for bypass in (False, True)[: 1 + fails_open] for number in range(routes)]
+
+
+def end_elements(chain: Chain, machines: Mapping[str, str]) -> set[str]:
+    """The switches and machines at a chain's two ends, whose failure no plan survives."""
+    nodes = chain.source, chain.target
+    return {*map(Element.switch, nodes), *(machines[node] for node in nodes if node in machines)}
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,7 @@ class Routing:
 
     def __init__(self, scenario: Scenario, plan: Plan) -> None:
         self.scenario, self.plan = scenario, plan
+        self.machines = machines_of(scenario.network)
         admitted = [name for name, chain in plan.chains.items() if chain.admitted]
         self.order = sorted(admitted, key=lambda name: -scenario.chains[name].priority)
         self._rank = {name: rank for rank, name in enumerate(self.order)}
@@ -79,6 +86,8 @@ class Routing:
     def _needs(self, chain: ChainPlan, route: Route, bypass: bool, merge_points: Iterable[str]) -> Needs:
         needed = {Element.switch(node) for leg in route.legs for node in leg.nodes}
         needed.update(Element.link(link) for leg in route.legs for link in leg.links)
+        if self.machines:
+            needed.update(self.machines[node] for node in route.path if node in self.machines)
         needed.update(map(Element.instance, merge_points))
         pools = []
         for name in route.instances:

@@ -46,6 +46,11 @@ _SERVER: _Keys = {
         "What else the server has, such as `{memory: 64}`. The rest is unlimited.",
     ),
     "price": (v.AMOUNT, "The price of one of the server's cores, for the objective `cpu`; else 1."),
+    "machine": (
+        v.TEXT,
+        "The name of the machine that runs the switch and its server.",
+    ),
+    "machine_availability": (v.AVAILABILITY, "The availability of that machine. Its nodes' lowest counts."),
 }
 _NODE = Record(
     {

@@ -26,7 +26,7 @@ class Disaster:
 
 
 class Odds:
-    """The links, switches and servers that can be down, by themselves or in a disaster."""
+    """The links, switches, servers and machines that can be down, by themselves or in a disaster."""
 
     def __init__(self, network: Network) -> None:
         self._network = network
@@ -41,15 +41,17 @@ class Odds:
         up = {Element.link(name): link.availability for name, link in network.links.items()}
         for name, node in network.nodes.items():
             up[Element.switch(name)], up[Element.server(name)] = node.switch_availability, node.availability
+        for machine, nodes in network.machines.items():
+            up[Element.machine(machine)] = min(network.nodes[name].machine_availability for name in nodes)
         self.exposed = {element for disaster in self.disasters for element in disaster.fails}
         self.down = dict.fromkeys(self.exposed, 0.0)
         self.down.update((element, 1 - chance) for element, chance in up.items() if chance < 1)
 
     def hours(self, element: str) -> float:
-        """How long a link, switch or server stays down, on average."""
+        """How long a link, switch, server or machine stays down, on average."""
         kind, name = Element(element).kind, Element(element).name
         parts = self._network.links if kind == "link" else self._network.nodes
-        return (None if kind == "switch" else parts[name].mttr) or REPAIR_HOURS
+        return (None if kind in ("switch", "machine") else parts[name].mttr) or REPAIR_HOURS
 
     def risks(self, elements: Iterable[str]) -> dict[str, float]:
         down = self.down

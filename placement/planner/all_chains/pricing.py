@@ -128,6 +128,9 @@ class Pricer:
         for elements in (graph.arc_link, graph.arc_switch):
             uses[rows, np.append(elements, -1)[self._arcs]] = 1
         uses[:, [-1, len(graph.arcs) // 2 + source, len(graph.arcs) // 2 + target]] = 0
+        ends = graph.ends(self.chain.source, self.chain.target)
+        machines = (switches for machine, switches in graph.machines.items() if machine not in ends)
+        uses = np.column_stack((uses, *(uses[:, switches].max(axis=1) for switches in machines)))
         self._common = (uses @ uses.T).astype(np.int16)
 
     def designs(

@@ -57,7 +57,7 @@ class ServicePath:
     @cached_property
     def _crossed(self) -> set[str]:
         return {
-            Element.switch(self._source),
+            *self._graph.at[self._source],
             *(element for arc in self.load for element in self._graph.crossed[arc]),
         }
 

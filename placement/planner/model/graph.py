@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from placement.analysis.availability.odds import Odds
-from placement.model.elements import Element
+from placement.model.elements import Element, machines_of
 from placement.model.plan import Leg
 from topologies.network import Network
 
@@ -33,7 +33,10 @@ def adjacency(tail: Ints, head: Ints, size: int) -> tuple[Ints, csr_array]:
 
 
 class Graph:
-    """Link `n` is the arcs `2n` and `2n + 1`. Elements are numbered: links, switches, then servers."""
+    """Link `n` is the arcs `2n` and `2n + 1`. Elements are numbered: links, switches, then servers.
+
+    A machine has no number. To price or bar it is to price or bar all of its switches.
+    """
 
     def __init__(self, network: Network) -> None:
         self.odds = Odds(network)
@@ -62,7 +65,12 @@ class Graph:
         self.arc_link = np.arange(len(self.arcs)) // 2
         self.arc_switch = len(links) + self.head
         self.first_server = len(links) + len(self.nodes)
-        self.crossed = [(Element.link(link), Element.switch(head)) for link, _, head in self.arcs]
+        self.at: dict[str, tuple[str, ...]] = {name: (Element.switch(name),) for name in self.nodes}
+        self.machines: dict[str, list[int]] = {}  # the element numbers of each machine's switches
+        for name, machine in machines_of(network).items():
+            self.at[name] += (machine,)  # a route that passes a node needs its switch and its machine
+            self.machines.setdefault(machine, []).append(self.element[Element.switch(name)])
+        self.crossed = [(Element.link(link), *self.at[head]) for link, _, head in self.arcs]
         self.unit_numbers = count()  # so that designs can move between the ledgers of one network
         self._layers: dict[int, Layers] = {}
         self._parts: dict[str, NDArray[np.int32]] = {}
@@ -71,6 +79,8 @@ class Graph:
     def risk(self) -> Floats:
         """The chance that each element is down, disasters included."""
         risk = np.array([self.odds.down.get(element, 0.0) for element in self.elements])
+        for machine, switches in self.machines.items():
+            risk[switches] += self.odds.down.get(machine, 0.0)
         for disaster in self.odds.disasters:
             for element, chance in disaster.fails.items():
                 risk[self.element[element]] += disaster.probability * chance
@@ -99,18 +109,22 @@ class Graph:
     def _adjacency(self) -> tuple[Ints, csr_array]:
         return adjacency(self.tail, self.head, len(self.nodes))
 
+    def ends(self, source: str, target: str) -> set[str]:
+        """The switches and machines of two nodes, which every path between them needs."""
+        return {*self.at[source], *self.at[target]}
+
     def leg(self, start: str, arcs: Sequence[int]) -> Leg:
         return Leg((start, *(self.arcs[arc][2] for arc in arcs)), tuple(self.arcs[arc][0] for arc in arcs))
 
     def separates(self, element: str, source: str, target: str) -> bool:
         """Whether every path between two nodes needs the element."""
         number = self.element.get(element, self.first_server)
-        if number >= self.first_server:
+        if number >= self.first_server and element not in self.machines:
             return False
-        if element in (Element.switch(source), Element.switch(target)):
+        if element in self.ends(source, target):
             return True
         if element not in self._parts:
-            kept = (self.arc_link != number) & (self.arc_switch != number)
+            kept = (self.arc_link != number) & ~np.isin(self.arc_switch, self.machines.get(element, number))
             kept &= kept[np.arange(len(kept)) ^ 1]
             size = len(self.nodes)
             rest = csr_array((np.ones(kept.sum()), (self.tail[kept], self.head[kept])), shape=(size, size))

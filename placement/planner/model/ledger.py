@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from placement.analysis.availability.contention import Standby, promise
+from placement.model.elements import parts_of
 from placement.model.hitless import merge_points_of
 from placement.model.plan import Cost
 from placement.model.scenario import Chain, Function, Scenario
@@ -53,7 +54,8 @@ class Ledger:
         share_bandwidth: bool = False,
         meter: Meter | None = None,
     ) -> None:
-        self.scenario, self.share_standbys, self.down = scenario, share_standbys, down
+        self.scenario, self.share_standbys = scenario, share_standbys
+        self.down: Set[str] = {part for element in down for part in parts_of(scenario.network, element)}
         self.graph = graph = graph or Graph(scenario.network)
         demands = {name: scenario.demand(name) for name in scenario.functions}
         resources = dict.fromkeys(["cpu", *(resource for demand in demands.values() for resource in demand)])

@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from placement.model.elements import Element
 from placement.model.hitless import LONGEST_DELAY, unsuitable
 from placement.model.scenario import Chain
 from placement.model.tolerance import SLACK
@@ -32,15 +31,16 @@ def route_pair(
     """The cheapest first route may leave no way for a second. Each round prices what was in the way.
 
     A running chain keeps the first of its `live` routes. With `style.best_effort` it takes a second route
-    that overlaps the first, or none, where a failure has left nothing better.
+    that overlaps the first, or none, where a failure has left nothing better. Two routes share a
+    machine only if no other pair is found.
     """
     if unsuitable(ledger.scenario, chain):
         return None
     style = replace(style, copies=1, links_first=False)
     limit = min(LONGEST_DELAY, LONGEST_DELAY if chain.max_delay is None else chain.max_delay)
-    ends = {Element.switch(chain.source), Element.switch(chain.target)}
+    ends = ledger.graph.ends(chain.source, chain.target)
     in_the_way: dict[str, float] = defaultdict(float)
-    first_limit = limit
+    first_limit, sharing_a_machine = limit, None
     for _ in range(1 if live else _ROUNDS):
         search = Search(ledger, replace(chain, max_delay=first_limit), style, prefer, layout)
         if not (first := live[0] if live else search.find(avoid=in_the_way)):
@@ -52,19 +52,22 @@ def route_pair(
         units = [unit.element for unit in first.units]
         second = next(kept, None) or search.find(units, dict.fromkeys(own, _OVERLAP))
         overlap = own & second.elements if second else own
+        disjoint = overlap <= ledger.graph.machines.keys()
         close = second and abs(first.delay - second.delay) <= chain.max_delay_difference + SLACK
         settles = bool(live) and style.best_effort
-        if second and (settles or (close and not overlap)):
+        if second and (settles or (close and disjoint)):
             routes = (first, second) if live or first.delay <= second.delay else (second, first)
             if _fits(ledger, design := Design(chain, routes)):
-                return design
+                if settles or not overlap:
+                    return design
+                sharing_a_machine = sharing_a_machine or design
         if settles:
             return Design(chain, (first,))
-        if second and not overlap:  # the first route is too slow beside the second
+        if second and disjoint and not (close and overlap):  # the first route is too slow beside the second
             first_limit = min(first_limit, second.delay + chain.max_delay_difference)
         for element in overlap:
             in_the_way[element] += 1e5
-    return None
+    return sharing_a_machine
 
 
 def _fits(ledger: Ledger, design: Design) -> bool:

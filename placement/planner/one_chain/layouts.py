@@ -54,7 +54,7 @@ class _Sites:
         )
 
         # An element that every path needs lies on the fastest path too.
-        on_path, node = {Element.switch(chain.source)}, graph.number[chain.target]
+        on_path, node = set(graph.at[chain.source]), graph.number[chain.target]
         while (previous := int(before[0, node])) >= 0:
             on_path.update(graph.crossed[graph.between[previous, node][0]])
             node = previous

@@ -110,10 +110,10 @@ class _Draft:
         if primary is None:
             return None
         search.adopt(primary)
-        fatal: set[str] = {Element.switch(self._chain.source), Element.switch(self._chain.target)}
+        fatal = self._ledger.graph.ends(self._chain.source, self._chain.target)
         self._adopt_again(route for route in start.routes if list(route.units) == list(primary.units))
         if links_first and (self._style.protect or self._chain.availability is not None):
-            hosts = {Element.switch(unit.node) for unit in primary.units}
+            hosts = {element for unit in primary.units for element in self._ledger.graph.at[unit.node]}
             others = {element for element in primary.elements if not Element(element).forwards}
             self._cover(fatal | hosts | others, primary.units)
         search.offer_standbys(self._design().fatal - fatal, self._allowed, self._refused)

@@ -57,7 +57,7 @@ def _bottleneck(ledger: Ledger, chain: Chain) -> str | None:
     graph, needs = ledger.graph, "a hitless chain needs two disjoint routes"
     route = Search(ledger.empty(), replace(chain, through=(), max_delay=None, bandwidth=0.0), _BARE).find()
     ends = {Element.switch(chain.source), Element.switch(chain.target)}
-    for element in sorted(route.elements - ends) if route else ():
+    for element in sorted(route.elements - ends - graph.machines.keys()) if route else ():
         if graph.separates(element, chain.source, chain.target):
             return f"{needs}, and every path from {chain.source} to {chain.target} has {_in_words(element)}"
     for function in chain.through:

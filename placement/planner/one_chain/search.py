@@ -252,6 +252,8 @@ class Search:
         for element, price in extra.items():
             if element in graph.element:
                 elements[graph.element[element]] += price
+            elif element in graph.machines:
+                elements[graph.machines[element]] += price
         arcs = self._arcs + (elements[graph.arc_link] + elements[graph.arc_switch])
         return arcs, elements[graph.first_server :] + self._opening + self._luck + 0.003
 
