@@ -16,16 +16,16 @@ class Node:
 
     name: str
     cpu: float = 0
-    availability: float = 1.0  # the server's
+    availability: float = 1.0  # the server's availability
     switch_availability: float = 1.0
     mttr: float | None = None
-    functions: tuple[str, ...] | None = None  # what the server may run; None is anything
+    functions: tuple[str, ...] | None = None  # the functions that the server may run; None allows all
     max_instances: int | None = None
-    resources: Mapping[str, float] = field(default_factory=dict)  # beside CPU: memory, storage...
+    resources: Mapping[str, float] = field(default_factory=dict)  # other than CPU, such as memory
     position: tuple[float, float] | None = None  # x, y; longitude and latitude where geographic
     dpid: int | None = None
-    hosts: tuple[str, ...] = ()  # IPv4 addresses, where the default ones do not apply
-    price: float = 1.0  # of one core of its server
+    hosts: tuple[str, ...] = ()  # its hosts' IPv4 addresses, if they are not the default ones
+    price: float = 1.0  # the price of one core of its server
     machine: str | None = None  # the computer that runs the switch and its server
     machine_availability: float = 1.0  # a machine has the lowest that any of its nodes gives
 
@@ -41,7 +41,7 @@ class Link:
     availability: float = 1.0
     mttr: float | None = None
     number: int = 1  # 2, 3... for further links between the same two nodes
-    price: float = 1.0  # of one Mbit/s reserved on it
+    price: float = 1.0  # the price of reserving one Mbit/s on it
     loss: float = 0.0  # the share of packets that it drops; recorded, but not planned for
 
     @cached_property
@@ -64,7 +64,7 @@ class Region:
 
 @dataclass(frozen=True)
 class Attachment:
-    """A Mininet host: what it is for, and how it is cabled.
+    """A Mininet host: its role, and how it is connected.
 
     Only an end host's address is also in its node's `hosts`. A router is itself a node.
     """
@@ -73,9 +73,9 @@ class Attachment:
     role: Literal["host", "middlebox", "router"]
     node: str
     address: str | None = None
-    ports: tuple[int, ...] = ()  # on the switch, in the order of the host's own interfaces
+    ports: tuple[int, ...] = ()  # the switch's ports, in the order of the host's own interfaces
     routed: bool = False  # a middlebox that forwards as an IP router does, not as a bridge
-    bandwidth: float | None = None  # of its first link; None if the source does not say
+    bandwidth: float | None = None  # its first link's bandwidth, if the source states one
     delay: float | None = None
     loss: float = 0.0
 
@@ -87,7 +87,7 @@ class Network:
     nodes: Mapping[str, Node]
     links: Mapping[str, Link]
     regions: Mapping[str, Region] = field(default_factory=dict)
-    assumptions: tuple[str, ...] = ()  # what a reader had to make up
+    assumptions: tuple[str, ...] = ()  # what a reader had to assume
     # These two describe the source. No plan depends on them, so they do not make two networks differ.
     attachments: tuple[Attachment, ...] = field(default=(), compare=False)
     unused: tuple[str, ...] = field(default=(), compare=False)  # what the source states and we ignore
