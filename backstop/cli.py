@@ -16,7 +16,7 @@ from topologies.errors import InputError
 # Each module of `backstop.commands` holds the command of its name: a function, or a Typer for a group.
 COMMANDS = [module.name for module in iter_modules(commands.__path__) if not module.name.startswith("_")]
 _TASKS = {
-    "Get started": ("demo", "init", "check", "topology"),
+    "Get started": ("doctor", "demo", "init", "check", "topology"),
     "Run a network": ("agent", "lab"),
     "Look inside a running controller": ("status", "events", "trace", "rules", "label", "capture"),
     "Look inside a running function": ("stats", "logs", "exec"),

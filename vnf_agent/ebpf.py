@@ -16,6 +16,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from vnf_agent.netns import CommandError, Namespace
+from vnf_agent.processes import checked
 from vnf_agent.traffic_control import add_filter, add_hook
 
 _SYSCALL = {"x86_64": 321, "aarch64": 280, "riscv64": 280}
@@ -67,17 +68,17 @@ def read_frame(offset: int, size: int) -> Instruction:
 
 
 def load(target: R, address: R, offset: int = 0) -> Instruction:
-    """Four bytes."""
+    """Read four bytes of memory."""
     return Instruction(0x61, target, address, offset)
 
 
 def store(address: R, offset: int, value: R) -> Instruction:
-    """Four bytes."""
+    """Write four bytes of memory."""
     return Instruction(0x63, address, value, offset)
 
 
 def atomically(operation: str, address: R, value: R) -> Instruction:
-    """Add `value` to four bytes, or exchange it with them. It then holds what was there before."""
+    """Add `value` to four bytes, or exchange it with them. `value` then holds what was there before."""
     return Instruction(0xC3, address, value, 0, {"add": 0x01, "exchange": 0xE1}[operation])
 
 
@@ -136,13 +137,12 @@ def _assembled(program: Program) -> bytes:
 
 @contextmanager
 def _created(command: int, attributes: bytes) -> Iterator[int]:
-    """The kernel keeps what was created for as long as something uses it, so the descriptor is closed."""
+    """The descriptor of a new map or program. The kernel keeps the object for as long as it is in use."""
     if (number := _SYSCALL.get(platform.machine())) is None:
         raise CommandError(f"hitless chains are not supported on {platform.machine()}")
-    descriptor = _LIBC.syscall(number, command, ctypes.create_string_buffer(attributes), len(attributes))
-    if descriptor < 0:
-        cause = os.strerror(ctypes.get_errno())
-        raise CommandError(f"hitless chains need eBPF and Linux 5.12 or later, and the kernel said: {cause}")
+    descriptor = checked(
+        _LIBC.syscall(number, command, ctypes.create_string_buffer(attributes), len(attributes))
+    )
     try:
         yield descriptor
     finally:

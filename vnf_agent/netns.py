@@ -19,6 +19,7 @@ from typing import Any
 
 from topologies.errors import InputError
 from vnf_agent.interrupts import uninterrupted
+from vnf_agent.processes import checked
 
 __all__ = ["HAS_IPV6", "NO_IPV6", "CommandError", "Namespace", "holder_command", "namespace_paths", "veth"]
 
@@ -37,19 +38,14 @@ class CommandError(InputError):
     """A command in a namespace failed, most often for want of something on this machine."""
 
 
-def _checked(result: int) -> None:
-    if result:
-        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-
-
 @contextmanager
-def _returning(name: str, kind: int) -> Iterator[None]:
+def _restoring(name: str, kind: int) -> Iterator[None]:
     """Put this thread back in its present namespace of one kind afterwards."""
     home = os.open(f"/proc/thread-self/ns/{name}", os.O_RDONLY)
     try:
         yield
     finally:
-        _checked(_LIBC.setns(home, kind))
+        checked(_LIBC.setns(home, kind))
         os.close(home)
 
 
@@ -69,8 +65,8 @@ class Namespace:
     _holder: subprocess.Popen[bytes] | None = None  # None unless it is our child
 
     def __init__(self, durable: bool = False) -> None:
-        with uninterrupted(), _returning("net", _NET), _returning("pid", _PID):
-            _checked(_LIBC.unshare(_NET | _PID))
+        with uninterrupted(), _restoring("net", _NET), _restoring("pid", _PID):
+            checked(_LIBC.unshare(_NET | _PID))
             holder = subprocess.Popen(
                 holder_command(durable),
                 stdin=subprocess.PIPE,
@@ -132,8 +128,8 @@ class Namespace:
         if not self.exists:
             raise ProcessLookupError("the namespace is closed")
         path = self.path if kind == _NET else f"/proc/{self.pid}/ns/{name}"
-        with _returning(name, kind), open(path, "rb", buffering=0) as there:
-            _checked(_LIBC.setns(there.fileno(), kind))
+        with _restoring(name, kind), open(path, "rb", buffering=0) as there:
+            checked(_LIBC.setns(there.fileno(), kind))
             yield
 
     @contextmanager
@@ -172,7 +168,7 @@ class Namespace:
         self.run("ip", "-batch", "-", input="\n".join(lines) + "\n")
 
     def sysctl(self, settings: Mapping[str, object]) -> None:
-        """Set keys under /proc/sys, written with slashes: `net/ipv4/ip_forward`. IPv6's may be absent."""
+        """Set keys under /proc/sys, such as `net/ipv4/ip_forward`. Without IPv6, skip its keys."""
         with self.entered():
             for key, value in settings.items():
                 if HAS_IPV6 or not key.startswith("net/ipv6/"):
@@ -217,7 +213,7 @@ class Namespace:
         return found
 
     def packets_sent(self) -> dict[str, int]:
-        """By each interface."""
+        """How many packets each interface has sent."""
         with self.entered():
             lines = Path("/proc/thread-self/net/dev").read_text().splitlines()[2:]
         return {
@@ -240,7 +236,10 @@ class Namespace:
         return int(data[1])
 
     def delete_interfaces(self) -> None:
-        """Now, where `close` leaves it for later. Each bridge holds the kernel's network lock for 20 ms."""
+        """Delete the interfaces now. After `close` the kernel would do it at an unknown time.
+
+        The time matters, because deleting a bridge holds the kernel's network lock for 20 ms.
+        """
         with self.entered():
             names = [name for _, name in socket.if_nameindex() if name != "lo"]
         lines = [*(f"link set dev {name} group 1" for name in names), "link delete group 1"]

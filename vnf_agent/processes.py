@@ -15,38 +15,60 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 __all__ = [
+    "checked",
     "hurried",
     "hurry",
     "listening",
+    "memfd_create",
+    "pidfd_open",
     "raise_file_limit",
     "scratch_folder",
     "sharing_sockets",
     "undisturbed",
 ]
 
-_LIBC = ctypes.CDLL(None)
+_LIBC = ctypes.CDLL(None, use_errno=True)
 _SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}.get(os.uname().machine)
-_PIDFD_GETFD = 438
+_PIDFD_OPEN, _PIDFD_GETFD = 434, 438
 _NICE, _HEAVIER = -10, -7
 _SHORT, _LONG = 500_000, 20_000_000  # time slices, in ns
 
 
-def _set_priority(thread: int, nice: int, turn: int = _SHORT) -> None:
+def checked(result: int) -> int:
+    """The result of a call to the C library. Raises OSError if the call failed."""
+    if result < 0:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return result
+
+
+def memfd_create(name: str) -> int:
+    """As `os.memfd_create`, which the Python from conda-forge lacks."""
+    return checked(_LIBC.memfd_create(name.encode(), 1))  # MFD_CLOEXEC
+
+
+def pidfd_open(pid: int) -> int:
+    """As `os.pidfd_open`, which the Python from conda-forge lacks."""
+    return checked(_LIBC.syscall(_PIDFD_OPEN, pid, 0))
+
+
+def _set_priority(thread: int, nice: int, time_slice: int = _SHORT) -> None:
     with suppress(OSError):
         os.setpriority(os.PRIO_PROCESS, thread, nice)
-    if _SCHED_SETATTR:  # since Linux 6.12, a short time slice goes first
-        wish = struct.pack("IIQiIQQQ", 48, os.SCHED_OTHER, 0, nice, 0, turn if nice < 0 else 0, 0, 0)
-        _LIBC.syscall(_SCHED_SETATTR, thread, wish, 0)
+    if _SCHED_SETATTR:  # since Linux 6.12, a thread with a shorter time slice runs sooner after it wakes
+        attributes = struct.pack(
+            "IIQiIQQQ", 48, os.SCHED_OTHER, 0, nice, 0, time_slice if nice < 0 else 0, 0, 0
+        )
+        _LIBC.syscall(_SCHED_SETATTR, thread, attributes, 0)
 
 
 def hurry(pid: int, first: bool = True, heavy: bool = False) -> None:
-    """Let a process run soon after it wakes, as far as we are allowed: `first`, or after those that are.
+    """Let a process run soon after it wakes, if we may. Those that are `first` run before the others.
 
     Switches, controller and probes all get equal shares. Real-time priority would be worse: probes can keep
     the switches busy all the time, and they would starve the rest. A `heavy` process gets five shares.
     With more, it would hold up the BFD of the busiest switches.
     """
-    with suppress(OSError):  # where the scheduler shares time between sessions first
+    with suppress(OSError):  # with autogroups, the scheduler divides time between sessions first
         if os.getsid(pid) == pid:
             Path(f"/proc/{pid}/autogroup").write_text(str(_NICE // 2 + _HEAVIER * heavy))
     for thread in os.listdir(f"/proc/{pid}/task"):
@@ -55,7 +77,7 @@ def hurry(pid: int, first: bool = True, heavy: bool = False) -> None:
 
 @contextmanager
 def hurried() -> Iterator[None]:
-    """The same for this thread, for a while."""
+    """Raise this thread's priority for a while."""
     before = os.getpriority(os.PRIO_PROCESS, 0)
     _set_priority(0, _NICE)
     try:
@@ -85,7 +107,7 @@ def sharing_sockets(pid: int) -> Iterator[list[socket.socket]]:
     copies = []
     with ExitStack() as held:
         with suppress(OSError):
-            process = os.pidfd_open(pid)
+            process = pidfd_open(pid)
             held.callback(os.close, process)
             for entry in Path(f"/proc/{pid}/fd").iterdir():
                 if (
@@ -97,7 +119,7 @@ def sharing_sockets(pid: int) -> Iterator[list[socket.socket]]:
 
 
 def raise_file_limit() -> None:
-    """Each host, instance and capture takes open files."""
+    """Allow a large lab its open files: each host, instance and capture takes some."""
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 1 << 16), most))
 

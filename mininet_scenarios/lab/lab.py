@@ -44,6 +44,7 @@ class Lab(Agent):
         **options: Any,
     ) -> None:
         prerequisites.check_machine(datapath)
+        prerequisites.check_scenario(scenario, bandwidth)
         check_commands(scenario, options.get("allow_commands", False))
         self.ports = (port,) if isinstance(port, int) else tuple(port)
         self._socket = socket or (lab_socket(self.ports[0]) if self.ports else None)

@@ -9,7 +9,7 @@ from mininet import link, node
 
 from placement.model import addressing
 from vnf_agent import fabric
-from vnf_agent.netns import Namespace
+from vnf_agent.netns import HAS_IPV6, Namespace
 
 __all__ = ["Cable", "Contained", "Host"]
 
@@ -66,7 +66,7 @@ class Host(Contained, node.Host, fabric.Host):
 
     def __init__(self, name: str, address: addressing.Host, mac: str, **params: Any) -> None:
         super().__init__(name, **params)
-        self.addresses, self.mac = (address.ipv4, address.ipv6), mac
+        self.addresses, self.mac = (address.ipv4, address.ipv6) if HAS_IPV6 else (address.ipv4,), mac
         self.interface = f"{name}-eth0"
         quiet = {"disable_ipv6": 0, "accept_dad": 0, "router_solicitations": 0}
         self.namespace.sysctl({f"net/ipv6/conf/default/{key}": value for key, value in quiet.items()})
@@ -77,7 +77,7 @@ class Host(Contained, node.Host, fabric.Host):
         self.namespace.ip(
             f"link set {device} address {self.mac} up",
             f"address add {self.ipv4}/{prefix} {device}",
-            f"address add {self.ipv6}/64 {device} nodad",
+            *([f"address add {self.ipv6}/64 {device} nodad"] if self.ipv6 else []),
             f"route add default {device}",  # every address is on the link, and the link ends in the lab
         )
         # A userspace switch forwards the bytes as they are, so checksums must be filled in here.

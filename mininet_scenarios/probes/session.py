@@ -28,6 +28,7 @@ from vnf_agent import drops
 from vnf_agent.agent import Agent
 from vnf_agent.fabric import Host
 from vnf_agent.instances import Instance
+from vnf_agent.processes import memfd_create
 
 __all__ = ["Probes"]
 
@@ -100,7 +101,7 @@ class Probes:
                 stack.enter_context(self._agent.instances.watched_by(self._witness))
                 for appliance in self._scenario.appliances.values():
                     self._witness_appliance(appliance)
-            self._log = os.memfd_create("ticks")
+            self._log = memfd_create("ticks")
             stack.callback(os.close, self._log)
             streams = list(self._sample_headers())
             self._sender = subprocess.Popen(

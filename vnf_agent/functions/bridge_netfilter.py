@@ -9,9 +9,9 @@ from pathlib import Path
 
 from vnf_agent.netns import CommandError, Namespace, namespace_paths
 
-__all__ = ["load"]
+__all__ = ["LOADED", "load"]
 
-_LOADED = Path("/proc/sys/net/bridge")
+LOADED = Path("/proc/sys/net/bridge")
 _OFF = {f"net/bridge/bridge-nf-call-{tables}": 0 for tables in ("iptables", "ip6tables", "arptables")}
 _LOCK = threading.Lock()
 
@@ -24,11 +24,11 @@ def load() -> None:
     allow that under another lab's firewalls, which would then pass everything.
     """
     with _LOCK:
-        if _LOADED.exists():
+        if LOADED.exists():
             return
         with suppress(OSError):
             subprocess.run(["modprobe", "-q", "br_netfilter"], check=False)
-        if not _LOADED.exists():
+        if not LOADED.exists():
             raise CommandError("the kernel module br_netfilter is missing, and `modprobe` cannot load it")
         for path in namespace_paths().values():
             with suppress(OSError), Namespace.visit(path) as namespace:

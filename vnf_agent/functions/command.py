@@ -19,8 +19,8 @@ from placement.model.scenario import Function
 from vnf_agent.functions import guard
 from vnf_agent.functions.kind import Kind, Slots
 from vnf_agent.functions.shapes import prepare_router, prepare_tap
-from vnf_agent.netns import CommandError
-from vnf_agent.processes import hurried, hurry
+from vnf_agent.netns import NO_IPV6, CommandError
+from vnf_agent.processes import hurried, hurry, memfd_create
 
 __all__ = ["Command", "last_line"]
 
@@ -32,7 +32,7 @@ _NOT_READY = (
 
 
 def without_arguments(line: str, command: Sequence[str]) -> str:
-    """Anybody may read why a program failed, and any argument that is not a file may be a secret."""
+    """Hide the arguments that are not files. They may be secrets, and anybody may read this line."""
     values = {word.split("=", 1)[-1] for word in command[1:] if not os.path.exists(word)}
     for value in sorted(filter(None, values), key=len, reverse=True):
         line = re.sub(rf"(?<!\w){re.escape(value)}(?!\w)", "…", line)
@@ -44,11 +44,10 @@ def last_line(text: str) -> str:
 
 
 class Command(Kind):
-    """It may stay and move frames itself, or set up the kernel to do so and exit. `guard` watches it."""
+    """A program that moves frames itself, or sets up the kernel to do so and exits. `guard` watches it."""
 
     def start(self, slots: Slots) -> None:
-        # A bridge of the user's would otherwise announce itself.
-        self.namespace.sysctl({"net/ipv6/conf/default/disable_ipv6": 1})
+        self.namespace.sysctl(NO_IPV6)  # or a bridge of the user's would announce itself
         first, second = self.interfaces
         if self.function.tap:
             first = second = prepare_tap(self.namespace, self.interfaces)
@@ -66,7 +65,7 @@ class Command(Kind):
         while not (self.ready or self._record.ended or self.lost_helper) and time.monotonic() < deadline:
             time.sleep(0.01)
         if self._record.crashed or self.lost_helper:
-            time.sleep(0.1)  # for its last words to be read
+            time.sleep(0.1)  # so that the guard reads the last of the output
             raise self._failure(self._record.output)
 
     def _failure(self, output: bytes) -> CommandError:
@@ -76,11 +75,11 @@ class Command(Kind):
 
     def _launch(self, words: list[str], names: Mapping[str, str], output: tuple[int, int]) -> None:
         """Start the program and its guard. `output` is the two ends of the pipe between them."""
-        # The words are no arguments of the guard, or killing the program by its name would kill both.
+        # The command goes in the environment, so that killing the program by its name spares the guard.
         self._start_guard(output, {**names, "BACKSTOP_PROGRAM": json.dumps(words)})
 
     def _start_guard(self, output: tuple[int, int], environment: Mapping[str, str], *container: int) -> None:
-        with open(os.memfd_create("record"), "r+b") as shared:
+        with open(memfd_create("record"), "r+b") as shared:
             shared.truncate(ctypes.sizeof(guard.Record))
             self._descriptor = shared.fileno()
             self._record = guard.Record.from_buffer(mmap.mmap(self._descriptor, 0))
@@ -128,7 +127,7 @@ class Command(Kind):
         return True
 
     def _has_changed_input(self) -> bool:
-        """A file that appeared after the program started, or that it is writing, is its log or capture."""
+        """Whether a file that it reads has changed. A new file, or one that it is writing, is its output."""
         versions = zip(self.function.files, self._digests, self.function.digests, strict=False)
         changed = {os.path.realpath(path) for path, old, new in versions if old and old != new}
         return bool(changed and changed - self._files_being_written())

@@ -19,7 +19,7 @@ from placement.model.scenario import Function
 from vnf_agent.functions.command import Command, last_line
 from vnf_agent.functions.docker import DockerNamespace, first_process
 from vnf_agent.netns import CommandError, Namespace
-from vnf_agent.processes import hurry
+from vnf_agent.processes import hurry, pidfd_open
 
 __all__ = ["Container", "container_flaw", "namespace_for"]
 
@@ -91,7 +91,7 @@ class Container(Command):
             if pid := started(note):
                 with suppress(ProcessLookupError, FileNotFoundError):  # it has ended already
                     hurry(pid)  # or a busy machine would look like a hang to BFD
-                    with open(os.pidfd_open(pid), "rb", buffering=0) as process:
+                    with open(pidfd_open(pid), "rb", buffering=0) as process:
                         self._start_guard(output, {}, process.fileno())
                     return
             time.sleep(0.01)

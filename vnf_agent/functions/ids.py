@@ -19,7 +19,7 @@ from placement.model.scenario import Function, Signature
 from vnf_agent.functions import inspector
 from vnf_agent.functions.kind import Kind, Slots, whose
 from vnf_agent.netns import CommandError
-from vnf_agent.processes import hurry
+from vnf_agent.processes import hurry, memfd_create
 
 __all__ = ["Ids"]
 
@@ -32,8 +32,8 @@ class Ids(Kind):
     def start(self, slots: Slots) -> None:
         self._known: list[Signature] = []  # only added to, since alerts refer to signatures by position
         with (
-            open(os.memfd_create("alerts"), "r+b") as alerts,
-            open(os.memfd_create("signatures"), "w+") as given,
+            open(memfd_create("alerts"), "r+b") as alerts,
+            open(memfd_create("signatures"), "w+") as given,
         ):
             self._write_signatures(given)
             alerts.truncate(inspector.LOG_SIZE)

@@ -7,13 +7,16 @@ many programs begin by flushing nftables.
 from __future__ import annotations
 
 from placement.model.addressing import NEXT_HOP_MAC, ROUTER_MAC
-from vnf_agent.netns import Namespace
+from vnf_agent.netns import HAS_IPV6, Namespace
 
 __all__ = ["TAP_INTERFACES", "prepare_router", "prepare_tap"]
 
 _TAP, _FEED = TAP_INTERFACES = "tap", "feed"
 _BFD = "match ether dst 00:23:20:00:00:01"
-_OWN, _NEXT_HOP = ("169.254.0.2", "fe80::2"), ("169.254.0.1", "fe80::1")
+_ROUTER_ADDRESSES = {  # its own and its next hop's, by the option that selects the IP version in `ip`
+    "-4": ("169.254.0.2/30", "169.254.0.1"),
+    **({"-6": ("fe80::2/64 nodad", "fe80::1")} if HAS_IPV6 else {}),
+}
 
 
 def prepare_tap(namespace: Namespace, interfaces: tuple[str, str]) -> str:
@@ -31,13 +34,16 @@ def prepare_router(namespace: Namespace, interfaces: tuple[str, str]) -> None:
     for name in interfaces:
         namespace.stop_checksum_offload(name)  # a userspace switch would not finish the checksums
         settings |= {f"net/ipv4/conf/{name}/rp_filter": 0, f"net/ipv6/conf/{name}/disable_ipv6": 0}
-        lines += [f"link set dev {name} address {ROUTER_MAC}", f"address add {_OWN[0]}/30 dev {name}"]
-        lines += [f"address add {_OWN[1]}/64 dev {name} nodad"]
-        lines += [f"neighbour add {hop} lladdr {NEXT_HOP_MAC} dev {name}" for hop in _NEXT_HOP]
+        lines += [f"link set dev {name} address {ROUTER_MAC}"]
+        for own, hop in _ROUTER_ADDRESSES.values():
+            lines += [
+                f"address add {own} dev {name}",
+                f"neighbour add {hop} lladdr {NEXT_HOP_MAC} dev {name}",
+            ]
     namespace.sysctl(settings)
     namespace.ip(*lines)
     first, second = interfaces
-    for family, hop in zip(("-4", "-6"), _NEXT_HOP, strict=True):
+    for family, (_, hop) in _ROUTER_ADDRESSES.items():
         routes = (
             f"route add default via {hop} dev {second}\n"
             f"route add default via {hop} dev {first} table 252\n"
