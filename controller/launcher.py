@@ -10,14 +10,11 @@ from pathlib import Path
 
 from controller.support import framework
 from controller.support.framework import hub, module
-from topologies.errors import InputError
+from controller.support.ryu_fixes import prepare_manager
 
 
 def main() -> None:
-    # Before anything makes a lock that eventlet could not convert, and would complain of.
-    hub.patch(thread=False)  # everything but threads
-    if framework.NAME != "ryu" or "--enable-debugger" not in sys.argv:
-        hub.patch(thread=True)  # and only threads
+    prepare_manager()
     try:
         if framework.NAME == "ryu":
             manager = module("cmd.manager")
@@ -25,16 +22,13 @@ def main() -> None:
             manager.main(prog="ryu-manager")
         else:
             _os_ken()
-    except InputError as error:
-        print(error, file=sys.stderr)
-        sys.exit(2)
     except ModuleNotFoundError as error:
-        print(f"cannot load an app: there is no file or module {error.name!r}", file=sys.stderr)
-        sys.exit(2)
+        framework.give_up(f"cannot load an app: there is no file or module {error.name!r}")
 
 
 def _os_ken() -> None:
-    """os-ken has all of the manager's parts but the command."""
+    """Build the manager from os-ken's parts, since os-ken ships no command for it."""
+    hub.patch(thread=True)  # also with --enable-debugger
     cfg, log = module("cfg"), module("log")
     conf = framework.prepare_listener()
     module("flags")
@@ -57,7 +51,7 @@ def _os_ken() -> None:
     try:
         conf(prog="ryu-manager", project="ryu", version=f"ryu-manager on os-ken {version('os-ken')}")
     except cfg.ConfigFilesNotFoundError as error:
-        raise InputError(str(error)) from None
+        framework.give_up(str(error))
     log.init_log()
     if conf.pid_file:
         Path(conf.pid_file).write_text(str(os.getpid()))

@@ -7,19 +7,16 @@ import os
 import socket
 import ssl
 import sys
-import warnings
 from collections.abc import Callable
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, NoReturn
 
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore")  # eventlet announces its own retirement
-    import eventlet.wsgi
+import controller.support.ryu_fixes  # noqa: F401
 
-NAME = "ryu" if find_spec("ryu") and os.environ.get("BACKSTOP_FRAMEWORK") != "os-ken" else "os_ken"
+_WANTS_RYU = "ryu.cmd.manager" in sys.modules or os.environ.get("BACKSTOP_FRAMEWORK") != "os-ken"
+NAME = "ryu" if _WANTS_RYU and find_spec("ryu") else "os_ken"
 os.environ["OSKEN_HUB_TYPE"] = "eventlet"
-vars(eventlet.wsgi).setdefault("ALREADY_HANDLED", object())  # Ryu imports it; eventlet dropped it
 
 
 def module(name: str) -> Any:
@@ -93,12 +90,12 @@ class _Listener:
                     self._tls.load_verify_locations(tls["ca_certs"])
         except OSError as error:
             files = ", ".join(tls[key] for key in ("certfile", "keyfile", "ca_certs") if key in tls)
-            _give_up(f"{files}: cannot be used for TLS: {error.strerror}")
+            give_up(f"{files}: cannot be used for TLS: {error.strerror}")
         try:
             family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
             self._server = hub.listen(address, family, backlog=1024, reuse_port=False)
         except OSError as error:
-            _give_up(
+            give_up(
                 f"cannot listen on {address[0]}:{address[1]}: {error.strerror}; set --ofp-tcp-listen-port"
             )
 
@@ -118,7 +115,7 @@ class _Listener:
 
 
 class _ReadingAhead:
-    """A socket that gives more than is asked for. Ryu copes, and would read each message in two calls."""
+    """A socket that may return more than is asked for, so that Ryu reads a message in one call."""
 
     def __init__(self, connection: socket.socket) -> None:
         self._connection = connection
@@ -130,6 +127,6 @@ class _ReadingAhead:
         return getattr(self._connection, name)
 
 
-def _give_up(message: str) -> None:
+def give_up(message: str) -> NoReturn:
     print(message, file=sys.stderr, flush=True)
     os._exit(2)  # the framework catches SystemExit in its threads

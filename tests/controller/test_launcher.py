@@ -1,12 +1,15 @@
 """`ryu-manager` as users start it, with no switches."""
 
 import os
+import re
 import signal
 import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from importlib.metadata import distribution
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -53,12 +56,12 @@ def listeners(port):
 
 
 @contextmanager
-def running(folder, *arguments, **settings):
+def running(folder, *arguments, manager=MANAGER, cwd=None, **settings):
     port = free_port()
-    command = [MANAGER, "controller/app.py", *arguments, "--ofp-tcp-listen-port", str(port)]
+    command = [manager, "controller/app.py", *arguments, "--ofp-tcp-listen-port", str(port)]
     with (
         (folder / "log").open("w") as log,
-        subprocess.Popen(command, env=environment(folder, **settings), stderr=log) as process,
+        subprocess.Popen(command, env=environment(folder, **settings), stderr=log, cwd=cwd) as process,
     ):
         try:
             wait_for(lambda: process.poll() is not None or listeners(port), "the controller to listen")
@@ -123,6 +126,45 @@ def test_a_bad_start_gets_one_message_and_status_2(tmp_path, settings, cause):
     assert done.returncode == 2
     assert cause in done.stderr.splitlines()[-1]
     assert "Traceback" not in done.stderr
+
+
+def ryus_own_manager(folder):
+    """The script that pip writes for Ryu. scripts/check-install has pip really write it."""
+    if not find_spec("ryu"):
+        pytest.skip("Ryu does not build on this Python")
+    [entry] = distribution("ryu").entry_points.select(name="ryu-manager")
+    script = folder / "ryu-manager"
+    script.write_text(f"#!{sys.executable}\nfrom {entry.module} import {entry.attr}\n{entry.attr}()\n")
+    script.chmod(0o755)
+    return script
+
+
+@pytest.mark.parametrize("in_checkout", [True, False])
+def test_ryus_own_manager_runs_the_app(tmp_path, in_checkout):
+    with running(tmp_path, manager=ryus_own_manager(tmp_path), cwd=None if in_checkout else tmp_path) as port:
+        assert listeners(port) == [f"127.0.0.1:{port}"]
+        assert call(tmp_path / "c.sock", "status")["errors"] == 0
+    assert not re.search("RLock|Warning|Traceback", (tmp_path / "log").read_text())
+
+
+def test_ryus_own_manager_gives_one_message_for_a_bad_start(tmp_path):
+    command, settings = [ryus_own_manager(tmp_path), "controller/app.py"], environment(tmp_path, recovery="x")
+    done = subprocess.run(command, env=settings, capture_output=True, text=True, check=False)
+    assert done.returncode == 2 and done.stderr.splitlines()[-1].startswith("BACKSTOP_RECOVERY")
+
+
+def test_the_manager_of_a_python_without_backstop_hands_over_to_the_checkouts(tmp_path):
+    manager = tmp_path / "ryu-manager"
+    manager.write_text(f"#!{sys.executable} -IS\nimport runpy, sys\nrunpy.run_path(sys.argv[1])\n")
+    manager.chmod(0o755)
+    with running(tmp_path, manager=manager) as port:
+        assert listeners(port)
+    assert ".venv/bin/ryu-manager takes over" in (tmp_path / "log").read_text()
+
+
+def test_no_other_program_is_changed():
+    check = "import sys; sys.exit('eventlet' in sys.modules or 'controller' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0
 
 
 def test_two_controllers_started_together_both_serve_a_page(tmp_path):
