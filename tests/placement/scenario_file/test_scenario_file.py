@@ -61,7 +61,7 @@ topology:
   nodes:
     a: {cpu: 4, mtbf: 99, mttr: 1, switch_mtbf: 999, functions: [all], max_instances: 3,
         resources: {Memory: 8}, position: [1, -2], dpid: 0x1a, hosts: [10.9.0.1, 10.9.0.2/8], price: 2}
-    b: {}
+    b: {machine: rack, machine_availability: 0.99}
   links:
     - [a, b]
     - {between: [b, a], bandwidth: 5, delay: 2, mtbf: 9, mttr: 1, price: 3, loss: 5%}
