@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-from backstop.harness.attached import Attached, own_controller
+from backstop.harness.attached import joined
 from backstop.harness.lab_options import Datapath, Recovery, lab_options
 from backstop.harness.live import LiveNetwork, checked_definition
 from placement.scenario_file import load_scenario
 from topologies.errors import InputError
-from vnf_agent.sockets import OPENFLOW_PORT, lab_socket
+from vnf_agent.sockets import OPENFLOW_PORT
 
 __all__ = ["LiveNetwork", "attach", "connect", "lab"]
 
@@ -26,7 +25,7 @@ def attach(
     recovery: str = "in-switch",
     bfd: int | None = None,
     allow_commands: bool = False,
-) -> AbstractContextManager[LiveNetwork]:
+) -> LiveNetwork:
     """Start a controller and an agent for your own Mininet network. Needs root.
 
     Args:
@@ -37,8 +36,8 @@ def attach(
         allow_commands: Whether `command` and `container` functions may run, as root.
 
     Returns:
-        A context manager that gives a `LiveNetwork`. However its block ends, the controller and the agent
-        stop, and the agent undoes its changes. Stopping `net` is left to you.
+        A running `LiveNetwork`. When it is closed, or its `with` block ends in any way, the controller and
+        the agent stop, and the agent undoes its changes. Stopping `net` is left to you.
 
     Example:
         >>> with backstop.attach(net, functions={"fw": {"kind": "firewall"}}) as live:  # doctest: +SKIP
@@ -49,7 +48,7 @@ def attach(
     _check(recovery, bfd)
     sections = {"functions": functions, "chains": chains}
     document = {name: checked_definition(given) for name, given in sections.items() if given is not None}
-    return OwnMininet(net, {"version": 1, **document}, recovery, bfd, allow_commands)
+    return OwnMininet(net, {"version": 1, **document}, recovery, bfd, allow_commands).__enter__()
 
 
 def lab(
@@ -60,7 +59,7 @@ def lab(
     bandwidth: bool = False,
     delay: bool = False,
     allow_commands: bool = False,
-) -> AbstractContextManager[LiveNetwork]:
+) -> LiveNetwork:
     """Build a scenario's network, and start a controller for it, as `backstop run` does. Needs root.
 
     Args:
@@ -69,7 +68,7 @@ def lab(
         bandwidth, delay: Whether the links are as slow as the scenario says.
 
     Returns:
-        A context manager that gives a `LiveNetwork`, with its chains installed. The lab ends with the block.
+        A running `LiveNetwork`, with its chains installed. `close` or the end of a `with` block stops it.
 
     Example:
         >>> with backstop.lab("diamond.yaml") as live:  # doctest: +SKIP
@@ -82,7 +81,7 @@ def lab(
         raise InputError(f"scenario: expected the name of a scenario file, not {type(scenario).__name__}")
     file = Path(scenario)
     options = lab_options(load_scenario(file), bfd, bandwidth, delay, False, allow_commands, Datapath.AUTO)
-    return Deployment(file, recovery, environment={"BACKSTOP_HTTP": "127.0.0.1:0"}, **options)
+    return Deployment(file, recovery, environment={"BACKSTOP_HTTP": "127.0.0.1:0"}, **options).__enter__()
 
 
 def connect(url: str | None = None, *, port: int = OPENFLOW_PORT) -> LiveNetwork:
@@ -93,7 +92,7 @@ def connect(url: str | None = None, *, port: int = OPENFLOW_PORT) -> LiveNetwork
         port: The controller's OpenFlow port, by which its agent is found.
 
     Returns:
-        A `LiveNetwork`. It needs no `with`, and the end of one stops nothing.
+        A `LiveNetwork`. Closing it stops nothing.
 
     Example:
         >>> backstop.connect().status()["ready"]  # doctest: +SKIP
@@ -102,7 +101,7 @@ def connect(url: str | None = None, *, port: int = OPENFLOW_PORT) -> LiveNetwork
     if not isinstance(url, str | None):
         raise InputError(f"url: expected http://HOST:PORT, found {url!r}")
     url = url or os.environ.get("BACKSTOP_URL")
-    live = Attached(lab_socket(port), None if url else own_controller(port), url, check=False)
+    live = joined(port, url)
     live.status()
     return live
 

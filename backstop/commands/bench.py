@@ -10,6 +10,7 @@ import typer
 
 from backstop.benchmarks.row import Row
 from backstop.benchmarks.runner import Effort, run
+from backstop.harness.checks import check_outputs
 from backstop.output import JsonFlag, print_json, print_table, tell, write_csv
 from topologies.errors import InputError
 
@@ -52,6 +53,7 @@ def bench(
     """
     if name not in NAMES:
         raise InputError(f"there is no benchmark {name!r}; choose from {', '.join(NAMES)}")
+    check_outputs({"--csv": csv}, {})
     effort = Effort(quick, trials, tuple(only or [""]))
     rows: list[Row] = []
     try:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import base64
+import itertools
 import math
+import os
 import secrets
 import signal
 import sys
@@ -12,14 +14,14 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
-from itertools import islice
+from pathlib import Path
 from typing import Annotated, Any
-from urllib.parse import quote
 
 import typer
 
 from backstop.commands._shared import pcapng
-from backstop.harness.api_client import Client, Refused, UrlOption
+from backstop.harness.api_client import Client, UrlOption, api_path
+from backstop.harness.checks import check_positive
 from backstop.harness.lab_options import PortOption
 from backstop.output import JsonFlag, print_json, print_table, say, tell
 from controller.rules.pipeline import ARP, CHECK_OPCODE, CONTROLLER_MAC, IPV4, LLDP
@@ -37,7 +39,8 @@ def capture(
         str, typer.Argument(metavar="PLACE", help="link:A,B, or the name of an instance or a host.")
     ],
     out: Annotated[
-        str, typer.Option(metavar="FILE", help="Where to write; - is standard output.")
+        str,
+        typer.Option(metavar="FILE", help="Where to write; - is standard output. An old file is renamed."),
     ] = "capture.pcapng",
     count: Annotated[int | None, typer.Option(min=1, metavar="N", help="Stop after N packets.")] = None,
     seconds: Annotated[float | None, typer.Option(metavar="N", help="Stop after N seconds.")] = None,
@@ -52,8 +55,8 @@ def capture(
 
     Example: backstop capture link:seattle,paloalto --seconds 2
     """
-    if seconds is not None and not 0 < seconds < math.inf:
-        raise InputError(f"--seconds: expected a number above 0, found {seconds:g}")
+    if seconds is not None:
+        check_positive("--seconds", seconds)
     if out == "-" and (as_json or sys.stdout.isatty()):
         raise InputError("--out -: pipe it into a program such as `wireshark -k -i -`, and leave out --json")
     client = Client(url or page_url(control_socket(port)), _PATIENCE)
@@ -63,11 +66,13 @@ def capture(
     reader, counts = _Reader(ask, seconds), Counter[tuple[str, str]]()
     frames = (frame for frame in reader.frames() if everything or not _is_control(frame[3]))
     try:
+        if out != "-":
+            _keep_old_file(Path(out).resolve())
         with open(sys.stdout.fileno() if out == "-" else out, "wb", closefd=out != "-") as file:
             file.write(pcapng.header(directions))
             file.flush()
             tell(f"capturing at {place}; Ctrl-C ends it")
-            for nanoseconds, direction, length, data in islice(frames, count):
+            for nanoseconds, direction, length, data in itertools.islice(frames, count):
                 comment = comments.on(data)
                 file.write(pcapng.packet(directions.index(direction), nanoseconds, length, data, comment))
                 file.flush()  # so that Wireshark shows each packet as it comes
@@ -91,6 +96,14 @@ def capture(
         say(f"Packets in {out}: {counts.total()}.")
 
 
+def _keep_old_file(path: Path) -> None:
+    """A capture cannot be made again, so an earlier one gets a numbered name and is not overwritten."""
+    if path.is_file() and path.stat().st_size:
+        names = (path.with_stem(f"{path.stem}.{number}") for number in itertools.count(1))
+        kept = path.rename(next(name for name in names if not os.path.lexists(name)))
+        tell(f"the earlier {path.name} is kept as {kept.name}")
+
+
 def _begin(begin: Callable[..., Any], place: str, client: Client) -> Any:
     """Only the controller knows where an appliance is, so ask it about a name that the agent lacks."""
     try:
@@ -99,14 +112,14 @@ def _begin(begin: Callable[..., Any], place: str, client: Client) -> Any:
         name = place.removeprefix("instance:")
         try:
             node = client.request("GET", "/api/plan")["instances"][name]["node"]
-            ports = client.request("GET", f"/api/switches/{quote(node, safe='')}")["ports"]
-        except (InputError, Refused, KeyError):
+            ports = client.request("GET", api_path("switches", node))["ports"]
+        except (InputError, KeyError):
             raise unknown from None
         return begin(ports=[(node, port["port"]) for port in ports if port["peer"] == name])
 
 
 class _Reader:
-    """Fetches the agent's frames. After Ctrl-C it fetches those that came before, unless pressed twice."""
+    """Fetches the agent's frames. After Ctrl-C it still fetches the earlier ones, until a second Ctrl-C."""
 
     def __init__(self, ask: Callable[..., Any], seconds: float | None) -> None:
         self._ask, self.missed = ask, 0
@@ -130,7 +143,7 @@ class _Reader:
                 tell("the capture has ended, because its interfaces have been removed")
             if batch["gone"] or batch["until"] > self._end:
                 return
-            if time.time_ns() - batch["until"] < _PAUSE * 1e9:  # else we are behind
+            if time.time_ns() - batch["until"] < _PAUSE * 1e9:  # do not pause while frames are waiting
                 time.sleep(_PAUSE)
 
 
@@ -154,9 +167,9 @@ class _Comments:
         # By the time that we ask about a detour's packet, the controller has moved the chain, and the hop
         # belongs to no chain any more. So note now what each hop is for.
         self._at_start: dict[str, dict[str, Any]] = {}
-        with suppress(InputError, Refused):
+        with suppress(InputError):
             for node in link_ends:
-                for rule in client.request("GET", f"/api/switches/{quote(node, safe='')}")["rules"]:
+                for rule in client.request("GET", api_path("switches", node))["rules"]:
                     if rule["purpose"].startswith("hop") and rule["chains"]:
                         text = f"Into {node}: a {rule['purpose']}, for chain {', '.join(rule['chains'])}."
                         label = rule["match"].partition(",")[0]  # a hitless hop matches its port too
@@ -183,7 +196,7 @@ class _Comments:
         if is_local_unicast and may_ask and address not in self._known:
             try:
                 self._known[address] = self._client.request("GET", f"/api/labels/{address.hex(':')}")
-            except (InputError, Refused) as error:
+            except InputError as error:
                 if not self._retry_at:
                     tell(f"some packets will lack their chain and stage: {error}")
                 self._retry_at = time.monotonic() + _RETRY

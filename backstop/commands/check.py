@@ -51,7 +51,7 @@ def check(file: ScenarioFile, as_json: JsonFlag = False) -> None:
 
 
 def _warnings(scenario: Scenario) -> list[str]:
-    """What is valid, but gets a chain refused or lets traffic pass it by."""
+    """Settings that are valid, but would get a chain refused or let traffic bypass it."""
     network = scenario.network
     if not network.nodes:
         return []

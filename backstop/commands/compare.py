@@ -12,10 +12,10 @@ from backstop.commands._shared.planning import (
     ObjectiveOption,
     SeedOption,
     StrategiesOption,
-    check_csv,
     scenario_to_plan,
     strategies_named,
 )
+from backstop.harness.checks import check_outputs
 from backstop.output import JsonFlag, ScenarioFile, print_json, print_table, say, write_csv
 from backstop.reports import PlotsFolder, ReportFile, compare_report
 from backstop.studies.comparison import compare_strategies
@@ -50,7 +50,7 @@ def compare(
     """
     names = strategies_named(strategy) or list(STRATEGIES)
     scenario = scenario_to_plan(file, None, objective, time_limit, seed)
-    check_csv("--csv", csv, file)
+    check_outputs({"--csv": csv}, {"scenario": file})
     with open_sweep(jobs, scheduler) as sweep:
         rows = compare_strategies(scenario, names, sweep)
     if as_json:

@@ -98,21 +98,23 @@ def _introduce(deployment: Deployment, narrate: Narrator) -> None:
 
 
 def _act(deployment: Deployment, spec: str, narrate: Narrator) -> dict[str, Any]:
-    """One trial, told while the chains are still on their backups."""
+    """Make one trial, and print it while the chains are still on their backups."""
     for trial in deployment.trials([spec]):
-        _recount(trial, deployment.status(), narrate)
+        _print_trial(trial, deployment.status(), narrate)
     return trial
 
 
-def _recount(trial: Mapping[str, Any], status: Mapping[str, Any], narrate: Narrator) -> None:
+def _print_trial(trial: Mapping[str, Any], status: Mapping[str, Any], narrate: Narrator) -> None:
     for name, chain in trial["chains"].items():
         if not chain["recovered"]:
             narrate(f"   {name}: NOT recovered")
         elif chain["outage_ms"] is None:
             narrate(f"   {name}: recovered, but its outage could not be measured")
         elif chain["touched"]:
-            fate = "out for {outage_ms:.1f} ms; {lost} of {sent} probes lost, {bypassed} skipped a function"
-            narrate(f"   {name}: {fate.format_map(chain)}")
+            figures = (
+                "out for {outage_ms:.1f} ms; {lost} of {sent} probes lost, {bypassed} skipped a function"
+            )
+            narrate(f"   {name}: {figures.format_map(chain)}")
             narrate(f"      now {' > '.join(status['chains'][name]['path'])}")
 
 

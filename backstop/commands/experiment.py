@@ -7,13 +7,13 @@ import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import combinations
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from backstop.commands._shared.planning import StrategiesOption, check_csv, strategies_named
+from backstop.commands._shared.planning import StrategiesOption, strategies_named
+from backstop.harness.checks import check_outputs
 from backstop.output import JsonFlag, print_json, print_table, say, tell, write_csv
 from backstop.reports import checked_folder
 from backstop.sweep import JobsOption, SchedulerOption, Sweep, open_sweep
@@ -75,8 +75,7 @@ def experiment(
     from backstop.studies.experiments.summary import CONFIDENCE, run_row, summarise
 
     given = {"--csv": csv, "--runs-csv": runs_csv, "--requests-csv": requests_csv}
-    outputs = {option: path for option, path in given.items() if path}
-    if save and (outputs or plots):
+    if save and (any(given.values()) or plots):
         raise InputError(f"--save plays only one run, so it cannot go with {', '.join(given)} or --plots")
     if not save and (run or at is not None):
         raise InputError("--run and --at choose the moment for --save DIR; add that")
@@ -84,7 +83,7 @@ def experiment(
     if save:
         _save(loaded, file, save, run or 1, at, jobs, scheduler, as_json)
         return
-    _check_outputs(outputs, file, loaded.requests)
+    check_outputs(given, {"experiment": file, "file of requests": loaded.requests})
     for note in dict.fromkeys(
         f"{run.topology}: {note}" for run in loaded.runs for note in run.scenario.network.assumptions
     ):
@@ -107,16 +106,6 @@ def experiment(
             write_plots(plots, summary)
     if any(row["error"] for row in summary):
         raise typer.Exit(1)
-
-
-def _check_outputs(outputs: Mapping[str, Path], file: Path, requests: Path | None) -> None:
-    for option, path in outputs.items():
-        check_csv(option, path, file, "experiment")
-        if requests:
-            check_csv(option, path, requests, "file of requests")
-    for one, other in combinations(outputs, 2):
-        if outputs[one].resolve() == outputs[other].resolve():
-            raise InputError(f"{one} and {other} name the same file")
 
 
 def _play(runs: Sequence[Run], sweep: Sweep) -> list[tuple[Run, Result]]:
@@ -202,7 +191,7 @@ def _print(
 
 
 def _achieved(row: Mapping[str, Any]) -> str | None:
-    """Near 1 the interval is lopsided, and only its low end says anything."""
+    """Near 1 the interval is not symmetric, so only its low end is shown."""
     mean, low = row["availability"], row["availability_low"]
     return None if mean is None else floored(mean) + ("" if low is None else f" (≥ {floored(low)})")
 

@@ -36,9 +36,8 @@ def init(
 
     Example: backstop init sndlib/polska --chains 10 -o polska.yaml
     """
-    from backstop.commands._shared.starter import (
-        Starter,  # NetworkX is slow to import, and --help loads this module
-    )
+    # NetworkX is slow to import, and --help loads this module.
+    from backstop.commands._shared.starter import Starter
 
     if output and os.path.lexists(output):
         raise InputError(f"{output}: exists already; remove it, or choose another name")
@@ -69,7 +68,7 @@ def _reference(topology: str, output: Path | None) -> str | None:
     path = found[0].resolve()
     if found[0].suffix.lower() == ".py" or not path.is_file():  # a pipe cannot be read again either
         return None
-    # Relative only within the scenario's folder, where the two are likely to move together.
+    # The path is relative only inside the scenario's folder, since the two files then move together.
     if output and path.is_relative_to(folder := output.resolve().parent):
         return str(path.relative_to(folder))
     return str(path)

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from typing import Annotated
-from urllib.parse import quote
 
 import typer
 
 from backstop.commands._shared.inspection import SavedPlan, ScenarioOption, ask, compiled
-from backstop.harness.api_client import UrlOption
+from backstop.harness.api_client import UrlOption, api_path
 from backstop.output import JsonFlag, print_json, say
 
 
@@ -28,7 +27,7 @@ def label(
 
         answer = explain_label(*compiled(scenario, saved), address)
     else:
-        answer = ask(url, saved, f"/api/labels/{quote(address, safe='')}")
+        answer = ask(url, saved, api_path("labels", address))
     if as_json:
         print_json(answer)
     else:

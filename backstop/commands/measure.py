@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
 import signal
-import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -13,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from backstop.harness.api_client import UrlOption
+from backstop.harness.checks import check_outputs, check_positive
 from backstop.harness.lab_options import (
     CsvFile,
     FailOption,
@@ -21,12 +20,11 @@ from backstop.harness.lab_options import (
     SummaryCsvFile,
     Traffic,
     TrafficOption,
-    check_csv,
 )
 from backstop.output import JsonFlag, say, tell
 from backstop.reports import PlotsFolder, ReportFile, run_report
 from topologies.errors import InputError
-from vnf_agent.sockets import OPENFLOW_PORT, lab_socket
+from vnf_agent.sockets import OPENFLOW_PORT
 
 if TYPE_CHECKING:
     from backstop.harness.live import LiveNetwork
@@ -54,38 +52,39 @@ def measure(
 
     Example: backstop measure --seconds 3
     """
-    if seconds is not None and not 0 < seconds < math.inf:
-        raise InputError(f"--seconds: expected a number above 0, found {seconds:g}")
+    if seconds is not None:
+        check_positive("--seconds", seconds)
     if not fail and (repeat > 1 or traffic is Traffic.TCP):
         raise InputError("--repeat and --traffic tcp are for trials, so they need --fail")
 
-    from backstop.harness.attached import Attached, own_controller
+    from backstop.harness.attached import joined
     from backstop.harness.results import all_well, publish
     from backstop.harness.trials import check_specs, specs_to_try
     from backstop.harness.watch import Watch
 
-    testbed = Attached(lab_socket(port), None if url else own_controller(port), url)
-    source = testbed.ask_agent("status")["scenario"]
-    check_csv(csv, summary_csv, Path(source) if source and Path(source).exists() else None)
-    result = testbed.new_result(traffic.value)
-    scenario, plan = testbed.discovered(), testbed.plan()
+    live = joined(port, url)
+    source = live.ask_agent("status")["scenario"]
+    check_outputs({"--csv": csv, "--summary-csv": summary_csv}, {"scenario": source and Path(source)})
+    live.status()  # this fails at once if no controller answers
+    result = live.new_result(traffic.value)
+    scenario, plan = live.discovered(), live.plan()
     watch = None
     if fail:
         check_specs(fail, scenario)
         specs = [spec for spec in specs_to_try(fail, scenario, plan, tell) for _ in range(repeat)]
-        trials = _trials(testbed, specs, traffic.value, seconds or 1.0)
+        trials = _trials(live, specs, traffic.value, seconds or 1.0)
     else:
-        ending = threading.Event()
+        signals: list[int] = []  # a handler that sets an Event can deadlock with its `wait`
         for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: ending.set())
+            signal.signal(number, lambda received, _: signals.append(received))
         narrate = tell if as_json else say
-        watch = Watch(testbed, narrate)
-        trials = _announced(watch.trials(ending, seconds), narrate)
+        watch = Watch(live, narrate)
+        trials = _announced(watch.trials(lambda: bool(signals), seconds), narrate)
     stopped: BaseException | None = None
     try:
         for trial in trials:
             result["trials"].append(trial)
-        result["functions"] = testbed.stats()
+        result["functions"] = live.stats()
     except (KeyboardInterrupt, InputError, OSError) as error:
         stopped = (
             InputError(f"the controller does not answer: {error}") if isinstance(error, OSError) else error

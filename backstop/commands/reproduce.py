@@ -36,7 +36,7 @@ def reproduce(
     if paper not in PAPERS:
         raise InputError(f"there is no paper {paper!r}; choose from {', '.join(PAPERS)}")
     folder = out or Path("results", paper)
-    try:  # now, not after an hour of solving
+    try:  # this must fail now, and not after an hour of solving
         folder.mkdir(parents=True, exist_ok=True)
         TemporaryFile(dir=folder).close()
     except OSError as error:

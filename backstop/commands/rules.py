@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from itertools import groupby
 from typing import Annotated
-from urllib.parse import quote
 
 import typer
 
 from backstop.commands._shared.inspection import SavedPlan, ScenarioOption, ask, compiled
-from backstop.harness.api_client import UrlOption
+from backstop.harness.api_client import UrlOption, api_path
 from backstop.output import JsonFlag, print_json, say
 
 
@@ -30,7 +29,7 @@ def rules(
 
         answer = explain_switch(*compiled(scenario, saved), switch)
     else:
-        answer = ask(url, saved, f"/api/switches/{quote(switch, safe='')}")
+        answer = ask(url, saved, api_path("switches", switch))
     if chain is not None:
         answer["rules"] = [rule for rule in answer["rules"] if chain in rule["chains"]]
     if as_json:

@@ -15,6 +15,7 @@ from backstop.commands._shared.planning import (
     scenario_to_plan,
     strategies_named,
 )
+from backstop.harness.checks import check_outputs
 from backstop.harness.lab_options import (
     AllowCommands,
     Bandwidth,
@@ -30,7 +31,6 @@ from backstop.harness.lab_options import (
     SummaryCsvFile,
     Traffic,
     TrafficOption,
-    check_csv,
     lab_options,
 )
 from backstop.output import JsonFlag, ScenarioFile, tell
@@ -87,7 +87,7 @@ def run(
     from backstop.harness.trials import check_specs, specs_to_try
 
     check_specs(fail or [], scenario)
-    check_csv(csv, summary_csv, file)
+    check_outputs({"--csv": csv, "--summary-csv": summary_csv}, {"scenario": file})
     if saved and (strategy or (time_limit, seed) != (None, None)):
         raise InputError("--plan: a saved plan cannot take --strategy, --time-limit or --seed")
     options = lab_options(scenario, bfd, bandwidth, delay, no_state_sync, allow_commands, datapath)

@@ -21,6 +21,7 @@ from backstop.commands._shared.planning import (
     plan_for,
     scenario_to_plan,
 )
+from backstop.harness.checks import check_positive
 from backstop.output import JsonFlag, ScenarioFile, print_json, print_table, say
 from backstop.sweep import JobsOption, SchedulerOption, Sweep, open_sweep
 from placement.analysis.availability.nines import MINUTES_A_YEAR, floored
@@ -33,9 +34,9 @@ if TYPE_CHECKING:
     from placement.analysis.simulation import Tally
 
 _CONFIDENCE = 0.99
-_FALSE_ALARMS = 1e-4  # the chance, over all chains, of calling a true promise broken
+_FALSE_ALARMS = 1e-4  # the chance, over all chains, of reporting a true availability as wrong
 _RUNS = 32
-_WORK = 400_000  # without --years: a few seconds
+_WORK = 400_000  # events to simulate without --years; they take a few seconds
 _MOST_WORK_A_RUN = 200_000  # a run holds its events in memory
 _MOST_RUNS = 100_000
 _NOT_KNOWN = {
@@ -65,8 +66,8 @@ def simulate(
 
     Example: backstop simulate mininet_scenarios/scenarios/demo.yaml --years 100
     """
-    if years is not None and not 0 < years < math.inf:
-        raise InputError(f"--years: expected a number above 0, not {years:g}")
+    if years is not None:
+        check_positive("--years", years)
     scenario = scenario_to_plan(file, strategy, None, time_limit, seed)
     plan = plan_for(scenario, file, saved, strategy)
     with open_sweep(jobs, scheduler) as sweep:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from http.client import HTTPConnection, HTTPException, HTTPResponse, HTTPSConnection
 from typing import Annotated, Any
-from urllib.parse import parse_qs, urlsplit
+from urllib.parse import parse_qs, quote, urlsplit
 
 import typer
 
@@ -17,7 +17,7 @@ from controller.web.access import DEFAULT_PORT, checked_token, page_url
 from topologies.errors import InputError
 from vnf_agent.sockets import control_socket
 
-__all__ = ["Client", "Refused", "UrlOption", "change"]
+__all__ = ["Client", "Refused", "UrlOption", "api_path", "change"]
 
 UrlOption = Annotated[
     str | None,
@@ -29,8 +29,13 @@ _CONNECTIONS: dict[str, type[HTTPConnection]] = {"http": HTTPConnection, "https"
 _READ_SECONDS, _CHANGE_SECONDS = 30, 330
 
 
-class Refused(Exception):
-    """The controller understood a change and said no."""
+class Refused(InputError):
+    """The controller understood a change, and refused it."""
+
+
+def api_path(route: str, name: str | None = None, dry_run: bool = False) -> str:
+    which = "" if name is None else "/" + quote(name, safe="", errors="replace")
+    return f"/api/{route}{which}{'?dry_run=true' if dry_run else ''}"
 
 
 class Client:
@@ -103,7 +108,7 @@ class Client:
 
 
 def change(url: str | None, method: str, path: str, body: object, as_json: bool) -> Any:
-    """Make a command's change. A refusal ends the command; so does the answer, printed, with `--json`."""
+    """Make a command's change. A refusal ends the command. With `--json`, so does printing the answer."""
     try:
         answer = Client(url).request(method, path, body)
     except Refused as refusal:

@@ -21,9 +21,9 @@ from placement.model.scenario import Appliance, Scenario
 from placement.scenario_file import parse_chain
 from topologies.errors import InputError
 from vnf_agent.processes import listening
-from vnf_agent.sockets import call, control_socket
+from vnf_agent.sockets import call, control_socket, lab_socket
 
-__all__ = ["Attached", "own_controller"]
+__all__ = ["Attached", "joined", "own_controller"]
 
 _RETURN = 30  # seconds for the controller to take a repaired part back into use
 
@@ -35,34 +35,31 @@ def own_controller(port: int) -> Path | None:
     return next(filter(listening, (own, users)), None)
 
 
+def joined(port: int, url: str | None) -> Attached:
+    """The controller at `url`, or else this user's own, with the agent for its OpenFlow `port`."""
+    return Attached(lab_socket(port), None if url else own_controller(port), url)
+
+
 class Attached(LiveNetwork):
-    """It reaches the controller through its `socket`; with none, through its REST API at `url`.
+    """A network whose controller is reached through its `socket`, or else through its REST API at `url`."""
 
-    With `check`, both the controller and the agent must answer at once.
-    """
-
-    def __init__(
-        self, agent_socket: Path, socket: Path | None, url: str | None = None, check: bool = True
-    ) -> None:
+    def __init__(self, agent_socket: Path, socket: Path | None, url: str | None = None) -> None:
         self.agent_socket, self._socket, self._url = agent_socket, socket, url
-        self._trusted = socket is not None
-        # What the controller may go on calling faulty, for each set of failures that the agent holds.
+        self._has_socket = socket is not None
+        # For each set of failures that the agent holds, the faulty elements that `settle` does not wait for.
         self._accepted: dict[frozenset[str], set[str]] = {}
-        if check:
-            self.ask_agent("status")
-            self.status()
 
     @property
     def url(self) -> str | None:
         return page_url(self._socket) if self._socket else self._url
 
-    def call(self, op: str, **arguments: Any) -> Any:
+    def _call(self, op: str, **arguments: Any) -> Any:
         if self._socket:
             return call(self._socket, op, **arguments)
         return self._get(f"{op}?after={arguments['after']}" if arguments else op)
 
     def _get(self, route: str) -> Any:
-        return self._request("GET", route)
+        return self._request("GET", f"/api/{route}")
 
     def discovered(self) -> Scenario:
         """The API gives neither functions' settings nor hosts' addresses, so the agent's are used."""
@@ -101,13 +98,13 @@ class Attached(LiveNetwork):
         return found
 
     def settle(self) -> Status:
-        """What the user had broken before we came may stay broken."""
+        """Wait until the controller has nothing left to do. What the user has broken may stay broken."""
         self.ask_agent("wait_live")
         held = frozenset(self.ask_agent("status")["failed"])
         if (allowed := self._accepted.get(held)) is not None:
             with suppress(InputError):  # the user may have broken more meanwhile
                 return self.wait_until(
-                    lambda status: status["settled"] and allowed.issuperset(faulty(status)), "whole", _RETURN
+                    lambda status: status["settled"] and allowed.issuperset(faulty(status)), "intact", _RETURN
                 )
         status = self.wait_until(lambda status: status["settled"], "settled")
         self._accepted[held] = faulty(status)

@@ -89,7 +89,6 @@ class Campaign:
         if setting is not self._setting:
             self._start_lab(setting)
         tell(f"trial {case.number} of {case.total}: {case.spec or 'no failure'}")
-        self._lab.repair()
         for trial in self._lab.trials(
             [case.spec], stop_controller=self.stop_controller, traffic=self.traffic
         ):

@@ -33,15 +33,15 @@ def children(pid: int | str) -> list[int]:
 class ControllerProcess:
     """A controller on a free loopback port, with its socket and log in `folder`. It dies when we do.
 
-    Given a `port`, it has its socket where commands look for it.
-    A `heavy` one gets the CPU of many switches, and not of one.
+    If a `port` is given, its socket is where commands look for it.
+    A `heavy` controller gets as much CPU as several switches. Otherwise it gets as much as one.
     """
 
     def __init__(
         self, folder: Path, environment: Mapping[str, str], heavy: bool = False, port: int = 0
     ) -> None:
         self._heavy = heavy
-        # Bound but not listening: the controller can share it, and nobody takes it between restarts.
+        # This socket keeps the port between restarts. It does not listen, so the controller can share it.
         self._reservation = socket.socket()
         if not port:
             self._reservation.bind(("127.0.0.1", 0))
@@ -93,7 +93,7 @@ class ControllerProcess:
                 stderr=log,
                 start_new_session=True,
             )
-        # It shares the machine with the switches. Where they recover by themselves, they go first.
+        # The controller shares the machine with the switches. If they fail over alone, they run first.
         first = self.environment.get("BACKSTOP_RECOVERY", "in-switch") != "in-switch"
         hurry(self.process.pid, first, self._heavy)
 
@@ -113,7 +113,7 @@ class ControllerProcess:
         self.start()
 
     def freeze(self) -> None:
-        """Stop it where it is. Its connections stay open, and unanswered."""
+        """Suspend the process. Its connections stay open, and unanswered."""
         self._signal(signal.SIGSTOP)
         self.frozen = True
 
@@ -131,6 +131,6 @@ class ControllerProcess:
     def log(self) -> str:
         return self._log.read_text(errors="replace")
 
-    def complaint(self, problem: str) -> InputError:
+    def error(self, problem: str) -> InputError:
         ending = "\n".join(self.log().splitlines()[-15:])
         return InputError(f"the controller {problem}; its log ends:\n{ending}")

@@ -23,8 +23,8 @@ from vnf_agent.processes import scratch_folder
 
 __all__ = ["Deployment"]
 
-_FOR_A_SWITCH = 3  # seconds more to get ready or to recover, for a slow machine
-_MANY, _PATIENT_BFD = 25, 100  # switches and chains for each core; ms
+_SECONDS_A_SWITCH = 3  # more seconds of patience for each switch, for the sake of a slow machine
+_MANY, _SLOW_BFD = 25, 100  # switches and chains for each core; ms
 
 
 class Deployment(LiveNetwork):
@@ -61,43 +61,38 @@ class Deployment(LiveNetwork):
             **(environment or {}),
         }
 
-    def __enter__(self) -> Deployment:
-        with ExitStack() as stack:
-            self.folder = stack.enter_context(scratch_folder())
-            files = {"BACKSTOP_STATE": "state.json", "BACKSTOP_LAB_SOCKET": "lab.sock"}
-            if self._given:
-                files["BACKSTOP_PLAN"] = "plan.json"
-                (self.folder / "plan.json").write_text(json.dumps(plan_to_json(self._given)))
-            environment = {name: str(self.folder / file) for name, file in files.items()} | self._environment
-            self.controller = stack.enter_context(ControllerProcess(self.folder, environment, self._is_large))
-            ports = (self.controller.port, *self._more_ports)
-            self.agent_socket = self.folder / "lab.sock"
-            self.lab = Lab(self.scenario, ports, socket=self.agent_socket, **self._lab_options)
-            self.lab.set_controller = lambda up: self.controller.start() if up else self.controller.kill()
-            self.controller.start()  # it plans while the lab starts
-            stack.enter_context(self.lab)
-            stack.callback(self.controller.kill)  # first, or it would try to mend the lab's end
-            if self._wait:
-                self.wait_ready()
-                for name, reason in self.lab.instances.unstartable.items():
-                    raise InputError(f"instance {name} could not be started: {reason}")
-                self.settle()
-            self._stack = stack.pop_all()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._stack.close()
+    def _start(self, stack: ExitStack) -> None:
+        stack.callback(setattr, self, "_is_closed", True)
+        self.folder = stack.enter_context(scratch_folder())
+        files = {"BACKSTOP_STATE": "state.json", "BACKSTOP_LAB_SOCKET": "lab.sock"}
+        if self._given:
+            files["BACKSTOP_PLAN"] = "plan.json"
+            (self.folder / "plan.json").write_text(json.dumps(plan_to_json(self._given)))
+        environment = {name: str(self.folder / file) for name, file in files.items()} | self._environment
+        self.controller = stack.enter_context(ControllerProcess(self.folder, environment, self._is_large))
+        ports = (self.controller.port, *self._more_ports)
+        self.agent_socket = self.folder / "lab.sock"
+        self.lab = Lab(self.scenario, ports, socket=self.agent_socket, **self._lab_options)
+        self.lab.set_controller = lambda up: self.controller.start() if up else self.controller.kill()
+        self.controller.start()  # the controller plans while the lab starts
+        stack.enter_context(self.lab)
+        stack.callback(self.controller.kill)  # or it would react to the lab's shutdown
+        if self._wait:
+            self.wait_ready()
+            for name, reason in self.lab.instances.unstartable.items():
+                raise InputError(f"instance {name} could not be started: {reason}")
+            self.settle()
 
     @property
     def _is_large(self) -> bool:
-        """So many switches would starve a controller that had the share of one. Their slow BFD can wait."""
+        """Whether the controller needs more CPU than one switch gets. Fast BFD could not spare that."""
         size = min(len(self.scenario.network.nodes), len(self.scenario.chains))
-        is_patient = (self._lab_options.get("bfd_ms") or _PATIENT_BFD) >= _PATIENT_BFD
-        return size > _MANY * len(os.sched_getaffinity(0)) and is_patient
+        is_slow = (self._lab_options.get("bfd_ms") or _SLOW_BFD) >= _SLOW_BFD
+        return size > _MANY * len(os.sched_getaffinity(0)) and is_slow
 
     @property
     def _patience(self) -> float:
-        return PATIENCE + _FOR_A_SWITCH * len(self.scenario.network.nodes)
+        return PATIENCE + _SECONDS_A_SWITCH * len(self.scenario.network.nodes)
 
     def wait_ready(self) -> Status:
         """Wait until the first plan is installed."""
@@ -108,7 +103,7 @@ class Deployment(LiveNetwork):
         self.wait_until(lambda _: page_url(self.controller.socket), "serving its page", 30)
         return str(page_url(self.controller.socket))
 
-    def call(self, op: str, **arguments: Any) -> Any:
+    def _call(self, op: str, **arguments: Any) -> Any:
         return self.controller.call(op, **arguments)
 
     @property
@@ -118,13 +113,13 @@ class Deployment(LiveNetwork):
     def set_frozen(self, frozen: bool) -> None:
         (self.controller.freeze if frozen else self.controller.thaw)()
 
-    def _given_up(self, status: Status | None) -> str | None:
+    def _reason_to_give_up(self, status: Status | None) -> str | None:
         if status and not status.get("ready") and status.get("errors", 0) > 1:
             return "cannot install its plan"
         return None if self.controller.running else "has stopped"
 
-    def _complaint(self, problem: str) -> InputError:
-        return self.controller.complaint(problem)
+    def _error(self, problem: str) -> InputError:
+        return self.controller.error(problem)
 
     def settle(self) -> Status:
         """Wait until the controller has nothing left to do. With nothing failed, primaries are in use."""
@@ -136,6 +131,7 @@ class Deployment(LiveNetwork):
 
     def repair(self, spec: str | None = None) -> Status:
         """Undo a failure, or all of them, and settle."""
+        self._check_open()
         self.lab.repair(spec)
         self.controller.thaw()
         return self.settle()

@@ -117,17 +117,6 @@ def lab_options(
     }
 
 
-def check_csv(csv: Path | None, summary_csv: Path | None, scenario_file: Path | None) -> None:
-    for option, path in (("--csv", csv), ("--summary-csv", summary_csv)):
-        is_scenario = path and scenario_file and path.exists() and path.samefile(scenario_file)
-        if path and (path.is_dir() or not path.parent.is_dir() or is_scenario):
-            raise InputError(
-                f"{option}: {path}: expected a file other than the scenario, in a folder that exists"
-            )
-    if csv and summary_csv and csv.resolve() == summary_csv.resolve():
-        raise InputError("--csv and --summary-csv name the same file")
-
-
 def describe(conditions: Mapping[str, Any]) -> str:
     """`Agent.conditions` in a line."""
     interval, delay = conditions["bfd_ms"], conditions["delay"]

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import json
 import logging
-import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import asdict
 from typing import Any, Self
-from urllib.parse import quote, urlencode
+from urllib.parse import urlencode
 
-from backstop.harness.api_client import Client, Refused
+from backstop.harness.api_client import Client, api_path
+from backstop.harness.checks import check_positive
 from backstop.harness.instances import instance_stats
 from backstop.harness.results import Result, new_result
 from backstop.harness.summary import summarise
 from backstop.harness.testbed import Status, Testbed
 from backstop.harness.trials import check_specs, run_trial, specs_to_try
+from controller.web.patches import patched_chain
+from placement.model.scenario import Chain, Scenario
 from placement.model.shapes import PROGRAMS
 from placement.scenario_file import parse_chain
 from topologies.errors import InputError
@@ -48,59 +50,75 @@ class LiveNetwork(Testbed):
         ...     print(live.wait("web", "degraded")["path"])
     """
 
-    _trusted = True  # it has the controller's private socket
+    _has_socket = True  # False if only the controller's REST API can be reached
+    _started: ExitStack | None = None  # it stops what `_start` has started
 
     def __enter__(self) -> Self:
+        if not self._started:
+            with ExitStack() as stack:
+                self._start(stack)
+                self._started = stack.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
-        """Whoever started the controller and the agent stops them."""
+        self.close()
+
+    def _start(self, stack: ExitStack) -> None:
+        """Start the controller and the agent, unless they are the user's own."""
+
+    def close(self) -> None:
+        """Stop what `attach` or `lab` started, as the end of a `with` block does."""
+        if started := self._started:
+            self._started = None
+            started.close()
 
     @property
     def url(self) -> str | None:
         raise NotImplementedError
 
     def _request(self, method: str, path: str, body: object = None) -> Any:
-        try:
-            return Client(self.url).request(method, f"/api/{path}", body)
-        except Refused as refusal:
-            raise InputError(str(refusal)) from None
+        self._check_open()
+        return Client(self.url).request(method, path, body)
 
     # Changes
 
     def add_chain(self, name: str, definition: Definition) -> None:
         """Add a chain, written as in a scenario file. Returns when its rules are on the switches."""
         definition = checked_definition(definition)
-        if self._trusted:
+        if self._has_socket:
             scenario = self.discovered()
             chain = parse_chain(name, definition, scenario)
-            # The REST API refuses chains that cross a program. The controller's owner may add them.
-            runs_program = any(scenario.functions[function].kind in PROGRAMS for function in chain.through)
-            if runs_program and chain.name not in scenario.chains:
+            if _runs_program(chain, scenario) and chain.name not in scenario.chains:
                 self.call("change", put=[asdict(chain)])
                 return
-        self._request("POST", "chains", {**definition, "name": name})
+        self._request("POST", api_path("chains"), {**definition, "name": name})
 
     def set_chain(self, name: str, changes: Definition) -> None:
         """Change only the keys that are given. None restores a key's default."""
-        self._request("PATCH", _path("chains", name), checked_definition(changes))
+        changes = checked_definition(changes)
+        if self._has_socket and (old := (scenario := self.discovered()).chains.get(str(name))):
+            chain = parse_chain(name, patched_chain(old, changes), scenario)
+            if _runs_program(chain, scenario):
+                self.call("change", put=[asdict(chain)], expected=[asdict(old)], confirmed=False)
+                return
+        self._request("PATCH", api_path("chains", str(name)), changes)
 
     def remove_chain(self, name: str) -> None:
         """Remove a chain, and stop the instances that only it used."""
-        self._request("DELETE", _path("chains", name))
+        self._request("DELETE", api_path("chains", str(name)))
 
     def set_function(self, name: str, changes: Definition) -> None:
         """Change only the keys that are given, or add the function. It must be of a built-in kind."""
         method = "PATCH" if name in self.discovered().functions else "PUT"
-        self._request(method, _path("functions", name), checked_definition(changes))
+        self._request(method, api_path("functions", str(name)), checked_definition(changes))
 
     def drain(self, element: str) -> None:
         """Move traffic off `link:A,B`, `switch:A` or `server:A`, and keep it off."""
-        self._request("POST", "drain", {"element": element})
+        self._request("POST", "/api/drain", {"element": element})
 
     def undrain(self, element: str) -> None:
         """Let a drained element be used again."""
-        self._request("POST", "undrain", {"element": element})
+        self._request("POST", "/api/undrain", {"element": element})
 
     # Looking inside
 
@@ -111,7 +129,7 @@ class LiveNetwork(Testbed):
         """
         if state not in _STATES:
             raise InputError(f"state: expected one of {', '.join(_STATES)}, found {state!r}")
-        _check_seconds("timeout", timeout)
+        check_positive("timeout", timeout)
         seen: dict[str, Any] = {}
 
         def reached(status: Status) -> bool:
@@ -145,10 +163,11 @@ class LiveNetwork(Testbed):
         """Follow a packet through the rules, as `trace --json` does. `fail` only supposes a failure."""
         given = {"from": source, "to": target, "protocol": protocol, "port": port, "vlan": vlan, "fail": fail}
         query = urlencode({key: value for key, value in given.items() if value is not None})
-        return dict(self._request("GET", f"trace?{query}"))
+        return dict(self._request("GET", f"/api/trace?{query}"))
 
     def stats(self, instance: str | None = None) -> dict[str, Any]:
         """One instance's counters, alerts and output, or every instance's by name, as `stats --json`."""
+        self._check_open()
         return instance_stats(self.agent_socket, instance)
 
     # Failures
@@ -181,7 +200,7 @@ class LiveNetwork(Testbed):
             raise InputError(f"repeat: expected a whole number above 0, found {repeat!r}")
         if traffic not in ("udp", "tcp"):
             raise InputError(f"traffic: expected udp or tcp, found {traffic!r}")
-        _check_seconds("seconds", seconds)
+        check_positive("seconds", seconds)
         result, scenario = self.new_result(traffic), self.discovered()
         check_specs(given, scenario)
         if not (specs := specs_to_try(given, scenario, self.plan(), _LOG.warning)):
@@ -227,13 +246,9 @@ class LiveNetwork(Testbed):
         self.ask_agent("repair", spec=spec)
 
 
-def _check_seconds(name: str, value: object) -> None:
-    if not isinstance(value, int | float) or not 0 < value < math.inf:
-        raise InputError(f"{name}: expected a number above 0, found {value!r}")
-
-
-def _path(collection: str, name: str) -> str:
-    return f"{collection}/{quote(str(name), safe='')}"
+def _runs_program(chain: Chain, scenario: Scenario) -> bool:
+    """The REST API refuses such a chain. Whoever can open the controller's socket may still ask for it."""
+    return any(scenario.functions[function].kind in PROGRAMS for function in chain.through)
 
 
 def checked_definition(definition: Definition) -> dict[str, Any]:

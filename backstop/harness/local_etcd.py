@@ -7,8 +7,7 @@ import shutil
 import socket
 import subprocess
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 
 from controller.runtime.cluster.access import Access
@@ -29,7 +28,7 @@ class LocalEtcd:
             raise InputError("etcd is not installed: run `sudo apt-get install etcd-server`")
         self.name, self.flags = name, flags
         self._data, self._log = folder / name, folder / f"{name}.log"
-        # Bound but not listening: etcd can share the ports, and nobody else is given them meanwhile.
+        # These sockets keep the ports. They do not listen, so etcd can share them.
         self._reservations = [socket.socket(), socket.socket()]
         for reservation in self._reservations:
             reservation.bind(("127.0.0.1", 0))
@@ -79,17 +78,3 @@ class LocalEtcd:
     def stop(self) -> None:
         self.process.kill()
         self.process.wait()
-
-
-@contextmanager
-def local_cluster(folder: Path, size: int = 3) -> Iterator[list[LocalEtcd]]:
-    """Running members of one cluster."""
-    members = [LocalEtcd(folder, name=f"etcd{number}") for number in range(size)]
-    with ExitStack() as stack:
-        for member in members:
-            member.members = members
-            member.launch()
-            stack.push(member)
-        for member in members:
-            member.wait_ready()
-        yield members

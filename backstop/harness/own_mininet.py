@@ -13,7 +13,7 @@ from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from backstop.harness.attached import Attached
 from backstop.harness.controller_process import ControllerProcess
@@ -29,7 +29,7 @@ __all__ = ["OwnMininet"]
 
 
 class OwnMininet(Attached):
-    """A context manager. Inside it the controller has found the network, and installed its plan.
+    """A context manager. Inside it the controller has found the network, and has installed its plan.
 
     The sockets are at their usual places, so commands in another terminal find this controller and agent.
     """
@@ -48,40 +48,35 @@ class OwnMininet(Attached):
         self._document, self._recovery = document, recovery
         self._flags = [f"--port={self._port}", *["--allow-commands"] * allow_commands]
         self._flags += [] if bfd_ms is None else [f"--bfd={bfd_ms}"]
-        super().__init__(lab_socket(self._port), control_socket(self._port), check=False)
+        super().__init__(lab_socket(self._port), control_socket(self._port))
 
-    def __enter__(self) -> Self:
+    def _start(self, stack: ExitStack) -> None:
+        stack.callback(setattr, self, "_is_closed", True)
         with socket.socket() as trial:
             if trial.connect_ex(("127.0.0.1", self._port)) == 0 or listening(self.agent_socket):
                 raise InputError(
                     f"a controller or an agent serves port {self._port} already: "
                     "stop it, or join it with backstop.connect()"
                 )
-        with ExitStack() as stack:
-            folder = stack.enter_context(scratch_folder())
-            environment = {
-                "BACKSTOP_STATE": str(folder / "state.json"),
-                "BACKSTOP_LAB_SOCKET": str(self.agent_socket),
-                "BACKSTOP_RECOVERY": self._recovery,
-                "BACKSTOP_HOLD_DOWN": "0.3",
-                "BACKSTOP_HTTP": "127.0.0.1:0",
-                "BACKSTOP_SCENARIO": str(folder / "scenario.yaml"),
-            }
-            (folder / "scenario.yaml").write_text(json.dumps(self._document))
-            self._start_agent(stack, folder / "agent.log")
-            # The controller ends first, or it would try to mend what the agent puts back.
-            self._controller = stack.enter_context(ControllerProcess(folder, environment, port=self._port))
-            self._controller.start()
-            self._await_network()
-            self._stack = stack.pop_all()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._stack.close()
+        folder = stack.enter_context(scratch_folder())
+        environment = {
+            "BACKSTOP_STATE": str(folder / "state.json"),
+            "BACKSTOP_LAB_SOCKET": str(self.agent_socket),
+            "BACKSTOP_RECOVERY": self._recovery,
+            "BACKSTOP_HOLD_DOWN": "0.3",
+            "BACKSTOP_HTTP": "127.0.0.1:0",
+            "BACKSTOP_SCENARIO": str(folder / "scenario.yaml"),
+        }
+        (folder / "scenario.yaml").write_text(json.dumps(self._document))
+        self._start_agent(stack, folder / "agent.log")
+        # The controller ends first, or it would try to repair what the agent undoes.
+        self._controller = stack.enter_context(ControllerProcess(folder, environment, port=self._port))
+        self._controller.start()
+        self._await_network()
 
     def _start_agent(self, stack: ExitStack, log: Path) -> None:
         """If the script is killed, the agent gets SIGTERM, and so still puts everything back."""
-        parent = stack.enter_context(ThreadPoolExecutor(1))  # that signal comes when the parent *thread* ends
+        parent = stack.enter_context(ThreadPoolExecutor(1))  # Linux signals when the parent *thread* ends
         command = ["setpriv", "--pdeathsig", "TERM", sys.executable, "-P", "-m", "backstop", "agent"]
         self._agent_log = log
         with log.open("wb") as output:
@@ -113,13 +108,13 @@ class OwnMininet(Attached):
         self.wait_until(found, f"serving all {len(switches)} switches", PATIENCE)
         self.settle()
 
-    def _given_up(self, status: Status | None) -> str | None:
+    def _reason_to_give_up(self, status: Status | None) -> str | None:
         if self._agent.poll() is not None:
             raise InputError(f"the agent has stopped: {self._agent_log.read_text(errors='replace')[-2000:]}")
         return None if self._controller.running else "has stopped"
 
-    def _complaint(self, problem: str) -> InputError:
-        return self._controller.complaint(problem)
+    def _error(self, problem: str) -> InputError:
+        return self._controller.error(problem)
 
 
 def _controller_port(net: Any) -> int:

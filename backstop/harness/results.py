@@ -52,7 +52,7 @@ def all_well(result: Result) -> bool:
 
 
 def csv_rows(result: Result) -> Iterator[dict[str, object]]:
-    """One for each chain in each trial."""
+    """A row for each chain in each trial."""
     for number, trial in enumerate(result["trials"], 1):
         for name, chain in trial["chains"].items():
             yield {
@@ -102,7 +102,7 @@ def print_result(result: Result) -> None:
         accounts.setdefault(failure, []).append(trial["controller"])
         for name, chain in trial["chains"].items():
             groups.setdefault((failure, name), []).append({**chain, "happened": trial.get("happened", True)})
-    # A failure's bystanders are left out, unless it has nothing else to show.
+    # Chains that a failure did not affect are left out, unless it affected none.
     notable = {
         key
         for key, seen in groups.items()
@@ -111,8 +111,8 @@ def print_result(result: Result) -> None:
             for chain in seen
         )
     }
-    eventful = {failure for failure, _ in notable} - {"none"}
-    shown = {key: seen for key, seen in groups.items() if key in notable or key[0] not in eventful}
+    harmful = {failure for failure, _ in notable} - {"none"}
+    shown = {key: seen for key, seen in groups.items() if key in notable or key[0] not in harmful}
     if shown:
         _print_chains(shown, result["traffic"] == "tcp")
     if len(shown) < len(groups):
@@ -128,9 +128,9 @@ def print_result(result: Result) -> None:
         say(f"{name}: refused: {reason}", "red")
     if restarts := sum(trial.get("restarts", 0) for trial in result["trials"]):
         say(f"Trials started again after a false alarm, before anything was broken: {restarts}.")
-    if spoilt := sum(bool(trial["false_alarms"]) for trial in result["trials"]):
+    if alarmed := sum(bool(trial["false_alarms"]) for trial in result["trials"]):
         say(
-            f"In {spoilt} of the trials there was a false alarm before the failure.",
+            f"In {alarmed} of the trials there was a false alarm before the failure.",
             "yellow",
         )
     if any(chain.get("slowed") for trial in result["trials"] for chain in trial["chains"].values()):

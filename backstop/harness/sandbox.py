@@ -110,9 +110,8 @@ class Program:
             self.process = self._sandbox.spawn(
                 *self._command,
                 *arguments,
-                preexec_fn=lambda: signal.signal(
-                    signal.SIGINT, signal.SIG_DFL
-                ),  # a background job ignores it
+                # A background job ignores SIGINT, and its children would inherit that.
+                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
                 env=env,
                 stdin=subprocess.PIPE,
                 stdout=log,

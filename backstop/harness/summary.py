@@ -1,4 +1,4 @@
-"""Summing up trials. One that never recovered counts as the longest outage, so that no median flatters."""
+"""Summing up trials. One that never recovered counts as the longest outage, so that no median is too low."""
 
 from __future__ import annotations
 
@@ -82,7 +82,7 @@ def median_interval(values: Sequence[float]) -> tuple[float, float]:
 def grouped(result: Mapping[str, Any]) -> dict[tuple[str, str, str], list[float]]:
     """The trials' outages, by kind of failure, recovery and strategy.
 
-    The chains of one trial share its luck, so a trial gives one value: the outage of its worst chain.
+    The chains of one trial are not independent, so a trial gives one value: the outage of its worst chain.
     """
     groups: dict[tuple[str, str, str], list[float]] = {}
     for trial in result["trials"]:

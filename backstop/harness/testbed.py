@@ -31,12 +31,21 @@ def faulty(status: Status) -> set[str]:
 class Testbed:
     """A subclass says how to reach the controller, and when the network is at rest."""
 
-    __test__ = False  # for pytest, which goes by the name
+    __test__ = False  # pytest would take the class for a test, because of its name
     agent_socket: Path
+    _is_closed = False
 
     def call(self, op: str, **arguments: Any) -> Any:
         """An operation of the controller's socket. Raises OSError if it does not answer."""
+        self._check_open()
+        return self._call(op, **arguments)
+
+    def _call(self, op: str, **arguments: Any) -> Any:
         raise NotImplementedError
+
+    def _check_open(self) -> None:
+        if self._is_closed:
+            raise InputError("this network has been closed; start another")
 
     def settle(self) -> Status:
         """Wait until the controller has nothing left to do."""
@@ -48,16 +57,17 @@ class Testbed:
         return True
 
     def set_frozen(self, frozen: bool) -> None:
-        """Stop the controller where it is, or let it go on."""
+        """Suspend the controller's process, or let it go on."""
 
-    def _given_up(self, status: Status | None) -> str | None:
+    def _reason_to_give_up(self, status: Status | None) -> str | None:
         """Why there is no point in waiting for the controller any longer."""
         return None
 
-    def _complaint(self, problem: str) -> InputError:
+    def _error(self, problem: str) -> InputError:
         return InputError(f"the controller {problem}")
 
     def ask_agent(self, op: str, **arguments: Any) -> Any:
+        self._check_open()
         return ask_agent(self.agent_socket, op, **arguments)
 
     def status(self) -> Status:
@@ -85,12 +95,12 @@ class Testbed:
         deadline = time.monotonic() + seconds
         while (asked := time.monotonic()) < deadline:
             status = None
-            with suppress(OSError):  # it is still starting
+            with suppress(OSError):  # the controller may still be starting
                 status = self.status()
                 if status.get("ready") and condition(status):
                     return status
-            if problem := self._given_up(status):
-                raise self._complaint(problem)
-            # A large network's status is work for the controller, which has better things to do.
+            if problem := self._reason_to_give_up(status):
+                raise self._error(problem)
+            # A large network's status costs the controller time, so a slow answer is asked for less often.
             time.sleep(min(0.5, max(0.05, 10 * (time.monotonic() - asked))))
-        raise self._complaint(f"was not {what} after {seconds:g} s")
+        raise self._error(f"was not {what} after {seconds:g} s")

@@ -38,7 +38,7 @@ __all__ = [
 ]
 
 Trial = dict[str, Any]
-# Probing more at the full rate would measure how busy the machine is.
+# Probing more chains or switches at the full rate would only measure how busy the machine is.
 _MOST_FAST, _SWITCHES_PER_CORE = 5, 4
 _CONNECTIONS, _MOST_CONNECTIONS = 20, 400  # for each chain, and in all
 # Seconds to wait for a chain while the controller is idle. A failure that no switch reports takes longer.
@@ -68,7 +68,7 @@ def widest_failure(scenario: Scenario, plan: Plan, kind: str) -> str:
 
 
 def passed(chain: Mapping[str, Any]) -> bool:
-    """It recovered with its connections, and skipped no function that it may not."""
+    """Whether a chain recovered, kept its connections, and skipped only `fail_open` functions."""
     skipped = chain["bypassed"] > chain.get("bypassed_fail_open", 0)
     dropped = chain.get("connections_broken") or chain.get("connections_unopened")
     return bool(chain["recovered"]) and not skipped and not dropped
@@ -88,13 +88,13 @@ def _appliance_in(spec: str, scenario: Scenario, plan: Plan) -> Appliance | None
         if failure.stage and (placed := plan.chains.get(failure.name)) and placed.admitted:
             names = placed.stages[failure.stage - 1]
         # A plan has names of its own for the appliances, so they are matched by function and switch.
-        struck = [
+        targets = [
             (plan.instances[name].function, plan.instances[name].node)
             for name in names[:1]
             if name in plan.instances
         ]
         for box in scenario.appliances.values():
-            if (box.function, box.node) in struck or failure.element in (
+            if (box.function, box.node) in targets or failure.element in (
                 Element.server(box.node),
                 Element.instance(box.name),
             ):
@@ -171,7 +171,7 @@ def _attempt(
     fast: int,
     seconds: float,
 ) -> Trial | None:
-    """None after a false alarm."""
+    """One attempt at a trial. Returns None if a false alarm came before the failure."""
     status = testbed.settle()
     scenario, plan = testbed.discovered(), testbed.plan()
     routing = Routing(scenario, plan)
@@ -236,7 +236,7 @@ def probe_through(testbed: Testbed, request: TrialRequest) -> dict[str, Any]:
         busy = False
         while not (progress := testbed.ask_agent("poll_trial", busy=busy))["result"]:
             busy = False
-            with suppress(OSError):  # a controller that does not answer is not at work
+            with suppress(OSError):  # a controller that does not answer is not counted as busy
                 busy = bool(progress["stopped"]) and testbed.awake and not testbed.status()["settled"]
         return dict(progress["result"])
     finally:
@@ -247,7 +247,7 @@ def probe_through(testbed: Testbed, request: TrialRequest) -> dict[str, Any]:
 def choose_rates(
     chains: Sequence[str], touched: Collection[str], status: Status, fast: int = _MOST_FAST
 ) -> Rates:
-    """The chains that a failure will touch come first."""
+    """How often to probe each chain. Those that the failure will touch get the highest rates."""
     names = sorted(chains, key=lambda name: name not in touched)
     quick = _affordable({name: status["chains"][name]["path"] for name in names[:fast]})
     rest = tuple(names[quick:])
@@ -255,7 +255,7 @@ def choose_rates(
 
 
 def probe_load(switches: Collection[str]) -> float:
-    """The share of this machine that full-rate probes through these take. What costs is waking a switch."""
+    """The share of this machine that full-rate probes take. The cost lies in waking each switch."""
     return len(set(switches)) / (_SWITCHES_PER_CORE * len(os.sched_getaffinity(0)))
 
 

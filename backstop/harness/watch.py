@@ -1,4 +1,4 @@
-"""Trials that somebody else makes: one for each outage that the agent's probes meet.
+"""Measuring the failures that somebody else makes. Each outage of the agent's probes becomes a trial.
 
 An outage is printed after 0.6 s without a loss, and is given up after 60 s. Its times count from the first
 lost probe. Its `failure` is what the agent was told to break, else what the controller saw go down, else
@@ -7,7 +7,6 @@ lost probe. Its `failure` is what the agent was told to break, else what the con
 
 from __future__ import annotations
 
-import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -24,7 +23,7 @@ from topologies.errors import InputError
 __all__ = ["Watch"]
 
 _POLL, _REFRESH = 0.25, 2.0  # seconds between looks at the probes, and at the controller's chains
-_CAUSES = ("switch", "server", "link", "instance")  # an earlier kind explains the later ones
+_CAUSES = ("switch", "server", "link", "instance")  # a failure of one kind can cause those after it
 
 
 class Watch:
@@ -45,11 +44,12 @@ class Watch:
         self._rates = choose_rates(self._routing.order, (), status)
         self._refreshed = time.monotonic()
 
-    def trials(self, ending: threading.Event, seconds: float | None) -> Iterator[Trial]:
+    def trials(self, is_interrupted: Callable[[], bool], seconds: float | None) -> Iterator[Trial]:
         """Yields each outage when it is over. The `seconds` count from when the probes begin."""
         yield from self._poll(last=False)
         deadline = time.monotonic() + (seconds or float("inf"))
-        while not ending.wait(_POLL) and time.monotonic() < deadline:
+        while not is_interrupted() and time.monotonic() < deadline:
+            time.sleep(_POLL)
             yield from self._poll(last=False)
             if time.monotonic() > self._refreshed + _REFRESH:
                 with suppress(OSError, InputError):  # the controller may be what the user has broken

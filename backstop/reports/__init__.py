@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from backstop.harness.checks import check_outputs
 from topologies.errors import InputError
 
 if TYPE_CHECKING:
@@ -30,8 +31,7 @@ __all__ = ["PlotsFolder", "ReportFile", "checked_folder", "compare_report", "pla
 
 def _checked_file(path: Path | None) -> Path | None:
     """Refuse a bad path before the work starts, so that no result is lost."""
-    if path and (path.is_dir() or not path.parent.is_dir()):
-        raise InputError(f"--report: {path}: expected a file in a folder that exists")
+    check_outputs({"--report": path}, {})
     if path and path.is_file() and path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--report: {path}: will not overwrite a file that is not named .html")
     return path

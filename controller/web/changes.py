@@ -17,15 +17,15 @@ from controller.web import schemas
 from controller.web.cache import CHAIN, FUNCTION
 from controller.web.context import Context, Shared
 from controller.web.guard import Json
+from controller.web.patches import patched_chain, patched_function
 from controller.web.preconditions import IfMatch, as_read, etag
 from controller.web.schemas import answers
-from controller.web.views import definition as written
 from controller.web.views import function_view
 from placement.model.elements import Element
 from placement.model.failures import parse_failures
 from placement.model.scenario import Chain, Function, Scenario
 from placement.model.shapes import PROGRAMS
-from placement.scenario_file import function_definition, grammar, parse_chain, parse_function
+from placement.scenario_file import parse_chain, parse_function
 from topologies.errors import InputError
 
 __all__ = ["router"]
@@ -113,8 +113,7 @@ async def patch_chain(
     async with context.turn():
         scenario = (await context.cache.deployed()).scenario
         expected = as_read(if_match, f"chain {name!r}", scenario.chains.get(name))
-        old = written(_existing(name, "chain", scenario.chains))
-        definition = _merged(old, fields, "body", (*grammar.CHAIN.keys, *grammar.MATCH.keys))
+        definition = patched_chain(_existing(name, "chain", scenario.chains), fields)
         return await _put_chain(context, _chain(name, definition, scenario), expected, dry_run, confirm)
 
 
@@ -186,8 +185,7 @@ async def patch_function(
     async with context.turn():
         functions = (await context.cache.deployed()).scenario.functions
         expected = as_read(if_match, f"function {name!r}", functions.get(name))
-        old = function_definition(_existing(name, "function", functions))
-        definition = _merged(old, fields, "body", grammar.FUNCTION.keys)
+        definition = patched_function(_existing(name, "function", functions), fields)
         return await _put_function(context, name, definition, expected, dry_run)
 
 
@@ -251,20 +249,6 @@ def _existing(name: str, what: str, known: Mapping[str, T]) -> T:
     if name not in known:
         raise HTTPException(404, f"there is no {what} {name!r}")
     return known[name]
-
-
-def _merged(old: dict[str, Any], patch: dict[str, Any], where: str, keys: Collection[str]) -> dict[str, Any]:
-    merged = dict(old)
-    for key, value in patch.items():
-        if value is None:
-            if key not in old and key not in keys:
-                raise InputError(f"{where}.{key}: there is no such field")
-            merged.pop(key, None)
-        elif isinstance(value, dict) and isinstance(old.get(key), dict):
-            merged[key] = _merged(old[key], value, f"{where}.{key}", keys)
-        else:
-            merged[key] = value
-    return merged
 
 
 def _changed(answer: dict[str, Any], result: Chain | Function | None, dry_run: bool, code: int) -> Json:

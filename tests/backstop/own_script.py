@@ -70,7 +70,7 @@ def refuse_bad_input(net, live):
         lambda: live.fail("link:s1,s9"),
         lambda: live.measure("link:s1,s2", repeat=0),
         lambda: live.drain("h1"),
-        backstop.attach(net).__enter__,
+        lambda: backstop.attach(net),
     ):
         with pytest.raises(backstop.InputError):
             bad()

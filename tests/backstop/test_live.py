@@ -46,6 +46,19 @@ def test_a_users_script_works_in_a_thread_under_an_event_loop_and_leaves_nothing
 
 
 @pytest.mark.lab
+def test_a_lab_runs_without_a_with_block_as_in_a_notebook_and_says_when_it_is_closed():
+    live = backstop.lab(DIAMOND, bfd=200)
+    try:
+        assert live.wait("office")["state"] == "protected"
+    finally:
+        live.close()
+    live.close()
+    for call in (live.status, live.repair, live.stats, lambda: live.remove_chain("office")):
+        with pytest.raises(backstop.InputError, match="has been closed"):
+            call()
+
+
+@pytest.mark.lab
 @pytest.mark.needs("suricata")
 def test_suricata_drops_and_reports_inline_and_so_does_its_standby():
     with backstop.lab(ROOT / "docs/examples/suricata/scenario.yaml", bfd=200, allow_commands=True) as live:
@@ -66,6 +79,10 @@ def test_suricata_drops_and_reports_inline_and_so_does_its_standby():
         assert office["recovered"] and office["connections"] and not office["connections_broken"]
         live.remove_chain("office")
         live.add_chain("office", {"from": "branch", "to": "centre", "through": ["ips"]})
+        live.set_chain("office", {"priority": 5})
+        assert live.discovered().chains["office"].priority == 5
+        with pytest.raises(backstop.InputError, match="colour"):
+            live.set_chain("office", {"colour": None})
         primary = check_and_name("protected")
         live.fail("vnf:office,1")
         assert check_and_name("degraded") != primary

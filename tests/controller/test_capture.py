@@ -137,6 +137,15 @@ def test_an_unknown_place_leaves_the_file_alone(deployment, tmp_path):
     assert "did you mean 'fw-1'?" in done.stderr
 
 
+def test_an_earlier_capture_is_kept_under_a_numbered_name(deployment, tmp_path):
+    (tmp_path / "link.1.pcapng").write_text("oldest")
+    (file := tmp_path / "link.pcapng").write_text("old")
+    done = backstop("capture", "link:west,a", "--seconds", 0.1, "--out", file, env=environment(deployment))
+    assert "the earlier link.pcapng is kept as link.2.pcapng" in done.stderr
+    assert [(tmp_path / f"link.{number}.pcapng").read_text() for number in (1, 2)] == ["oldest", "old"]
+    assert file.read_bytes().startswith(b"\n\r\r\n")
+
+
 def test_a_detour_keeps_its_meaning_after_the_chain_has_moved(deployment):
     def moved():
         return "b" in deployment.call("status")["chains"]["web"]["path"]

@@ -7,14 +7,14 @@ import socket
 import subprocess
 import zlib
 from base64 import b64decode, b64encode
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from backstop.harness.controller_process import ControllerProcess
-from backstop.harness.local_etcd import LocalEtcd, local_cluster
+from backstop.harness.local_etcd import LocalEtcd
 from controller.runtime.cluster import etcd as etcd_module
 from controller.runtime.cluster.election import Election
 from controller.runtime.cluster.etcd import Etcd, EtcdError, EtcdStore
@@ -27,6 +27,20 @@ pytestmark = [
     pytest.mark.needs("etcd", "openssl"),
     pytest.mark.filterwarnings("ignore:::dns.*", "ignore:::futurist.*"),  # both come with eventlet
 ]
+
+
+@contextmanager
+def local_cluster(folder, size=3):
+    """Running members of one cluster."""
+    members = [LocalEtcd(folder, name=f"etcd{number}") for number in range(size)]
+    with ExitStack() as stack:
+        for member in members:
+            member.members = members
+            member.launch()
+            stack.push(member)
+        for member in members:
+            member.wait_ready()
+        yield members
 
 
 @pytest.fixture

@@ -19,7 +19,7 @@ from vnf_agent.prerequisites import check_machine
         (["--fail", "loss:branch,upper,101%"], "to 100%"),
         (["--fail", "meteor"], "expected link:A,B"),
         (["--csv", "no/such/folder.csv"], "--csv"),
-        (["--csv", DIAMOND], "other than the scenario"),
+        (["--csv", DIAMOND], "is the scenario itself"),
         (["--plan", "plan.json", "--seed", "1"], "--plan"),
     ],
 )

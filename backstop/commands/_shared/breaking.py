@@ -5,7 +5,7 @@ from __future__ import annotations
 from contextlib import suppress
 from typing import Any
 
-from backstop.harness.api_client import Client, Refused
+from backstop.harness.api_client import Client
 from backstop.output import print_json, say
 from topologies.errors import InputError
 from vnf_agent.sockets import ask_agent, lab_socket
@@ -22,7 +22,7 @@ def change_failures(op: str | None, spec: str | None, port: int, url: str | None
         failed = _change(op, spec, port, url)
     except InputError:
         if spec and op == "fail":
-            _blame_appliances(spec, port, url)
+            _explain_appliances(spec, port, url)
         raise
     if as_json:
         print_json({"failed": failed})
@@ -33,15 +33,8 @@ def change_failures(op: str | None, spec: str | None, port: int, url: str | None
 def _change(op: str | None, spec: str | None, port: int, url: str | None) -> Any:
     arguments = {"spec": spec} if spec else {}
     if url:
-        try:
-            client = Client(url)
-            lab = (
-                client.request("POST", f"/api/lab/{op}", arguments)
-                if op
-                else client.request("GET", "/api/lab")
-            )
-        except Refused as refusal:
-            raise InputError(str(refusal)) from None
+        request = Client(url).request
+        lab = request("POST", f"/api/lab/{op}", arguments) if op else request("GET", "/api/lab")
         if not lab["attached"]:
             raise InputError(lab["reason"])
         return lab["failed"]
@@ -53,15 +46,15 @@ def _change(op: str | None, spec: str | None, port: int, url: str | None) -> Any
     return ask_agent(lab_socket(port), "status")["broken"]
 
 
-def _blame_appliances(spec: str, port: int, url: str | None) -> None:
+def _explain_appliances(spec: str, port: int, url: str | None) -> None:
     """The agent knows no chain that runs on appliances, so only the controller can give the true cause."""
-    from backstop.harness.attached import Attached, own_controller
+    from backstop.harness.attached import joined
     from backstop.harness.trials import refuse_appliances
 
     try:
-        testbed = Attached(lab_socket(port), None if url else own_controller(port), url)
+        testbed = joined(port, url)
         scenario, plan = testbed.discovered(), testbed.plan()
     except (InputError, OSError):
-        return  # the agent's own complaint stands
+        return  # the caller reports the agent's own error
     if scenario.appliances:
         refuse_appliances(spec, scenario, plan)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from typing import Annotated, Any
-from urllib.parse import quote
 
 import typer
 
+from backstop.harness.api_client import api_path
 from backstop.output import say
 from topologies.errors import InputError
 
@@ -24,11 +24,6 @@ __all__ = [
 ]
 
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Plan the change, but do not make it.")]
-
-
-def api_path(route: str, name: str | None = None, dry_run: bool = False) -> str:
-    which = "" if name is None else "/" + quote(name, safe="", errors="replace")
-    return f"/api/{route}{which}{'?dry_run=true' if dry_run else ''}"
 
 
 def items(options: Iterable[str]) -> list[str]:
@@ -67,7 +62,7 @@ def print_effects(answer: dict[str, Any]) -> None:
 
 
 def print_warnings(views: Iterable[dict[str, Any]]) -> None:
-    """Those of chains' states, or of functions. Each is said once."""
+    """Print the warnings of chains' states or of functions, each once."""
     for warning in dict.fromkeys(warning for view in views for warning in view["warnings"]):
         say(warning, "yellow")
 

@@ -27,7 +27,6 @@ __all__ = [
     "StrategiesOption",
     "StrategyOption",
     "TimeLimitOption",
-    "check_csv",
     "plan_for",
     "scenario_to_plan",
     "showing_progress",
@@ -94,14 +93,6 @@ def strategies_named(given: Sequence[str] | None) -> list[str]:
     if given and not names:
         raise InputError("--strategy: expected a name")
     return list(dict.fromkeys(map(resolve, names)))
-
-
-def check_csv(option: str, path: Path | None, source: Path, what: str = "scenario") -> None:
-    """Refuse, before the work starts, a place that cannot take the results or that holds the input."""
-    if path and (path.is_dir() or not path.parent.is_dir()):
-        raise InputError(f"{option}: {path}: expected a file in a folder that exists")
-    if path and path.exists() and path.samefile(source):
-        raise InputError(f"{option}: {path} is the {what} itself")
 
 
 class _Progress(logging.Handler):

@@ -1,4 +1,4 @@
-"""What goes wrong next."""
+"""Drawing and injecting a storm's faults."""
 
 from __future__ import annotations
 
@@ -66,8 +66,8 @@ class RandomFaults:
         }
         return list(by_kind.get(kind, network.links))
 
-    def strike(self, spare_controller: bool) -> None:
-        """One fault, and perhaps some repairs before it."""
+    def inject(self, spare_controller: bool) -> None:
+        """Make one fault, perhaps after repairing some earlier ones."""
         while len(self._held) >= _MOST_AT_ONCE or (self._held and self._draw.random() < 0.4):
             spec = self._held.pop(self._draw.randrange(len(self._held)))
             self._lab.repair(spec)
@@ -96,7 +96,7 @@ class RandomFaults:
         self._note(kind, f"{kind} {target}".strip())
 
     def change_chains(self) -> None:
-        """Add a chain, or remove one that was added. The controller may refuse, and is then believed."""
+        """Add a chain, or remove one that was added. The controller may refuse."""
         if len(self._asked) >= _MOST_ADDED:
             name = self._asked.pop(0)
             if name in self.added:

@@ -1,4 +1,4 @@
-"""Rounds of faults, each followed by a check of the controller's word against real packets."""
+"""Rounds of faults, each followed by a comparison of the controller's status with real packets."""
 
 from __future__ import annotations
 
@@ -17,11 +17,11 @@ from placement.model.scenario import Scenario
 
 _ROUND = 8  # faults between checks
 _PROBES_A_SECOND = 400  # each way, shared by all chains
-_LOOKS, _LOOK = 6, 2.0  # a check fails only if it fails for this many looks of this many seconds
+_ATTEMPTS, _SECONDS_EACH = 6, 2.0  # before a check fails; seconds for each
 
 
 class Storm:
-    """With `gray`, it includes the failures that no switch reports: loss, blackhole, freeze and rules."""
+    """`gray` adds the failures that no switch reports: loss, blackhole, freeze and rules."""
 
     def __init__(
         self, deployment: Deployment, seed: int, progress: Callable[[str], None], gray: bool = True
@@ -32,23 +32,13 @@ class Storm:
         self._oracle = Oracle(deployment, self._nominal)
         self._violations: list[str] = []
         self._errors: dict[tuple[float, int], str] = {}
-        self._delivered = self._checks = self._struck = 0
+        self._delivered = self._checks = self._injected = 0
 
     def run(self, faults: int) -> dict[str, Any]:
         deployment, before = self._deployment, self._sizes()
-        while self._struck < faults and not self._violations:
-            with self._checked() as (scenario, probes), self._oracle.timing(scenario, probes):
-                for _ in range(min(_ROUND, faults - self._struck)):
-                    # The last controller lives through half the storm, so that a leak would show.
-                    self._faults.strike(spare_controller=2 * self._struck >= faults)
-                    self._struck += 1
-                deployment.controller.start()
-                deployment.settle()
-            self._faults.change_chains()
-            self._progress(f"{self._struck} of {faults} faults, {len(self._violations)} violations")
-        with self._checked():
-            pass
-        deployment.repair()
+        # The faults overlap, so the whole storm is one trial. The trial loop repairs what is left of them.
+        deployment.trial(None, lambda *_: self._rounds(faults))
+        deployment.settle()
         if self._faults.added:
             deployment.call("change", remove=sorted(self._faults.added))
             self._faults.added.clear()
@@ -57,7 +47,7 @@ class Storm:
         return {
             "version": 1,
             "seed": self._seed,
-            "faults": self._struck,
+            "faults": self._injected,
             "actions": dict(self._faults.counts),
             "checks": self._checks,
             "probes_delivered": self._delivered,
@@ -69,6 +59,20 @@ class Storm:
             "log": self._faults.log,
         }
 
+    def _rounds(self, faults: int) -> None:
+        while self._injected < faults and not self._violations:
+            with self._checked() as (scenario, probes), self._oracle.timing(scenario, probes):
+                for _ in range(min(_ROUND, faults - self._injected)):
+                    # The last controller lives through half the storm, so that a leak would show.
+                    self._faults.inject(spare_controller=2 * self._injected >= faults)
+                    self._injected += 1
+                self._deployment.controller.start()
+                self._deployment.settle()
+            self._faults.change_chains()
+            self._progress(f"{self._injected} of {faults} faults, {len(self._violations)} violations")
+        with self._checked():
+            pass
+
     def _sizes(self) -> dict[str, float]:
         switches = self._deployment.settle()["switches"].values()
         return {
@@ -78,13 +82,13 @@ class Storm:
         }
 
     def _violated(self, text: str) -> None:
-        self._violations.append(f"after fault {self._struck}: {text}")
+        self._violations.append(f"after fault {self._injected}: {text}")
 
     @contextmanager
     def _checked(self) -> Iterator[tuple[Scenario, Probes]]:
-        """Check the state of things, then keep probing, for skipped functions, while the block runs."""
+        """Check the status. Then probe while the block runs, to find packets that skip a function."""
         self._checks += 1
-        for look in range(1, _LOOKS + 1):
+        for attempt in range(1, _ATTEMPTS + 1):
             self._deployment.settle()
             events = (event for event in self._deployment.events() if event["kind"] == "error")
             self._errors |= {(event["time"], event["id"]): event["text"] for event in events}
@@ -93,13 +97,13 @@ class Storm:
             with Probes(
                 self._deployment.lab, scenario, dict.fromkeys(scenario.chains, 1), interval
             ) as probes:
-                deadline = time.monotonic() + _LOOK
+                deadline = time.monotonic() + _SECONDS_EACH
                 time.sleep(0.4)
                 while (
                     untrue := list(self._oracle.untruths(scenario, probes, self._faults.added))
                 ) and time.monotonic() < deadline:
                     time.sleep(0.2)
-                if final := not untrue or look == _LOOKS:
+                if final := not untrue or attempt == _ATTEMPTS:
                     for text in untrue:
                         self._violated(text)
                     yield scenario, probes

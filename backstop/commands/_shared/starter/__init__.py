@@ -168,7 +168,7 @@ class Starter:
         return changes
 
     def _target_in_reach(self) -> bool:
-        """It surely is if each function can have a standby, and the file gives no availabilities."""
+        """The target can be met if each function can have a standby, and no availability is given."""
         nodes = [self._network.nodes[name] for name in self._site.nodes]
         given = [min(node.availability, node.switch_availability) for node in nodes]
         places = [
