@@ -29,6 +29,7 @@ from vnf_agent.service import Operations
 __all__ = ["Agent"]
 
 _LOOK_EVERY = 0.1  # seconds
+_LARGE = 20  # bridges; a larger fabric is looked at less often, unless an instance starts
 _PASSING = 2  # looks that may fail in a row, unreported, because something went while we were looking at it
 _FUNCTION, _SCENARIO = TypeAdapter(Function), TypeAdapter(Scenario)
 
@@ -86,13 +87,15 @@ class Agent:
     @contextmanager
     def following(self) -> Iterator[None]:
         """Keep up with the fabric's changes while the block runs."""
-        ending = threading.Event()
+        ending, due = threading.Event(), threading.Event()
 
         def follow() -> None:
             pause = _LOOK_EVERY
-            while not ending.wait(pause):
+            while not ending.wait(_LOOK_EVERY):
+                due.wait(pause - _LOOK_EVERY)
+                due.clear()
                 try:
-                    pause = _LOOK_EVERY if self.look() else 5 * _LOOK_EVERY
+                    pause = _LOOK_EVERY * (max(1, len(self.fabric.bridges) / _LARGE) if self.look() else 5)
                 except Exception:
                     traceback.print_exc()
                     pause = 50 * _LOOK_EVERY
@@ -100,9 +103,11 @@ class Agent:
         thread = threading.Thread(target=follow, name="fabric", daemon=True)
         thread.start()
         try:
-            yield
+            with self.instances.watched_by(lambda _: due.set()):
+                yield
         finally:
             ending.set()
+            due.set()
             thread.join()
             self.liveness.close()
 
@@ -154,6 +159,7 @@ class Agent:
             "failed": list(self.faults.held),
             "broken": self.faults.elements(),
             "switches": sorted(self.fabric.bridges),
+            "mtu": self.instances.mtu,
             "hosts": [
                 {
                     "name": host.name,

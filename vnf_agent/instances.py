@@ -92,7 +92,7 @@ class Instances:
         self._sync: StateSync | None = None
         self._states: dict[tuple[str, int], int] = {}  # by kind and path label; equal if sharing connections
         self._closed = False
-        self._mtu = _LEAST_MTU
+        self.mtu = _LEAST_MTU
         # A failure never waits for a deployment: it takes only the second lock, which is held briefly.
         self._building, self._changing = threading.RLock(), threading.RLock()
         self._watchers: list[Callable[[Instance], None]] = []
@@ -163,16 +163,17 @@ class Instances:
 
         They take no more, because a userspace switch allots a buffer of that size for each frame.
         """
-        self._mtu = _LEAST_MTU
+        mtu = _LEAST_MTU
         for bridge in self._fabric.bridges.values():
             for name, number in bridge.port_numbers().items():
                 with suppress(OSError):  # a tunnel or a patch port has no interface
                     if number not in INSTANCE_PORTS:
-                        self._mtu = max(self._mtu, bridge.namespace.mtu(name))
+                        mtu = max(mtu, bridge.namespace.mtu(name))
+        self.mtu = mtu
         for instance in self.running.values():
             with suppress(OSError):  # it has gone, and will be stopped as an orphan
-                if instance.namespace.mtu(_INSIDE[0]) != self._mtu:
-                    instance.set_mtu(self._mtu)
+                if instance.namespace.mtu(_INSIDE[0]) != self.mtu:
+                    instance.set_mtu(self.mtu)
 
     def _objection(self, request: InstanceRequest) -> str | None:
         definition = request.definition
@@ -272,7 +273,7 @@ class Instances:
             pairs = zip(_INSIDE, instance.outside, strict=True)
             namespace.ip(*(veth(namespace, inner, outside, outer) for inner, outer in pairs))
             for name in instance.outside:
-                outside.set_mtu(name, self._mtu)
+                outside.set_mtu(name, self.mtu)
                 outside.stop_checksum_offload(name)  # so that the function gets whole frames
                 with suppress(FileNotFoundError):
                     outside.sysctl({f"net/ipv6/conf/{name}/disable_ipv6": 1})
@@ -401,8 +402,7 @@ class Instances:
         if not self._building.acquire(blocking=False):
             return
         try:
-            if self.running:
-                self._follow_mtu()
+            self._follow_mtu()
             for instance in self.running.values():
                 if not instance.alive or not instance.namespace.exists:
                     continue

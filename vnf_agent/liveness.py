@@ -21,10 +21,9 @@ __all__ = ["Liveness"]
 _SHARED_BFD_MS, _LAB_BFD_MS, _LARGE_LAB_BFD_MS, _LARGE = 500, 1000, 3000, 50  # the last in switches
 # The links and instances that get a heartbeat in one round: of those that carry a chain, and of the others.
 _BUSY, _IDLE = 40, 8
+_PROGRAMS = 4  # of the programs that carry a chain; each heartbeat wakes one
 _PROCESS_MS = 200  # for which a process that forwards may wait for a core
-_PROCESS_ROUNDS = 5  # between the heartbeats that wake such a process
-
-Session = tuple[Port, Port]
+_PROCESS_ROUNDS = 5  # between the heartbeats that wake any other process
 
 
 class Liveness:
@@ -33,13 +32,13 @@ class Liveness:
     def __init__(self, bfd_ms: int | None, fabric: Fabric, instances: Instances) -> None:
         self._bfd_ms, self._fabric, self._instances = bfd_ms, fabric, instances
         self.heartbeat_ms = ROUND_MS if bfd_ms is None else 0  # on what carries a chain
-        self._detector, self._lock = Detector(), threading.Lock()
+        self._detector, self._lock = Detector(fabric.shares_daemon), threading.Lock()
         self._busy_cables: Collection[Cable] = ()
         self._filtered: set[Port] = set()
 
     @property
     def timers(self) -> BfdTimers:
-        """Those of a new BFD session."""
+        """The timers of a new BFD session."""
         in_a_lab = _LARGE_LAB_BFD_MS if len(self._fabric.bridges) > _LARGE else _LAB_BFD_MS
         usual = _SHARED_BFD_MS if self._fabric.shares_daemon else in_a_lab
         return BfdTimers(usual if self._bfd_ms is None else self._bfd_ms, 3)
@@ -52,30 +51,36 @@ class Liveness:
         """Bring the detector up to date with the fabric and the instances."""
         if not self.heartbeat_ms:
             return
-        busy: dict[Session, int] = {}  # each with its patience
-        idle: dict[Session, int] = {}
-        for cable in self._fabric.cables:
+        busy: list[Watched] = []
+        idle: list[Watched] = []
+        cables, instances = self._fabric.cables, self._instances.running.values()
+        for cable in cables:
             patience = 0 if cable.process_delay_ms is None else _PROCESS_MS + cable.process_delay_ms
-            (busy if cable in self._busy_cables else idle)[cable.ports] = patience
-        for instance in self._instances.running.values():
+            (busy if cable in self._busy_cables else idle).append(_watched(cable.ports, patience))
+        for instance in instances:
             is_active = any(path_label.active for path_label in instance.path_labels)
-            has_process = instance.definition.kind in (*PROGRAMS, "ids")
-            (busy if is_active else idle)[instance.plugs] = _PROCESS_MS * has_process
+            program = instance.namespace.path if instance.definition.kind in (*PROGRAMS, "ids") else ""
+            watched = _watched(instance.plugs, _PROCESS_MS if program else 0, program)
+            (busy if is_active else idle).append(watched)
         often = math.ceil(len(busy) / _BUSY) or 1
         seldom = max(often, math.ceil(len(idle) / _IDLE))
         orders = {
-            Watched(_end(one), _end(other), patience): max(every, _PROCESS_ROUNDS if patience else 1)
-            for sessions, every in ((busy, often), (idle, seldom))
-            for (one, other), patience in sessions.items()
+            watched: max(every, _PROCESS_ROUNDS if watched.patience_ms else 1)
+            for group, every in ((busy, often), (idle, seldom))
+            for watched in group
         }
+        programs = [watched for watched in busy if watched.program]
+        orders |= dict.fromkeys(
+            programs, max(often, min(_PROCESS_ROUNDS, math.ceil(len(programs) / _PROGRAMS)))
+        )
         with self._lock:
-            self._filter({port for session in (*busy, *idle) for port in session})
+            self._filter([*(cable.ports for cable in cables), *(instance.plugs for instance in instances)])
             self._detector.order(orders)
         self.heartbeat_ms = often * ROUND_MS
 
-    def _filter(self, ports: set[Port]) -> None:
+    def _filter(self, sessions: list[tuple[Port, Port]]) -> None:
         """The kernel's datapath would wake its daemon for each heartbeat, so a filter takes them first."""
-        ports = {port for port in ports if port.bridge.datapath == "kernel"}
+        ports = {port for ends in sessions for port in ends if port.bridge.datapath == "kernel"}
         for port in ports ^ self._filtered:
             with suppress(CommandError):  # the port has an ingress queue; BFD then swallows the heartbeats
                 dropped = drops.HEARTBEATS if port in ports else None
@@ -88,6 +93,6 @@ class Liveness:
             self._detector.close()
 
 
-def _end(port: Port) -> End:
-    bridge = port.bridge
-    return End(bridge.namespace.path, str(bridge.run_folder), bridge.name, port.interface)
+def _watched(ports: tuple[Port, Port], patience_ms: int, program: str = "") -> Watched:
+    one, other = (End(at.namespace.path, str(at.run_folder), at.name, name) for at, name, _ in ports)
+    return Watched(one, other, patience_ms, program)

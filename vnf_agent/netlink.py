@@ -7,7 +7,7 @@ import os
 import socket
 import struct
 
-__all__ = ["CREATE", "EXCLUSIVE", "Changes", "attribute", "namespace_id", "queued", "received", "request"]
+__all__ = ["CREATE", "EXCLUSIVE", "Changes", "attribute", "namespace_id", "packets", "queued", "request"]
 
 CREATE, EXCLUSIVE = 0x400, 0x200
 _REQUEST, _ACK, _ECHO, _ERROR = 1, 4, 8, 2
@@ -51,10 +51,10 @@ def queued(kernel: socket.socket, index: int) -> int:
     return 0
 
 
-def received(kernel: socket.socket, index: int) -> int:
-    """The packets that have arrived at an interface."""
+def packets(kernel: socket.socket, index: int) -> tuple[int, int]:
+    """The packets that an interface has received, and those that it has sent."""
     answer = _ask(kernel, _GET_STATISTICS, struct.pack("IiI", 0, index, _LINK_STATISTICS))
-    return int(struct.unpack_from("Q", answer, 16)[0])
+    return struct.unpack_from("QQ", answer, 16)
 
 
 def namespace_id(descriptor: int) -> int:

@@ -104,7 +104,8 @@ def test_it_serves_only_our_bridges_and_puts_everything_back(tmp_path):
         machine.until(lambda: snapshot(machine) == before, "everything to be as it was", 10)
 
 
-def test_a_killed_agent_leaves_no_port_forced_and_bfd_takes_over(tmp_path):
+@pytest.mark.parametrize("with_detector", [False, True])
+def test_a_killed_agent_leaves_no_port_forced_and_bfd_takes_over(tmp_path, with_detector):
     with stock(tmp_path) as machine:
         machine.mn.start("--topo", "linear,3")
         machine.agent.start()
@@ -116,6 +117,10 @@ def test_a_killed_agent_leaves_no_port_forced_and_bfd_takes_over(tmp_path):
         cut, mend = "add dev {} root pfifo limit 0", "delete dev {} root"
         queue(cut, "s1-eth2")
         machine.until(lambda: not live(machine, "s2", 2), "the cut to be found")
+        if with_detector:
+            machine.agent.signal(signal.SIGSTOP)  # or it would see the detector end
+            detector = machine.run("pgrep", "-f", "heartbeat.detector").stdout.split()
+            assert len(detector) == 1 and not machine.run("kill", "-KILL", *detector).returncode
         machine.agent.kill()
         queue(mend, "s1-eth2")
         queue(cut, "s3-eth2")

@@ -5,28 +5,26 @@ from __future__ import annotations
 import os
 import pathlib
 import select
-import signal
 import socket
-import sys
 import time
 from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from math import inf
 
 from vnf_agent.heartbeat.orders import ROUND_MS, End, Orders, Watched, decode
-from vnf_agent.heartbeat.paths import Interfaces, Path
+from vnf_agent.heartbeat.paths import Interfaces, Path, ProgramPath
+from vnf_agent.heartbeat.programs import Program
 from vnf_agent.heartbeat.switches import Daemon, Switch
 
 __all__ = ["main"]
 
-_QUICK_ROUND = 2  # ms, as are all that follow
-_REVIEW, _ECHO = 100, 1000
-_STEADY = 1000  # of heartbeats, before a port that had failed is used again
-_BFD_KNOWS = 10_000  # after a failure; BFD takes 9 s at most
-_GOODBYE = 5000  # for the daemons to take the last orders
+_QUICK_ROUND = 2  # ms, after a heartbeat has been missed
+_REVIEW, _ECHO = 100, 1000  # ms between reviews of all verdicts, and between echo requests to a switch
+_STEADY = 1000  # ms of heartbeats before a port that had failed is used again
+_BFD_KNOWS = 10_000  # ms after a failure, by when BFD has noticed it too
 
 
 @dataclass(eq=False)
@@ -41,7 +39,7 @@ class _Session:
     retired_at: float = inf
 
     def forwarding(self, now: float) -> str:
-        """Open vSwitch's word. `true` overrules BFD, which a full queue or a paused machine would fool."""
+        """The verdict. `true` overrules BFD, which a full queue or a paused machine would fool."""
         (one, _), (other, _) = self.ports
         is_frozen = one.daemon is not other.daemon and (one.is_silent or other.is_silent)
         is_proven = all(path.is_proven for path in self.paths) and self.retired_at == inf
@@ -88,11 +86,14 @@ class _Detector:
         self._session_of = {path: session for session in self._sessions.values() for path in session.paths}
         self._paths = {path.frame: path for paths in turns.values() for path in paths}
         self._unanswered.intersection_update(self._paths.values())
+        # The script that withdraws our verdicts reads the last of these lines.
+        print(" ".join(end.interface for watched in self._sessions for end in watched[:2]), flush=True)
 
     def _open(self, watched: Watched) -> _Session:
         ends = watched.one, watched.other
         places = [(self._interfaces_of(end), end.interface) for end in ends]
-        paths = [Path(*near, *far, watched.patience_ms // ROUND_MS) for near, far in (places, places[::-1])]
+        make = partial(ProgramPath, program=Program(watched.program)) if watched.program else Path
+        paths = [make(*near, *far, watched.patience_ms // ROUND_MS) for near, far in (places, places[::-1])]
         session = _Session([(self._switch_of(end), end.interface) for end in ends], paths)
         if any(switch.is_gone for switch, _ in session.ports):
             self._fail(session)
@@ -157,7 +158,13 @@ class _Detector:
         return False
 
     def _listen(self) -> None:
-        for descriptor, _ in self._poll.poll(0):
+        """Most sockets hold one heartbeat. Asking each for another would cost more than a second poll."""
+        if self._read(drain=False):
+            self._read(drain=True)
+
+    def _read(self, drain: bool) -> bool:
+        """Returns whether any socket had something to read."""
+        for descriptor, _ in (ready := self._poll.poll(0)):
             reader = self._readers[descriptor]
             if isinstance(reader, Switch):
                 if not reader.read():
@@ -168,6 +175,9 @@ class _Detector:
                     if path := self._paths.get(reader.packets.recv(50)):
                         path.hear()
                         self._unanswered.discard(path)
+                    if not drain:
+                        break
+        return bool(ready)
 
     def _sleep(self, ms: int) -> None:
         time.sleep(ms / 1000)
@@ -209,31 +219,16 @@ class _Detector:
             daemon.exchange()
         self._busy = {daemon for daemon in self._busy if daemon.is_busy}
 
-    def withdraw(self) -> None:
-        """Leave every port to BFD."""
-        for watched in list(self._sessions):
-            self._close(watched)
-        for _ in range(_GOODBYE // ROUND_MS):
-            self._exchange()
-            if not self._busy:
-                break
-            time.sleep(ROUND_MS / 1000)
-
 
 def main() -> None:
     """Follow the orders on standard input, one line each time, until it closes."""
-    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-        signal.signal(number, lambda *_: sys.exit())
     os.set_blocking(0, False)
     detector, unread = _Detector(), b""
-    try:
-        while True:
-            with suppress(BlockingIOError):
-                if not (more := os.read(0, 1 << 20)):
-                    break
-                *lines, unread = (unread + more).split(b"\n")
-                if lines:
-                    detector.take(decode(lines[-1]))
-            detector.run_round()
-    finally:
-        detector.withdraw()
+    while True:
+        with suppress(BlockingIOError):
+            if not (more := os.read(0, 1 << 20)):
+                return
+            *lines, unread = (unread + more).split(b"\n")
+            if lines:
+                detector.take(decode(lines[-1]))
+        detector.run_round()
