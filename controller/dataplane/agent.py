@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol
 
-from controller.model.agent import START_AN_AGENT, Deployed, Inventory, KnownHost, Queues, Request
+from controller.model.agent import START_AN_AGENT, USUAL_MTU, Deployed, Inventory, KnownHost, Queues, Request
 from controller.model.network_state import Running
 from placement.model.scenario import Appliance
 from topologies.errors import InputError
@@ -65,6 +65,7 @@ class SocketAgent:
                 for host in status.get("hosts", ())
             ],
             status.get("notices", ()),
+            status.get("mtu", USUAL_MTU),
         )
 
     def deploy(self, requests: Sequence[Request]) -> Deployed:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import count
 from typing import Any, NamedTuple
 
 from controller import status
@@ -41,6 +42,7 @@ from topologies.errors import InputError
 
 _FIRST_CHECK = 0.5  # seconds that a pass waits for a new route's first check
 _REPLANNING = 3.0  # seconds after a failure in which routine checks give way to a pass
+_TURNS_AT_REST = 4  # between two reports of the states, while a large network is at rest
 _CATCH_UP = 10  # turns that the switches' readers get, before a status says that messages are unread
 
 
@@ -342,8 +344,9 @@ class Controller:
         )
 
     def _report_states(self) -> None:
-        while True:
+        for turn in count():
             self.scheduler.sleep(2 * TICK)
-            if self.ready and not self.failover.holding_off:
+            can_wait = self.observer.monitor.is_at_rest and turn % _TURNS_AT_REST
+            if self.ready and not (self.failover.holding_off or can_wait):
                 chains = self._reporter.chains(self.passes.busy)
                 self.failover.history.conclude(chains, not (self.passes.busy or self.failover.holding_off))

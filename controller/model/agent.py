@@ -12,6 +12,7 @@ from placement.model.scenario import IpRoute
 START_AN_AGENT = (
     "no agent runs functions here: start `sudo backstop agent` or `backstop lab`, or declare appliances"
 )
+USUAL_MTU = 1500
 Request = dict[str, Any]  # for an instance: its name, function, definition, node, dpid and path labels
 Deployed = tuple[dict[str, tuple[int, int]], dict[str, str]]  # each instance's ports, or why it has none
 
@@ -47,3 +48,4 @@ class Inventory:
     served: Sequence[int] = ()  # datapath ids
     hosts: Sequence[KnownHost] = ()
     notices: Sequence[str] = ()
+    mtu: int = USUAL_MTU  # the largest of any port

@@ -213,7 +213,7 @@ class Observer:
         self.starting |= dict.fromkeys(started, self._clock.now() + _PORT_WAIT)
         inventory, answers = said = self.instances.inventory, self.instances.answers
         if said != self._agent_said:
-            self._agent_said = said
+            self._agent_said, self.monitor.locator.mtu = said, inventory.mtu
             self._events.notice("agent", list(inventory.notices) if answers else [])
             self._follow_routers()
             self.update()

@@ -33,7 +33,7 @@ class Auditor:
         self._ask(switch.node, None, now)
 
     def suspect(self, node: str) -> None:
-        """Read it next."""
+        """Read this switch's tables next."""
         self._audited[node] = min(self._audited.get(node, 0.0), self._counted.get(node, 0.0) - 3600)
 
     def schedule(self, ends: Collection[str], elapsed: float, now: float) -> None:

@@ -37,7 +37,7 @@ class _Route:
     elements: frozenset[str]
     directions: list[_Direction] = field(default_factory=list)
     due: float = 0.0
-    skipped: bool = False  # its last turn
+    skipped: bool = False  # it was left out at its last turn
     lost: deque[bool] = field(default_factory=lambda: deque(maxlen=_LATELY))
 
     @property
@@ -149,13 +149,19 @@ class Checks:
             checked.due = 0.0
             self._on_loss(checked.elements)
 
+    def excuse(self, congested: Set[str]) -> None:
+        """A route across a congested element may lose every check, and has not failed."""
+        for chain in self._chains.values() if congested else ():
+            for checked in chain.routes.values():
+                for direction in () if congested.isdisjoint(checked.elements) else checked.directions:
+                    direction.missed = min(direction.missed, 1)
+
     def awaits_first(self) -> bool:
         """Whether an active route has yet to show if it works."""
         active = filter(None, (chain.routes.get(chain.active) for chain in self._chains.values()))
         return any(checked.is_new for checked in active)
 
-    def evidence(self, name: str, congested: Set[str]) -> ChainEvidence:
-        """A route across a `congested` element may lose every check, and has not failed."""
+    def evidence(self, name: str) -> ChainEvidence:
         if not (chain := self._chains.get(name)):
             return ChainEvidence()
         forward, reverse = chain.confirmed
@@ -166,7 +172,7 @@ class Checks:
                 number
                 for number, checked in chain.routes.items()
                 for direction in checked.directions
-                if direction.missed >= _FAILING and congested.isdisjoint(checked.elements)
+                if direction.missed >= _FAILING
             ),
             {number: fmean(checked.lost) for number, checked in chain.routes.items() if checked.lost},
         )

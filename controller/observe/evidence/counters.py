@@ -26,7 +26,7 @@ class _Reading(NamedTuple):
     received: Counter[str]  # by label
 
 
-def _next_hop(actions: tuple[Action, ...], is_live: Callable[[int], bool]) -> tuple[int, str] | None:
+def next_hop(actions: tuple[Action, ...], is_live: Callable[[int], bool]) -> tuple[int, str] | None:
     """The port and the label with which a rule sends its packets on."""
     actions = tuple(action for action in actions if action[0] != "eth_src")  # a segment's path label
     if len(actions) == 1 and actions[0][0] == "group" and actions[0][1].kind == "failover":
@@ -34,7 +34,7 @@ def _next_hop(actions: tuple[Action, ...], is_live: Callable[[int], bool]) -> tu
             if not isinstance(watch, int):
                 return None
             if is_live(watch):
-                return _next_hop(chosen, is_live)
+                return next_hop(chosen, is_live)
     if [name for name, _ in actions] == ["eth_dst", "output"] and actions[1][1] != IN_PORT:
         return actions[1][1], actions[0][1]
     return None
@@ -61,7 +61,7 @@ class HopCounters:
         for rule, packets in counted:
             if label := hop_label(rule):
                 reading.received[label] += packets
-            if hop := _next_hop(rule.actions, is_live):
+            if hop := next_hop(rule.actions, is_live):
                 reading.sent[hop] += packets
         self._readings[node][1].append(reading)
 

@@ -19,18 +19,20 @@ from placement.model.scenario import Chain, Match
 _icmp, _tcp = module("lib.packet.icmp"), module("lib.packet.tcp")
 _ADDRESSES = {4: ("169.254.1.1", "169.254.1.2"), 6: ("fe80::1:1", "fe80::1:2")}
 _ANY_PORT, _DISCARD = 49152, 9
-_SMALL, _FULL = 18, 1514  # bytes: of a small probe's payload, and of a frame that fills Ethernet's MTU
+_SMALL, _HEADER = 18, 14  # bytes of a small probe's payload, and of an Ethernet header
+_FULL, _LARGEST = 1514, 16384  # bytes of a frame that fills the usual MTU, and of the largest probe
 
 
 class Kind(NamedTuple):
     """A kind of packet. What `match` leaves open gets a link-local address, or an unused port."""
 
     match: Match
-    is_full_size: bool = False
+    size: int = 0  # bytes of the whole frame, or 0 for a small one
 
     def __str__(self) -> str:
         match = self.match
-        words = ["full-size"] * self.is_full_size + ["IPv6"] * (match.ip_version == 6)
+        words = ["jumbo" if self.size > _FULL else "full-size"] if self.size else []
+        words += ["IPv6"] * (match.ip_version == 6)
         words += [str(match.protocol).upper(), "packets"]
         for word, address, port in (("from", match.src, match.src_port), ("to", match.dst, match.dst_port)):
             if end := " ".join(filter(None, (address, f"port {port}" if port else None))):
@@ -40,15 +42,20 @@ class Kind(NamedTuple):
     @property
     def frame(self) -> bytes:
         small = _frame(self.match, _SMALL)
-        return _frame(self.match, _SMALL + _FULL - len(small)) if self.is_full_size else small
+        return _frame(self.match, _SMALL + self.size - len(small)) if self.size else small
 
 
 PLAIN = Kind(Match("udp"))  # it is not like LLDP or BFD, which a faulty link may still pass
 
 
+def full_sizes(mtu: int) -> list[int]:
+    """The sizes of large probes, where `mtu` is the largest of any port."""
+    return sorted({_FULL, min(mtu + _HEADER, _LARGEST)})
+
+
 @lru_cache(maxsize=4096)
 def _frame(match: Match, size: int) -> bytes:
-    """It is addressed to the controller, so the next switch hands it over whatever else it says."""
+    """The frame is addressed to the controller, so the next switch hands it over whatever else it says."""
     version, payload = match.ip_version or 4, bytes(size)
     src, dst = match.src or _ADDRESSES[version][0], match.dst or _ADDRESSES[version][1]
     number = protocol_number(match.protocol or "udp", version)
@@ -77,7 +84,7 @@ def kinds_in(match: Match) -> tuple[Kind, ...]:
 
 
 def kinds_between(chain: Chain, hosts: Iterable[Attachment]) -> Iterator[Kind]:
-    """The same with real addresses. They would confuse a capture, so they serve only once traffic is lost."""
+    """A chain's kinds with its hosts' addresses. Those confuse a capture, so only a test uses them."""
     sources, targets = list[str](), list[str]()
     for host in hosts:
         for found, node, prefixes in (

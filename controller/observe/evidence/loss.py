@@ -13,9 +13,9 @@ from functools import partial
 from math import inf
 from typing import NamedTuple
 
-from controller.model.agent import Queues
+from controller.model.agent import USUAL_MTU, Queues
 from controller.observe.evidence.burst import LEAST_LOST, Burst
-from controller.observe.evidence.lookalikes import PLAIN, Kind
+from controller.observe.evidence.lookalikes import PLAIN, Kind, full_sizes
 from controller.observe.evidence.probes import LONGEST_QUEUE, Path, Probe, Prober
 from controller.observe.switches import Switches
 from controller.openflow.switch import Reply, SwitchError, Task
@@ -27,10 +27,10 @@ _IDLE, _ALL_IDLE = 2, 50
 _BUSY, _ALL_BUSY = 80, 320
 _FULL_SIZE_BUSY, _FULL_SIZE_IDLE = 1.0, 30.0  # seconds between full-size probes, which load a slow link
 _PATIENCE = 0.25  # seconds, beyond twice the slowest probe
-_MOST_TESTS, _MOST_KINDS = 4, 30  # at a time, and in one test
+_MOST_TESTS, _MOST_KINDS = 4, 36  # at a time, and in one test
 _RETEST = 2.0  # seconds
 _CLEAN_TESTS = 2  # in a row, before an element that lost only some packets is trusted again
-_FIRST_RETRY, _LAST_RETRY = 300.0, 3600.0  # seconds, for a loss of real traffic that no probe shares
+_CLEAN_COMPARISONS = 300  # of counters in a row, to show the end of a loss that no probe shares
 _QUEUE, _STANDING = 0.02, 0.5  # seconds: the delay that shows a queue, and for how long it must last
 _CONGESTED_FOR = 5.0  # seconds after the last sign of it
 _TELL_EVERY = 60.0  # seconds between two events about one element's congestion
@@ -46,15 +46,17 @@ class Target(NamedTuple):
     bandwidth: float = inf  # Mbit/s
     opaque: bool = False  # a user's own function, which may never pass probes
     is_link: bool = True  # an instance passes only its own frames, and has queues that nobody reads
+    kinds: Sequence[Kind] = ()  # of the chains whose routes or backups cross it
 
 
 @dataclass
 class _Record:
     credit: float = 1.0  # probes owed
-    turn: int = 0  # among the kinds of traffic
+    probes: int = 0  # sent so far, in each direction
+    full_size_probes: int = 0
     full_size_at: float = -inf
-    passes_full_size: bool = False  # a link that never has may have a small MTU by design
-    passed: float | None = None
+    largest: int = 0  # the largest probe that has passed; a link may have a small MTU by design
+    passed: list[float] = field(default_factory=lambda: [0.0, 0.0])  # when a probe last did, by direction
     quickest: float = inf
     slowest: float = 0.0
     slow_since: list[float] = field(default_factory=lambda: [inf, inf])  # by direction
@@ -63,13 +65,12 @@ class _Record:
     explained_at: float = -inf  # probes or queues account for whatever real traffic was lost until then
     dropped: int = 0  # by its queues, at the last test
     test_at: float = inf
-    rests_until: float = 0.0  # tests add to congestion
+    rests_until: float = 0.0  # a test adds to congestion, so a congested element gets fewer
     is_doubted: bool = False  # it failed its last test, which was not enough to blame it
-    clean: int = 0  # tests in a row
+    clean: int = 0  # tests in a row, or comparisons of counters
     kinds: dict[Kind, None] = field(default_factory=dict)  # for the next test: suspected, or known to be lost
     counted: float = 0.0  # the share of real traffic that its counters say is lost
-    retry_at: float = 0.0
-    retry_after: float = _FIRST_RETRY
+    awaits_traffic: bool = False  # it lost real traffic but no probes, so probes cannot show that it is well
 
 
 class LossLocator:
@@ -89,13 +90,19 @@ class LossLocator:
         self.dead: set[str] = set()  # those of them that pass no probe
         # The loop takes these, and answers each with the agent's `Queues` for the datapath ids and ports.
         self.questions: list[tuple[list[tuple[int, int]], Reply]] = []
+        self.mtu = USUAL_MTU  # the largest of any port
         self._targets: Mapping[str, Target] = {}
         self._records: dict[str, _Record] = {}
         self._testing: dict[str, Burst | None] = {}
         self._queued_at = -inf  # when any element last had a standing queue, or seemed to
 
     def passed(self) -> dict[str, float]:
-        return {element: record.passed for element, record in self._records.items() if record.passed}
+        """When probes last crossed each element in both directions, or 0 if they never have."""
+        return {element: min(record.passed) for element, record in self._records.items()}
+
+    @property
+    def has_suspects(self) -> bool:
+        return any(record.test_at < inf for record in self._records.values())
 
     def congested(self) -> set[str]:
         since = self._clock.now() - _CONGESTED_FOR
@@ -112,21 +119,31 @@ class LossLocator:
             self._acquit(element)
 
     def suspect(self, elements: Iterable[str]) -> None:
-        """Probe these soon: a check across them was lost."""
+        """Probe these elements soon, because a check across them was lost."""
         for record in filter(None, map(self._records.get, elements)):
             record.credit = max(record.credit, 1.0)
 
     def replugged(self, elements: Iterable[str]) -> None:
-        """Somebody may have repaired these, so they need not wait for their retry."""
+        """Somebody may have repaired these, so a test may end their wait for traffic."""
         for record in filter(None, map(self._records.get, elements)):
-            if record.retry_at:
+            if record.awaits_traffic:
                 record.test_at = 0.0
 
     def counted(self, element: str, share: float, kinds: Iterable[Kind]) -> None:
         """Real traffic is lost. It may be of these kinds, at any size."""
-        if (record := self._records.get(element)) and element not in self.losses:
-            record.counted, record.test_at = share, 0.0
-            record.kinds |= {Kind(kind.match, full): None for kind in kinds for full in (False, True)}
+        if not (record := self._records.get(element)):
+            return
+        record.clean = 0
+        if element not in self.losses:
+            record.counted, record.test_at, sizes = share, 0.0, (0, *full_sizes(self.mtu))
+            record.kinds |= {Kind(kind.match, size): None for kind in kinds for size in sizes}
+
+    def delivered(self, element: str) -> None:
+        """The chains whose packets this element lost still cross it, and the counters agree."""
+        if (record := self._records.get(element)) and record.awaits_traffic:
+            record.clean += 1
+            if record.clean >= _CLEAN_COMPARISONS:
+                record.test_at = 0.0
 
     # Routine probes
 
@@ -151,30 +168,30 @@ class LossLocator:
         return tests
 
     def _probe(self, element: str, record: _Record, copies: int, traffic: Sequence[Kind], now: float) -> None:
-        """The kinds of its traffic take turns at up to half of a link's probes."""
-        target, kinds = self._targets[element], list[Kind]()
-        if target.is_link:
-            turns = range(record.turn, record.turn + min(len(traffic), copies // 2))
-            kinds, record.turn = [traffic[turn % len(traffic)] for turn in turns], turns.stop
-            if now >= record.full_size_at + (_FULL_SIZE_BUSY if traffic else _FULL_SIZE_IDLE):
-                record.full_size_at, record.turn = now, record.turn + 1
-                kinds.append(Kind((kinds or [PLAIN])[0].match, is_full_size=True))
-        patience = _PATIENCE + 2 * record.slowest
+        """Up to half of a link's probes look like its `traffic`, or if it is idle, like its chains'."""
+        target = self._targets[element]
+        wanted = (traffic or target.kinds) if target.is_link else ()
+        turns = range(record.probes // 2, (record.probes + copies) // 2)[: len(wanted)]
+        kinds = [wanted[turn % len(wanted)] for turn in turns]
+        record.probes, plain = record.probes + copies, copies - len(kinds)
+        if target.is_link and now >= record.full_size_at + (_FULL_SIZE_BUSY if traffic else _FULL_SIZE_IDLE):
+            record.full_size_at, record.full_size_probes = now, record.full_size_probes + 1
+            like = wanted[record.full_size_probes % len(wanted)] if wanted else PLAIN
+            kinds += [Kind(like.match, size) for size in full_sizes(self.mtu)]
+        patience, lost = _PATIENCE + 2 * record.slowest, partial(self._lost, element, record)
         for side, path in enumerate(target.paths):
-            arrived, lost = (
-                partial(self._arrived, element, record, side),
-                partial(self._lost, element, record),
-            )
-            self._prober.send(Probe(path, now, max(1, copies - len(kinds)), patience, arrived, lost))
+            if plain:
+                arrived = partial(self._arrived, element, record, side)
+                self._prober.send(Probe(path, now, plain, patience, arrived, lost))
             for kind in kinds:
-                arrived, lost = (
-                    partial(_kind_arrived, record, kind),
-                    partial(self._lost, element, record, kind=kind),
+                lookalike, arrived = (
+                    path._replace(frame=kind.frame),
+                    partial(_kind_arrived, record, side, kind),
                 )
-                self._prober.send(Probe(path._replace(frame=kind.frame), now, 1, patience, arrived, lost))
+                self._prober.send(Probe(lookalike, now, 1, patience, arrived, partial(lost, kind=kind)))
 
     def _arrived(self, element: str, record: _Record, side: int, probe: Probe, now: float) -> None:
-        delay, record.passed = now - probe.sent, now
+        delay, record.passed[side] = now - probe.sent, now
         record.quickest, record.slowest = min(record.quickest, delay), max(0.99 * record.slowest, delay)
         is_slow = delay > record.quickest + _QUEUE
         record.slow_since[side] = min(record.slow_since[side], probe.sent) if is_slow else inf
@@ -186,7 +203,7 @@ class LossLocator:
     def _lost(self, element: str, record: _Record, probe: Probe, kind: Kind | None = None) -> None:
         if kind is None:
             record.explained_at = self._clock.now()
-        elif kind.is_full_size and not record.passes_full_size:
+        elif kind.size > record.largest:
             return
         if element not in self.losses and self._can_probe(element, probe.sent):
             record.test_at = min(record.test_at, probe.sent)
@@ -222,12 +239,12 @@ class LossLocator:
         record.test_at, record.counted = now + _RETEST if element in self.losses else inf, 0.0
         if element not in self.losses:
             record.kinds = {}
-        if any(burst.delays):
-            record.passed = now
-            record.quickest = min(record.quickest, *(min(delays) for delays in burst.delays if delays))
+        for side, delays in enumerate(burst.delays):
+            if delays:
+                record.passed[side], record.quickest = now, min(record.quickest, *delays)
         if element not in self._targets or not self._can_probe(element, started):
             return
-        if target.opaque and record.passed is None:
+        if target.opaque and not any(record.passed):
             return
         queues = (before, after) if before and after else None
         was_doubted, record.is_doubted = record.is_doubted, False
@@ -276,7 +293,7 @@ class LossLocator:
         return is_full
 
     def _has_long_queue(self) -> bool:
-        """Whether any element has one. A test across a long queue lasts long, so those under way count."""
+        """Whether any element has one. Tests that are under way count too, as such a queue delays them."""
         return self._clock.now() < self._queued_at + _CONGESTED_FOR or any(
             burst.is_overtaken or burst.delay > self._records[element].quickest + _QUEUE
             for element, burst in self._testing.items()
@@ -293,24 +310,25 @@ class LossLocator:
         elif None in shares:
             self._blame(element, record, shares[None], f"{100 * shares[None]:.2g} % of its packets")
         elif kinds := {kind: share for kind, share in shares.items() if kind}:
+            # A size that the link has never passed is blamed only if nothing smaller is lost.
+            limit = max(record.largest, min(kind.size for kind in kinds))
+            kinds = {kind: share for kind, share in kinds.items() if kind.size <= limit}
             # The element stays blamed until it passes these same kinds.
             record.kinds, worst = record.kinds | dict.fromkeys(kinds), max(kinds, key=kinds.__getitem__)
             self._blame(element, record, kinds[worst], str(worst))
         elif counted:
-            # Probes cannot tell when this fault has ended, so traffic tries it again after a long while.
             self._blame(element, record, counted, f"{100 * counted:.0f} % of some traffic, but no probes")
-            record.test_at = record.retry_at = now + record.retry_after
-            record.retry_after = min(2 * record.retry_after, _LAST_RETRY)
+            record.test_at, record.awaits_traffic = inf, True
         elif element in self.losses:
             record.clean = 0 if losses else record.clean + 1
-            if record.clean >= (1 if element in self.dead or record.retry_at else _CLEAN_TESTS):
-                record.retry_at, record.test_at, record.kinds = 0.0, inf, {}
+            if record.clean >= (1 if element in self.dead or record.awaits_traffic else _CLEAN_TESTS):
+                record.awaits_traffic, record.test_at, record.kinds = False, inf, {}
                 self._acquit(element)
             elif record.clean:
                 record.test_at = now
 
     def _blame(self, element: str, record: _Record, share: float, what: str, is_dead: bool = False) -> None:
-        record.clean, record.retry_at, record.test_at = 0, 0.0, self._clock.now() + _RETEST
+        record.clean, record.awaits_traffic, record.test_at = 0, False, self._clock.now() + _RETEST
         if element not in self.losses or is_dead != (element in self.dead):
             self._events.add("lossy", f"{element} loses {what}", element=element, loss=share)
         self.losses[element] = share
@@ -321,5 +339,5 @@ class LossLocator:
         self.dead.discard(element)
 
 
-def _kind_arrived(record: _Record, kind: Kind, _: Probe, __: float) -> None:
-    record.passes_full_size |= kind.is_full_size
+def _kind_arrived(record: _Record, side: int, kind: Kind, _: Probe, now: float) -> None:
+    record.passed[side], record.largest = now, max(record.largest, kind.size)

@@ -51,7 +51,7 @@ class Probe:
 
 
 class Prober:
-    """A frame counts as lost only once both switches have answered a heartbeat that was sent well after it.
+    """A frame counts as lost only once both switches have answered a barrier that was sent well after it.
 
     So a stall of a switch, of the controller or of the whole machine loses nothing.
     """

@@ -23,7 +23,7 @@ class Agent:
         self.threads = None  # of the controller that calls
         self.instances = {}
         self.identity = None  # None while no agent runs
-        self.cannot_start = False
+        self.cannot_start, self.mtu = False, 1500
         self._identities, self._ports = count(1), count(_FIRST_PORT, 2)
 
     def start(self):
@@ -62,6 +62,7 @@ class Agent:
                 for host in self._fabric.hosts.values()
                 for port in host.ports
             ],
+            mtu=self.mtu,
         )
         return found if self._reached() else None
 

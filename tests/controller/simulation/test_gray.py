@@ -9,11 +9,13 @@ LINK, HOME = "a,east", ["west", "a", "east"]
 
 
 @pytest.fixture
-def world():
-    """Its chain carries 200 full-size packets a second."""
-    with World().settle() as world:
+def world(request):
+    """Its chain carries 200 packets a second, as large as the network's MTU allows."""
+    with World() as world:
+        world.agent.mtu = getattr(request, "param", 1500)
+        world.settle()
         sender, receiver = world.fabric.hosts["h1"], world.fabric.hosts["h3"]
-        packet = packets.tcp(sender, receiver, 40001, 80) | {"udp_dst": 80, "size": 1514}
+        packet = packets.tcp(sender, receiver, 40001, 80) | {"udp_dst": 80, "size": world.agent.mtu + 14}
 
         def send():
             world.fabric.stream(sender, packet, 20)
@@ -37,12 +39,12 @@ def returns(world, seconds):
     world.run_until(lambda: world.state()["path"] == HOME, "the chain to return", seconds)
 
 
-@pytest.mark.parametrize("share", [0.05, 0.8, 0.995])
+@pytest.mark.parametrize("share", [0.05, 0.85, 0.995])
 def test_a_full_queue_moves_no_chain_and_calls_none_down(world, share):
     world.set_link(LINK, loss=share, overflows=True)
     for _ in range(40):
         world.run(0.25)
-        assert world.state()["state"] != "down"
+        assert world.state()["state"] not in (("down", "unknown") if share < 0.9 else ("down",))
     assert world.fabric.cables[LINK].dropped
     assert (blamed(world), world.state()["path"]) == ([], HOME)
 
@@ -84,13 +86,42 @@ def test_a_chain_returns_only_when_the_kind_that_was_lost_passes(world, picks, n
 def test_a_loss_that_no_probe_shares_keeps_the_chain_away_until_the_link_is_plugged_in_again(world):
     world.set_link(LINK, picks=lambda packet: packet.get("tcp_src") == 40001)
     leaves(world, 6)
-    for _ in range(30):
-        world.run(1)
+    for _ in range(32):
+        world.run(10)
         assert world.state()["path"] != HOME
     world.set_link(LINK, picks=None, carrier=False)
     world.run(1)
     world.set_link(LINK, carrier=True)
     returns(world, 10)
+
+
+def test_a_chain_with_no_other_route_shows_by_its_own_packets_that_such_a_loss_has_ended(world):
+    for link in ("b,east", "c,east"):
+        world.set_link(link, carrier=False)
+    world.set_link(LINK, picks=lambda packet: packet.get("tcp_src") == 40001)
+    world.run_until(lambda: blamed(world), "the loss to be found", 10)
+    world.run(100)
+    assert [event for event in world.logged("up") if event["element"] == f"link:{LINK}"] == []
+    world.set_link(LINK, picks=None)
+    world.run_until(
+        lambda: world.state()["reason"] != f"link:{LINK} loses packets", "the link to be well", 120
+    )
+
+
+@pytest.mark.parametrize("world", [9000], indirect=True)
+def test_a_link_that_drops_only_jumbo_frames_is_avoided_until_it_passes_them(world):
+    world.set_link(LINK, picks=lambda packet: packet.get("size", 0) > 8000)
+    leaves(world, 3)
+    world.run(10)
+    assert world.state()["path"] != HOME and blamed(world)[0].startswith("jumbo TCP packets")
+    world.set_link(LINK, picks=None)
+    returns(world, 10)
+
+
+def test_a_backup_that_would_drop_the_chains_kind_of_packet_is_found_before_it_is_needed(world):
+    world.set_link("b,east", picks=lambda packet: "size" in packet and packet.get("udp_dst") == 80)
+    world.run_until(lambda: world.logged("lossy"), "the backup's link to be blamed", 6)
+    assert blamed(world) == ["link:b,east loses TCP packets to port 80"]
 
 
 def test_a_link_that_has_always_had_a_small_mtu_is_not_blamed():
