@@ -17,6 +17,7 @@ from backstop.benchmarks.row import Row, median_row, timed
 from backstop.benchmarks.runner import Case, Effort
 from backstop.benchmarks.series import beside_bare
 from backstop.benchmarks.stock import ring
+from backstop.benchmarks.stock.soak import soak
 from backstop.benchmarks.stock_network import StockNetwork, machine
 from backstop.benchmarks.workloads import EXAMPLES, lab
 from backstop.harness.deployment import Deployment
@@ -38,6 +39,8 @@ def cases(effort: Effort) -> Iterator[Case]:
     for kind in ("silent-link", "switch"):
         yield Case(f"noisy demo, {kind}", _first_hop, kind, effort.count(20), on=noisy)
     yield Case("pingall", _ping_all, effort.size(10, quick=3))
+    if "soak" in effort.only:  # it takes half an hour
+        yield Case("soak", soak, *effort.size((30, 60), quick=(2, 10)), on=_busy_cores())
 
 
 @contextmanager
@@ -47,11 +50,16 @@ def _torus() -> Iterator[StockNetwork]:
 
 
 @contextmanager
-def _noisy_demo() -> Iterator[Deployment]:
-    """The demo's lab, while every core is kept busy."""
-    with lab(EXAMPLES / "demo.yaml", hold_down=0.1) as live, Namespace() as noise:
+def _busy_cores() -> Iterator[None]:
+    with Namespace() as noise:
         for _ in os.sched_getaffinity(0):
             noise.spawn("sh", "-c", "while :; do :; done")
+        yield
+
+
+@contextmanager
+def _noisy_demo() -> Iterator[Deployment]:
+    with lab(EXAMPLES / "demo.yaml", hold_down=0.1) as live, _busy_cores():
         yield live
 
 
