@@ -12,6 +12,8 @@ from itertools import pairwise
 
 from controller.decide.causes import culprit
 from controller.decide.routes import taken_standbys
+from controller.decide.unservable import partly_served
+from controller.decide.ways import Ways
 from controller.model.agent import START_AN_AGENT
 from controller.model.desired import Desired
 from controller.model.installed import Installed, Selection
@@ -25,10 +27,7 @@ from controller.model.status import (
     SwitchStatus,
     warnings_about,
 )
-from controller.rules.compiler import add_to, base_tables
 from controller.rules.places import Places
-from controller.verifier.samples import flows
-from controller.verifier.walk import Walker
 from placement.model.elements import Element, working_pieces
 from placement.model.ends import missing, unusable, written
 from placement.model.plan import ChainPlan, Plan, Route
@@ -157,6 +156,8 @@ def inferred(
                 chain = _because(chain, "unknown", _refusing(refusing[0], observed))
             elif partly := unnamed or _cut_off(asked, installed, piece_of):
                 chain = _because(chain, "degraded", partly)
+            elif ends and (text := partly_served(asked, ends, installed.wiring)):
+                chain = _because(chain, "degraded", Cause("partly-served", text))
             else:
                 unavailable = down.union(observed.lossy, taken.get(name, ()), installed.desired.drained)
                 chain = _with_protection(chain, installed, name, number, unavailable, since)
@@ -178,7 +179,7 @@ def _cut_off(chain: Chain, installed: Installed, piece_of: Mapping[str, int]) ->
     """Which hosts of the chain's ends failures have parted from its route, if any."""
     hosts = (host for end in installed.hosts[chain.name] or () for host in end)
     lost = (host for host in hosts if piece_of.get(host.node) != piece_of[chain.source])
-    names = list(dict.fromkeys(f"{host.name or host.addresses[0]} at {host.node}" for host in lost))
+    names = list(dict.fromkeys(f"{host.label} at {host.node}" for host in lost))
     return Cause("host-missing", f"some of its hosts are cut off: {', '.join(names)}") if names else None
 
 
@@ -272,21 +273,13 @@ def detours(
     """Of these chains on broken routes, those that the switches still deliver: nodes, and instances."""
     if not routes:
         return
-    scenario = installed.allocation.scenario
-    tables, contenders = base_tables(scenario.network, installed.wiring, {}), installed.contenders
-    for name, route in routes.items():
-        add_to(tables, installed.chains[name].rule_set.rules(route))
-    walker = Walker(scenario, installed.allocation.plan, installed.wiring, tables)
+    ways, network = Ways(installed, routes, down), installed.allocation.scenario.network
     for name in routes:
-        if not (hosts := installed.hosts[name]):
-            continue
-        source, target = hosts[0][0], hosts[1][0]
-        for flow in flows(scenario.chains[name], contenders[name], (source, target), scenario)[:1]:
-            there = walker.walk(source, flow.packet(source.mac, target.mac), down)
-            back = walker.walk(target, flow.reply().packet(target.mac, source.mac), down)
-            if there.ending == back.ending == "delivered":
-                nodes = tuple(stop for stop in there.trail if stop in scenario.network.nodes)
-                yield name, (nodes, tuple(visit[0] for visit in there.visits))
+        hosts = installed.hosts[name]
+        journeys = ways.there_and_back(name, (hosts[0][0], hosts[1][0])) if hosts else []
+        if {journey.ending for journey in journeys} == {"delivered"}:
+            nodes = tuple(stop for stop in journeys[0].trail if stop in network.nodes)
+            yield name, (nodes, tuple(visit[0] for visit in journeys[0].visits))
 
 
 def confirmed(

@@ -160,6 +160,7 @@ class Agent:
             "broken": self.faults.elements(),
             "switches": sorted(self.fabric.bridges),
             "mtu": self.instances.mtu,
+            "narrow_ports": self.instances.narrow_ports,
             "hosts": [
                 {
                     "name": host.name,

@@ -5,6 +5,7 @@ There are two fabrics. `vnf_agent.stock` finds one in the machine's own Open vSw
 
 from __future__ import annotations
 
+import re
 import socket
 import time
 from collections import defaultdict
@@ -29,6 +30,7 @@ __all__ = ["INSTANCE_PORTS", "Bridge", "Cable", "Fabric", "Host", "Port", "await
 INSTANCE_PORTS = range(32768, 65280)
 _SO_RCVBUFFORCE, _QUEUE = 33, 1 << 20  # bytes
 _USUAL_QUEUE = Path("/proc/sys/net/core/rmem_default")
+_USERSPACE, _SMALLEST_FRAGMENT = "netdev@ovs-netdev", 400  # the datapath, and the least that it can gather
 _PATIENCE = 60  # seconds
 _HANDSHAKE_MS = 1000  # between the packets of a BFD session that is not up
 _HASTEN_FOR = 1.5  # seconds; the session of a dead link never comes up
@@ -113,6 +115,20 @@ class Bridge:
                     port.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, size // 2)  # the kernel doubles it
                     frames.attach(port, frames.ALL_ARRIVING if undo else frames.NO_HEARTBEATS)
                 self.hold_sockets(() if undo else ports)
+            if not undo:
+                with suppress(OSError):
+                    self._gather_small_fragments(daemon[1])
+
+    def _gather_small_fragments(self, control: Path) -> None:
+        status = str(rpc(control, "dpctl/ipf-get-status", _USERSPACE, wanted=lambda: self.running))
+        for version, size in re.findall(r"min (v[46]) frag size: (\d+)", status):
+            if int(size) > _SMALLEST_FRAGMENT:
+                command = ("dpctl/ipf-set-min-frag", _USERSPACE, version)
+                self.note_setting(f"fragments {version}", ("ovs-appctl", "-t", control, *command, size))
+                rpc(control, *command, str(_SMALLEST_FRAGMENT), wanted=lambda: self.running)
+
+    def note_setting(self, key: str, undo: Sequence[object]) -> None:
+        """A bridge that outlives the agent records the command that puts a setting back."""
 
     def hold_sockets(self, ports: Iterable[socket.socket]) -> None:
         """A bridge that shares its daemon keeps copies of its ports' sockets."""

@@ -93,6 +93,7 @@ class Instances:
         self._states: dict[tuple[str, int], int] = {}  # by kind and path label; equal if sharing connections
         self._closed = False
         self.mtu = _LEAST_MTU
+        self.narrow_ports: list[tuple[int, int, int]] = []  # each datapath id and port with a smaller MTU
         # A failure never waits for a deployment: it takes only the second lock, which is held briefly.
         self._building, self._changing = threading.RLock(), threading.RLock()
         self._watchers: list[Callable[[Instance], None]] = []
@@ -163,13 +164,14 @@ class Instances:
 
         They take no more, because a userspace switch allots a buffer of that size for each frame.
         """
-        mtu = _LEAST_MTU
+        ports = []
         for bridge in self._fabric.bridges.values():
             for name, number in bridge.port_numbers().items():
                 with suppress(OSError):  # a tunnel or a patch port has no interface
                     if number not in INSTANCE_PORTS:
-                        mtu = max(mtu, bridge.namespace.mtu(name))
-        self.mtu = mtu
+                        ports.append((bridge.datapath_id, number, bridge.namespace.mtu(name)))
+        self.mtu = max([_LEAST_MTU, *(mtu for _, _, mtu in ports)])
+        self.narrow_ports = [port for port in ports if port[2] < self.mtu]
         for instance in self.running.values():
             with suppress(OSError):  # it has gone, and will be stopped as an orphan
                 if instance.namespace.mtu(_INSIDE[0]) != self.mtu:

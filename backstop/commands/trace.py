@@ -75,7 +75,9 @@ def _confirm(answer: dict[str, Any]) -> None:
     watched = [step for step in answer["steps"] if "in_port" in step]
     places = [(step["node"], step["in_port"]) for step in watched]
     try:
-        observed = call(lab_socket(), "witness", flow=flow, places=places)
+        observed = call(
+            lab_socket(), "witness", flow=flow, places=places, macs=(packet["src_mac"], packet["dst_mac"])
+        )
     except OSError as error:
         raise InputError(
             f"--live: no agent or lab answers at {lab_socket()} ({error.strerror or error}); "

@@ -66,6 +66,7 @@ class SocketAgent:
             ],
             status.get("notices", ()),
             status.get("mtu", USUAL_MTU),
+            {(dpid, port): mtu for dpid, port, mtu in status.get("narrow_ports", ())},
         )
 
     def deploy(self, requests: Sequence[Request]) -> Deployed:

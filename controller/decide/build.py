@@ -46,13 +46,17 @@ def wiring_for(allocation: Allocation, observed: NetworkState) -> Wiring:
         routers={name: macs for name, macs in observed.routers.items() if name in ports},
         strays=observed.strays,
         bridges=observed.bridges,
+        mtus=observed.mtus if observed.has_extensions else {},
     )
 
 
-def nat_macs(allocation: Allocation, wiring: Wiring) -> dict[str, str]:
-    scenario, plan = allocation.scenario, allocation.plan
-    nats = filter(None, (outer_nat(scenario, plan, name, wiring) for name in plan.chains))
-    return {address: nat.mac(True) for nat in nats for address in (nat.nat_ipv4, nat.nat_ipv6)}
+def nat_macs(allocation: Allocation, wiring: Wiring) -> dict[str, tuple[str, str]]:
+    return {
+        address: (nat.mac(True), allocation.scenario.chains[name].source)
+        for name in allocation.plan.chains
+        if (nat := outer_nat(allocation.scenario, allocation.plan, name, wiring))
+        for address in (nat.nat_ipv4, nat.nat_ipv6)
+    }
 
 
 def inputs_of(compiler: Compiler, chain: str) -> object:

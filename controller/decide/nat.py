@@ -11,10 +11,9 @@ from controller.rules.chain import outer_nat
 from controller.rules.ends import hosts_in
 from placement.model.ends import ends_of
 from placement.model.gateways import next_hop, routes_of
-from placement.model.prefixes import covers, network
+from placement.model.prefixes import LINK_LOCAL, covers, network
 from placement.model.scenario import Chain, Function, Scenario
 
-_LINK_LOCAL = "fe80::/10"
 _DEFAULTS = ("10.128.0.0/9", "fd00::/64")  # these hold the addresses that follow from path labels
 
 
@@ -64,7 +63,7 @@ class _Chooser:
             if nat.address and network(nat.address).version == version:
                 if seen and not any(covers(prefix, nat.address) for prefix, _ in seen.routes):
                     raise _NoAddressError(
-                        f"{seen.name or seen.addresses[0]} has no route to {nat.address}; "
+                        f"{seen.label} has no route to {nat.address}; "
                         "choose an `address` in its subnet, or leave that out"
                     )
                 yield self._take(chain, nat.address, kept)
@@ -101,7 +100,7 @@ class _Chooser:
 
 
 def _subnet(host: Attachment, version: int) -> str | None:
-    direct = (prefix for prefix, gateway in host.routes if not gateway and not covers(_LINK_LOCAL, prefix))
+    direct = (prefix for prefix, gateway in host.routes if not gateway and not covers(LINK_LOCAL, prefix))
     wide = (prefix for prefix in direct if network(prefix).version == version and network(prefix).prefixlen)
     return next(
         (part for part in wide if network(part).num_addresses > 1 and host.addresses_in([part])), None

@@ -1,10 +1,16 @@
-"""Chains that the network cannot carry, because equipment that is not ours lies between their ends."""
+"""Chains that cannot be carried, or not wholly, because of equipment that is not ours."""
 
 from __future__ import annotations
 
+from itertools import product
+
+from controller.model.flows import port_text
+from controller.model.installed import EndHosts
 from controller.model.network_state import NetworkState
-from controller.model.wiring import Wiring
+from controller.model.wiring import Port, Wiring, are_seen
 from controller.rules.ends import hosts_in
+from placement.model.gateways import far_side, next_hops, routes_of
+from placement.model.prefixes import common
 from placement.model.scenario import Chain
 from topologies.pieces import pieces
 
@@ -16,12 +22,66 @@ def unservable(chain: Chain, observed: NetworkState) -> str | None:
     return _across_a_bridge(chain, observed) if observed.bridges else None
 
 
+def partly_served(chain: Chain, ends: EndHosts, wiring: Wiring) -> str | None:
+    """The cause and the cure, if a chain that runs does not carry all that it claims."""
+    return (
+        _sharing_a_bridge(ends, wiring)
+        or (None if are_seen(wiring.hosts) else _unfound_router(ends, wiring))
+        or (_other_router(chain, ends, wiring) if chain.via else None)
+    )
+
+
+def _named(port: Port) -> str:
+    return f"port {port_text(port[1])} of {port[0]}"
+
+
+def _sharing_a_bridge(ends: EndHosts, wiring: Wiring) -> str | None:
+    door_of = {port: ports[0] for ports in wiring.bridges for port in ports}
+    for source, target in product(*ends):
+        door, other = (door_of.get((at.node, at.port), (at.node, at.port)) for at in (source, target))
+        if door == other and source.mac != target.mac:
+            return (
+                f"{source.addresses[0]} and {target.addresses[0]} are both behind {_named(door)}, so the "
+                "traffic between them is not seen; cable one of them to a port of its own"
+            )
+    return None
+
+
+def _unfound_router(ends: EndHosts, wiring: Wiring) -> str | None:
+    for host in (*ends[0], *ends[1]):
+        for prefix, hop in host.routes:
+            if hop and not any(hop in other.addresses for other in wiring.hosts):
+                return (
+                    f"{host.label} reaches {prefix} by a router that has not been found, so those frames are "
+                    "dropped; `sudo backstop agent` finds the router's interfaces"
+                )
+    return None
+
+
+def _other_router(chain: Chain, ends: EndHosts, wiring: Wiring) -> str | None:
+    """After the last function only a packet's destination tells its router, so `via` overrules the hosts."""
+    if (far := far_side(chain)) is None:
+        return None
+    owners = {address: host.mac for host in wiring.hosts for address in host.addresses}
+    prefixes = (chain.source_prefixes, chain.target_prefixes)[far]
+    for host in ends[1 - far]:
+        for (part, hop), (routed, gateway) in product(
+            next_hops(frozenset([host.routes]), prefixes), routes_of(chain)
+        ):
+            if common(part, routed) and owners.get(hop, hop) != owners.get(gateway, gateway):
+                return (
+                    f"{host.label} sends to the router {hop}, and those frames are dropped because `via` is "
+                    f"{chain.via}; change its route, or give the hosts of each router a chain of their own"
+                )
+    return None
+
+
 def _behind_one_port(chain: Chain, observed: NetworkState) -> str | None:
     ends = hosts_in(chain, Wiring(hosts=observed.hosts))
     if not ends or ends[0] == ends[1] or len({(host.node, host.port) for end in ends for host in end}) > 1:
         return None
     return (
-        f"both ends are behind port {ends[0][0].port} of {chain.source}, so their traffic never reaches an "
+        f"both ends are behind {_named((chain.source, ends[0][0].port))}, so their traffic never reaches an "
         "OpenFlow switch; cable one of them to a port of its own"
     )
 
@@ -30,7 +90,7 @@ def _across_a_bridge(chain: Chain, observed: NetworkState) -> str | None:
     """A chain's labels are MAC addresses that no host has, so a learning switch would flood its packets."""
     bridged = sorted(port for ports in observed.bridges for port in ports)
     doors = [
-        next((f"port {number} of {node}" for node, number in bridged if node in nodes), "")
+        next((_named(port) for port in bridged if port[0] in nodes), "")
         for nodes in pieces(observed.network)
         if (chain.source in nodes) != (chain.target in nodes)
     ]

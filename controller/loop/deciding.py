@@ -103,7 +103,7 @@ class Deciding:
         """Plain forwarding to each host. `target` has the earlier paths."""
         # Plain traffic has no instances to agree on, so its detours need no BFD. A lost carrier is enough.
         style = replace(target.style, detours=target.desired.recovery == "in-switch" and target.style.groups)
-        inputs = (observed.network, Wiring(target.wiring.links), style)
+        inputs = (observed.network, Wiring(target.wiring.links, mtus=target.wiring.mtus), style)
         earlier = {
             host: paths
             for host, paths in target.paths.items()

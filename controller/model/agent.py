@@ -49,3 +49,4 @@ class Inventory:
     hosts: Sequence[KnownHost] = ()
     notices: Sequence[str] = ()
     mtu: int = USUAL_MTU  # the largest of any port
+    mtus: Mapping[tuple[int, int], int] = field(default_factory=dict)  # of narrow ports, by datapath and port

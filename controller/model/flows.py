@@ -60,6 +60,10 @@ def cookie_of(chain: str) -> int:
     return int.from_bytes(blake2b(chain.encode(), digest_size=6).digest()) or 1
 
 
+def port_text(port: int) -> str:
+    return {LOCAL: "LOCAL", CONTROLLER: "controller", IN_PORT: "in_port"}.get(port, str(port))
+
+
 def fields(**values: Any) -> Fields:
     return tuple(sorted(item for item in values.items() if item[1] is not None))
 

@@ -27,6 +27,7 @@ class NetworkState:
 
     network: Network  # as found, with the scenario's figures
     links: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # each link's ports
+    mtus: Mapping[str, int] = field(default_factory=dict)  # of the links that are narrower than some port
     dpids: Mapping[str, int] = field(default_factory=dict)  # of the switches that have ever connected
     hosts: tuple[Attachment, ...] = ()
     edges: tuple[Port, ...] = ()  # ports that lead to no switch and no instance

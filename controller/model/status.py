@@ -22,6 +22,7 @@ CauseKind = Literal[
     "switch-silent",  # the switch does not answer
     "rules-refused",  # the switch refuses rules
     "host-missing",  # a host at one of the chain's ends has not been found, or is unplugged
+    "partly-served",  # some of the traffic that the chain claims never reaches it, or is dropped
     "no-agent",  # nothing can run the chain's functions
     "refused",  # the planner found no place for the chain
     "unproved",  # its rules failed verification

@@ -35,11 +35,21 @@ class Attachment:
             object.__setattr__(self, "addresses", (self.ipv4,))
 
     @property
+    def label(self) -> str:
+        """What messages call it."""
+        return self.name or next(iter(self.addresses), self.mac)
+
+    @property
     def station(self) -> Station:
         return Station(self.node, self.addresses, self.name, self.routes)
 
     def addresses_in(self, prefixes: Iterable[str]) -> list[str]:
         return [address for address in self.addresses if any(covers(part, address) for part in prefixes)]
+
+
+def are_seen(hosts: Iterable[Attachment]) -> bool:
+    """Whether an agent has told of any of these hosts, and so of their routes."""
+    return any(host.name for host in hosts)
 
 
 @dataclass(frozen=True)
@@ -57,6 +67,7 @@ class Wiring:
     routers: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # routed instances' MAC addresses
     strays: tuple[str, ...] = ()  # the nodes where a source guard has stopped a packet
     bridges: tuple[tuple[Port, ...], ...] = ()  # the edges by which each learning switch joins our switches
+    mtus: Mapping[str, int] = field(default_factory=dict)  # of the links that are narrower than some port
 
     def router_macs(self, instance: str) -> tuple[str, str]:
         """The addresses of a routed instance's two sides."""
@@ -68,6 +79,11 @@ class Wiring:
     @cached_property
     def _by_address(self) -> dict[tuple[str, str], Attachment]:
         return {(host.node, address): host for host in self.hosts for address in host.addresses}
+
+    @cached_property
+    def open_ports(self) -> list[Port]:
+        """The hosts' ports, and the edges where no host has spoken."""
+        return list(dict.fromkeys((*((host.node, host.port) for host in self.hosts), *self.edges)))
 
     @cached_property
     def gateways(self) -> list[Attachment]:

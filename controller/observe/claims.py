@@ -6,16 +6,12 @@ The switches' guards know only the MAC addresses that have been learned. A frame
 from __future__ import annotations
 
 from collections.abc import Iterable
-from contextlib import suppress
-from typing import Any
 
 from controller.model.wiring import Port
-from controller.observe.frames import ipv4, ipv6, packet, vlan
+from controller.observe.frames import ip_packet
 from controller.rules.places import Places
 from placement.model.classifiers import matches
 from placement.model.scenario import Chain, Match
-
-_PROTOCOLS: dict[int, Any] = {1: "icmp", 6: "tcp", 17: "udp", 58: "icmp"}
 
 
 class Claims:
@@ -36,33 +32,11 @@ class Claims:
                 if not start or sender in start.ports
                 for match in self._places.matches(chain, forward)
             ]
-        read = _flow(frame) if self._from[sender] else None
-        if read is None:
+        if not (self._from[sender] and (packet := ip_packet(frame))):
             return set()
-        flow, is_whole = read
         return {
             port
             for match, ports in self._from[sender]
-            if matches(match if is_whole else Match(src=match.src, dst=match.dst), flow)
+            if matches(match if packet.is_whole else Match(src=match.src, dst=match.dst), packet.flow)
             for port in ports
         }
-
-
-def _flow(frame: bytes) -> tuple[Match, bool] | None:
-    """An IP packet's headers, and whether they are whole, which a fragment's are not."""
-    with suppress(Exception):  # the parser raises many kinds, and hosts may send anything
-        parsed = packet.Packet(frame)
-        if header := parsed.get_protocol(ipv4.ipv4):
-            number, is_whole = header.proto, not (header.offset or header.flags & 1)
-        elif header := parsed.get_protocol(ipv6.ipv6):
-            number, is_whole = header.nxt, not header.ext_hdrs
-        else:
-            return None
-        ported = next((layer for layer in parsed.protocols if hasattr(layer, "dst_port")), None)
-        src_port, dst_port = (ported.src_port, ported.dst_port) if ported else (None, None)
-        tag = tagged.vid if (tagged := parsed.get_protocol(vlan.vlan)) else None
-        flow = Match(
-            _PROTOCOLS.get(number), src_port, dst_port, header.src, header.dst, header.version, vlan=tag
-        )
-        return flow, is_whole and bool(ported or flow.protocol not in ("tcp", "udp"))
-    return Match(), False

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import islice
 
 from controller.model.flows import LOCAL
@@ -12,9 +12,10 @@ from controller.observe import frames
 from controller.observe.claims import Claims
 from controller.observe.hosts import Claim, Hosts
 from controller.observe.links import Links
-from controller.observe.neighbours import Neighbours, Segment
+from controller.observe.neighbours import NatMac, Neighbours, Segment
+from controller.observe.next_hops import NextHops
 from controller.observe.switches import Switches
-from controller.rules.pipeline import BROADCAST, CONTROLLER_MAC, PLAIN, STRAY_MAC
+from controller.rules.pipeline import BROADCAST, CONTROLLER_MAC, PLAIN, PORTS, STRAY_MAC
 from controller.support.cache import Cache
 from placement.model import addressing
 from placement.model.elements import Element
@@ -31,10 +32,11 @@ _LARGEST_SEARCH = 256  # addresses of one prefix
 class Discovery:
     """A port is an *edge* once probes have shown that it leads to no switch. Only edges are open to hosts."""
 
-    def __init__(self, switches: Switches, nat_mac: Callable[[str], str | None]) -> None:
+    def __init__(self, switches: Switches, nat_mac: NatMac) -> None:
         self._switches = switches
         self.links = Links()
         self.hosts = Hosts(switches.has_carrier)
+        self.next_hops = NextHops(switches)
         self.interfaces: dict[Port, str] = {}  # each port's own MAC address
         self.edges: set[Port] = set()
         self.strays: set[str] = set()  # the nodes where a source guard has stopped a packet
@@ -58,7 +60,14 @@ class Discovery:
     def version(self) -> object:
         links = self.links
         bridged = (links.bridges.version, self._usable_bridge_ports(), self.down) if links.bridges.of else ()
-        return links.version, self.hosts.version, self._edge_changes, len(self.strays), bridged
+        return (
+            links.version,
+            self.hosts.version,
+            self.next_hops.version,
+            self._edge_changes,
+            len(self.strays),
+            bridged,
+        )
 
     @property
     def bridges(self) -> tuple[tuple[Port, ...], ...]:
@@ -244,6 +253,10 @@ class Discovery:
             return True
         if data[:6].hex(":") == STRAY_MAC:  # a chain may claim it, so it is never passed on
             self.strays.add(port[0])
+            return True
+        if table == PORTS and self.next_hops.heard(data, self.hosts.port_of(data[6:12].hex(":")) == port):
+            if not self.hosts.port_of(hop := data[:6].hex(":")):  # another leg holds this router's address
+                self._neighbours.search(frames.link_local(hop), self._segments.get(port[0], {}))
             return True
         said, is_for_us = frames.read(data).announcement, data[:6].hex(":") == CONTROLLER_MAC
         bridge = self.links.bridges.of.get(port)

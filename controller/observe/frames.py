@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import struct
 from dataclasses import dataclass
 from functools import lru_cache
-from ipaddress import IPv6Address
+from ipaddress import IPv6Address, ip_address
 from typing import Any, NamedTuple
 
 from controller.rules.pipeline import (
@@ -19,19 +20,22 @@ from controller.rules.pipeline import (
     SOLICIT,
 )
 from controller.support.framework import module
+from placement.model.scenario import Match
 
-packet, ethernet, vlan, arp, lldp, ipv4, ipv6, icmpv6, udp = (
+packet, ethernet, vlan, arp, lldp, ipv4, ipv6, icmp, icmpv6, tcp, udp = (
     module(f"lib.packet.{name}")
-    for name in ("packet", "ethernet", "vlan", "arp", "lldp", "ipv4", "ipv6", "icmpv6", "udp")
+    for name in ("packet", "ethernet", "vlan", "arp", "lldp", "ipv4", "ipv6", "icmp", "icmpv6", "tcp", "udp")
 )
 _NOBODY = ("0.0.0.0", "::")
-_TAGGED = 0x8100
+_TAGGED, _SERVICE_TAGGED = 0x8100, 0x88A8
 _ROUTER, _SOLICITED, _OVERRIDE = 0b100, 0b010, 0b001
 _OUR_IPV4 = "169.254.255.80"  # RFC 3927 reserves it, so no host takes it
 _IEEE_802 = 6  # a hardware type of ARP, which Ethernet hosts accept beside their own
 _NO_HOST = "02:42:53:54:4f:52"
 _EXPERIMENT = 254  # an IP protocol (RFC 3692)
 _DHCP_SERVER, _DHCP_CLIENT = 67, 68
+_PROTOCOLS: dict[int, Any] = {1: "icmp", 6: "tcp", 17: "udp", ICMPV6: "icmp"}
+_FRAGMENT_HEADER, _OTHER_HEADERS = 44, (0, 43, 51, 60)  # of IPv6
 
 
 def frame(dst: str, src: str, kind: int, *layers: Any, tag: int | None = None) -> bytes:
@@ -42,6 +46,48 @@ def frame(dst: str, src: str, kind: int, *layers: Any, tag: int | None = None) -
         built.add_protocol(layer)
     built.serialize()
     return bytes(built.data)
+
+
+class IpPacket(NamedTuple):
+    """An IP packet, or as much of one as an ICMP error quotes. Ryu's parser cannot read the latter."""
+
+    version: int
+    flow: Match
+    is_whole: bool  # it is no fragment, and shows all its headers
+    is_later_fragment: bool
+    data: bytes
+    payload: bytes
+
+    @classmethod
+    def read(cls, data: bytes, tag: int | None) -> IpPacket | None:
+        version: Any = data[0] >> 4 if data else None
+        if version == 4 and len(data) >= 20:
+            number, addresses, start = data[9], (data[12:16], data[16:20]), 4 * (data[0] & 0xF)
+            is_fragment, offset = (bool(int.from_bytes(data[6:8]) & mask) for mask in (0x3FFF, 0x1FFF))
+        elif version == 6 and len(data) >= 40:
+            is_fragment, addresses = data[6] == _FRAGMENT_HEADER, (data[8:24], data[24:40])
+            number, start = (int.from_bytes(data[40:41]), 48) if is_fragment else (data[6], 40)
+            offset = is_fragment and int.from_bytes(data[42:44]) >= 8
+        else:
+            return None
+        protocol, payload = _PROTOCOLS.get(number), data[start:]
+        has_ports = protocol in ("tcp", "udp")
+        is_hidden = offset or number in _OTHER_HEADERS or (has_ports and len(payload) < 4)
+        src_port, dst_port = (
+            struct.unpack_from("!HH", payload) if has_ports and not is_hidden else (None, None)
+        )
+        src, dst = (str(ip_address(address)) for address in addresses)
+        flow = Match(protocol, src_port, dst_port, src, dst, version, vlan=tag)
+        return cls(version, flow, not (is_fragment or is_hidden), offset, data, payload)
+
+
+def ip_packet(data: bytes) -> IpPacket | None:
+    """The packet in a frame, with the frame's outer VLAN."""
+    at = 12
+    while int.from_bytes(data[at : at + 2]) in (_TAGGED, _SERVICE_TAGGED):
+        at += 4
+    tag = int.from_bytes(data[14:16]) & 0xFFF if at > 12 else None
+    return IpPacket.read(data[at + 2 :], tag) if int.from_bytes(data[at : at + 2]) in (IPV4, IPV6) else None
 
 
 def link_probe(dpid: int, port: int, token: bytes) -> bytes:

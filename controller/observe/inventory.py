@@ -8,7 +8,7 @@ from dataclasses import replace
 from controller.model.agent import KnownHost
 from controller.model.desired import Desired
 from controller.model.network_state import Running
-from controller.model.wiring import Attachment, Port, Wiring
+from controller.model.wiring import Attachment, Port, Wiring, are_seen
 from controller.observe.claims import Claims
 from controller.observe.discovery import Discovery
 from controller.observe.hosts import Claim
@@ -83,7 +83,7 @@ class NetworkInventory:
         for first, *others in wiring.bridges:
             for port in others:
                 discovery.links.bridges.crossed(first, port)
-        for port in (*wiring.edges, *((host.node, host.port) for host in wiring.hosts)):
+        for port in wiring.open_ports:
             discovery.open(port)
         self._names.follow(discovery.edges)
         self._names.learn(wiring.hosts)
@@ -137,6 +137,9 @@ class NetworkInventory:
             for host in discovery.hosts.attachments()
             if (host.node, host.port) in discovery.edges
         )
+        if not are_seen(hosts):
+            asked = discovery.next_hops.routes(hosts)
+            hosts = tuple(replace(host, routes=asked.get(host.mac, host.routes)) for host in hosts)
         if hosts != self.hosts:
             self.hosts = hosts
             self.changed_at = self.changed_at if scenario.discovery else self._clock()
@@ -173,6 +176,16 @@ class NetworkInventory:
         self._names.learn(
             [Attachment(nodes[at.dpid], at.port, at.mac, name=at.name) for at in known if at in told]
         )
+
+    def mtus(self) -> dict[str, int]:
+        """Of each link that has a narrow port."""
+        narrow, dpids = self._instances.inventory.mtus, self._switches.dpids
+        return {
+            name: min(found)
+            for name, link in (self.network.links.items() if narrow else ())
+            for ports in [zip((dpids.get(link.a, 0), dpids.get(link.b, 0)), self.links[name], strict=True)]
+            if (found := [narrow[port] for port in ports if port in narrow])
+        }
 
     def missing_ends(self) -> list[addressing.Host]:
         found = {(host.node, address) for host in self.hosts for address in host.addresses}

@@ -13,6 +13,7 @@ from controller.observe.switches import Switches
 from controller.rules.pipeline import CONTROLLER_MAC, PLAIN
 
 Segment = Mapping[str, Sequence[int]]  # the edge ports that working links join, by node
+NatMac = Callable[[str], tuple[str, str] | None]  # a NAT's MAC address, and the node that it answers for
 # A round is the time between two calls of `renew`, about a quarter of a second.
 _FLOODS = 300  # in one round
 _ANSWER_ROUNDS = 12  # for which hosts wait for an answer
@@ -36,7 +37,7 @@ class Neighbours:
     claims is passed on. The controller says of a host only what that host has just said to it.
     """
 
-    def __init__(self, switches: Switches, hosts: Hosts, nat_mac: Callable[[str], str | None]) -> None:
+    def __init__(self, switches: Switches, hosts: Hosts, nat_mac: NatMac) -> None:
         self._switches, self._hosts, self._nat_mac = switches, hosts, nat_mac
         self._searched: set[str] = set()
         self._questions: dict[tuple[str, int | None], _Question] = {}  # by address and VLAN
@@ -75,8 +76,9 @@ class Neighbours:
 
     def _takes_up(self, asker: Announcement, address: str, port: Port, segment: Segment) -> bool:
         """Whether the question needs no flooding. One that the holder has left unanswered does."""
-        if mac := self._nat_mac(address):
-            self._switches.send(port[0], [port[1]], asker.answer(mac))
+        if nat := self._nat_mac(address):
+            if nat[1] in segment:
+                self._switches.send(port[0], [port[1]], asker.answer(nat[0]))
             return True
         holder = self._hosts.holder(address)
         if not holder or holder.tag != asker.tag or holder.port[0] not in segment:

@@ -7,10 +7,12 @@ from dataclasses import replace
 from enum import Flag, auto
 
 from controller.model.desired import Desired
+from controller.model.flows import TABLE
 from controller.model.installed import Installed, Selection
 from controller.model.network_state import Evidence, NetworkState, Running
 from controller.model.stored import Stored
-from controller.model.wiring import Port
+from controller.model.wiring import Port, are_seen
+from controller.observe import icmp
 from controller.observe.discovery import Discovery
 from controller.observe.evidence.monitor import Monitor
 from controller.observe.faults import Faults
@@ -21,6 +23,8 @@ from controller.observe.routers import Routers
 from controller.observe.switches import Switches
 from controller.openflow.connection import Connection
 from controller.openflow.switch import Switch, Task
+from controller.rules.icmp import TOO_BIG
+from controller.rules.pipeline import PLAIN
 from controller.support.cache import Cache
 from controller.support.clock import Clock
 from controller.support.events import Events
@@ -92,6 +96,7 @@ class Observer:
         return NetworkState(
             network=found.network,
             links=found.links,
+            mtus=found.mtus(),
             dpids=dict(switches.dpids),
             hosts=found.hosts,
             edges=found.edges,
@@ -179,6 +184,12 @@ class Observer:
         if self.monitor.prober.received(switch.node, number, frame, self._clock.now()):
             self.discovery.links.carried((switch.node, number))
             return True
+        if frame.startswith(TOO_BIG):  # a chain may claim it, so it is never passed on
+            self.switches.send(switch.node, [number], *filter(None, [icmp.too_big(frame)]))
+            return True
+        if table == PLAIN and self._installed and (error := icmp.into_chain(frame, self._installed)):
+            self.switches.send(switch.node, [TABLE], error)
+            return True
         if self.routers.received(switch, number, frame):
             if self.routers.version != self._routers_version:
                 self.judge_probes()
@@ -227,6 +238,8 @@ class Observer:
         discovery, now = self.discovery, self._clock.now()
         discovery.admit()
         discovery.poll_hosts(now)
+        if self._installed and not are_seen(self._installed.wiring.hosts):
+            discovery.next_hops.ask(self._installed, is_full_round)
         if is_full_round:
             occupied = {(host.node, host.port) for host in self.inventory.hosts}
             for node in self._clock.yielding(list(self.switches)):
@@ -271,7 +284,7 @@ class Observer:
         states = filter(None, map(self.switches.port, () if self._has_bfd else links.peer))
         return not links.without_bfd and all(state.live or not state.carrier for state in states)
 
-    def _nat_mac(self, address: str) -> str | None:
+    def _nat_mac(self, address: str) -> tuple[str, str] | None:
         return self._installed.nat_macs.get(address) if self._installed else None
 
     def _follow_routers(self) -> None:

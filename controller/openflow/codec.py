@@ -79,6 +79,27 @@ CONNTRACK = {  # the steps of `reassembly`
     "mark-tcp": _marking("tcp"),
     "mark-udp": _marking("udp"),
 }
+_CHECK_PKT_LARGER, _ETHERNET_HEADER = 49, 14  # Ryu lacks this action too
+_REG2, _CONTROLLER_BIT = bytes.fromhex("00010404"), 7
+# OpenFlow has no "if". So a register holds the controller's 16-bit port number, and `check_pkt_larger` writes
+# one of its bits. With that bit clear it is a reserved number, to which nothing is sent.
+_LOAD_PORT = _serialized(parser.OFPActionSetField(reg2=0xFFFD))
+_OUTPUT_TO_PORT = _serialized(parser.NXActionOutputReg(_LOW_16_BITS, "reg2", ofp.OFPCML_NO_BUFFER))
+
+
+def report_above(mtu: int) -> bytes:
+    body = struct.pack("!HH4s6x", mtu + _ETHERNET_HEADER, _CONTROLLER_BIT, _REG2)
+    return _LOAD_PORT + _serialized(parser.NXActionUnknown(_CHECK_PKT_LARGER, body)) + _OUTPUT_TO_PORT
+
+
+def leading_report(actions: bytes) -> int | None:
+    """The MTU, if these actions begin with `report_above`."""
+    if not actions.startswith(_LOAD_PORT):
+        return None
+    mtu = int.from_bytes(actions[len(_LOAD_PORT) + 10 :][:2]) - _ETHERNET_HEADER
+    return mtu if actions.startswith(report_above(mtu)) else None
+
+
 # Open vSwitch's own fields, each with its number and its size in bytes. Ryu lacks some of them.
 EXTENSION_FIELDS = {
     "ip_frag": (26, 1),
@@ -156,6 +177,8 @@ def _action(name: str, value: Any, ids: Mapping[Group, int]) -> bytes:
         return first + struct.pack("!HHI", ofp.OFPAT_GROUP, 8, ids[value])
     if name == "ct":
         return CONNTRACK[value]
+    if name == "report_above":
+        return report_above(value)
     if name == "foreign":
         return bytes.fromhex(value)
     if field := _field(name, value):

@@ -78,6 +78,14 @@ def _action(data: bytes) -> Action:
     return _field(data[4 : 8 + data[7]]) if kind == ofp.OFPAT_SET_FIELD else ("foreign", data.hex())
 
 
+def _actions(data: bytes) -> Iterator[Action]:
+    while data:
+        mtu = codec.leading_report(data)
+        part = next(_parts(data, 2)) if mtu is None else codec.report_above(mtu)
+        yield _action(part) if mtu is None else ("report_above", mtu)
+        data = data[len(part) :]
+
+
 def _with_groups(actions: tuple[Action, ...], group: Callable[[int], Group]) -> tuple[Action, ...]:
     found: list[Action] = []
     for name, value in actions:
@@ -131,7 +139,7 @@ def _rule(table: int, priority: int, expires: bool, data: bytes) -> tuple[Rule, 
         if kind == ofp.OFPIT_GOTO_TABLE:
             goto = step[4]
         elif kind == ofp.OFPIT_APPLY_ACTIONS:
-            actions += tuple(map(_action, _parts(step[8:], 2)))
+            actions += tuple(_actions(step[8:]))
         else:
             actions += (("foreign", step.hex()),)
     if actions[: len(codec.HASHING)] == codec.HASHING:

@@ -75,7 +75,7 @@ def broadcast_rules(
     edges: dict[str, set[int]] = defaultdict(set)
     for node, port in (end for ends in tree for end in ends):
         branches[node].add(port)
-    for node, port in filter(exists, (*wiring.edges, *((host.node, host.port) for host in wiring.hosts))):
+    for node, port in filter(exists, wiring.open_ports):
         edges[node].add(port)
     rules = []
     for node in nodes:

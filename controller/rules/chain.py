@@ -12,6 +12,7 @@ from controller.model.rule_set import Check, RuleSet, Style
 from controller.model.wiring import Attachment, Wiring
 from controller.rules import classify, pipeline, routed
 from controller.rules.ends import Hosts, Ingress
+from controller.rules.icmp import error_rules
 from controller.rules.paths import Paths
 from controller.rules.segments import Choices, Segments, Stop, actions_for
 from controller.rules.taps import TappedSegments, as_tap, with_copies
@@ -36,6 +37,11 @@ def path_labels(plan: Plan, chain: str) -> list[PathLabel]:
 @lru_cache(maxsize=4096)
 def _path_labels(chain: str, functions: tuple[str, ...]) -> tuple[PathLabel, ...]:
     return tuple(PathLabel.of(chain, functions, stage) for stage in range(len(functions)))
+
+
+def start_label(plan: Plan, chain: str) -> PathLabel:
+    """The label of what the controller puts into a chain. It counts as a stage before the first."""
+    return PathLabel.of(chain, functions_of(plan, chain), -1)
 
 
 def outer_nat(scenario: Scenario, plan: Plan, chain: str, wiring: Wiring | None = None) -> PathLabel | None:
@@ -254,8 +260,7 @@ class Direction:
         There are none if a function of the route has no live instance. A check passes by taps and routed
         functions, which would not hand it back.
         """
-        name = self.compiler.chain.name
-        first_label = PathLabel.of(name, functions_of(self.plan, name), -1).mac(self.forward)
+        first_label = start_label(self.plan, self.compiler.chain.name).mac(self.forward)
         check = Check(number, self.forward, self.ingress.nodes[0], first_label, self.receiver.node)
         end = Stop(self.receiver.node, (CONTROLLER,), (("eth_dst", pipeline.CONTROLLER_MAC),))
         frame = {
@@ -414,4 +419,15 @@ class Direction:
             rules += classify.neighbour_entries(self.ingress.senders[0], self.receiver, actions)
         if self.nat and not self.forward and self.is_planned:
             rules += self.ingress.nat_entries(self.nat, actions)
+        chain = self.compiler.chain
+        if (
+            self.nat
+            and self.forward
+            and not own
+            and (chain.source_routes or chain.match.protocol in ("tcp", "udp"))
+        ):
+            label = start_label(self.plan, chain.name).mac(True)
+            rules += [
+                rule for host in self.ingress.receivers for rule in error_rules(host.mac, label, actions)
+            ]
         return rules

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from controller.model.flows import Action, Rule, fields
-from controller.model.wiring import Attachment, Port, Wiring
+from controller.model.wiring import Attachment, Port, Wiring, are_seen
 from controller.rules import classify
 from controller.rules.pipeline import CHAIN_MAC, CLASSIFY, NORMAL, UNICAST
 from controller.rules.places import PlaceClaim, Places
@@ -50,7 +50,9 @@ def transit_ports(chain: Chain, wiring: Wiring, forward: bool) -> set[Port]:
     if forward != far:
         beyond = [part for part, _ in routes_of(chain)]
         hosts, barred = hosts + [host for host in wiring.hosts if host.addresses_in(beyond)], near + own
-    return {(host.node, host.port) for host in hosts} - {(host.node, host.port) for host in barred}
+    # Only an agent knows which ports are one router's.
+    ports = {(host.node, host.port) for host in hosts} if are_seen(wiring.hosts) else set(wiring.open_ports)
+    return ports - {(host.node, host.port) for host in barred}
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,12 @@ class Ingress:
 
     @cached_property
     def nodes(self) -> list[str]:
-        return list(dict.fromkeys(host.node for host in self.senders))
+        """Where no agent tells a router's legs apart, its packets may come from any switch."""
+        is_anywhere = far_side(self.chain) == (not self.forward) and not are_seen(
+            (*self.senders, *self.receivers)
+        )
+        others = self.scenario.network.nodes if is_anywhere else ()
+        return list(dict.fromkeys((*(host.node for host in self.senders), *others)))
 
     @property
     def port(self) -> int | None:
@@ -126,6 +133,8 @@ class Ingress:
     @cached_property
     def _only_to_receivers(self) -> bool:
         """Whether a claimed packet may be in a frame for a router, which the chain must not skip."""
+        if self.by_address and not are_seen((*self.senders, *self.receivers)):
+            return True
         prefixes = self.chain.target_prefixes if self.forward else self.chain.source_prefixes
         routes = next_hops(frozenset(host.routes for host in self.senders), prefixes)
         held = {address for host in self.receivers for address in host.addresses}

@@ -39,12 +39,11 @@ from controller.rules.pipeline import (
 )
 from controller.rules.places import PlaceClaim, Places
 from placement.model.classifiers import contenders_of, outranked, rank, replies
-from placement.model.ends import claimed, ends_of
-from placement.model.gateways import far_side, reached_at, routes_of
-from placement.model.prefixes import covers, merged, network, ordered
+from placement.model.ends import claimed, ends_of, is_range, written
+from placement.model.gateways import far_side, is_gateway, reached_at, routes_of
+from placement.model.prefixes import ANYWHERE, LINK_LOCAL, covers, merged, network, ordered
 from placement.model.scenario import Chain, Match, Scenario
 
-_LINK_LOCAL = "fe80::/10"
 _BEFORE_PLAIN = (PLAIN, GUARD)
 FEW = 500  # pairs of guards; up to so many, every switch has them all
 
@@ -121,6 +120,7 @@ def guards(
             yield from ((chain, at, rule) for rule in _dropping(match, *level, in_port=port, eth_dst=mac))
         for node, match in _behind_nodes(chain, scenario):
             yield from ((chain, node, rule) for rule in _dropping(match, *_BEFORE_PLAIN))
+        yield from ((chain, node, rule) for node, rule in _far_side(chain, scenario, wiring))
         level = level if places.are_known(chain) else _BEFORE_PLAIN
         for forward in (True, False):
             for at, port, mac, match in (
@@ -146,17 +146,43 @@ def _near_side(chain: Chain, scenario: Scenario, wiring: Wiring, forward: bool) 
     """The guards by address of a chain that ends beyond a router. They spare the router's other side."""
     transit = transit_ports(chain, wiring, forward)
     shared = {node for node, _ in transit}
-    ports = {*wiring.edges, *((host.node, host.port) for host in wiring.hosts)} - transit
+    ports = set(wiring.open_ports) - transit
     places: list[tuple[str, int | None, Any]] = [
         *((node, None, None) for node in scenario.network.nodes if node not in shared),
         *((node, port, None) for node, port in sorted(ports) if node in shared),
         *((node, None, GROUP_ADDRESS) for node in sorted(shared)),
     ]
-    if forward != far_side(chain):  # a far host must not go round the router
-        near = [host.mac for host in wiring.hosts if reached_at(chain, forward, host.addresses)]
-        places += [(node, None, mac) for node in sorted(shared) for mac in near]
+    # No packet on the far side is for the hosts or the routers that the chain delivers to.
+    is_outward = forward == far_side(chain)
+    receivers = [
+        host.mac
+        for host in wiring.hosts
+        if (is_gateway(chain, host.addresses) if is_outward else reached_at(chain, forward, host.addresses))
+    ]
+    places += [(node, None, mac) for node in sorted(shared) for mac in receivers]
     for (node, port, mac), match in product(places, claimed(chain, scenario)):
         yield PlaceClaim(node, port, mac, match if forward else replies(match))
+
+
+def _far_side(chain: Chain, scenario: Scenario, wiring: Wiring) -> Iterator[tuple[str | None, Rule]]:
+    """A named host beyond the router must not get round the chain under an address that it does not know yet.
+
+    So what the chain would claim is dropped on that host's own side, unless it has a known address.
+    """
+    far, prefixes = far_side(chain), (chain.source_prefixes, chain.target_prefixes)
+    if far is None or is_range(written(chain)[far], prefixes[far]):
+        return
+    beyond = [part for part, _ in routes_of(chain)]
+    wide = replace(chain, target_prefixes=ANYWHERE) if far else replace(chain, source_prefixes=ANYWHERE)
+    for host in (host for host in wiring.hosts if host.addresses_in(beyond) and host not in wiring.gateways):
+        for claims, priority, goto in ((chain, 2, PLAIN), (wide, 1, None)):
+            for match in claimed(claims, scenario):
+                to_host, from_host = (match, replies(match))[:: 1 if far else -1]
+                for node, rules in (
+                    (None, _dropping(to_host, CLASSIFY, priority, eth_dst=host.mac)),
+                    (host.node, _dropping(from_host, CLASSIFY, priority, in_port=host.port)),
+                ):
+                    yield from ((node, rule._replace(goto=goto)) for rule in rules)
 
 
 def _behind_nodes(chain: Chain, scenario: Scenario) -> list[tuple[str, Match]]:
@@ -172,7 +198,7 @@ def _behind_nodes(chain: Chain, scenario: Scenario) -> list[tuple[str, Match]]:
 
 
 def _routable(host: Attachment) -> tuple[str, ...]:
-    return ordered(address for address in host.addresses if not covers(_LINK_LOCAL, address))
+    return ordered(address for address in host.addresses if not covers(LINK_LOCAL, address))
 
 
 @lru_cache(maxsize=16384)

@@ -24,7 +24,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from controller.model.flows import CONTROLLER, Action, Placed, Rule, fields
-from controller.model.wiring import Wiring
+from controller.model.wiring import Wiring, are_seen
 from placement.model.plan import Instance
 from topologies.network import Network
 
@@ -47,6 +47,7 @@ CHAIN_MAC = "02:42:53:54:4f:51"  # the source of a chain's packets on delivery, 
 STRAY_MAC = "02:42:53:54:4f:55"  # the destination of a packet that a source guard has stopped
 CHECK_OPCODE = 24  # of the ARP frames that check chains and instances; RFC 5494 keeps it for experiments
 PROBE_PROTOCOL = 253  # of the IP packets that probe routed instances; RFC 3692 keeps it for experiments
+ROUTE_PORTS = (1021, 1022)  # of the TCP segments that ask hosts for their routes; RFC 4727 keeps these too
 
 TO_CONTROLLER = (("output", CONTROLLER),)
 STOP_STRAY = (("eth_dst", STRAY_MAC), *TO_CONTROLLER)
@@ -117,5 +118,12 @@ def trap_rules(instances: Mapping[str, Instance], wiring: Wiring) -> list[Placed
 
 def host_rules(wiring: Wiring) -> list[Placed]:
     """These let hosts' traffic in, so they are installed after the classifiers and the guards."""
-    ports = dict.fromkeys((*((host.node, host.port) for host in wiring.hosts), *wiring.edges))
-    return [(node, Rule(PORTS, NORMAL, fields(in_port=port), goto=CLASSIFY)) for node, port in ports]
+    answer = {"ip_proto": 6, "tcp_dst": ROUTE_PORTS[0], "tcp_src": ROUTE_PORTS[1]}
+    answers = [
+        (host.node, Rule(PORTS, PUNT, fields(in_port=host.port, eth_type=kind, **answer), TO_CONTROLLER))
+        for host in (() if are_seen(wiring.hosts) else wiring.hosts)
+        for kind in (IPV4, IPV6)
+    ]
+    return answers + [
+        (node, Rule(PORTS, NORMAL, fields(in_port=port), goto=CLASSIFY)) for node, port in wiring.open_ports
+    ]

@@ -55,7 +55,7 @@ class Entrances:
 
     def __init__(self, tables: Tables, wiring: Wiring, known: Entrances | None = None) -> None:
         """`known` was made for the same ports and a part of these tables, which need not be indexed again."""
-        self.places = sorted({*wiring.edges, *((host.node, host.port) for host in wiring.hosts)})
+        self.places = sorted(wiring.open_ports)
         self._tables, self._known = tables, known
         if known:
             tables = {

@@ -7,13 +7,24 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from controller.model.flows import ALWAYS, IN_PORT, Action, Key, Rule, cookie_of, groups_in
+from controller.model.flows import (
+    ALWAYS,
+    CONTROLLER,
+    IN_PORT,
+    Action,
+    Key,
+    Rule,
+    cookie_of,
+    groups_in,
+    port_text,
+)
 from controller.model.rule_set import Style, Tables
 from controller.model.wiring import Wiring
 from controller.rules import pipeline
-from controller.rules.chain import functions_of, outer_nat, path_labels
+from controller.rules.chain import functions_of, outer_nat, path_labels, start_label
 from controller.rules.compiler import Compiler
 from controller.rules.guards import guards
+from controller.rules.icmp import ERRORS
 from controller.rules.pipeline import CLASSIFY, HOPS, PLAIN, PORTS
 from controller.verifier.walk import Cable, Walker
 from controller.verifier.wording import TABLE_NAMES, actions_text, fields_text, group_text
@@ -123,7 +134,7 @@ class _Reader:
         self.hosts = {host.mac: host for host in wiring.hosts}
         self.labels: dict[str, _Label] = {}
         for name in (name for name, placed in plan.chains.items() if placed.admitted):
-            start = PathLabel.of(name, functions_of(plan, name), -1)
+            start = start_label(plan, name)
             for stage, path_label in enumerate((start, *path_labels(plan, name))):
                 self.labels |= {
                     path_label.mac(forward): _Label(name, stage, forward) for forward in (True, False)
@@ -223,7 +234,7 @@ class _Reader:
             return ""
         cable, fields = goal
         host = self.hosts.get(fields.get("eth_dst", ""))
-        name = cable.instance[0] if cable.instance else host and (host.name or host.ipv4)
+        name = cable.instance[0] if cable.instance else host and host.label
         return f" to {name or 'a host'} at {cable.node}"
 
     def _entry_uses(self, node: str, rule: Rule) -> list[_Use]:
@@ -264,6 +275,8 @@ class _Reader:
         if match.get("eth_dst") == pipeline.GROUP_ADDRESS:
             flooding = "flood broadcast and multicast along the spanning tree"
             return [], flooding if rule.actions else "drop unicast packets that hide in a broadcast frame"
+        if rule.table == CLASSIFY and rule.goto and rule.priority:
+            return [], "pass on a chain's traffic on the far side of its router"
         if rule.goto is not None:
             onward = {CLASSIFY: "take in hosts' traffic", HOPS: "take in labelled traffic from a link"}
             return [], onward.get(rule.goto, "pass on what no chain claims")
@@ -287,6 +300,8 @@ class _Reader:
             return entering, f"classify {what}, and send it{towards or ' on'}"
         if "arp_op" in match:
             return entering, f"send the controller's check of a route{towards or ' back'}"
+        if match.get("in_port") == CONTROLLER:
+            return entering, f"send an ICMP error about a reply{towards or ' on'}"
         if any(group.kind == "all" for group in groups_in(rule.actions)):
             return entering, "send a copy of each numbered packet along each route"
         tagged = " with a failure tag" if match.keys() >= {"eth_src", "eth_dst"} else ""
@@ -317,11 +332,7 @@ class _Reader:
         if label:
             return "check", [_Use(label.chain)], f"The controller's check of chain {label.chain}."
         if host := self.hosts.get(address):
-            return (
-                "host",
-                [],
-                f"The host {host.name or host.ipv4 or address}, at port {host.port} of {host.node}.",
-            )
+            return "host", [], f"The host {host.label}, at port {port_text(host.port)} of {host.node}."
         for (node, hop), rule in self.hops.items():
             if hop == address:
                 uses, purpose = self.purpose(node, rule)
@@ -359,6 +370,10 @@ def _punt_purpose(match: Mapping[str, Any]) -> str:
         return "return a check to the controller"
     if match.get("eth_type") == pipeline.LLDP:
         return "give LLDP to the controller, which finds links with it"
+    if "tcp_dst" in match:
+        return "give the controller a host's answer, which shows its route"
+    if match.get("icmpv4_type") in ERRORS[4] or match.get("icmpv6_type") in ERRORS[6]:
+        return "give an ICMP error to the controller, which finds the NAT that must translate it"
     if "udp_dst" in match:
         return "give a new DHCP client's broadcast to the controller, which asks for broadcast replies"
     if match.get("eth_type") == pipeline.ARP or "icmpv6_type" in match:

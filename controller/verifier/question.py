@@ -16,13 +16,12 @@ from placement.model.ends import expected_stations
 from placement.model.failures import parse_failures
 from placement.model.gateways import far_side, next_hop, routes_of
 from placement.model.plan import Plan
-from placement.model.prefixes import covers, is_prefix, network
+from placement.model.prefixes import LINK_LOCAL, covers, is_prefix, network
 from placement.model.routing import Routing
 from placement.model.scenario import IpRoute, Scenario
 from topologies.errors import InputError
 from topologies.hints import hint, quoted
 
-_LINK_LOCAL = "fe80::/10"
 _USUAL_PORT = 80
 # The element that each kind of failure takes down.
 _TAKES_DOWN = {
@@ -47,6 +46,8 @@ class Question(NamedTuple):
         return {
             "from": self.sender.name,
             "to": self.receiver.name,
+            "src_mac": self.sender.mac,
+            "dst_mac": self.receiver.mac,
             "src": flow.src,
             "dst": flow.dst,
             "protocol": flow.protocol,
@@ -122,7 +123,7 @@ def _candidates(text: str, scenario: Scenario, wiring: Wiring) -> list[tuple[Att
         problem = f"unknown host {quoted(text)}{hint(text, names) if names else ''}"
     if not found:
         raise InputError(problem)
-    return sorted(found, key=lambda pair: (":" in pair[1], covers(_LINK_LOCAL, pair[1])))
+    return sorted(found, key=lambda pair: (":" in pair[1], covers(LINK_LOCAL, pair[1])))
 
 
 def failed_elements(spec: str, scenario: Scenario, plan: Plan, down: Set[str]) -> frozenset[str]:

@@ -7,9 +7,9 @@ from dataclasses import replace
 from itertools import product
 from typing import Any
 
-from controller.model.flows import ALWAYS, Group, Rule
+from controller.model.flows import ALWAYS, Group, Rule, port_text
 from controller.model.rule_set import Style, Tables
-from controller.model.wiring import Attachment, Wiring
+from controller.model.wiring import Wiring
 from controller.rules.chain import functions_of, outer_nat, path_labels
 from controller.rules.compiler import Compiler, add_to
 from controller.rules.pipeline import CLASSIFY, HOPS, PLAIN, STOP_STRAY, UNICAST
@@ -84,10 +84,6 @@ def _step(kind: str, node: str | None, text: str, **details: Any) -> Step:
     return {"kind": kind, "node": node, "text": text, **details}
 
 
-def _host(host: Attachment) -> str:
-    return host.name or host.ipv4 or host.mac
-
-
 class _Tracer:
     """Walks one question's packet, and words what happens to it."""
 
@@ -139,11 +135,11 @@ class _Tracer:
         sender, receiver, flow = self.question
         port = "" if flow.protocol == "icmp" else f", port {flow.dst_port}"
         tag = "" if flow.vlan is None else f", in VLAN {flow.vlan}"
-        ends = f"{_host(sender)} ({flow.src}) sends {flow.protocol.upper()} to {_host(receiver)} ({flow.dst})"
+        ends = f"{sender.label} ({flow.src}) sends {flow.protocol.upper()} to {receiver.label} ({flow.dst})"
         yield _step("packet", sender.node, f"{ends}{port}{tag}.")
         for host, address, verb in ((sender, flow.src, "comes from"), (receiver, flow.dst, "goes to")):
             if address not in host.addresses:
-                text = f"It {verb} {address} through the router {_host(host)}, beyond which it is not traced."
+                text = f"It {verb} {address} through the router {host.label}, beyond which it is not traced."
                 yield _step("packet", host.node, text)
         if self.chain is None:
             yield _step("chain", None, "No chain claims it, so it goes by plain forwarding.")
@@ -173,7 +169,9 @@ class _Tracer:
         for hop in journey.hops:
             if arrived:
                 port = hop.packet["in_port"]
-                yield _step("switch", hop.node, f"It enters {hop.node} at port {port}.", in_port=port)
+                yield _step(
+                    "switch", hop.node, f"It enters {hop.node} at port {port_text(port)}.", in_port=port
+                )
             yield from self._decisions(walker, hop)
             for name in hop.taps:
                 yield _step("function", hop.node, f"{name}, a tap, gets a copy.", instance=name, passes=True)
@@ -181,7 +179,7 @@ class _Tracer:
             if cable is None or not cable.elements.isdisjoint(down):
                 yield _step("dropped", hop.node, self._why_lost(journey, hop, cable, down))
                 return
-            text = f"{hop.node} sends it out of port {hop.outputs[0]}, to {_far_end(cable)}."
+            text = f"{hop.node} sends it out of port {port_text(hop.outputs[0])}, to {_far_end(cable)}."
             yield _step("output", hop.node, text, port=hop.outputs[0])
             arrived = cable.instance is None
             if cable.instance and cable.merges:
@@ -200,9 +198,9 @@ class _Tracer:
         if journey.host is None:
             yield _step("dropped", journey.hops[-1].node, "It goes round in a loop.")
         elif journey.host != self.question.receiver:
-            yield _step("dropped", journey.host.node, f"It reaches {_host(journey.host)}, the wrong host.")
+            yield _step("dropped", journey.host.node, f"It reaches {journey.host.label}, the wrong host.")
         else:
-            yield _step("delivered", journey.host.node, f"It is delivered to {_host(journey.host)}.")
+            yield _step("delivered", journey.host.node, f"It is delivered to {journey.host.label}.")
 
     def _decisions(self, walker: Walker, hop: Hop) -> Iterator[Step]:
         for what, outcome in hop.decisions:
@@ -243,7 +241,7 @@ class _Tracer:
         if journey.ending == "punted":
             return f"{hop.node} has no way to the receiver, and hands it to the controller."
         if journey.ending == "copied":
-            return f"{hop.node} floods it out of ports {', '.join(map(str, hop.outputs))}."
+            return f"{hop.node} floods it out of ports {', '.join(map(port_text, hop.outputs))}."
         table, rule = next(step for step in reversed(hop.decisions) if not isinstance(step[0], Group))
         if table == APP_TABLE:
             return f"{hop.node} hands it to your own Ryu app's rules, which this trace does not follow."
@@ -299,7 +297,7 @@ def _far_end(cable: Cable | None) -> str:
         return cable.instance[0]
     if cable.bridge:
         return "a learning switch"
-    return " and ".join(map(_host, cable.hosts)) or cable.node
+    return " and ".join(host.label for host in cable.hosts) or cable.node
 
 
 def _bucket_text(walker: Walker, node: str, group: Group, chosen: int | None) -> str:
@@ -312,7 +310,7 @@ def _bucket_text(walker: Walker, node: str, group: Group, chosen: int | None) ->
     if group.buckets[chosen].watch == ALWAYS:
         return "A failover group finds every port dead, and tries its first all the same."
     dead = [
-        f"port {watch} to {_far_end(walker.cables.get((node, watch)))}"
+        f"port {port_text(watch)} to {_far_end(walker.cables.get((node, watch)))}"
         if isinstance(watch, int)
         else "a pool"
         for watch, _ in group.buckets[:chosen]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from controller.model.flows import ALWAYS, CONTROLLER, IN_PORT, Action, Bucket, Fields, Group
+from controller.model.flows import ALWAYS, Action, Bucket, Fields, Group, port_text
 from controller.rules import pipeline
 from controller.rules.users_app import APP_TABLE
 from placement.model.scenario import Match
@@ -17,7 +17,6 @@ TABLE_NAMES = {
     pipeline.HOPS: "hops",
     APP_TABLE: "app",
 }
-_PORTS = {CONTROLLER: "controller", IN_PORT: "in_port"}
 
 
 def match_text(match: Match) -> str:
@@ -32,17 +31,17 @@ def _value(name: str, value: Any) -> str:
     if isinstance(value, tuple):
         return "/".join(part if isinstance(part, str) else f"{part:#06x}" for part in value)
     if name == "in_port":
-        return _PORTS.get(value, str(value))
+        return port_text(value)
     return f"{value:#06x}" if name in ("eth_type", "vlan_vid") else str(value)
 
 
 def actions_text(actions: tuple[Action, ...], goto: int | None = None) -> str:
     def one(name: str, value: Any) -> str:
-        if name == "ct":
-            return f"ct:{value}"
+        if name in ("ct", "report_above"):
+            return f"{name}:{value}"
         if name == "group":
             return group_text(value)
-        return f"output:{_PORTS.get(value, value)}" if name == "output" else f"set:{name}={value}"
+        return f"output:{port_text(value)}" if name == "output" else f"set:{name}={value}"
 
     onward = [] if goto is None else [f"goto:{TABLE_NAMES[goto]}"]
     return ",".join([*(one(*action) for action in actions), *onward]) or "drop"
@@ -54,5 +53,5 @@ def group_text(group: Group) -> str:
 
 def _bucket(bucket: Bucket) -> str:
     if isinstance(bucket.watch, int):
-        return f"if port {bucket.watch} is live: {actions_text(bucket.actions)}"
+        return f"if port {port_text(bucket.watch)} is live: {actions_text(bucket.actions)}"
     return ("else: " if bucket.watch == ALWAYS else "") + actions_text(bucket.actions)

@@ -139,8 +139,8 @@ class Measurements:
             "end_capture": self._recordings.end,
         }
 
-    def _witness(self, flow: Match, places: list[tuple[str, int]]) -> dict[str, Any]:
-        return witness(self._agent, flow, places)
+    def _witness(self, flow: Match, places: list[tuple[str, int]], macs: tuple[str, str]) -> dict[str, Any]:
+        return witness(self._agent, flow, places, macs)
 
     def _begin_trial(self, request: TrialRequest) -> None:
         with self._lock:

@@ -25,12 +25,14 @@ _MOST_PLACES = 500
 _NUMBER = struct.pack("!II", 0, 0xFFFFFFFF)  # a probe ends with its number and that number's complement
 
 
-def witness(agent: Agent, flow: Match, places: list[tuple[str, int]]) -> dict[str, Any]:
-    """Send the flow's packet once, from the host that has its source address to the one with its destination.
+def witness(
+    agent: Agent, flow: Match, places: list[tuple[str, int]], macs: tuple[str, str]
+) -> dict[str, Any]:
+    """Send the flow's packet once, between the hosts or routers with these two MAC addresses.
 
     Returns whether it was `delivered`, and how often it was `seen` entering each place: a switch and a port.
     """
-    sender, receiver = _host(agent, flow.src), _host(agent, flow.dst)
+    sender, receiver = _host(agent, macs[0], flow.src), _host(agent, macs[1], flow.dst)
     _check(flow, places)
     session, captures = secrets.randbits(32), []
     distinct = list(dict.fromkeys(places))
@@ -45,9 +47,9 @@ def witness(agent: Agent, flow: Match, places: list[tuple[str, int]]) -> dict[st
                 raise InputError(f"the agent serves no port {port} on a switch {node}")
             captures.append(Capture(bridge.namespace, names, False, session))
         captures.append(Capture(receiver.namespace, [receiver.interface], False, session))
-        macs = bytes.fromhex((receiver.mac + sender.mac).replace(":", ""))
+        addresses = bytes.fromhex((receiver.mac + sender.mac).replace(":", ""))
         with sender.namespace.entered(), socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as raw:
-            raw.sendto(head(flow, macs, session, 0) + _NUMBER, (sender.interface, 0))
+            raw.sendto(head(flow, addresses, session, 0) + _NUMBER, (sender.interface, 0))
         deadline = time.monotonic() + _PATIENCE
         while not seen[len(distinct)] and time.monotonic() < deadline:
             time.sleep(0.01)
@@ -61,11 +63,11 @@ def witness(agent: Agent, flow: Match, places: list[tuple[str, int]]) -> dict[st
     return {"delivered": seen[len(distinct)] > 0, "seen": [seen[distinct.index(place)] for place in places]}
 
 
-def _host(agent: Agent, address: str | None) -> Host:
-    for host in agent.fabric.hosts:
-        if address in host.addresses:
-            return host
-    raise InputError(f"the agent knows no host with the address {address}")
+def _host(agent: Agent, mac: str, address: str | None) -> Host:
+    hosts = [host for host in agent.fabric.hosts if host.mac == mac or address in host.addresses]
+    if not hosts:
+        raise InputError(f"the agent knows no host with the address {address}")
+    return max(hosts, key=lambda host: host.mac == mac)
 
 
 def _check(flow: Match, places: list[tuple[str, int]]) -> None:

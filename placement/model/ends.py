@@ -18,6 +18,7 @@ from placement.model.scenario import Chain, IpRoute, Match, Scenario
 from placement.model.shapes import chain_flaw
 
 __all__ = [
+    "ANY",
     "ANYWHERE",
     "End",
     "Station",
@@ -145,27 +146,30 @@ def _with_routers(chain: Chain, before: Chain, scenario: Scenario, known: Sequen
         return before  # the hosts that know the routes are away
     owners = {address: host for host in known for address in host.addresses}
     named = [host for host in known if chain.via and chain.via in (host.name, *host.addresses)]
-    nodes = [chain.source, chain.target]
     for far in [side for side in (1, 0) if texts[side] in (ANY, *ANYWHERE)] or (1, 0):
         if not (members[1 - far] and ends[1 - far].prefixes and ends[far].prefixes):
             continue
         if chain.via and not named:
-            return before if earlier is not None else _moved(chain, far, "")
+            return before if earlier is not None else _moved(chain, ends, far, "")
         routes = _routes_to(ends[far], members[1 - far], named, owners)
         at = sorted(owners[gateway].node for _, gateway in routes if gateway in owners)
         if at or (far == earlier and routes):  # a router that is away keeps its place
             was = (before.source, before.target)[far]
-            nodes[far] = was if was in at or not at else at[0]
             both = ((), routes) if far else (routes, ())
-            return replace(_moved(chain, far, nodes[far]), source_routes=both[0], target_routes=both[1])
+            return replace(
+                _moved(chain, ends, far, was if was in at or not at else at[0]),
+                source_routes=both[0],
+                target_routes=both[1],
+            )
     return replace(chain, source_routes=(), target_routes=())
 
 
-def _moved(chain: Chain, side: int, node: str) -> Chain:
-    """An end that is written as a declared node stays there."""
+def _moved(chain: Chain, ends: tuple[End, End], side: int, node: str) -> Chain:
+    """An end that is written as a declared node is known by its addresses from here on."""
+    chain = replace(chain, source_prefixes=ends[0].prefixes, target_prefixes=ends[1].prefixes)
     if side:
-        return replace(chain, target=node) if chain.target_hosts else chain
-    return replace(chain, source=node) if chain.source_hosts else chain
+        return replace(chain, target=node, target_hosts=ends[1].text)
+    return replace(chain, source=node, source_hosts=ends[0].text)
 
 
 def _is_on_link(host: Station, other: Station) -> bool:
@@ -216,6 +220,11 @@ def _with_hosts(chain: Chain, scenario: Scenario, known: Sequence[Station]) -> C
         _range(text, written(chain)[1 - side]) if text and text not in names and is_range(text, found) else ()
         for side, (text, found) in enumerate(zip(texts, prefixes, strict=True))
     ]
+    for side, switch in enumerate(reversed(texts)):
+        if texts[side] in (ANY, *ANYWHERE) and switch and switch in (*switches, nodes[1 - side]):
+            # This end is every address but those of the switch at the other end.
+            held = _addresses(station for station in known if station.node == switch)
+            ranges[side] = without(ranges[side], held or prefixes[1 - side])
     members = [
         _at_declared_node(chain, scenario, side, known)
         if text is None
@@ -366,11 +375,6 @@ def unusable(chain: Chain, scenario: Scenario) -> str | None:
     """Why the chain can never carry anything, or cannot tell its two directions apart."""
     if flaw := chain_flaw(chain, scenario) or ambiguity(chain):
         return flaw
-    if (far := far_side(chain)) is not None and not (chain.source_hosts, chain.target_hosts)[far]:
-        return (
-            f"the host of {written(chain)[far]} lies beyond the router {routes_of(chain)[0][1]}; write that "
-            "end as the host's name or address"
-        )
     if between_nodes(chain, scenario):
         return None if scenario.discovery else _names_other_nodes(chain, scenario)
     source, target = ends_of(chain, scenario)

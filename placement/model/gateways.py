@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import combinations
 
-from placement.model.prefixes import ANYWHERE, common, covers, ordered, without
+from placement.model.prefixes import common, covers, ordered, without
 from placement.model.scenario import Chain, IpRoute
 
 __all__ = ["ambiguity", "far_side", "is_gateway", "next_hop", "next_hops", "reached_at", "routes_of"]
@@ -24,8 +24,9 @@ def next_hops(
 
     The parts overlap only where the tables disagree. `via` settles that, and takes what has no route.
     """
-    default = [(prefix, via) for prefix in ANYWHERE if via]
-    found = {route for table in tables for route in _resolved((*table, *default), prefixes)}
+    found = {route for table in tables for route in _resolved(table, prefixes)}
+    if via:
+        found |= {(part, via) for part in without(prefixes, [part for part, _ in found])}
     chosen = [part for part, gateway in found if gateway == via]
     found = {
         (rest, gateway)

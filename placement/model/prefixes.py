@@ -6,9 +6,21 @@ from collections.abc import Iterable
 from functools import lru_cache
 from ipaddress import IPv4Network, IPv6Network, ip_network, summarize_address_range
 
-__all__ = ["ANYWHERE", "common", "covers", "is_prefix", "merged", "network", "ordered", "span", "without"]
+__all__ = [
+    "ANYWHERE",
+    "LINK_LOCAL",
+    "common",
+    "covers",
+    "is_prefix",
+    "merged",
+    "network",
+    "ordered",
+    "span",
+    "without",
+]
 
 ANYWHERE = ("0.0.0.0/0", "::/0")
+LINK_LOCAL = "fe80::/10"
 _REMEMBERED = 1 << 16  # parsing is slow, and the same few prefixes are compared again and again
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from controller.decide.nat import with_nat_addresses
+from controller.decide.unservable import partly_served
 from controller.model.allocation import Allocation
 from controller.model.rule_set import Style
 from controller.model.wiring import Attachment, Wiring
@@ -15,7 +16,7 @@ from controller.verifier.proof import verify
 from controller.verifier.samples import Flow
 from controller.verifier.trace import trace
 from controller.verifier.walk import Walker
-from placement.model.ends import locate, missing, unusable
+from placement.model.ends import locate, missing, unusable, written
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Discovery
 from placement.scenario_file import parse_scenario
@@ -46,13 +47,16 @@ def located(source, target, hosts=HOSTS, through=("firewall",), address=None, **
 
 
 class Network:
-    def __init__(self, source, target, hosts=HOSTS, **more):
-        scenario = located(source, target, hosts, **more)
+    def __init__(self, source, target, hosts=HOSTS, scenario=None, **more):
+        scenario = scenario or located(source, target, hosts, **more)
         plan = solve(scenario)
         wiring = replace(Wiring.imagined(scenario, plan), hosts=hosts)
         self.compiler = Compiler(Routing(scenario, plan), wiring, Style())
         self.tables = self.compiler.tables((self.compiler.chain("c"), *map(self.compiler.plain, hosts)))
         self.parts = scenario, plan, wiring, self.tables
+
+    def partly_served(self):
+        return partly_served(self.parts[0].chains["c"], self.compiler.hosts("c"), self.compiler.wiring)
 
     def send(self, sender, mac, src, dst):
         """Who gets the frame, and how many functions it has crossed."""
@@ -150,6 +154,84 @@ def test_a_host_that_no_agent_sees_is_taken_to_route_as_its_neighbours_do():
     network = Network("any", PC1.ipv4, (hidden, *HOSTS[1:]))
     assert network.send(SERVER, GW_IN_LAB.mac, SERVER.ipv4, PC1.ipv4) == (GW_IN_LAB, 0)
     assert network.send(GW, PC1.mac, SERVER.ipv4, PC1.ipv4) == (hidden, 1)
+
+
+def test_via_leaves_alone_what_all_senders_route_elsewhere():
+    hosts = (replace(PC1, routes=(*PC1.routes, ("203.0.113.0/24", SIDE.ipv4))), GW, SIDE, PRINTER)
+    network = Network(OFFICE, "any", hosts, via="gw")
+    assert network.send(hosts[0], SIDE.mac, PC1.ipv4, "203.0.113.7") == (SIDE, 1)
+    assert network.partly_served() is None
+
+
+def test_the_state_names_what_a_running_chain_does_not_carry():
+    astray = host("pc2", "s2", 52, "10.0.1.12", ("0.0.0.0/0", SIDE.ipv4))
+    assert (
+        "pc2 sends to the router 10.0.1.2"
+        in Network(OFFICE, "any", (PC1, astray, GW, SIDE), via="gw").partly_served()
+    )
+    beside = replace(PC2, node=PRINTER.node, port=PRINTER.port)
+    said = Network("10.0.1.8/29", PRINTER.ipv4, (PC1, beside, PRINTER)).partly_served()
+    assert "10.0.1.12 and 10.0.1.50 are both behind port 57 of s3" in said
+    unseen = tuple(replace(one, name=None) for one in (PC1, SERVER))
+    assert "by a router that has not been found" in Network(PC1.ipv4, SERVER.ipv4, unseen).partly_served()
+
+
+def test_without_an_agent_no_router_is_skipped_while_the_routes_are_unknown():
+    hosts = pc1, gw, server = tuple(replace(one, name=None, routes=()) for one in (PC1, GW, SERVER))
+    network = Network(PC1.ipv4, SERVER.ipv4, hosts)
+    assert network.send(pc1, gw.mac, PC1.ipv4, SERVER.ipv4) == (None, 0)
+    assert network.send(pc1, server.mac, PC1.ipv4, SERVER.ipv4) == (server, 1)
+
+
+def test_without_an_agent_a_router_may_answer_on_one_leg_and_send_from_another():
+    hosts = pc1, gw, leg, server = tuple(replace(one, name=None) for one in (PC1, GW, SIDE, SERVER))
+    network = Network(PC1.ipv4, SERVER.ipv4, hosts)
+    assert verify(network.compiler, network.tables).violations == []
+    assert network.send(leg, server.mac, PC1.ipv4, SERVER.ipv4) == (server, 0)
+    assert network.send(leg, pc1.mac, SERVER.ipv4, PC1.ipv4) == (pc1, 1)
+    assert network.send(leg, gw.mac, PC1.ipv4, SERVER.ipv4) == (None, 0)
+
+
+@pytest.mark.parametrize("ends", [("pc1", "server"), ("server", "pc1")])
+def test_a_named_host_beyond_a_router_does_not_get_round_under_a_new_address(ends):
+    network, new = Network(*ends), "10.0.2.99"
+    for sender, gateway, leg, receiver in ((PC1, GW, GW_IN_LAB, SERVER), (SERVER, GW_IN_LAB, GW, PC1)):
+        for src, dst in ((sender.ipv4, new), (new, receiver.ipv4)):
+            before, after = (
+                network.send(sender, gateway.mac, src, dst),
+                network.send(leg, receiver.mac, src, dst),
+            )
+            assert (before, after) != ((gateway, 0), (receiver, 0))
+    assert network.send(GW_IN_LAB, SERVER.mac, PC2.ipv4, new) == (SERVER, 0)
+
+
+@pytest.mark.parametrize("ends", [("s2", "any"), ("any", "s2")])
+def test_a_switch_and_any(ends):
+    third = host("pc3", "s2", 58, "10.0.1.13", *PC2.routes[1:])
+    scenario = located(*ends, (*HOSTS, third))
+    assert unusable(scenario.chains["c"], scenario) is None
+    network = Network(*ends, (*HOSTS, third))
+    assert verify(network.compiler, network.tables).violations == []
+    assert network.send(third, GW.mac, third.ipv4, WWW) == (GW, 1)
+    assert network.send(GW, PC2.mac, WWW, PC2.ipv4) == (PC2, 1)
+    assert network.send(third, PRINTER.mac, third.ipv4, PRINTER.ipv4) == (PRINTER, 1)
+    assert network.send(third, PC2.mac, third.ipv4, PC2.ipv4) == (PC2, 0)
+
+
+def test_a_declared_node_beyond_a_router():
+    nodes = {"s1": {"hosts": [PC1.ipv4]}, "s2": {"hosts": [SERVER.ipv4]}, "s3": {}, "s4": {"cpu": 8}}
+    topology = {"nodes": nodes, "links": [["s1", "s2"], ["s2", "s3"], ["s3", "s4"], ["s4", "s1"]]}
+    scenario = parse_scenario(
+        {"topology": topology, "chains": {"c": {"from": "s1", "to": "s2", "through": ["firewall"]}}}
+    )
+    hosts = (PC1, GW, GW_IN_LAB, server := replace(SERVER, node="s2"))
+    chain = locate(scenario.chains["c"], scenario, [one.station for one in hosts])
+    assert (written(chain), chain.target, unusable(chain, scenario)) == (("s1", "s2"), GW.node, None)
+    network = Network(None, None, hosts, replace(scenario, chains={"c": chain}))
+    assert verify(network.compiler, network.tables).violations == []
+    assert network.send(PC1, GW.mac, PC1.ipv4, SERVER.ipv4) == (GW, 1)
+    assert network.send(GW_IN_LAB, SERVER.mac, PC1.ipv4, SERVER.ipv4) == (server, 0)
+    assert network.send(GW, PC1.mac, SERVER.ipv4, PC1.ipv4) == (PC1, 1)
 
 
 def test_a_host_named_any_is_a_host():

@@ -58,11 +58,14 @@ table inet function {
     chain separate { type filter hook prerouting priority raw; }
     chain requests {}
     chain replies {}
+    chain errors {}
     chain track {
         type filter hook forward priority filter
         ct state related,untracked accept
         ct state new,established ct direction original jump requests
         ct state established ct direction reply jump replies
+        ct state invalid icmp type { 3, 11, 12 } jump errors
+        ct state invalid icmpv6 type { 1, 2, 3, 4 } jump errors
         counter name dropped drop
     }
 }
@@ -130,6 +133,8 @@ class Firewall(Stateful):
             "bridge function tags": [f"vlan id {vlan} meta mark set {_TAGGED | vlan}" for vlan in vlans],
             "inet function requests": [_rule(rule.match, rule.action) for rule in rules],
             "inet function replies": [_rule(replies(rule.match), rule.action) for rule in rules],
+            # An error may be about traffic that this instance does not carry, so it is judged as any ICMP is.
+            "inet function errors": ["jump requests"],
         }
         return "".join(_rewrite(chain, lines) for chain, lines in chains.items())
 

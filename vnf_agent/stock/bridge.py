@@ -8,7 +8,7 @@ import socket
 import struct
 import threading
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -18,9 +18,9 @@ from vnf_agent.netns import CommandError, Namespace
 from vnf_agent.ovs import BfdTimers
 from vnf_agent.stock.database import BridgeRow, controller_address
 
-__all__ = ["FAULTS", "StockBridge"]
+__all__ = ["FAULTS", "SETTINGS", "StockBridge"]
 
-FAULTS = "faults"  # a section of the journal
+FAULTS, SETTINGS = "faults", "settings"  # sections of the journal
 _HOLD_FOR = 2  # seconds more, since the database shows a deletion before the daemon has made it
 
 
@@ -73,6 +73,23 @@ class StockBridge(Bridge):
             closing = threading.Timer(_HOLD_FOR, _close_all, [before])
             closing.daemon = True
             closing.start()
+
+    def note_setting(self, key: str, undo: Sequence[object]) -> None:
+        self._fabric.journal.note(SETTINGS, key, self.namespace, undo)
+
+    def shut_out_kernel(self, interface: str) -> None:
+        """Beside a userspace switch, the machine's kernel hears every port too.
+
+        If the machine is a host, it would answer ARP on other hosts' ports, and route from there.
+        """
+        with suppress(FileNotFoundError):  # the port has gone
+            for name, wanted in (("arp_ignore", "1"), ("forwarding", "0")):
+                key = f"net/ipv4/conf/{interface}/{name}"
+                with self.namespace.entered():
+                    before = Path("/proc/sys", key).read_text().strip()
+                if before != wanted:
+                    self.note_setting(key, ("sysctl", "-w", f"{key}={before}"))
+                    self.namespace.sysctl({key: wanted})
 
     def port_numbers(self) -> dict[str, int]:
         return self._added | {name: row.number for name, row in self.row.interfaces.items()}

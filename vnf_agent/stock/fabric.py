@@ -8,7 +8,7 @@ import re
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
-from itertools import cycle
+from itertools import cycle, product
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ from vnf_agent.netlink import Changes, namespace_id
 from vnf_agent.netns import CommandError, Namespace, namespace_paths
 from vnf_agent.ovs import BfdTimers, rpc
 from vnf_agent.sockets import OPENFLOW_PORT
-from vnf_agent.stock.bridge import FAULTS, StockBridge
+from vnf_agent.stock.bridge import FAULTS, SETTINGS, StockBridge
 from vnf_agent.stock.database import BridgeRow, Database, InterfaceRow, controller_address
 from vnf_agent.stock.fail_mode import FailModes
 from vnf_agent.stock.tunnels import virtual_links
@@ -164,6 +164,7 @@ class StockFabric(Fabric):
         changed = set(before[0]) != set(served.values()) or before[1] != self.cables
         for bridge in served.values() if changed else ():
             bridge.tune_sockets()
+        self._shut_out_kernel(interfaces)
         self._set_bfd(timers, interfaces)
         self._remove_stray_ports(interfaces)
         if unread:
@@ -174,6 +175,15 @@ class StockFabric(Fabric):
             if served
             else f"waiting for switches whose controller is on port {self._port} of this machine"
         )
+
+    def _shut_out_kernel(self, interfaces: Interfaces) -> None:
+        """The machine is a host by a veth pair, as Mininet's NAT node is, or by a bridge's own interface."""
+        bridges = [bridge for bridge in self._served.values() if bridge.datapath == "userspace"]
+        is_cabled = any(host.namespace.inode == self._root.inode for host in self.hosts)
+        if is_cabled or any(_has_address(interfaces.get(bridge.name, {})) for bridge in bridges):
+            for bridge, host in product(bridges, self.hosts):
+                if host.port.bridge is bridge:
+                    bridge.shut_out_kernel(host.port.interface)
 
     def _say(self, text: str) -> None:
         if text != self._said:
@@ -202,10 +212,7 @@ class StockFabric(Fabric):
         # A peer beside the bridges is a host only if it has an address. Else it is another switch's port.
         on_bridges = {name for row in self._rows for name in row.interfaces}
         local_hosts = {
-            name
-            for name, interface in interfaces.items()
-            if name not in on_bridges
-            and any(address.get("scope") == "global" for address in interface["addr_info"])
+            name for name, found in interfaces.items() if name not in on_bridges and _has_address(found)
         }
         edges = [
             port
@@ -341,9 +348,14 @@ class StockFabric(Fabric):
             self._restore_bfd(list(self.journal.entries(_BFD)))
             self._set_fail_modes(has_instances=False)
         self.journal.undo(_OFFLOADS)
+        self.journal.undo(SETTINGS)
         self.journal.update(_BRIDGES, dict.fromkeys(self.journal.entries(_BRIDGES)))
         for bridge in self._served.values():
             bridge.tune_sockets(undo=True)
+
+
+def _has_address(interface: Mapping[str, Any]) -> bool:
+    return any(address.get("scope") == "global" for address in interface.get("addr_info", ()))
 
 
 def _is_veth(interface: Mapping[str, Any] | None) -> bool:

@@ -137,11 +137,13 @@ function switchView(name, element) {
   };
 }
 
+const portText = (number) => (number === 0xfffffffe ? "LOCAL" : String(number));
+
 /** `place` gives the first two cells of a port's row, under these two `headings`. */
 function portTable(ports, headings = ["Port", "To"], place = (port) => [port.port, port.link ? link(`link:${port.link}`, port.peer ?? port.link) : port.peer]) {
   const row = (port) => {
     const [first, second] = place(port);
-    const marked = [String(first), port.up === false && html("b", { class: "down", title: "down" }, " ✕")];
+    const marked = [portText(first), port.up === false && html("b", { class: "down", title: "down" }, " ✕")];
     return [marked, second, port.rx_packets, port.tx_packets, (port.rx_dropped ?? 0) + (port.tx_dropped ?? 0)];
   };
   return table([...headings, "Packets in", "Out", "Dropped"], ports.map(row));
@@ -254,7 +256,7 @@ function hostView(mac) {
       const ending = chains.filter(({ ends }) => ends.includes(host.node)).map(({ name }) => link(`chain:${name}`));
       return [
         buttons(button("Trace from here", () => tracePacket({ from })), button("Add a chain from here…", () => edit(CHAIN, null, { from }), whyNoChange())),
-        facts(["Addresses", (host.addresses ?? [host.ipv4]).join(", ")], ["MAC address", mac], ["Switch", [link(`switch:${host.node}`), `, port ${host.port}`]]),
+        facts(["Addresses", (host.addresses ?? [host.ipv4]).join(", ")], ["MAC address", mac], ["Switch", [link(`switch:${host.node}`), `, port ${portText(host.port)}`]]),
         section("Chains that end at its switch", list(ending) || note("None.")),
       ];
     },

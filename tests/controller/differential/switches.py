@@ -52,7 +52,7 @@ class Backstop:
     """The controller and the agent, with default settings. They end with the PID namespace."""
 
     def __init__(self, machines, folder, chains):
-        self._folder = folder
+        self._folder, self._case = folder, machines.case
         (folder / "scenario.yaml").write_text(json.dumps({"functions": FUNCTIONS, "chains": chains}))
         programs = Path(sys.executable).parent
         self._start(
@@ -99,7 +99,8 @@ class Backstop:
     def await_chains(self, chains):
         def are_carried():
             status = self._ask("status")
-            states = {status["chains"].get(name, {}).get("state") for name in chains}
+            found = [status["chains"].get(name, {}) for name in chains]
+            states = {chain.get("state") for chain in found if not _is_partly_unseen(chain, self._case)}
             is_served = "serving" in (self._folder / "agent.log").read_text()
             return is_served and status["ready"] and states <= {"protected", "unprotected"}
 
@@ -112,6 +113,11 @@ class Backstop:
         for switch in run("ovs-vsctl", "list-br").split():
             rules = run("ovs-ofctl", "-O", "OpenFlow13", "--names", "dump-flows", switch, "--stats")
             (self._folder / f"{switch}.rules").write_text(rules)
+
+
+def _is_partly_unseen(chain, case):
+    """Two hosts of its ends share the Linux bridge, and its state says so."""
+    return case.edge_bridge and "the traffic between them is not seen" in (chain.get("reason") or "")
 
 
 def _end_niceness():

@@ -48,8 +48,6 @@ net["side"].cmd(
     "nft 'add table ip t; add chain ip t out { type nat hook postrouting priority 100; };"
     "add rule ip t out oifname side-eth1 masquerade'"
 )
-# Beside a userspace switch, the NAT node's kernel would answer ARP on the switches' own interfaces.
-net["nat0"].cmd("sysctl -w net.ipv4.conf.all.arp_ignore=1")
 net["www"].cmd("ip route add default via 198.51.100.1")
 net["lab"].cmd("ip route add default via 10.0.2.1")
 for name in ("pc1", "pc2"):

@@ -86,7 +86,8 @@ def test_a_chain_that_a_bridge_would_flood_or_bypass_is_refused_with_its_cure(ma
 def test_the_machine_is_a_host_and_a_chain_can_end_there(machine):
     assert pings(machine, "h4", "10.0.0.200")
     assert is_filtered(machine, "h3", "10.0.0.200")
-    assert machine.ask_controller("trace", source="h3", target="10.0.0.200")["delivered"]
+    traced = machine.ask_controller("trace", source="h3", target="10.0.0.200")
+    assert traced["delivered"] and "out of port LOCAL" in traced["steps"][-2]["text"]
 
 
 def test_nothing_crosses_a_partition_not_even_an_arp_answer(machine):
