@@ -80,7 +80,7 @@ def test_a_live_trace_leads_beyond_a_router(machine):
 
 def test_a_routers_error_about_a_reply_is_translated_by_the_nat(machine):
     """The reply is too big for the router's far side, and the error comes from no end of the chain."""
-    ends = ("--from", SERVERS["www"], "--to", "pc2", "--priority", 9)
+    ends = ("--from", SERVERS["www"], "--to", "pc2", "--via", "gw", "--priority", 9)
     assert machine.backstop("chain", "add", "in", *ends, "--through", "fw,nat").returncode == 0
     wait_state(machine, "in")
     machine.mn("gw ip route add 198.51.100.7 dev gw-eth1 mtu 1300")

@@ -99,3 +99,15 @@ def test_small_fragments_go_where_their_ports_send_them(machine):
     assert pings(machine, "h2", "10.0.0.3")
     assert echoes(machine, "h2", "10.0.0.3", 53, 3000)
     assert not echoes(machine, "h2", "10.0.0.3", 23, 3000, 1)
+
+
+def test_nobody_answers_for_a_nat_across_a_partition(machine):
+    def is_answered():
+        machine.mn("h3 ip neighbour flush all; ping -c1 -w1 10.0.0.254")
+        return "lladdr" in machine.mn("h3 ip neighbour show 10.0.0.254")
+
+    machine.until(is_answered, "an answer for the NAT's address")
+    for far in ("s2", "s3"):
+        machine.mn(f"link s1 {far} down")
+    wait_state(machine, "web", "down")
+    assert not is_answered()
