@@ -180,9 +180,11 @@ def _routes_to(
     end: End, near: Sequence[Station], via: Sequence[Station], owners: Mapping[str, Station]
 ) -> tuple[IpRoute, ...]:
     """The parts of an end that the `near` hosts send to routers. `via` has the named router's interfaces."""
+    if not any(host.routes for host in near):  # no agent sees them, so their neighbours' routes must serve
+        # The other end's own table says nothing of the way to it.
+        others = (host for host in owners.values() if host.name != end.text)
+        near = [host for host in others if any(_is_on_link(host, other) for other in near)] or near
     seen = [host for host in near if host.routes]
-    if not seen:  # no agent sees them, so their neighbours' routes must serve
-        near = [host for host in owners.values() if any(_is_on_link(host, other) for other in near)] or near
     hops = {gateway for host in near for _, gateway in host.routes if gateway}
     senders = [host for host in near if hops.isdisjoint(host.addresses) and host not in via] or near
 

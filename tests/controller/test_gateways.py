@@ -17,6 +17,7 @@ from controller.verifier.samples import Flow
 from controller.verifier.trace import trace
 from controller.verifier.walk import Walker
 from placement.model.ends import locate, missing, unusable, written
+from placement.model.gateways import routes_of
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Discovery
 from placement.scenario_file import parse_scenario
@@ -154,6 +155,13 @@ def test_a_host_that_no_agent_sees_is_taken_to_route_as_its_neighbours_do():
     network = Network("any", PC1.ipv4, (hidden, *HOSTS[1:]))
     assert network.send(SERVER, GW_IN_LAB.mac, SERVER.ipv4, PC1.ipv4) == (GW_IN_LAB, 0)
     assert network.send(GW, PC1.mac, SERVER.ipv4, PC1.ipv4) == (hidden, 1)
+
+
+@pytest.mark.parametrize("others", [(), (PRINTER,)])
+def test_a_host_that_no_agent_sees_does_not_route_to_a_neighbours_loopback_address(others):
+    hidden, looped = replace(PC1, routes=(), name=None), replace(PC2, addresses=(PC2.ipv4, "10.0.9.2"))
+    others = [replace(one, routes=(*PC2.routes, ("10.0.9.2/32", ""))) for one in others]
+    assert routes_of(located(PC1.ipv4, "pc2", (hidden, looped, GW, *others)).chains["c"]) == ()
 
 
 def test_via_leaves_alone_what_all_senders_route_elsewhere():

@@ -271,3 +271,14 @@ def test_a_path_label_inherits_connections_and_a_new_standby_gets_them(rig, func
             assert made.send(seen.reply(path_label=TWO)) == segment.reply(path_label=TWO)
             assert made.send(Packet(path_label=TWO)).src == seen.src
             assert made.send(segment) is None
+
+
+@pytest.mark.parametrize(
+    ("function", "passes"), [(FIREWALL, True), (replace(FIREWALL, policy="drop"), False), (NAT, False)]
+)
+def test_a_firewalls_rules_judge_an_error_about_a_connection_that_it_does_not_carry(rig, function, passes):
+    made = rig(function)
+    for (source, target, _), at, kind in zip(ADDRESSES.values(), (34, 54), (b"\3\4", b"\2\0"), strict=True):
+        quoted = next(Packet("udp", target, source).frames())[14:]
+        echo = next(Packet("icmp", source, target, payload=quoted).frames())
+        assert bool(made.exchange([echo[:at] + kind + echo[at + 2 :]])) == passes
