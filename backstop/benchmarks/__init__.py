@@ -26,6 +26,7 @@ function of your own for a new kind of trial. Wait for conditions, and raise `In
     probing         the kinds of trial: probes through chosen chains, and TCP connections
     series          many trials of one failure, beside a bare group or another series
     static          the baselines' hand-written rules
+    plain_app       a baseline Ryu app
     throughput      what one TCP connection carries
     processes       the CPU that processes use
     stock_network   the system's own Mininet, in place of a lab

@@ -1,6 +1,6 @@
 """`backstop bench stock`: the controller and the agent on the system's own `mn`, told nothing about it.
 
-`ring` has the failures that the agent does not make itself, and `plain_app` is one of their baselines.
+`ring` has the failures that the agent does not make itself.
 """
 
 from __future__ import annotations

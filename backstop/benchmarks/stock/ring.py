@@ -134,7 +134,7 @@ class _Ring(StockNetwork):
         self.machine.mn("h1 ethtool -K h1-eth0 tx off")  # the agent has turned it on again
         for switch in self.lab.switches.values():
             switch.ofctl("del-flows")
-        self.machine.ryu_app("backstop.benchmarks.stock.plain_app").start()
+        self.machine.ryu_app("backstop.benchmarks.plain_app").start()
         self.machine.run("ovs-appctl", "bridge/reconnect")
 
     def under_plain_app(self, failure: str) -> float:
