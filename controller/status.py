@@ -21,6 +21,7 @@ from controller.model.network_state import ChainEvidence, Evidence, NetworkState
 from controller.model.status import (
     Cause,
     ChainStatus,
+    LaneStatus,
     RouteStatus,
     State,
     Status,
@@ -30,6 +31,7 @@ from controller.model.status import (
 from controller.rules.places import Places
 from placement.model.elements import Element, working_pieces
 from placement.model.ends import missing, unusable, written
+from placement.model.lanes import lanes_of
 from placement.model.plan import ChainPlan, Plan, Route
 from placement.model.scenario import Chain
 
@@ -88,6 +90,11 @@ def notices(installed: Installed, observed: NetworkState) -> dict[str, list[str]
     falls_back = chains and _lacks_detours(installed)
     return {
         "recovery": [f"the switches lack {lacking}: using controller recovery"] if falls_back else [],
+        "copies": [
+            f"the copies of chain {name} take turns, because sharing the load needs Open vSwitch"
+            for name, chain in chains.items()
+            if (chain.lanes or chain.pools) and not installed.style.lanes
+        ],
         "fail mode": [_FAIL_MODE] if chains and not observed.has_agent else [],
         "refused": [
             f"chain {name} is refused: {chain.reason}" for name, chain in chains.items() if chain.reason
@@ -124,8 +131,10 @@ def inferred(
         if cause := (not installed.hosts[name] and unnamed) or _refusal(installed, name, observed):
             yield name, _because(chain, "down", cause)
             continue
-        needs, route = routing.options[name][number][1], placed.routes[number]
-        failed, ends = needs.elements & down, installed.hosts[name]
+        if installed.style.lanes and (placed.lanes or placed.pools):
+            chain = replace(chain, lanes=tuple(_lanes(installed, name, number, down)))
+        carrying, route = routing.carrying(name, number), placed.routes[number]
+        failed, ends = carrying & down, installed.hosts[name]
         unplugged = not ends or any(
             all((at.node, at.port) in observed.unplugged for at in end) for end in ends
         )
@@ -150,7 +159,7 @@ def inferred(
             chain = replace(
                 chain, route=number, path=route.path, instances=route.instances, on_primary=on_primary
             )
-            if element := culprit([needs.elements], down if failed else observed.lossy, since, installed):
+            if element := culprit([carrying], down if failed else observed.lossy, since, installed):
                 chain = _because(chain, "degraded", _failure(installed, element, observed))
             elif refusing := [node for node in route.path if node in observed.refusals]:
                 chain = _because(chain, "unknown", _refusing(refusing[0], observed))
@@ -164,6 +173,17 @@ def inferred(
         yield name, chain
     for name, waiting in allocation.waiting.items():
         yield name, _because(ChainStatus(), "down", _waiting(installed, waiting, observed))
+
+
+def _lanes(installed: Installed, name: str, number: int, down: frozenset[str]) -> Iterator[LaneStatus]:
+    """Where each lane goes now. One that has left its own route is followed through the rules."""
+    placed, avoided = installed.allocation.plan.chains[name], down | installed.chains[name].rule_set.avoided
+    for lane in lanes_of(placed):
+        route = lane.route(placed, number)
+        way = route.path, route.instances
+        if not installed.routing.options[name][lane.own_route or number][1].elements.isdisjoint(avoided):
+            way = dict(detours(installed, {name: number}, down, lane.first)).get(name, ((), ()))
+        yield LaneStatus(*way, round(lane.share, 4))
 
 
 def _unnamed(chain: Chain, places: Places) -> Cause | None:
@@ -268,7 +288,7 @@ def _elements_of(plan: Plan, route: Route) -> set[str]:
 
 
 def detours(
-    installed: Installed, routes: Mapping[str, int], down: frozenset[str]
+    installed: Installed, routes: Mapping[str, int], down: frozenset[str], hashed: int = 0
 ) -> Iterator[tuple[str, tuple[tuple[str, ...], tuple[str, ...]]]]:
     """Of these chains on broken routes, those that the switches still deliver: nodes, and instances."""
     if not routes:
@@ -276,7 +296,7 @@ def detours(
     ways, network = Ways(installed, routes, down), installed.allocation.scenario.network
     for name in routes:
         hosts = installed.hosts[name]
-        journeys = ways.there_and_back(name, (hosts[0][0], hosts[1][0])) if hosts else []
+        journeys = ways.there_and_back(name, (hosts[0][0], hosts[1][0]), hashed) if hosts else []
         if {journey.ending for journey in journeys} == {"delivered"}:
             nodes = tuple(stop for stop in journeys[0].trail if stop in network.nodes)
             yield name, (nodes, tuple(visit[0] for visit in journeys[0].visits))

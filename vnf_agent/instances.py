@@ -221,6 +221,7 @@ class Instances:
                 path_label.number if path_label.address_of is None else path_label.address_of,
                 path_label.hitless,
                 path_label.addresses,
+                path_label.ports,
             )
             for path_label in path_labels
         }

@@ -15,6 +15,7 @@ from placement.model.shapes import function_flaws
 __all__ = ["InstanceRequest", "PathLabelRequest", "flaw_in"]
 
 PathLabelNumber = Annotated[int, Field(ge=0, lt=1 << 40)]
+Port = Annotated[int, Field(ge=1, lt=1 << 16)]
 Address = Annotated[str, Field(pattern="^[0-9a-f.:]+$"), AfterValidator(lambda text: str(ip_address(text)))]
 
 
@@ -30,6 +31,7 @@ class PathLabelRequest:
     address_of: PathLabelNumber | None = None  # another path label, whose outside address a NAT uses
     hitless: bool = False  # two instances get every packet, so both change the connections' state
     addresses: tuple[Address, ...] = ()  # a NAT's outside addresses, in place of the path label's own
+    ports: tuple[Port, Port] | None = None  # the first and the last that a NAT may give out; None is any
 
 
 @dataclass(frozen=True)

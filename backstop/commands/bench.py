@@ -22,6 +22,7 @@ NAMES = (
     "hitless",
     "state",
     "shapes",
+    "copies",
     "scale",
     "memory",
     "api",

@@ -230,7 +230,10 @@ def _print_routes(now: dict[str, Any], placed: dict[str, Any]) -> None:
         for route in both:
             say(f"  in use: {' > '.join(route['path'])}, loss {percent(route['loss']) or 'not measured'}")
         return
-    if now.get("path"):
+    for lane in now.get("lanes", ()):
+        way = f"{' > '.join(lane['path'])}, through {', '.join(lane['instances'])}"
+        say(f"  {lane['share']:.0%} of its connections: {way if lane['path'] else 'lost'}")
+    if now.get("path") and "lanes" not in now:
         say(f"  in use: {' > '.join(now['path'])}")
     say(f"  primary: {' > '.join(placed['path'])}")
     for path in placed["backup_paths"]:

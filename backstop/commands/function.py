@@ -42,6 +42,7 @@ Signatures = Annotated[
 ]
 Rate = Annotated[str | None, typer.Option(help="A shaper's bandwidth, such as 10Mbit/s.")]
 Address = Annotated[str | None, typer.Option(help="A NAT's outside address, or a prefix for several chains.")]
+Copies = Annotated[int | None, typer.Option(help="How many instances share each chain's connections.")]
 
 
 @function.command()
@@ -53,6 +54,7 @@ def add(
     signature: Signatures = None,
     rate: Rate = None,
     address: Address = None,
+    copies: Copies = None,
     dry_run: DryRun = False,
     url: UrlOption = None,
     as_json: JsonFlag = False,
@@ -61,7 +63,7 @@ def add(
 
     Example: backstop function add no-telnet --kind firewall --rule drop,protocol=tcp,dst_port=23
     """
-    body = {"name": name, **_fields(kind, policy, rule, signature, rate, address)}
+    body = {"name": name, **_fields(kind, policy, rule, signature, rate, address, copies)}
     _print_change(name, "added", change(url, "POST", api_path("functions", None, dry_run), body, as_json))
 
 
@@ -109,6 +111,7 @@ def set_fields(
     signature: Signatures = None,
     rate: Rate = None,
     address: Address = None,
+    copies: Copies = None,
     unset: Annotated[
         list[str] | None, typer.Option(metavar="FIELD,...", help="Back to the default, such as rules.")
     ] = None,
@@ -122,7 +125,9 @@ def set_fields(
 
     Example: backstop function set no-telnet --policy drop --rule accept,protocol=tcp,dst_port=443
     """
-    fields = with_unset(_fields(kind, policy, rule, signature, rate, address), unset or [], "--policy drop")
+    fields = with_unset(
+        _fields(kind, policy, rule, signature, rate, address, copies), unset or [], "--policy drop"
+    )
     _print_change(
         name, "changed", change(url, "PATCH", api_path("functions", name, dry_run), fields, as_json)
     )
@@ -144,6 +149,7 @@ def _fields(
     signatures: list[str] | None,
     rate: str | None,
     address: str | None,
+    copies: int | None,
 ) -> dict[str, Any]:
     """The options that were given, under the keys of a scenario file."""
     fields = {
@@ -153,6 +159,7 @@ def _fields(
         "signatures": [_signature(text) for text in signatures] if signatures else None,
         "rate": rate,
         "address": address,
+        "copies": copies,
     }
     return {key: value for key, value in fields.items() if value is not None}
 

@@ -127,12 +127,18 @@ def _print_chain(result: Plan, chain: Chain, placed: ChainPlan) -> None:
         say(
             f"  warning: {result.strategy} admits it, but as deployed it {verdict} below its target", "yellow"
         )
+    copies = {name for number in placed.lanes for name in placed.routes[number].instances}
     for stage in placed.stages:
         instances = ((name, result.instances[name]) for name in stage)
-        listed = (f"{name} on {instance.node}{' (shared)' * instance.shared}" for name, instance in instances)
+        listed = (
+            f"{name} on {instance.node}{' (shared)' * instance.shared}{' (active)' * (name in copies)}"
+            for name, instance in instances
+        )
         say(f"  {result.instances[stage[0]].function}: {', '.join(listed)}")
     say(f"  path: {' > '.join(placed.routes[0].path)} ({placed.delay_ms:.4g} ms)")
-    backups = list(dict.fromkeys(route.path for route in placed.routes[1:]))
+    for path in list(dict.fromkeys(placed.routes[number].path for number in placed.lanes))[1:]:
+        say(f"  and at the same time: {' > '.join(path)}")
+    backups = list(dict.fromkeys(route.path for route in placed.backups))
     for path in backups[:3]:
         say(f"  {'and at the same time' if chain.hitless else 'backup'}: {' > '.join(path)}")
     if backups:

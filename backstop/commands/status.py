@@ -65,9 +65,10 @@ def _print(now: dict[str, Any]) -> None:
 
 def _row(name: str, chain: dict[str, Any]) -> tuple[object, ...]:
     both = chain.get("routes", ())
-    route = " and ".join(" > ".join(way["path"]) for way in both or [chain])
+    ways = both or chain.get("lanes") or [chain]
+    route = " and ".join(dict.fromkeys(" > ".join(way["path"]) for way in ways if way["path"]))
     route += " (hitless)" if both else " (backup)" if route and not chain["on_primary"] else ""
-    instances = [instance for way in both or [chain] for instance in way["instances"]]
+    instances = dict.fromkeys(instance for way in ways for instance in way["instances"])
     return (
         *(name, chain["state"], route or None, " ".join(instances) or None),
         *(ago(chain.get("confirmed_ms_ago")), percent(chain.get("loss"))),

@@ -94,7 +94,7 @@ def _chain_row(scenario: Scenario, plan: Plan, name: str) -> dict[str, object]:
         "functions": " → ".join(wanted.through),
         "primary route": " → ".join(chain.routes[0].path) if chain.admitted else f"refused: {chain.reason}",
         "placed by": chain.strategy if chain.strategy != plan.strategy else None,
-        "backups": len(chain.routes) - 1 if chain.admitted else None,
+        "backups": len(chain.backups) if chain.admitted else None,
         "delay (ms)": chain.delay_ms and round(chain.delay_ms, 2),
         "availability": _availability(chain.availability, chain.availability_exact)
         if chain.admitted

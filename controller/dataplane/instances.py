@@ -14,6 +14,7 @@ from controller.model.allocation import Allocation
 from controller.model.network_state import NetworkState
 from controller.rules.chain import functions_of, path_labels
 from placement.model.hitless import MERGE
+from placement.model.lanes import labels_of, lanes_of
 from placement.model.scenario import Function
 from topologies.network import Region
 
@@ -30,14 +31,13 @@ def requests_for(
     held: dict[str, dict[int, dict[str, Any]]] = {name: {} for name in allocation.instances}
     for plan in (allocation.nominal, allocation.plan):
         for chain, placed in plan.chains.items():
-            active = (
-                placed.routes[routes.get(chain, 0)] if plan is allocation.plan and placed.admitted else None
-            )
+            lanes = lanes_of(placed) if plan is allocation.plan and placed.admitted else []
+            active = [lane.route(placed, routes.get(chain, 0)) for lane in lanes]
             addresses = allocation.scenario.chains[chain].nat_addresses
             stage_of = {functions[name].kind: stage for stage, name in enumerate(functions_of(plan, chain))}
             last_nat = stage_of.get("nat")
             for stage, path_label in enumerate(path_labels(plan, chain)):
-                number, carrying = path_label.number, placed.pool(active.instances[stage]) if active else ()
+                number, carrying = path_label.number, {route.instances[stage] for route in active}
                 request = {"chain": chain, "stage": stage, "number": number}
                 request |= {"inherits": allocation.inherits[number]} if number in allocation.inherits else {}
                 request |= (
@@ -46,7 +46,11 @@ def requests_for(
                 request |= {"addresses": list(addresses)} if stage == last_nat and addresses else {}
                 request |= {"hitless": True} if allocation.scenario.chains[chain].hitless else {}
                 for name in held.keys() & placed.stages[stage]:
-                    held[name][number] = {**request, "active": name in carrying}
+                    held[name][number] = own = {**request, "active": name in carrying}
+                    # All the lanes of a stage have its connections and its outside address.
+                    alike = {"address_of": number, **own, "inherits": number}
+                    for lane in labels_of(placed, path_label)[1:]:
+                        held[name][lane.number] = {**alike, "number": lane.number, "ports": lane.ports}
     return {
         name: {
             "name": name,

@@ -66,9 +66,17 @@ def allocate(situation: Situation) -> Decision:
 
 
 def _requested(desired: Desired, before: Desired | None) -> list[str]:
-    """The chains that a user has just added or changed."""
-    earlier = before.scenario.chains if before else desired.scenario.chains
-    return [name for name, chain in desired.scenario.chains.items() if earlier.get(name) != chain]
+    """The chains that a user has just added or changed, or given another number of copies."""
+    now, earlier = desired.scenario, (before or desired).scenario
+    return [
+        name
+        for name, chain in now.chains.items()
+        if earlier.chains.get(name) != chain or _copies(earlier, chain) != _copies(now, chain)
+    ]
+
+
+def _copies(scenario: Scenario, chain: Chain) -> list[int | None]:
+    return [scenario.functions[name].copies for name in chain.through if name in scenario.functions]
 
 
 def _validate(
@@ -102,6 +110,7 @@ def _without_settings(function: Function) -> Function:
     return replace(
         function,
         address=None,
+        copies=None,  # `amend` adds and removes copies, and leaves the others running
         rules=(),
         policy="accept",
         signatures=(),
@@ -144,7 +153,7 @@ def _plan_afresh(
 
 def _amend(allocation: Allocation, scenario: Scenario, now: Conditions, is_discovered: bool) -> Allocation:
     def placing(of: Scenario) -> object:
-        return of.network, {name: placed_as(chain) for name, chain in of.chains.items()}
+        return of.network, {name: (placed_as(chain), _copies(of, chain)) for name, chain in of.chains.items()}
 
     if scenario.chains and placing(scenario) != placing(allocation.scenario):
         allocation = changes.amend(allocation, scenario, now)

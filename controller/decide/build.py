@@ -65,7 +65,7 @@ def inputs_of(compiler: Compiler, chain: str) -> object:
     placed = plan.chains[chain]
     instances = [(name, plan.instances[name]) for stage in placed.stages for name in stage]
     return (
-        (scenario.chains[chain], placed.routes, placed.pools, compiler.hosts(chain)),
+        (scenario.chains[chain], placed.routes, placed.pools, placed.lanes, compiler.hosts(chain)),
         [
             (scenario.functions[at.function], at.node, wiring.instances.get(name), wiring.routers.get(name))
             for name, at in instances

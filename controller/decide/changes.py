@@ -16,6 +16,7 @@ from placement.analysis.checker import check
 from placement.model.plan import ChainPlan, Plan, Route
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Scenario
+from placement.model.throughput import has_its_copies
 from placement.planner.incremental import replan
 from topologies.errors import InputError
 
@@ -50,10 +51,15 @@ def _as_deployed(scenario: Scenario, plan: Plan, now: Conditions, keep: Collecti
     if now.backups:
         return plan
     chains = {
-        name: chain if scenario.chains[name].hitless else replace(chain, routes=chain.routes[:1])
+        name: chain if scenario.chains[name].hitless else _without_backups(chain)
         for name, chain in plan.chains.items()
     }
     return assess(scenario, _with_chains(plan, chains, keep))
+
+
+def _without_backups(chain: ChainPlan) -> ChainPlan:
+    routes = tuple(chain.routes[number] for number in chain.lanes) or chain.routes[:1]
+    return replace(chain, routes=routes, lanes=tuple(range(len(chain.lanes))))
 
 
 def adopt(allocation: Allocation, plan: Plan, now: Conditions) -> Allocation:
@@ -107,7 +113,7 @@ def amend(allocation: Allocation, scenario: Scenario, now: Conditions) -> Alloca
         name
         for name, chain in scenario.chains.items()
         if name in before and _still_serves(before[name], chain)
-        if plan.chains[name].admitted and nominal.chains[name].admitted
+        if all(its.chains[name].admitted and has_its_copies(scenario, its, chain) for its in (plan, nominal))
     }
     placed = [name for name in scenario.chains if name not in same]
     nominal = _with_chains(nominal, {name: chain for name, chain in nominal.chains.items() if name in same})
@@ -179,9 +185,10 @@ def _within(plan: Plan, scenario: Scenario) -> Plan:
         routes = tuple(filter(exists, chain.routes))
         leads = {lead for route in routes for lead in route.instances}
         pools = {lead: copies for lead, copies in chain.pools.items() if lead in leads}
-        chains[name] = (
-            chain if routes == chain.routes else ChainPlan(routes, pools=pools, strategy=chain.strategy)
-        )
+        carrying = [chain.routes[number] for number in chain.lanes]
+        lanes = tuple(map(routes.index, carrying)) if all(map(exists, carrying)) else ()
+        left = ChainPlan(routes, pools=pools, strategy=chain.strategy, lanes=lanes)
+        chains[name] = chain if routes == chain.routes else left
     return replace(plan, instances=instances, chains=chains)
 
 
@@ -270,7 +277,7 @@ def _revert(allocation: Allocation, now: Conditions) -> Allocation:
     carrying = {name: plan.chains[name].routes[routes.get(name, 0)] for name in away}
     free = [name for name in away if not _crosses(present, name, routes.get(name, 0), now.unreachable)]
     moved = [name for name in free if carrying[name] != nominal.chains[name].routes[0]]
-    returning = [name for name in moved if not _crosses(usual, name, 0, avoided)]
+    returning = [name for name in moved if usual.carrying(name, 0).isdisjoint(avoided)]
     in_use = {instance for name in away if name not in returning for instance in carrying[name].instances}
     # A chain that is still on its primary gets its old backups again only when all of them work and are free.
     returning += [

@@ -14,6 +14,7 @@ from controller.rules.icmp import size_check
 from controller.verifier.samples import Pair, flows
 from controller.verifier.walk import Journey, Walker
 from placement.model.elements import Element
+from placement.model.lanes import lanes_of
 
 
 class Ways:
@@ -26,11 +27,11 @@ class Ways:
             add_to(tables, installed.chains[name].rule_set.rules(route))
         self._walker = Walker(scenario, installed.allocation.plan, installed.wiring, tables)
 
-    def there_and_back(self, name: str, pair: Pair) -> list[Journey]:
+    def there_and_back(self, name: str, pair: Pair, hashed: int) -> list[Journey]:
         """A packet's journey and its reply's. There are none if the chain owns nothing between the two."""
         scenario, (source, target) = self._installed.allocation.scenario, pair
         return [
-            self._walker.walk(sender, sent.packet(sender.mac, receiver.mac), self._down)
+            self._walker.walk(sender, sent.packet(sender.mac, receiver.mac), self._down, hashed=hashed)
             for flow in flows(scenario.chains[name], self._installed.contenders[name], pair, scenario)[:1]
             for sent, sender, receiver in ((flow, source, target), (flow.reply(), target, source))
         ]
@@ -45,7 +46,10 @@ def with_size_checks(target: Installed, down: frozenset[str]) -> Installed:
     ways, chains = Ways(target, routes, down), dict(target.chains)
     for name, ends in target.hosts.items():
         pairs = {(source.node, goal.node): (source, goal) for source, goal in product(*ends or ((), ()))}
-        journeys = (journey for pair in pairs.values() for journey in ways.there_and_back(name, pair))
+        tries = product(pairs.values(), lanes_of(target.allocation.plan.chains[name]))
+        journeys = (
+            journey for pair, lane in tries for journey in ways.there_and_back(name, pair, lane.first)
+        )
         if crossed := [mtus[link] for journey in journeys for link in mtus.keys() & journey.touched - down]:
             chains[name] = _checking(chains[name], routes[name], min(crossed))
     return replace(target, chains=chains)

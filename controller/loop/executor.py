@@ -173,7 +173,7 @@ class Executor:
                 update.put(built.rule_set.hops, cookie_of(name))
                 # No packet comes out of an instance under a new path label yet, so those entries go ahead.
                 after_instances = (
-                    entry for entry in built.rule_set.entries if entry[1].table == pipeline.PORTS
+                    entry for entry in built.rule_set.entries if entry[1].table != pipeline.CLASSIFY
                 )
                 update.put(filter(update.lacks, after_instances), cookie_of(name))
 

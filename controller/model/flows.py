@@ -11,7 +11,7 @@ TABLE = 0xFFFFFFF9  # in a packet-out: through the tables
 CONTROLLER = 0xFFFFFFFD
 LOCAL = 0xFFFFFFFE  # the bridge's own interface, by which its machine can be a host
 
-Action = tuple[str, Any]  # ("output", port), ("group", Group), or a field's name and its new value
+Action = tuple[str, Any]  # "output", "group", "ct", "hash" or a field's name, and its value
 Fields = tuple[tuple[str, Any], ...]  # sorted by name; IP addresses are prefixes
 Key = tuple[int, int, Fields]
 

@@ -20,9 +20,14 @@ class Style:
     """What the rules may rely on in the switches."""
 
     detours: bool = True  # fail over inside the switches
-    groups: bool = True  # False for switches that have none: a pool then uses one copy at a time
+    groups: bool = True  # False for switches that have none
     extensions: bool = True  # Open vSwitch's actions, which gather fragments and hash ports
     label_prefix: bytes = b""  # how every hop label begins
+
+    @property
+    def lanes(self) -> bool:
+        """Whether copies can share the load. Otherwise one works, and the others stand by."""
+        return self.groups and self.extensions
 
 
 class Check(NamedTuple):

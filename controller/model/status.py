@@ -69,6 +69,13 @@ class RouteStatus:
 
 
 @dataclass(frozen=True)
+class LaneStatus:
+    path: Annotated[tuple[str, ...], Field(description="Empty if the lane does not deliver.")]
+    instances: tuple[str, ...]
+    share: Annotated[float, Field(description="The share of the chain's connections that take it.")]
+
+
+@dataclass(frozen=True)
 class ChainStatus:
     state: State = "down"
     reason: Annotated[str | None, Field(description="The cause, as a sentence.")] = None
@@ -83,6 +90,7 @@ class ChainStatus:
     )
     loss: Annotated[float | None, Field(description="The share of its packets lost lately.")] = None
     routes: Annotated[tuple[RouteStatus, ...], Field(description="Only if it is hitless: both routes.")] = ()
+    lanes: Annotated[tuple[LaneStatus, ...], Field(description="Only if copies share its load.")] = ()
     failovers: int = 0
     packets: int = 0
     warnings: Annotated[tuple[str, ...], Field(description="Such as a firewall that has no rules.")] = ()
@@ -121,8 +129,11 @@ class Status:
     errors: int = 0
 
     def to_json(self) -> dict[str, Any]:
-        standby_chains = {name: {"routes"} for name, chain in self.chains.items() if not chain.routes}
-        return dict(_STATUS.dump_python(self, mode="json", exclude={"chains": standby_chains}))
+        empty = {
+            name: {key for key in ("routes", "lanes") if not getattr(chain, key)}
+            for name, chain in self.chains.items()
+        }
+        return dict(_STATUS.dump_python(self, mode="json", exclude={"chains": empty}))
 
 
 _STATUS = TypeAdapter(Status)

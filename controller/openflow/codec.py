@@ -8,9 +8,9 @@ from functools import lru_cache
 from ipaddress import ip_network
 from typing import Any
 
-from controller.model.flows import Action, Fields, Group, Key, Rule, groups_in
+from controller.model.flows import Action, Fields, Group, Key, Rule
 from controller.rules import reassembly
-from controller.rules.pipeline import CHAIN_MAC, CLASSIFY
+from controller.rules.pipeline import CLASSIFY
 from controller.support.framework import ofp, parser
 
 CHANGE_XID = 0  # every change carries it, so its bytes can be made ahead and its errors told apart
@@ -22,14 +22,7 @@ KINDS: dict[Any, Any] = {
 }
 PREFIXED = {"ipv4_src", "ipv4_dst", "ipv6_src", "ipv6_dst", "arp_spa", "arp_tpa"}
 
-# Both directions of a connection must choose the same copy of a stateful function. Open vSwitch leaves a
-# select group's hash to the datapath, and before Linux 6.5 that hash differs between the directions. Where
-# the weights need more than 256 slots it uses a symmetric hash of its own instead. So the real buckets weigh
-# far more than one extra bucket that is never live. That hash also covers the MAC addresses, so they are
-# first made equal. It leaves out UDP's ports. So Open vSwitch's `multipath` action writes a symmetric hash
-# without them into one address, and one with them into the other. For all but UDP the two cancel out.
-COPY_WEIGHT, NEVER_LIVE = 1000, 0xFEFF
-_SYMMETRIC_L3L4, _SYMMETRIC_L3L4_UDP = 2, 3
+_SYMMETRIC_L3L4_UDP, _SYMMETRIC_L3 = 3, 6  # of Open vSwitch's `enum nx_hash_fields`
 _LOW_16_BITS = 15  # an offset of 0, and the width less one
 
 
@@ -39,23 +32,8 @@ def _serialized(part: Any) -> bytes:
     return bytes(buffer)
 
 
-def _extension(action: Any) -> Action:
-    """The action is kept as its bytes, which is how `decode` reads any extension."""
-    return "foreign", _serialized(action).hex()
-
-
-# A group's bucket cannot hash, so the rule does that, and keeps the results in two registers.
-HASHING = tuple(
-    _extension(parser.NXActionMultipath(hashed, 0, 0, 0xFFFF, 0, _LOW_16_BITS, register))
-    for register, hashed in (("reg0", _SYMMETRIC_L3L4), ("reg1", _SYMMETRIC_L3L4_UDP))
-)
-# The hashes go in the middle of the addresses, so that the result is none of the controller's own.
-BEFORE_SELECT: tuple[Action, ...] = (
-    ("eth_src", CHAIN_MAC),
-    ("eth_dst", CHAIN_MAC),
-    _extension(parser.NXActionRegMove("reg0", "eth_src_nxm", n_bits=16, dst_ofs=16)),
-    _extension(parser.NXActionRegMove("reg1", "eth_dst_nxm", n_bits=16, dst_ofs=16)),
-)
+def _hashing(hashed: int) -> bytes:
+    return _serialized(parser.NXActionMultipath(hashed, 0, 0, 0xFFFF, 0, _LOW_16_BITS, "reg0"))
 
 
 def _conntrack(zone: int, *marking: Any) -> bytes:
@@ -72,12 +50,20 @@ def _marking(protocol: str) -> bytes:
 
 
 _COMMIT, _CLONE = 1, 42  # NX_CT_F_COMMIT, and NXAST_CLONE, which Ryu lacks
-CONNTRACK = {  # the steps of `reassembly`
-    "gather": _conntrack(reassembly.GATHER),
-    "wait": _conntrack(reassembly.WAIT),
-    "copy": _serialized(parser.NXActionUnknown(_CLONE, bytes(6) + _conntrack(reassembly.MARK))),
-    "mark-tcp": _marking("tcp"),
-    "mark-udp": _marking("udp"),
+EXTENSION_ACTIONS: dict[Action, bytes] = {
+    # These are the steps of `reassembly`.
+    ("ct", "gather"): _conntrack(reassembly.GATHER),
+    ("ct", "wait"): _conntrack(reassembly.WAIT),
+    ("ct", "copy"): _serialized(parser.NXActionUnknown(_CLONE, bytes(6) + _conntrack(reassembly.MARK))),
+    ("ct", "mark-tcp"): _marking("tcp"),
+    ("ct", "mark-udp"): _marking("udp"),
+    # Each of these writes 16 bits to reg0, for `lanes`.
+    ("hash", "connection"): _hashing(_SYMMETRIC_L3L4_UDP),
+    ("hash", "addresses"): _hashing(_SYMMETRIC_L3),
+    **{
+        ("hash", port): _serialized(parser.NXActionRegMove(f"{port}_nxm", "reg0", n_bits=16))
+        for port in ("tcp_src", "tcp_dst", "udp_src", "udp_dst")
+    },
 }
 _CHECK_PKT_LARGER, _ETHERNET_HEADER = 49, 14  # Ryu lacks this action too
 _REG2, _CONTROLLER_BIT = bytes.fromhex("00010404"), 7
@@ -102,6 +88,7 @@ def leading_report(actions: bytes) -> int | None:
 
 # Open vSwitch's own fields, each with its number and its size in bytes. Ryu lacks some of them.
 EXTENSION_FIELDS = {
+    "reg0": (0, 4),
     "ip_frag": (26, 1),
     "ct_state": (105, 4),
     "ct_zone": (106, 2),
@@ -173,10 +160,9 @@ def _action(name: str, value: Any, ids: Mapping[Group, int]) -> bytes:
     if name == "output":
         return struct.pack("!HHIH6x", ofp.OFPAT_OUTPUT, 16, value, ofp.OFPCML_NO_BUFFER)
     if name == "group":
-        first = _actions(BEFORE_SELECT, ids) if value.kind == "select" else b""
-        return first + struct.pack("!HHI", ofp.OFPAT_GROUP, 8, ids[value])
-    if name == "ct":
-        return CONNTRACK[value]
+        return struct.pack("!HHI", ofp.OFPAT_GROUP, 8, ids[value])
+    if name in ("ct", "hash"):
+        return EXTENSION_ACTIONS[name, value]
     if name == "report_above":
         return report_above(value)
     if name == "foreign":
@@ -190,21 +176,12 @@ def _actions(actions: tuple[Action, ...], ids: Mapping[Group, int]) -> bytes:
     return b"".join(_action(name, value, ids) for name, value in actions)
 
 
-def with_hashing(actions: tuple[Action, ...]) -> tuple[Action, ...]:
-    """A rule's actions as the switch gets them."""
-    return HASHING + actions if any(map(_leads_to_pool, groups_in(actions))) else actions
-
-
-def _leads_to_pool(group: Group) -> bool:
-    return group.kind == "select" or any(map(_leads_to_pool, group.needs()))
-
-
 def add_rule(rule: Rule, ids: Mapping[Group, int]) -> bytes:
     """The switch will say when the rule is removed, whoever does it."""
     body = _FLOW_MOD.pack(rule.table, ofp.OFPFC_ADD, rule.priority, *_NOTHING, ofp.OFPFF_SEND_FLOW_REM)
     body += _match(rule.match)
     if rule.actions:
-        body += _padded(ofp.OFPIT_APPLY_ACTIONS, bytes(4) + _actions(with_hashing(rule.actions), ids))
+        body += _padded(ofp.OFPIT_APPLY_ACTIONS, bytes(4) + _actions(rule.actions, ids))
     if rule.goto is not None:
         body += struct.pack("!HHB3x", ofp.OFPIT_GOTO_TABLE, 8, rule.goto)
     return _message(ofp.OFPT_FLOW_MOD, body)
@@ -228,12 +205,9 @@ def delete_rule(key: Key) -> bytes:
 
 def add_group(group: Group, ids: Mapping[Group, int], replace: bool = False) -> bytes:
     body = struct.pack("!HBxI", ofp.OFPGC_MODIFY if replace else ofp.OFPGC_ADD, KINDS[group.kind], ids[group])
-    weight = COPY_WEIGHT if group.kind == "select" else 0
     for watch, actions in group.buckets:
         packed = _actions(actions, ids)
         port = watch if isinstance(watch, int) else ofp.OFPP_ANY
         other = ids[watch] if isinstance(watch, Group) else ofp.OFPG_ANY
-        body += _BUCKET.pack(_BUCKET.size + len(packed), weight, port, other) + packed
-    if weight:
-        body += _BUCKET.pack(_BUCKET.size, 1, NEVER_LIVE, ofp.OFPG_ANY)
+        body += _BUCKET.pack(_BUCKET.size + len(packed), 0, port, other) + packed
     return _message(ofp.OFPT_GROUP_MOD, body)

@@ -20,10 +20,9 @@ from controller.support.framework import ofp, parser
 _KIND_NAMES = {number: name for name, number in codec.KINDS.items()}
 _MAC_NAMES = {header.to_bytes(4): name for name, header in codec.MACS.items()}
 _EXTENSIONS = {(ofp.OFPXMC_NXM_1, number): name for name, (number, _) in codec.EXTENSION_FIELDS.items()}
-_CONNTRACK_STEPS = {data: step for step, data in codec.CONNTRACK.items()}
+_EXTENSION_ACTIONS = {data: action for action, data in codec.EXTENSION_ACTIONS.items()}
 _FLOW = struct.Struct("!HBx8xHIxx4xQQ8x")  # length, table, priority, both timeouts, cookie, packets
-_GROUP_TYPES = 1 << ofp.OFPGT_FF | 1 << ofp.OFPGT_SELECT | 1 << ofp.OFPGT_INDIRECT
-_GROUP_ABILITIES = ofp.OFPGFC_CHAINING | ofp.OFPGFC_SELECT_LIVENESS
+_GROUP_TYPES = 1 << ofp.OFPGT_FF | 1 << ofp.OFPGT_INDIRECT
 _REMEMBERED = 1 << 15
 
 
@@ -71,8 +70,8 @@ def _match(data: bytes) -> tuple[Fields, int]:
 def _action(data: bytes) -> Action:
     """A group is left as its number."""
     kind = int.from_bytes(data[:2])
-    if step := _CONNTRACK_STEPS.get(data):
-        return "ct", step
+    if known := _EXTENSION_ACTIONS.get(data):
+        return known
     if kind in (ofp.OFPAT_OUTPUT, ofp.OFPAT_GROUP):
         return "output" if kind == ofp.OFPAT_OUTPUT else "group", int.from_bytes(data[4:8])
     return _field(data[4 : 8 + data[7]]) if kind == ofp.OFPAT_SET_FIELD else ("foreign", data.hex())
@@ -87,15 +86,7 @@ def _actions(data: bytes) -> Iterator[Action]:
 
 
 def _with_groups(actions: tuple[Action, ...], group: Callable[[int], Group]) -> tuple[Action, ...]:
-    found: list[Action] = []
-    for name, value in actions:
-        if name == "group" and (value := group(value)).kind == "select":
-            if tuple(found[-len(codec.BEFORE_SELECT) :]) == codec.BEFORE_SELECT:
-                del found[-len(codec.BEFORE_SELECT) :]
-            else:
-                found.append(("foreign", "hashes the labels"))
-        found.append((name, value))
-    return tuple(found)
+    return tuple((name, group(value) if name == "group" else value) for name, value in actions)
 
 
 @lru_cache(maxsize=_REMEMBERED)
@@ -112,9 +103,8 @@ def groups(body: bytes) -> dict[int, Group]:
     def read(number: int) -> Group:
         if part := described.pop(number, None):
             kind, buckets = _KIND_NAMES.get(part[2], "all"), tuple(map(bucket, _parts(part[8:], 0)))
-            balanced = kind != "select" or buckets[-1:] == (Bucket(codec.NEVER_LIVE, ()),)
-            group = Group(kind, buckets[:-1] if kind == "select" else buckets)
-            found[number] = group if balanced and group not in seen else _foreign(number)
+            group = Group(kind, buckets)
+            found[number] = group if group not in seen else _foreign(number)
             seen.add(found[number])
         return found.get(number) or _foreign(number)
 
@@ -142,8 +132,6 @@ def _rule(table: int, priority: int, expires: bool, data: bytes) -> tuple[Rule, 
             actions += tuple(_actions(step[8:]))
         else:
             actions += (("foreign", step.hex()),)
-    if actions[: len(codec.HASHING)] == codec.HASHING:
-        actions = actions[len(codec.HASHING) :]
     return Rule(table, priority, match, actions, goto), any(name == "group" for name, _ in actions)
 
 
@@ -164,9 +152,9 @@ def rules(body: bytes, known: Mapping[int, Group]) -> Iterator[tuple[Rule, int, 
 
 
 def has_groups(body: bytes) -> bool:
-    """From a group features reply. The rules nest groups, and need dead copies to be passed over."""
+    """From a group features reply. The rules nest groups."""
     types, abilities, *_ = parser.OFPGroupFeaturesStats.parser(body, 0)
-    return bool(types & _GROUP_TYPES == _GROUP_TYPES and abilities & _GROUP_ABILITIES == _GROUP_ABILITIES)
+    return bool(types & _GROUP_TYPES == _GROUP_TYPES and abilities & ofp.OFPGFC_CHAINING)
 
 
 def is_open_vswitch(body: bytes) -> bool:

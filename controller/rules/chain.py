@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from itertools import pairwise
 
 from controller.model.flows import CONTROLLER, Action, Key, Placed, Rule, fields
@@ -13,11 +13,13 @@ from controller.model.wiring import Attachment, Wiring
 from controller.rules import classify, pipeline, routed
 from controller.rules.ends import Hosts, Ingress
 from controller.rules.icmp import error_rules
+from controller.rules.lanes import hash_rules, lane_rules
 from controller.rules.paths import Paths
-from controller.rules.segments import Choices, Segments, Stop, actions_for
+from controller.rules.segments import Choices, Segments, Stop, actions_for, label_for
 from controller.rules.taps import TappedSegments, as_tap, with_copies
 from placement.model.addressing import PathLabel
 from placement.model.elements import Element
+from placement.model.lanes import WHOLE, Lane, lanes_of
 from placement.model.plan import Leg, Plan, Route
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Scenario
@@ -72,6 +74,15 @@ class ChainCompiler:
     hosts: tuple[Hosts, Hosts]  # at its source and at its target
     contenders: Sequence[Chain]  # the other chains that may claim traffic between the same two hosts
 
+    @cached_property
+    def lanes(self) -> list[Lane]:
+        return lanes_of(self.routing.plan.chains[self.chain.name]) if self.style.lanes else [WHOLE]
+
+    @property
+    def detours(self) -> bool:
+        """The controller's failover moves only the chain's own route, so lanes always need detours."""
+        return self.style.detours or len(self.lanes) > 1
+
     def ingress(self, forward: bool) -> Ingress:
         senders, receivers = self.hosts if forward else self.hosts[::-1]
         return Ingress(self.routing.scenario, self.chain, self.contenders, forward, senders, receivers)
@@ -98,35 +109,28 @@ class ChainCompiler:
         has_taps = any(self.routing.scenario.functions[name].tap for name in self.chain.through)
         segments, shared = (TappedSegments, False) if has_taps else (Segments, True)
         prefix = self.style.label_prefix
-        live = segments(self.wiring, self.paths, covers if self.style.detours else None, shared, prefix)
+        live = segments(self.wiring, self.paths, covers if self.detours else None, shared, prefix)
         exact = segments(self.wiring, self.paths, shared=shared, prefix=prefix)
         ends = [self.ingress(forward) for forward in (True, False)]
-        directions = [Direction(self, end, host, live, exact) for end in ends for host in end.receivers]
-        started = {
-            number: route
+        direction = partial(Direction, self, live=live, exact=exact)
+        directions = [direction(end, host) for end in ends for host in end.receivers]
+        lanes = [direction(way.ingress, way.receiver, lane=lane) for way in directions for lane in self.lanes]
+        started = [
+            number
             for number, route in enumerate(placed.routes)
             if all(name in self.wiring.instances for name in route.instances)
-        }
+        ]
         moves = {
-            number: tuple(
-                dict.fromkeys(entry for direction in directions for entry in direction.along(route))
-            )
-            for number, route in started.items()
+            number: tuple(dict.fromkeys(entry for lane in lanes for entry in lane.along(number)))
+            for number in started
             if number != active
         }
-        checked = [
-            direction.check(number, route)
-            for number, route in started.items()
-            for direction in directions
-            if direction.is_planned
-        ]
+        checked = [way.check(number) for number in started for way in directions if way.is_planned]
         # A standby leads along its own route unless the switches fail over, which they do stage by stage.
         standing = [entry for move in reversed(moves.values()) for entry in move]
-        leading = [
-            entry for direction in directions for entry in direction.entries(placed.routes[active or 0])
-        ]
+        leading = [entry for lane in lanes for entry in lane.entries(active or 0)]
         checking = [entry for _, rules in checked for entry in rules]
-        checking += [entry for direction in directions for entry in direction.router_answers()]
+        checking += [entry for way in directions for entry in way.router_answers()]
         entries: dict[tuple[str, Key], Placed] = {
             (node, rule.key): (node, rule) for node, rule in (*standing, *leading, *checking, *self.answers())
         }
@@ -164,28 +168,31 @@ class ChainCompiler:
 
 
 class Direction:
-    """One direction of a chain, to one host. Step 0 leaves the sender, and step n the nth function met.
+    """One direction of a chain's lane, to one host. Step 0 leaves the sender, and step n the nth function.
 
     The plan's routes join one node at each end. Hosts on other nodes reach the first function, and are
     reached from the last, by the shortest path.
     """
 
     def __init__(
-        self, compiler: ChainCompiler, ingress: Ingress, receiver: Attachment, live: Segments, exact: Segments
+        self,
+        compiler: ChainCompiler,
+        ingress: Ingress,
+        receiver: Attachment,
+        live: Segments,
+        exact: Segments,
+        lane: Lane = WHOLE,
     ) -> None:
-        self.compiler, self.ingress, self.receiver = compiler, ingress, receiver
+        self.compiler, self.ingress, self.receiver, self.lane = compiler, ingress, receiver, lane
         self.live, self.exact = live, exact  # with detours, and without
         self.scenario, self.plan = compiler.routing.scenario, compiler.routing.plan
         name, self.forward = compiler.chain.name, ingress.forward
         self.placed = self.plan.chains[name]
         self.order = slice(None, None, 1 if self.forward else -1)
-        self.labels = [path_label.mac(self.forward) for path_label in path_labels(self.plan, name)][
-            self.order
+        self.labels = [
+            lane.label(stage).mac(self.forward) for stage in path_labels(self.plan, name)[self.order]
         ]
-        self.leads = [
-            tuple(dict.fromkeys(stage))
-            for stage in zip(*(route.instances for route in self.placed.routes), strict=True)
-        ][self.order]
+        self.stages = lane.stages(self.placed)[self.order]
         self.functions = [self.scenario.functions[f] for f in functions_of(self.plan, name)][self.order]
         self.fails_open = [function.fail_open for function in self.functions]
         # The steps that start at a tap, and those that start at a routed function.
@@ -195,7 +202,7 @@ class Direction:
         }
         self.nat = outer_nat(self.scenario, self.plan, name, compiler.wiring)
         seen_as = self.nat.mac(True) if self.nat and self.forward else ingress.source_mac
-        self.last = Stop(receiver.node, (receiver.port,), (("eth_src", seen_as), ("eth_dst", receiver.mac)))
+        self.last = Stop(receiver.node, receiver.port, (("eth_src", seen_as), ("eth_dst", receiver.mac)))
         self.is_planned = receiver is ingress.receivers[0]
         self.addresses = ingress.addresses_of(receiver)
         admitted = [
@@ -206,8 +213,12 @@ class Direction:
         self.carries_neighbours = not ingress.by_address and all(name < other for other in admitted)
         self._along: dict[tuple[int, str | None, Leg, str | None], list[Placed]] = {}
 
-    def entries(self, route: Route) -> list[Placed]:
-        """The entries that put the chain on a route, from wherever it may come out."""
+    def _route(self, number: int) -> Route:
+        return self.lane.route(self.placed, number, self.compiler.down)
+
+    def entries(self, number: int) -> list[Placed]:
+        """The entries that put the lane on its route, from wherever it may come out."""
+        route = self._route(number)
         instances, entries = route.instances[self.order], []
         for step, (leg, stops) in enumerate(zip(route.legs[self.order], self._stops(route), strict=True)):
             if step in self.after_tap:
@@ -215,7 +226,7 @@ class Direction:
             if not self.is_planned and not self._may_deliver(step) and step not in self.after_router:
                 continue  # the same for every receiver
             own = instances[step - 1] if step else None
-            for origin in self.leads[step - 1] if step and self.compiler.style.detours else (own,):
+            for origin in self.stages[step - 1] if step and self.compiler.detours else (own,):
                 for node in self._nodes(origin):
                     choices = self._towards(node, stops, leg if origin == own else None)
                     entries += self._leave(step, origin, node, choices)
@@ -230,8 +241,11 @@ class Direction:
             return self.live.follow(node, self._links(leg), stops)
         return self.live.search(node, stops)
 
-    def along(self, route: Route) -> list[Placed]:
-        """The entries that put the chain on exactly this route, with no detours."""
+    def along(self, number: int) -> list[Placed]:
+        """The entries that move the chain to this route. They have no detours, unless it has lanes."""
+        if self.lane.share < 1:
+            return [] if self.lane.own_route else self.entries(number)
+        route = self._route(number)
         names, entries = (None, *route.instances[self.order], None), []
         for step, leg in enumerate(route.legs[self.order]):
             origin, goal = names[step : step + 2]
@@ -247,22 +261,23 @@ class Direction:
 
     def _exactly(self, route: Route, step: int, node: str) -> Choices:
         leg, goal = route.legs[self.order][step], (*route.instances[self.order], None)[step]
-        stop = self._pool(step, goal, frozenset())[0] if goal else self.last
+        stop = self._stop(step, goal, frozenset())[0] if goal else self.last
         if step + 1 in self.after_tap:
             stop = as_tap(stop, self._exactly(route, step + 1, stop.node))
         if self._joins(leg, node, stop):
             return self.exact.follow(node, self._links(leg), (stop,))
         return self.live.search(node, (stop,))
 
-    def check(self, number: int, route: Route) -> tuple[Check, list[Placed]]:
+    def check(self, number: int) -> tuple[Check, list[Placed]]:
         """The rules that take a check along exactly this route, and then to the controller.
 
         There are none if a function of the route has no live instance. A check passes by taps and routed
         functions, which would not hand it back.
         """
+        route = self._route(number)
         first_label = start_label(self.plan, self.compiler.chain.name).mac(self.forward)
         check = Check(number, self.forward, self.ingress.nodes[0], first_label, self.receiver.node)
-        end = Stop(self.receiver.node, (CONTROLLER,), (("eth_dst", pipeline.CONTROLLER_MAC),))
+        end = Stop(self.receiver.node, CONTROLLER, (("eth_dst", pipeline.CONTROLLER_MAC),))
         frame = {
             "eth_type": pipeline.ARP,
             "arp_op": pipeline.CHECK_OPCODE,
@@ -272,7 +287,7 @@ class Direction:
         legs, passed_by = route.legs[self.order], self.after_tap | self.after_router
         for step, until in pairwise(step for step in range(len(names)) if step not in passed_by):
             origin, goal = names[step], names[until]
-            stops = tuple(self._pool(until - 1, goal, self.compiler.down) if goal else [end])[:1]
+            stops = self._stop(until - 1, goal, self.compiler.down) if goal else (end,)
             if not stops:
                 return check, []
             node = legs[step].nodes[self.order][0]
@@ -303,7 +318,7 @@ class Direction:
 
     def _exits(self, instance: str) -> list[int]:
         wired = self.compiler.wiring.instances
-        return [wired[copy][self.forward] for copy in self.placed.pool(instance) if copy in wired]
+        return [wired[instance][self.forward]] if instance in wired else []
 
     def _links(self, leg: Leg) -> tuple[Link, ...]:
         return tuple(self.scenario.network.links[name] for name in leg.links[self.order])
@@ -324,45 +339,26 @@ class Direction:
         found: list[tuple[Stop, ...]] = [(self.last,)]
         instances, legs = route.instances[self.order], route.legs[self.order]
         for step in reversed(range(len(instances))):
-            leads, later = dict.fromkeys((instances[step], *self.leads[step])), found[0]
-            stops = tuple(stop for lead in leads for stop in self._pool(step, lead, self.compiler.down))
+            names, later = dict.fromkeys((instances[step], *self.stages[step])), found[0]
+            stops = tuple(stop for name in names for stop in self._stop(step, name, self.compiler.down))
             if step + 1 in self.after_tap:
                 stops = tuple(as_tap(stop, self._towards(stop.node, later, legs[step + 1])) for stop in stops)
-            if stops and len(later) > 1 and later[0].node == stops[0].node and len(later[0].ports) == 1:
-                [port] = later[0].ports
-                stops = (stops[0] if port in stops[0].ports else stops[0]._replace(sibling=port), *stops[1:])
+            if stops and len(later) > 1 and later[0].node == stops[0].node:
+                port = later[0].port
+                stops = (stops[0] if port == stops[0].port else stops[0]._replace(sibling=port), *stops[1:])
             found.insert(0, stops + later if self.fails_open[step] else stops)
         return found
 
-    def _pool(self, step: int, lead: str, down: frozenset[str]) -> list[Stop]:
-        instance, wired = self.plan.instances[lead], self.compiler.wiring.instances
-        ports = tuple(
-            wired[copy][not self.forward]
-            for copy in self.placed.pool(lead)
-            if copy in wired and down.isdisjoint((Element.instance(copy), Element.server(instance.node)))
-        )
-        # A NAT's two sides hash differently, so its copies take turns instead of sharing the load.
-        kind = self.scenario.functions[instance.function].kind
+    def _stop(self, step: int, name: str, down: frozenset[str]) -> tuple[Stop, ...]:
+        """An instance as a stop, or nothing if it does not run."""
+        instance, wiring, side = self.plan.instances[name], self.compiler.wiring, not self.forward
+        if name not in wiring.instances or down & {Element.instance(name), Element.server(instance.node)}:
+            return ()
+        port, rewrite = wiring.instances[name][side], self._labelled(step)
         if step + 1 in self.after_router:
-            side = not self.forward
-            macs = {
-                wired[copy][side]: self.compiler.wiring.router_macs(copy)[side]
-                for copy in wired.keys() & self.placed.pool(lead)
-            }
-            return [
-                Stop(instance.node, (port,), (*self._labelled(step), ("eth_dst", macs[port])))
-                for port in ports
-            ]
-        is_tap = step + 1 in self.after_tap
-        spread = (
-            self.compiler.style.groups and self.compiler.style.extensions and kind != "nat" and not is_tap
-        )
-        keeps_tag = kind not in ("nat", *PROGRAMS) and not self.scenario.appliances and not is_tap
-        return [
-            Stop(instance.node, sharing, self._labelled(step), keeps_tag)
-            for sharing in ([ports] if spread else zip(ports))
-            if sharing
-        ]
+            return (Stop(instance.node, port, (*rewrite, ("eth_dst", wiring.router_macs(name)[side]))),)
+        loses_tag = self.functions[step].kind in ("nat", *PROGRAMS) or step + 1 in self.after_tap
+        return (Stop(instance.node, port, rewrite, not (loses_tag or self.scenario.appliances)),)
 
     def _labelled(self, step: int) -> tuple[Action, ...]:
         return (("eth_src", self.labels[step]),)
@@ -401,11 +397,44 @@ class Direction:
         ]
         if nats and self.nat:
             nats.append(self.nat)
+        destinations = list(routed.destinations(chain, self.forward, self.receiver, nats))
+
+        def entries(port: int, actions: tuple[Action, ...]) -> list[Rule]:
+            return [
+                Rule(pipeline.PORTS, rank, fields(in_port=port, **to), actions) for rank, to in destinations
+            ]
+
         return [
-            (node, Rule(pipeline.PORTS, rank, fields(in_port=port, **match), self._actions(choices, port)))
-            for copy in self.placed.pool(origin)
-            for port in wiring.instances.get(copy, ())
-            for rank, match in routed.destinations(chain, self.forward, self.receiver, nats)
+            (node, rule)
+            for port in wiring.instances.get(origin, ())
+            for rule in self._into_lane(step, choices, port, partial(entries, port))
+        ]
+
+    def _into_lane(
+        self,
+        step: int,
+        choices: Choices,
+        port: int | None,
+        entries: Callable[[tuple[Action, ...]], list[Rule]],
+    ) -> list[Rule]:
+        """The `entries` for packets that have no path label yet, with the rules that pick their lane."""
+        actions, chain = self._actions(choices, port), self.compiler.chain.name
+        if self.lane.share == 1:
+            return entries(actions)
+        receiver = self.last if step or self._may_deliver(step) else None
+        bounds = [lane.first for lane in self.compiler.lanes]
+        key = label_for((path_labels(self.plan, chain), self.forward, step, port, receiver, bounds))
+        towards_source = self.functions[:step] if self.forward else self.functions[step:]
+        is_translated = any(function.kind == "nat" for function in towards_source)
+        nat_port = ("src" if self.forward else "dst") if is_translated else None
+        marking = (("eth_dst", key),)
+        return [
+            *lane_rules(key, self.lane, actions),
+            *hash_rules(key, bool(self.nat), nat_port),
+            *(
+                rule._replace(goto=pipeline.HASH) if rule.actions == marking else rule
+                for rule in entries(marking)
+            ),
         ]
 
     def _actions(self, choices: Choices, port: int | None) -> tuple[Action, ...]:
@@ -413,7 +442,9 @@ class Direction:
 
     def classifier(self, node: str, choices: Choices, own: bool = False) -> list[Rule]:
         """The entries of one switch. With `own`, they take only this receiver's packets."""
-        actions = self._actions(choices, self.ingress.port)
+        return self._into_lane(0, choices, self.ingress.port, partial(self._classifying, node, own))
+
+    def _classifying(self, node: str, own: bool, actions: tuple[Action, ...]) -> list[Rule]:
         rules = self.ingress.entries(node, actions, self.receiver if own else None)
         if self.carries_neighbours:
             rules += classify.neighbour_entries(self.ingress.senders[0], self.receiver, actions)

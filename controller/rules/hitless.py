@@ -103,7 +103,7 @@ class _BothRoutes:
     def _to_and_from_hosts(self) -> list[Placed]:
         """Hosts on other switches than the chain's two ends are reached by one path, with no protection."""
         ingress, access, rules = self._ingress, self._access, []
-        merging = Stop(self._near, (self._near_ports[0],), self._to_be_numbered)
+        merging = Stop(self._near, self._near_ports[0], self._to_be_numbered)
         for receiver in ingress.receivers:
             direction = Direction(self._compiler, ingress, receiver, access, access)
             delivery = actions_for(access.search(self._far, (direction.last,)), self._far_ports[0])

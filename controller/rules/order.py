@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Mapping, Set
 
 from controller.model.flows import Key, Rule
 from controller.model.wiring import Port
-from controller.rules.pipeline import CLASSIFY, GUARD, HOPS, NORMAL, PLAIN, PORTS, SOURCE_GUARD
+from controller.rules.pipeline import CLASSIFY, GUARD, HASH, HOPS, NORMAL, PLAIN, PORTS, SOURCE_GUARD
 from placement.model.classifiers import precedence
 from placement.model.scenario import Chain
 
@@ -14,7 +14,7 @@ TO_PLAIN: Key = (CLASSIFY, 0, ())  # no packet reaches plain forwarding without 
 
 
 def admits_hosts(rule: Rule) -> bool:
-    return rule.table == PORTS and rule.goto not in (None, HOPS)
+    return rule.table == PORTS and rule.goto not in (None, HOPS, HASH)
 
 
 def restoring_rank(rule: Rule) -> tuple[bool, int]:

@@ -1,4 +1,4 @@
-"""The four tables, and the rules that belong to no chain. A packet that matches nothing is dropped.
+"""The six tables, and the rules that belong to no chain. A packet that matches nothing is dropped.
 
 | table    | matches                           | then                                                  |
 |----------|-----------------------------------|-------------------------------------------------------|
@@ -15,6 +15,8 @@
 |          | anything else                     | the controller, which looks for the host              |
 | HOPS     | a hop label                       | the next hop, a detour, an instance or a host         |
 |          | a broadcast on the spanning tree  | as in PLAIN                                           |
+| HASH     | a chain with copies, a protocol   | LANES, with the connection's hash                     |
+| LANES    | that chain, a range of hashes     | on to that lane's copy                                |
 
 A host's packets never reach HOPS or a path label's rule, so forging a label gains it nothing.
 """
@@ -28,7 +30,7 @@ from controller.model.wiring import Wiring, are_seen
 from placement.model.plan import Instance
 from topologies.network import Network
 
-PORTS, CLASSIFY, PLAIN, HOPS = TABLES = range(4)
+PORTS, CLASSIFY, PLAIN, HOPS, HASH, LANES = TABLES = range(6)
 
 # Priorities. Chains' classifiers lie between 1 and NEIGHBOURS.
 NORMAL, SOURCE_GUARD, PUNT, GUARD, CHECK, ANSWER, NEIGHBOURS = 100, 150, 200, 200, 250, 300, 65000

@@ -19,7 +19,7 @@ def paths_to(host: Attachment, wiring: Wiring, paths: Paths, detours: bool) -> R
     Hops are labelled as a chain's are, so neither a detour nor a change of paths can loop.
     """
     segments = Segments(wiring, paths)
-    stops = (Stop(host.node, (host.port,), (("eth_dst", host.mac),)),)
+    stops = (Stop(host.node, host.port, (("eth_dst", host.mac),)),)
     choices: dict[str, Choices] = {}
     narrowest: dict[str, int] = {}  # the MTU from each node whose path has a narrow link
     for node, (_, link) in paths.tree(host.node).items():

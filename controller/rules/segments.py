@@ -5,7 +5,7 @@ on. So a label never changes its meaning, segments with the same ending share ru
 
 The *path label*, in the source address, tells an instance whose packet this is. It is set where a segment
 begins. The hops then say nothing of the chain, and all chains that go to the same instances share them and
-their groups. The last hop sets it instead for a pool, and where it depends on which stop is reached.
+their groups. The last hop sets it instead where it depends on which stop is reached.
 
 A switch that finds a port dead cannot tell whether the link or the far switch failed. Its detour stands for
 both *candidate failures*, and gives an instance up only when neither leaves it reachable. Under any one
@@ -39,10 +39,10 @@ Candidates = frozenset[str] | None  # what may have failed; None until the packe
 
 
 class Stop(NamedTuple):
-    """An instance, a pool of copies or a host, and the addresses that a packet must have on arrival."""
+    """An instance or a host, and the addresses that a packet must have on arrival."""
 
     node: str
-    ports: tuple[int, ...]
+    port: int
     rewrite: tuple[Action, ...]
     keeps_tag: bool = False  # packets leave it with the destination address that they came with
     sibling: int | None = None  # the port of the next function's first choice, if that is on the same server
@@ -86,8 +86,7 @@ class Segments:
     def _label_first(self, stops: tuple[Stop, ...]) -> tuple[Choices, tuple[Stop, ...]]:
         """What to do at the start of a segment, and its stops once that is done."""
         label = stops[0].rewrite if self._shared and stops else ()
-        # A pool's select group overwrites both addresses before it hashes them.
-        alike = all(stop.rewrite == label and len(stop.ports) == 1 for stop in stops)
+        alike = all(stop.rewrite == label for stop in stops)
         if not alike or [name for name, _ in label] != ["eth_src"]:
             return (), stops
         return (Bucket(None, label),), tuple(stop._replace(labelled=True) for stop in stops)
@@ -104,7 +103,7 @@ class Segments:
         alone = [frozenset([element]) for element in sorted(suspects)]
         bans = dict.fromkeys([suspects, but_machines or suspects, *alone])
         for index, stop in enumerate(stops):
-            if candidates and {_port(stop.node, port) for port in stop.ports} <= candidates:
+            if candidates and _port(stop.node, stop.port) in candidates:
                 continue
             for banned in bans:
                 if (links := self._paths.find(node, stop.node, banned)) is not None:
@@ -175,11 +174,7 @@ _hop_label = lru_cache(maxsize=1 << 14)(label_for)  # chains share many of their
 
 
 def _arrive(stop: Stop) -> Bucket:
-    copies = tuple(Bucket(port, (*stop.rewrite[stop.labelled :], ("output", port))) for port in stop.ports)
-    if len(copies) == 1:
-        return copies[0]
-    pool = Group("select", copies)
-    return Bucket(pool, (("group", pool),))
+    return Bucket(stop.port, (*stop.rewrite[stop.labelled :], ("output", stop.port)))
 
 
 def actions_for(choices: Choices, in_port: int | None) -> tuple[Action, ...]:
@@ -194,8 +189,7 @@ def actions_for(choices: Choices, in_port: int | None) -> tuple[Action, ...]:
     if not buckets:
         return ()
     first = next(iter(buckets.values()))
+    if len(buckets) == 1:
+        return first.actions
     # When every port looks dead the alarm may be false, so try the first anyway.
-    resort = first.watch.buckets[0].actions if isinstance(first.watch, Group) else first.actions
-    if len(buckets) == 1 and resort is first.actions:
-        return resort
-    return (("group", Group("failover", (*buckets.values(), Bucket(ALWAYS, resort)))),)
+    return (("group", Group("failover", (*buckets.values(), Bucket(ALWAYS, first.actions)))),)

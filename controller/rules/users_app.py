@@ -17,6 +17,7 @@ from controller.rules import classify
 from controller.rules.pipeline import GUARD, HOPS, NORMAL, PLAIN, TO_CONTROLLER, TWIN, UNICAST
 from controller.rules.places import Places
 from placement.model.addressing import PathLabel
+from placement.model.lanes import labels_of
 from placement.model.plan import Plan
 from placement.model.scenario import Scenario
 
@@ -76,6 +77,6 @@ def _into_instances(scenario: Scenario, plan: Plan, wiring: Wiring) -> Iterator[
         if chain.hitless and placed.admitted:  # its merge points are stages too
             places += [(-1, chain.source), (len(stages), chain.target)]
         for number, node in places:
-            for forward in (True, False):
-                label = PathLabel.of(name, functions, number).mac(forward)
-                yield node, {"eth_dst" if chain.hitless else "eth_src": label}
+            labels = labels_of(placed, PathLabel.of(name, functions, number))
+            for label, forward in product(labels, (True, False)):
+                yield node, {"eth_dst" if chain.hitless else "eth_src": label.mac(forward)}

@@ -25,11 +25,12 @@ from controller.rules.chain import functions_of, outer_nat, path_labels, start_l
 from controller.rules.compiler import Compiler
 from controller.rules.guards import guards
 from controller.rules.icmp import ERRORS
-from controller.rules.pipeline import CLASSIFY, HOPS, PLAIN, PORTS
+from controller.rules.pipeline import CLASSIFY, HASH, HOPS, LANES, PLAIN, PORTS
 from controller.verifier.walk import Cable, Walker
 from controller.verifier.wording import TABLE_NAMES, actions_text, fields_text, group_text
 from placement.model.addressing import NEXT_HOP_MAC, ROUTER_MAC, PathLabel
 from placement.model.hitless import is_numbered
+from placement.model.lanes import labels_of
 from placement.model.plan import Plan
 from placement.model.routing import Routing
 from placement.model.scenario import Scenario
@@ -136,9 +137,8 @@ class _Reader:
         for name in (name for name, placed in plan.chains.items() if placed.admitted):
             start = start_label(plan, name)
             for stage, path_label in enumerate((start, *path_labels(plan, name))):
-                self.labels |= {
-                    path_label.mac(forward): _Label(name, stage, forward) for forward in (True, False)
-                }
+                for lane in labels_of(plan.chains[name], path_label):
+                    self.labels |= {lane.mac(way): _Label(name, stage, way) for way in (True, False)}
             if scenario.chains[name].hitless:  # its merge points are like stages at the two ends
                 end = PathLabel.of(name, functions_of(plan, name), len(plan.chains[name].stages))
                 for forward, (near, far) in ((True, (start, end)), (False, (end, start))):
@@ -253,6 +253,11 @@ class _Reader:
             return [_Use(label.chain, label.stage)]
         return list(map(_Use, self._claims.get(rule.key, ())))
 
+    def _key_uses(self, node: str, key: str) -> list[_Use]:
+        """The uses of the first lane under a key, which stands for the others."""
+        first = self.tables[node].get((LANES, pipeline.NORMAL - 1, (("eth_dst", key),)))
+        return self._entry_uses(node, first) if first else []
+
     def _router_uses(self, node: str, rule: Rule) -> list[_Use]:
         """What leaves a routed instance has no label, but the instance serves only one chain."""
         match = dict(rule.match)
@@ -275,6 +280,10 @@ class _Reader:
         if match.get("eth_dst") == pipeline.GROUP_ADDRESS:
             flooding = "flood broadcast and multicast along the spanning tree"
             return [], flooding if rule.actions else "drop unicast packets that hide in a broadcast frame"
+        if rule.goto in (HASH, LANES):
+            key = dict(rule.actions).get("eth_dst") or match["eth_dst"]
+            does = "classify the chain's traffic" if rule.goto == HASH else "hash its connection"
+            return self._key_uses(node, key), does
         if rule.table == CLASSIFY and rule.goto and rule.priority:
             return [], "pass on a chain's traffic on the far side of its router"
         if rule.goto is not None:
@@ -293,6 +302,8 @@ class _Reader:
             return entering, "guard against a way round the chain"
         if rule.table == PLAIN:
             return [], f"plain forwarding{towards}"
+        if rule.table == LANES:
+            return entering, f"send one lane of the chain's connections{towards or ' on'}"
         if rule.table == CLASSIFY and "ip_frag" in match:
             return entering, "gather a datagram's fragments, to learn its protocol and ports"
         if rule.table == CLASSIFY:
@@ -338,6 +349,8 @@ class _Reader:
                 uses, purpose = self.purpose(node, rule)
                 chains = ", ".join(_whose(uses)["chains"])
                 return "hop", uses, f"Into {node}: a {purpose}{chains and f', for chain {chains}'}."
+        if uses := [use for node in self.tables for use in self._key_uses(node, address)]:
+            return "stage", uses, f"Chain {uses[0].chain}, before a connection's lane is chosen."
         tagged = [
             _Use(label.chain)
             for rules in self.tables.values()

@@ -22,6 +22,7 @@ from placement.model.elements import Element, machines_of, parts_of, working_pie
 from placement.model.ends import written
 from placement.model.failures import spec_of
 from placement.model.gateways import far_side, reached_at
+from placement.model.lanes import WHOLE, labels_of, lanes_of
 from placement.model.plan import ChainPlan, Plan
 from placement.model.routing import Routing
 from placement.model.scenario import Scenario
@@ -120,7 +121,9 @@ class _ChainProof:
         scenario, self.plan = compiler.scenario, compiler.routing.plan
         self.chain = scenario.chains[name]
         self.placed = self.plan.chains.get(name, ChainPlan())
-        self.path_labels = path_labels(self.plan, name) if self.placed.admitted else []
+        stages = enumerate(path_labels(self.plan, name) if self.placed.admitted else [])
+        labels = [(label, stage) for stage, own in stages for label in labels_of(self.placed, own)]
+        self.stage_of = [{label.mac(forward): stage for label, stage in labels} for forward in (False, True)]
         self.fails_open = [
             scenario.functions[self.plan.instances[stage[0]].function].fail_open
             for stage in self.placed.stages
@@ -130,12 +133,12 @@ class _ChainProof:
         self.far = far_side(self.chain)
         self.transit = [transit_ports(self.chain, compiler.wiring, forward) for forward in (False, True)]
         self.watched: set[str] = set()
-        self.lanes = max((len(self.placed.pool(lead)) for lead in self.placed.pools), default=1)
+        self.lanes = lanes_of(self.placed) if compiler.style.lanes else [WHOLE]
         self.routed = any(scenario.functions[name].attach == "routed" for name in self.chain.through)
-        self.lanes = max(self.lanes, 1 + self.routed)
+        self.hashes = [lane.first + odd for lane in self.lanes for odd in range(1 + self.routed)]
 
     def run(self, entrances: Entrances, depth: int, exact: bool) -> None:
-        depth = max(depth, self.chain.hitless)  # it needs no detours to survive a failure
+        depth = max(depth, self.chain.hitless, len(self.lanes) > 1)  # these survive under any `recovery`
         ends = self.compiler.ends(self.name) if self.name in self.plan.chains else None
         self._check_entrances(entrances, ends)
         if ends is None:
@@ -252,9 +255,9 @@ class _ChainProof:
         down, survived, touched = self.down | failed, True, set()
         planned = (pair[0].node, pair[1].node) == (self.chain.source, self.chain.target)
         problems: dict[tuple[bool, str], Journey] = {}
-        for flow, lane in product(flows, range(self.lanes)):
+        for flow, hashed in product(flows, self.hashes):
             there, back = (
-                self.walker.walk(sender, packet, down, lane=lane)
+                self.walker.walk(sender, packet, down, hashed=hashed)
                 for sender, packet in zip(pair, self._packets(pair, flow), strict=True)
             )
             for forward, journey in ((True, there), (False, back)):
@@ -294,10 +297,9 @@ class _ChainProof:
         if journey.ending in _ENDINGS:
             yield _ENDINGS[journey.ending]
             return
-        stage_of = {path_label.mac(forward): stage for stage, path_label in enumerate(self.path_labels)}
         met = []
         for instance, label, entered_forwards in journey.visits:
-            stage = stage_of.get(label)
+            stage = self.stage_of[forward].get(label)
             backwards = entered_forwards != forward and len(set(self.compiler.wiring.instances[instance])) > 1
             if stage is None or instance not in self.placed.stages[stage] or backwards:
                 yield f"leaks into {instance}, at another stage or in another chain"

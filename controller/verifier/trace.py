@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Set
 from dataclasses import replace
 from itertools import product
@@ -12,7 +13,7 @@ from controller.model.rule_set import Style, Tables
 from controller.model.wiring import Wiring
 from controller.rules.chain import functions_of, outer_nat, path_labels
 from controller.rules.compiler import Compiler, add_to
-from controller.rules.pipeline import CLASSIFY, HOPS, PLAIN, STOP_STRAY, UNICAST
+from controller.rules.pipeline import CLASSIFY, HOPS, LANES, PLAIN, STOP_STRAY, UNICAST
 from controller.rules.places import Places
 from controller.rules.users_app import APP_TABLE
 from controller.verifier.question import Question, failed_elements, read_question
@@ -21,6 +22,7 @@ from controller.verifier.wording import TABLE_NAMES, actions_text, fields_text, 
 from placement.model.classifiers import owner, precedence
 from placement.model.ends import missing, written
 from placement.model.hitless import path_label_in
+from placement.model.lanes import labels_of, lanes_of
 from placement.model.plan import ChainPlan, Plan
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Match, Scenario
@@ -66,7 +68,7 @@ def trace(
             )
             steps.append(_step("controller", None, f"{text} This is its way after that."))
             walker, journey = after, second
-    steps += tracer.tell(walker, journey, down)
+    steps += [*tracer.lanes(walker, down), *tracer.tell(walker, journey, down)]
     delivered = steps[-1]["kind"] == "delivered"
     switches = [step["node"] for step in steps if step["kind"] == "switch"]
     return {
@@ -113,9 +115,26 @@ class _Tracer:
             ):
                 yield chain, forward
 
-    def walk(self, walker: Walker, down: Set[str]) -> Journey:
+    def _journeys(self, walker: Walker, down: Set[str]) -> Iterator[tuple[float, Journey]]:
+        """The packet's journey in each lane, with that lane's share of the connections."""
         sender, receiver, flow = self.question
-        return walker.walk(sender, flow.packet(sender.mac, receiver.mac), down, record=True)
+        for lane in lanes_of(self.placed):
+            packet = flow.packet(sender.mac, receiver.mac)
+            yield lane.share, walker.walk(sender, packet, down, hashed=lane.first, record=True)
+
+    def walk(self, walker: Walker, down: Set[str]) -> Journey:
+        """The switch's hash cannot be foretold, so this follows the lane that a failure harms most."""
+        journeys = (journey for _, journey in self._journeys(walker, down))
+        return max(journeys, key=lambda journey: (journey.ending != "delivered", bool(journey.noticed)))
+
+    def lanes(self, walker: Walker, down: Set[str]) -> Iterator[Step]:
+        shares: dict[str, float] = defaultdict(float)
+        for share, journey in self._journeys(walker, down):
+            names = " and ".join(visit[0] for visit in journey.visits) or "no function"
+            shares[f"cross {names}" if journey.ending == "delivered" else "are lost"] += share
+        if len(shares) > 1:
+            listed = "; ".join(f"{share:.0%} {fate}" for fate, share in shares.items())
+            yield _step("chain", None, f"Copies share its connections: {listed}. This follows one of them.")
 
     def healed(self, tables: Tables, down: frozenset[str]) -> Tables | None:
         """The tables with this packet's rules compiled again around `down`. None if it has no route."""
@@ -233,6 +252,8 @@ class _Tracer:
             return "follow the label"
         if rule.table == PLAIN:
             return "plain forwarding"
+        if rule.table == LANES:
+            return "on to its lane's copy"
         return "into the chain" if rule.table == CLASSIFY else "on to the chain's next stop"
 
     def _why_lost(self, journey: Journey, hop: Hop, cable: Cable | None, down: Set[str]) -> str:
@@ -285,9 +306,10 @@ class _Tracer:
 
     def _stage(self, label: str) -> int | None:
         own = path_labels(self.plan, self.chain.name) if self.chain and self.placed.admitted else []
-        return next(
-            (stage for stage, path_label in enumerate(own) if path_label.mac(self.forward) == label), None
-        )
+        stages = {
+            lane.mac(self.forward): n for n, at in enumerate(own) for lane in labels_of(self.placed, at)
+        }
+        return stages.get(label)
 
 
 def _far_end(cable: Cable | None) -> str:
@@ -305,15 +327,12 @@ def _bucket_text(walker: Walker, node: str, group: Group, chosen: int | None) ->
         return "A group sends a copy along each route. This is the copy that arrives first."
     if chosen is None:
         return f"A {group.kind} group has no live bucket."
-    if group.kind == "select":
-        return f"A select group hashes it to one of {len(group.buckets)} copies, here the first live one."
     if group.buckets[chosen].watch == ALWAYS:
         return "A failover group finds every port dead, and tries its first all the same."
     dead = [
         f"port {port_text(watch)} to {_far_end(walker.cables.get((node, watch)))}"
-        if isinstance(watch, int)
-        else "a pool"
         for watch, _ in group.buckets[:chosen]
+        if isinstance(watch, int)
     ]
     if dead:
         return f"A failover group takes bucket {chosen + 1}, a detour, because {' and '.join(dead)} is dead."

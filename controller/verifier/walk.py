@@ -158,19 +158,19 @@ class Walker:
         down: Set[str] = frozenset(),
         *,
         alarms: Set[str] = frozenset(),
-        lane: int = 0,
+        hashed: int = 0,
         record: bool = False,
     ) -> Journey:
-        """Follow a packet. Elements in `alarms` look dead but work; `lane` is a select group's hash.
+        """Follow a packet. Elements in `alarms` look dead but work; `hashed` is its connection's hash.
 
-        In an odd lane, a router sends the packet back out of the port that it came from.
+        With an odd hash, a router sends the packet back out of the port that it came from.
         With `record`, the journey's `hops` have each table's rule and each group's bucket. Of a hitless
         chain's two copies, this is the one that arrives first, and the other is its `twin`.
         """
-        first = self._follow(sender, packet, down, alarms, lane, record, 0)
+        first = self._follow(sender, packet, down, alarms, hashed, record, 0)
         if first.copies == 1:
             return first
-        second = self._follow(sender, packet, down, alarms, lane, record, 1)
+        second = self._follow(sender, packet, down, alarms, hashed, record, 1)
         first, second = sorted((first, second), key=lambda copy: (copy.ending != "delivered", copy.delay))
         first.twin = second
         first.touched |= second.touched
@@ -203,7 +203,7 @@ class Walker:
         packet: Packet,
         down: Set[str],
         alarms: Set[str],
-        lane: int,
+        hashed: int,
         record: bool,
         copy: int,
     ) -> Journey:
@@ -214,7 +214,7 @@ class Walker:
         if Element.switch(node) in down:
             return journey
         journey.trail.append(node)
-        passes = self._passes_of(packet, lane)
+        passes = self._passes_of(packet, hashed)
         while (state := (node, port, now["eth_dst"], now["eth_src"])) not in seen:
             seen.add(state)
             now["in_port"] = port
@@ -226,10 +226,10 @@ class Walker:
                 outputs, now["eth_dst"], now["eth_src"], watched = known
                 journey.touched |= watched
             else:
-                run = _Pass(self, node, journey, looks_dead, lane, copy, hop)
+                run = _Pass(self, node, journey, looks_dead, hashed, copy, hop)
                 outputs = run.through_tables()
                 if not run.is_ordinary:
-                    passes = self._passes_of(now, lane)  # it may have changed other fields
+                    passes = self._passes_of(now, hashed)  # it may have changed other fields
                 elif not journey.number and not self._deleted:
                     passes[state] = _Outcome(outputs, now["eth_dst"], now["eth_src"], run.watched)
             if hop:
@@ -258,7 +258,7 @@ class Walker:
             node, port = cable.node, cable.port
             if cable.router:
                 now["eth_src"], now["eth_dst"] = cable.router, NEXT_HOP_MAC
-                port = outputs[0] if lane % 2 else port
+                port = outputs[0] if hashed % 2 else port
         journey.ending = "looped"
         return journey
 
@@ -273,9 +273,9 @@ class Walker:
                 return Cable(frozenset([Element.switch(node)]), node, port)
         return None
 
-    def _passes_of(self, packet: Packet, lane: int) -> dict[_State, _Outcome]:
+    def _passes_of(self, packet: Packet, hashed: int) -> dict[_State, _Outcome]:
         """What switches did with this packet before. Its walks under different failures share most steps."""
-        key = (lane, *(field for field in packet.items() if field[0] not in _ON_THE_WAY))
+        key = (hashed, *(field for field in packet.items() if field[0] not in _ON_THE_WAY))
         if key not in self._passes and len(self._passes) > _PACKETS:
             self._passes.clear()
         return self._passes.setdefault(key, {})
@@ -316,12 +316,12 @@ class _Pass:
         node: str,
         journey: Journey,
         dead: Set[str],
-        lane: int,
+        hashed: int,
         copy: int,
         hop: Hop | None,
     ) -> None:
         self._walker, self._node, self._journey, self._hop = walker, node, journey, hop
-        self._dead, self._lane, self._copy = dead, lane, copy
+        self._dead, self._hashed, self._copy = dead, hashed, copy
         self._packet = cast(dict[str, Any], journey.packet)
         self._outputs: list[int] = []
         self.watched: set[str] = set()
@@ -352,6 +352,8 @@ class _Pass:
                     self._apply(bucket.actions)
                     if before and len(outputs) == sent:  # that bucket changed only its own copy
                         packet.update(before)
+            elif name == "hash":
+                packet["reg0"], self.is_ordinary = self._hashed, False
             elif name != "output":
                 packet[name] = value
                 self.is_ordinary &= name in _ON_THE_WAY
@@ -393,8 +395,7 @@ class _Pass:
             return buckets[self._copy : self._copy + 1]
         if group.kind in ("all", "indirect"):
             return buckets
-        start = self._lane % len(buckets) if group.kind == "select" and buckets else 0
-        first = next(filter(self._is_live, buckets[start:] + buckets[:start]), None)
+        first = next(filter(self._is_live, buckets), None)
         if hop:
             hop.decisions.append((group, None if first is None else buckets.index(first)))
         return () if first is None else (first,)

@@ -15,6 +15,8 @@ TABLE_NAMES = {
     pipeline.CLASSIFY: "classify",
     pipeline.PLAIN: "plain",
     pipeline.HOPS: "hops",
+    pipeline.HASH: "hash",
+    pipeline.LANES: "lanes",
     APP_TABLE: "app",
 }
 
@@ -37,7 +39,7 @@ def _value(name: str, value: Any) -> str:
 
 def actions_text(actions: tuple[Action, ...], goto: int | None = None) -> str:
     def one(name: str, value: Any) -> str:
-        if name in ("ct", "report_above"):
+        if name in ("ct", "hash", "report_above"):
             return f"{name}:{value}"
         if name == "group":
             return group_text(value)

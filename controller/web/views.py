@@ -57,8 +57,8 @@ def instance_views(
     if not deployed.plan or not (placed := deployed.plan["chains"].get(name)):
         return {}
     now = status["chains"].get(name, {})
-    in_use = [first for route in now.get("routes") or [now] for first in route.get("instances", ())]
-    active = {member for first in in_use for member in (first, *placed["pools"].get(first, ()))}
+    ways = now.get("routes") or now.get("lanes") or [now]
+    active = {instance for way in ways for instance in way.get("instances", ())}
     views = {}
     for instance in (instance for stage in placed["stages"] for instance in stage):
         planned, found = deployed.plan["instances"][instance], running.get(instance, {})

@@ -43,7 +43,7 @@ def reserved(routing: Routing) -> dict[Arc, float]:
 
     A chain is on one route at a time, so it reserves the most that any of its routes takes. With shared
     bandwidth, a link reserves the most that it carries with no failure or any single one. A hitless
-    chain is on both of its routes all the time.
+    chain is on both of its routes all the time. Each lane reserves enough to take over from all the others.
     """
     scenario, plan = routing.scenario, routing.plan
     loads = {
@@ -53,7 +53,7 @@ def reserved(routing: Routing) -> dict[Arc, float]:
     total: dict[Arc, float] = {}
     for name, routes in loads.items():
         hitless = scenario.chains[name].hitless
-        held = routes[:1] if plan.shared_bandwidth and not hitless else routes
+        held = routes[:1] if plan.shared_bandwidth and not (hitless or plan.chains[name].lanes) else routes
         for arc in dict.fromkeys(arc for load in held for arc in load):
             rates = [load.get(arc, 0.0) for load in held]
             total[arc] = total.get(arc, 0.0) + (sum(rates) if hitless else max(rates))
@@ -63,7 +63,7 @@ def reserved(routing: Routing) -> dict[Arc, float]:
     for moves in routing.single_moves.values():
         change: Counter[Arc] = Counter()
         for name, route in moves.items():
-            if scenario.chains[name].hitless:
+            if scenario.chains[name].hitless or plan.chains[name].lanes:
                 continue
             change.subtract(loads[name][0])
             change.update(loads[name][route] if route is not None else {})

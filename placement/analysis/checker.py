@@ -8,9 +8,11 @@ from itertools import pairwise
 
 from placement.analysis.assess import reserved, route_delay
 from placement.model.hitless import unsuitable
+from placement.model.lanes import split
 from placement.model.plan import Plan, Route
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Scenario
+from placement.model.throughput import copies_of
 from placement.model.tolerance import TOLERANCE
 
 __all__ = ["check"]
@@ -62,11 +64,33 @@ def _chains(scenario: Scenario, plan: Plan) -> Iterator[str]:
         }
         if len(orders) > 1:
             yield f"chain {name}: its routes differ in the order of functions"
+        elif placed.admitted:
+            yield from (f"chain {name}: {problem}" for problem in _copies(scenario, plan, name))
         if scenario.chains[name].hitless and placed.admitted:
             yield from (f"chain {name}: {problem}" for problem in _hitless(scenario, plan, name))
         for number, route in enumerate(placed.routes):
             for problem in _route(scenario, plan, scenario.chains[name], route):
                 yield f"chain {name}, route {number + 1}: {problem}"
+
+
+def _copies(scenario: Scenario, plan: Plan, name: str) -> Iterator[str]:
+    """Each function must have its number of copies, and each lane must cross the copies that are its own."""
+    placed, chain = plan.chains[name], scenario.chains[name]
+    if not set(placed.lanes) <= set(range(len(placed.routes))) or placed.lanes[:1] not in ((), (0,)):
+        yield "its lanes must be numbers of its routes, and begin with 0"
+        return
+    lanes = [placed.routes[number].instances for number in placed.lanes or (0,)]
+    stages = [list(dict.fromkeys(stage)) for stage in zip(*lanes, strict=True)]
+    for stage in stages:
+        function = scenario.functions[plan.instances[stage[0]].function]
+        if len(stage) != (wanted := copies_of(function, chain)):
+            yield f"it needs {wanted} copies of {function.name}, and has {len(stage)}"
+    crossed = [tuple(map(list.index, stages, lane)) for lane in lanes]
+    if crossed != [lane.copies for lane in split([len(stage) for stage in stages])]:
+        yield "its lanes do not give each copy an equal share"
+    shared = any(plan.instances[copy].shared for stage in stages for copy in stage)
+    if placed.lanes and (placed.pools or shared or chain.hitless):
+        yield "it has lanes, so it cannot be hitless, or have a pool or a shared standby among its copies"
 
 
 def _hitless(scenario: Scenario, plan: Plan, name: str) -> Iterator[str]:
@@ -138,7 +162,8 @@ def _arrivals(scenario: Scenario, plan: Plan) -> Iterator[str]:
                 lead: route.instances.count(lead) for route in placed.routes for lead in route.instances
             }
             for lead, times in visits.items():
-                arrivals[lead] += [rate] * times
+                copies = copies_of(scenario.functions[plan.instances[lead].function], scenario.chains[name])
+                arrivals[lead] += [rate / copies] * times
     for name, rates in arrivals.items():
         function = scenario.functions[plan.instances[name].function]
         total = sum(sorted(rates)[-function.max_chains :])

@@ -92,6 +92,7 @@ class PathLabel:
 
     number: int  # 40 bits
     addresses: tuple[str, ...] = ()  # of a NAT at this stage, in place of those that follow from the number
+    ports: tuple[int, int] | None = None  # the first and the last that a NAT may give out; None is any
 
     @classmethod
     def of(cls, chain: str, functions: tuple[str, ...], stage: int) -> PathLabel:

@@ -81,12 +81,13 @@ class Route:
 
 @dataclass(frozen=True)
 class ChainPlan:
-    """What a plan gives one chain. A strategy sets the fields down to `notes`, and `solve` fills in the rest.
+    """What a plan gives one chain. A strategy sets the attributes down to `notes`, and `solve` the rest.
 
     Attributes:
         routes: The primary and then the backups. The chain uses the first that is intact.
         reason: Why the chain was refused, if it has no routes.
         pools: For an instance, the further copies on its server that share its load.
+        lanes: The numbers of the routes that carry traffic at once, if a function has several `copies`.
         model_availability: The availability by a paper's own formula.
         notes: Remarks for the user.
         delay_ms: The delay of the primary route.
@@ -97,6 +98,7 @@ class ChainPlan:
         unprotected: The single failures that stop the chain, as `--fail` takes them.
         strategy: The strategy that placed or refused it. None if a saved plan did not record that.
         admitted: Whether it has routes.
+        backups: The routes after the primary that are not among its `lanes`.
         stages: Each function's instances, the primary first.
 
     Example:
@@ -116,10 +118,15 @@ class ChainPlan:
     availability_exact: bool = True
     unprotected: tuple[str, ...] = ()
     strategy: str | None = None
+    lanes: tuple[int, ...] = ()
 
     @property
     def admitted(self) -> bool:
         return bool(self.routes)
+
+    @property
+    def backups(self) -> tuple[Route, ...]:
+        return tuple(route for number, route in enumerate(self.routes) if number and number not in self.lanes)
 
     def misses(self, target: float | None) -> bool:
         """Whether its availability is known, and is below a target."""

@@ -37,7 +37,7 @@ def plan_to_json(plan: Plan) -> dict[str, Any]:
     """
     document = {"version": VERSION, **_PLAN.dump_python(plan, mode="json")}
     for name, chain in plan.chains.items():
-        paths = [list(path) for path in dict.fromkeys(route.path for route in chain.routes[1:])]
+        paths = [list(path) for path in dict.fromkeys(route.path for route in chain.backups)]
         document["chains"][name] = {
             "admitted": chain.admitted,
             "stages": [list(stage) for stage in chain.stages],

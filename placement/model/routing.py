@@ -100,6 +100,11 @@ class Routing:
                 needed.add(Element.instance(name))
         return Needs(frozenset(needed), tuple(pools))
 
+    def carrying(self, chain: str, route: int) -> frozenset[str]:
+        """The elements of a route, and of all the chain's lanes."""
+        numbers = (route, *self.plan.chains[chain].lanes)
+        return frozenset().union(*(self.options[chain][number][1].elements for number in numbers))
+
     def shared_standbys(self, chain: str, route: int) -> set[str]:
         """The shared standbys in which a route takes a slot."""
         instances = self.plan.instances

@@ -89,6 +89,7 @@ class Function:
     # One for each of `files`, as the file was when the scenario was read; "" where there was no file.
     digests: tuple[str, ...] = field(default=(), repr=False)
     address: str | None = None  # nat: a prefix, from which each chain gets one outside address
+    copies: int | None = None  # that share a chain's load; None leaves it to the planner
 
     @property
     def files(self) -> tuple[str, ...]:

@@ -14,6 +14,7 @@ from placement.model.elements import Element
 from placement.model.plan import ChainPlan, Plan, Route
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Scenario
+from placement.model.throughput import has_its_copies
 from placement.model.tolerance import TOLERANCE
 from placement.planner.model.convert import Reader, Writer
 from placement.planner.model.design import Design, ServicePath, Unit
@@ -56,7 +57,8 @@ def replan(
         chains: The names of the chains to place or protect again.
         down: Elements not to use, such as "server:north" or "link:west,north".
         active: For a chain, the route that carries its traffic, which stays its primary. Without one, its
-            live instances are preferred, since they hold its connections.
+            live instances are preferred, since they hold its connections. A chain with copies keeps every
+            live copy in its lane instead.
         keep: Instances that stay in the plan even if no chain uses them.
         avoid: Names that no new instance may take.
         changed: Chains that ask for something else than before. Each meets its targets or is refused, as a
@@ -132,8 +134,10 @@ class _Change:
 
     def _load(self, chain: Chain, placed: ChainPlan) -> None:
         routes = [route for planned in placed.routes if (route := self._reader.route(chain, planned))]
-        if len(routes) == len(placed.routes):
-            self._ledger.add(Design(chain, tuple(routes)))
+        lanes = [routes[number] for number in placed.lanes[1:] if len(routes) == len(placed.routes)]
+        if len(routes) == len(placed.routes) and has_its_copies(self._scenario, self._plan, chain):
+            first = [route for route in routes if route not in lanes]
+            self._ledger.add(Design(chain, (*first, *lanes), len(lanes)))
         else:
             self.unplaced.add(chain.name)
 
@@ -199,10 +203,12 @@ class _Change:
         """First the route that carries the chain, if that is still good for it. Then only its instances."""
         own, before = self._own(chain), self._plan.chains.get(chain.name, ChainPlan())
         carrying = self._reader.route(chain, active) if active else None
+        read = [self._reader.route(chain, before.routes[number]) for number in before.lanes] or [carrying]
+        lanes = list(filter(None, read))
         if carrying and self._is_live(carrying) and self._has_room(Design(chain, (carrying,))):
             others = (self._reader.route(chain, route) for route in before.routes if route != active)
-            yield Start([carrying, *filter(self._is_live, filter(None, others))], True, own)
-        yield Start(units=own)
+            yield Start([carrying, *filter(self._is_live, filter(None, others))], True, own, lanes=lanes)
+        yield Start(units=own, lanes=lanes)
 
     def _is_live(self, route: ServicePath) -> bool:
         return route.elements.isdisjoint(self._ledger.down) and all(map(self._alive, route.units))
@@ -217,7 +223,8 @@ class _Change:
         """Cut a chain down to a live route. Its other live instances wait for `protect`."""
         self._held[chain.name] = self._ledger.hold(self._own(chain))
         bare = replace(chain, availability=None, protection="standby")
-        self._redesign(bare, active, replace(self._style, protect=False))
+        best_effort = bool(self.earlier[chain.name].further_lanes)
+        self._redesign(bare, active, replace(self._style, protect=False, best_effort=best_effort))
 
     def protect(self, chain: Chain, active: Route | None) -> None:
         ledger, self._notes[chain.name] = self._ledger, ()
@@ -242,9 +249,8 @@ class _Change:
         routes = list(live.values())
         pinned = bool(routes) and routes[0] is carrying and self._has_room(Design(chain, (routes[0],)))
         order = tuple(unit.function.name for unit in old.routes[0].units)  # connections depend on it
-        design = best_design(
-            ledger, replace(chain, through=order, ordered=True), style, Start(routes, pinned, own)
-        )
+        start = Start(routes, pinned, own, lanes=old.lanes if old.further_lanes else ())
+        design = best_design(ledger, replace(chain, through=order, ordered=True), style, start)
         ledger.add(design or old)
         return design
 

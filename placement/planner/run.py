@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from placement.model.scenario import Chain
+from placement.model.throughput import has_copies
 from placement.model.tolerance import TOLERANCE
 from placement.planner.all_chains.improve import Improver
 from placement.planner.all_chains.joint import JointSearch
@@ -148,7 +149,7 @@ class Run:
         """Take another valid plan, if it is better in more than ties once refused chains are tried in it."""
         chains, ledger = self.ledger.scenario.chains, self.ledger
         ledger.restore(
-            {design.chain.name: Design(chains[design.chain.name], design.routes) for design in designs}
+            {design.chain.name: replace(design, chain=chains[design.chain.name]) for design in designs}
         )
         # Joint searches count only an instance's slots, so chains that overload one are placed again.
         for design in sorted(ledger.designs.values(), key=lambda design: design.chain.priority):
@@ -209,7 +210,9 @@ class Run:
             own = [unit for unit in design.units if len(ledger.users[unit]) == 1]
             prices = ledger.graph.server_price
             cost = sum(sum(unit.cpus) * prices[ledger.graph.slot[unit.node]] for unit in own)
-            if not self.proof.cost_gap or cost <= least_cpu(ledger, design, self._style.protect) + TOLERANCE:
+            if design.further_lanes or not self.proof.cost_gap:
+                continue
+            if cost <= least_cpu(ledger, design, self._style.protect) + TOLERANCE:
                 continue
             ledger.remove(name)
             style = replace(self._style, order=tuple(unit.function.name for unit in design.routes[0].units))
@@ -243,18 +246,22 @@ class Run:
         return run.best.get(chain.name)
 
     def _search_jointly(self) -> None:
+        """Chains with copies take no part. `consider` fits them in around each proposal."""
         chains = [chain for chain in self._chains if chain.name not in self.impossible]
+        if not (chains := [chain for chain in chains if not has_copies(self.ledger.scenario, chain)]):
+            return
+        known = [design for design in self.best.values() if not design.further_lanes]
         work = min(_JOINT_WORK, _JOINT_WORK_A_CHAIN * len(chains)) + _PACKING_WORK_A_CHAIN * len(chains)
         if self._joint is None:
             joint = JointSearch(self._empty, chains, self._style, self.proof.cost)
-            joint.learn(self.best.values())
+            joint.learn(known)
             first = self._meter.work
             joint.generate(work // 2, self._budget)
             self._joint, work = joint, max(work // 2, work - (self._meter.work - first))
             self.proof.limit_admission(joint.prices)
             if self._style.objective == "load":  # so that the packing knows when to stop
                 self.tighten_bound()
-        self._joint.learn(self.best.values())
+        self._joint.learn(known)
         for designs in (
             () if self.proof.settled else self._joint.proposals(work, self.proof.bound, self._budget)
         ):

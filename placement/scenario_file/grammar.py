@@ -6,6 +6,7 @@ import shlex
 from typing import Any, get_args
 
 from placement.model.scenario import Attach, Kind, Objective, Protocol
+from placement.model.throughput import MOST_COPIES
 from placement.registry import STRATEGIES
 from placement.scenario_file import values as v
 from placement.scenario_file.shapes import ListOf, Name, Named, Record, Scalar, Shape
@@ -166,6 +167,10 @@ FUNCTION = Record(
         **_reliability("each instance's software"),
         "delay": (v.DELAY, "Processing delay. Bare numbers are ms; else 0."),
         "max_chains": (_COUNT, "How many chains may share one instance; else 1."),
+        "copies": (
+            v.whole(1, MOST_COPIES),
+            "How many instances share a chain's connections, up to 16; else what its `arrival_rate` needs.",
+        ),
         "compression": (v.POSITIVE, "Bandwidth out over bandwidth in; else 1."),
         "service_rate": (v.RATE, "What one instance serves per second; else no limit."),
         "resources": (Named(v.AMOUNT), "What else each instance takes, such as `{memory: 4}`."),
@@ -199,7 +204,10 @@ CHAIN = Record(
         "match": (MATCH, "Which packets between its two ends; else all."),
         "priority": (v.whole(0, 100), "0 to 100; else 0. The higher wins shared traffic and standbys."),
         "ordered": (v.FLAG, "False lets a strategy reorder the functions."),
-        "arrival_rate": (v.RATE, "Arrivals per second. They must stay below each function's `service_rate`."),
+        "arrival_rate": (
+            v.RATE,
+            "Arrivals per second. Each copy's share must stay below its `service_rate`.",
+        ),
         "reduced_capacity": (v.FLAG, "Accept carrying only part of the load after a failure."),
         "protection": (
             v.choice("protection", "standby", "hitless"),

@@ -67,26 +67,42 @@ def transfer(source, target, address, port=5001):
         source.namespace.run(sys.executable, "-c", _TRANSFER, "send", address, port)
 
 
-def assert_udp_is_shared(lab, chain, monitors, count):
-    """Flows between two hosts spread over all these copies, and each uses one in both directions."""
+def copies_by_flow(lab, monitors, protocol):
+    """For each pair of ports, the monitors that have counted it: one name for each direction."""
+    stats, seen = lab.instances.stats(), defaultdict(list)
+    for name in monitors:
+        for flow in stats[name].get("flows", ()):
+            if flow["protocol"] == protocol and flow["src_port"]:
+                seen[frozenset((flow["src_port"], flow["dst_port"]))].append(name)
+    return seen
+
+
+def echoes(lab, chain, port, count=1, size=10, version=4):
+    """Whether a datagram from each of `count` sockets is answered. The server replies to whom it sees."""
     source, target = lab.ends(lab.scenario.chains[chain])
+    family, address = (socket.AF_INET, target.ipv4) if version == 4 else (socket.AF_INET6, target.ipv6)
+    with target.namespace.socket(family, socket.SOCK_DGRAM) as server:
+        server.bind(("", port))
+        server.settimeout(2)
+        for own in range(20000, 20000 + count):
+            with source.namespace.socket(family, socket.SOCK_DGRAM) as client:
+                client.bind(("", own))
+                client.settimeout(2)
+                client.sendto(bytes(size), (address, port))
+                try:
+                    server.sendto(*server.recvfrom(size))
+                    client.recv(size)
+                except TimeoutError:
+                    return False
+    return True
 
-    def copies_by_flow():
-        with target.namespace.socket(kind=socket.SOCK_DGRAM) as server:
-            server.bind(("", 5000))
-            for port in range(20000, 20000 + count):
-                with source.namespace.socket(kind=socket.SOCK_DGRAM) as client:
-                    client.bind(("", port))
-                    client.sendto(b"request", (target.ipv4, 5000))
-                    server.sendto(b"reply", (source.ipv4, port))
-        stats, seen = lab.instances.stats(), defaultdict(list)
-        for name in monitors:
-            for flow in stats[name]["flows"]:
-                if flow["protocol"] == "udp" and 5000 in (flow["src_port"], flow["dst_port"]):
-                    seen[max(flow["src_port"], flow["dst_port"])].append(name)
-        return sum(map(len, seen.values())) >= 2 * count and seen
 
-    split = Counter(map(tuple, wait_for(copies_by_flow, "every flow, both ways").values()))
+def assert_udp_is_shared(lab, chain, monitors, count, version=4):
+    """Flows between two hosts spread over all these copies, and each uses one in both directions."""
+    port = 5000 + version
+    wait_for(lambda: echoes(lab, chain, port, count, version=version), "every flow, both ways")
+    flows = copies_by_flow(lab, monitors, "udp")
+    split = Counter(tuple(names) for ports, names in flows.items() if port in ports)
     print("UDP flows by copy:", dict(split))
     assert len(monitors) > 1 and split.keys() == {(name, name) for name in monitors}
 

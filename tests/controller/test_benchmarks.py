@@ -33,6 +33,15 @@ def test_the_failover_benchmark_measures_both_sides():
     assert proof["violations"] == 0
 
 
+@pytest.mark.lab
+def test_the_copies_benchmark_measures_both_protocols():
+    rows = json.loads(backstop("bench", "copies", "--quick", "--json").stdout)
+    assert [(row["case"], row["ratio"] > 0) for row in rows] == [
+        ("tcp, 2 copies", True),
+        ("udp, 2 copies", True),
+    ]
+
+
 def series_of(goal, *found, **more):
     """Trials that give these outages in turn, until the series has `goal` of them."""
     usual = {"lost": 9, "bypassed": 0, "rate_hz": 1000, "baseline_gap_ms": 2}

@@ -5,7 +5,7 @@ import struct
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.model.flows import Bucket, Group, Rule, all_groups, fields
+from controller.model.flows import Group, Rule, all_groups, fields
 from controller.openflow import codec, decode
 from controller.rules.classify import packets, port_masks
 from controller.support.framework import PROTOCOL, ofp, parser
@@ -18,10 +18,9 @@ def actions_of(actions, ids):
     made = []
     for name, value in actions:
         if name == "group":
-            made += actions_of(codec.BEFORE_SELECT, ids) if value.kind == "select" else []
             made.append(parser.OFPActionGroup(ids[value]))
-        elif name == "foreign":
-            made.append(parser.OFPAction.parser(bytes.fromhex(value), 0))
+        elif name == "hash":
+            made.append(parser.OFPAction.parser(codec.EXTENSION_ACTIONS[name, value], 0))
         elif name == "output":
             made.append(parser.OFPActionOutput(value, ofp.OFPCML_NO_BUFFER))
         else:
@@ -42,11 +41,7 @@ def test_rules_and_groups_are_the_bytes_that_the_framework_would_send(seed):
     rules, ids = rules_and_groups(seed)
     # The framework lacks conntrack's fields. The differential test gives those rules to Open vSwitch.
     for rule in (rule for rule in rules if codec.EXTENSION_FIELDS.keys().isdisjoint(dict(rule.match))):
-        steps = [
-            parser.OFPInstructionActions(
-                ofp.OFPIT_APPLY_ACTIONS, actions_of(codec.with_hashing(rule.actions), ids)
-            )
-        ]
+        steps = [parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, actions_of(rule.actions, ids))]
         steps = steps[: bool(rule.actions)]
         if rule.goto is not None:
             steps.append(parser.OFPInstructionGotoTable(rule.goto))
@@ -61,15 +56,12 @@ def test_rules_and_groups_are_the_bytes_that_the_framework_would_send(seed):
     for group, number in ids.items():
         buckets = [
             parser.OFPBucket(
-                weight=codec.COPY_WEIGHT * (group.kind == "select"),
                 watch_port=watch if isinstance(watch, int) else ofp.OFPP_ANY,
                 watch_group=ids[watch] if isinstance(watch, Group) else ofp.OFPG_ANY,
                 actions=actions_of(actions, ids),
             )
             for watch, actions in group.buckets
         ]
-        if group.kind == "select":
-            buckets.append(parser.OFPBucket(1, codec.NEVER_LIVE, actions=[]))
         theirs = parser.OFPGroupMod(PROTOCOL, ofp.OFPGC_ADD, codec.KINDS[group.kind], number, buckets)
         assert codec.add_group(group, ids) == codec.by_ryu(theirs)
 
@@ -97,20 +89,15 @@ def test_what_was_sent_is_read_back_as_it_was(seed):
     ]
 
 
-def test_a_rule_that_expires_and_a_select_group_that_the_kernel_would_hash_are_not_ours():
+def test_a_rule_that_expires_is_not_ours():
     rule = Rule(0, 1, fields(in_port=1), (("output", 2),))
     assert next(decode.rules(as_statistics(rule, {}, idle_timeout=5), {}))[0] != rule
-    pool = Group("select", (Bucket(1, (("output", 1),)), Bucket(2, (("output", 2),))))
-    whole = as_description(pool, {pool: 1})
-    assert decode.groups((len(whole) - 16).to_bytes(2) + whole[2:-16])[1] != pool
 
 
-def test_groups_count_only_with_chaining_and_select_liveness():
-    both = ofp.OFPGFC_CHAINING | ofp.OFPGFC_SELECT_LIVENESS
-    offered = (both, ofp.OFPGFC_CHAINING, ofp.OFPGFC_SELECT_LIVENESS)
+def test_groups_count_only_with_chaining():
+    offered = (ofp.OFPGFC_CHAINING, ofp.OFPGFC_SELECT_LIVENESS)
     assert [decode.has_groups(struct.pack("!II32x", 0xF, abilities)) for abilities in offered] == [
         True,
-        False,
         False,
     ]
 

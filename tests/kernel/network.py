@@ -9,10 +9,11 @@ from tests.support import wait_for
 BFD_MS = 400
 DELAY_MS, MEGABITS = 20, 2  # of the link from branch to upper
 COPIES = ("tm-1", "tm-2", "tm-3")
+NATS, OUTSIDE = ("nats-1", "nats-2"), ("tms-1", "tms-2")  # copies of a NAT, and of a monitor beyond it
 # The servers are full, so a failure leaves only the planned instances.
 SCENARIO = f"""
 topology:
-  nodes: {{branch: {{}}, upper: {{cpu: 2}}, lower: {{cpu: 2}}, centre: {{cpu: 3}}}}
+  nodes: {{branch: {{}}, upper: {{cpu: 2}}, lower: {{cpu: 2}}, centre: {{cpu: 7}}}}
   links:
     - {{between: [branch, upper], delay: {DELAY_MS}, bandwidth: {MEGABITS}}}
     - {{between: [upper, centre]}}
@@ -24,10 +25,13 @@ topology:
 functions:
   fw: {{kind: firewall}}
   nat: {{kind: nat}}
+  nats: {{kind: nat, copies: 2}}
   tm: {{kind: monitor}}
+  tms: {{kind: monitor, copies: 2}}
 chains:
   office: {{from: branch, to: centre, through: [fw, nat]}}
   video: {{from: lower, to: centre, through: [tm]}}
+  out: {{from: upper, to: centre, through: [nats, tms]}}
 """
 
 
@@ -41,7 +45,10 @@ def deployment(folder):
         instances |= {name: Instance(name.split("-")[0], node, 1) for name in names}
         routes.append(Route(names, (leg("branch", node), Leg((node,)), leg(node, "centre"))))
     shared = Route(COPIES[:1], (leg("lower", "centre"), Leg(("centre",))))
+    instances |= {name: Instance("nats" if name in NATS else "tms", "centre", 1) for name in NATS + OUTSIDE}
+    legs = (leg("upper", "centre"), Leg(("centre",)), Leg(("centre",)))
     chains = {
+        "out": ChainPlan(tuple(Route(lane, legs) for lane in zip(NATS, OUTSIDE, strict=True)), lanes=(0, 1)),
         "office": ChainPlan(tuple(routes)),
         "video": ChainPlan((shared,), pools={COPIES[0]: COPIES[1:]}),
     }

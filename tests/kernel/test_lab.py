@@ -1,15 +1,15 @@
 """The lab on the kernel's datapath and netem. `make test-kernel` runs this in a virtual machine."""
 
 import socket
-from collections import defaultdict
+from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
 from mininet_scenarios.connections import Connections
-from tests.controller.live import assert_udp_is_shared
-from tests.kernel.network import COPIES, DELAY_MS, deployment, round_trips, wait_on
+from tests.controller.live import assert_udp_is_shared, copies_by_flow
+from tests.kernel.network import COPIES, DELAY_MS, OUTSIDE, deployment, round_trips, wait_on
 from tests.support import wait_for
 
 
@@ -58,22 +58,16 @@ def test_netem_delays_packets_and_its_queue_is_short(deployed):
         assert 40 <= arrivals(400) < 200
 
 
-def test_both_directions_of_a_connection_use_the_same_copy(deployed):
+@pytest.mark.parametrize(("chain", "monitors"), [("video", COPIES), ("out", OUTSIDE)])
+def test_copies_share_tcp_and_udp_and_both_directions_use_the_same_copy(deployed, chain, monitors):
     count = 40  # the chance that one of three copies gets none is below 1e-6
-    with connections(deployed.lab, "video", count) as tcp:
-        result = tcp.finish(60)["video"]
+    with connections(deployed.lab, chain, count) as tcp:
+        result = tcp.finish(60)[chain]
     assert (result["connections"], result["connections_broken"]) == (count, 0)
-    stats, seen = deployed.lab.instances.stats(), defaultdict(list)
-    for name in COPIES:
-        for flow in stats[name]["flows"]:
-            if flow["protocol"] == "tcp":
-                seen[frozenset((flow["src_port"], flow["dst_port"]))].append(name)
-    assert len(seen) == count
-    assert {tuple(names) for names in seen.values()} == {(name, name) for name in COPIES}
-
-
-def test_copies_share_udp_flows_between_two_hosts(deployed):
-    assert_udp_is_shared(deployed.lab, "video", COPIES, 40)
+    split = Counter(map(tuple, copies_by_flow(deployed.lab, monitors, "tcp").values()))
+    print("TCP connections by copy:", dict(split))
+    assert (split.total(), split.keys()) == (count, {(name, name) for name in monitors})
+    assert_udp_is_shared(deployed.lab, chain, monitors, count)
 
 
 def test_connections_outlive_their_firewall_and_nat(deployed):

@@ -55,6 +55,7 @@ class Origin(NamedTuple):
     address: int  # the path label whose outside address a NAT uses
     hitless: bool = False  # another instance gets a copy of each of its packets
     addresses: tuple[str, ...] = ()  # the outside addresses that the controller has chosen instead
+    ports: tuple[int, int] | None = None  # the range from which a NAT gives out ports
 
 
 PathLabels = Mapping[int, Origin] | Iterable[int]  # plain numbers are path labels that inherit nothing
@@ -180,7 +181,8 @@ class RunningFunction:
         self._zones = {state: self._zones.get(state) or next(free) for state in states}
         self._slots = {path_label: self._zones[origin.state] for path_label, origin in origins.items()}
         self._kind.addresses = {
-            number: PathLabel(origin.address, origin.addresses) for number, origin in origins.items()
+            number: PathLabel(origin.address, origin.addresses, origin.ports)
+            for number, origin in origins.items()
         }
 
 

@@ -188,7 +188,10 @@ def _same_ports(family: str, version: int) -> str:
 
 
 class Nat(Stateful):
-    """Gives each connection its path label's address, and another port if its own is taken."""
+    """Gives each connection its path label's address, and another port if its own is taken.
+
+    The path label of a lane has a range of ports, and its connections get no port outside that.
+    """
 
     def serve_hitless(self) -> None:
         super().serve_hitless()
@@ -205,28 +208,33 @@ class Nat(Stateful):
             add chain inet function zone_to_mark { type filter hook prerouting priority mangle; }
             add chain inet function restore { type nat hook prerouting priority -100; }
             add chain inet function translate { type nat hook postrouting priority 100; }
+            add chain inet function lanes
             add rule inet function zone_to_mark meta mark set ct zone
             add rule inet function requests ether saddr @inside accept
             add rule inet function replies accept
+            add rule inet function translate jump lanes
             add rule inet function translate meta nfproto ipv4 snat ip to meta mark map @public4
             add rule inet function translate meta nfproto ipv6 snat ip6 to meta mark map @public6
         """
 
     def _path_labels(self, slots: Slots) -> str:
-        path_labels = {zone: self.addresses[path_label] for path_label, zone in slots.items()}
+        inside = {PathLabel(number).mac(True): self.addresses[number] for number in slots}
+        outside = {zone: self.addresses[number] for number, zone in slots.items()}.items()
+        lanes = [
+            f"ether saddr {mac} meta l4proto {{ tcp, udp }} {snat}:{label.ports[0]}-{label.ports[1]}"
+            for mac, label in inside.items()
+            for snat in (
+                f"meta nfproto ipv4 snat ip to {label.nat_ipv4}",
+                f"meta nfproto ipv6 snat ip6 to [{label.nat_ipv6}]",
+            )
+            if label.ports
+        ]
         return (
             super()._path_labels(slots)
-            + refill("set", "inet function inside", (PathLabel(path_label).mac(True) for path_label in slots))
-            + refill(
-                "map",
-                "inet function public4",
-                (f"{z} : {path_label.nat_ipv4}" for z, path_label in path_labels.items()),
-            )
-            + refill(
-                "map",
-                "inet function public6",
-                (f"{z} : {path_label.nat_ipv6}" for z, path_label in path_labels.items()),
-            )
+            + refill("set", "inet function inside", inside)
+            + refill("map", "inet function public4", (f"{zone} : {at.nat_ipv4}" for zone, at in outside))
+            + refill("map", "inet function public6", (f"{zone} : {at.nat_ipv6}" for zone, at in outside))
+            + _rewrite("inet function lanes", lanes)
         )
 
     def _connect(self, *more: str) -> None:

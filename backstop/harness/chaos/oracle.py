@@ -51,7 +51,7 @@ class Oracle:
             if (
                 states[name]["state"] == "protected"
                 and len(intact) < 2
-                and not routing.plan.chains[name].pools
+                and not (routing.plan.chains[name].pools or routing.plan.chains[name].lanes)
             ):
                 yield f"{name} is reported protected but has no intact backup, {given}"
 

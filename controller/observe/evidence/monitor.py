@@ -119,8 +119,9 @@ class Monitor:
         return [name for name in lately if element in self._elements(name)]
 
     def _elements(self, chain: str) -> frozenset[str]:
-        options = self.installed.routing.options.get(chain) if self.installed else None
-        return options[self._active.get(chain, 0)][1].elements if options else frozenset()
+        if not self.installed or chain not in self.installed.routing.options:
+            return frozenset()
+        return self.installed.routing.carrying(chain, self._active.get(chain, 0))
 
     def follow(self, installed: Installed, active: Mapping[str, int]) -> None:
         self.installed, self._active, self._news_at = installed, active, self._clock.now()

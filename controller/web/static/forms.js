@@ -64,7 +64,7 @@ export const CHAIN = {
     const chain = planned(body.name, plan, unusable(), body);
     if (!chain.plan?.admitted) return [["Stored, not run", chain.plan?.reason ?? "its hosts are not found yet"]];
     const promise = `${promised(chain.plan)}, ${chain.plan.delay_ms.toFixed(1)} ms`;
-    const routes = (chain.now.routes ?? [chain.now]).map(({ path }) => ["Route", path.join(" › ")]);
+    const routes = (chain.now.routes ?? chain.now.lanes ?? [chain.now]).map(({ path }) => ["Route", path.join(" › ")]);
     return [...routes, ["Instances", stageChips(chain.stages)], ["Promise", promise], ...chain.plan.notes.map((text) => ["Note", text])];
   },
 };
@@ -82,12 +82,13 @@ export const FUNCTION = {
       address: field("Outside address", "address", { value: text("address"), placeholder: "an address or a prefix" }),
       rate: field("Mbit/s", "rate", { value: text("rate"), required: true }),
     };
-    return [nameField(isNew), choice("Kind", "kind", Object.keys(SETTINGS), kind), SETTINGS[kind].map((key) => inputs[key])];
+    const copies = field("Copies", "copies", { value: text("copies"), placeholder: "that share the load; else 1" });
+    return [nameField(isNew), choice("Kind", "kind", Object.keys(SETTINGS), kind), SETTINGS[kind].map((key) => inputs[key]), copies];
   },
   written(definition, values) {
     const ofOtherKinds = Object.values(SETTINGS).flat().filter((key) => !SETTINGS[values.kind].includes(key));
     const kept = Object.entries(definition).filter(([key]) => !ofOtherKinds.includes(key));
-    return withEdits(Object.fromEntries(kept), values, ["kind", ...SETTINGS[values.kind]]);
+    return withEdits(Object.fromEntries(kept), values, ["kind", "copies", ...SETTINGS[values.kind]]);
   },
   describe: ({ function: { chains, warnings } }) => [["Used by", chains.join(", ") || "no chain"], ...warnings.map((text) => ["Note", text])],
 };

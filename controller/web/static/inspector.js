@@ -72,7 +72,9 @@ function chainView(name) {
       const { now, plan, definition, stages } = chain;
       const primary = plan?.path.join(" › ");
       const routes = now.routes?.map((route) => ["Hitless route", [route.path.join(" › "), !state.stale && lost(route)].filter(Boolean).join(", ")]) ?? [
-        [now.on_primary ? "On primary" : now.route === null ? "On a detour" : "On backup", now.path.join(" › ")],
+        ...(now.lanes?.map((lane) => [`${Math.round(100 * lane.share)} % of connections`, lane.path.join(" › ") || "lost"]) ?? [
+          [now.on_primary ? "On primary" : now.route === null ? "On a detour" : "On backup", now.path.join(" › ")],
+        ]),
         ...[...new Set(chain.backups.map(({ path }) => path.join(" › ")))].map((path) => [path === primary && !now.on_primary ? "Primary" : "Backup", path]),
       ];
       const target = definition.availability ? `, target ${percent(definition.availability)}` : "";

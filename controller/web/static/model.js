@@ -57,12 +57,12 @@ export function networkVersion() {
   return JSON.stringify([generation, down, lossy, drained, Boolean(state.stale)]);
 }
 
-/** A chain as the map draws it. `now` has the `path` and `instances` in use, or both `routes` of a hitless chain. */
+/** A chain as the map draws it. `now` has the `path` and `instances` in use, both `routes` of a hitless chain, or `lanes`. */
 export function drawn(name, now, wholePlan, down) {
   const plan = wholePlan && Object.hasOwn(wholePlan.chains, name) ? wholePlan.chains[name] : undefined;
   const routes = plan?.routes ?? [];
   // The plan and the status are fetched apart, so the route is found by its content and not by its number.
-  const ways = (now.routes ?? [now]).map((way) => ({ ...way, route: routes.find((candidate) => isTaken(candidate, way)) }));
+  const ways = (now.routes ?? now.lanes ?? [now]).map((way) => ({ ...way, route: routes.find((candidate) => isTaken(candidate, way)) }));
   const inUse = ways.filter(({ route }) => !now.routes || !route || !elementsOf(route, wholePlan).some((element) => down.has(element)));
   const pools = named(plan?.pools);
   const active = new Set(inUse.flatMap((way) => way.instances).flatMap((instance) => [instance, ...(pools.get(instance) ?? [])]));
@@ -85,10 +85,12 @@ export function drawn(name, now, wholePlan, down) {
 
 /** A chain of a plan that is only previewed: on the first route that avoids these elements, or on both if hitless. */
 export function planned(name, plan, avoided, definition = state.definitions.get(name)?.definition) {
-  const routes = (named(plan.chains).get(name)?.routes ?? [])
-    .filter((route) => !elementsOf(route, plan).some((element) => avoided.has(element)))
-    .map((route) => ({ path: pathOf(route), instances: route.instances }));
-  const now = { path: [], instances: [], ...routes[0], ...(definition?.protection === "hitless" && { routes }) };
+  const placed = named(plan.chains).get(name);
+  const waysOf = (routes = []) =>
+    routes.filter((route) => !elementsOf(route, plan).some((element) => avoided.has(element))).map((route) => ({ path: pathOf(route), instances: route.instances }));
+  const routes = waysOf(placed?.routes);
+  const lanes = waysOf(placed?.lanes?.map((number) => placed.routes[number]));
+  const now = { path: [], instances: [], ...routes[0], ...(definition?.protection === "hitless" && { routes }), ...(lanes.length && { lanes }) };
   return drawn(name, now, plan, broken());
 }
 

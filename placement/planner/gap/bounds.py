@@ -10,6 +10,7 @@ import numpy as np
 
 from placement.model.elements import Element
 from placement.model.scenario import Chain, Function
+from placement.model.throughput import copies_of
 from placement.model.tolerance import ROUNDING, TOLERANCE
 from placement.planner.model.design import Design
 from placement.planner.model.graph import BARRED, Floats
@@ -122,7 +123,8 @@ def _replicas(design: Design, function: Function, needed: float, best_server: fl
             all(unit.element not in design.fatal for unit in own),
             best_server * function.availability,
         )
-    return _enough(1 + survives, up, needed), survives
+    least = min(copies_of(function, design.chain) + survives, _MOST_REPLICAS)
+    return _enough(least, up, needed), survives
 
 
 def _enough(count: int, up: float, needed: float) -> int:

@@ -92,7 +92,10 @@ class Writer:
         if pools:
             split = "its instances are split into copies that share the load: a surviving copy carries only"
             notes = (*notes, f"{split} its share, and the copies on a server die with it")
-        return ChainPlan(tuple(written), pools=pools, notes=tuple(notes))
+        if design.stacked:
+            notes = (*notes, "some of its copies share a server, because no other server could take them")
+        lanes = tuple(map(design.routes.index, design.lanes)) if design.further_lanes else ()
+        return ChainPlan(tuple(written), pools=pools, notes=tuple(notes), lanes=lanes)
 
     def instances(self, earlier: Mapping[str, Instance]) -> dict[str, Instance]:
         """Call this after `chain`, which numbers primaries before their standbys."""

@@ -54,6 +54,9 @@ class ServicePath:
                 self.load[arc] = self.load.get(arc, 0.0) + rate
                 self.delay += graph.arc_delays[arc]
 
+    def is_same(self, other: ServicePath) -> bool:
+        return [*self.units, *map(list, self.legs)] == [*other.units, *map(list, other.legs)]
+
     @cached_property
     def _crossed(self) -> set[str]:
         return {
@@ -95,10 +98,22 @@ class ServicePath:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A chain's routes, the primary first."""
+    """A chain's routes: the primary, its backups, and last the routes of its `further_lanes`."""
 
     chain: Chain
     routes: tuple[ServicePath, ...]
+    further_lanes: int = 0
+
+    @property
+    def lanes(self) -> tuple[ServicePath, ...]:
+        """The routes that carry traffic while nothing is down."""
+        return self.routes[0], *self.routes[len(self.routes) - self.further_lanes :]
+
+    @cached_property
+    def stacked(self) -> int:
+        """How many copies share a server with an earlier copy of their stage."""
+        stages = zip(*(route.units for route in self.lanes), strict=True) if self.further_lanes else ()
+        return sum(len(set(units)) - len({unit.node for unit in units}) for units in stages)
 
     @cached_property
     def units(self) -> tuple[Unit, ...]:
@@ -114,7 +129,9 @@ class Design:
 
     @cached_property
     def fatal(self) -> frozenset[str]:
-        return frozenset.intersection(*(route.elements for route in self.routes))
+        """What no backup avoids. The other lanes do not count, because they have their own load."""
+        protecting = self.routes[: len(self.routes) - self.further_lanes]
+        return frozenset.intersection(*(route.elements for route in protecting))
 
     @cached_property
     def exposure(self) -> frozenset[str]:
@@ -151,7 +168,8 @@ class Design:
         """For each standby, the elements whose failure alone sends the chain to it."""
         if self.chain.hitless:
             return {}  # all its instances work all the time
-        found = dict.fromkeys(self.units[len(self.routes[0].units) :], frozenset[str]())
+        working = {unit for route in self.lanes for unit in route.units}
+        found = {unit: frozenset[str]() for unit in self.units if unit not in working}
         for route, failures in self.moves[: len(self.routes) - 1]:
             assert route is not None
             found.update((unit, found[unit] | failures) for unit in route.units if unit in found)

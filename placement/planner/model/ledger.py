@@ -152,6 +152,13 @@ class Ledger:
             self.reserved[arc] <= self.bandwidth[arc] * (1 + TOLERANCE) for arc in design.load
         )
 
+    def would_fit(self, design: Design) -> bool:
+        """The same for a design that is not in the ledger."""
+        self.add(design)
+        fits = self.fits(design)
+        self.remove(design.chain.name)
+        return fits
+
     def overloaded(self, unit: Unit, *joining: Chain) -> bool:
         """Whether its chains, with any that would join them, send it more than it serves."""
         if unit.function.service_rate is None:

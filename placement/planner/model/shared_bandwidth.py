@@ -24,11 +24,11 @@ class SharedBandwidth:
 
     def count(self, design: Design, times: int) -> None:
         """Add a design (1) or take it away (-1)."""
-        hitless = design.chain.hitless
-        primary = design.load if hitless else design.routes[0].load
+        in_full = design.chain.hitless or design.further_lanes
+        primary = design.load if in_full else design.routes[0].load
         for arc, rate in primary.items():
             self._normal[arc] += times * rate
-        for route, failures in () if hitless else design.moves:
+        for route, failures in () if in_full else design.moves:
             backup = route.load if route else {}
             for arc in primary.keys() | backup.keys():
                 change = times * (backup.get(arc, 0.0) - primary.get(arc, 0.0))

@@ -23,7 +23,7 @@ class Score(NamedTuple):
     """Lower is better, field by field."""
 
     refused: list[int]  # their priorities, the highest first
-    unprotected: list[int]  # single points of failure, by priority
+    unprotected: list[int]  # single points of failure, and copies that share a server, by priority
     objective: float
     ties: tuple[float, ...]
 
@@ -35,6 +35,7 @@ def score(ledger: Ledger, chains: Iterable[Chain], protect: bool) -> Score:
         design = ledger.designs.get(chain.name)
         exposed[chain.priority] += len(design.fatal) if design and protect else 0
         if design:
+            exposed[chain.priority] += design.stacked
             delay += design.routes[0].delay
         else:
             refused.append(chain.priority)

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from placement.model.hitless import LONGEST_DELAY, unsuitable
 from placement.model.scenario import Chain
+from placement.model.throughput import too_busy
 from placement.model.tolerance import SLACK
 from placement.planner.model.design import Design, ServicePath, Unit
 from placement.planner.model.ledger import Ledger
@@ -34,7 +35,7 @@ def route_pair(
     that overlaps the first, or none, where a failure has left nothing better. Two routes share a
     machine only if no other pair is found.
     """
-    if unsuitable(ledger.scenario, chain):
+    if unsuitable(ledger.scenario, chain) or too_busy(ledger.scenario, chain):
         return None
     style = replace(style, copies=1, links_first=False)
     limit = min(LONGEST_DELAY, LONGEST_DELAY if chain.max_delay is None else chain.max_delay)
@@ -57,7 +58,7 @@ def route_pair(
         settles = bool(live) and style.best_effort
         if second and (settles or (close and disjoint)):
             routes = (first, second) if live or first.delay <= second.delay else (second, first)
-            if _fits(ledger, design := Design(chain, routes)):
+            if ledger.would_fit(design := Design(chain, routes)):
                 if settles or not overlap:
                     return design
                 sharing_a_machine = sharing_a_machine or design
@@ -68,10 +69,3 @@ def route_pair(
         for element in overlap:
             in_the_way[element] += 1e5
     return sharing_a_machine
-
-
-def _fits(ledger: Ledger, design: Design) -> bool:
-    ledger.add(design)
-    fits = ledger.fits(design)
-    ledger.remove(design.chain.name)
-    return fits

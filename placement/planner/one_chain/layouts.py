@@ -20,7 +20,7 @@ import numpy as np
 
 from placement.model.elements import Element
 from placement.model.scenario import Chain, Function
-from placement.model.throughput import too_busy
+from placement.model.throughput import has_copies, too_busy
 from placement.model.tolerance import ROUNDING, SLACK
 from placement.planner.model.design import Design, Unit
 from placement.planner.model.graph import BARRED, Floats, Ints
@@ -250,6 +250,7 @@ def admit_by_layout(ledger: Ledger, chain: Chain, style: Style) -> bool:
     if (
         not functions
         or too_busy(ledger.scenario, chain)
+        or has_copies(ledger.scenario, chain)
         or place(ledger, replace(chain, through=(), availability=None, bandwidth=0.0), style) is None
     ):
         return False

@@ -10,10 +10,12 @@ from dataclasses import dataclass, replace
 from placement.analysis.availability.delivery import delivery
 from placement.model.elements import Element
 from placement.model.scenario import Chain
+from placement.model.throughput import has_copies
 from placement.model.tolerance import SLACK
 from placement.planner.model.design import Design, ServicePath, Unit
 from placement.planner.model.ledger import Ledger
 from placement.planner.model.style import Style
+from placement.planner.one_chain.copies import lane_routes
 from placement.planner.one_chain.cuts import Cuts
 from placement.planner.one_chain.hitless import route_pair
 from placement.planner.one_chain.search import Layout, Search
@@ -33,6 +35,7 @@ class Start:
     pinned: bool = False  # the first of them carries traffic, and stays the primary
     units: Collection[Unit] = ()  # running, and better than any others
     layout: Layout = ()  # if given, the chain uses no other units
+    lanes: Sequence[ServicePath] = ()  # the routes of its lanes so far, broken or not
 
 
 NOTHING = Start()
@@ -48,10 +51,40 @@ def place(ledger: Ledger, chain: Chain, style: Style, start: Start = NOTHING) ->
 
     It fits the ledger, and takes no other chain below its target. The ledger is left as it was.
     """
-    if start.routes:
-        style = replace(style, order=tuple(unit.function.name for unit in start.routes[0].units))
+    if known := start.routes or start.lanes:
+        style = replace(style, order=tuple(unit.function.name for unit in known[0].units))
     if chain.hitless:
         return route_pair(ledger, chain, style, start.routes, start.units, start.layout)
+    if has_copies(ledger.scenario, chain):
+        return None if start.layout else _with_lanes(ledger, chain, replace(style, copies=1), start)
+    return _protected(ledger, chain, style, start)
+
+
+def _with_lanes(ledger: Ledger, chain: Chain, style: Style, start: Start) -> Design | None:
+    """The lanes are placed first. Then the first lane gets backups, whose standbys serve all the lanes."""
+    running = [unit for unit in start.units if not unit.pooled and ledger.has_slot(unit)]
+    if not (lanes := lane_routes(ledger, chain, style, start.lanes, running)):
+        return None
+    first, *further = lanes
+    busy = dict.fromkeys(unit for route in further for unit in route.units if unit not in first.units)
+    spare = [unit for unit in start.units if not unit.pooled and unit not in busy]
+    backups = [
+        route
+        for route in start.routes
+        if {*spare, *first.units}.issuperset(route.units) and not route.is_same(first)
+    ]
+    servers = {unit.node for unit in busy} - {unit.node for unit in first.units}
+    style = replace(style, avoid=frozenset(map(Element.server, servers)))
+    held = ledger.hold([*first.units, *busy])
+    try:
+        protected = _protected(ledger, chain, style, Start([first, *backups], True, spare))
+    finally:
+        ledger.release(held)
+    design = protected and Design(chain, (*protected.routes, *further), len(further))
+    return design if design and ledger.would_fit(design) else None
+
+
+def _protected(ledger: Ledger, chain: Chain, style: Style, start: Start) -> Design | None:
     refused: set[Unit] = set()
     for _ in range(3):
         design = _Draft(ledger, chain, style, start, refused).finish()

@@ -11,7 +11,7 @@ import numpy as np
 
 from placement.model.elements import Element
 from placement.model.scenario import Chain, Function
-from placement.model.throughput import too_busy
+from placement.model.throughput import has_copies, too_busy
 from placement.model.tolerance import SLACK
 from placement.planner.model.design import ServicePath, Unit
 from placement.planner.model.graph import BARRED, Floats, cheap_within_delay
@@ -20,12 +20,13 @@ from placement.planner.model.style import Style
 
 __all__ = ["Layout", "Search"]
 
-Layout = Sequence[Sequence[Unit]]  # for each stage, the only units that it may use
+Layout = Sequence[Sequence[Unit] | None]  # for each stage, the only units that it may use; None is any
 _Visits = frozenset[tuple[int, int]]  # each is a stage and a server, or a leg and an arc
 
 # The price of the smallest new instance and of opening a server, where one more link costs 1.
 _PRICES = {"cpu": (1e4, 0.05), "nodes": (1e2, 1e5), "bandwidth": (0.02, 0.005), "load": (0.02, 0.005)}
 _RESTART = 1e6  # of leaving an instance that holds the chain's connections
+_APART = 1e7  # of a server that has another copy of the same stage
 _OFFERS = 24  # other chains' instances to consider for a stage: a bound keeps the work per chain constant
 _MOST_BRANCHES = 600  # shortest paths in a thorough search
 _DIVE = 50  # of those, from one restart to the next
@@ -54,13 +55,14 @@ class Search:
     def __init__(
         self, ledger: Ledger, chain: Chain, style: Style, prefer: Collection[Unit] = (), layout: Layout = ()
     ) -> None:
-        self._layout = layout
         self.ledger, self.chain, self.style, self._prefer = ledger, chain, style, prefer
         self.routes: list[ServicePath] = []
         self.units: set[Unit] = set()
         graph = self._graph = ledger.graph
         functions = [ledger.scenario.functions[name] for name in style.order or chain.through]
         self._stages = [self._stage(function) for function in functions]
+        self._only = layout or [None] * len(functions)
+        self._apart = np.zeros((len(functions), len(graph.servers)))
         self._layers = graph.layers(len(functions))
         self._rates = (
             chain.bandwidth * np.cumprod([1.0, *(function.compression for function in functions)])[:, None]
@@ -121,9 +123,9 @@ class Search:
         self._new = np.zeros((len(self._stages), len(self._luck)))
         priced = self.style.objective == "cpu" and self._graph.servers_priced
         self._core = _relative(self._graph.server_price) if priced else np.ones(len(self._luck))
-        for row, stage in zip(self._new, self._stages, strict=True):
+        for row, stage, only in zip(self._new, self._stages, self._only, strict=True):
             price = instance * max(stage.function.cpu / smallest, 0.01) * self._core + self._restart
-            row[:] = BARRED if self._layout else np.where(ledger.hosts(stage.function.name), price, BARRED)
+            row[:] = np.where(ledger.hosts(stage.function.name), price, BARRED) if only is None else BARRED
         if self.style.tolls:
             self._new += self.style.tolls[1]
         self._opening = server * np.equal(ledger.hosted, 0)
@@ -138,11 +140,10 @@ class Search:
         self._arcs = np.where(self._rates > self._room, BARRED, price)
 
     def _candidates(self) -> Iterator[tuple[_Stage, Unit]]:
-        if self._layout:
-            for stage, units in zip(self._stages, self._layout, strict=True):
-                yield from ((stage, unit) for unit in units)
-            return
-        for stage in self._stages:
+        for stage, only in zip(self._stages, self._only, strict=True):
+            if only is not None:
+                yield from ((stage, unit) for unit in only)
+                continue
             name = stage.function.name
             yield from ((stage, unit) for unit in self._prefer if unit.function.name == name)
             if self.style.share and len(stage.cpus) == 1:
@@ -182,6 +183,13 @@ class Search:
         candidates = list(self._candidates())
         self._offer(iter(candidates), {unit: may_wait(unit) for _, unit in candidates})
 
+    def keep_apart(self, stage: int, node: str) -> None:
+        """Make a server the last choice for a stage, and its machine the last but one: a copy is there."""
+        nodes, prices = self.ledger.scenario.network.nodes, self._apart[stage]
+        beside = [nodes[server].machine == nodes[node].machine for server in self._graph.servers]
+        prices[beside] = np.maximum(prices[beside], _APART / 5 if nodes[node].machine else 0)
+        prices[self._graph.slot[node]] += _APART
+
     def crowding(self) -> dict[str, float]:
         """A price for a primary's server where it would keep the chain from sharing a standby."""
         ledger, prices = self.ledger, defaultdict[str, float](float)
@@ -211,7 +219,8 @@ class Search:
 
     def adopt(self, route: ServicePath) -> None:
         self.routes.append(route)
-        if self.ledger.shared_bandwidth and len(self.routes) == 1 and not self.chain.hitless:
+        may_share = len(self.routes) == 1 and not self.chain.hitless
+        if self.ledger.shared_bandwidth and may_share and not has_copies(self.ledger.scenario, self.chain):
             # Backups may use what is reserved for failures that cannot touch this primary.
             idle = np.maximum(self.ledger.reserved - self.ledger.shared_bandwidth.needed(route.elements), 0.0)
             self._room += idle
@@ -301,7 +310,7 @@ class Search:
             for layer in (crossings[0], crossings[-1]):
                 tries.append((fixed, barred, arcs.copy()))
                 tries[-1][2][layer, full] = BARRED
-        if has_path and self.style.thorough and not (self.routes or self._layout or units):
+        if has_path and self.style.thorough and not (self.routes or any(self._only) or units):
             return self._branch(extra)
         return None
 
@@ -391,7 +400,7 @@ class Search:
                     prices[number, slot], new[number, slot], delays[number, slot] = price, 0.0, unit.delay
         for place in barred:
             prices[place] = BARRED
-        runs = spans @ prices
+        runs = spans @ (prices + self._apart)
         for resource, room in enumerate(free):
             demand = np.array([stage.demand[resource] for stage in self._stages])
             runs[(spans * demand) @ new > np.maximum(room, 0.0)] = BARRED

@@ -138,8 +138,6 @@ def _notes(chain: Chain, design: Design, server: str) -> Iterator[str]:
         yield f"sub-chains: {design.split} ({model}); backup copies: {design.backups}"
         if design.split > 1:
             yield f"a surviving copy carries only its share of the load: 1/{design.split} of the capacity"
-            if nats := sorted({function.name for function in design.stages if function.kind == "nat"}):
-                yield f"the copies of {', '.join(nats)} work one at a time: a NAT's directions hash apart"
         yield f"all copies are on one server, {server}, and die with it"
     unknown = sorted({function.name for function in design.stages if function.service_rate is None})
     if chain.arrival_rate is None:

@@ -74,6 +74,7 @@ class Instance:
     definition: object = None
     labels: frozenset = frozenset()  # it drops frames with any other path label
     nat_addresses: dict = field(default_factory=dict)  # by path label
+    nat_ports: dict = field(default_factory=dict)  # by path label: the first that it may give out
     alive: bool = True
 
     @property
@@ -107,7 +108,7 @@ class Fabric:
         self.clock, self.draw = clock, draw
         self.switches, self.cables, self.hosts = {}, {}, {}
         self.has_bfd = False
-        self.translations = []  # the inside address and port of each outside port; all NATs share them
+        self.translations = {}  # the inside address and port of each outside port; all NATs share them
         self.on_change = lambda switch=None, key=None: None
         self.on_relay = lambda host, frame: None  # the controller has sent a frame that reaches a host
         self._macs = count(0x0E0000000001)
@@ -264,7 +265,9 @@ class Fabric:
 def _apply(switch, actions, numbers, packet, outputs):
     for name, value in actions:
         if name == "output":
-            outputs.append((value, dict(packet)))
+            outputs.append((value, {field: held for field, held in packet.items() if field != "reg0"}))
+        elif name == "hash":
+            packet["reg0"] = packets.hashed(packet, value)
         elif name != "group":
             packet[name] = value
         elif entry := switch.tables.groups.get(numbers[id(value)]):

@@ -1,5 +1,7 @@
 """What a simulated instance does with a packet."""
 
+from itertools import count
+
 from controller.rules.pipeline import IPV4
 from placement.model.addressing import NEXT_HOP_MAC, ROUTER_MAC
 from placement.model.hitless import path_label_in
@@ -18,10 +20,11 @@ def process(instance, forward, packet, translations):
         return packet
     outside = instance.nat_addresses[label]
     if forward:
-        if (inside := (packet["ipv4_src"], packet["tcp_src"])) not in translations:
-            translations.append(inside)
-        return packet | {"ipv4_src": outside, "tcp_src": _FIRST_OUTSIDE_PORT + translations.index(inside)}
+        inside = packet["ipv4_src"], packet["tcp_src"]
+        ports = count(instance.nat_ports.get(label, _FIRST_OUTSIDE_PORT))
+        port = next(port for port in ports if translations.setdefault(port, inside) == inside)
+        return packet | {"ipv4_src": outside, "tcp_src": port}
     if packet["ipv4_dst"] != outside:
         return None
-    address, port = translations[packet["tcp_dst"] - _FIRST_OUTSIDE_PORT]
+    address, port = translations[packet["tcp_dst"]]
     return packet | {"ipv4_dst": address, "tcp_dst": port}

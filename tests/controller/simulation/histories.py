@@ -13,7 +13,7 @@ from controller.observe.evidence import monitor
 from controller.rules import guards
 from placement.model.addressing import mac_text
 from tests.controller.simulation.recompute import recomputing
-from tests.controller.simulation.world import RING, THREE_WAYS, World, chain
+from tests.controller.simulation.world import FUNCTIONS, RING, THREE_WAYS, World, chain
 
 _NETWORKS = (THREE_WAYS, RING, RING | {"a,b": 1})
 _PORTS = {"web": 80, "mail": 25, "ssh": 22}
@@ -38,6 +38,7 @@ class Series:
     def __init__(self, seed):
         draw = self._draw = random.Random(seed)
         self._hitless = 0.6 * (seed % 4 == 3)  # the share of chains
+        self._has_copies = seed % 4 == 1
         self._as_if_large = seed % 3 == 2  # guarded and checked as with many chains
         self._discovered = draw.random() < 0.5
         self._links = draw.choice(_NETWORKS)
@@ -48,6 +49,8 @@ class Series:
             "recovery": draw.choice(("in-switch", "in-switch", "controller", "reactive")),
         }
         self.world = World(self._links, seed=seed, **settings)
+        for name in ("fw", "nat", "router") if self._has_copies else ():
+            self._set_copies(name)
         self.world.hold_down = draw.choice((0.1, 0.3, 1.0))
         self.world.add_host(_ROAMING[0], "west")
         self.world.oracle.hosts_changed()
@@ -296,9 +299,15 @@ class Series:
     def do_reload(self):
         if self.world.controller:
             rules = [{"action": "drop", "protocol": "udp"}] * self._draw.randint(0, 3)
-            self.world.file["functions"]["fw"] = {"kind": "firewall", "rules": rules}
+            self.world.file["functions"]["fw"] = self.world.file["functions"]["fw"] | {"rules": rules}
+            copies = self._has_copies and self._set_copies(self._draw.choice(list(FUNCTIONS)))
             self.world.begin("reload")
-            return f"with {len(rules)} firewall rules"
+            return f"with {len(rules)} firewall rules, and copies {copies}"
+
+    def _set_copies(self, name):
+        functions, copies = self.world.file["functions"], self._draw.randint(1, 3)
+        functions[name] = functions[name] | {"copies": copies}
+        return name, copies
 
     def story(self):
         """The steps and the controller's events, in the order of their times."""

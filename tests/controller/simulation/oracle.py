@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cache
 from ipaddress import ip_address, ip_network
-from itertools import permutations
+from itertools import permutations, product
 
 from placement.analysis.checker import check
 from tests.controller.simulation import packets
@@ -15,6 +15,7 @@ _LAPSES = 9.0  # seconds until an address is given up: three unanswered question
 _JUDGED = 1.0  # seconds within which a lost probe is judged
 _SAMPLE = 0.5  # seconds between two looks at the reported states
 _CLIENT_PORT = 40000
+_CONNECTIONS = 8  # that are tried through a chain with copies
 _DELIVERING = ("protected", "unprotected", "degraded")
 
 
@@ -191,14 +192,13 @@ class Oracle:
         )
         return next(arrived, (None, None))
 
-    def round_trips(self, name):
+    def round_trips(self, name, connections=1):
         """For each pair of the chain's hosts that are plugged in, the instances there and back."""
         trips = []
-        for source, target, port in self._flows(self.chains[name]):
+        for (source, target, port), number in product(self._flows(self.chains[name]), range(connections)):
             if source.ports and target.ports:
-                request, there = self._arrival(
-                    source, target, packets.tcp(source, target, _CLIENT_PORT, port)
-                )
+                sent = packets.tcp(source, target, _CLIENT_PORT + number, port)
+                request, there = self._arrival(source, target, sent)
                 trips.append((there, request and self._arrival(target, source, packets.reply(request))[1]))
         return trips
 
@@ -306,15 +306,20 @@ class Oracle:
             if len(instance.definition["rules"]) != len(wanted.rules):
                 return f"{instance.name} runs old settings"
         for name in self.chains:
-            state, trips = status["chains"][name], self.round_trips(name)
+            state = status["chains"][name]
+            lanes = [lane["instances"] for lane in state.get("lanes", [state])]
+            trips = self.round_trips(name, _CONNECTIONS if len(lanes) > 1 else 1)
             if state["state"] not in ("protected", "unprotected") or not state["on_primary"]:
                 return f"a chain is not back: {name} is {state}"
             for there, back in trips:
                 if None in (there, back) or there != back[::-1]:
                     return f"a chain does not deliver through the same instances both ways: {name} {state}"
-                crossed, taps = [instance.name for instance in there], self._taps(name)
-                if crossed != [instance for instance in state["instances"] if instance not in taps]:
+                crossed = [instance.name for instance in there]
+                if crossed not in [[one for one in lane if not one.startswith("tap-")] for lane in lanes]:
                     return f"a chain crosses other instances than it reports: {name} {state}"
+            taps = {one for lane in lanes for one in lane if one.startswith("tap-")}
+            if taps and trips and not taps.intersection(self._taps(name)):
+                return f"no tap that a chain reports gets its packets: {name} {state}"
         return self._plain_problem([host for host in self._fabric.hosts.values() if host.ports])
 
     def _plain_problem(self, hosts):

@@ -2,6 +2,7 @@
 
 from functools import cache
 from socket import inet_aton, inet_ntoa
+from zlib import crc32
 
 from controller.rules.pipeline import ARP, BROADCAST, IPV4
 
@@ -66,6 +67,14 @@ def reply(packet):
     swapped = (("eth_src", "eth_dst"), ("ipv4_src", "ipv4_dst"), ("tcp_src", "tcp_dst"))
     answer = {name: packet[name] for name in ("eth_type", "ip_proto")}
     return answer | {one: packet[other] for pair in swapped for one, other in (pair, pair[::-1])}
+
+
+def hashed(packet, what):
+    """A port, or 16 bits that are the same in both directions."""
+    if what in packet:
+        return packet[what]
+    names = ("ipv4_src", "ipv4_dst", *(("tcp_src", "tcp_dst") if what == "connection" else ()))
+    return crc32(repr(sorted(str(packet.get(name)) for name in names)).encode()) & 0xFFFF
 
 
 def wake_on_lan(sender):

@@ -95,6 +95,11 @@ class Agent:
             for label in request["path_labels"]
             for forward in (True, False)
         }
+        instance.nat_ports = {
+            PathLabel(label["number"]).mac(True): label["ports"][0]
+            for label in request["path_labels"]
+            if "ports" in label
+        }
         instance.labels = frozenset(instance.nat_addresses)
         return None
 

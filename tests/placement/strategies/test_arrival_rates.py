@@ -30,13 +30,13 @@ def arrivals(scenario, plan):
 
 @pytest.mark.parametrize("strategy", BUILT_IN)
 def test_a_chain_that_is_too_busy_is_refused_and_the_others_share_only_what_fits(strategy):
-    scenario = ring([500, 150, 120, 30], strategy=strategy, time_limit=1)
+    scenario = ring([5000, 150, 120, 30], strategy=strategy, time_limit=1)
     plan = solve(scenario)
     assert [plan.chains[name].admitted for name in scenario.chains] == [False, True, True, True]
-    assert "arrival_rate of 500 is not below fw's service_rate of 200" in plan.chains["c0"].reason
+    assert "arrival_rate of 5000 is not below fw's service_rate of 200" in plan.chains["c0"].reason
     assert plan.status == "feasible"
     assert max(arrivals(scenario, plan).values()) < 200
-    assert solve(ring([500], strategy=strategy, time_limit=1)).status == "infeasible"
+    assert solve(ring([5000], strategy=strategy, time_limit=1)).status == "infeasible"
 
 
 def test_auto_looks_for_room_on_other_servers_and_still_shares():
@@ -67,18 +67,18 @@ def test_the_checker_names_an_overloaded_instance():
 
 def test_replan_keeps_to_service_rates():
     plan = solve(ring([150]))
-    scenario = ring([150, 100, 20, 500])
+    scenario = ring([150, 100, 20, 5000])
     grown = replan(scenario, plan, [])
     assert check(scenario, grown) == []
     assert grown.chains["c0"].routes == plan.chains["c0"].routes
     assert [chain.admitted for chain in grown.chains.values()] == [True, True, True, False]
     assert "service_rate" in grown.chains["c3"].reason
-    busier = ring([150, 190, 90, 500])
+    busier = ring([150, 190, 90, 5000])
     assert check(busier, replan(busier, grown, [])) == []
 
 
 def test_replan_refuses_a_busy_chain_without_searching_every_layout():
-    scenario = ring([500])
+    scenario = ring([5000])
     chain = replace(scenario.chains["c0"], through=("fw",) * 3)
     plan = replan(replace(scenario, chains={"c0": chain}), solve(ring([])), [])
     assert "service_rate" in plan.chains["c0"].reason

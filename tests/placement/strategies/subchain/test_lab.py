@@ -1,6 +1,5 @@
-"""Sub-chains on real switches, with real TCP connections and UDP flows."""
+"""Sub-chains on real switches, with real TCP connections."""
 
-from collections import defaultdict
 from importlib.resources import files
 
 import pytest
@@ -8,7 +7,7 @@ import yaml
 
 from backstop.harness.deployment import Deployment
 from mininet_scenarios.connections import Connections
-from tests.controller.live import assert_udp_is_shared
+from tests.controller.live import copies_by_flow
 
 pytestmark = pytest.mark.lab
 
@@ -20,37 +19,15 @@ def connections(lab):
     return Connections(lab.scenario, {"video": ends}, COUNT, wait=30)
 
 
-def counted(lab, monitors):
-    """Packets so far, by monitor and by direction of each connection."""
-    return {
-        (name, flow["src_port"], flow["dst_port"]): flow["packets"]
-        for name in monitors
-        for flow in lab.instances.running[name].program.stats()["flows"]
-        if flow["protocol"] == "tcp"
-    }
-
-
 def assert_load_is_shared(lab, monitors):
     """New connections spread over all these copies, and each stays on one of them in both directions."""
-    before = counted(lab, monitors)
+    before = copies_by_flow(lab, monitors, "tcp")
     with connections(lab) as tcp:
         result = tcp.finish(30)["video"]
     assert (result["connections"], result["connections_broken"]) == (COUNT, 0)
-    old = {frozenset(ports) for _, *ports in before}
-    seen = defaultdict(list)
-    for name, *ports in counted(lab, monitors):
-        if frozenset(ports) not in old:
-            seen[frozenset(ports)].append(name)
+    seen = [names for ports, names in copies_by_flow(lab, monitors, "tcp").items() if ports not in before]
     assert len(seen) == COUNT
-    assert {tuple(names) for names in seen.values()} == {(name, name) for name in monitors}
-
-
-def test_copies_share_udp_flows_between_two_hosts(tmp_path):
-    scenario = yaml.safe_load((files("mininet_scenarios") / "scenarios" / "subchain.yaml").read_text())
-    (tmp_path / "s.yaml").write_text(yaml.safe_dump(scenario))
-    with Deployment(tmp_path / "s.yaml", bfd_ms=500) as deployment:
-        assert_udp_is_shared(deployment.lab, "video", deployment.plan().chains["video"].stages[-1], COUNT)
-        assert deployment.call("audit")["differences"] == []  # the hash is read back as it was written
+    assert set(map(tuple, seen)) == {(name, name) for name in monitors}
 
 
 def test_copies_share_the_load_and_go_on_when_one_dies(tmp_path):
