@@ -1,22 +1,22 @@
 """Experiment sweeps: one function over many cases, here, on every core or on a Dask cluster.
 
-A *case* is one input of the function. `workers` decides where cases run, `pool` has the local worker
-processes, and `record` keeps finished cases on disk so that an interrupted sweep can resume.
+A *case* is one input of the function. `workers` decides where cases run, and `record` keeps finished cases
+on disk so that an interrupted sweep can resume.
 """
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Annotated, Any, TypeVar
 
 import typer
 
 from backstop.output import tell
-from backstop.sweep.pool import LOST
 from backstop.sweep.record import Record, key_of
-from backstop.sweep.workers import Runner, cluster, in_process, local
+from backstop.sweep.workers import DIED, LOST, Runner, cluster, in_process, local
 from topologies.errors import InputError
 
 __all__ = ["JobsOption", "SchedulerOption", "Sweep", "open_sweep"]
@@ -71,7 +71,7 @@ class Sweep:
             tell(f"{label}: resuming with {len(results)} of {len(listed)} done")
         pending = {number: case for number, case in enumerate(listed) if number not in results}
         reported = time.monotonic()
-        for number, result in self._runner(function, pending):
+        for number, result in self._runner(function, pending) if pending else ():
             if result is not LOST:
                 results[number] = result
                 if record and number in keys:
@@ -79,9 +79,7 @@ class Sweep:
             elif lost:
                 results[number] = lost(listed[number])
             else:
-                raise InputError(
-                    "a worker died, perhaps out of memory; run again, with fewer --jobs, to resume"
-                )
+                raise InputError(DIED)
             if time.monotonic() - reported > _SECONDS_BETWEEN_REPORTS:
                 tell(f"{label}: {len(results)} of {len(listed)} done")
                 reported = time.monotonic()
@@ -95,7 +93,7 @@ def open_sweep(jobs: int | None = None, scheduler: str | None = None) -> Iterato
         tell("--jobs has no effect with --scheduler: the cluster's workers decide")
     record = Record()
     try:
-        with cluster(scheduler) if scheduler else local(jobs) as runner:
+        with cluster(scheduler) if scheduler else nullcontext(partial(local, jobs)) as runner:
             yield Sweep(runner, record)
     except KeyboardInterrupt:
         tell("interrupted; run the same command again to resume")
