@@ -37,7 +37,7 @@ _CONFIDENCE = 0.99
 _FALSE_ALARMS = 1e-4  # the chance, over all chains, of reporting a true availability as wrong
 _RUNS = 32
 _WORK = 400_000  # events to simulate without --years; they take a few seconds
-_MOST_WORK_A_RUN = 200_000  # a run holds its events in memory
+_MOST_WORK_A_RUN = 200_000  # an interrupted simulation loses the runs that are under way
 _MOST_RUNS = 100_000
 _NOT_KNOWN = {
     "availability": None,

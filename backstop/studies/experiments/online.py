@@ -11,10 +11,10 @@ from itertools import islice
 
 from backstop.output import tell
 from backstop.studies.experiments.deployment import Deployment
-from backstop.studies.experiments.failures import Failures
 from backstop.studies.experiments.placers import InvalidPlan, Placer, placer_for
 from backstop.studies.experiments.workload import Arrival, Mix, Profile, arrivals
 from placement.analysis.assess import assess
+from placement.analysis.simulation import Failures, network_faults
 from placement.model.plan import Plan
 from placement.model.scenario import Scenario
 from topologies.errors import InputError
@@ -124,7 +124,7 @@ class Simulation:
         seed = scenario.placement.seed
         sample = (arrival.chain for arrival in islice(run.requests(), min(math.ceil(run.load), _SAMPLE)))
         self._placer = placer or placer_for(replace(scenario, chains={chain.name: chain for chain in sample}))
-        self._failures = Failures.of(scenario.network, seed) if run.failures else Failures()
+        self._failures = Failures(network_faults(scenario.network) if run.failures else (), seed)
         self.deployment = Deployment(scenario)
         self._departures: list[tuple[float, str, float, float]] = []  # when, who, revenue, unavailability
         self._now = self._revenue = self._unavailability = 0.0
@@ -197,7 +197,8 @@ class Simulation:
         availability = 1.0 if placed.plan.availability is None else placed.plan.availability
         totals.accepted += 1
         totals.on_target += availability >= (chain.availability or 0.0)
-        for name in self.deployment.add(chain, placed):
+        new_instances = self.deployment.add(chain, placed)
+        for name in new_instances if self._run.failures else ():
             self._failures.start_instance(name, functions[placed.instances[name].function], self._now)
         # As in virtual network embedding: the CPU of each function, and the bandwidth of each virtual link.
         revenue = rate = chain.bandwidth

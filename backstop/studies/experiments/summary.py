@@ -7,15 +7,13 @@ chains went down fewer than 30 times in all.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
-from statistics import fmean, stdev
+from statistics import fmean
 from typing import Any
 
-from scipy.special import gammaincinv, stdtrit
-
 from backstop.studies.experiments.online import Result, Run
+from placement.analysis.simulation import margin, most_outages
 
 __all__ = ["CONFIDENCE", "FIGURES", "SETTINGS", "Row", "run_row", "settings_of", "summarise"]
 
@@ -36,8 +34,6 @@ FIGURES = {  # and what a plot calls each
     "cost": "cost (cores + Mbit/s)",
 }
 _UNBOUNDED = ("revenue_over_cost", "ms_per_arrival", "revenue", "cost")  # the others are shares, and end at 1
-_TAIL = (1 + CONFIDENCE) / 2
-_FEW_OUTAGES = 30
 
 
 def settings_of(run: Run) -> Row:
@@ -66,7 +62,7 @@ def _summary(group: Sequence[Row]) -> Row:
         values = [run[figure] for run in finished if run[figure] is not None]
         mean, low, high = fmean(values) if values else None, None, None
         if mean is not None and len(values) > 1:
-            spread = float(stdtrit(len(values) - 1, _TAIL)) * stdev(values) / math.sqrt(len(values))
+            spread = margin(values, CONFIDENCE)
             low, high = mean - spread, mean + spread
             if figure == "availability":
                 low = min(low, _least_availability(finished, mean))
@@ -80,11 +76,9 @@ def _summary(group: Sequence[Row]) -> Row:
 
 
 def _least_availability(runs: Sequence[Mapping[str, Any]], mean: float) -> float:
-    """Runs with few outages agree by luck. Allow for as many outages as a Poisson count could hide."""
+    """The availability with as many outages as chance could have hidden from these runs."""
     outages = sum(run["outages"] for run in runs)
-    if outages >= _FEW_OUTAGES:
-        return 1.0
     chain_hours = sum(run["chain_hours"] for run in runs)
     seen = (1 - mean) * chain_hours / max(outages, 1)
     lost_in_one = max(seen, *(run["longest_repair_hours"] for run in runs))
-    return 1 - float(gammaincinv(outages + 1, _TAIL)) * lost_in_one / chain_hours
+    return 1 - most_outages(outages, CONFIDENCE) * lost_in_one / chain_hours

@@ -8,12 +8,12 @@ from itertools import islice
 import pytest
 
 from backstop.studies.experiments.deployment import Deployment
-from backstop.studies.experiments.failures import Failures
 from backstop.studies.experiments.online import Result, Run, Simulation, moment_of, play
 from backstop.studies.experiments.placers import placer_for
 from backstop.studies.experiments.summary import run_row, summarise
 from backstop.studies.experiments.workload import Mix, Service, arrivals
 from placement.analysis.checker import check
+from placement.analysis.simulation import Failures, network_faults
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Function, Placement, Scenario
 from tests.support import diamond
@@ -87,7 +87,7 @@ def test_availability_achieved_is_the_closed_form_of_two_parallel_servers():
     nodes = [Node("west"), Node("north", 99, 0.9), Node("south", 99, 0.9), Node("east")]
     network = Network.of(nodes, list(diamond().network.links.values()))
     run = run_on(network, [Function("fw", availability=0.9)], EASTWARD, load=2, arrivals=1, lifetime=1e9)
-    scenario, failures = run.scenario, Failures.of(network, 1)
+    scenario, failures = run.scenario, Failures(network_faults(network), 1)
     deployment, chain = Deployment(scenario), next(EASTWARD.chains(1))
     placed = placer_for(scenario).admit(chain, set())
     for name in deployment.add(chain, placed):
@@ -169,7 +169,7 @@ def test_chains_contend_for_shared_standbys_as_in_the_whole_plan():
     simulation.play()
     deployment = simulation.deployment
     scenario, plan = deployment.state()
-    routing, failures = Routing(scenario, plan), Failures.of(scenario.network, 3)
+    routing, failures = Routing(scenario, plan), Failures(network_faults(scenario.network), 3)
     for name in plan.instances:
         failures.start_instance(name, Function("fragile", availability=0.8), 0)
     moves, crowded_out = {}, 0

@@ -8,6 +8,7 @@ import pytest
 
 from controller.verifier.proof import compile_plan, verify
 from placement.analysis.checker import check
+from placement.analysis.simulation import Simulation
 from placement.model.elements import parts_of
 from placement.model.failures import parse_failures
 from placement.model.routing import Routing
@@ -83,6 +84,9 @@ chains:
 """)
     scenario = load_scenario(file)
     assert solve(scenario).chains["web"].availability == pytest.approx(0.9 * (1 - 0.1**2))
+    simulation = Simulation(scenario, solve(scenario))
+    seen = simulation.estimate("web", [simulation.run(5000, [run]) for run in range(16)], 5000, 0.999)
+    assert 0.9 * 0.9 < seen.low < 0.9 * (1 - 0.1**2) < seen.high
     (failure,) = parse_failures("machine:m2", scenario)
     assert parts_of(scenario.network, failure.element) == ("switch:a", "server:a")
     with pytest.raises(InputError, match="there is no machine 'm9'"):
