@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Annotated
@@ -10,7 +9,7 @@ from typing import Annotated
 import typer
 
 from backstop.output import JsonFlag, print_json, print_table, say, tell
-from backstop.studies.reproductions import PAPERS
+from backstop.studies.reproductions import PAPERS, runner
 from backstop.studies.reproductions.results import Reproduction
 from backstop.sweep import JobsOption, SchedulerOption, open_sweep
 from topologies.errors import InputError
@@ -46,7 +45,7 @@ def reproduce(
     if not quick:
         tell("running the full experiments; Ctrl-C keeps what is done, and --quick takes about a minute")
     with open_sweep(jobs, scheduler) as sweep:
-        result = import_module(f"backstop.studies.reproductions.{paper}").reproduce(sweep, quick)
+        result = runner.reproduce(paper, sweep, quick)
         document = files.as_json(paper, quick, result)
         files.write_files(folder, result, document)
     if as_json:

@@ -1,7 +1,7 @@
 """The papers' experiments, for `backstop reproduce`.
 
-Each paper is a package whose `reproduce(sweep, quick)` runs its cases and judges its claims. `results` has
-the types of the outcome, and `files` writes it out.
+Each paper is a package with a `CITATION`, its `ASSUMPTIONS`, and `findings(sweep, quick)`, which yields
+tables, plots and claims. `runner` runs a paper, `results` has the types, and `files` writes them out.
 """
 
 PAPERS = ("qu", "hmaity", "ghazizadeh", "oliveira", "thiruvasagam")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -84,12 +84,3 @@ class Reproduction:
     plots: Sequence[Plot]
     claims: Sequence[Claim]
     assumptions: Sequence[str] = ()  # what the paper leaves open, and what was chosen
-
-    @classmethod
-    def of(cls, citation: str, findings: Iterable[Finding], assumptions: Sequence[str] = ()) -> Reproduction:
-        """Sort tables, plots and claims that come mixed."""
-        found = list(findings)
-        tables = [finding for finding in found if isinstance(finding, Table)]
-        plots = [finding for finding in found if isinstance(finding, Plot)]
-        claims = [finding for finding in found if isinstance(finding, Claim)]
-        return cls(citation, tables, plots, claims, assumptions)

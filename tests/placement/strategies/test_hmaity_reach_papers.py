@@ -8,13 +8,13 @@ import pytest
 from backstop.benchmarks import runner
 from backstop.benchmarks.placement import cases
 from backstop.benchmarks.placement.plain import plain_ilp
-from backstop.studies.reproductions import ghazizadeh, hmaity, qu
 from backstop.studies.reproductions.ghazizadeh.runs import Run
 from backstop.studies.reproductions.hmaity.cases import SCHEMES, Case
 from backstop.studies.reproductions.hmaity.claims import summed_delay_rules_out
 from backstop.studies.reproductions.hmaity.runs import Result, run
+from backstop.studies.reproductions.qu import runs as qu
 from backstop.studies.reproductions.qu.cases import PUBLISHED, small_network, steps
-from backstop.studies.reproductions.qu.runs import run_small
+from backstop.studies.reproductions.runner import reproduce
 from placement.solvers.budget import Budget
 
 
@@ -38,7 +38,7 @@ def test_a_verdict_on_hmaity_must_hold_at_both_request_limits(protected, expecte
             "optimal", 1, protected.get(case.requests, 1) if case.scheme == "end-to-end" else 3, 1, 1, 2, 3
         )
 
-    result = hmaity.reproduce(Pretend(answer), quick=True)
+    result = reproduce("hmaity", Pretend(answer), quick=True)
     assert result.claims[0].claim.startswith("End-to-end needs twice")
     assert result.claims[0].verdict == expected
     assert len(result.tables[1].rows) == 20
@@ -67,10 +67,14 @@ def test_the_published_routes_of_table_1_fit_the_reconstructed_grid():
 
 
 def test_the_verdicts_on_qu_follow_the_results():
-    greedy = run_small(("reach-greedy", "series", 0))
-    assert greedy.loss == 0 and 10 < greedy.bandwidth < run_small(("reach-greedy", "deployed", 0)).bandwidth
+    greedy = qu.run(qu.Case("reach-greedy", "series", 0))
+    assert (
+        greedy.loss == 0 and 10 < greedy.bandwidth < qu.run(qu.Case("reach-greedy", "deployed", 0)).bandwidth
+    )
     for bandwidth, verdict in ((15.0, "reproduced"), (30.0, "differs")):
-        result = qu.reproduce(Pretend(lambda _, used=bandwidth: replace(greedy, bandwidth=used)), quick=True)
+        result = reproduce(
+            "qu", Pretend(lambda _, used=bandwidth: replace(greedy, bandwidth=used)), quick=True
+        )
         assert [claim.verdict for claim in result.claims[:2]] == ["reproduced", verdict]
 
 
@@ -82,7 +86,7 @@ def test_the_benchmark_selects_and_reports_its_cases():
 
 
 def test_no_saving_at_all_does_not_reproduce_a_small_one():
-    result = hmaity.reproduce(Pretend(lambda _: Result("optimal", 1, 3, 1, 1, 2, 3)), quick=True)
+    result = reproduce("hmaity", Pretend(lambda _: Result("optimal", 1, 3, 1, 1, 2, 3)), quick=True)
     savings = [claim for claim in result.claims if claim.published.endswith("% less")]
     assert [(claim.ours[:8], claim.verdict) for claim in savings] == [("0 % less", "differs")] * 2 + [
         ("0 % less", "cannot be determined")
@@ -102,7 +106,9 @@ def test_infeasibility_differs_only_if_plans_exist_over_the_whole_open_range(inf
     def answer(case):
         return Result("infeasible" if infeasible(case) else "optimal", 1, 3, 1, 1, 2, 3)
 
-    verdicts = {claim.claim: claim.verdict for claim in hmaity.reproduce(Pretend(answer), quick=False).claims}
+    verdicts = {
+        claim.claim: claim.verdict for claim in reproduce("hmaity", Pretend(answer), quick=False).claims
+    }
     assert verdicts["Mixed traffic cannot be protected at 2 instances a node"] == expected
 
 
@@ -118,8 +124,8 @@ def test_sharing_is_measured_against_reach_over_every_draw(by_draw, expected):
     def answer(case):
         reach = case.scheme.startswith("reach")
         used = 100 if reach else 1 if case.scheme == "dedicated" else by_draw[case.draw % 3]
-        return Run(case, "optimal", 1, 0, 1, 1, used, used, (0.99,), 1)
+        return Run("optimal", 1, 0, 1, 1, used, used, 0.99, 0.99, 1)
 
-    claims = ghazizadeh.reproduce(Pretend(answer), quick=False).claims
+    claims = reproduce("ghazizadeh", Pretend(answer), quick=False).claims
     (claim,) = (claim for claim in claims if "less bandwidth" in claim.claim)
     assert claim.verdict == expected and "reach-ilp" in claim.ours

@@ -11,6 +11,7 @@ import pytest
 
 from backstop.studies.reproductions import oliveira
 from backstop.studies.reproductions.oliveira.cases import Case, run, scenario_of
+from backstop.studies.reproductions.runner import reproduce
 from backstop.sweep import Sweep
 from placement.model.scenario import Chain, Function, Placement, Scenario
 from placement.scenario_file import load_scenario
@@ -181,7 +182,7 @@ def test_a_negative_weight_is_refused():
 
 def test_the_reproduction_judges_what_it_measured(monkeypatch):
     monkeypatch.setattr(oliveira, "run", lambda case: run(replace(case, seconds=1e-9)))
-    result = oliveira.reproduce(Sweep(), quick=True)
+    result = reproduce("oliveira", Sweep(), quick=True)
     assert [claim.verdict for claim in result.claims[:2]] == ["reproduced"] * 2
     assert "ILPs stopped with a gap" in result.claims[2].ours
     failed = next(plot for plot in result.plots if plot.name == "figure-5").series

@@ -11,6 +11,7 @@ from backstop.benchmarks.placement import shared as benchmark
 from backstop.studies.reproductions import ghazizadeh
 from backstop.studies.reproductions.ghazizadeh.cases import eight_nodes, twenty_nodes, worked_example
 from backstop.studies.reproductions.ghazizadeh.runs import Case, paper_bandwidth, run
+from backstop.studies.reproductions.runner import reproduce
 from backstop.sweep import Sweep
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Function, Placement, Scenario
@@ -192,10 +193,10 @@ def test_the_benchmark_runs():
 
 def test_the_reproduction_judges_what_it_measured(monkeypatch):
     def hurried(case):  # with no time, every search returns its first plan
-        return replace(run(Case(case.scheme, 0, case.chains and 3, 1e-9)), case=case)
+        return run(Case(case.scheme, 0, case.chains and 3, 1e-9))
 
     monkeypatch.setattr(ghazizadeh, "run", hurried)
-    verdicts = {claim.claim: claim.verdict for claim in ghazizadeh.reproduce(Sweep(), quick=True).claims}
+    verdicts = {claim.claim: claim.verdict for claim in reproduce("ghazizadeh", Sweep(), quick=True).claims}
     assert verdicts["Worked example, protection: dedicated"] == "reproduced"
     assert verdicts["Worked example, protection: shared"] == "differs"
     assert verdicts["RCG's CPU is within 9 % of the MILP's"] == "cannot be determined"

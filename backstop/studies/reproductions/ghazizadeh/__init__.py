@@ -5,19 +5,17 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from statistics import fmean, median
 
 from backstop.studies.reproductions.ghazizadeh.cases import PUBLISHED_SECONDS, TARGET, worked_example
 from backstop.studies.reproductions.ghazizadeh.runs import Case, Run, run
-from backstop.studies.reproductions.results import Cell, Claim, Plot, Reproduction, Table
+from backstop.studies.reproductions.results import Cell, Claim, Finding, Plot, Table
+from backstop.studies.reproductions.runner import Runs
 from backstop.sweep import Sweep
 from placement.model.tolerance import SLACK
 
-__all__ = ["reproduce"]
-
-_CITATION = (
+CITATION = (
     "Ghazizadeh, Akbari and Tajiki, Reliability-aware and Cost Efficient Algorithm for Joint Path Allocation "
     "and VNF Placement using Sharing Scheme"
 )
@@ -33,7 +31,7 @@ _TABLE_V: dict[str, tuple[float | None, ...]] = {  # the lowest reliability, ban
 }
 _BASELINES = ("reach-ilp", "reach-greedy")
 _NEAR = 5  # percentage points within which a saving counts as the published one
-_ASSUMPTIONS = (
+ASSUMPTIONS = (
     "The 8-node network has the 11 links that Table V's routes imply, and 3 that we chose.",
     "The 20-node network is a 4 × 5 torus. Its servers and links have four times the stated capacity, as 30 "
     "chains need 90 primaries and the stated servers hold 80.",
@@ -46,11 +44,17 @@ _ASSUMPTIONS = (
     "bandwidth only breaks ties, by search and without proof.",
     f"A saving counts as reproduced within {_NEAR} percentage points of the published one.",
 )
+_FIGURES = (
+    ("figure-3", "Reliability", "mean reliability", "reliability"),
+    ("figure-4", "Time to solve", "seconds", "seconds"),
+    ("figure-5", "CPU in use", "percent", "cpu_percent"),
+    ("figure-6", "Bandwidth reserved", "percent", "bandwidth_percent"),
+)
 
-Runs = Mapping[tuple[str, int | None], Sequence[Run]]  # the draws of each scheme and number of chains
+_Runs = Runs[Case, Run]
 
 
-def reproduce(sweep: Sweep, quick: bool) -> Reproduction:
+def findings(sweep: Sweep, quick: bool) -> Iterator[Finding]:
     counts, seconds = ((5, 15, 30), 10.0) if quick else ((5, 10, 15, 20, 25, 30), 60.0)
     cases = [Case(scheme, draw, None, seconds) for scheme in _TABLE_V for draw in range(3 if quick else 10)]
     cases += [
@@ -61,21 +65,15 @@ def reproduce(sweep: Sweep, quick: bool) -> Reproduction:
         if scheme not in ("shared-milp", "reach-ilp")
         or (not quick and (scheme == "shared-milp" or count == counts[-1]))
     ]
-    runs = defaultdict(list)
-    for result in sweep.map(run, cases, "shared protection"):
-        runs[result.case.scheme, result.case.chains].append(result)
-    example = worked_example()
-    plots = [
-        _plot(
-            runs, "figure-3", "Reliability", "mean reliability", lambda run: fmean(run.reliabilities or [0])
-        ),
-        _plot(runs, "figure-4", "Time to solve", "seconds", lambda result: result.seconds),
-        _plot(runs, "figure-5", "CPU in use", "percent", lambda result: result.cpu_percent),
-        _plot(runs, "figure-6", "Bandwidth reserved", "percent", lambda result: result.bandwidth_percent),
-    ]
-    tables = [_example_table(example), _table_v(runs), _every_run(runs)]
-    claims = [*_on_example(example), *_on_savings(runs, counts[-1]), *_on_methods(runs)]
-    return Reproduction(_CITATION, tables, plots, claims, _ASSUMPTIONS)
+    runs, example = Runs.of(sweep, run, cases, "shared protection"), worked_example()
+    yield from (_example_table(example), _table_v(runs.where(chains=None)), _every_run(runs))
+    large = runs.such_that(lambda case: case.chains is not None).by("scheme")
+    for name, title, unit, figure in _FIGURES:
+        series = {scheme: some.series("chains", figure) for (scheme,), some in large.items()}
+        yield Plot(name, f"{title} on 20 nodes", "chains", unit, series, log_y=unit == "seconds")
+    yield from _on_example(example)
+    yield from _on_savings(runs.where(chains=counts[-1]), counts[-1])
+    yield from _on_methods(runs)
 
 
 def _example_table(example: Mapping[str, Sequence[float]]) -> Table:
@@ -92,20 +90,20 @@ def _example_table(example: Mapping[str, Sequence[float]]) -> Table:
     return Table("example", "The worked example of section III", rows)
 
 
-def _table_v(runs: Runs) -> Table:
+def _table_v(runs: _Runs) -> Table:
     rows: list[dict[str, Cell]] = [
         {
             "scheme": scheme,
             "published lowest reliability": reliability,
-            "lowest reliability": round(min(min(result.reliabilities, default=0) for result in draws), 4),
+            "lowest reliability": round(min(draws.values("lowest_reliability")), 4),
             "published bandwidth %": bandwidth,
-            "bandwidth %": round(fmean(result.bandwidth_percent for result in draws), 1),
-            "CPU": round(fmean(result.cpu for result in draws), 2),
+            "bandwidth %": draws.mean("bandwidth_percent", 1),
+            "CPU": draws.mean("cpu", 2),
             "published seconds": seconds,
-            "median seconds": round(median(result.seconds for result in draws), 3),
+            "median seconds": round(median(draws.values("seconds")), 3),
         }
         for scheme, (reliability, bandwidth, seconds) in _TABLE_V.items()
-        for draws in [runs[scheme, None]]
+        for draws in [runs.where(scheme=scheme)]
     ]
     note = (
         "The published times are from another machine. Our percentages are of both directions of every link; "
@@ -114,13 +112,13 @@ def _table_v(runs: Runs) -> Table:
     return Table("table-5", "Table V: four chains on 8 nodes", rows, note)
 
 
-def _every_run(runs: Runs) -> Table:
+def _every_run(runs: _Runs) -> Table:
     rows: list[dict[str, Cell]] = [
         {
-            "nodes": 20 if chains else 8,
-            "chains": chains or 4,
-            "draw": result.case.draw,
-            "scheme": scheme,
+            "nodes": 20 if case.chains else 8,
+            "chains": case.chains or 4,
+            "draw": case.draw,
+            "scheme": case.scheme,
             "status": result.status,
             "refused": result.refused,
             "CPU": result.cpu,
@@ -129,20 +127,11 @@ def _every_run(runs: Runs) -> Table:
             "as deployed %": round(result.deployed_bandwidth_percent, 1),
             "seconds": result.seconds,
         }
-        for (scheme, chains), draws in runs.items()
-        for result in draws
+        for case, result in runs.pairs
     ]
     return Table(
         "runs", "Every run", rows, "Bandwidth is by equation 21; as deployed is what the plan reserves."
     )
-
-
-def _plot(runs: Runs, name: str, title: str, unit: str, figure: Callable[[Run], float]) -> Plot:
-    series = defaultdict(list)
-    for (scheme, chains), draws in runs.items():
-        if chains:
-            series[scheme].append((chains, fmean(map(figure, draws))))
-    return Plot(name, f"{title} on 20 nodes", "chains", unit, dict(series), log_y=unit == "seconds")
 
 
 def _on_example(example: Mapping[str, Sequence[float]]) -> Iterator[Claim]:
@@ -157,10 +146,10 @@ def _on_example(example: Mapping[str, Sequence[float]]) -> Iterator[Claim]:
         )
 
 
-def _on_savings(runs: Runs, most: int) -> Iterator[Claim]:
+def _on_savings(runs: _Runs, most: int) -> Iterator[Claim]:
     """The first baseline and figure decide the verdict. The others, and the draws, give the range."""
-    scheme = "shared-milp" if ("shared-milp", most) in runs else "shared-genetic"
-    shared, baselines = runs[scheme, most], [name for name in _BASELINES if (name, most) in runs]
+    scheme = "shared-milp" if runs.where(scheme="shared-milp") else "shared-genetic"
+    shared, baselines = runs.where(scheme=scheme), [name for name in _BASELINES if runs.where(scheme=name)]
     for what, published, figures in (
         ("CPU", 33, {"cpu": ""}),
         (
@@ -173,7 +162,7 @@ def _on_savings(runs: Runs, most: int) -> Iterator[Claim]:
         savings = {
             f"than {baseline}{how}": [
                 100 * (1 - getattr(ours, figure) / getattr(theirs, figure))
-                for ours, theirs in zip(shared, runs[baseline, most], strict=True)
+                for ours, theirs in zip(shared, runs.where(scheme=baseline), strict=True)
                 if not (ours.refused or theirs.refused)
             ]
             for baseline in baselines
@@ -198,8 +187,8 @@ def _on_savings(runs: Runs, most: int) -> Iterator[Claim]:
         )
 
 
-def _on_methods(runs: Runs) -> Iterator[Claim]:
-    exact, genetic = runs["shared-milp", None], runs["shared-genetic", None]
+def _on_methods(runs: _Runs) -> Iterator[Claim]:
+    exact, genetic = (runs.where(scheme=scheme, chains=None) for scheme in ("shared-milp", "shared-genetic"))
     pairs = list(zip(genetic, exact, strict=True))
     above = 100 * fmean(ours.cpu / best.cpu - 1 for ours, best in pairs)
     at_most = 100 * fmean(ours.cpu / (best.bound or best.cpu) - 1 for ours, best in pairs)
@@ -226,9 +215,7 @@ def _on_methods(runs: Runs) -> Iterator[Claim]:
         "cannot be determined",
         "the formulation, the solver and the machine all differ, and our MILP starts from RCG's plan",
     )
-    lowest: dict[str, float] = defaultdict(lambda: 1.0)
-    for (scheme, _), draws in runs.items():
-        lowest[scheme] = min(lowest[scheme], *(min(result.reliabilities, default=0) for result in draws))
+    lowest = {scheme: min(runs.where(scheme=scheme).values("lowest_reliability")) for scheme in _TABLE_V}
     yield Claim.judged(
         "The MILP, RCG and dedicated protection reach 0.98; no protection and random placement do not",
         "yes",

@@ -6,7 +6,7 @@ import random
 from collections.abc import Sequence
 from dataclasses import replace
 
-from placement.model.paths import legs_from
+from placement.model.paths import distances_from
 from placement.model.scenario import Chain, Function, Placement, Scenario
 from placement.strategies.shared.layout import Layout, Standby
 from placement.strategies.shared.problem import Problem
@@ -50,7 +50,7 @@ def twenty_nodes(seed: int, count: int) -> Scenario:
     chains = {}
     for name in (f"s{number}" for number in range(1, count + 1)):
         source, target = draw.sample(list(network.nodes), 2)
-        direct = next(delay for delay, leg in legs_from(network, source) if leg.nodes[-1] == target)
+        direct = distances_from(network, source)[target]
         through = tuple(draw.sample(list(_FUNCTIONS), 3))
         chains[name] = Chain(name, source, target, through, draw.choice((2, 4)), direct + 40, TARGET)
     return Scenario(network, _FUNCTIONS, chains)

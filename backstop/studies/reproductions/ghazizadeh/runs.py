@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass
+from statistics import fmean
 
 from backstop.studies.reproductions.ghazizadeh.cases import eight_nodes, for_scheme, twenty_nodes
 from placement.analysis.assess import Arc
@@ -27,7 +28,6 @@ class Case:
 class Run:
     """The figures of one case's plan."""
 
-    case: Case
     status: str
     bound: float | None
     refused: int
@@ -35,7 +35,8 @@ class Run:
     cpu_percent: float
     bandwidth_percent: float  # by equation 21
     deployed_bandwidth_percent: float
-    reliabilities: tuple[float, ...]  # by equation 4
+    reliability: float  # the admitted chains' mean, by equation 4
+    lowest_reliability: float
     seconds: float
 
 
@@ -43,8 +44,8 @@ def run(case: Case) -> Run:
     scenario = twenty_nodes(case.draw, case.chains) if case.chains else eight_nodes(case.draw)
     plan = solve(for_scheme(scenario, case.scheme, case.seconds))
     capacity = 2 * sum(link.bandwidth for link in scenario.network.links.values())
+    reliabilities = [chain.model_availability or 0.0 for chain in plan.chains.values() if chain.admitted]
     return Run(
-        case,
         plan.status,
         plan.bound,
         sum(not chain.admitted for chain in plan.chains.values()),
@@ -52,7 +53,8 @@ def run(case: Case) -> Run:
         100 * plan.cost.cpu / sum(node.cpu for node in scenario.network.nodes.values()),
         100 * paper_bandwidth(scenario, plan) / capacity,
         100 * plan.cost.bandwidth / capacity,
-        tuple(chain.model_availability or 0.0 for chain in plan.chains.values() if chain.admitted),
+        fmean(reliabilities or [0]),
+        min(reliabilities, default=0),
         plan.seconds,
     )
 

@@ -5,20 +5,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
 
 from backstop.studies.reproductions.hmaity import claims
 from backstop.studies.reproductions.hmaity.cases import PUBLISHED_SECONDS, SCHEMES, Case
 from backstop.studies.reproductions.hmaity.runs import LIMITS, Runs, run
-from backstop.studies.reproductions.results import Cell, Plot, Reproduction, Table
+from backstop.studies.reproductions.results import Cell, Finding, Plot, Table
 from backstop.sweep import Sweep
 
-_CITATION = (
+CITATION = (
     "Hmaity, Savi, Musumeci, Tornatore and Pattavina, Protection Strategies for Virtual Network Functions"
     " Placement and Service Chains Provisioning, Networks, 2017"
 )
-_ASSUMPTIONS = (
+ASSUMPTIONS = (
     "Link delays are not given: ours follow from the distances between NSFNET's cities. Claims of"
     " infeasibility are also tried with twice those delays.",
     "The requests that an instance serves are not given: Figure 7 is run with 2 and with 5, Table 5 with 2."
@@ -32,13 +33,13 @@ _ASSUMPTIONS = (
 )
 
 
-def reproduce(sweep: Sweep, quick: bool) -> Reproduction:
+def findings(sweep: Sweep, quick: bool) -> Iterator[Finding]:
     draws, seconds = (range(1), 1.5) if quick else (range(10), 10.0)
     capacities = (2, 6, 10) if quick else (2, 4, 6, 8, 10)
     figure_7 = [
         Case(traffic, scheme, draw, capacity, limit, seconds=seconds)
-        for limit, traffic, scheme, capacity, draw in product(
-            LIMITS, PUBLISHED_SECONDS, SCHEMES, capacities, draws
+        for traffic, limit, scheme, capacity, draw in product(
+            PUBLISHED_SECONDS, LIMITS, SCHEMES, capacities, draws
         )
     ]
     table_5 = [Case(traffic, scheme) for traffic, scheme in product(PUBLISHED_SECONDS, SCHEMES)]
@@ -53,40 +54,24 @@ def reproduce(sweep: Sweep, quick: bool) -> Reproduction:
         if (case.traffic, case.capacity, case.requests) == ("video", 10, LIMITS[-1])
     ]
     parts = {"figure 7": figure_7, "table 5": table_5, "figure 8": figure_8, "open parameters": varied}
-    nodes, times, loads, others = (
-        Runs(list(zip(cases, sweep.map(run, cases, label), strict=True))) for label, cases in parts.items()
-    )
-    return Reproduction(
-        _CITATION,
-        [_figure_7(nodes, capacities), _table_5(times), _figure_8(loads)],
-        [
-            *(_nodes_plot(nodes, traffic, capacities) for traffic in PUBLISHED_SECONDS),
-            _hops_plot(nodes, capacities),
-        ],
-        [
-            *claims.on_nodes(nodes),
-            *claims.on_feasibility(nodes, others),
-            *claims.on_load(loads),
-            claims.on_times(times),
-        ],
-        _ASSUMPTIONS,
-    )
+    nodes, times, loads, others = (Runs.of(sweep, run, cases, label) for label, cases in parts.items())
+    yield from (_figure_7(nodes), _table_5(times), _figure_8(loads))
+    yield from _plots(nodes)
+    yield from claims.on_nodes(nodes)
+    yield from claims.on_feasibility(nodes, others)
+    yield from claims.on_load(loads)
+    yield claims.on_times(times)
 
 
-def _figure_7(runs: Runs, capacities: tuple[int, ...]) -> Table:
+def _figure_7(runs: Runs) -> Table:
     rows: list[dict[str, Cell]] = [
         {
             "traffic": traffic,
             "requests": limit,
             "capacity": capacity,
-            **{
-                scheme: runs.where(
-                    traffic=traffic, requests=limit, capacity=capacity, scheme=scheme
-                ).summary()
-                for scheme in SCHEMES
-            },
+            **{scheme: some.where(scheme=scheme).summary() for scheme in SCHEMES},
         }
-        for traffic, limit, capacity in product(PUBLISHED_SECONDS, LIMITS, capacities)
+        for (traffic, limit, capacity), some in runs.by("traffic", "requests", "capacity").items()
     ]
     note = "The mean is over the draws in which all five chains were placed."
     return Table("figure-7", "Figure 7: active nodes", rows, note)
@@ -104,52 +89,39 @@ def _table_5(runs: Runs) -> Table:
         }
         for case, result in runs.pairs
     ]
-    return Table("table-5", "Table 5: run times at 10 instances a node", rows, _ASSUMPTIONS[-1])
+    return Table("table-5", "Table 5: run times at 10 instances a node", rows, ASSUMPTIONS[-1])
 
 
 def _figure_8(runs: Runs) -> Table:
-    rows: list[dict[str, Cell]] = []
-    for traffic, capacity, objective in product(("voip", "video"), (2, 6), claims.AIMS):
-        some = runs.where(traffic=traffic, capacity=capacity, objective=objective)
-        rows.append(
-            {
-                "traffic": traffic,
-                "capacity": capacity,
-                "objective": objective,
-                "nodes": some.summary(),
-                "mean link use %": some.mean("mean_use"),
-                "highest link use %": some.mean("highest_use"),
-            }
-        )
+    rows: list[dict[str, Cell]] = [
+        {
+            "traffic": traffic,
+            "capacity": capacity,
+            "objective": objective,
+            "nodes": some.summary(),
+            "mean link use %": some.placed_mean("mean_use"),
+            "highest link use %": some.placed_mean("highest_use"),
+        }
+        for (traffic, capacity, objective), some in runs.by("traffic", "capacity", "objective").items()
+    ]
     return Table("figure-8", "Figure 8: consolidation against load balancing, end to end", rows)
 
 
-def _nodes_plot(runs: Runs, traffic: str, capacities: tuple[int, ...]) -> Plot:
-    series = {
-        f"{scheme}, {limit} requests": [
-            (
-                capacity,
-                runs.where(traffic=traffic, scheme=scheme, requests=limit, capacity=capacity).mean("nodes"),
-            )
-            for capacity in capacities
-        ]
-        for limit, scheme in product(LIMITS, SCHEMES)
-    }
-    return Plot(
-        f"figure-7-{traffic}", f"Figure 7: {traffic} chains", "instances a node", "active nodes", series
-    )
+def _plots(runs: Runs) -> Iterator[Plot]:
+    def by_capacity(some: Runs, figure: str) -> list[tuple[int, float | None]]:
+        return [(capacity, draws.placed_mean(figure)) for (capacity,), draws in some.by("capacity").items()]
 
-
-def _hops_plot(runs: Runs, capacities: tuple[int, ...]) -> Plot:
+    x_label = "instances a node"
+    for traffic in PUBLISHED_SECONDS:
+        series = {
+            f"{scheme}, {limit} requests": by_capacity(some, "nodes")
+            for (limit, scheme), some in runs.where(traffic=traffic).by("requests", "scheme").items()
+        }
+        yield Plot(f"figure-7-{traffic}", f"Figure 7: {traffic} chains", x_label, "active nodes", series)
     web = runs.where(traffic="web", requests=LIMITS[-1])
     series = {
-        f"{scheme}, {route}": [
-            (capacity, web.where(scheme=scheme, capacity=capacity).mean(f"{route}_hops"))
-            for capacity in capacities
-        ]
+        f"{scheme}, {route}": by_capacity(web.where(scheme=scheme), f"{route}_hops")
         for scheme, route in product(SCHEMES, ("primary", "backup"))
         if (scheme, route) != ("unprotected", "backup")
     }
-    return Plot(
-        "figure-7-hops", "Figure 7f: lengths of the web chains' routes", "instances a node", "links", series
-    )
+    yield Plot("figure-7-hops", "Figure 7f: lengths of the web chains' routes", x_label, "links", series)

@@ -110,19 +110,15 @@ def on_nodes(runs: Runs) -> Iterator[Claim]:
 
 
 def said_infeasible(case: Case) -> bool:
-    return any(_among(case, cells) for cells in _INFEASIBLE.values())
-
-
-def _among(case: Case, cells: dict[str, object]) -> bool:
-    return case.scheme != "unprotected" and all(getattr(case, key) == value for key, value in cells.items())
+    listed = any(cells.items() <= vars(case).items() for cells in _INFEASIBLE.values())
+    return listed and case.scheme != "unprotected"
 
 
 def on_feasibility(runs: Runs, varied: Runs) -> Iterator[Claim]:
     """`varied` has the cases with longer links, and those with more video users."""
     for claim, cells in _INFEASIBLE.items():
         usual, longer = (
-            Runs([pair for pair in some.pairs if _among(pair[0], cells)])
-            for some in (runs, varied.where(stretch=STRETCH))
+            some.where(**cells).such_that(said_infeasible) for some in (runs, varied.where(stretch=STRETCH))
         )
         ours = f"{_tally(usual)}; with twice the link delays, {_tally(longer)}"
         if "capacity" not in cells:
@@ -133,22 +129,22 @@ def on_feasibility(runs: Runs, varied: Runs) -> Iterator[Claim]:
             claim,
             "infeasible",
             ours,
-            usual.count("infeasible") == len(usual.pairs),
+            usual.count("infeasible") == len(usual),
             possible=not all(_refuted(some.where(requests=n)) for some in (usual, longer) for n in LIMITS),
             left_open="the link delays, request limit and chains' ends, which the paper does not give",
             why="some scheme places all chains in every draw",
         )
-    video = Runs([pair for pair in runs.where(traffic="video").pairs if pair[0].capacity >= 6])
+    video = runs.where(traffic="video").such_that(lambda case: case.capacity >= 6)
     heavy = varied.where(video_users=MANY_VIDEO_USERS)
     # The paper's own rate fits no link, so any rate is a guess. Both of ours must agree.
-    placed = [sum(result.placed for _, result in some.pairs) for some in (video, heavy)]
+    placed = [sum(some.values("placed")) for some in (video, heavy)]
     yield Claim.over_range(
         "Every scheme can place video from 6 instances a node",
         "feasible",
-        f"{placed[0]} of {len(video.pairs)} cases placed at 400 Mbit/s a chain, and {placed[1]} of"
-        f" {len(heavy.pairs)} at 1,600",
-        placed == [len(video.pairs), len(heavy.pairs)],
-        possible=video.count("infeasible") < len(video.pairs),
+        f"{placed[0]} of {len(video)} cases placed at 400 Mbit/s a chain, and {placed[1]} of"
+        f" {len(heavy)} at 1,600",
+        placed == [len(video), len(heavy)],
+        possible=video.count("infeasible") < len(video),
         left_open="a video chain's rate: the paper's 8 Gbit/s fits none of its links",
         why="no case has a plan",
     )
@@ -156,20 +152,16 @@ def on_feasibility(runs: Runs, varied: Runs) -> Iterator[Claim]:
 
 def _tally(runs: Runs) -> str:
     undecided = runs.count("unknown")
-    return f"{runs.count('infeasible')} of {len(runs.pairs)} cases infeasible" + (
+    return f"{runs.count('infeasible')} of {len(runs)} cases infeasible" + (
         f" ({undecided} undecided)" if undecided else ""
     )
 
 
 def _refuted(runs: Runs) -> bool:
     """Whether some cell has a plan in every draw. The paper does not say how it shows a cell with fewer."""
-    if len({case.draw for case, _ in runs.pairs}) < 2:  # one draw says nothing about the others
+    if len(runs.by("draw")) < 2:  # one draw says nothing about the others
         return False
-    cells = {(case.scheme, case.capacity) for case, _ in runs.pairs}
-    return any(
-        all(result.placed for _, result in runs.where(scheme=scheme, capacity=capacity).pairs)
-        for scheme, capacity in cells
-    )
+    return any(all(cell.values("placed")) for cell in runs.by("scheme", "capacity").values())
 
 
 def summed_delay_rules_out(case: Case) -> bool:
@@ -221,9 +213,7 @@ def on_load(runs: Runs) -> Iterator[Claim]:
 
 
 def on_times(runs: Runs) -> Claim:
-    times = {
-        scheme: median(result.seconds for _, result in runs.where(scheme=scheme).pairs) for scheme in SCHEMES
-    }
+    times = {scheme: median(runs.where(scheme=scheme).values("seconds")) for scheme in SCHEMES}
     return Claim.judged(
         "Virtual-link takes longest to solve",
         "1,247-49,463 s",

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
+from backstop.studies.reproductions import runner
 from backstop.studies.reproductions.hmaity.cases import Case, verdict
 from placement.solve import solve
 
@@ -40,34 +40,30 @@ def run(case: Case) -> Result:
     return Result(verdict(plan), plan.seconds, plan.cost.nodes, *use, *lengths)
 
 
-@dataclass(frozen=True)
-class Runs:
-    """Cases with their results."""
-
-    pairs: Sequence[tuple[Case, Result]]
-
-    def where(self, **wanted: object) -> Runs:
-        return Runs([pair for pair in self.pairs if all(getattr(pair[0], k) == v for k, v in wanted.items())])
+class Runs(runner.Runs[Case, Result]):
+    """The paper leaves a case out of its means unless every chain was placed."""
 
     def count(self, verdict: str) -> int:
-        return sum(result.verdict == verdict for _, result in self.pairs)
+        return self.values("verdict").count(verdict)
 
-    def mean(self, figure: str) -> float | None:
-        """Over the cases in which every chain was placed."""
-        values = [getattr(result, figure) for _, result in self.pairs if result.placed]
+    def placed_mean(self, figure: str) -> float | None:
+        values = [getattr(result, figure) for result in self if result.placed]
         return round(fmean(values), 3) if values else None
 
     def summary(self) -> str:
         """The mean of active nodes, and how many cases did not end in a proved optimum."""
         words = {"feasible": "unproved", "infeasible": "infeasible", "unknown": "undecided"}
-        others = Counter(words[result.verdict] for _, result in self.pairs if result.verdict in words)
-        tally, mean = ", ".join(f"{times} {word}" for word, times in others.items()), self.mean("nodes")
+        others = Counter(words[result.verdict] for result in self if result.verdict in words)
+        tally, mean = (
+            ", ".join(f"{times} {word}" for word, times in others.items()),
+            self.placed_mean("nodes"),
+        )
         return tally if mean is None else f"{mean:g}" + (f" ({tally})" if tally else "")
 
 
 def ratio(above: Runs, below: Runs, figure: str = "nodes") -> float | None:
-    """Of two lists of like cases, over those in which both placed every chain."""
-    both = [(a, b) for (_, a), (_, b) in zip(above.pairs, below.pairs, strict=True) if a.placed and b.placed]
+    """The ratio of a figure in two lists of like cases, over those in which both placed every chain."""
+    both = [(a, b) for a, b in zip(above, below, strict=True) if a.placed and b.placed]
     return (
         sum(getattr(a, figure) for a, _ in both) / sum(getattr(b, figure) for _, b in both) if both else None
     )

@@ -5,17 +5,14 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from statistics import fmean
+from collections.abc import Iterator
 
 from backstop.studies.reproductions.oliveira.cases import SCHEMES, Case, Run, run
-from backstop.studies.reproductions.results import Cell, Claim, Plot, Reproduction, Table
+from backstop.studies.reproductions.results import Cell, Claim, Finding, Plot, Table
+from backstop.studies.reproductions.runner import Runs
 from backstop.sweep import Sweep
 
-__all__ = ["reproduce"]
-
-_CITATION = (
+CITATION = (
     "Oliveira, Crichigno, Siasi, Bou-Harb and Ghani, Joint Mapping and Routing of Virtual Network Functions "
     "for Improved Disaster Recovery Support"
 )
@@ -26,7 +23,7 @@ _FIGURES = (
     ("figure-5", "Requests that the disaster cuts", "requests", "failed"),
     ("figure-6", "Failed links on the routes", "percent", "link_failure_percent"),
 )
-_ASSUMPTIONS = (
+ASSUMPTIONS = (
     "The network is ours: 16 nodes and 25 links, among them the four that the paper names.",
     "Each of three equally likely regions has four links, which fail with a chance drawn from 0.1 to 0.9.",
     "The disaster cuts the four named links. Every link costs 1, and a request takes 50 or 100 units.",
@@ -38,10 +35,10 @@ _ASSUMPTIONS = (
 )
 _UNKNOWN = "there is a cut, but its size depends on the network and its regions, which we had to make up"
 
-Runs = Mapping[tuple[str, str], Sequence[Run]]  # by method and scheme
+_Runs = Runs[Case, Run]
 
 
-def reproduce(sweep: Sweep, quick: bool) -> Reproduction:
+def findings(sweep: Sweep, quick: bool) -> Iterator[Finding]:
     counts, seconds = ((4, 10, 20), 6.0) if quick else ((1, 5, 10, 20, 30, 40, 50, 60), 60.0)
     cases = [
         Case(method, scheme, count, draw, seconds)
@@ -50,13 +47,15 @@ def reproduce(sweep: Sweep, quick: bool) -> Reproduction:
         for count in counts
         for draw in range(1 if quick else 3)
     ]
-    runs = defaultdict(list)
-    for result in sweep.map(run, cases, "risk-aware placement"):
-        runs[result.case.method, result.case.scheme].append(result)
-    plots = [_plot(runs, *figure) for figure in _FIGURES]
-    return Reproduction(
-        _CITATION, [_table(runs)], plots, [*_on_costs(runs), *_on_failures(runs)], _ASSUMPTIONS
-    )
+    runs = Runs.of(sweep, run, cases, "risk-aware placement")
+    yield _table(runs)
+    plotted = runs.such_that(lambda case: case.method != "nearest" and case.scheme in ("JRP", "RA"))
+    for name, title, unit, figure in _FIGURES:
+        groups = plotted.by("method", "scheme").items()
+        series = {_name(*key): some.series("requests", figure) for key, some in groups}
+        yield Plot(name, title, "requests", unit, series)
+    yield from _on_costs(runs)
+    yield from _on_failures(runs)
 
 
 def _name(method: str, scheme: str) -> str:
@@ -64,12 +63,12 @@ def _name(method: str, scheme: str) -> str:
     return f"{first}-{_METHODS[method]}{comma}{rest}"
 
 
-def _table(runs: Runs) -> Table:
+def _table(runs: _Runs) -> Table:
     rows: list[dict[str, Cell]] = [
         {
-            "scheme": _name(*key),
-            "requests": result.case.requests,
-            "draw": result.case.draw,
+            "scheme": _name(case.method, case.scheme),
+            "requests": case.requests,
+            "draw": case.draw,
             "served": result.served,
             "deployment cost": result.deployment,
             "routing cost": result.routing,
@@ -79,28 +78,15 @@ def _table(runs: Runs) -> Table:
             "gap %": None if result.gap is None else round(100 * result.gap, 2),
             "seconds": result.seconds,
         }
-        for key, found in runs.items()
-        for result in found
+        for case, result in runs.pairs
     ]
     return Table(
         "runs", "Every run", rows, "The paper gives these only as figures; its numbers are in the claims."
     )
 
 
-def _plot(runs: Runs, name: str, title: str, unit: str, figure: str) -> Plot:
-    series = {}
-    for (method, scheme), found in runs.items():
-        if method != "nearest" and scheme in ("JRP", "RA"):
-            counts = dict.fromkeys(result.case.requests for result in found)
-            series[_name(method, scheme)] = [
-                (count, fmean(getattr(result, figure) for result in found if result.case.requests == count))
-                for count in counts
-            ]
-    return Plot(name, title, "requests", unit, series)
-
-
-def _ratio(runs: Runs, figure: str, one: tuple[str, str], other: tuple[str, str]) -> float:
-    above, below = (sum(getattr(result, figure) for result in runs[key]) for key in (one, other))
+def _ratio(runs: _Runs, figure: str, one: tuple[str, str], other: tuple[str, str]) -> float:
+    above, below = (sum(runs.where(method=m, scheme=s).values(figure)) for m, s in (one, other))
     return above / below if below else 1.0
 
 
@@ -108,9 +94,8 @@ def _near(ours: float, published: float) -> bool:
     return abs(ours - published) <= published / 5
 
 
-def _on_costs(runs: Runs) -> Iterator[Claim]:
-    every = [result for found in runs.values() for result in found]
-    served, asked = sum(result.served for result in every), sum(result.case.requests for result in every)
+def _on_costs(runs: _Runs) -> Iterator[Claim]:
+    served, asked = sum(runs.values("served")), sum(case.requests for case, _ in runs.pairs)
     yield Claim.judged(
         "Every scheme serves every request",
         "all",
@@ -118,7 +103,7 @@ def _on_costs(runs: Runs) -> Iterator[Claim]:
         served == asked,
         "some did not fit",
     )
-    ratios = [_ratio(runs, "deployment", key, ("ilp", "JRP")) for key in runs]
+    ratios = [_ratio(runs, "deployment", key, ("ilp", "JRP")) for key in runs.by("method", "scheme")]
     yield Claim.judged(
         "Deployment costs are much the same",
         "similar",
@@ -126,7 +111,7 @@ def _on_costs(runs: Runs) -> Iterator[Claim]:
         all(_near(ratio, 1) for ratio in ratios),
         "the schemes start different numbers of instances",
     )
-    exact = [result for result in every if result.case.method == "ilp"]
+    exact = runs.where(method="ilp")
     unproved = [result.gap or 0 for result in exact if result.status != "optimal"]
     caveat = (
         f"; {len(unproved)} of {len(exact)} ILPs stopped with a gap, at most {max(unproved):.1%}"
@@ -165,7 +150,7 @@ def _on_costs(runs: Runs) -> Iterator[Claim]:
     )
 
 
-def _on_failures(runs: Runs) -> Iterator[Claim]:
+def _on_failures(runs: _Runs) -> Iterator[Claim]:
     for method, what, figure, published, low, high in (
         ("ilp", "requests", "failed", "10 to 20 %", 10, 20),
         ("greedy", "requests", "failed", "50 %", 40, 60),

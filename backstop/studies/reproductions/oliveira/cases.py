@@ -40,7 +40,6 @@ class Case:
 class Run:
     """The figures of one case's plan."""
 
-    case: Case
     status: str
     gap: float | None
     served: int
@@ -95,7 +94,6 @@ def run(case: Case) -> Run:
     ]
     hops = [link for route in routes for link in route]
     return Run(
-        case,
         plan.status,
         plan.gap,
         len(routes),

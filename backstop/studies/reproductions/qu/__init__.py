@@ -5,21 +5,20 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise, product
-from statistics import fmean
 
-from backstop.studies.reproductions.qu.cases import PUBLISHED, PUBLISHED_SECONDS, LargeNetwork, steps
-from backstop.studies.reproductions.qu.runs import CHARGES, Result, run_large, run_small
-from backstop.studies.reproductions.results import Cell, Claim, Plot, Reproduction, Table
+from backstop.studies.reproductions.qu.cases import PUBLISHED, PUBLISHED_SECONDS, steps
+from backstop.studies.reproductions.qu.runs import CHARGES, Case, Result, run
+from backstop.studies.reproductions.results import Cell, Claim, Finding, Plot, Table
+from backstop.studies.reproductions.runner import Runs
 from backstop.sweep import Sweep
 
-_CITATION = (
+CITATION = (
     "Qu, Assi, Shaban and Khabbaz, Reliability-Aware Service Provisioning in NFV-enabled Enterprise"
     " Datacenter Networks, 2016"
 )
-_ASSUMPTIONS = (
+ASSUMPTIONS = (
     "The 16-node network is a 4×4 grid, which Table I's routes fit. Each server may run the functions that"
     " those routes show on it. Reliabilities and capacities are drawn from the paper's ranges.",
     "The 40-node network is not given: ours is a 5×8 grid.",
@@ -39,51 +38,35 @@ _FIGURES = {"loss": "loss %", "bandwidth": "bandwidth %", "cpu": "CPU %", "insta
 _DRAW = "the draw of reliabilities and capacities, of which the paper reports one"
 _UNKNOWN = "the 40-node network's links and its functions' CPU are not given"
 
-Results = Mapping[tuple[object, ...], Sequence[Result]]  # the draws of each point
+_Runs = Runs[Case, Result]
 
 
-def reproduce(sweep: Sweep, quick: bool) -> Reproduction:
+def findings(sweep: Sweep, quick: bool) -> Iterator[Finding]:
     draws = range(3 if quick else 10)
-    small: dict[tuple[object, ...], list[Result]] = defaultdict(list)
-    cases = list(product(PUBLISHED, CHARGES, draws))
-    for case, result in zip(cases, sweep.map(run_small, cases, "table I"), strict=True):
-        small[case[:2]].append(result)
-    large: dict[tuple[object, ...], list[Result]] = defaultdict(list)
+    small = Runs.of(sweep, run, [Case(*case) for case in product(PUBLISHED, CHARGES, draws)], "table I")
     points = [
-        (axis, x, charge, draw) for axis in _AXES for x, charge, draw in product(_AXES[axis], CHARGES, draws)
+        Case("reach-greedy", charge, draw, axis, x)
+        for axis in _AXES
+        for charge, x, draw in product(CHARGES, _AXES[axis], draws)
     ]
-    networks = [(_network(axis, x, draw), charge) for axis, x, charge, draw in points]
-    for point, result in zip(points, sweep.map(run_large, networks, "figures 1 and 2"), strict=True):
-        large[point[:3]].append(result)
-    plots = [
-        _plot(large, "figure-1a", "target", "bandwidth"),
-        _plot(large, "figure-1b", "target", "instances"),
-        _plot(large, "figure-1c", "cpu", "loss"),
-        _plot(large, "figure-1d", "cpu", "cpu", "bandwidth"),
-        _plot(large, "figure-2a", "services", "loss"),
-        _plot(large, "figure-2b", "services", "cpu", "bandwidth"),
-    ]
-    tables = [_routes(small), _totals(small), _sweeps(large)]
-    return Reproduction(_CITATION, tables, plots, [*_on_table(small), *_on_sweeps(large)], _ASSUMPTIONS)
+    large = Runs.of(sweep, run, points, "figures 1 and 2")
+    yield from (_routes(small), _totals(small), _sweeps(large))
+    yield _plot(large, "figure-1a", "target", "bandwidth")
+    yield _plot(large, "figure-1b", "target", "instances")
+    yield _plot(large, "figure-1c", "cpu", "loss")
+    yield _plot(large, "figure-1d", "cpu", "cpu", "bandwidth")
+    yield _plot(large, "figure-2a", "services", "loss")
+    yield _plot(large, "figure-2b", "services", "cpu", "bandwidth")
+    yield from _on_table(small.where(charge="series"))
+    yield from _on_sweeps(large.where(charge="series"))
 
 
-def _network(axis: str, x: float, draw: int) -> LargeNetwork:
-    if axis == "target":
-        return LargeNetwork(draw, target=x)
-    if axis == "cpu":
-        return LargeNetwork(draw, target=0.996, cpu=int(x))
-    return LargeNetwork(draw, services=int(x), bandwidth=20)
-
-
-def _mean(results: Sequence[Result], figure: str) -> float:
-    return round(fmean(getattr(result, figure) for result in results), 2)
-
-
-def _routes(small: Results) -> Table:
+def _routes(small: _Runs) -> Table:
     rows: list[dict[str, Cell]] = []
     for strategy, published in PUBLISHED.items():
+        [first] = small.where(strategy=strategy, charge="series", draw=0)
         for number, (route, reliability) in enumerate(published, 1):
-            ours, our_reliability = small[strategy, "series"][0].routes.get(f"ns{number}", ("", 0.0))
+            ours, our_reliability = first.routes.get(f"ns{number}", ("", 0.0))
             rows.append(
                 {
                     "strategy": strategy,
@@ -98,39 +81,39 @@ def _routes(small: Results) -> Table:
     return Table("table-1-routes", "Table I: series routes, in the first draw", rows)
 
 
-def _totals(small: Results) -> Table:
+def _totals(small: _Runs) -> Table:
     rows: list[dict[str, Cell]] = [
         {
             "strategy": strategy,
             "published bandwidth %": _UTILISATION,
-            "series bandwidth %": _mean(small[strategy, "series"], "bandwidth"),
-            "deployed bandwidth %": _mean(small[strategy, "deployed"], "bandwidth"),
-            "deployed loss %": _mean(small[strategy, "deployed"], "loss"),
+            "series bandwidth %": series.mean("bandwidth", 2),
+            "deployed bandwidth %": deployed.mean("bandwidth", 2),
+            "deployed loss %": deployed.mean("loss", 2),
             "published s": PUBLISHED_SECONDS[strategy],
-            "our s": round(fmean(result.seconds for result in small[strategy, "series"]), 3),
+            "our s": series.mean("seconds", 3),
         }
         for strategy in PUBLISHED
+        for series, deployed in [[small.where(strategy=strategy, charge=charge) for charge in CHARGES]]
     ]
-    return Table("table-1", "Table I: bandwidth and run time, mean of the draws", rows, _ASSUMPTIONS[-1])
+    return Table("table-1", "Table I: bandwidth and run time, mean of the draws", rows, ASSUMPTIONS[-1])
 
 
-def _sweeps(large: Results) -> Table:
+def _sweeps(large: _Runs) -> Table:
     rows: list[dict[str, Cell]] = [
         {
             "varied": axis,
             "value": x,
             "charged": charge,
-            **{label: _mean(large[axis, x, charge], figure) for figure, label in _FIGURES.items()},
+            **{label: runs.mean(figure, 2) for figure, label in _FIGURES.items()},
         }
-        for axis in _AXES
-        for charge, x in product(CHARGES, _AXES[axis])
+        for (axis, x, charge), runs in large.by("axis", "x", "charge").items()
     ]
     return Table("figures-1-2", "Figures 1 and 2: reach-greedy on 40 nodes", rows)
 
 
-def _plot(large: Results, name: str, axis: str, *figures: str) -> Plot:
+def _plot(large: _Runs, name: str, axis: str, *figures: str) -> Plot:
     series = {
-        f"{_FIGURES[figure]}, {charge}": [(x, _mean(large[axis, x, charge], figure)) for x in _AXES[axis]]
+        f"{_FIGURES[figure]}, {charge}": large.where(axis=axis, charge=charge).series("x", figure, 2)
         for figure, charge in product(figures, CHARGES)
     }
     x_label = {"target": "availability target", "cpu": "CPU a server", "services": "chains"}[axis]
@@ -144,10 +127,10 @@ def _near(ours: float, published: float) -> bool:
     return abs(ours / published - 1) <= 0.2
 
 
-def _on_table(small: Results) -> Iterator[Claim]:
-    ilp, greedy = (small[strategy, "series"] for strategy in PUBLISHED)
-    loss = _mean([*ilp, *greedy], "loss")
-    worst = min(reliability for result in (*ilp, *greedy) for _, reliability in result.routes.values())
+def _on_table(small: _Runs) -> Iterator[Claim]:
+    ilp, greedy = (small.where(strategy=strategy) for strategy in PUBLISHED)
+    loss = small.mean("loss", 2)
+    worst = min(reliability for result in small for _, reliability in result.routes.values())
     yield Claim.judged(
         "Both methods bring all four services to 0.99",
         "0.9903 at least",
@@ -155,14 +138,13 @@ def _on_table(small: Results) -> Iterator[Claim]:
         worst >= 0.99 and not loss,
         "some draws of the servers' reliabilities leave the target out of reach",
     )
-    exact, near = _mean(ilp, "bandwidth"), _mean(greedy, "bandwidth")
-    shares = [result.bandwidth for result in ilp]
+    exact, near = ilp.mean("bandwidth", 2), greedy.mean("bandwidth", 2)
     yield Claim.over_range(
         "The ILP's routes use 15.47 % of the bandwidth",
         "15.47 %",
         f"{exact} %",
         _near(exact, _UTILISATION),
-        possible=any(_near(share, _UTILISATION) for share in shares),
+        possible=any(_near(share, _UTILISATION) for share in ilp.values("bandwidth")),
         left_open=_DRAW,
         why="our routes have another length",
     )
@@ -176,7 +158,7 @@ def _on_table(small: Results) -> Iterator[Claim]:
         left_open=_DRAW,
         why="it takes over 5 % more, as it does not look ahead to the chain's end",
     )
-    slow, fast = (fmean(result.seconds for result in results) for results in (ilp, greedy))
+    slow, fast = ilp.mean("seconds"), greedy.mean("seconds")
     yield Claim.judged(
         "The greedy search is far faster than the ILP",
         "43,838×",
@@ -186,9 +168,9 @@ def _on_table(small: Results) -> Iterator[Claim]:
     )
 
 
-def _on_sweeps(large: Results) -> Iterator[Claim]:
+def _on_sweeps(large: _Runs) -> Iterator[Claim]:
     def at(axis: str, x: float, figure: str) -> float:
-        return _mean(large[axis, x, "series"], figure)
+        return large.where(axis=axis, x=x).mean(figure, 2)
 
     for figure in ("bandwidth", "instances"):
         values = [at("target", x, figure) for x in _AXES["target"]]
@@ -198,12 +180,12 @@ def _on_sweeps(large: Results) -> Iterator[Claim]:
             f"A higher target takes more {figure}", "rises", ours, rises, "it does not rise at every step"
         )
     busiest = max(at("cpu", x, "cpu") for x in _AXES["cpu"] if x < 25)
-    for claim, published, ours_ in (
+    for claim, published, found in (
         ("Servers of 10 CPU lose 65 % of the services", 65, at("cpu", 10, "loss")),
         ("Servers of 25 CPU lose none", 0, at("cpu", 25, "loss")),
         ("Below 25 CPU, up to 83 % of it is used", 83, busiest),
         ("30 services lose 1.67 %", 1.67, at("services", 30, "loss")),
         ("30 services use 83.36 % of the CPU", 83.36, at("services", 30, "cpu")),
     ):
-        holds = abs(ours_ - published) <= 2 or (published > 0 and _near(ours_, published))
-        yield Claim.judged(claim, f"{published:g} %", f"{ours_:g} %", holds or None, _UNKNOWN)
+        holds = abs(found - published) <= 2 or (published > 0 and _near(found, published))
+        yield Claim.judged(claim, f"{published:g} %", f"{found:g} %", holds or None, _UNKNOWN)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import random
 from collections import defaultdict
-from dataclasses import dataclass
 
 import networkx as nx
 
@@ -58,27 +57,20 @@ def small_network(draw: int = 0) -> Scenario:
     return Scenario(Network.of(nodes, links), functions, chains, Placement("reach-ilp", "bandwidth"))
 
 
-@dataclass(frozen=True)
-class LargeNetwork:
-    """The 40-node case. The paper does not give its links; this is the small case's grid, 5 by 8."""
-
-    draw: int
-    services: int = 20
-    target: float = 0.99
-    cpu: int | None = None  # None: drawn from 20 to 40, as is the bandwidth
-    bandwidth: int | None = None
-
-    def scenario(self) -> Scenario:
-        rng, grid = random.Random(self.draw), nx.convert_node_labels_to_integers(nx.grid_2d_graph(5, 8))
-        nodes = []
-        for number in grid:
-            cpu, runs = rng.randint(20, 40), tuple(rng.sample(FUNCTIONS, rng.randint(2, 3)))
-            nodes.append(Node(str(number), self.cpu or cpu, rng.uniform(0.9, 0.96), functions=runs))
-        drawn = [(a, b, rng.randint(20, 40)) for a, b in grid.edges]
-        links = [Link(str(a), str(b), self.bandwidth or width) for a, b, width in drawn]
-        functions = {name: Function(name, cpu=rng.randint(2, 4)) for name in FUNCTIONS}
-        chains = {}
-        for name in (f"ns{number + 1}" for number in range(self.services)):
-            (source, target), through = rng.sample(nodes, 2), tuple(rng.sample(FUNCTIONS, 4))
-            chains[name] = Chain(name, source.name, target.name, through, 2, availability=self.target)
-        return Scenario(Network.of(nodes, links), functions, chains, Placement("reach-greedy", "bandwidth"))
+def large_network(
+    draw: int, services: int = 20, target: float = 0.99, cpu: int | None = None, bandwidth: int | None = None
+) -> Scenario:
+    """The 40-node case, on a 5 × 8 grid. Without `cpu` or `bandwidth`, each is drawn from 20 to 40."""
+    rng, grid = random.Random(draw), nx.convert_node_labels_to_integers(nx.grid_2d_graph(5, 8))
+    nodes = []
+    for number in grid:
+        cores, runs = rng.randint(20, 40), tuple(rng.sample(FUNCTIONS, rng.randint(2, 3)))
+        nodes.append(Node(str(number), cpu or cores, rng.uniform(0.9, 0.96), functions=runs))
+    drawn = [(a, b, rng.randint(20, 40)) for a, b in grid.edges]
+    links = [Link(str(a), str(b), bandwidth or width) for a, b, width in drawn]
+    functions = {name: Function(name, cpu=rng.randint(2, 4)) for name in FUNCTIONS}
+    chains = {}
+    for name in (f"ns{number + 1}" for number in range(services)):
+        (first, last), through = rng.sample(nodes, 2), tuple(rng.sample(FUNCTIONS, 4))
+        chains[name] = Chain(name, first.name, last.name, through, 2, availability=target)
+    return Scenario(Network.of(nodes, links), functions, chains, Placement("reach-greedy", "bandwidth"))

@@ -5,10 +5,10 @@ from __future__ import annotations
 import time
 from dataclasses import dataclass
 
-from backstop.studies.reproductions.qu.cases import LargeNetwork, small_network
+from backstop.studies.reproductions.qu.cases import large_network, small_network
 from placement.model.scenario import Scenario
 from placement.solvers.budget import Budget
-from placement.strategies.reach.admission import Deploy, Outcome, by_greedy, by_ilp
+from placement.strategies.reach.admission import Deploy, by_greedy, by_ilp
 from placement.strategies.reach.deploy import Deployed, deploy
 from placement.strategies.reach.series import Series, Service
 from placement.strategies.usage import Usage
@@ -22,8 +22,28 @@ CHARGES: dict[str, Deploy] = {"series": _in_series, "deployed": deploy}
 
 
 @dataclass(frozen=True)
+class Case:
+    """Table I's network, or with an `axis` the 40 nodes at one point of a figure."""
+
+    strategy: str
+    charge: str
+    draw: int
+    axis: str = ""
+    x: float = 0
+
+    def scenario(self) -> Scenario:
+        if self.axis == "target":
+            return large_network(self.draw, target=self.x)
+        if self.axis == "cpu":
+            return large_network(self.draw, target=0.996, cpu=int(self.x))
+        if self.axis == "services":
+            return large_network(self.draw, services=int(self.x), bandwidth=20)
+        return small_network(self.draw)
+
+
+@dataclass(frozen=True)
 class Result:
-    """Shares are in per cent."""
+    """The figures of one case. Shares are in per cent."""
 
     loss: float
     bandwidth: float
@@ -33,20 +53,12 @@ class Result:
     routes: dict[str, tuple[str, float]]  # each admitted chain's series route, and its reliability
 
 
-def run_small(case: tuple[str, str, int]) -> Result:
-    strategy, charge, draw = case
-    scenario, started = small_network(draw), time.perf_counter()
-    if strategy == "reach-ilp":
-        return _result(scenario, by_ilp(scenario, Budget.of(30), CHARGES[charge]), started)
-    return _result(scenario, by_greedy(scenario, Budget(), CHARGES[charge]), started)
-
-
-def run_large(case: tuple[LargeNetwork, str]) -> Result:
-    scenario, started = case[0].scenario(), time.perf_counter()
-    return _result(scenario, by_greedy(scenario, Budget(), CHARGES[case[1]]), started)
-
-
-def _result(scenario: Scenario, outcome: Outcome, started: float) -> Result:
+def run(case: Case) -> Result:
+    scenario, started = case.scenario(), time.perf_counter()
+    if case.strategy == "reach-ilp":
+        outcome = by_ilp(scenario, Budget.of(30), CHARGES[case.charge])
+    else:
+        outcome = by_greedy(scenario, Budget(), CHARGES[case.charge])
     seconds, network = time.perf_counter() - started, scenario.network
     usage = Usage(scenario, (deployed.claim for deployed in outcome.placed.values()))
     cost = usage.cost()

@@ -5,15 +5,17 @@
 
 from __future__ import annotations
 
-from backstop.studies.reproductions.results import Reproduction
+from collections.abc import Iterator
+
+from backstop.studies.reproductions.results import Finding
 from backstop.studies.reproductions.thiruvasagam import designs, packings, queues
 from backstop.sweep import Sweep
 
-_CITATION = (
+CITATION = (
     "Thiruvasagam, Kotagi and Murthy: A Reliability-Aware, Delay Guaranteed, and Resource Efficient "
     "Placement of Service Function Chains in Softwarized 5G Networks"
 )
-_ASSUMPTIONS = (
+ASSUMPTIONS = (
     "The figures' data points were not available, so plots hold our values and claims come from the text.",
     "VoIP's 0.999 is out of reach on one 0.999 server. Its rows aim at 0.9985, the least that rounds to "
     "0.999, which gives the paper's numbers of backups.",
@@ -26,7 +28,7 @@ _ASSUMPTIONS = (
 )
 
 
-def reproduce(sweep: Sweep, quick: bool) -> Reproduction:
-    parts = designs.results(), queues.results(sweep, quick), packings.results(sweep, quick)
-    found = [finding for part in parts for finding in part]
-    return Reproduction.of(_CITATION, found, _ASSUMPTIONS)
+def findings(sweep: Sweep, quick: bool) -> Iterator[Finding]:
+    yield from designs.results()
+    yield from queues.results(sweep, quick)
+    yield from packings.results(sweep, quick)

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import random
 import time
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from statistics import mean
 from typing import NamedTuple
 
 from backstop.studies.reproductions.results import Cell, Claim, Finding, Plot, Table
+from backstop.studies.reproductions.runner import Runs
 from backstop.sweep import Sweep
 from placement.solvers.budget import Budget
 from placement.strategies.subchain.ilp import pack
@@ -25,6 +24,12 @@ _TABLE_9 = {
 _FEW, _MANY = (10, 20, 30, 40, 50, 60), (100, 200, 300, 400, 500)
 _DRAWS = 20
 _NEAR = 0.05  # what we take "near-optimal" to mean
+
+
+class _Case(NamedTuple):
+    method: str
+    chains: int
+    seed: int
 
 
 class _Outcome(NamedTuple):
@@ -47,7 +52,7 @@ def identical_servers(sizes: Sequence[float], servers: int, cpu: float) -> Packi
     return Packing(capacity, demand)
 
 
-def _run(case: tuple[str, int, int]) -> _Outcome:
+def _run(case: _Case) -> _Outcome:
     method, count, seed = case
     packing = identical_servers(random_sizes(count, seed), SERVERS, SERVER_CPU)
     started = time.perf_counter()
@@ -69,20 +74,19 @@ def results(sweep: Sweep, quick: bool) -> Iterator[Finding]:
         "the matching ends otherwise",
     )
     cases = [
-        (method, count, seed)
+        _Case(method, count, seed)
         for count in _FEW + _MANY
         for seed in range(_DRAWS if count in _FEW else 1 if quick else _DRAWS // 4)
         for method in _TABLE_9
     ]
-    runs = defaultdict(list)
-    for (method, count, _), outcome in zip(cases, sweep.map(_run, cases, "packings"), strict=True):
-        runs[method, count].append(outcome)
-    servers = {key: mean(outcome.servers for outcome in outcomes) for key, outcomes in runs.items()}
-    seconds = {key: mean(outcome.seconds for outcome in outcomes) for key, outcomes in runs.items()}
-    refused = {key: mean(outcome.refused for outcome in outcomes) for key, outcomes in runs.items()}
+    every = Runs.of(sweep, _run, cases, "packings")
+    runs = every.by("method", "chains")
+    servers, seconds, refused = (
+        {key: some.mean(figure) for key, some in runs.items()} for figure in ("servers", "seconds", "refused")
+    )
     # A method that ran out of servers has not placed the same chains, so its count does not compare.
-    whole = [count for count in _FEW + _MANY if not any(refused[method, count] for method in _TABLE_9)]
-    saving = {count: 100 * (1 - servers["MMA", count] / servers["MDM", count]) for count in whole}
+    comparable = [count for count in _FEW + _MANY if not any(refused[method, count] for method in _TABLE_9)]
+    saving = {count: 100 * (1 - servers["MMA", count] / servers["MDM", count]) for count in comparable}
 
     rows: list[dict[str, Cell]] = [
         {
@@ -103,9 +107,7 @@ def results(sweep: Sweep, quick: bool) -> Iterator[Finding]:
             row |= {f"{method}, published": printed, f"{method}, ours": round(seconds[method, count], 4)}
     yield Table("table-9", "Table IX: mean seconds to pack", rows)
 
-    proved = all(
-        outcome.proved for (method, _), outcomes in runs.items() if method == "ILP" for outcome in outcomes
-    )
+    proved = all(every.where(method="ILP").values("proved"))
     excess = max(servers["MMA", count] / servers["ILP", count] - 1 for count in _FEW)
     yield Claim.judged(
         "MMA is near the optimum",
@@ -120,7 +122,7 @@ def results(sweep: Sweep, quick: bool) -> Iterator[Finding]:
             100 * (1 - mma.servers / mdm.servers)
             for mma, mdm in zip(runs["MMA", count], runs["MDM", count], strict=True)
         ]
-        for count in whole
+        for count in comparable
     ]
     yield Claim.over_range(
         "How many fewer servers MMA uses than MDM",
@@ -132,7 +134,7 @@ def results(sweep: Sweep, quick: bool) -> Iterator[Finding]:
         left_open="the draw of the chains' sizes",
         why="at some number of chains the saving is outside that range",
     )
-    gaps = [servers["MDM", count] - servers["MMA", count] for count in whole if count in _MANY]
+    gaps = [servers["MDM", count] - servers["MMA", count] for count in comparable if count in _MANY]
     yield Claim.judged(
         "MMA's lead over MDM grows with the number of chains",
         "grows",
