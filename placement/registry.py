@@ -9,7 +9,6 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Callable, Iterator, MutableMapping
-from difflib import get_close_matches
 from functools import cached_property
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
@@ -18,6 +17,7 @@ from pkgutil import resolve_name
 from placement.model.plan import Plan
 from placement.model.scenario import Scenario
 from topologies.errors import InputError
+from topologies.hints import hint
 
 __all__ = ["BUILT_IN", "STRATEGIES", "Strategy", "register_strategy", "resolve", "strategy"]
 
@@ -144,11 +144,9 @@ def strategy(name: str) -> Strategy:
 
 
 def _unknown(name: str) -> InputError:
-    close = get_close_matches(name, STRATEGIES, n=1)
-    hint = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(STRATEGIES)}"
     if name.endswith(".py"):
-        hint = f"name its function too, as in {name}:FUNCTION"
-    return InputError(f"there is no strategy {name!r}; {hint}")
+        return InputError(f"there is no strategy {name!r}; name its function too, as in {name}:FUNCTION")
+    return InputError(f"there is no strategy {name!r}{hint(name, STRATEGIES)}")
 
 
 def _is_file(source: str) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from itertools import count
 
 from placement.analysis.checker import check
-from placement.analysis.route_pairs import as_standby
+from placement.analysis.route_pairs import as_standby, with_chains
 from placement.model.plan import ChainPlan, Instance, Plan
 from placement.model.scenario import Chain, Scenario
 from placement.model.throughput import overloads
@@ -31,9 +31,7 @@ def without_overload(scenario: Scenario, plan: Plan) -> Plan:
     spread, chains = _Spread(scenario, plan), dict(plan.chains)
     for chain in sorted(scenario.chains.values(), key=lambda chain: -chain.priority):
         chains[chain.name] = spread.seat(chain, chains[chain.name])
-    used = {name for placed in chains.values() for stage in placed.stages for name in stage}
-    instances = {name: instance for name, instance in spread.instances.items() if name in used}
-    return replace(plan, instances=instances, chains=chains).unproved()
+    return with_chains(replace(plan, instances=spread.instances), chains).unproved()
 
 
 class _Spread:

@@ -15,7 +15,7 @@ from placement.model.routing import Routing
 from placement.model.scenario import Chain, Scenario
 from placement.model.tolerance import TOLERANCE
 
-__all__ = ["as_standby", "with_route_pairs"]
+__all__ = ["as_standby", "with_chains", "with_route_pairs"]
 
 
 def with_route_pairs(scenario: Scenario, plan: Plan) -> Plan:
@@ -27,10 +27,10 @@ def with_route_pairs(scenario: Scenario, plan: Plan) -> Plan:
     ]
     if not hitless or check(as_standby(scenario), plan):
         return plan  # a plan that is wrong in other ways is for the checker to describe
-    paired = _with(plan, {chain.name: _pair(scenario, plan, chain) for chain in hitless})
+    paired = with_chains(plan, {chain.name: _pair(scenario, plan, chain) for chain in hitless})
     if check(scenario, paired):
         reason = "the plan shares backup bandwidth, and has no room to reserve both of its routes in full"
-        paired = _with(plan, {chain.name: ChainPlan(reason=reason) for chain in hitless})
+        paired = with_chains(plan, {chain.name: ChainPlan(reason=reason) for chain in hitless})
     return plan if paired.chains == plan.chains else _without_figures(scenario, plan, paired)
 
 
@@ -62,7 +62,8 @@ def _pair(scenario: Scenario, plan: Plan, chain: Chain) -> ChainPlan:
     return ChainPlan(reason=reason)
 
 
-def _with(plan: Plan, changed: dict[str, ChainPlan]) -> Plan:
+def with_chains(plan: Plan, changed: dict[str, ChainPlan]) -> Plan:
+    """The plan with these chains replaced, and without the instances that no chain uses any more."""
     chains = {**plan.chains, **changed}
     used = {name for chain in chains.values() for stage in chain.stages for name in stage}
     return replace(plan, chains=chains, instances={n: at for n, at in plan.instances.items() if n in used})
@@ -77,4 +78,4 @@ def _without_figures(scenario: Scenario, plan: Plan, paired: Plan) -> Plan:
             notes = (f"below its target: its two hitless routes give {floored(figure.value)}",) * short
             placed = paired.chains[name]
             changed[name] = replace(placed, model_availability=None, notes=(*placed.notes, *notes))
-    return _with(paired, changed).unproved()
+    return with_chains(paired, changed).unproved()

@@ -13,7 +13,16 @@ from collections.abc import Callable, Iterator
 from placement.model.plan import Leg
 from topologies.network import Link, Network
 
-__all__ = ["Cost", "by_delay", "by_hops", "leg_cost", "legs_between", "legs_from", "shortest_leg"]
+__all__ = [
+    "Cost",
+    "by_delay",
+    "by_hops",
+    "distances_from",
+    "leg_cost",
+    "legs_between",
+    "legs_from",
+    "shortest_leg",
+]
 
 Cost = Callable[[Link, str], float]
 
@@ -44,6 +53,10 @@ def legs_from(network: Network, source: str, cost: Cost = by_delay) -> Iterator[
             if (onward := link.other(node)) not in done and (price := cost(link, node)) < math.inf:
                 step = (total + price, hops + 1, delay + link.delay, (*nodes, onward), (*links, link.name))
                 heapq.heappush(queue, step)
+
+
+def distances_from(network: Network, source: str, cost: Cost = by_delay) -> dict[str, float]:
+    return {leg.nodes[-1]: total for total, leg in legs_from(network, source, cost)}
 
 
 def shortest_leg(network: Network, source: str, target: str, cost: Cost = by_delay) -> Leg | None:

@@ -76,7 +76,7 @@ def load_scenario(path: str | os.PathLike[str], *, deployable: bool = True) -> S
         raise InputError(
             f"{path}:1: the file is empty; `backstop init ring/4` prints a scenario to start from"
         )
-    _refuse_newer(root, path)
+    refuse_newer(root, path, "scenario", VERSION)
     return read_document(root, path.parent, None, deployable, Problems(str(path)))
 
 
@@ -162,17 +162,17 @@ def parse_function(name: str, data: object) -> Function:
     return function
 
 
-def _refuse_newer(root: Item, path: Path) -> None:
-    """Before anything else, since a newer format's keys would all look like mistakes."""
+def refuse_newer(root: Item, path: Path, what: str, version: int) -> None:
+    """Call this before any other check, because a newer format's keys would all look like mistakes."""
     for key, line, value, _ in root.pairs or ():
         try:
-            newer = keyword(key) == "version" and quantities.number(value.text or "") > VERSION
+            newer = keyword(key) == "version" and quantities.number(value.text or "") > version
         except ValueError:
             continue  # reported with the rest
         if newer:
             raise InputError(
-                f"{path}:{line}: this scenario is version {value.text}, but this Backstop reads only version "
-                f"{VERSION}; upgrade Backstop"
+                f"{path}:{line}: this {what} is version {value.text}, but this Backstop reads only version "
+                f"{version}; upgrade Backstop"
             )
 
 

@@ -10,11 +10,21 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Generic, Literal, Protocol, TypeVar
 
-from placement.model.plan import ChainPlan, Plan
+from placement.model.plan import ChainPlan, Instance, Plan
 from placement.model.scenario import Chain, Scenario
 from placement.solvers.budget import Budget
 
-__all__ = ["UNPROVED", "FirstPass", "Method", "NoPlan", "admit", "by_priority", "only", "out_of_time"]
+__all__ = [
+    "UNPROVED",
+    "FirstPass",
+    "Method",
+    "NoPlan",
+    "admit",
+    "by_priority",
+    "new_plan",
+    "only",
+    "out_of_time",
+]
 
 NoPlan = Literal["infeasible", "unknown"]  # proved impossible, or not found in time
 Solution = TypeVar("Solution")  # a strategy's own form of a plan
@@ -85,6 +95,17 @@ def admit(scenario: Scenario, budget: Budget, method: Method[Solution], otherwis
         for name in scenario.chains
     }
     return replace(plan, chains=placed)
+
+
+def new_plan(
+    scenario: Scenario,
+    instances: Mapping[str, Instance],
+    chains: Mapping[str, ChainPlan],
+    notes: Iterable[str] = (),
+) -> Plan:
+    """A plan about which nothing is proved yet, with its chains in the scenario's order."""
+    ordered = {name: chains[name] for name in scenario.chains}
+    return Plan(scenario.placement.strategy, "feasible", instances, ordered, notes=tuple(notes)).unproved()
 
 
 def by_priority(scenario: Scenario) -> list[Chain]:

@@ -2,52 +2,14 @@
 
 from __future__ import annotations
 
-import heapq
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 
 from placement.model.scenario import Chain, Scenario
 from placement.model.tolerance import SLACK
+from placement.solvers.scope import earliest, hosts_for, processing_delay, rates
 
-__all__ = ["earliest", "hosts_for", "obstacle", "rates"]
-
-
-def rates(scenario: Scenario, chain: Chain) -> list[float]:
-    """The chain's bandwidth on each leg, after the compression of the functions before it."""
-    found = [chain.bandwidth]
-    for function in chain.through:
-        found.append(found[-1] * scenario.functions[function].compression)
-    return found
-
-
-def hosts_for(scenario: Scenario, function: str) -> list[str]:
-    """The servers that may run the function and, when empty, have room for it."""
-    demand = scenario.demand(function).items()
-    return [
-        node
-        for node in scenario.network.servers
-        if scenario.may_run(node, function)
-        and all(amount <= scenario.capacity(node, resource) + SLACK for resource, amount in demand)
-    ]
-
-
-def earliest(
-    scenario: Scenario, source: str, hosts: Sequence[Collection[str]], leg_rates: Sequence[float]
-) -> dict[tuple[int, str], float]:
-    """The least link delay to each node on each leg, passing one of each stage's `hosts` in turn."""
-    found: dict[tuple[int, str], float] = {}
-    queue = [(0.0, 0, source)]
-    while queue:
-        delay, leg, node = heapq.heappop(queue)
-        if (leg, node) in found:
-            continue
-        found[leg, node] = delay
-        if leg < len(hosts) and node in hosts[leg]:
-            heapq.heappush(queue, (delay, leg + 1, node))
-        for link in scenario.network.adjacent[node]:
-            if link.bandwidth + SLACK >= leg_rates[leg] and (leg, link.other(node)) not in found:
-                heapq.heappush(queue, (delay + link.delay, leg, link.other(node)))
-    return found
+__all__ = ["obstacle"]
 
 
 def obstacle(
@@ -66,7 +28,7 @@ def obstacle(
     least = travel.get((len(stages), chain.target), math.inf)
     if least == math.inf:
         return f"no route {ends} through its functions has the bandwidth for {chain.bandwidth:g} Mbit/s"
-    least += sum(scenario.functions[function].delay for function in chain.through)
+    least += processing_delay(scenario, chain)
     if chain.max_delay is not None and least > chain.max_delay + SLACK:
         return f"the least possible delay is {least:g} ms, over its max_delay of {chain.max_delay:g} ms"
     return None

@@ -14,7 +14,7 @@ from placement.analysis.assess import Arc
 from placement.model.scenario import Chain, Scenario
 from placement.solvers.budget import Budget
 from placement.solvers.milp import Model, Result
-from placement.solvers.obstacles import rates
+from placement.solvers.scope import rates
 from placement.strategies.layered import Flow, Instances, Stop, all_arcs
 from placement.strategies.usage import Request
 

@@ -20,7 +20,7 @@ from placement.scenario_file import values as v
 from placement.scenario_file.common import Declared
 from placement.scenario_file.document import Item, Pair, from_yaml
 from placement.scenario_file.grammar import CHAIN
-from placement.scenario_file.loader import read_document
+from placement.scenario_file.loader import read_document, refuse_newer
 from placement.scenario_file.problems import Problems
 from placement.scenario_file.shapes import Fields, ListOf, Name, Named, Record, Scalar, keyword
 from topologies import quantities
@@ -146,7 +146,8 @@ def load_experiment(path: Path, strategies: Sequence[str] = ()) -> Experiment:
     if guess:
         logging.getLogger("backstop").warning("%s: %s", path, guess)
     root, problems = from_yaml(text, str(path)), Problems(str(path))
-    _refuse_other_files(root, path)
+    refuse_newer(root, path, "experiment", VERSION)
+    _refuse_scenario(root, path)
     fields = _EXPERIMENT.read(root, "", problems)
     problems.raise_any()  # what follows would blame a value that could not be read a second time
     assert fields is not None
@@ -248,14 +249,7 @@ def _replaying(run: Run, trace: Trace, workload: Fields, problems: Problems) -> 
     return replace(run, replayed=replayed, arrivals=counted, end=trace.end)
 
 
-def _refuse_other_files(root: Item, path: Path) -> None:
-    """Before anything else, since every key of another format would look like a mistake."""
-    version = value_of(root, "version")
-    if version and re.fullmatch(r"[0-9]{1,9}", version.text or "") and int(version.text or 0) > VERSION:
-        raise InputError(
-            f"{path}:{version.line}: this experiment is version {version.text}, but this Backstop reads only "
-            f"version {VERSION}; upgrade Backstop"
-        )
+def _refuse_scenario(root: Item, path: Path) -> None:
     if (chains := value_of(root, "chains")) and not value_of(root, "services"):
         raise InputError(
             f"{path}:{chains.line}: this is a scenario. An experiment has `services` in place of `chains`, "

@@ -29,7 +29,6 @@ class Relaxation:
     shares: Floats  # of each column of the pool
     reduced_costs: Floats  # of each column
     prices: Floats  # of one unit of each row of the pool: what more of it would save
-    chain_prices: Floats  # a new column helps if it costs its chain less than this
     duals: Floats  # of every row of the program
 
 
@@ -124,7 +123,6 @@ class Master:
             np.array(solution.col_value[self._first :]),
             np.array(solution.col_dual[self._first :]),
             np.maximum(-duals[: pool.rows], 0.0),
-            duals[pool.rows :][: len(pool.chains)],
             duals,
         )
 

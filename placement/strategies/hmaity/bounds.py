@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from itertools import accumulate
 
-from placement.model.paths import by_hops, legs_from
+from placement.model.paths import by_hops, distances_from
 from placement.model.tolerance import SLACK
 from placement.strategies.hmaity.problem import Problem, Scheme, Scope
 
@@ -39,10 +39,7 @@ def least_bandwidth(problem: Problem, scope: Scope) -> float:
     """What one chain reserves if every track is as short as a way through its first server can be."""
     chain, network = scope.chain, problem.scenario.network
     problem.budget.check()
-    out, back = (
-        {leg.nodes[-1]: hops for hops, leg in legs_from(network, end, by_hops)}
-        for end in (chain.source, chain.target)
-    )
+    out, back = (distances_from(network, end, by_hops) for end in (chain.source, chain.target))
     hops = min(out[node] + back[node] for node in (scope.hosts[0] if scope.hosts else [chain.source]))
     return hops * min(scope.rates) * _apart(problem, scope)
 

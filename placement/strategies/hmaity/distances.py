@@ -6,7 +6,14 @@ import math
 from collections.abc import Iterator
 from itertools import islice, product
 
-from placement.model.paths import Cost, by_delay, leg_cost, legs_between, legs_from, shortest_leg
+from placement.model.paths import (
+    Cost,
+    by_delay,
+    distances_from,
+    leg_cost,
+    legs_between,
+    shortest_leg,
+)
 from placement.model.plan import Leg
 from placement.solvers.budget import Budget
 from topologies.network import Network
@@ -53,7 +60,7 @@ class Distances:
             if self._paired:
                 self._from, self._paired = self._all_paired(), False
             if a not in self._from:
-                self._from[a] = {leg.nodes[-1]: delay for delay, leg in legs_from(self._network, a)}
+                self._from[a] = distances_from(self._network, a)
         return self._from[a].get(b, math.inf)
 
     def _all_paired(self) -> dict[str, dict[str, float]]:

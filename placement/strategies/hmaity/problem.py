@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
@@ -14,7 +13,7 @@ from placement.model.plan import Leg
 from placement.model.scenario import Chain, Scenario
 from placement.model.tolerance import SLACK
 from placement.solvers.budget import Budget
-from placement.solvers.obstacles import earliest, hosts_for, rates
+from placement.solvers.scope import ChainScope, hosts_for, rates, travel_limit
 from placement.strategies.hmaity.distances import Distances
 from placement.strategies.usage import Claim, Usage, load_of
 
@@ -93,37 +92,26 @@ class Problem:
         return getattr(self.usage(layout).cost(), self.scenario.placement.objective)
 
 
-class Scope:
-    """The servers and links that one chain can use at all, within its delay and their size."""
+class Scope(ChainScope):
+    """The servers and links that one chain can use under a scheme, within its delay and their size."""
 
     def __init__(self, problem: Problem, chain: Chain) -> None:
-        scenario = problem.scenario
-        self.chain, self.scenario, self.rates = chain, scenario, rates(scenario, chain)
-        processing = sum(scenario.functions[function].delay for function in chain.through)
-        self.travel = math.inf if chain.max_delay is None else chain.max_delay - processing + SLACK
-        self.hosts = [problem.hosts(chain, function) for function in chain.through]
+        scenario, distances = problem.scenario, problem.distances
+        hosts = [problem.hosts(chain, function) for function in chain.through]
         if chain.max_delay is not None:
-            distances = problem.distances
-            near = {
-                node
-                for node in scenario.network.servers
-                if distances(chain.source, node) + distances(chain.target, node) <= self.travel
-            }
-            self.hosts = [[node for node in stage if node in near] for stage in self.hosts]
-        last = len(self.hosts)
-        self.since = earliest(scenario, chain.source, self.hosts, self.rates)
-        backwards = earliest(scenario, chain.target, self.hosts[::-1], self.rates[::-1])
-        self.to_go = {(last - leg, node): delay for (leg, node), delay in backwards.items()}
-        self.hosts = [
-            [node for node in stage if self._in_time((leg, node), 0, (leg + 1, node))]
-            for leg, stage in enumerate(self.hosts)
-        ]
+            limit = travel_limit(scenario, chain)
+            hosts = [
+                [
+                    node
+                    for node in stage
+                    if distances(chain.source, node) + distances(chain.target, node) <= limit
+                ]
+                for stage in hosts
+            ]
+        super().__init__(scenario, chain, hosts)
+        self.hosts = [list(stage) for stage in self.servers]
         plain = not chain.through and (chain.source == chain.target or problem.scheme is Scheme.VIRTUAL_NODE)
         self.tracks = 1 if plain or problem.scheme is Scheme.UNPROTECTED else 2
-
-    def _in_time(self, before: tuple[int, str], delay: float, after: tuple[int, str]) -> bool:
-        known = before in self.since and after in self.to_go
-        return known and self.since[before] + delay + self.to_go[after] <= self.travel
 
     @cached_property
     def arcs(self) -> list[list[Arc]]:
@@ -137,5 +125,5 @@ class Scope:
                     leg == len(self.hosts) and here == self.chain.target
                 )  # (3a), (3b)
                 wide = link.bandwidth + SLACK >= self.rates[leg]
-                if wide and not looped and self._in_time((leg, here), link.delay, (leg, there)):
+                if wide and not looped and self.in_time((leg, here), link.delay, (leg, there)):
                     yield link.name, here

@@ -9,6 +9,7 @@ import networkx as nx
 from placement.model.scenario import Chain
 from placement.model.tolerance import SLACK
 from placement.solvers.obstacles import obstacle
+from placement.solvers.scope import processing_delay
 from placement.strategies.hmaity.distances import slower_of_pair
 from placement.strategies.hmaity.problem import Problem, Scheme
 
@@ -69,7 +70,7 @@ def _too_slow(problem: Problem, chain: Chain) -> str | None:
     )
     if problem.scheme is Scheme.END_TO_END:
         least = max(least, slower_of_pair(scenario.network, chain.source, chain.target, by_node=True))
-    least += sum(scenario.functions[name].delay for name in chain.through)
+    least += processing_delay(scenario, chain)
     if chain.max_delay + SLACK < least < math.inf:
         return (
             f"a backup's delay would be at least {least:g} ms, over its max_delay of {chain.max_delay:g} ms"

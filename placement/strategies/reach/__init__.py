@@ -12,8 +12,9 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from placement.model.plan import ChainPlan, Plan, Route, Status
+from placement.model.plan import ChainPlan, Plan, Route
 from placement.model.scenario import Scenario
+from placement.solvers.admission import new_plan
 from placement.solvers.budget import budget_for, uncaught_budget
 from placement.solvers.milp import gap
 from placement.solvers.options import Options, read_options
@@ -27,7 +28,7 @@ __all__ = ["reach_greedy", "reach_ilp"]
 def reach_greedy(scenario: Scenario) -> Plan:
     """Each replica goes on the nearest server that can take it."""
     read_options(scenario, Options)
-    return _plan(scenario, "reach-greedy", by_greedy(scenario, uncaught_budget(scenario)))
+    return _plan(scenario, by_greedy(scenario, uncaught_budget(scenario)))
 
 
 def reach_ilp(scenario: Scenario) -> Plan:
@@ -35,7 +36,7 @@ def reach_ilp(scenario: Scenario) -> Plan:
     read_options(scenario, Options)
     with budget_for(scenario, default=25.0) as budget:
         outcome = by_ilp(scenario, budget)
-    plan = _plan(scenario, "reach-ilp", outcome)
+    plan = _plan(scenario, outcome)
     if not outcome.placed:
         return plan
     if outcome.bound is None:
@@ -56,7 +57,7 @@ def reach_ilp(scenario: Scenario) -> Plan:
     return replace(plan, notes=(*plan.notes, note))
 
 
-def _plan(scenario: Scenario, strategy: str, outcome: Outcome) -> Plan:
+def _plan(scenario: Scenario, outcome: Outcome) -> Plan:
     requests = {
         (service, stage, node): (node, service.chain.through[stage])
         for service, deployed in outcome.placed.items()
@@ -76,9 +77,7 @@ def _plan(scenario: Scenario, strategy: str, outcome: Outcome) -> Plan:
         "whatever the objective, REACH aims at the least bandwidth for routes through all replicas in series:"
         f" here {outcome.series_bandwidth:g} Mbit/s"
     )
-    status: Status = "infeasible" if outcome.reasons and not outcome.placed else "feasible"
-    ordered = {name: chains[name] for name in scenario.chains}
-    return Plan(strategy, status, instances, ordered, notes=(note,) if outcome.placed else ())
+    return new_plan(scenario, instances, chains, [note] if outcome.placed else [])
 
 
 def _notes(deployed: Deployed) -> tuple[str, ...]:

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 
-from placement.model.paths import legs_from
+from placement.model.paths import distances_from
 from placement.model.plan import Leg
 from placement.model.scenario import Chain, Scenario
 from placement.model.tolerance import SLACK
-from placement.solvers.obstacles import earliest, hosts_for, rates
+from placement.solvers.scope import ChainScope
 from placement.strategies.usage import Claim, Request, load_of
 
 Replicas = tuple[tuple[str, ...], ...]  # each stage's servers
@@ -37,28 +38,17 @@ class Series:
     legs: tuple[Leg, ...]  # one to each replica in turn, and one to the target
 
 
-class Service:
+class Service(ChainScope):
     """A chain, with what every search for it needs to know."""
 
     def __init__(self, scenario: Scenario, chain: Chain) -> None:
-        self.scenario, self.chain, self.rates = scenario, chain, rates(scenario, chain)
-        processing = sum(scenario.functions[function].delay for function in chain.through)
-        self.travel = math.inf if chain.max_delay is None else chain.max_delay - processing + SLACK
-        able = [hosts_for(scenario, function) for function in chain.through]  # (19)
-        since = earliest(scenario, chain.source, able, self.rates)
-        back = earliest(scenario, chain.target, able[::-1], self.rates[::-1])
-        # For each stage, the servers that some route can pass in time, and the least delay from there on.
-        self.hosts: list[dict[str, float]] = []
-        for stage, nodes in enumerate(able):
-            to_go = {node: back.get((len(able) - stage - 1, node), math.inf) for node in nodes}
-            total = {node: since.get((stage, node), math.inf) + to_go[node] for node in nodes}
-            self.hosts.append({n: to_go[n] for n in nodes if total[n] < math.inf and total[n] <= self.travel})
-        self._delays: dict[str, dict[str, float]] = {}
+        super().__init__(scenario, chain)
+        # For each stage, the servers that it may use (19), and the least delay from there on.
+        self.hosts = [{node: after for node, (_, after) in stage.items()} for stage in self.servers]
+        self._delays = cache(partial(distances_from, scenario.network))
 
     def delay(self, a: str, b: str) -> float:
-        if a not in self._delays:
-            self._delays[a] = {leg.nodes[-1]: delay for delay, leg in legs_from(self.scenario.network, a)}
-        return self._delays[a].get(b, math.inf)
+        return self._delays(a).get(b, math.inf)
 
     def barred(self, shape: Shape, position: int) -> set[str]:
         """The first instance may not run at the source, nor the last at the target (12)."""

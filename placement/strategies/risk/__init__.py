@@ -11,10 +11,10 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from placement.model.plan import ChainPlan, Plan, Route, Status
+from placement.model.plan import ChainPlan, Plan, Route
 from placement.model.scenario import Chain, Scenario
 from placement.model.tolerance import TOLERANCE
-from placement.solvers.admission import by_priority, out_of_time
+from placement.solvers.admission import by_priority, new_plan, out_of_time
 from placement.solvers.budget import Budget, budget_for, uncaught_budget
 from placement.solvers.milp import gap
 from placement.strategies.risk.annealing import annealed
@@ -149,6 +149,4 @@ def _plan(costs: Costs, services: Sequence[Service], reasons: Mapping[str, str],
         remarks.append("no function has a setup_cost, so an instance costs its CPU")
     if costs.options.risk and not scenario.network.regions:
         remarks.append("the topology has no regions, so there is no risk to avoid")
-    status: Status = "infeasible" if reasons and not services else "feasible"
-    ordered = {name: chains[name] for name in scenario.chains}
-    return Plan(scenario.placement.strategy, status, instances, ordered, notes=tuple(remarks))
+    return new_plan(scenario, instances, chains, remarks)

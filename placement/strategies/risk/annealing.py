@@ -14,10 +14,10 @@ from functools import cache
 from itertools import pairwise, permutations
 from random import Random
 
-from placement.model.paths import legs_from
+from placement.model.paths import distances_from
 from placement.model.tolerance import SLACK
 from placement.solvers.budget import Budget
-from placement.solvers.obstacles import hosts_for
+from placement.solvers.scope import hosts_for
 from placement.strategies.risk.costs import Costs, Service, instances_of
 from placement.strategies.risk.greedy import Greedy
 
@@ -60,9 +60,7 @@ class _Search:
         self.used = Counter[tuple[str, str]]()
         for name, node in self.node.items():
             self.used.update({(node, resource): amount for resource, amount in self.demand[name].items()})
-        self.distances = cache(
-            lambda node: {leg.nodes[-1]: total for total, leg in legs_from(scenario.network, node, costs.hop)}
-        )
+        self.distances = cache(lambda node: distances_from(scenario.network, node, costs.hop))
         self._best_order = cache(self._reordered)
 
     def _length(self, *stops: str) -> float:

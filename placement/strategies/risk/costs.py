@@ -14,8 +14,9 @@ from pydantic import Field
 from placement.model.paths import leg_cost
 from placement.model.plan import Instance, Leg
 from placement.model.scenario import Chain, Scenario
-from placement.solvers.obstacles import obstacle, rates
+from placement.solvers.obstacles import obstacle
 from placement.solvers.options import Options, read_options
+from placement.solvers.scope import rates
 from placement.strategies.usage import Claim, Usage, instances_for, load_of
 from topologies.network import Link, Network
 

@@ -13,11 +13,11 @@ from dataclasses import replace
 from functools import cache
 
 from placement.analysis.assess import Arc
-from placement.model.paths import Cost, by_delay, leg_cost, legs_from, shortest_leg
+from placement.model.paths import Cost, by_delay, distances_from, leg_cost, shortest_leg
 from placement.model.plan import Leg
 from placement.model.scenario import Chain
 from placement.model.tolerance import SLACK
-from placement.solvers.obstacles import hosts_for, rates
+from placement.solvers.scope import hosts_for, processing_delay, rates
 from placement.strategies.risk.costs import Costs, Service
 from placement.strategies.usage import Usage, load_of
 from topologies.network import Link
@@ -53,7 +53,7 @@ class Greedy:
                 leaving = link.other(at) if inward else at
                 return price(link, leaving) if self.usage.fits((link.name, leaving), rate) else math.inf
 
-            return {leg.nodes[-1]: total for total, leg in legs_from(self.network, node, cost)}
+            return distances_from(self.network, node, cost)
 
         nodes: list[str] = []
         for function in chain.through:
@@ -107,7 +107,7 @@ class Greedy:
                 rate * (self.scenario.functions[visited[-1][0]].compression if visited else 1),
             )
         delay = sum(leg_cost(self.network, leg) for leg in legs)
-        delay += sum(self.scenario.functions[function].delay for function in chain.through)
+        delay += processing_delay(self.scenario, chain)
         if chain.max_delay is not None and delay > chain.max_delay + SLACK:
             return f"the fastest route found takes {delay:g} ms, over its max_delay of {chain.max_delay:g} ms"
         order = replace(chain, through=tuple(function for function, _ in visited))

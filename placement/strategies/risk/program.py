@@ -21,7 +21,7 @@ from placement.model.scenario import Chain, Scenario
 from placement.model.tolerance import SLACK
 from placement.solvers.budget import Budget
 from placement.solvers.milp import Model, Result
-from placement.solvers.obstacles import hosts_for
+from placement.solvers.scope import hosts_for, processing_delay
 from placement.strategies.layered import Flow, Instances, Start, all_arcs, chosen
 from placement.strategies.risk.costs import Costs, Service, worth
 from placement.strategies.usage import Usage
@@ -91,7 +91,7 @@ class _Request:
             wide = [arc for arc in all_arcs(network) if network.links[arc[0]].bandwidth * (1 + SLACK) >= rate]
             self.flows[state] = Flow(model, network, dict(begins[state]), dict(ends[state]), wide)  # (13)
         if chain.max_delay is not None:
-            travel = chain.max_delay - sum(scenario.functions[name].delay for name in chain.through)
+            travel = chain.max_delay - processing_delay(scenario, chain)
             model.add(lpSum(flow.delay() for flow in self.flows.values()) <= travel * self.served)
 
     def values(self, service: Service) -> Start:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain, combinations, islice, pairwise, product
 
 from placement.analysis.availability.nines import floored
 from placement.model.plan import ChainPlan, Instance, Plan, Route
-from placement.solvers.admission import out_of_time
+from placement.solvers.admission import new_plan, out_of_time
 from placement.strategies.shared.layout import Layout, Standby
 from placement.strategies.shared.problem import Problem, Request, Stage
 from placement.strategies.shared.wiring import Wiring
@@ -91,14 +92,7 @@ class Design:
             else ChainPlan(reason=reasons.get(name) or out_of_time(self.problem.budget))
             for name in scenario.chains
         }
-        return Plan(
-            scenario.placement.strategy,
-            "infeasible" if chains and not self.layout.chains else "feasible",
-            instances,
-            chains,
-            shared_bandwidth=sharing,
-            notes=tuple(notes),
-        )
+        return replace(new_plan(scenario, instances, chains, notes), shared_bandwidth=sharing)
 
     def hints(self) -> dict[str, str]:
         """What stood in the way of each missing chain that there was time to try."""

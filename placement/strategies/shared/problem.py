@@ -17,8 +17,9 @@ from placement.model.scenario import Chain, Scenario
 from placement.model.tolerance import ROUNDING, SLACK
 from placement.solvers.admission import by_priority
 from placement.solvers.budget import Budget
-from placement.solvers.obstacles import earliest, hosts_for, obstacle, rates
+from placement.solvers.obstacles import obstacle
 from placement.solvers.options import Options, read_options
+from placement.solvers.scope import ChainScope, rates
 from topologies.network import Link, Network
 
 
@@ -67,28 +68,19 @@ class ShortestLegs:
         self.fastest, self.shortest = trees(by_delay), trees(by_hops)
 
 
-class Request:
-    """A chain, with the servers on which each stage can keep to its delay bound, nearest first."""
+class Request(ChainScope):
+    """A chain, with its stages and its shortest legs. `hosts` has each stage's servers, nearest first."""
 
     def __init__(self, scenario: Scenario, chain: Chain, paths: ShortestLegs) -> None:
+        super().__init__(scenario, chain)
         self.name, self.source, self.target = chain.name, chain.source, chain.target
-        self.goal, self.paths, self.rates = chain.availability, paths, rates(scenario, chain)
+        self.goal, self.paths = chain.availability, paths
         self.stages = [Stage(chain.name, at, function) for at, function in enumerate(chain.through)]
-        processing = sum(scenario.functions[function].delay for function in chain.through)
-        self.travel = math.inf if chain.max_delay is None else chain.max_delay - processing + SLACK
-        servers = [hosts_for(scenario, function) for function in chain.through]
-        there = earliest(scenario, chain.source, [set(server) for server in servers], self.rates)
-        back = earliest(scenario, chain.target, [set(server) for server in servers[::-1]], self.rates[::-1])
         start, end = paths.shortest(chain.source).length, paths.shortest(chain.target).length
-        # For each stage and server: the least delay before it and after it.
-        self.hosts: list[dict[str, tuple[float, float]]] = []
-        for at, nodes in enumerate(servers):
-            left = len(servers) - 1 - at
-            times = {
-                n: (there[at, n], back[left, n]) for n in nodes if (at, n) in there and (left, n) in back
-            }
-            usable = [node for node, both in times.items() if sum(both) <= self.travel]
-            self.hosts.append({node: times[node] for node in sorted(usable, key=lambda n: start[n] + end[n])})
+        self.hosts = [
+            {node: stage[node] for node in sorted(stage, key=lambda node: start[node] + end[node])}
+            for stage in self.servers
+        ]
 
 
 class Problem:
@@ -108,14 +100,10 @@ class Problem:
         self.repair: dict[str, dict[str, float | None]] = {}
         for name, function in scenario.functions.items():
             servers = [network.nodes[node] for node in network.servers]
-            self.down[name] = {
-                nodes.name: 1 - nodes.availability * function.availability for nodes in servers
-            }
+            self.down[name] = {node.name: 1 - node.availability * function.availability for node in servers}
+            software = function.availability, function.mttr
             self.repair[name] = {
-                nodes.name: _mean_repair(
-                    (nodes.availability, nodes.mttr), (function.availability, function.mttr)
-                )
-                for nodes in servers
+                node.name: _mean_repair((node.availability, node.mttr), software) for node in servers
             }
         widths = sorted({link.bandwidth for link in network.links.values()})
         paths = cache(lambda width: ShortestLegs(network, width))

@@ -21,6 +21,7 @@ from typing import Literal
 
 from placement.model.plan import Plan
 from placement.model.scenario import Scenario
+from placement.solvers.admission import new_plan
 from placement.solvers.budget import budget_for, uncaught_budget
 from placement.solvers.milp import gap
 from placement.solvers.options import Options, read_options
@@ -86,6 +87,4 @@ def _plan(scenario: Scenario, layout: Layout) -> Plan:
             "availability counts a stage as up while any copy lives, but a surviving copy carries only its "
             "share of the load, and all copies die with their one server"
         )
-    placed = not chains or any(chain.admitted for chain in chains.values())
-    status: Literal["feasible", "infeasible"] = "feasible" if placed else "infeasible"
-    return Plan(placement.strategy, status, layout.instances, chains, notes=tuple(notes))
+    return new_plan(scenario, layout.instances, chains, notes)

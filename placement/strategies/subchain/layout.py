@@ -12,7 +12,8 @@ from placement.model.scenario import Chain
 from placement.model.tolerance import SLACK
 from placement.solvers.admission import by_priority, out_of_time
 from placement.solvers.budget import Budget
-from placement.solvers.obstacles import obstacle, rates
+from placement.solvers.obstacles import obstacle
+from placement.solvers.scope import rates
 from placement.strategies.subchain.design import Design
 from placement.strategies.subchain.offers import Offers
 from placement.strategies.subchain.packing import Assignment, Packing
@@ -55,7 +56,6 @@ class Layout:
                 self.chains[chain.name] = ChainPlan(reason=reason)
         self.untried = self._scenario.chains.keys() - self.chains.keys()  # for lack of time
         self.chains |= dict.fromkeys(self.untried, ChainPlan(reason=out_of_time(budget)))
-        self.chains = {name: self.chains[name] for name in self._scenario.chains}
 
     def _leg(self, source: str, target: str, rate: float, carried: Counter[tuple[str, str]]) -> Leg | None:
         """The quickest leg with bandwidth to spare, which is added to `carried`."""

@@ -11,13 +11,14 @@ from collections import Counter
 from collections.abc import Mapping
 from functools import cache
 
-from placement.model.paths import legs_from
+from placement.model.paths import distances_from
 from placement.model.scenario import Chain, Scenario
 from placement.model.throughput import too_busy
 from placement.model.tolerance import SLACK
 from placement.solvers.admission import by_priority
 from placement.solvers.budget import Budget
-from placement.solvers.obstacles import obstacle, rates
+from placement.solvers.obstacles import obstacle
+from placement.solvers.scope import rates
 from placement.strategies.subchain.design import Design, Queue, splits, strengthen, within
 from placement.strategies.subchain.packing import Amounts, Packing
 
@@ -57,10 +58,9 @@ class Offers:
         return design, design.meets(target, server), {**demand, "cpu": design.cpu}
 
     def _reach(self, node: str, rate: float) -> Mapping[str, float]:
-        legs = legs_from(
+        return distances_from(
             self.scenario.network, node, lambda link, _: link.delay if link.bandwidth >= rate else math.inf
         )
-        return {leg.nodes[-1]: delay for delay, leg in legs}
 
     def travel(self, chain: Chain) -> dict[str, float]:
         """The least link delay by way of each server that may run the whole chain."""
