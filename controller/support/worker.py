@@ -28,7 +28,7 @@ from topologies.errors import InputError
 P = ParamSpec("P")
 T = TypeVar("T")
 _PR_SET_PDEATHSIG = 1
-_JOBS_PER_CLEARING = 200  # a change takes a few jobs, and the first one after a clearing is slower
+_JOBS_PER_CLEARING = 200  # the first job after a clearing is slower, so most changes should not meet one
 _PAUSES = (0.0, 0.0, 0.5)  # seconds before each try of a job whose process dies
 
 
@@ -117,7 +117,7 @@ def side_by_side(functions: Sequence[Callable[[], T]]) -> list[T]:
 
 @contextmanager
 def _copy(function: Callable[[], T], niceness: int) -> Iterator[Callable[[], T]]:
-    """Starts the function at once. What this gives waits for its result."""
+    """Start the function in a copy of this process, and yield a callable that waits for its result."""
     with ExitStack() as stack:
         started = [stack.enter_context(_fork(function, niceness))]
 

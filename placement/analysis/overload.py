@@ -28,22 +28,22 @@ def without_overload(scenario: Scenario, plan: Plan) -> Plan:
     unrated = {name: replace(chain, arrival_rate=None) for name, chain in standby.chains.items()}
     if not check(standby, plan) or check(replace(scenario, chains=unrated), plan):
         return plan  # The checker describes a plan that is wrong in other ways.
-    spread, chains = _Spread(scenario, plan), dict(plan.chains)
+    assignment, chains = _Assignment(scenario, plan), dict(plan.chains)
     for chain in sorted(scenario.chains.values(), key=lambda chain: -chain.priority):
-        chains[chain.name] = spread.seat(chain, chains[chain.name])
-    return with_chains(replace(plan, instances=spread.instances), chains).unproved()
+        chains[chain.name] = assignment.assign(chain, chains[chain.name])
+    return with_chains(replace(plan, instances=assignment.instances), chains).unproved()
 
 
-class _Spread:
+class _Assignment:
     """The instances of a plan, those that were added beside them, and the chains that each serves so far."""
 
     def __init__(self, scenario: Scenario, plan: Plan) -> None:
         self._scenario = scenario
         self.instances = dict(plan.instances)
-        self._beside = {name: [name] for name in plan.instances}
+        self._siblings = {name: [name] for name in plan.instances}
         self._users: dict[str, list[Chain]] = defaultdict(list)
 
-    def seat(self, chain: Chain, placed: ChainPlan) -> ChainPlan:
+    def assign(self, chain: Chain, placed: ChainPlan) -> ChainPlan:
         """The chain's plan with instances that can serve it, or its refusal."""
         visits = {
             name: [chain] * route.instances.count(name) for route in placed.routes for name in route.instances
@@ -64,7 +64,7 @@ class _Spread:
     def _serving(self, name: str, load: list[Chain], may_add: bool) -> str | None:
         instance = self.instances[name]
         function = self._scenario.functions[instance.function]
-        for candidate in self._beside[name] if may_add else [name]:
+        for candidate in self._siblings[name] if may_add else [name]:
             if not overloads(function, self._users[candidate] + load):
                 return candidate
         if not may_add or overloads(function, load) or not self._has_room(instance):
@@ -72,7 +72,7 @@ class _Spread:
         names = (f"{function.name}-{number}" for number in count(1))
         added = next(other for other in names if other not in self.instances)
         self.instances[added] = instance
-        self._beside[name].append(added)
+        self._siblings[name].append(added)
         return added
 
     def _has_room(self, new: Instance) -> bool:

@@ -70,7 +70,7 @@ def with_chains(plan: Plan, changed: dict[str, ChainPlan]) -> Plan:
 
 
 def _without_figures(scenario: Scenario, plan: Plan, paired: Plan) -> Plan:
-    """What the strategy proved was about its own plan. A chain may also have lost routes that it needed."""
+    """Drop the strategy's proofs, which were about its own plan, and note each target that is now missed."""
     changed = {}
     for name, figure in availabilities(Routing(scenario, paired)).items():
         if paired.chains[name] != plan.chains[name]:

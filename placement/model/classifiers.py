@@ -81,15 +81,16 @@ def owner(scenario: Scenario, flow: Match, among: Iterable[Chain] | None = None)
 
 
 def precedence(chain: Chain) -> int:
-    """Higher wins: by priority, then the narrower claim. It is the same both ways, and below 64,000.
+    """Which chain gets a packet: the higher priority, then the narrower claim. It is below 64,000.
 
-    It is the priority of rules on running switches, so the value for a chain between nodes must not change.
+    The value is the same in both directions. It is the priority of rules on running switches, so the value
+    for a chain between nodes must not change.
     """
     match = chain.match
     source, target = written(chain)
     exact = sum(getattr(match, name) is not None for name in _EXACT)
     ports = sum(0 if ports == _ANY_PORT else 1 + (ports[0] == ports[1]) for ports in port_ranges(match))
-    # Opposite chains share the connection from one's port to the other's. The last term settles it.
+    # Two opposite chains both claim a connection between their ports. The last term breaks that tie.
     base = chain.priority * _PER_PRIORITY + (source < target)
     ends = _narrowness(chain)
     if ends == (None, None):
@@ -98,7 +99,7 @@ def precedence(chain: Chain) -> int:
     sides = sum(
         max(end or 0, _length(prefix)) for end, prefix in zip(ends, (match.src, match.dst), strict=True)
     )
-    # Chains to two servers inside one subnet share such a connection too, so their targets take turns.
+    # Chains to two servers in one subnet can tie in the same way, so a hash of the target is added.
     return base + 8 * (sides + exact + ports) + 2 * (sum(target.encode()) % 4)
 
 
@@ -127,7 +128,7 @@ def _length(prefix: str | None) -> int:
 
 
 def _narrowness(chain: Chain) -> tuple[int | None, int | None]:
-    """Of each end. None for a switch, for a name that may yet prove to be one, and between two nodes."""
+    """How narrow each end is. None for a switch, an unresolved name, or a chain between two nodes."""
     if not (chain.source_hosts or chain.target_hosts):
         return None, None
 
@@ -266,7 +267,7 @@ def _all_in(inner: list[str], outer: list[str]) -> bool:
 
 
 def _meet(one: Match, other: Match) -> bool:
-    """Ports are compared first, since they are what most often keeps two chains apart."""
+    """Whether some packet fits both matches. Ports come first, because they most often differ."""
     for (first, last), (start, end) in zip(port_ranges(one), port_ranges(other), strict=True):
         if first > end or start > last:
             return False

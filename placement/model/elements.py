@@ -81,10 +81,10 @@ def machines_of(network: Network) -> dict[str, Element]:
 
 def parts_of(network: Network, element: str) -> tuple[Element, ...]:
     """The switches and servers of a machine. Any other element is its own only part."""
-    whole = Element(element)
-    if whole.kind != "machine":
-        return (whole,)
-    nodes = network.machines.get(whole.name, ())
+    named = Element(element)
+    if named.kind != "machine":
+        return (named,)
+    nodes = network.machines.get(named.name, ())
     return (*map(Element.switch, nodes), *(Element.server(node) for node in nodes if node in network.servers))
 
 

@@ -40,7 +40,7 @@ class Failure:
 
     @property
     def element(self) -> Element | None:
-        """The element that it strikes; None if it does not name exactly one."""
+        """The element that fails; None if it does not name exactly one."""
         if self.kind in _OF_LINKS:
             return Element.link(self.name)
         if self.kind in _OF_SWITCHES:

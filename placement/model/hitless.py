@@ -42,12 +42,12 @@ def is_numbered(mac: str) -> bool:
 
 
 def path_label_in(packet: Mapping[str, Any]) -> str:
-    """Of a packet that enters an instance: its source address, unless that holds a number."""
+    """The path label of a packet that enters an instance. A numbered packet has it as its destination."""
     return str(packet["eth_dst" if is_numbered(packet["eth_src"]) else "eth_src"])
 
 
 def merge_point(chain: str, node: str) -> str:
-    """The name of the instance."""
+    """The name of a merge point's instance."""
     return f"{chain}-merge-{node}"
 
 
@@ -58,7 +58,7 @@ def merge_points_of(chain: Chain) -> dict[str, str]:
 
 
 def merge_points(scenario: Scenario, plan: Plan) -> dict[str, str]:
-    """The same for all the chains that the plan admits."""
+    """Each merge point's node, by name, for all the chains that the plan admits."""
     hitless = (chain for chain in scenario.chains.values() if chain.hitless)
     admitted = (chain for chain in hitless if chain.name in plan.chains and plan.chains[chain.name].admitted)
     return {name: node for chain in admitted for name, node in merge_points_of(chain).items()}

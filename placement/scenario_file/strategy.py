@@ -57,9 +57,8 @@ def _data(item: Item, depth: int = 0) -> Any:
 
 def _check_options(options: dict[str, Any], fields: Fields, problems: Problems) -> None:
     """Check each option, and settle its letter case. Another strategy's is allowed, for `compare`."""
-    from placement.solvers.options import (
-        option_problem,
-    )  # it loads the solvers, which most scenarios need not pay for
+    # This import loads the solvers, which most scenarios do not need.
+    from placement.solvers.options import option_problem
 
     for key, line, _, _ in fields.others:
         if key not in options or not (problem := option_problem(key, options[key])):

@@ -30,7 +30,7 @@ NoPlan = Literal["infeasible", "unknown"]  # proved impossible, or not found in 
 Solution = TypeVar("Solution")  # a strategy's own form of a plan
 
 UNPROVED = "no place was found before"  # how the reason begins when time ran out
-_PLENTY = 1e6
+_UNLIMITED = 1e6
 _BESIDE = " beside the chains placed before it"
 
 
@@ -62,23 +62,23 @@ class Method(Protocol[Solution]):
 def admit(scenario: Scenario, budget: Budget, method: Method[Solution], otherwise: str) -> Plan:
     """A plan for as many of the chains as fit.
 
-    `otherwise` is the reason for a refusal that lifting the limits on delay, bandwidth and servers leaves.
+    `otherwise` is the reason to give if a chain does not fit even with no limit on delay, links or servers.
     """
     chains, first = by_priority(scenario), method.first_pass(budget)
     failed = budget.in_time(chain for chain in chains if chain.name not in first.placed)
     reasons = {chain.name: reason for chain in failed if (reason := method.screen(chain))}
-    hopeful = [chain for chain in chains if chain.name not in reasons]
+    candidates = [chain for chain in chains if chain.name not in reasons]
     search = _Search(scenario, method, first.solution)
-    taken = [chain for chain in hopeful if chain.name in first.placed]
-    if len(taken) < len(hopeful):
-        search.run(hopeful, budget.share(0.7))
-        settled = len(search.taken) + len(search.proved) == len(hopeful)
+    taken = [chain for chain in candidates if chain.name in first.placed]
+    if len(taken) < len(candidates):
+        search.run(candidates, budget.share(0.7))
+        settled = len(search.taken) + len(search.proved) == len(candidates)
         if settled or _priorities(search.taken) >= _priorities(taken):
             taken = search.taken
         else:
             search = _Search(scenario, method, first.solution)
     names = {chain.name for chain in taken}
-    refused, explaining = [chain for chain in hopeful if chain.name not in names], budget.share(0.3)
+    refused, explaining = [chain for chain in candidates if chain.name not in names], budget.share(0.3)
     for chain in refused:
         cause = search.explain(chain, explaining.share(2 / (len(refused) + 1)), otherwise)
         if chain.name in search.proved:
@@ -195,14 +195,14 @@ def _limits(chain: Chain) -> Iterator[tuple[str, Callable[[Scenario], Scenario]]
         return lift
 
     def links(case: Scenario) -> Scenario:
-        rate = _PLENTY * max(other.bandwidth for other in case.chains.values())
+        rate = _UNLIMITED * max(other.bandwidth for other in case.chains.values())
         wider = {name: replace(link, bandwidth=rate) for name, link in case.network.links.items()}
         return replace(case, network=replace(case.network, links=wider))
 
     def delay(case: Scenario) -> Scenario:
         return replace(case, chains={**case.chains, chain.name: replace(chain, max_delay=None)})
 
-    yield "the servers have too little CPU for it", nodes(cpu=_PLENTY)
+    yield "the servers have too little CPU for it", nodes(cpu=_UNLIMITED)
     yield f"the links have too little bandwidth for its {chain.bandwidth:g} Mbit/s", links
     if chain.max_delay is not None:
         yield f"its routes, backups included, cannot all keep to a delay of {chain.max_delay:g} ms", delay

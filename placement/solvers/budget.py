@@ -46,8 +46,9 @@ class Budget:
     deadline: float = math.inf  # by time.monotonic
     started: float = field(default_factory=time.monotonic)
     stop: threading.Event = field(default_factory=threading.Event)  # set by Ctrl-C
-    _reported: list[float] = field(default_factory=lambda: [0.0], repr=False)  # one for all its shares
-    _cutoff: _Cutoff = field(default_factory=_Cutoff, repr=False)  # likewise
+    # All the shares of a budget have these two in common.
+    _reported: list[float] = field(default_factory=lambda: [0.0], repr=False)
+    _cutoff: _Cutoff = field(default_factory=_Cutoff, repr=False)
 
     @classmethod
     def of(cls, seconds: float) -> Budget:
@@ -72,14 +73,14 @@ class Budget:
         return max(cutoff.wall - now, cutoff.cpu - time.process_time())
 
     def check(self) -> None:
-        """Raise TimeoutError if overdue. For work that is of no use when half done."""
+        """Raise TimeoutError if overdue. Call it in work that is of no use when half done."""
         if self.overdue:
             raise TimeoutError
 
     def in_time(self, items: Iterable[_Item], fraction: float = 1.0) -> Iterator[_Item]:
         """The items, until this fraction of the time before the budget is overdue has passed."""
-        whole = self._until_overdue()
-        kept = (1 - fraction) * whole if 0 < whole < math.inf else 0.0
+        remaining = self._until_overdue()
+        kept = (1 - fraction) * remaining if 0 < remaining < math.inf else 0.0
         for item in items:
             # After Ctrl-C only the grace is left, so there is no point in keeping time for later steps.
             if self._until_overdue() <= (0.0 if self.stop.is_set() else kept):
@@ -133,7 +134,7 @@ def budget_for(scenario: Scenario, default: float = 20.0) -> Iterator[Budget]:
 
 
 def uncaught_budget(scenario: Scenario, default: float = math.inf) -> Budget:
-    """The same, with Ctrl-C left alone: a strategy that makes one pass has no search to cut short."""
+    """A budget that leaves Ctrl-C alone, for a strategy that makes one pass and has no search to end."""
     limit, started = scenario.placement.time_limit, time.monotonic()
     deadline = started + (default if limit is None else limit)
     return Budget(deadline, started, _cutoff=_Cutoff(deadline + _GRACE, time.process_time() + _LEAST_WORK))

@@ -24,7 +24,7 @@ from placement.solvers.options import Options, read_options
 __all__ = ["AutoOptions", "auto"]
 
 _GRACE = 0.3  # seconds past the time limit, to finish the first plan or to explain refusals
-_SURE_WORK = 1000  # granted however late it is, so that a busy machine refuses no chain of a small scenario
+_SURE_WORK = 1000  # this work is always allowed, so that a busy machine still plans a small scenario
 _EXPLAINING_WORK = 6000  # after this much, further refusals are explained briefly
 
 
@@ -52,7 +52,7 @@ class _Freedoms(NamedTuple):
     reshape: bool  # reorder or split functions, where a chain accepts that
 
     def stricter(self) -> Iterator[_Freedoms]:
-        """These with one taken away."""
+        """Each set that has one freedom fewer."""
         for name, allowed in self._asdict().items():
             if allowed and not (name == "share_multi" and self.share_single):
                 yield self._replace(**{name: False})
@@ -140,9 +140,8 @@ class _Planner:
     def plan(self) -> Plan:
         self._allow_grace()
         timed = self._budget.deadline < math.inf
-        budget = (
-            self._budget.share(0.95) if timed else self._budget
-        )  # the rest is for explaining and checking
+        # The last twentieth of the time is for explaining refusals and checking the plan.
+        budget = self._budget.share(0.95) if timed else self._budget
         run = self._run(self._freedoms, budget)
         # The bound of these objectives takes time of its own, which the first pass must leave.
         bounding = timed and self._scenario.placement.objective in ("bandwidth", "load")
@@ -162,7 +161,7 @@ class _Planner:
         return self._written(run)
 
     def _reasons(self, run: Run) -> dict[str, str]:
-        """Why each refused chain was: in full while the budget lasts, then briefly, then in a few words."""
+        """The reason for each refusal. The less time is left, the less detail it has."""
         ledger, chains = run.ledger, self._scenario.chains
         refused = sorted(
             chains.keys() - ledger.designs.keys(),

@@ -39,9 +39,9 @@ _MOST_SEED = 2**31 - 1
 _SEEDS = range(1, 6)
 _ARRIVALS = 1000
 _LIFETIME_HOURS = 1000.0
-_WARM_UP_LIFETIMES = 3  # by then an empty network has filled to 95 % of its steady level
+_WARM_UP_LIFETIMES = 3  # after this long, an empty network has filled to 95 % of its steady level
 _SECONDS_AN_ARRIVAL = 1.0
-_DRAWING = ("load", "lifetime", "ends", "demands", "profile", "period")  # a file of requests settles these
+_DRAWING = ("load", "lifetime", "ends", "demands", "profile", "period")  # a file of requests replaces these
 
 
 class _Section:

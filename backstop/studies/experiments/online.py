@@ -34,7 +34,7 @@ class Run:
     scenario: Scenario  # without chains; its `placement` has the strategy and the seed
     mix: Mix
     load: float  # Erlangs
-    target: float | None  # if swept; the mix's services have it already
+    target: float | None  # the swept availability target, which the mix's services already have
     arrivals: int
     warm_up: int  # earlier arrivals, which fill the network and are not counted
     lifetime: float  # hours, on average

@@ -27,7 +27,7 @@ from topologies.network import Network, Node
 
 __all__ = ["InvalidPlan", "Placed", "Placer", "placer_for"]
 
-_DIGITS = 9  # of what is left, so that rounding errors in long sums do not take a last core away
+_DIGITS = 9  # free capacity is rounded, so that errors in long sums do not take a last core away
 
 
 class InvalidPlan(Exception):
@@ -60,13 +60,13 @@ class Placer(Protocol):
 
 
 def placer_for(scenario: Scenario, thorough: bool = True) -> Placer:
-    """The scenario's chains are not placed. They are a sample, which shows what is worth sharing."""
+    """A placer for the scenario's strategy. The scenario's chains are only a sample of what will come."""
     is_auto = scenario.placement.strategy == "auto"
     return _Incremental(scenario, thorough) if is_auto else _Residual(scenario)
 
 
 class _Incremental:
-    """`auto`, by the step with which the controller adds a chain. One ledger lasts for the whole run."""
+    """Places chains as the controller does under `auto`. One ledger lasts for the whole run."""
 
     def __init__(self, scenario: Scenario, thorough: bool) -> None:
         options = read_options(scenario, AutoOptions)
@@ -139,12 +139,12 @@ class _Residual:
             return None
         if placed := self._try(chain, safe):
             return placed
-        hopeful, most = self._remainder(down, max), chain.bandwidth * (len(chain.through) + 1)
+        generous, most = self._remainder(down, max), chain.bandwidth * (len(chain.through) + 1)
         if any(
             name not in safe.links or safe.links[name].bandwidth < min(link.bandwidth, most)
-            for name, link in hopeful.links.items()
+            for name, link in generous.links.items()
         ):
-            return self._try(chain, hopeful)
+            return self._try(chain, generous)
         return None
 
     def why_refused(self, chain: Chain) -> str:

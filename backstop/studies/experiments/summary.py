@@ -21,7 +21,7 @@ Row = dict[str, Any]
 
 CONFIDENCE = 0.95
 SETTINGS = ("topology", "strategy", "load", "target")
-FIGURES = {  # and what a plot calls each
+FIGURES = {  # each with its label in plots
     "acceptance": "acceptance ratio",
     "target_met": "share that meets its target",
     "revenue_over_cost": "revenue / cost",

@@ -33,10 +33,10 @@ class Option(NamedTuple):
 
 @dataclass(frozen=True)
 class Contender:
-    """When one waiting chain may be in a standby's slot."""
+    """The failures that can put another chain in a shared standby's slot."""
 
-    trigger: Risks  # with one of these down, at any time
-    aside: Risks  # with one of these down, only if one of `others` has been during the same outage
+    trigger: Risks  # any one of these is enough
+    second_order: Risks  # one of these counts only if one of `others` also fails in its outage
     others: Risks
     hours: Mapping[str, float]  # how long each stays down
 
@@ -51,25 +51,25 @@ class Standby:
     @property
     def contended(self) -> bool:
         return (
-            sum(bool(contender.trigger or contender.aside) for contender in self.contenders.values())
+            sum(bool(contender.trigger or contender.second_order) for contender in self.contenders.values())
             >= self.slots
         )
 
 
 @dataclass(frozen=True)
 class Promise:
-    """What a chain can count on, whatever the other chains do."""
+    """The routes that a chain can count on, whatever the other chains do."""
 
-    routes: Sequence[Risks]  # any one of these being all up gives the chain a route...
-    doubt: float  # ...but for this chance
+    routes: Sequence[Risks]  # the chain has a route while any one of these is all up
+    slot_taken: float  # the chance that a contender has taken the slot nevertheless
     contended: bool
 
     def figure(self, odds: Odds, most_states: int = MOST_STATES) -> Availability:
         found = delivery(self.routes, odds.disasters, most_states)
         # The primary route needs no slot, so the figure is never below the primary's own.
-        least = delivery(self.routes[:1], odds.disasters).value if self.doubt else 0.0
+        least = delivery(self.routes[:1], odds.disasters).value if self.slot_taken else 0.0
         return Availability(
-            max(least, round(found.value - self.doubt, 14)), found.exact and not self.contended
+            max(least, round(found.value - self.slot_taken, 14)), found.exact and not self.contended
         )
 
 
@@ -86,28 +86,27 @@ def as_contender(
     through = [number for number, wanted in enumerate(spares) if standby in wanted]
     # Without one of these the chain has no use for the standby.
     needed = set(options[through[0]].risks).intersection(*(options[number].risks for number in through))
-    undercut = {
+    preferred = {
         number: [options[n].risks for n in range(1, number) if spares[n] <= spares[number] - {standby}]
         for number in through
     }
-    trigger, aside, others = {}, {}, dict(primary.risks)
+    trigger, second_order, others = {}, {}, dict(primary.risks)
     for element, chance in primary.risks.items():
         if element in needed:
             continue
         better = [
-            next((risks for risks in undercut[number] if element not in risks), None)
+            next((risks for risks in preferred[number] if element not in risks), None)
             for number in through
             if element not in options[number].risks
         ]
         if primary_shared or element in odds.exposed or None in better:
             trigger[element] = chance
         else:
-            aside[element] = chance
+            second_order[element] = chance
             for risks in better:
                 others.update(risks or {})
-    return Contender(
-        trigger, aside, {element: others[element] for element in others if element not in needed}, hours
-    )
+    others = {element: chance for element, chance in others.items() if element not in needed}
+    return Contender(trigger, second_order, others, hours)
 
 
 def promise(options: Sequence[Option], standbys: Mapping[Hashable, Standby], odds: Odds) -> Promise:
@@ -117,21 +116,22 @@ def promise(options: Sequence[Option], standbys: Mapping[Hashable, Standby], odd
     primary = options[0].risks
     routes = [primary]
     for risks, instances in options[1:]:
-        routes += _assured(
+        routes += _with_certain_slots(
             risks, primary, [standby for key, standby in contended.items() if key in instances]
         )
     exposed = {e: chance for e, chance in primary.items() if any(e not in option.risks for option in options)}
-    doubts: dict[tuple[str, str, frozenset[str]], float] = {}
+    chances: dict[tuple[str, str, frozenset[str]], float] = {}
     for standby in contended.values():
         for name, contender in standby.contenders.items():
             others = frozenset(contender.others)
-            doubts.update(
-                ((name, cause, others), _doubt(contender, cause, exposed, odds)) for cause in contender.aside
+            chances.update(
+                ((name, cause, others), _slot_taken(contender, cause, exposed, odds))
+                for cause in contender.second_order
             )
-    return Promise(routes, math.fsum(doubts.values()), True)
+    return Promise(routes, math.fsum(chances.values()), True)
 
 
-def _assured(route: Risks, primary: Risks, standbys: Sequence[Standby]) -> list[Risks]:
+def _with_certain_slots(route: Risks, primary: Risks, standbys: Sequence[Standby]) -> list[Risks]:
     """A slot is certain if all contenders but `slots - 1` have no cause to claim one.
 
     The bound holds whichever contenders are left out. For each element that can break the chain's `primary`,
@@ -157,14 +157,14 @@ def _assured(route: Risks, primary: Risks, standbys: Sequence[Standby]) -> list[
     return list(found.values())
 
 
-def _doubt(other: Contender, cause: str, exposed: Risks, odds: Odds) -> float:
+def _slot_taken(other: Contender, cause: str, exposed: Risks, odds: Odds) -> float:
     """A bound on the chance that `cause` has a contender in the slot while one of `exposed` is down."""
     outage = other.hours[cause]
     touched = {e: chance * (1 + outage / other.hours[e]) for e, chance in other.others.items() if e != cause}
     disasters = sum(disaster.probability for disaster in odds.disasters) * (1 + outage / DISASTER_HOURS)
     # What the two chains do not share is independent of this one's trouble, and multiplies with its chance.
-    trouble = 1.0 if cause in exposed else min(1.0, math.fsum(exposed.values()))
+    primary_down = 1.0 if cause in exposed else min(1.0, math.fsum(exposed.values()))
     both = math.fsum(
-        chance if element in exposed else chance * trouble for element, chance in touched.items()
+        chance if element in exposed else chance * primary_down for element, chance in touched.items()
     )
-    return other.aside[cause] * min(1.0, both + disasters)
+    return other.second_order[cause] * min(1.0, both + disasters)

@@ -10,9 +10,9 @@ from placement.analysis.availability.odds import Disaster, Risks
 __all__ = ["MOST_STATES", "Availability", "delivery"]
 
 MOST_STATES = 8192
-_DIGITS = 14  # beyond these lies only floating-point noise
+_DIGITS = 14  # further digits would be floating-point noise
 
-_States = dict[int, float]  # the routes still intact, as bits: the chance of that
+_States = dict[int, float]  # the chance of each set of intact routes, which is a bit mask
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def _decide(states: _States, broken: int, chance: float, settled: int) -> _State
 
 
 def _trim(states: _States, most: int) -> bool:
-    """Whether every state could be kept."""
+    """Count the least likely states as failures if there are too many. Returns whether all were kept."""
     if len(states) <= most:
         return True
     unlikely = sorted(states, key=states.__getitem__)[: -(most * 3 // 4)]

@@ -91,7 +91,7 @@ class _Model:
     def _risks(self, needs: Needs) -> Risks:
         risks = self._odds.risks(needs.all_of)
         for pool in needs.any_of:
-            # A pool is one element, named by a copy. If it overlaps another, only that copy is relied on.
+            # A pool counts as one element, named by its first copy. If pools overlap, only that one counts.
             if chance := self._odds.down.get(first := min(pool)):
                 self._copies[first] = 1 if pool in self._overlapping else len(pool)
                 risks[first] = chance ** self._copies[first]
@@ -103,7 +103,7 @@ class _Model:
         return (self._software[element].mttr or REPAIR_HOURS) / self._copies.get(element, 1)
 
     def _join(self, name: str) -> list[str]:
-        """Enter a chain at the shared standbys that it uses, and return those."""
+        """Record a chain as a user of its shared standbys, and return their names."""
         routing, options = self._routing, self._options[name]
         slots = [
             routing.shared_standbys(name, route) for route in range(len(routing.plan.chains[name].routes))

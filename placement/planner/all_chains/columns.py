@@ -95,7 +95,7 @@ class Pool:
         return used
 
     def designs(self, chosen: Iterable[Column]) -> list[Design]:
-        """The columns' designs, with the chains dealt out over as few multi-chain instances as possible."""
+        """The columns' designs, with the chains spread over as few multi-chain instances as possible."""
         designs = [column.design for column in chosen]
         wanted: dict[tuple[str, str], list[tuple[Design, Unit]]] = defaultdict(list)
         for design in designs:
@@ -111,7 +111,7 @@ class Pool:
             units = [replace(model, element=self.empty.new_element()) for _ in range(count)]
             shared.update((user, units[number % count]) for number, user in enumerate(users))
 
-        def dealt(design: Design) -> Design:
+        def with_own_units(design: Design) -> Design:
             own = {
                 unit: shared.get((design, unit)) or replace(unit, element=self.empty.new_element())
                 for unit in design.units
@@ -122,4 +122,4 @@ class Pool:
             )
             return Design(design.chain, tuple(routes))
 
-        return [dealt(design) for design in designs]
+        return [with_own_units(design) for design in designs]

@@ -29,7 +29,7 @@ class Improver:
         self._ledger, self._style = ledger, style
         self.chains: list[Chain] = []  # those that it may move, the most important first
         self._random = random.Random(ledger.scenario.placement.seed)
-        self.strayed = False  # a change that loses on ties has been kept since the last `restore`
+        self.strayed = False  # whether a move that lost on tie-breaks was kept since the last `restore`
 
     def make_room(self) -> None:
         """If chains are refused, admit all first and protect them afterwards."""
@@ -49,7 +49,7 @@ class Improver:
         self._ledger.restore(designs)
 
     def step(self, wander: bool) -> bool:
-        """One attempt, and whether it gained. With `wander`, it stands even if it loses on ties."""
+        """Try one move, and return whether it gained. With `sideways`, it may lose on tie-breaks."""
         chance = self._random
         moved, avoid, reduce = self._related()
         chance.shuffle(moved)
@@ -110,7 +110,7 @@ class Improver:
         return replace(style, order=order, seed=chance.getrandbits(32), share=chance.random() < 0.93)
 
     def _some_of(self, design: Design) -> Start:
-        """One of its routes to build on, or all but those through one of its units."""
+        """A start for a chain: one of the design's routes, or all that avoid one of its units."""
         chance = self._random
         if design.units and len(design.routes) > 2 and chance.random() < 0.5:
             unit = chance.choice(design.units)
@@ -153,9 +153,9 @@ class Improver:
 
     def _protect(self, chain: Chain, style: Style) -> None:
         ledger = self._ledger
-        bare = ledger.remove(chain.name)
+        unprotected = ledger.remove(chain.name)
         if admit(ledger, chain, style):
-            if not style.protect or len(ledger.designs[chain.name].fatal) <= len(bare.fatal):
+            if not style.protect or len(ledger.designs[chain.name].fatal) <= len(unprotected.fatal):
                 return
             ledger.remove(chain.name)
-        ledger.add(bare)
+        ledger.add(unprotected)

@@ -22,7 +22,7 @@ from placement.planner.model.graph import Floats
 from placement.planner.model.ledger import Ledger
 from placement.planner.model.style import Style
 from placement.planner.one_chain.disjoint import DisjointPaths
-from placement.planner.one_chain.flows import grain
+from placement.planner.one_chain.flows import rate_step
 from placement.solvers.budget import Budget
 
 __all__ = ["JointSearch"]
@@ -46,7 +46,7 @@ class JointSearch:
         self._negotiation: Negotiation | None = None
         self._relaxed: Relaxation | None = None
         self._best: list[Column] = []
-        self.prices: tuple[Floats, Floats] | None = None  # of scarcity: by arc, and by resource and server
+        self.prices: tuple[Floats, Floats] | None = None  # the dual prices of arcs, and of servers' resources
 
     def learn(self, designs: Iterable[Design]) -> None:
         """Take in a plan that was found by other means."""
@@ -56,7 +56,7 @@ class JointSearch:
         self._keep(columns)
 
     def proposals(self, work: int, bound: float, budget: Budget) -> Iterator[list[Design]]:
-        """After `generate`: good plans, for about so much work. No plan can cost less than `bound`."""
+        """Yield good plans, for about this much `work`. Call `generate` first. `bound` is the least cost."""
         pool = self._pool
         try:
             self._negotiate(self._meter.work + work, bound)
@@ -135,7 +135,7 @@ class JointSearch:
             pool, self._pricers, start, self._random
         )
         least_exposed = sum(min(column.exposed for column in columns) for columns in pool.of_chain if columns)
-        step = grain(pool.empty.scenario, pool.chains)
+        step = rate_step(pool.empty.scenario, pool.chains)
         placeable = sum(map(bool, pool.of_chain))
         stale, known, rounds = (
             0,

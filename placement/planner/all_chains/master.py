@@ -28,7 +28,7 @@ class Relaxation:
     value: float
     shares: Floats  # of each column of the pool
     reduced_costs: Floats  # of each column
-    prices: Floats  # of one unit of each row of the pool: what more of it would save
+    prices: Floats  # what one more unit of each row of the pool would save
     duals: Floats  # of every row of the program
 
 

@@ -21,8 +21,8 @@ __all__ = ["Negotiation"]
 _BASE = 0.02  # the price of using a row, where overfilling it by as much costs 1 at first
 _RAISE = 0.1  # of an overfull row's price, each round
 _DECAY = 0.97  # of the price of a row with room to spare
-_BYSTANDERS = 0.2  # the share of the other chains that move too, and so make room
-_RESTLESS = 0.1  # the share of moves made at very noisy prices
+_ALSO_MOVED = 0.2  # the share of the other chains that move too, and so make room
+_NOISY = 0.1  # the share of moves made at very noisy prices
 _WIDEN = 0.1  # the share of moves that look for new paths first
 _PATIENCE = 15  # rounds without less overfill before a chain is left out
 
@@ -49,7 +49,7 @@ class Negotiation:
         return np.maximum(self._pool.used(takes) - self.capacity, 0.0) / self._unit
 
     def rounds(self, may_refuse: bool) -> Iterator[list[Column]]:
-        """Without end: after each round, as many of the chains' columns as fit together."""
+        """Negotiate without end. After each round, yield as many of the chains' columns as fit together."""
         least, stalled = np.inf, 0
         while True:
             excess = self._excess(self._takes)
@@ -59,19 +59,19 @@ class Negotiation:
             self._prices[self._pool.used(self._takes) < self.capacity - 0.5 * self._unit] *= _DECAY
             least, stalled = (excess.sum(), 0) if excess.sum() < least else (least, stalled + 1)
             if not excess.any():
-                self._invite()
+                self._admit_another()
                 least = np.inf
             elif may_refuse and stalled > _PATIENCE:
                 self._takes -= self._chosen.pop(self._worst(self._chosen.values(), self._takes).chain).takes
                 least = np.inf
             for chain in self._random.permutation(list(self._chosen)).tolist():
                 crowded = self._excess(self._takes) @ self._pool.used(self._chosen[chain].takes) > 0
-                if crowded or self._random.random() < _BYSTANDERS:
+                if crowded or self._random.random() < _ALSO_MOVED:
                     self._move(chain)
             self._pool.empty.meter.spend()
             yield self._fitting()
 
-    def _invite(self) -> None:
+    def _admit_another(self) -> None:
         """Bring in one of the chains that are left out: of the highest priority, and cheap."""
         pool, prices = self._pool, (self._prices + _BASE) / self._unit
         outside = [
@@ -93,7 +93,7 @@ class Negotiation:
         others = self._takes - current.takes
         room = np.maximum(self.capacity - pool.used(others), 0.0)
         # Now and then the noise is strong, so that the chains do not go round in circles.
-        jitter = self._random.lognormal(0, 0.06 if self._random.random() > _RESTLESS else 0.7, len(room))
+        jitter = self._random.lognormal(0, 0.06 if self._random.random() > _NOISY else 0.7, len(room))
         use, overfill = (_BASE + self._prices) * jitter / self._unit, (1 + self._prices) * jitter / self._unit
         rate, arcs = pricer.chain.bandwidth, slice(pool.arcs)
         arc_prices = use[arcs] * rate + overfill[arcs] * np.maximum(rate - room[arcs], 0.0)

@@ -56,10 +56,10 @@ class Pricer:
         self._travel -= sum(function.delay for function in self.functions)
         self._slot_of = np.full(len(self._graph.nodes), -1)
         self._slot_of[self._graph.server_nodes] = np.arange(len(self._graph.servers))
-        self._paths: dict[_Path, None] = {}  # the one chosen longest ago comes first
+        self._paths: dict[_Path, None] = {}  # the least recently used comes first
         self._stock: list[_Path] = []
         self._designs: dict[tuple[_Placed, ...], Design | None] = {}
-        self._misses = 0  # pairs that fell short of the target, less those that met it
+        self._misses = 0  # how often the stock gave no design, less how often it gave one
 
     def widen(self, arc_prices: Floats) -> None:
         """Add paths that are cheap at these prices, and some that trade price for delay."""
@@ -207,12 +207,12 @@ class Pricer:
         if pairs[one, other] < BARRED:
             candidates.append(tuple(sorted({placed(0, one), placed(1, other)})))
         side, number = divmod(int(totals.argmin()), len(self._stock))
-        if totals[side, number] < BARRED and self._one_may_do:
+        if totals[side, number] < BARRED and self._one_route_may_do:
             candidates.append((placed(side, number),))
         return [design for routes in candidates if (design := self._design(routes))]
 
     @cached_property
-    def _one_may_do(self) -> bool:
+    def _one_route_may_do(self) -> bool:
         """Whether a single route might meet the target."""
         closed = [function.availability for function in self.functions if not function.fail_open]
         nodes = self._ledger.scenario.network.nodes

@@ -23,9 +23,8 @@ class Proof:
 
     def __init__(self, ledger: Ledger, style: Style, impossible: Set[str]) -> None:
         self._ledger, self._empty, self._style = ledger, ledger.empty(), style
-        self._empty.meter = (
-            Meter()
-        )  # one that never expires, as a plan needs its bounds even after the time limit
+        # This meter never expires, because a plan needs its bounds even after the time limit.
+        self._empty.meter = Meter()
         self._possible = [chain for name, chain in ledger.scenario.chains.items() if name not in impossible]
         self._fatal: dict[str, frozenset[str]] | None = None
         self._tightened_at = math.inf  # the cost at the last `tighten` of this bound

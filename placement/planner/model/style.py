@@ -32,6 +32,4 @@ class Style:
     reduce: str = ""  # a function to run fewer instances of, if possible
     noise: float = 0.0  # the most that chance adds to the price of a link or server
     seed: int = 0
-    tolls: tuple[Floats, Floats] | None = (
-        None  # prices for scarcity: of each arc, and of each stage by server
-    )
+    tolls: tuple[Floats, Floats] | None = None  # extra prices for each arc, and for each stage by server

@@ -30,7 +30,7 @@ class _Group:
 
 @dataclass(frozen=True)
 class Cut:
-    """One failure in each group breaks every route."""
+    """A set of groups such that one failure in each of them breaks every route."""
 
     groups: tuple[_Group, ...]
 

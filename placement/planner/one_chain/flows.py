@@ -27,7 +27,7 @@ from placement.planner.one_chain.disjoint import DisjointPaths
 from placement.solvers.budget import Budget
 from placement.solvers.highs import new_highs, run_highs
 
-__all__ = ["Flows", "grain", "least_rate"]
+__all__ = ["Flows", "least_rate", "rate_step"]
 
 _JOINT_ARCS = 2500  # chains times arcs in one integer program
 _JOINT_ARCS_WITH_SERVERS = 600
@@ -44,7 +44,7 @@ def least_rate(scenario: Scenario, chain: Chain) -> float:
     return chain.bandwidth * math.prod(min(1.0, factor) for factor in factors)
 
 
-def grain(scenario: Scenario, chains: Sequence[Chain]) -> float:
+def rate_step(scenario: Scenario, chains: Sequence[Chain]) -> float:
     """A rate of which every link's reservation is a whole multiple; 0 if there is none."""
     if any(scenario.functions[name].compression != 1 for chain in chains for name in chain.through):
         return 0.0
@@ -96,15 +96,15 @@ class Flows:
         )
 
     def _weighted(self, weights: Floats, work: int, budget: Budget) -> float:
-        """The least that all the reservations can weigh. `work` goes to the chains that look furthest off."""
-        meter, least, doubt = self._ledger.meter, {}, {}
+        """A bound on the weighted reservations. `work` goes to the chains furthest above their own bounds."""
+        meter, least, excess = self._ledger.meter, {}, {}
         for design, rate in self._rates.items():
             meter.spend()
             least[design] = rate * self._paths(design, weights)
-            doubt[design] = sum(weights[arc] * load for arc, load in design.load.items()) - least[design]
+            excess[design] = sum(weights[arc] * load for arc, load in design.load.items()) - least[design]
         limit = meter.work + work
-        for design in sorted(doubt, key=doubt.__getitem__, reverse=True):
-            if doubt[design] < TOLERANCE or meter.work > limit or not budget.left:
+        for design in sorted(excess, key=excess.__getitem__, reverse=True):
+            if excess[design] < TOLERANCE or meter.work > limit or not budget.left:
                 break
             if self._servers(design) is not None:
                 meter.work += _PROGRAM_WORK * (1 + len(weights) // 400)
@@ -112,7 +112,7 @@ class Flows:
         return sum(least.values())
 
     def bandwidth(self, tolls: Floats | None, work: int, budget: Budget) -> float:
-        """Any `tolls` on the arcs give a valid bound, once the tolls of full links are taken off again."""
+        """A bound on the priced bandwidth. `tolls` are Lagrange multipliers for the arcs' capacity."""
         graph = self._graph
         bound = self._weighted(graph.arc_price, work, budget)
         if tolls is not None and tolls.any():
@@ -143,7 +143,7 @@ class Flows:
 
     def attainable(self, load: float) -> float:
         """The least share at or above `load` that some link can have."""
-        step = grain(self._ledger.scenario, [design.chain for design in self._designs])
+        step = rate_step(self._ledger.scenario, [design.chain for design in self._designs])
         widths = self._graph.bandwidth
         if not step or not len(widths):
             return load
@@ -231,10 +231,10 @@ class Flows:
         program.row_upper_ = np.concatenate([*(block.high for block in blocks), np.zeros(arcs)])
         entries = program.a_matrix_
         entries.start_, entries.index_, entries.value_ = matrix.indptr, matrix.indices, matrix.data
-        whole = np.concatenate(
+        integer = np.concatenate(
             [*(np.arange(len(block.most)) < arcs + len(graph.servers) for block in blocks), [False]]
         )
-        program.integrality_ = [highspy.HighsVarType(int(flag)) for flag in whole]
+        program.integrality_ = [highspy.HighsVarType(int(flag)) for flag in integer]
         highs = new_highs(
             mip_max_nodes=50,
             mip_heuristic_effort=0.0,

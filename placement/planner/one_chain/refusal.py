@@ -45,10 +45,10 @@ def _obstacle(ledger: Ledger, chain: Chain) -> str | None:
         return cause
     if chain.ordered:
         return obstacle(ledger.scenario, chain)
-    slimmest = replace(chain, bandwidth=least_rate(ledger.scenario, chain))
+    compressed = replace(chain, bandwidth=least_rate(ledger.scenario, chain))
     parts = [(), *((name,) for name in chain.through if ledger.scenario.functions[name].compression <= 1)]
     return next(
-        filter(None, (obstacle(ledger.scenario, replace(slimmest, through=part)) for part in parts)), None
+        filter(None, (obstacle(ledger.scenario, replace(compressed, through=part)) for part in parts)), None
     )
 
 
@@ -143,7 +143,7 @@ def _no_route(ledger: Ledger, chain: Chain) -> str:
     if chain.hitless:
         cause = cause or "no two routes were found that share no link, switch or server, and fit its limits"
     if not remedies:
-        return cause or _several(ledger, replace(chain, max_delay=None, bandwidth=0.0))
+        return cause or _several_limits(ledger, replace(chain, max_delay=None, bandwidth=0.0))
     return "; ".join([cause or _none_found(chain), *remedies])
 
 
@@ -177,7 +177,7 @@ def _lifted(limits: Floats, by: Floats | float = 1e9) -> Iterator[None]:
         limits[:] = before
 
 
-def _several(ledger: Ledger, unlimited: Chain) -> str:
+def _several_limits(ledger: Ledger, unlimited: Chain) -> str:
     if not _fits(ledger, replace(unlimited, availability=None)):
         with _lifted(ledger.free):
             if not _fits(ledger, replace(unlimited, availability=None)):
@@ -221,8 +221,8 @@ def _bandwidth(ledger: Ledger, chain: Chain) -> Iterator[str]:
     low, high, fitting = 0.0, chain.bandwidth, 0.0
     for _ in range(8):
         middle = (low + high) / 2
-        if slimmer := _fits(ledger, replace(chain, bandwidth=middle), _SHORT):
-            fitting = low = middle * min(left[arc] / rate for arc, rate in slimmer.load.items())
+        if smaller := _fits(ledger, replace(chain, bandwidth=middle), _SHORT):
+            fitting = low = middle * min(left[arc] / rate for arc, rate in smaller.load.items())
         else:
             high = middle
         if low >= high:
@@ -237,7 +237,7 @@ def _servers(ledger: Ledger, chain: Chain) -> Iterator[str]:
     if design is None:
         return
     lacking = _lacking(ledger, design)
-    for share in (1 / 8, 1 / 4, 1 / 2):  # with no limits it ignores the room that there is, and asks too much
+    for share in (1 / 8, 1 / 4, 1 / 2):  # with no limit, a search ignores free room and asks for too much
         with _lifted(ledger.free, np.ceil(share * lacking.max(axis=1, initial=0.0, keepdims=True))):
             design = _fits(ledger, chain)
         if design:
@@ -265,7 +265,7 @@ def _in_words(element: str) -> str:
 
 
 def _ceiling(ledger: Ledger, design: Design, fatal: Set[str], needing: str) -> str:
-    """Elements that all its routes need, if they alone rule the target out."""
+    """Name the elements that all the routes need, if those alone rule the target out."""
     odds, target = ledger.graph.odds, design.chain.availability or 0.0
     needed = {element: risk for element, risk in design.routes[0].essential.items() if element in fatal}
     together = delivery([needed], odds.disasters).value

@@ -45,7 +45,7 @@ def least_bandwidth(problem: Problem, scope: Scope) -> float:
 
 
 def least_load(problem: Problem) -> float:
-    """Every track leaves its source and reaches its target, and the links there have to carry it."""
+    """A bound on the fullest link, from the links at the chains' ends, which must carry every track."""
     network = problem.scenario.network
     crossing: dict[tuple[str, int], list[float]] = {}
     for scope in problem.scopes():

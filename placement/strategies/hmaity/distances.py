@@ -18,7 +18,7 @@ from placement.model.plan import Leg
 from placement.solvers.budget import Budget
 from topologies.network import Network
 
-SMALL = 30  # nodes: up to here, work for every pair of them pays off
+SMALL = 30  # up to this many nodes, work for every pair of them pays off
 _TRIES = 40
 
 
@@ -64,7 +64,7 @@ class Distances:
         return self._from[a].get(b, math.inf)
 
     def _all_paired(self) -> dict[str, dict[str, float]]:
-        """Empty if time runs out: the delays of single legs are lower bounds too, only weaker."""
+        """The bounds for all pairs of nodes. Empty if time runs out; single legs then give weaker ones."""
         nodes = list(self._network.nodes)
         table = {node: {node: 0.0} for node in nodes}
         for index, a in enumerate(nodes):

@@ -38,7 +38,7 @@ class Aim:
 
 
 class Embedder:
-    """Searches for one chain's tracks. What spoiled one attempt costs more in the next."""
+    """Searches for one chain's tracks. An element that made one attempt fail costs more in the next."""
 
     def __init__(self, problem: Problem, name: str, usage: Usage, aim: Aim) -> None:
         self.problem, self.scope, self.usage, self.aim = problem, problem.scope(name), usage, aim
@@ -132,7 +132,7 @@ class Embedder:
         return price
 
     def _host_price(self, node: str, hosts: tuple[str, ...]) -> float:
-        """Of running the next stage on a node, after the stages before it have gone to `hosts`."""
+        """The price of running the next stage on a node, when the stages before it are on `hosts`."""
         through = self.chain.through
         before = tuple(function for function, host in zip(through, hosts, strict=False) if host == node)
         if (cpu := self._extra_cpu(node, (*before, through[len(hosts)]))) == math.inf:
@@ -150,7 +150,7 @@ class Embedder:
         return self._extra[node, functions]
 
     def _track(self, avoid: Collection[Element] = ()) -> Track | None:
-        """The cheapest track within the delay, by Dijkstra. A dearer path is kept if it is quicker."""
+        """The cheapest track within the delay, by Dijkstra. A costlier path is kept if it is quicker."""
         scope, last, order = self.scope, len(self.hosts), count()
         # Cost, delay, a tie-break, node, stages just run on that node, hosts, and the steps as a linked list.
         queue: list[tuple[float, float, int, str, int, tuple[str, ...], Any]]

@@ -89,7 +89,7 @@ class LocalSearch:
         return self.layout
 
     def _swaps(self, budget: Budget) -> list[list[str]]:
-        """Pairs of chains that may gain by trading instances. One taken out alone gets its own back."""
+        """Pairs of chains that may gain by trading instances. A chain moved alone would get the same ones."""
         scenario, distance = self.problem.scenario, self.problem.distances
         shared = {name for name, function in scenario.functions.items() if function.max_chains > 1}
         requests = {name: self.problem.claim(name, tracks).requests for name, tracks in self.layout.items()}
@@ -161,13 +161,13 @@ class LocalSearch:
         return self.layout.pop(name)
 
     def _rank(self) -> tuple[float, ...]:
-        """The objective, then a figure that falls before the objective does, then the tie-breaks."""
-        cost, leads = self.usage.cost(), 0.0
+        """The objective, then a finer figure that shows progress towards a lower one, then the tie-breaks."""
+        cost, progress = self.usage.cost(), 0.0
         if self.objective == "load" and not self._tidying:
-            leads = list(self.usage.shares().values()).count(cost.load)
+            progress = list(self.usage.shares().values()).count(cost.load)
         elif self.objective == "nodes" and not self._tidying:
-            leads = cost.cpu
-        return getattr(cost, self.objective), leads, cost.bandwidth, cost.cpu, cost.nodes
+            progress = cost.cpu
+        return getattr(cost, self.objective), progress, cost.bandwidth, cost.cpu, cost.nodes
 
     def _delay(self, tracks: tuple[Track, ...]) -> float:
         network = self.problem.scenario.network

@@ -121,9 +121,9 @@ class Scope(ChainScope):
     def _arcs(self, leg: int) -> Iterator[Arc]:
         for link in self.scenario.network.links.values():
             for here, there in ((link.a, link.b), (link.b, link.a)):
-                looped = (leg == 0 and there == self.chain.source) or (
-                    leg == len(self.hosts) and here == self.chain.target
-                )  # (3a), (3b)
+                into_source = leg == 0 and there == self.chain.source  # (3a)
+                out_of_target = leg == len(self.hosts) and here == self.chain.target  # (3b)
+                looped = into_source or out_of_target
                 wide = link.bandwidth + SLACK >= self.rates[leg]
                 if wide and not looped and self.in_time((leg, here), link.delay, (leg, there)):
                     yield link.name, here

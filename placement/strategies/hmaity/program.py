@@ -35,7 +35,7 @@ class Outcome:
 
 
 class Program:
-    """Building it takes a while on a large network, so it raises TimeoutError when the budget runs out."""
+    """The ILP. Building it raises TimeoutError if the budget runs out, as it may on a large network."""
 
     def __init__(self, problem: Problem, budget: Budget) -> None:
         self.problem, self.network = problem, problem.scenario.network
@@ -138,9 +138,8 @@ class Program:
         scale = (step or self._unit) / max(widths)
         peak = self.model.integer() if step else self.model.real()  # (12a)
         for (link, _), loads in self._loads.items():
-            self.model.add(
-                lpSum(loads) <= peak * (scale * self.network.links[link].bandwidth / self._unit)
-            )  # (12b)
+            width = scale * self.network.links[link].bandwidth / self._unit
+            self.model.add(lpSum(loads) <= peak * width)  # (12b)
         if step and start is not None and known is not None:
             start[peak] = round(self.problem.usage(known).cost().load / scale)
         return peak, scale

@@ -18,7 +18,7 @@ from placement.strategies.hmaity.local_search import LocalSearch
 from placement.strategies.hmaity.problem import Layout, Problem
 from placement.strategies.hmaity.program import Outcome, Program
 
-_SERVER_SETS = 8  # to try one by one, before the whole program takes over
+_SERVER_SETS = 8  # sets of servers to try one by one before the whole ILP is run
 
 
 def run_program(
@@ -37,8 +37,10 @@ def run_program(
 
 
 def _plainly_impossible(problem: Problem) -> bool:
-    cornered = any(len(hosts) < problem.scheme.copies for scope in problem.scopes() for hosts in scope.hosts)
-    return cornered or least_servers(problem) == math.inf or least_load(problem) > 1 + TOLERANCE
+    too_few_hosts = any(
+        len(hosts) < problem.scheme.copies for scope in problem.scopes() for hosts in scope.hosts
+    )
+    return too_few_hosts or least_servers(problem) == math.inf or least_load(problem) > 1 + TOLERANCE
 
 
 def any_layout(problem: Problem, budget: Budget, known: Layout) -> Outcome:
@@ -57,10 +59,10 @@ def any_layout(problem: Problem, budget: Budget, known: Layout) -> Outcome:
     if several and search.restart(6, budget.share(0.3)):
         return Outcome(search.layout, 0.0)
     if several and (hosting := _hosting(problem, budget.share(0.3))):
-        crowded = hosting.model.minimise(0, budget.share(0.3)).status == "infeasible"
+        overfull = hosting.model.minimise(0, budget.share(0.3)).status == "infeasible"
     else:
-        crowded = False
-    return Outcome(None, math.inf) if crowded else run_program(problem, None, budget)
+        overfull = False
+    return Outcome(None, math.inf) if overfull else run_program(problem, None, budget)
 
 
 def _hosting(problem: Problem, budget: Budget) -> Hosting | None:
@@ -72,7 +74,7 @@ def _hosting(problem: Problem, budget: Budget) -> Hosting | None:
 
 
 class Optimiser:
-    """Holds the best layout so far and the best bound, and drives the two together."""
+    """Improves a layout and its lower bound until the two meet."""
 
     def __init__(self, problem: Problem, layout: Layout) -> None:
         self.problem, self.objective = problem, problem.scenario.placement.objective
@@ -138,7 +140,7 @@ class Optimiser:
             model.add(lpSum(used for node, used in hosting.in_use() if node not in servers) >= 1)
 
     def _take_chains_apart(self, budget: Budget) -> None:
-        """No chain takes less bandwidth than it would alone, so if those layouts fit together they win."""
+        """Solve each chain alone. That bounds its bandwidth, and is optimal if the answers fit together."""
         layout, bound = dict(self.layout), 0.0
         for name, chain in self.problem.scenario.chains.items():
             alone, own = self.problem.alone(chain), {name: self.layout[name]}

@@ -28,7 +28,7 @@ class Outcome:
 
     placed: dict[Service, Deployed] = field(default_factory=dict)
     reasons: dict[str, str] = field(default_factory=dict)
-    hopeful: list[Service] = field(default_factory=list)  # the chains that the greedy search tried
+    tried_greedily: list[Service] = field(default_factory=list)  # the chains that the greedy search tried
     impossible: set[str] = field(default_factory=set)  # the refused chains that have no place even alone
     bound: float | None = None  # on the series bandwidth, if the ILP placed all that is placed
 
@@ -57,7 +57,7 @@ def by_greedy(scenario: Scenario, budget: Budget, route: Deploy = deploy) -> Out
             outcome.reasons[chain.name] = service
             outcome.impossible.add(chain.name)
         else:
-            outcome.hopeful.append(service)
+            outcome.tried_greedily.append(service)
             _add_greedily(service, outcome, usage, route)
         untried.remove(chain.name)
     outcome.reasons |= dict.fromkeys(untried, out_of_time(budget))
@@ -67,7 +67,7 @@ def by_greedy(scenario: Scenario, budget: Budget, route: Deploy = deploy) -> Out
 def by_ilp(scenario: Scenario, budget: Budget, route: Deploy = deploy) -> Outcome:
     """The greedy search runs first, so that there is a plan if the ILP does not get through the chains."""
     greedy = by_greedy(scenario, budget, route)
-    services = greedy.hopeful
+    services = greedy.tried_greedily
     if services and len(services) + len(greedy.impossible) == len(scenario.chains):
         with suppress(TimeoutError):
             reasons = {name: greedy.reasons[name] for name in greedy.impossible}
@@ -76,30 +76,30 @@ def by_ilp(scenario: Scenario, budget: Budget, route: Deploy = deploy) -> Outcom
             return outcome
     for service in services:
         if service not in greedy.placed:
-            greedy.reasons[service.chain.name] += _doubt(budget)
+            greedy.reasons[service.chain.name] += _cut_short(budget)
     return greedy
 
 
 def _add_exactly(services: Sequence[Service], outcome: Outcome, exact: Exact, route: Deploy) -> None:
     if _place_together(services, outcome, exact, route):
         return
-    budget, doubted = exact.budget, []
+    budget, unproved = exact.budget, []
     for service in services:
         budget.check()
-        exact.doubtful = False
+        exact.unproved_refusal = False
         tried = bool(budget.left)
         if not (tried and _place_together([*outcome.placed, service], outcome, exact, route)):
             usage = Usage(exact.scenario, (deployed.claim for deployed in outcome.placed.values()))
             if _add_greedily(service, outcome, usage, route):
                 outcome.bound = None
-            elif exact.doubtful or not tried:
-                doubted.append(service.chain.name)
-    for name in doubted:
-        outcome.reasons[name] += _doubt(budget)
+            elif exact.unproved_refusal or not tried:
+                unproved.append(service.chain.name)
+    for name in unproved:
+        outcome.reasons[name] += _cut_short(budget)
         outcome.bound = None
 
 
-def _doubt(budget: Budget) -> str:
+def _cut_short(budget: Budget) -> str:
     return f" ({budget.ending} ended the search; a place may exist)"
 
 

@@ -21,7 +21,7 @@ class Exact:
     def __init__(self, scenario: Scenario, budget: Budget) -> None:
         self.scenario, self.budget = scenario, budget
         self.bound = 0.0  # on the series bandwidth of the last answer
-        self.doubtful = False  # whether "no place" has ever been said without proof
+        self.unproved_refusal = False  # whether a search ended with no place and no proof
         self._alone: dict[tuple[Service, Shape], Answer] = {}
 
     def __call__(self, shapes: Mapping[Service, Shape]) -> Mapping[Service, Series | None] | None:
@@ -52,7 +52,7 @@ class Exact:
         answer = Answer(None, bound)
         with suppress(TimeoutError):
             answer = Program(self.scenario, shapes, budget).solve(budget, known, bound)
-        self.doubtful |= not (answer.placed or known) and answer.bound < math.inf
+        self.unproved_refusal |= not (answer.placed or known) and answer.bound < math.inf
         return Answer(answer.placed or known, answer.bound)
 
     def _in_turn(

@@ -13,7 +13,7 @@ Place = Callable[[Mapping[Service, Shape]], Mapping[Service, Series | None] | No
 
 
 class Growth:
-    """One chain's progress. Unlike the paper's loop it ends: a stage that cannot grow is left alone."""
+    """One chain's progress. A stage that cannot grow is skipped, so this ends where the paper may not."""
 
     def __init__(self, service: Service) -> None:
         self.service = service

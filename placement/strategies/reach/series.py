@@ -1,4 +1,4 @@
-"""REACH's own picture of a chain: one route that passes all the replicas of each function in series."""
+"""REACH's model of a chain: one route that passes all the replicas of each function in series."""
 
 from __future__ import annotations
 

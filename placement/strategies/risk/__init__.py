@@ -18,7 +18,7 @@ from placement.solvers.admission import by_priority, new_plan, out_of_time
 from placement.solvers.budget import Budget, budget_for, uncaught_budget
 from placement.solvers.milp import gap
 from placement.strategies.risk.annealing import annealed
-from placement.strategies.risk.costs import Costs, Service, instances_of, screen, survival, worth
+from placement.strategies.risk.costs import Costs, Service, instances_of, screen, served_value, survival
 from placement.strategies.risk.greedy import Greedy
 from placement.strategies.risk.program import Program, size
 
@@ -56,8 +56,8 @@ def risk_ilp(scenario: Scenario) -> Plan:
             if not found:
                 reasons[chain.name] = out_of_time(budget)
             elif isinstance(found, str):
-                doubt = "no plan serves more" if proved else f"{why}, so a place may exist"
-                reasons[chain.name] = f"{found}; {doubt}"
+                caveat = "no plan serves more" if proved else f"{why}, so a place may exist"
+                reasons[chain.name] = f"{found}; {caveat}"
             elif costs.options.served_weight is not None:
                 reasons[chain.name] = "serving it would cost more than served_weight gives for its functions"
                 greedy.usage.take(found.claim(scenario), -1)
@@ -76,7 +76,7 @@ def risk_ilp(scenario: Scenario) -> Plan:
         return plan
     if proved:
         return replace(plan, status="optimal", gap=0.0, bound=objective)
-    if len(services) < len(chains) and not gap(objective, bound):  # the doubt is about the refusals
+    if len(services) < len(chains) and not gap(objective, bound):  # only the refusals are unproved
         return replace(plan, notes=(*plan.notes, why))
     return replace(plan, gap=gap(objective, bound), bound=min(bound, objective), notes=(*plan.notes, why))
 
@@ -97,7 +97,7 @@ def _greedily(costs: Costs, budget: Budget) -> tuple[list[Service], dict[str, st
 
 
 def _unserved(chains: Sequence[Chain], services: Sequence[Service]) -> int:
-    return sum(map(worth, chains)) - sum(worth(service.chain) for service in services)
+    return sum(map(served_value, chains)) - sum(served_value(service.chain) for service in services)
 
 
 def _objective(costs: Costs, chains: Sequence[Chain], services: Sequence[Service]) -> float:

@@ -82,11 +82,11 @@ class _Search:
         for step in range(steps):
             if not budget.left:
                 break
-            heat = 0.1 * 15 ** (1 - step / steps)  # in hops
+            temperature = 0.1 * 15 ** (1 - step / steps)  # in hops
             move = self._trade if self.random.random() < 0.5 else self._move
-            move(self.random.choice(busy), -heat * math.log(1 - self.random.random()))
+            move(self.random.choice(busy), -temperature * math.log(1 - self.random.random()))
 
-    def _some(self, number: int) -> list[int]:
+    def _stages_to_move(self, number: int) -> list[int]:
         """One stage of a chain, or all its stages on one server. Moving only one of those seldom helps."""
         names, at = self.serving[number], self.random.randrange(len(self.serving[number]))
         if self.random.random() < 0.3:
@@ -100,7 +100,7 @@ class _Search:
         mine, theirs = old = self.serving[one], self.serving[other]
         if one != other:
             mine, theirs = list(mine), list(theirs)
-            for stage in self._some(one):
+            for stage in self._stages_to_move(one):
                 if (function := self.function[mine[stage]]) in self.chains[other].through:
                     at = self.chains[other].through.index(function)
                     mine[stage], theirs[at] = theirs[at], mine[stage]
@@ -110,7 +110,7 @@ class _Search:
 
     def _move(self, number: int, tolerance: float) -> None:
         """Some of a chain's instances go to another server, with all their users."""
-        names = list(dict.fromkeys(self.serving[number][stage] for stage in self._some(number)))
+        names = list(dict.fromkeys(self.serving[number][stage] for stage in self._stages_to_move(number)))
         source, target = self.node[names[0]], self.random.choice(self.hosts[self.function[names[0]]])
         moving = set(names)
         users = [user for user, serving in enumerate(self.serving) if not moving.isdisjoint(serving)]

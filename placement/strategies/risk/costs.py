@@ -63,7 +63,7 @@ def instances_of(
     ]
 
 
-def worth(chain: Chain) -> int:
+def served_value(chain: Chain) -> int:
     """What a chain adds to the objective's first term. One without functions is still worth a route."""
     return max(1, len(chain.through))
 

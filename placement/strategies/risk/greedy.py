@@ -67,15 +67,8 @@ class Greedy:
                     detour = there.get(node, math.inf) + on.get(node, math.inf)
                     blind = by_setup_cost and self.costs.options.ties == "first"
                     setup = self.costs.setup[function] * (new and by_setup_cost)
-                    offers.append(
-                        (
-                            detour == math.inf,
-                            setup,
-                            0 if blind else detour,
-                            0 if blind else there.get(node, 0),
-                            node,
-                        )
-                    )
+                    nearness = (0, 0) if blind else (detour, there.get(node, 0))
+                    offers.append((detour == math.inf, setup, nearness, node))
             if not offers:
                 return f"no server has the CPU or other resources left for {function}"
             nodes.append(min(offers, key=lambda offer: offer[:-1])[-1])
@@ -102,10 +95,8 @@ class Greedy:
                 visited.append(stop)
             legs.append(leg)
             own.update(load_of([leg], [rate]))
-            at, rate = (
-                leg.nodes[-1],
-                rate * (self.scenario.functions[visited[-1][0]].compression if visited else 1),
-            )
+            at = leg.nodes[-1]
+            rate *= self.scenario.functions[visited[-1][0]].compression if visited else 1
         delay = sum(leg_cost(self.network, leg) for leg in legs)
         delay += processing_delay(self.scenario, chain)
         if chain.max_delay is not None and delay > chain.max_delay + SLACK:
@@ -119,8 +110,8 @@ class Greedy:
         def price(link: Link, leaving: str) -> float:
             if not self.usage.fits((link.name, leaving), own[link.name, leaving] + rate):
                 return math.inf
-            return (
-                link.delay if quickest else (1 + rate / link.bandwidth) * self.costs.hop(link, leaving)
-            )  # (16)
+            if quickest:
+                return link.delay
+            return (1 + rate / link.bandwidth) * self.costs.hop(link, leaving)  # (16)
 
         return price

@@ -23,11 +23,11 @@ from placement.solvers.budget import Budget
 from placement.solvers.milp import Model, Result
 from placement.solvers.scope import hosts_for, processing_delay
 from placement.strategies.layered import Flow, Instances, Start, all_arcs, chosen
-from placement.strategies.risk.costs import Costs, Service, worth
+from placement.strategies.risk.costs import Costs, Service, served_value
 from placement.strategies.usage import Usage
 
-_MOST_STEPS = 10_000  # of the load, for it to be counted in whole numbers
-_State = tuple[int, ...]  # how many functions of each group are behind
+_MOST_STEPS = 10_000  # the load is counted in whole steps if it needs at most this many
+_State = tuple[int, ...]  # how many functions of each group the traffic has passed
 
 
 def groups_of(scenario: Scenario, chain: Chain) -> list[list[str]]:
@@ -154,7 +154,7 @@ class Program:
             model.add(LpAffineExpression(shares) <= load)  # (15)
         setup = lpSum(costs.setup[name] * count for (_, name), count in self.instances.count.items())
         options = costs.options
-        self.unserved = lpSum(worth(request.chain) * (1 - request.served) for request in self.requests)
+        self.unserved = lpSum(served_value(request.chain) * (1 - request.served) for request in self.requests)
         self.cost = (
             options.setup_weight * setup
             + options.routing_weight * LpAffineExpression(routing)

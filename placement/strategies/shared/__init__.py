@@ -36,7 +36,7 @@ def shared_genetic(scenario: Scenario) -> Plan:
         with suppress(TimeoutError):
             design = evolve(problem, budget)
         # Sharing must never admit or protect less than going without.
-        if (design.missing or design.bare or not budget.left) and unshared.rank < design.rank:
+        if (design.missing or design.unprotected or not budget.left) and unshared.rank < design.rank:
             design = unshared
         notes = [] if budget.left else [f"the search was ended by {budget.ending}"]
     return design.plan(sharing=True, notes=[*notes, *problem.notes()])

@@ -24,9 +24,8 @@ def dedicated_design(problem: Problem) -> Design:
     def place(layout: Layout, request: Request, attempt: int, protect: bool) -> bool:
         preference = Preference.drawn(random) if attempt else Preference(random)
         for stage in request.stages:
-            if (
-                node := preference.best(layout, request, stage, layout.stops(request), standby=False)
-            ) is None:
+            node = preference.best(layout, request, stage, layout.stops(request), standby=False)
+            if node is None:
                 return False
             layout.place(stage, node)
         while not layout.on_target(request):
@@ -35,7 +34,7 @@ def dedicated_design(problem: Problem) -> Design:
                 return False
         if protect:
             # Only the later tries settle for a stage without a standby.
-            added = [preference.add_standby(layout, request, stage) for stage in layout.bare(request)]
+            added = [preference.add_standby(layout, request, stage) for stage in layout.unprotected(request)]
             return all(added) or attempt >= _TRIES // 2
         return True
 
@@ -48,9 +47,8 @@ def dedicated_design(problem: Problem) -> Design:
 
     optional = [name for name, request in problem.requests.items() if request.goal is None]
     best = protecting(len(optional))
-    if (
-        best.missing and optional and not problem.budget.overdue
-    ):  # standbys that nobody asked for must not keep a chain out
+    # Standbys that nobody asked for must not keep a chain out.
+    if best.missing and optional and not problem.budget.overdue:
         best, low, high = min(best, protecting(0), key=lambda design: design.rank), 0, len(optional)
         while high - low > 1 and not problem.budget.overdue:
             design = protecting(middle := (low + high) // 2)

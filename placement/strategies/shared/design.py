@@ -50,26 +50,28 @@ class Design:
         }
         self.objective = sum(self.costs[name] * weight for name, weight in cost_weights(self.problem).items())
         self.missing = [request for name, request in self.problem.requests.items() if name not in wiring.legs]
-        self.bare = sum(len(self.layout.bare(request)) for request in self.layout.chains.values())
+        self.unprotected = sum(
+            len(self.layout.unprotected(request)) for request in self.layout.chains.values()
+        )
         priorities = sorted(
             (scenario.chains[request.name].priority for request in self.missing), reverse=True
         )
         self.rank = (
             priorities,
-            self.bare,
+            self.unprotected,
             round(self.objective, 12),
             self.costs["cpu"],
             self.costs["bandwidth"],
         )
 
     @property
-    def needlessly_bare(self) -> int:
+    def avoidably_unprotected(self) -> int:
         """The stages that are owed a standby and have none, although they have a second server."""
         layout = self.layout
         return sum(
             len(request.hosts[stage.position]) > 1
             for request in layout.chains.values()
-            for stage in layout.bare(request)
+            for stage in layout.unprotected(request)
         )
 
     @classmethod
@@ -148,8 +150,9 @@ class Design:
         notes = []
         if len(choices) > _MOST_ROUTES:
             notes.append(f"only {_MOST_ROUTES} combinations of instances have routes; the model counts all")
-        if bare := layout.bare(request):
-            notes.append(f"no place was found for a standby of {', '.join(stage.function for stage in bare)}")
+        if unprotected := layout.unprotected(request):
+            functions = ", ".join(stage.function for stage in unprotected)
+            notes.append(f"no place was found for a standby of {functions}")
         if not layout.on_target(request):
             notes.append("this strategy does not aim at its availability target, and misses it")
         return ChainPlan(tuple(routes), model_availability=layout.reliability(request), notes=tuple(notes))

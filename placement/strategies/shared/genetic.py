@@ -19,7 +19,7 @@ from placement.strategies.shared.repair import Gene, Genes, Repair
 
 _rank = attrgetter("rank")
 
-_CALM_GENERATIONS = 5
+_CONVERGED_GENERATIONS = 5
 _WORK = 24_000  # stages times individuals, when the options leave the size of the search open
 
 
@@ -49,15 +49,17 @@ def evolve(
     mutation = min(0.25, 1.5 / max(1, stages)) if options.mutation is None else options.mutation
     elites = min(size - 1, max(1, round(size * options.elitism)))
 
-    population, following, calm = list(known) or [random_individual(problem, random)], list[Design](), 0
+    population, following, converged = list(known) or [random_individual(problem, random)], list[Design](), 0
     with suppress(TimeoutError):
         while len(population) < size and budget.left:
             population.append(random_individual(problem, random))
         for generation in range(generations):
             population.sort(key=_rank)
-            calm = calm + 1 if diversity(list(map(_fitness, population))) < options.convergence else 0
+            converged = (
+                converged + 1 if diversity(list(map(_fitness, population))) < options.convergence else 0
+            )
             if (
-                calm >= _CALM_GENERATIONS
+                converged >= _CONVERGED_GENERATIONS
                 or not budget.left
                 or (until_all_placed and not population[0].missing)
             ):
@@ -89,7 +91,7 @@ def diversity(fitness: Sequence[float]) -> float:
 
 def _fitness(design: Design) -> float:
     """The objective, with the paper's penalty for each constraint that repair could not meet."""
-    return design.objective * (1 + design.bare) + 1000 * len(design.missing)
+    return design.objective * (1 + design.unprotected) + 1000 * len(design.missing)
 
 
 def _genes(layout: Layout, request: Request) -> list[Gene]:
@@ -130,12 +132,12 @@ def _mutate(problem: Problem, genes: dict[str, list[Gene]], rate: float, random:
     for standby, (name, at) in users.items():
         if random.random() < rate:
             moved = standby._replace(node=random.choice(list(problem.requests[name].hosts[at])))
-            instead, uproot = (moved,) * (random.random() < 0.5), random.random() < 0.5
+            instead, move_primary = (moved,) * (random.random() < 0.5), random.random() < 0.5
             for own in genes.values():
                 for position, gene in enumerate(own):
                     if standby in gene.standbys:
                         kept = (*(other for other in gene.standbys if other != standby), *instead)
-                        own[position] = Gene(None if uproot else gene.primary, kept)
+                        own[position] = Gene(None if move_primary else gene.primary, kept)
 
 
 def _repaired(layout: Layout, genes: Genes, random: Random, tries: int) -> Design:

@@ -12,7 +12,7 @@ from placement.strategies.shared.problem import Problem, Request, Stage
 
 
 class Standby(NamedTuple):
-    """Room for one chain at a time. An instance has `max_chains` such places."""
+    """One slot of a standby instance, which serves one chain at a time. An instance has `max_chains`."""
 
     function: str
     node: str
@@ -30,9 +30,7 @@ class Layout:
         self.standbys: dict[Stage, tuple[Standby, ...]] = {}
         self.users: dict[Standby, tuple[Stage, ...]] = {}
         self.wait: dict[tuple[Stage, Standby], float] = {}  # the chance of finding it taken: 1 - phi
-        self.occupied: dict[
-            tuple[str, str, bool], int
-        ] = {}  # slots, by function, server and whether on standby
+        self.occupied: dict[tuple[str, str, bool], int] = {}  # slots by function, server and standby or not
         self.used: dict[tuple[str, str], float] = {}  # by server and resource
 
     def copy(self) -> Layout:
@@ -143,7 +141,7 @@ class Layout:
     def on_target(self, request: Request) -> bool:
         return request.goal is None or self.reliability(request) >= request.goal - ROUNDING
 
-    def bare(self, request: Request) -> list[Stage]:
+    def unprotected(self, request: Request) -> list[Stage]:
         """The stages that lack the one standby that a chain without a target is given."""
         return [stage for stage in request.stages if request.goal is None and not self.standbys[stage]]
 

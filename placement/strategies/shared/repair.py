@@ -28,7 +28,7 @@ class Repair:
         self.layout, self.random, self.preference = layout, random, Preference.drawn(random)
         self.depth = random.choice((1, 2, 2, 3))  # how many standbys a stage expects to spread its risk over
         self.sharing_bias = random.uniform(0.6, 1.6)
-        self._bearable_wait: dict[Stage, float] = {}
+        self._tolerable_waits: dict[Stage, float] = {}
 
     def fill(self, genes: Genes, tries: int, *, protect: bool = True) -> None:
         """Place each missing chain: first by its genes, then afresh, and at last without harming others."""
@@ -49,7 +49,7 @@ class Repair:
     def protect(self) -> None:
         """Give a standby to each stage that is owed one, where there is a place for it."""
         for request in self.layout.chains.values():
-            for stage in self.layout.bare(request):
+            for stage in self.layout.unprotected(request):
                 self._cover(request, stage)
 
     def _cover(self, request: Request, stage: Stage) -> bool:
@@ -62,16 +62,16 @@ class Repair:
         layout = self.layout
         layout.problem.budget.check()
         layout.chains[request.name] = request
-        wishes = genes or [Gene() for _ in request.stages]
-        stops: list[list[str]] = [[request.source], *([] for _ in wishes), [request.target]]
+        wanted = genes or [Gene() for _ in request.stages]
+        stops: list[list[str]] = [[request.source], *([] for _ in wanted), [request.target]]
         joining: list[tuple[Stage, Standby]] = []
-        pairs = sorted(zip(request.stages, wishes, strict=True), key=lambda pair: pair[1].primary is None)
+        pairs = sorted(zip(request.stages, wanted, strict=True), key=lambda pair: pair[1].primary is None)
         for stage, gene in pairs:
             fits, here = in_time(request, stops, stage.position), stops[stage.position + 1]
             node, standbys = gene.primary, [standby for standby in gene.standbys if fits(standby.node)]
             if node is None or not (fits(node) and layout.has_room(stage.function, node, False)):
                 if may_harm and not genes:
-                    standbys = [standby for standby in self._on_offer(stage) if fits(standby.node)]
+                    standbys = [standby for standby in self._shareable(stage) if fits(standby.node)]
                 node, standbys = self._primary(request, stage, stops, standbys[: self.depth])
             if node is None:
                 layout.remove(request)
@@ -85,7 +85,7 @@ class Repair:
         if not self._strengthen(request, may_harm):
             layout.remove(request)
         elif protect:
-            for stage in layout.bare(request):
+            for stage in layout.unprotected(request):
                 self._cover(request, stage)
 
     def _primary(
@@ -103,33 +103,35 @@ class Repair:
                 return node, standbys
             standbys = standbys[:-1]
 
-    def _on_offer(self, stage: Stage, *, any_crowd: bool = False) -> list[Standby]:
-        """The standbys of a stage's function whose users can bear one more, roughly nearest first."""
+    def _shareable(self, stage: Stage, *, any_wait: bool = False) -> list[Standby]:
+        """The standbys of a stage's function whose users can afford one more user, roughly nearest first."""
         layout, request = self.layout, self.layout.chains[stage.chain]
         start, end = (request.paths.shortest(node).length for node in (request.source, request.target))
         found = []
         for standby, users in layout.users.items():
             if standby.function == stage.function and standby.node in request.hosts[stage.position]:
-                crowd = sum([layout.problem.down[stage.function][layout.primary[user]] for user in users]) / 2
-                if any_crowd or all(crowd <= self._bearable(user) for user in (stage, *users)):
+                wait = sum([layout.problem.down[stage.function][layout.primary[user]] for user in users]) / 2
+                if any_wait or all(wait <= self._tolerable_wait(user) for user in (stage, *users)):
                     found.append(standby)
         noise = 1 + self.preference.noise
         return sorted(
             found, key=lambda standby: start[standby.node] + end[standby.node] + noise * self.random.random()
         )
 
-    def _bearable(self, stage: Stage) -> float:
+    def _tolerable_wait(self, stage: Stage) -> float:
         """About how often a stage can afford to find a standby taken, with `depth` of them."""
-        if stage not in self._bearable_wait:
+        if stage not in self._tolerable_waits:
             request = self.layout.problem.requests[stage.chain]
             downs = self.layout.problem.down[stage.function]
             usual = sum(downs.values()) / len(downs)
             if request.goal is None or not usual:
-                self._bearable_wait[stage] = 1.0
+                self._tolerable_waits[stage] = 1.0
             else:
                 allowed = (1 - request.goal) / len(request.stages) / usual
-                self._bearable_wait[stage] = self.sharing_bias * min(0.4, allowed ** (1 / self.depth) - usual)
-        return self._bearable_wait[stage]
+                self._tolerable_waits[stage] = self.sharing_bias * min(
+                    0.4, allowed ** (1 / self.depth) - usual
+                )
+        return self._tolerable_waits[stage]
 
     def _strengthen(self, request: Request, may_harm: bool) -> bool:
         """Add standbys to the weakest stages until the target is met, sharing before starting new ones."""
@@ -151,16 +153,16 @@ class Repair:
         layout = self.layout
         offered = [
             standby
-            for standby in self._on_offer(stage, any_crowd=not may_harm)
+            for standby in self._shareable(stage, any_wait=not may_harm)
             if layout.may_join(stage, standby)
         ]
         if offered:
             fits = in_time(request, layout.stops(request), stage.position)
             for standby in (standby for standby in offered if fits(standby.node)):
                 others = [layout.chains[user.chain] for user in layout.users[standby]]
-                content = [] if may_harm else [other for other in others if layout.on_target(other)]
+                on_target_now = [] if may_harm else [other for other in others if layout.on_target(other)]
                 layout.join(stage, standby)
-                if all(map(layout.on_target, content)):
+                if all(map(layout.on_target, on_target_now)):
                     return True
                 layout.leave(stage, standby)
         return may_harm and self._share(request, stage, False)

@@ -71,9 +71,9 @@ def subchain_ilp(scenario: Scenario) -> Plan:
     else:
         note = "the best packing overloads a link, so chains were moved or refused; a better plan may exist"
     # Without refusals the cost is the number of servers, and so the bound is one on servers too.
-    whole = cost == servers
+    all_admitted = cost == servers
     return replace(
-        plan, gap=gap(cost, bound) or None, bound=bound if whole else None, notes=(*plan.notes, note)
+        plan, gap=gap(cost, bound) or None, bound=bound if all_admitted else None, notes=(*plan.notes, note)
     )
 
 

@@ -26,19 +26,19 @@ def pack(packing: Packing, budget: Budget, seed: int = 0) -> tuple[Assignment, i
     with suppress(TimeoutError):
         if packing.cost(best) > bound and budget.left:
             relaxed, groups = pack_by_cpu(packing, budget.share(0.6), seed)
-            bound = max(bound, _whole(relaxed))
-            best = min(best, _house(packing, groups, budget), key=packing.cost)
+            bound = max(bound, _rounded_up(relaxed))
+            best = min(best, _assign_servers(packing, groups, budget), key=packing.cost)
         if packing.cost(best) > bound and budget.left:
             best, bound = assignment_ilp(packing, budget, seed, best, bound)
     together = defaultdict(list)
     for chain, server in best.items():
         together[server].append(chain)
     with suppress(TimeoutError):
-        best = _house(packing, list(together.values()), budget)
+        best = _assign_servers(packing, list(together.values()), budget)
     return best, bound
 
 
-def _whole(bound: float) -> int:
+def _rounded_up(bound: float) -> int:
     return math.ceil(bound - TOLERANCE)
 
 
@@ -49,7 +49,7 @@ def _volume_bound(packing: Packing) -> int:
     return sum(total < needed - SLACK for total in accumulate(largest[:-1], initial=0.0))
 
 
-def _house(packing: Packing, groups: Sequence[Sequence[str]], budget: Budget) -> Assignment:
+def _assign_servers(packing: Packing, groups: Sequence[Sequence[str]], budget: Budget) -> Assignment:
     """A server of its own for each group that can have one: least CPU first, then the chains' preference."""
     servers = list(packing.capacity)
     cost = np.full((len(groups), len(servers)), np.inf)
@@ -68,7 +68,7 @@ def _house(packing: Packing, groups: Sequence[Sequence[str]], budget: Budget) ->
 def assignment_ilp(
     packing: Packing, budget: Budget, seed: int = 0, start: Mapping[str, str] | None = None, bound: int = 0
 ) -> tuple[Assignment, int]:
-    """The paper's own formulation, with every resource, and with leave to refuse a chain at a price.
+    """The paper's own formulation, with every resource, where a chain may be refused at a price.
 
     Raises TimeoutError if the budget runs out while the program is being built.
     """
@@ -98,4 +98,4 @@ def assignment_ilp(
     best = dict(start or {})
     if result.objective < packing.cost(best) - 0.5:
         best = {c: server for server, chains in on.items() for c, there in chains.items() if result[there]}
-    return best, _whole(result.bound)
+    return best, _rounded_up(result.bound)

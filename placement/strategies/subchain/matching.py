@@ -12,8 +12,8 @@ from placement.strategies.subchain.packing import Assignment, Packing
 def match(packing: Packing, budget: Budget | None = None, *, modified: bool = True) -> Assignment:
     """Algorithm 3 (MMA), or with `modified` off its baseline (MDM).
 
-    When a proposal does not fit, an MDM server turns out every chain that it likes less, for good. An MMA
-    server turns out only as many as it must, only if that makes room, and they may propose to it again.
+    When a proposal does not fit, an MDM server evicts every chain that it ranks lower, for good. An MMA
+    server evicts only as many as it must, only if that makes room, and they may propose to it again.
     Either way a server's chains only get better by its own ranking, or a chain's list shorter, so both end.
     It also ends, with some chains left out, when half of the time until the budget is overdue has passed.
     """

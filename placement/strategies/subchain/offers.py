@@ -76,9 +76,9 @@ class Offers:
 
     def design(self, chain: Chain, server: str, travel: float) -> tuple[Design, bool, Amounts] | None:
         """The design, whether it meets the target, and its demand. None if it is too slow even unsplit."""
-        whole, *_ = designs = self._splits(chain.through, chain.arrival_rate)
+        unsplit, *_ = designs = self._splits(chain.through, chain.arrival_rate)
         most = len(designs if chain.max_delay is None else within(designs, chain.max_delay - travel))
-        if not most or whole.delay == math.inf:
+        if not most or unsplit.delay == math.inf:
             return None
         availability = self.scenario.network.nodes[server].availability
         return self._best(chain.through, chain.arrival_rate, most, chain.availability or 0.0, availability)
@@ -111,13 +111,13 @@ class Offers:
         """Why no server suits the chain, even when all are empty."""
         if reason := obstacle(self.scenario, chain) or too_busy(self.scenario, chain):
             return reason
-        whole = self._splits(chain.through, chain.arrival_rate)[0]
+        unsplit = self._splits(chain.through, chain.arrival_rate)[0]
         travel = self.travel(chain)
         if not travel:
             return "sub-chaining keeps a chain on one server, and none within reach may run all its functions"
         found = {s: offer for s, delay in travel.items() if (offer := self.design(chain, s, delay))}
         if not found:
-            least = whole.delay + min(travel.values())
+            least = unsplit.delay + min(travel.values())
             return (
                 f"on one server and with queueing, the least possible delay is {least:g} ms, "
                 f"over its max_delay of {chain.max_delay:g} ms"

@@ -148,7 +148,7 @@ def program_optimum(scenario):
     program = Program(problem, Bounds(problem, lenient=False).slots(), lenient=False)
     result, design = program.minimise(program.cost(), Budget.of(200))
     assert result.status in ("optimal", "infeasible")
-    return design.objective if design and not design.bare else None
+    return design.objective if design and not design.unprotected else None
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -190,7 +190,7 @@ def test_the_papers_small_case_is_proved():
     plan = solve(replace(eight_nodes(3), placement=Placement("shared-milp", time_limit=200, options=FEEBLE)))
     assert (plan.status, plan.cost.cpu) == ("optimal", 12 + 5)
     fewer = Program(Problem(eight_nodes(3)), {"f1": 1, "f2": 1, "f3": 2}, lenient=False)
-    assert fewer.minimise(fewer.reliability.strain, Budget.of(200))[0].status == "infeasible"
+    assert fewer.minimise(fewer.reliability.allowance_used, Budget.of(200))[0].status == "infeasible"
 
 
 def narrow(seed):

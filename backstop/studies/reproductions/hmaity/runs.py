@@ -10,7 +10,7 @@ from backstop.studies.reproductions import runner
 from backstop.studies.reproductions.hmaity.cases import Case, verdict
 from placement.solve import solve
 
-LIMITS = (2, 5)  # requests that an instance serves: the least that is sharing, and one from every chain
+LIMITS = (2, 5)  # requests that an instance serves: the fewest that share it, and one for each chain
 
 
 @dataclass(frozen=True)

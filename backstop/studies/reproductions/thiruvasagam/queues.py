@@ -61,7 +61,7 @@ def results(sweep: Sweep, quick: bool) -> Iterator[Finding]:
     simulated = dict(
         zip((id(design) for design in every), sweep.map(simulated_delay, cases, "queues"), strict=True)
     )
-    whole = every[0]
+    unsplit = every[0]
     counts = [design.split for design in designs["M/M/1"]]
     plots = {
         "6a": ("reliability", "on one server", series(lambda design: design.availability * SERVER)),
@@ -69,7 +69,7 @@ def results(sweep: Sweep, quick: bool) -> Iterator[Finding]:
         "6c": (
             "vCPUs",
             "against whole backups (also Figure 7a)",
-            {**series(lambda design: design.cpu), "whole backups": [(n, n * whole.cpu) for n in counts]},
+            {**series(lambda design: design.cpu), "whole backups": [(n, n * unsplit.cpu) for n in counts]},
         ),
         "6d": (
             "mean delay (ms)",
@@ -77,7 +77,7 @@ def results(sweep: Sweep, quick: bool) -> Iterator[Finding]:
             {
                 **series(lambda design: design.delay),
                 **series(lambda design: simulated[id(design)], ", simulated"),
-                "whole backups": [(n, whole.delay) for n in counts],
+                "whole backups": [(n, unsplit.delay) for n in counts],
             },
         ),
     }

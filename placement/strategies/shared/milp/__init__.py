@@ -109,7 +109,7 @@ def _best_plan(first: Design, budget: Budget) -> Plan:
     protected, bound, why = False, 0.0, None
     try:
         design, protected = _most_protected(design, budget)
-        bounds = Bounds(problem, lenient=design.needlessly_bare > 0)
+        bounds = Bounds(problem, lenient=design.avoidably_unprotected > 0)
         bound = bounds.floor
         design, bound = _cheapest(design, bounds, budget)
     except TooLarge:
@@ -129,34 +129,34 @@ def _best_plan(first: Design, budget: Budget) -> Plan:
 
 
 def _most_protected(design: Design, budget: Budget) -> tuple[Design, bool]:
-    """Before cost comes a standby for each stage of a chain without a target. Says if that is proved."""
-    if not design.needlessly_bare or not budget.left:
-        return design, not design.needlessly_bare
+    """Give standbys to as many stages of chains without a target as possible. Says if that is proved."""
+    if not design.avoidably_unprotected or not budget.left:
+        return design, not design.avoidably_unprotected
     program = Program(design.problem, Bounds(design.problem, lenient=True).slots(), budget, lenient=True)
-    bare = lpSum(program.sites.bare)
-    program.model.add(bare <= design.needlessly_bare - 1)
-    result, better = program.minimise(bare, budget.share(0.5))
+    unprotected = lpSum(program.sites.unprotected)
+    program.model.add(unprotected <= design.avoidably_unprotected - 1)
+    result, better = program.minimise(unprotected, budget.share(0.5))
     return better or design, result.status in ("optimal", "infeasible")
 
 
 def _cheapest(design: Design, bounds: Bounds, budget: Budget) -> tuple[Design, float]:
     """The best design that is found, and a value that none can be below."""
-    problem, bare = design.problem, design.needlessly_bare
+    problem, unprotected = design.problem, design.avoidably_unprotected
     ceiling = bounds.better_than(design.objective)
     if design.objective <= bounds.floor + SLACK or ceiling < bounds.floor - SLACK:
         return design, design.objective
     if not budget.left:
         return design, bounds.floor
     alone = all(problem.scenario.functions[name].max_chains == 1 for name in bounds.fewest)
-    if bounds.weights.keys() == {"cpu"} and alone and not bare:
+    if bounds.weights.keys() == {"cpu"} and alone and not unprotected:
         cases = list(islice(bounds.counts(ceiling), _MOST_CASES + 1))
         if len(cases) <= _MOST_CASES:
             return _by_cases(design, bounds, cases, budget)
-    program = Program(problem, bounds.slots(ceiling), budget, lenient=bare > 0)
+    program = Program(problem, bounds.slots(ceiling), budget, lenient=unprotected > 0)
     scale = 1000 / design.objective  # so that the solver's absolute tolerances are small beside any objective
     cost = scale * program.cost()
     program.model.add(cost <= scale * ceiling + TOLERANCE)
-    program.model.add(lpSum(program.sites.bare) <= bare)
+    program.model.add(lpSum(program.sites.unprotected) <= unprotected)
     result, better = program.minimise(cost, budget, bound=scale * bounds.floor)
     design = better or design
     return design, design.objective if result.status in ("optimal", "infeasible") else result.bound / scale
@@ -187,9 +187,9 @@ def _by_cases(
         except TimeoutError:
             return design, cpu
         program.model.add(program.sites.cpu(standby_only=True) >= bounds.cpu(counts))
-        # Minimising the strain on the targets lets the solver drop servers by their reduced costs.
-        strain, most = program.reliability.strain, len(program.reliability.aiming) + 0.001
-        result, better = program.minimise(strain, budget, first=True, objective_bound=most, **_LEAN)
+        # Minimising the allowance used lets the solver drop servers by their reduced costs.
+        allowance_used, most = program.reliability.allowance_used, len(program.reliability.aiming) + 0.001
+        result, better = program.minimise(allowance_used, budget, first=True, objective_bound=most, **_LEAN)
         if result.status != "infeasible":
             return better or design, cpu
     return design, design.objective

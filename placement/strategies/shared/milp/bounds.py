@@ -17,11 +17,8 @@ class Bounds:
     """The `fewest` and `most` standbys of each function, and the `floor` of the objective."""
 
     def __init__(self, problem: Problem, *, lenient: bool) -> None:
-        self.problem, self.functions, self.weights = (
-            problem,
-            problem.scenario.functions,
-            cost_weights(problem),
-        )
+        self.problem, self.functions = problem, problem.scenario.functions
+        self.weights = cost_weights(problem)
         needs, hosts, self.most = defaultdict(list), defaultdict[str, set[str]](set), Counter[str]()
         for request in problem.requests.values():
             problem.budget.check()

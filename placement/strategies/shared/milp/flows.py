@@ -31,10 +31,8 @@ class Flows:
                 for a, b in product(before, after):
                     self.flows[a, b] = self._flow(a, b, request.rates[at])
             self._reserve(request)
-            if request.travel < float("inf"):
-                self.model.add(
-                    self._heaviest(request, lambda _, flow: flow.delay()) <= request.travel
-                )  # (24)
+            if request.travel < float("inf"):  # (24)
+                self.model.add(self._heaviest(request, lambda _, flow: flow.delay()) <= request.travel)
         self.reserved = {arc: lpSum(parts) for arc, parts in self._parts.items()}  # (21)
         for arc in self.reserved:
             self._fit(arc)

@@ -81,7 +81,7 @@ class Program:
                 self.sites.exclude(result)
                 for request in short:
                     for stage in request.stages:
-                        self.reliability.touch(stage, layout.loss(stage))
+                        self.reliability.add_tangent(stage, layout.loss(stage))
             elif self._routed:
                 return result, Design(self.flows.wiring(layout, result))
             else:

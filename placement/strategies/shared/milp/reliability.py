@@ -22,7 +22,7 @@ from placement.strategies.shared.problem import Problem, Request, Stage
 
 MOST_USER_GROUPS = 1200  # for one slot
 # Where tangents touch, as the logarithm of a stage's share of the unavailability that its chain may have.
-_TOUCHES = (*(-step / 10 for step in range(20)), *(-2 - step / 2 for step in range(8)))
+_TANGENTS = (*(-step / 10 for step in range(20)), *(-2 - step / 2 for step in range(8)))
 
 
 class _UserGroup(NamedTuple):
@@ -34,7 +34,7 @@ class _UserGroup(NamedTuple):
 
 
 class Reliability:
-    """Holds every chain that has a target to it."""
+    """The constraints that make each chain meet its availability target."""
 
     def __init__(self, sites: Sites) -> None:
         self.sites, self.model, self.problem = sites, sites.model, sites.problem
@@ -48,11 +48,11 @@ class Reliability:
             self.model.add(lpSum(self._share[stage] for stage in request.stages) <= 1)  # (4)
 
     @property
-    def strain(self) -> Term:
+    def allowance_used(self) -> Term:
         """How much of their allowances the chains use up: one for each that is just on target."""
         return lpSum(self._share.values())
 
-    def touch(self, stage: Stage, loss: float) -> None:
+    def add_tangent(self, stage: Stage, loss: float) -> None:
         """Make a stage's share, which is convex in the logarithm, exact at this unavailability."""
         if stage in self._logarithm and 0 < loss < 1:
             value, slope = (
@@ -84,11 +84,10 @@ class Reliability:
         for stage in stages:
             own = lpSum(_log(down[node]) * there for node, there in members[stage][0].at.items())
             self._logarithm[stage], self._share[stage] = self.model.real(-math.inf, 0), self.model.real()
-            self.model.add(
-                self._logarithm[stage] == own + lpSum(slot_terms.get(stage, 0) for slot_terms in terms)
-            )  # (3)
-            for touch in _TOUCHES:
-                self.touch(stage, -math.expm1(-allowances[stage]) * math.exp(touch))
+            standbys = lpSum(slot_terms.get(stage, 0) for slot_terms in terms)
+            self.model.add(self._logarithm[stage] == own + standbys)  # (3)
+            for add_tangent in _TANGENTS:
+                self.add_tangent(stage, -math.expm1(-allowances[stage]) * math.exp(add_tangent))
 
     def _terms(
         self,
@@ -116,7 +115,7 @@ class Reliability:
                 if kind in group.counts
             ]
             count = LpAffineExpression({pick: count for pick, count, _ in having})
-            model.add(count == lpSum(slot.guards[node] for node in nodes))
+            model.add(count == lpSum(slot.primaries[node] for node in nodes))
             if not having:
                 continue
             least, most = min(option[2] for option in having), max(option[2] for option in having)

@@ -17,7 +17,7 @@ from placement.solvers.admission import NoPlan
 from placement.solvers.budget import Budget
 from placement.strategies.shared.design import Design
 from placement.strategies.shared.layout import Layout
-from placement.strategies.shared.milp.tables import Choices, outlooks
+from placement.strategies.shared.milp.tables import Choices, remaining_shares
 from placement.strategies.shared.problem import Problem
 
 _MOST_SERVERS, _MOST_STAGES, _MOST_STANDBYS = 12, 6, 3  # the last two of one function
@@ -74,8 +74,10 @@ class _Search:
         self.column = {name: at for at, name in enumerate(problem.requests)}
         self.aiming = sum(bool(request.goal) for request in problem.requests.values())
         busy = [request for request in problem.requests.values() if request.stages]
-        self.outlook = {
-            stage: rest for request in busy for stage, rest in outlooks(request, nodes, functions).items()
+        self.remaining = {
+            stage: rest
+            for request in busy
+            for stage, rest in remaining_shares(request, nodes, functions).items()
         }
         self.work = 0
 
@@ -101,10 +103,10 @@ class _Search:
             yield from rows.picks
             return
         total = rows.spent.sum(1)
-        hopeful = np.flatnonzero(
+        at_best = np.flatnonzero(
             total + sum(choices.least_total for choices in self.functions[depth:]) <= self.aiming + SLACK
         )
-        rows, choices = rows.at(hopeful[np.argsort(total[hopeful], kind="stable")]), self.functions[depth]
+        rows, choices = rows.at(at_best[np.argsort(total[at_best], kind="stable")]), self.functions[depth]
         for part in _batches(len(rows.spent), choices.set_of.size):
             for placed in self._place(rows.at(part), choices):
                 yield from self._complete(placed, depth + 1)
@@ -116,7 +118,7 @@ class _Search:
         for stage in choices.stages:
             self._count(len(row) * len(choices.primary))
             chain, least = self.column[stage.chain], choices.least[stage][siting]
-            rest = self.outlook[stage][rows.sets[row, chain, None], choices.set_of[siting]]
+            rest = self.remaining[stage][rows.sets[row, chain, None], choices.set_of[siting]]
             room = 1 + SLACK - rows.spent[row, chain, None] - rest
             rooms.append(np.where(least <= room, room, -1))
             alive = (rooms[-1] >= 0).any(1)
@@ -147,9 +149,8 @@ class _Search:
             self._count(_BATCH // 20 + 4 * len(pick) * (done + 1))
             rows, chosen = at[part][parent], np.column_stack([picks[part][parent], pick])
             primary, uses = choices.primary[chosen], choices.uses[chosen]
-            clash = (
-                (primary[:, :done] == primary[:, done:])[..., None] & uses[:, :done] & uses[:, done:]
-            )  # (20)
+            same_server = (primary[:, :done] == primary[:, done:])[..., None]
+            clash = same_server & uses[:, :done] & uses[:, done:]  # (20)
             keep, sites, shares = ~clash.any((1, 2)), choices.sites[siting[rows]], []
             for own, stage in enumerate(choices.stages[: done + 1]):
                 wait = np.zeros(sites.shape)

@@ -23,9 +23,9 @@ class Slot:
     """A standby that the solver may start."""
 
     function: str
-    site: Mapping[str, Term]  # by server: it is there
+    site: Mapping[str, Term]  # for each server, whether the standby is there
     users: dict[Stage, Member]
-    guards: dict[str, Term]  # by server: one of its users has its primary there
+    primaries: dict[str, Term]  # for each server, whether a user's primary is there
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Member:
 
     present: Term
     at: Mapping[str, Term]  # by node; these add up to `present`
-    primary: Mapping[str, Term] = field(default_factory=dict)  # where a slot's user has its primary, likewise
+    primary: Mapping[str, Term] = field(default_factory=dict)  # by node, for a slot: its user's primary
 
     @property
     def certain(self) -> bool:
@@ -69,15 +69,15 @@ class Sites:
     """Equations 5 and 17 to 20 and 23, with `slots` standbys of each function to choose from.
 
     The paper writes anti-affinity for each pair of users; one row for each slot and server says the same,
-    and is much tighter. With `lenient`, a chain without a target may go without standbys: `bare` counts
-    the stages that do, though they have a second server.
+    and is much tighter. With `lenient`, a chain without a target may go without standbys: `unprotected`
+    counts the stages that do, though they have a second server.
     """
 
     def __init__(self, model: Model, problem: Problem, slots: Mapping[str, int], lenient: bool) -> None:
         self.model, self.problem, self._lenient = model, problem, lenient
         self.members: dict[Stage, list[Member]] = {}  # the primary first
         self.slots: list[Slot] = []
-        self.bare: list[Term] = []
+        self.unprotected: list[Term] = []
         for request in problem.requests.values():
             for stage, hosts in zip(request.stages, request.hosts, strict=True):
                 at = {node: model.binary() for node in hosts}
@@ -114,8 +114,8 @@ class Sites:
             for stage in stages:
                 self._offer(slot, stage, count)
             for node in nodes:
-                slot.guards[node] = lpSum(member.primary.get(node, 0) for member in slot.users.values())
-                model.add(slot.guards[node] + slot.site[node] <= started)  # (19) and (20)
+                slot.primaries[node] = lpSum(member.primary.get(node, 0) for member in slot.users.values())
+                model.add(slot.primaries[node] + slot.site[node] <= started)  # (19) and (20)
             for chain in dict.fromkeys(stage.chain for stage in stages):
                 model.add(
                     lpSum(slot.users[stage].present for stage in stages if stage.chain == chain) <= started
@@ -151,7 +151,7 @@ class Sites:
         count = lpSum(member.present for member in members[1:])
         model.add(count <= most_standbys(self.problem, request, stage))
         if request.goal is None and self._lenient:
-            self.bare.append(fewest_standbys(self.problem, request, stage) - count)
+            self.unprotected.append(fewest_standbys(self.problem, request, stage) - count)
         else:
             model.add(count >= fewest_standbys(self.problem, request, stage))
         for node in members[0].at:

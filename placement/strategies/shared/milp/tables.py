@@ -45,7 +45,7 @@ class Choices:
         wait = np.array(
             [[self._least_wait(own, site, certain - 1) for site in range(size)] for own in range(size)]
         )
-        hopeful = self.loss(
+        at_best = self.loss(
             self.primary, self.sites[:, None], self.uses, wait[self.primary[:, None], self.sites[:, None]]
         )
         self.least: dict[Stage, np.ndarray] = {}  # by siting and pick; infinite if it is not allowed
@@ -54,7 +54,7 @@ class Choices:
             most = np.array([node in request.hosts[stage.position] for node in nodes])
             allowed = (instances <= most).all(2) & (number >= fewest[stage])
             allowed &= number <= most_standbys(problem, request, stage)
-            self.least[stage] = np.where(allowed, self.share(stage, hopeful), np.inf)
+            self.least[stage] = np.where(allowed, self.share(stage, at_best), np.inf)
         self.least_total = float(sum(shares.min() for shares in self.least.values()))
         if count == 1 and certain == len(self.stages):
             self.least_total = max(self.least_total, self._all_on_one() / max(self.allowance.values()))
@@ -85,7 +85,9 @@ def _hazard(loss: np.ndarray) -> np.ndarray:
     return -np.log1p(-np.minimum(loss, 1 - 1e-16))
 
 
-def outlooks(request: Request, nodes: Sequence[str], functions: Sequence[Choices]) -> dict[Stage, np.ndarray]:
+def remaining_shares(
+    request: Request, nodes: Sequence[str], functions: Sequence[Choices]
+) -> dict[Stage, np.ndarray]:
     """The least share that a chain's stages of later functions need, to keep within its delay (24).
 
     For each stage it is indexed by the sets of servers of the stages up to it, in the order of `functions`.
