@@ -82,7 +82,7 @@ def replan(
     running = [chain for chain in named if chain.name in change.earlier]
     # Every running chain gets a live route before any gets more protection, and new chains come last.
     for chain in sorted(running, key=lambda chain: chain.name not in active):
-        change.revive(chain, active.get(chain.name))
+        change.keep_alive(chain, active.get(chain.name))
     for chain in running:
         change.protect(chain, active.get(chain.name))
     for chain in named:
@@ -219,7 +219,7 @@ class _Change:
         units = dict.fromkeys(self._reader.unit(name) for route in before.routes for name in route.instances)
         return [unit for unit in units if unit and unit not in self._ledger.users and self._alive(unit)]
 
-    def revive(self, chain: Chain, active: Route | None) -> None:
+    def keep_alive(self, chain: Chain, active: Route | None) -> None:
         """Cut a chain down to a live route. Its other live instances wait for `protect`."""
         self._held[chain.name] = self._ledger.hold(self._own(chain))
         bare = replace(chain, availability=None, protection="standby")

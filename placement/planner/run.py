@@ -44,13 +44,13 @@ class Run:
     def __init__(
         self, ledger: Ledger, style: Style, budget: Budget, quiet: bool = False, stricter: bool = False
     ) -> None:
-        self._stricter = stricter  # than the user's options, so its bound does not hold for the user's plan
+        self._stricter = stricter  # a bound under stricter options than the user's must not be reported
         self._quiet = quiet  # a search within another reports no progress of its own
         self.ledger, self._style, self._budget = ledger, style, budget
         self._chains = sorted(ledger.scenario.chains.values(), key=lambda chain: -chain.priority)
         self._empty, self._meter = ledger.empty(), ledger.meter
         self.tried: set[str] = set()
-        self.fit_alone: set[str] = set()  # of the chains that were refused at first
+        self.fit_alone: set[str] = set()  # chains that were refused at first, but fit alone
         self.impossible: dict[str, str] = {}  # why these cannot fit even alone
         self._improver = Improver(ledger, style)
         self._joint: JointSearch | None = None
@@ -120,11 +120,11 @@ class Run:
             spent = (self._meter.work - first) / _LOCAL_WORK
             if spent > 1 or idle > (patience // 3 if proof.settled else patience):
                 break
-            # Wandering crosses plateaus of the objective. The rest of the work goes to breaking ties.
-            wander = not proof.settled and spent < 0.6 and idle < patience / 2
-            if not wander and improver.strayed:
+            # Sideways moves cross plateaus of the objective. The rest of the work goes to breaking ties.
+            sideways = not proof.settled and spent < 0.6 and idle < patience / 2
+            if not sideways and improver.moved_sideways:
                 improver.restore(self.best)
-            idle = 0 if improver.step(wander) and self._keep() else idle + 1
+            idle = 0 if improver.step(sideways) and self._keep() else idle + 1
             self._report()
         improver.restore(self.best)
 
@@ -163,7 +163,7 @@ class Run:
             self._improver.restore(self.best)
 
     def search_widely(self, jointly: bool, again: bool) -> None:
-        """For a plan that is not proved best. With a time limit, this is called again and again."""
+        """Try the slower improvements on a plan that is not proved best. A time limit repeats this."""
         if self._refused() and self.proof.admission_gap and not again:
             self._admit_by_layouts()
         if self._style.objective == "cpu" and not again:
@@ -205,7 +205,7 @@ class Run:
 
     def _trim_replicas(self) -> None:
         """Give each chain the cheapest layout beside the others."""
-        ledger, doubtful = self.ledger, []
+        ledger, improvable = self.ledger, []
         for name, design in list(self.best.items()):
             own = [unit for unit in design.units if len(ledger.users[unit]) == 1]
             prices = ledger.graph.server_price
@@ -216,12 +216,12 @@ class Run:
                 continue
             ledger.remove(name)
             style = replace(self._style, order=tuple(unit.function.name for unit in design.routes[0].units))
-            cheaper, doubt = cheaper_design(ledger, design.chain, style, cost, len(design.fatal))
+            cheaper, may_improve = cheaper_design(ledger, design.chain, style, cost, len(design.fatal))
             self._replace(design, cheaper)
-            if doubt and len(own) == len(design.units):
-                doubtful.append(design.chain)
+            if may_improve and len(own) == len(design.units):
+                improvable.append(design.chain)
         # Where a cheaper design may exist, a chain of a batch gets the whole search that it would get alone.
-        for chain in doubtful if len(self._chains) > 1 and not self._refused() else ():
+        for chain in improvable if len(self._chains) > 1 and not self._refused() else ():
             alone = self._alone(chain)
             self._replace(ledger.remove(chain.name), alone)
 

@@ -29,7 +29,7 @@ class Improver:
         self._ledger, self._style = ledger, style
         self.chains: list[Chain] = []  # those that it may move, the most important first
         self._random = random.Random(ledger.scenario.placement.seed)
-        self.strayed = False  # whether a move that lost on tie-breaks was kept since the last `restore`
+        self.moved_sideways = False  # a move that lost on tie-breaks was kept since the last `restore`
 
     def make_room(self) -> None:
         """If chains are refused, admit all first and protect them afterwards."""
@@ -45,10 +45,10 @@ class Improver:
         return [chain for chain in self.chains if chain.name not in self._ledger.designs]
 
     def restore(self, designs: dict[str, Design]) -> None:
-        self.strayed = False
+        self.moved_sideways = False
         self._ledger.restore(designs)
 
-    def step(self, wander: bool) -> bool:
+    def step(self, sideways: bool) -> bool:
         """Try one move, and return whether it gained. With `sideways`, it may lose on tie-breaks."""
         chance = self._random
         moved, avoid, reduce = self._related()
@@ -59,7 +59,7 @@ class Improver:
         style = replace(self._some_style(), avoid=avoid, reduce=reduce)
         styles = [self._varied(style, chain) for chain in moved]
         start = self._some_of(designs[moved[0].name]) if not crowded and chance.random() < 0.3 else NOTHING
-        return self._rebuild(moved, styles, crowded and chance.random() < 0.5, start, wander)
+        return self._rebuild(moved, styles, crowded and chance.random() < 0.5, start, sideways)
 
     def _related(self) -> tuple[list[Chain], frozenset[str], str]:
         """Chains that may do better if placed again together, and a server or function to use less."""
@@ -123,7 +123,7 @@ class Improver:
         styles: Sequence[Style],
         admit_first: bool,
         start: Start = NOTHING,
-        wander: bool = False,
+        sideways: bool = False,
     ) -> bool:
         """Place the chains again, the first from `start`, and undo that if it is no better."""
         ledger = self._ledger
@@ -141,14 +141,14 @@ class Improver:
             if admit_first and chain.name in ledger.designs:
                 self._protect(chain, replace(style, objective=self._style.objective))
         after = score(ledger, chains, self._style.protect)
-        if after[:3] > before[:3] or (after > before and not wander):
+        if after[:3] > before[:3] or (after > before and not sideways):
             for chain in chains:
                 if chain.name in ledger.designs:
                     ledger.remove(chain.name)
             for design in old:
                 ledger.add(design)
         elif after > before:
-            self.strayed = True
+            self.moved_sideways = True
         return after < before
 
     def _protect(self, chain: Chain, style: Style) -> None:

@@ -25,7 +25,7 @@ _MOST_REPLICAS = 8  # stopping here only weakens the bound
 
 
 def lower_bound(ledger: Ledger, protect: bool) -> float:
-    """Without `protect`, the other plans need survive nothing."""
+    """A bound on the objective. Without `protect`, it also holds for plans that survive no failure."""
     objective = ledger.scenario.placement.objective
     designs = [_to_match(design, protect) for design in ledger.designs.values()]
     if objective == "bandwidth":

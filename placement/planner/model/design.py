@@ -43,7 +43,7 @@ class ServicePath:
         self, graph: Graph, chain: Chain, units: Sequence[Unit], legs: Sequence[Sequence[int]]
     ) -> None:
         self._graph, self._source = graph, chain.source
-        self.units, self.legs = units, legs  # legs are of arcs
+        self.units, self.legs = units, legs  # each leg is a list of arc numbers
         self.load: dict[int, float] = {}
         self.delay, rate = 0.0, chain.bandwidth
         for stage, leg in enumerate(legs):
@@ -66,7 +66,7 @@ class ServicePath:
 
     @cached_property
     def elements(self) -> frozenset[str]:
-        """The failure of any one of these breaks it."""
+        """The elements that the route needs."""
         return self._elements(self.units)
 
     @cached_property

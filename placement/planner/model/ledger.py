@@ -192,7 +192,7 @@ class Ledger:
 
     def _charge(self, unit: Unit, times: int) -> None:
         slot = self.graph.slot[unit.node]
-        self.free[0, slot] -= times * sum(unit.cpus)  # by scalars, which for so few is far quicker
+        self.free[0, slot] -= times * sum(unit.cpus)  # scalars are far quicker than arrays this small
         for resource, amount in enumerate(self._others[unit.function.name], 1):
             self.free[resource, slot] -= times * amount * len(unit.cpus)
         self.hosted[slot] += times
@@ -281,7 +281,7 @@ class Ledger:
         ]
 
     def availability(self, design: Design, contention: bool = True) -> float:
-        """What `availability` will find once the design is in the plan, or a little less."""
+        """The design's availability as `assess` will report it, or a little less."""
         contested = self.contested(design) if contention else []
         standbys: dict[Hashable, Standby] = {
             unit: self.standby(unit, design.chain.name) for unit in contested

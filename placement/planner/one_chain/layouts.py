@@ -128,7 +128,7 @@ class _Layouts:
         return self._known[stage, replicas]
 
     def hopeless(self) -> bool:
-        """Whether even giving every stage all the room at once would not be enough."""
+        """Whether the target is missed even if every stage gets all the free room."""
         best = [self._working(stage, room[None])[0] for stage, room in enumerate(self._rooms)]
         return bool(np.prod(best, axis=0) @ self._chances < self._needed)
 
@@ -164,15 +164,15 @@ class _Layouts:
             self.complete &= len(states) <= most
             states, free = states[:most], free[:most]
             ledger.meter.spend(int(depth == 0) + len(states) * len(counts) // 4000)
-            hope = (states * np.prod([best for _, _, best in choices[depth + 1 :]], axis=0)) @ working.T
-            old, new = np.nonzero(hope >= self._needed)
+            at_best = (states * np.prod([best for _, _, best in choices[depth + 1 :]], axis=0)) @ working.T
+            old, new = np.nonzero(at_best >= self._needed)
             function = functions[stage]
             left = free[old] - ledger.demand(function, (function.cpu,))[:, None] * counts[new, None]
             cost = costs[old] + function.cpu * (counts @ self._prices)[new]
             fitting = np.flatnonzero((left >= 0).all(axis=(1, 2)))
             if not len(fitting):
                 return
-            ranks = np.lexsort((-hope[old, new][fitting].round(12), cost[fitting].round(9)))
+            ranks = np.lexsort((-at_best[old, new][fitting].round(12), cost[fitting].round(9)))
             kept = fitting[ranks[: width + 1]]
             states, free, costs = states[old[kept]] * working[new[kept]], left[kept], cost[kept]
             picks = np.column_stack((picks[old[kept]], new[kept]))

@@ -33,7 +33,7 @@ class Start:
 
     routes: Sequence[ServicePath] = ()  # to keep where they still fit
     pinned: bool = False  # the first of them carries traffic, and stays the primary
-    units: Collection[Unit] = ()  # running, and better than any others
+    units: Collection[Unit] = ()  # running instances, which are preferred to any others
     layout: Layout = ()  # if given, the chain uses no other units
     lanes: Sequence[ServicePath] = ()  # the routes of its lanes so far, broken or not
 
@@ -217,7 +217,7 @@ class _Draft:
         avoid = self._reuse_prices()
         costly: list[tuple[float, frozenset[str], ServicePath]] = []
         for cut in cuts:
-            near = 1 / _NEAR if self._start.layout else _NEAR  # `floor` is a little too high
+            near = 1 / _NEAR if self._start.layout else _NEAR  # `floor` is a slight overestimate
             if floor > self._allowed and (not self._style.best_effort or down <= max(near * floor, SLACK)):
                 return None
             goal = self._allowed if floor <= self._allowed else _NEAR * floor
@@ -262,7 +262,7 @@ class _Draft:
         return {element: weight * min(1.0, share / most) for element, share in reliance.items()}
 
     def _pruned(self, design: Design) -> Design:
-        """Without the units, then the routes, that later additions have made needless."""
+        """The design without the units, and then the routes, that later additions have made needless."""
         if len(design.routes) < 3:
             return design
         target = self._chain.availability
@@ -281,9 +281,8 @@ class _Draft:
 
     def _fastest_first(self, design: Design) -> Design:
         routes = design.routes
-        if (
-            self._start.pinned or self._ledger.shared_bandwidth
-        ):  # there, another primary needs other reservations
+        # With shared bandwidth, another primary would need other reservations.
+        if self._start.pinned or self._ledger.shared_bandwidth:
             return design
         free = len(routes)
         if self._start.units or self._style.links_first or self._ledger.contested(design):

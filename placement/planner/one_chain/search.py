@@ -25,11 +25,11 @@ _Visits = frozenset[tuple[int, int]]  # each is a stage and a server, or a leg a
 
 # The price of the smallest new instance and of opening a server, where one more link costs 1.
 _PRICES = {"cpu": (1e4, 0.05), "nodes": (1e2, 1e5), "bandwidth": (0.02, 0.005), "load": (0.02, 0.005)}
-_RESTART = 1e6  # of leaving an instance that holds the chain's connections
+_RESTART = 1e6  # the price of leaving an instance that holds the chain's connections
 _APART = 1e7  # of a server that has another copy of the same stage
 _OFFERS = 24  # other chains' instances to consider for a stage: a bound keeps the work per chain constant
 _MOST_BRANCHES = 600  # shortest paths in a thorough search
-_DIVE = 50  # of those, from one restart to the next
+_DIVE = 50  # shortest paths from one restart to the next
 _CLASH = 2.0  # added to the price of a link or server each time that a thorough search overfills it
 
 
@@ -92,11 +92,11 @@ class Search:
         self._base = self._barred + graph.risk * (style.risk_price / (graph.risk.max(initial=0.0) or 1.0))
         self._base[[graph.element[element] for element in style.avoid]] += 1e7
         self._tie = 1e-4 + graph.delay * (0.01 / (graph.delay.max(initial=0.0) or 1.0))
-        self._hop, self._luck = np.ones(len(graph.arcs)), np.zeros(len(graph.servers))
+        self._hop, self._server_noise = np.ones(len(graph.arcs)), np.zeros(len(graph.servers))
         if style.noise:
             random = np.random.default_rng(style.seed)
             self._hop += style.noise * random.random(len(graph.arcs))
-            self._luck = style.noise * random.random(len(graph.servers))
+            self._server_noise = style.noise * random.random(len(graph.servers))
         priced = style.objective == "bandwidth" and graph.links_priced
         self._mbit = _relative(graph.arc_price) if priced else np.ones(len(graph.arcs))
         load = (self.ledger.reserved + self.chain.bandwidth) / graph.bandwidth
@@ -108,9 +108,8 @@ class Search:
         elif style.objective == "bandwidth":
             self._hop *= self._mbit
         else:
-            self._hop *= 1 + 4 * np.clip(
-                load - 0.5, 0, 0.5
-            )  # keep nearly full links for chains with no choice
+            # Nearly full links are kept for chains that have no other choice.
+            self._hop *= 1 + 4 * np.clip(load - 0.5, 0, 0.5)
         if style.tolls:
             self._hop += style.tolls[0]
 
@@ -120,9 +119,9 @@ class Search:
         smallest = min((stage.function.cpu for stage in self._stages if stage.function.cpu), default=1.0)
         self._restart = _RESTART if self._prefer else 0.0
         self._instance = instance
-        self._new = np.zeros((len(self._stages), len(self._luck)))
+        self._new = np.zeros((len(self._stages), len(self._server_noise)))
         priced = self.style.objective == "cpu" and self._graph.servers_priced
-        self._core = _relative(self._graph.server_price) if priced else np.ones(len(self._luck))
+        self._core = _relative(self._graph.server_price) if priced else np.ones(len(self._server_noise))
         for row, stage, only in zip(self._new, self._stages, self._only, strict=True):
             price = instance * max(stage.function.cpu / smallest, 0.01) * self._core + self._restart
             row[:] = np.where(ledger.hosts(stage.function.name), price, BARRED) if only is None else BARRED
@@ -131,7 +130,7 @@ class Search:
         self._opening = server * np.equal(ledger.hosted, 0)
         if self.style.objective == "nodes":  # a large server may spare the opening of another
             self._opening *= 1 + 0.1 * (
-                self._luck - ledger.capacity[0] / ledger.capacity[0].max(initial=SLACK)
+                self._server_noise - ledger.capacity[0] / ledger.capacity[0].max(initial=SLACK)
             )
 
     def _price_arcs(self) -> None:
@@ -175,8 +174,8 @@ class Search:
                 return ledger.shares(unit.function)  # nobody has a target that contention could break
             standby = ledger.standby(unit, name)
             contenders = sorted(sum(contender.trigger.values()) for contender in standby.contenders.values())
-            unexcused = contenders[: len(contenders) - standby.slots + 1]
-            if not ledger.shares(unit.function) or risk * (risk + sum(unexcused)) > allowed:
+            competing = contenders[: len(contenders) - standby.slots + 1]
+            if not ledger.shares(unit.function) or risk * (risk + sum(competing)) > allowed:
                 return False
             return all(ledger.margin(user) >= risk * contenders[0] / 2 for user in ledger.users[unit])
 
@@ -264,7 +263,7 @@ class Search:
             elif element in graph.machines:
                 elements[graph.machines[element]] += price
         arcs = self._arcs + (elements[graph.arc_link] + elements[graph.arc_switch])
-        return arcs, elements[graph.first_server :] + self._opening + self._luck + 0.003
+        return arcs, elements[graph.first_server :] + self._opening + self._server_noise + 0.003
 
     def rules_out(self, ban: Collection[str]) -> bool:
         """Whether it is proved that every route needs one of these elements. `find` may miss a route."""

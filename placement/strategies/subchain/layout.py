@@ -22,7 +22,7 @@ _NO_BANDWIDTH = "the links have too little bandwidth left for it beside the othe
 
 
 class Layout:
-    """Packing ignores links, so a chain that their bandwidth keeps from its server tries the others."""
+    """The routes. Packing ignores links, so a chain that cannot reach its server tries the others."""
 
     def __init__(self, offers: Offers, packing: Packing, wanted: Mapping[str, str], budget: Budget) -> None:
         self._offers, self._packing, self._scenario = offers, packing, offers.scenario

@@ -193,9 +193,9 @@ def test_a_proof_ends_the_search_whatever_the_time_limit():
 def test_ctrl_c_keeps_the_best_plan(monkeypatch):
     step = Improver.step
 
-    def interrupted(self, wander):
+    def interrupted(self, sideways):
         os.kill(os.getpid(), signal.SIGINT)
-        return step(self, wander)
+        return step(self, sideways)
 
     monkeypatch.setattr(Improver, "step", interrupted)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
