@@ -147,7 +147,7 @@ def test_the_engine_agrees_with_the_simulation_where_enumeration_cannot_go(strat
     plan = first_plan(scenario) if strategy == "auto" else solve(scenario)
     simulation = Simulation(scenario, plan)
     hours = 2500 / simulation.work_an_hour
-    tallies = [simulation.run(hours, [number]) for number in range(16)]
+    tallies = [simulation.run(hours, [number]) for number in range(48)]
     assert all(chain.availability_exact for chain in plan.chains.values()) == (not options)
     for name, chain in plan.chains.items():
         seen = simulation.estimate(name, tallies, hours, 0.9999)
