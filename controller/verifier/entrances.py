@@ -6,6 +6,7 @@ bits of a number, and a rule that many switches share is looked up once.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -31,23 +32,14 @@ class _Effect(NamedTuple):
 
 
 def _distinct(tables: Tables, switches: dict[str, int]) -> Iterator[tuple[Rule, int]]:
-    """The rules, each with its switches' ports. Most are guards, which are one object on every switch."""
-    common: dict[int, Rule] = {}
-    lacking: dict[int, int] = {}
+    """The rules, each with its switches' ports. Most are guards, which are one object on many switches."""
+    found: dict[int, Rule] = {}
+    ports_of: dict[int, int] = defaultdict(int)
     for node, ports in switches.items():
-        rules = tables.get(node, {}).values()
-        own = dict(zip(map(id, rules), rules, strict=True))
-        if not common:
-            common = own
-        for identity in common.keys() - own.keys():
-            lacking[identity] = lacking.get(identity, 0) | ports
-        for identity in own.keys() - common.keys():
-            if own[identity].table != HOPS:
-                yield own[identity], ports
-    everywhere = sum(ports for node, ports in switches.items() if tables.get(node))
-    for identity, rule in common.items():
-        if rule.table != HOPS:
-            yield rule, everywhere & ~lacking.get(identity, 0)
+        for rule in tables.get(node, {}).values():
+            found[id(rule)] = rule
+            ports_of[id(rule)] |= ports
+    return ((rule, ports_of[identity]) for identity, rule in found.items() if rule.table != HOPS)
 
 
 class Entrances:
