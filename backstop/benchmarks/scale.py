@@ -93,7 +93,7 @@ def _in_the_lab(size: int) -> Figures:
 def _detector(live: Deployment, seconds: float, trials: int) -> Iterator[Row]:
     """What a large lab costs at rest, and how soon it gets round a silent link."""
     rest = {os.getpid(), *children("self")} - {live.controller.pid}
-    time.sleep(seconds / 2)  # the controller's first reading of each table costs the most
+    time.sleep(seconds)  # the controller collects the garbage of its start once it has been idle for 5 s
     ours, others = core_shares(seconds, [live.controller.pid], list(rest))
     yield Row("% of a core", others, 50, "the aim", name="switches and agent at rest")
     yield Row("% of a core", ours, 5, "the aim", name="controller at rest")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gc
 import time
+from math import inf
 
 _QUIET = 5.0  # seconds without a pass, after which a recovery is taken to be over
 # Collections of the middle generation, after which a full one is due, and after which it cannot wait.
@@ -23,7 +24,9 @@ class Collector:
         if self._busy_at is None:
             gc.freeze()  # most of the first rules stay, so no collection need look at them again
             gc.set_threshold(*self._young, _OVERDUE)
-        if self._busy_at is None or not is_idle:
+            self._busy_at = inf
+        if not is_idle:
             self._busy_at = time.monotonic()
         elif time.monotonic() > self._busy_at + _QUIET and gc.get_count()[2] >= _DUE:
             gc.collect()
+            self._busy_at = inf  # only a pass leaves enough garbage to be worth another
