@@ -108,6 +108,13 @@ class LossLocator:
         since = self._clock.now() - _CONGESTED_FOR
         return {element for element, record in self._records.items() if record.congested_at > since}
 
+    def paused(self, seconds: float) -> None:
+        """A queue that was full before a pause of the machine is still full after it."""
+        for record in self._records.values():
+            record.congested_at = min(
+                record.congested_at + seconds, max(record.congested_at, self._clock.now())
+            )
+
     def explained_at(self, element: str) -> float:
         record = self._records.get(element)
         return max(record.explained_at, record.congested_at) if record else inf

@@ -81,7 +81,9 @@ class Monitor:
         now, tests = self._clock.now(), []
         if (active, down) != (self._active, self._down) or self.locator.has_suspects:
             self._active, self._down, self._news_at = active, down, now
-        self._period += now > self._ran_at + _STALL
+        if now > self._ran_at + _STALL:
+            self._period += 1
+            self.locator.paused(now - self._ran_at)
         self._ran_at = now
         self.prober.judge(now)
         are_many, traffic = len(self.installed.chains) > _MANY, self._traffic(self.installed, now)
