@@ -138,7 +138,12 @@ class Observing:
             instances.polled(self._agent.inventory(), revision)
             self.observer.agent_answered()
             self.pass_on()
-            self._scheduler.sleep(2 * TICK if instances.answers else TICK / 2)
+            self._scheduler.sleep(self._ticks_between_polls * TICK if instances.answers else TICK / 2)
+
+    @property
+    def _ticks_between_polls(self) -> int:
+        """The agent and the ports are polled less often at rest, unless those polls stand in for BFD."""
+        return 6 if self.observer.monitor.is_at_rest and self.observer.instances.inventory.has_bfd else 2
 
     def run_rounds(self, check: Callable[[], None]) -> None:
         observer, scheduler = self.observer, self._scheduler
@@ -151,7 +156,7 @@ class Observing:
             scheduler.sleep(_ANSWER)
             observer.heartbeats_answered()
             self.pass_on()
-            observer.discover(is_full_round=bool(tick % 2))
+            observer.discover(is_full_round=tick % self._ticks_between_polls == 1)
             self.pass_on()
             check()
             scheduler.sleep(TICK - _ANSWER)
