@@ -33,6 +33,7 @@ _CLEAN_TESTS = 2  # in a row, before an element that lost only some packets is t
 _CLEAN_COMPARISONS = 300  # of counters in a row, to show the end of a loss that no probe shares
 _QUEUE, _STANDING = 0.02, 0.5  # seconds: the delay that shows a queue, and for how long it must last
 _CONGESTED_FOR = 5.0  # seconds after the last sign of it
+_COUNTERS_SETTLE = 30.0  # seconds after any congestion, in which counters alone blame no link
 _TELL_EVERY = 60.0  # seconds between two events about one element's congestion
 # Where not every queue can be read, an element that carries this much is taken to be congested.
 _BUSY_SHARE, _BUSY_MEGABITS, _BUSY_PACKETS = 0.5, 10, 5000
@@ -269,6 +270,10 @@ class LossLocator:
         else:
             # The queues' drops since the last test may be all that the counters have missed.
             is_explained = after.dropped != record.dropped if after else counted < _BEYOND_BURSTS
+            # A userspace switch's sending socket counts no drops, and any port's queue can fill it.
+            is_explained |= any(
+                now < other.congested_at + _COUNTERS_SETTLE for other in self._records.values()
+            )
             self._judge(element, record, burst, 0.0 if is_explained else counted)
         record.dropped = after.dropped if after else 0
 

@@ -108,6 +108,16 @@ def test_a_chain_with_no_other_route_shows_by_its_own_packets_that_such_a_loss_h
     )
 
 
+def test_counters_alone_blame_no_link_just_after_another_was_congested(world):
+    world.set_link("b,east", loss=0.8, overflows=True)
+    world.run(3)
+    world.set_link("b,east", loss=0.0, overflows=False)
+    world.set_link(LINK, picks=lambda packet: packet.get("tcp_src") == 40001)
+    world.run(10)
+    assert blamed(world) == []
+    leaves(world, 40)
+
+
 @pytest.mark.parametrize("world", [9000], indirect=True)
 def test_a_link_that_drops_only_jumbo_frames_is_avoided_until_it_passes_them(world):
     world.set_link(LINK, picks=lambda packet: packet.get("size", 0) > 8000)
