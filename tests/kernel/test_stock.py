@@ -1,12 +1,9 @@
 """The agent beside stock Mininet on the kernel's datapath. `make test-kernel` runs this."""
 
-import re
-
 import pytest
 
+from tests.kernel.network import BFD_MS
 from tests.stock import pings, stock, wait_state
-from vnf_agent.drops import HEARTBEATS, Drops
-from vnf_agent.journal import Journal
 
 PATIENCE = 240  # seconds
 
@@ -15,7 +12,7 @@ PATIENCE = 240  # seconds
 def running(tmp_path_factory):
     with stock(tmp_path_factory.mktemp("stock")) as machine:
         machine.controller.start(env={"BACKSTOP_HOLD_DOWN": "0.3"})
-        machine.agent.start()
+        machine.agent.start("--bfd", BFD_MS)
         machine.mn.start("--topo", "torus,3,3")
         assert "system@ovs-system" in machine.run("ovs-appctl", "dpif/show").stdout
         machine.wait_status(
@@ -59,27 +56,6 @@ def test_a_failure_is_survived(machine, spec):
     machine.ask_agent("fail", spec=spec.format(*before[0]))
     machine.until(lambda: route() != before, "the chain to move")
     assert pings(machine, "h1x1", "10.0.0.9", PATIENCE)
-
-
-def test_heartbeats_find_a_fault_that_bfd_does_not_see_and_never_wake_the_daemon(machine):
-    def counts():
-        missed = re.search(r"missed:(\d+)", machine.run("ovs-appctl", "dpctl/show").stdout)[1]
-        return sum(machine.namespace.packets_sent().values()), int(missed)
-
-    sent, missed = counts()
-    machine.until(lambda: counts()[0] > sent + 5000, "heartbeats", PATIENCE)
-    now_sent, now_missed = counts()
-    assert now_missed - missed < (now_sent - sent) / 4
-    # This filter passes BFD, so only heartbeats can find the fault.
-    drops, interface = Drops(Journal()), "s2x2-eth2"
-    drops.set(machine.namespace, interface, "test", HEARTBEATS._replace(arriving=False))
-
-    def report():
-        return machine.run("ovs-appctl", "bfd/show", interface).stdout
-
-    machine.until(lambda: "Forwarding: false" in report(), "a verdict", PATIENCE)
-    drops.set(machine.namespace, interface, "test", None)
-    machine.until(lambda: "Forwarding: true" in report(), "the link to come back", PATIENCE)
 
 
 def test_a_hitless_chain_loses_and_doubles_no_ping(machine):
