@@ -1,16 +1,21 @@
 """The lab on the kernel's datapath and netem. `make test-kernel` runs this in a virtual machine."""
 
+import re
 import socket
 from collections import Counter
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import pytest
 
 from mininet_scenarios.connections import Connections
+from mininet_scenarios.lab import Lab
 from tests.controller.live import assert_udp_is_shared, copies_by_flow
 from tests.kernel.network import COPIES, DELAY_MS, OUTSIDE, deployment, round_trips, wait_on
+from tests.mininet_scenarios.bare import pair
 from tests.support import wait_for
+from vnf_agent.drops import HEARTBEATS
 
 
 @pytest.fixture(scope="module")
@@ -30,6 +35,29 @@ def deployed(running):
 def connections(lab, chain, count):
     ends = tuple(host.namespace for host in lab.ends(lab.scenario.chains[chain]))
     return Connections(lab.scenario, {chain: ends}, count, wait=60)
+
+
+def test_heartbeats_find_a_fault_that_bfd_does_not_see_and_never_wake_the_daemon():
+    """It comes first, so that its small lab has the machine to itself."""
+    with Lab(pair(), ()) as lab:
+        near, far = lab.wires["a,b"].ports
+
+        def counts():
+            missed = re.search(r"missed:(\d+)", near.bridge.appctl("dpctl/show"))[1]
+            return near.bridge.namespace.packets_sent()[near.interface], int(missed)
+
+        def far_end_is(forwarding):
+            report = far.bridge.appctl("bfd/show", far.interface)
+            return f"Forwarding: {forwarding}" in report and "Local Session State: up" in report
+
+        wait_for(lambda: counts()[0] > 50 and far_end_is("true"), "heartbeats and BFD")
+        sent, missed = counts()
+        wait_for(lambda: counts()[0] > sent + 200, "more heartbeats")
+        now_sent, now_missed = counts()
+        assert now_missed - missed < (now_sent - sent) / 4
+        for dropped, verdict in ((HEARTBEATS._replace(arriving=False), "false"), (None, "true")):
+            lab.fabric.drops.set(near.bridge.namespace, near.interface, "test", dropped)
+            wait_for(partial(far_end_is, verdict), f"forwarding to be {verdict}")
 
 
 def test_netem_delays_packets_and_its_queue_is_short(deployed):
