@@ -79,7 +79,7 @@ def demo(
     narrate("")
     publish(result, as_json)
     narrate("\nNext: `backstop demo --ui` to break things yourself, or `backstop init` for your own network.")
-    twins_passed = all(map(passed, result["side_by_side"]["chains"].values()))
+    twins_passed = not result["side_by_side"] or all(map(passed, result["side_by_side"]["chains"].values()))
     raise typer.Exit(0 if all_well(result) and twins_passed else 1)
 
 
@@ -118,10 +118,14 @@ def _print_trial(trial: Mapping[str, Any], status: Mapping[str, Any], narrate: N
             narrate(f"      now {' > '.join(status['chains'][name]['path'])}")
 
 
-def _side_by_side(deployment: Deployment, narrate: Narrator) -> dict[str, Any]:
+def _side_by_side(deployment: Deployment, narrate: Narrator) -> dict[str, Any] | None:
     """The last trial, in which the first chain has a hitless twin and the other chains have gone."""
     from placement.model.scenario import Match
+    from vnf_agent.prerequisites import KINDS, refusal
 
+    if reason := refusal({"a hitless chain": KINDS["merge"]}):
+        narrate(f"\n{len(_ACTS) + 1}. The last part is left out: {reason}.")
+        return None
     first, *others = deployment.scenario.chains.values()
     twin = replace(first, name="hitless", protection="hitless", match=Match("udp", dst_port=5004))
     deployment.repair()
