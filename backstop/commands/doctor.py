@@ -58,9 +58,11 @@ def doctor(as_json: JsonFlag = False) -> None:
             {"checks": [one._asdict() for one in checks.values()], "can_run": can_run, "notes": in_use}
         )
     else:
-        rows = [(one.name, _WORDS[one.works], one.needed_for, one.cure) for one in checks.values()]
-        print_table(("check", "works", "needed for", "cure"), rows, beneath=["cure"])
+        rows = [(one.name, _WORDS[one.works], one.needed_for) for one in checks.values()]
+        print_table(("check", "works", "needed for"), rows)
         say()
+        for cure in dict.fromkeys(one.cure for one in checks.values() if one.cure):
+            say(f"For {', '.join(one.name for one in checks.values() if one.cure == cure)}: {cure}.")
         for note in in_use:
             say(note, "yellow")
         for verdict, heading in {True: "Can run", None: "Can probably run", False: "Cannot run"}.items():
@@ -76,7 +78,7 @@ def _checks() -> Iterator[Check]:
     if not is_root:
         os.environ["PATH"] = os.environ.get("PATH", "") + ":/usr/sbin:/sbin"  # sudo will look there too
     missing = missing_programs(PACKAGES)
-    yield Check("programs", not missing, "the lab and the agent", missing)
+    yield Check("programs", not missing, "the lab and the agent", missing and f"there is no {missing}")
     trials = [*(() if is_root else _USER_NAMESPACE), sys.executable, "-P", "-m", "vnf_agent.prerequisites"]
     failures = {}
     with suppress(OSError, ValueError):  # Ubuntu 24.04 gives users no user namespaces
@@ -90,9 +92,9 @@ def _checks() -> Iterator[Check]:
         elif missing:
             cure = "install the programs first"
         elif not is_root and (not error or _DENIED.search(error)):
-            cure = "run this with sudo to find out"
+            cure = "only root can try that, so run this command with sudo"
         elif name != "network namespaces" and failures.get("network namespaces"):
-            cure = "cure the namespaces first"
+            cure = "get network namespaces to work first"
         else:
             works, cure = False, feature.cure
         yield Check(name, works, feature.needed_for, cure, error)
