@@ -37,9 +37,11 @@ test-kernel:
 	scripts/setup --kernel
 	$(MAKE) --jobs 2 --keep-going --output-sync --no-print-directory guest-lab guest-stock
 
+guest-lab: export BACKSTOP_KERNEL_OPTIONS := ipv6.disable=1
+guest-lab: FIRST := tests/kernel/test_refusals.py
 guest-%:
 	scripts/in-kernel $(BIN)/pytest -q --color=no --disable-plugin-autoload -p pytest_timeout \
-		--confcutdir tests/kernel tests/kernel/test_$*.py
+		--confcutdir tests/kernel $(FIRST) tests/kernel/test_$*.py
 
 test-install:
 	scripts/setup --tests

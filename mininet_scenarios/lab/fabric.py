@@ -58,8 +58,8 @@ class LabFabric(Fabric):
             cable = self.net.addLink(self.switches[link.a], self.switches[link.b])
             self.wires[name] = Wire(link, cable, self._shaped, self._delay, self.drops)
             commands += self.wires[name].commands()
-        with Namespace() as workshop:
-            workshop.ip(*commands)
+        with Namespace() as scratch:
+            scratch.ip(*commands)
         self.bridges = {switch.datapath_id: switch for switch in self.switches.values()}
         self.cables, self.hosts = list(self.wires.values()), list(self.net.hosts)
 
@@ -82,7 +82,7 @@ class LabFabric(Fabric):
         self.net.built = True
 
     def refresh(self, timers: BfdTimers) -> None:
-        """Also start again whichever of the lab's processes has been killed."""
+        """Refresh the fabric, and restart any of the lab's processes that has been killed."""
         assert self._relay
         self._relay.revive()
         nodes = (*self.switches.values(), *self.net.hosts)
@@ -98,7 +98,7 @@ class LabFabric(Fabric):
         super().refresh(timers)
 
     def _add_nodes(self, folder: Path) -> list[str]:
-        """Switch sN and host hN, numbered by datapath id if those are short enough for interface names."""
+        """Add switches sN and hosts hN. N is the datapath id, if all ids fit in an interface's name."""
         dpids, commands = addressing.dpids(self._scenario), []
         short = max(dpids.values()) < 0xFFFF
         for position, (node, addresses) in enumerate(addressing.hosts(self._scenario).items(), 1):
@@ -142,5 +142,5 @@ class LabFabric(Fabric):
             host.unfollow()
         nodes = [*self.switches.values(), *hosts]
         closers = [*(node.terminate for node in nodes), *(wire.close for wire in self.wires.values())]
-        with ThreadPoolExecutor(32) as pool:  # each mostly waits for the kernel
+        with ThreadPoolExecutor(32) as pool:  # closing a node mostly waits for the kernel
             list(pool.map(lambda close: close(), closers))

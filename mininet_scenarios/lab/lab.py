@@ -70,7 +70,7 @@ class Lab(Agent):
             self._name_parts()
             self._built.start(folder, self.liveness.timers)
             stack.enter_context(self.following())
-            self.wait_live()  # first, so that the controller does not plan round links that are coming up
+            self.wait_live()  # or the controller would plan round links that are still coming up
             start_answering()
             self.set_channels(True)
             self._stack = stack.pop_all()
@@ -84,7 +84,7 @@ class Lab(Agent):
             switch.stop()
 
     def _name_parts(self) -> None:
-        """The scenario's names, so that failures work with no controller."""
+        """Tell the agent the scenario's names, so that failures work with no controller."""
         links = {
             name: ((one.bridge.datapath_id, one.number), (other.bridge.datapath_id, other.number))
             for name, wire in self.wires.items()

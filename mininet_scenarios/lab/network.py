@@ -19,25 +19,25 @@ from vnf_agent.processes import raise_file_limit
 
 __all__ = ["LabNetwork"]
 
-_PATIENCE = 15  # seconds, beyond those of the transfer
-_FEW = 20  # hosts whose neighbours all fit in the kernel's table, which holds 1,024 for the whole machine
+_TIMEOUT = 15  # seconds that iperf may take beyond its transfer
+_MOST_HOSTS_FOR_ARP = 20  # the kernel's neighbour table holds 1,024 entries for the whole machine
 _OURS = "protocol 200"  # marks the neighbours that we add
 
 
 @contextmanager
-def _introduced(hosts: Sequence[Host]) -> Iterator[None]:
+def _static_neighbours(hosts: Sequence[Host]) -> Iterator[None]:
     """Give many hosts each other's MAC addresses for a while. Permanent neighbours count towards no limit."""
-    crowd = [host for host in hosts if host.ipv4] if len(hosts) > _FEW else []
+    addressed = [host for host in hosts if host.ipv4] if len(hosts) > _MOST_HOSTS_FOR_ARP else []
     try:
-        for host in crowd:
+        for host in addressed:
             device = f"dev {host.interface}"
             lines = [f"neighbour flush {device}"]
-            lines += [f"neighbour add {to.ipv4} lladdr {to.mac} {device} {_OURS}" for to in crowd]
+            lines += [f"neighbour add {to.ipv4} lladdr {to.mac} {device} {_OURS}" for to in addressed]
             # With -force, `ip` passes over the permanent neighbours that the user has added.
             host.namespace.run("ip", "-force", "-batch", "-", input="\n".join(lines) + "\n", check=False)
         yield
     finally:
-        for host in crowd:
+        for host in addressed:
             host.namespace.ip(f"neighbour flush dev {host.interface} nud permanent {_OURS}")
 
 
@@ -54,11 +54,11 @@ class LabNetwork(Mininet):
             Mininet.inited = inited
 
     def ping(self, hosts: Sequence[Host] | None = None, timeout: str | None = None) -> Any:
-        with _introduced(hosts or self.hosts):
+        with _static_neighbours(hosts or self.hosts):
             return super().ping(hosts, timeout)
 
     def pingFull(self, hosts: Sequence[Host] | None = None, timeout: str | None = None) -> Any:
-        with _introduced(hosts or self.hosts):
+        with _static_neighbours(hosts or self.hosts):
             return super().pingFull(hosts, timeout)
 
     def iperf(
@@ -87,13 +87,13 @@ class LabNetwork(Mininet):
                 "ss", "-Hlnu" if udp else "-Hlnt", f"sport = {port}"
             ):
                 time.sleep(0.05)
-            limit = ("timeout", "-k1", seconds + _PATIENCE)
+            limit = ("timeout", "-k1", seconds + _TIMEOUT)
             rate = ["-b", udpBw] if udp else []
             sent = client.namespace.run(*limit, *iperf, *rate, "-t", seconds, "-c", server.ipv4, check=False)
             serving.terminate()  # it reports on its connections as it ends
             received = ""
             with suppress(subprocess.TimeoutExpired):
-                received = serving.communicate(timeout=_PATIENCE)[0]
+                received = serving.communicate(timeout=_TIMEOUT)[0]
         finally:
             serving.kill()
         rates = [re.findall(r"[\d.]+ \w+/sec", report) for report in (received, sent)]

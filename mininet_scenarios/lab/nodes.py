@@ -15,7 +15,7 @@ __all__ = ["Cable", "Contained", "Host"]
 
 # The shell sees its own processes and interfaces, as it would under Mininet's `mnexec -n`.
 _OWN_VIEW = ["unshare", "--mount-proc", "sh", "-c", 'mount -t sysfs sysfs /sys; exec "$@"', "sh"]
-_OF_THE_SHELL = ("shell", "pid", "stdin", "stdout", "pollOut", "master", "slave")  # a Node's attributes
+_SHELL_ATTRIBUTES = ("shell", "pid", "stdin", "stdout", "pollOut", "master", "slave")
 
 
 class Contained(node.Node):
@@ -29,19 +29,19 @@ class Contained(node.Node):
         super().__init__(name, **{**params, "inNamespace": True})
 
     def startShell(self, _options: str | None = None) -> None:
-        for name in () if self.__dict__.get("shell") else _OF_THE_SHELL:
+        for name in () if self.__dict__.get("shell") else _SHELL_ATTRIBUTES:
             self.__dict__.pop(name, None)
 
     def __getattr__(self, name: str) -> Any:
-        if name not in _OF_THE_SHELL:
+        if name not in _SHELL_ATTRIBUTES:
             raise AttributeError(name)
-        self.__dict__.update(dict.fromkeys(_OF_THE_SHELL))
+        self.__dict__.update(dict.fromkeys(_SHELL_ATTRIBUTES))
         super().startShell()
         return self.__dict__[name]
 
     def cleanup(self) -> None:
-        for name in _OF_THE_SHELL:
-            self.__dict__.setdefault(name)  # so that none is started now
+        for name in _SHELL_ATTRIBUTES:
+            self.__dict__.setdefault(name)  # or reading it would start a shell
         super().cleanup()
 
     def environment(self) -> dict[str, str] | None:

@@ -46,7 +46,7 @@ class Relay:
                 self.close()
                 self._start()
             assert self._process.stdin and self._process.stdout
-            with suppress(BrokenPipeError):  # it has just been killed, and `revive` will tell the next
+            with suppress(BrokenPipeError):  # it was just killed; `revive` gives the new process the channels
                 self._process.stdin.write(json.dumps(self._channels).encode() + b"\n")
                 self._process.stdin.flush()
                 self._process.stdout.readline()
@@ -69,10 +69,10 @@ async def _copy(source: asyncio.StreamReader, sink: asyncio.StreamWriter) -> Non
     sink.close()
 
 
-async def _carry(path: str, port: int, turn: asyncio.Lock) -> None:
+async def _carry(path: str, port: int, dial_lock: asyncio.Lock) -> None:
     while True:
         with suppress(OSError), ExitStack() as opened:
-            async with turn:  # while the controller is away, one switch at a time knocks
+            async with dial_lock:  # while the controller is away, only one switch at a time dials it
                 from_switch, to_switch = await asyncio.open_unix_connection(path)
                 opened.callback(to_switch.transport.abort)
                 try:
@@ -88,17 +88,17 @@ async def _carry(path: str, port: int, turn: asyncio.Lock) -> None:
 
 
 async def _serve() -> None:
-    orders = asyncio.StreamReader(limit=1 << 24)
+    commands = asyncio.StreamReader(limit=1 << 24)
     loop = asyncio.get_running_loop()
-    await loop.connect_read_pipe(lambda: asyncio.StreamReaderProtocol(orders), sys.stdin)
-    turns: dict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
+    await loop.connect_read_pipe(lambda: asyncio.StreamReaderProtocol(commands), sys.stdin)
+    dial_locks: dict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
     tasks: dict[str, asyncio.Task[None]] = {}
-    while line := await orders.readline():
+    while line := await commands.readline():
         for path, port in json.loads(line).items():
             if port is None and path in tasks:
                 tasks.pop(path).cancel()
             elif port is not None and path not in tasks:
-                tasks[path] = asyncio.create_task(_carry(path, port, turns[port]))
+                tasks[path] = asyncio.create_task(_carry(path, port, dial_locks[port]))
         print(flush=True)
 
 

@@ -25,12 +25,12 @@ from vnf_agent.processes import hurry, listening
 
 __all__ = ["Switch"]
 
-_PATIENCE = 60  # seconds
+_TIMEOUT = 60  # seconds
 _MALLOC = "glibc.malloc.tcache_count=128"
 
 
 class Switch(Contained, node.Switch, Bridge):
-    """One daemon for all switches would make each wait for the others, and BFD raise false alarms."""
+    """It has its own daemon. With a shared one, switches wait for each other and BFD raises false alarms."""
 
     controlIntf = None
 
@@ -90,8 +90,8 @@ class Switch(Contained, node.Switch, Bridge):
         """Write the bridge into a new database, with BFD on the `watched` interfaces."""
         shutil.copy(empty_database, self.folder / "conf.db")
         self._start_database()
-        # Without this on a port, Open vSwitch deletes the queues that shape or cut it whenever it starts.
-        self._hands_off = "@qos"
+        # Whenever Open vSwitch starts, it deletes the queues of a port that lacks this QoS record.
+        self._noop_qos = "@qos"
         controllers = [
             f'-- --id=@{number} create Controller target="punix:{path}" type=primary inactivity_probe=0'
             for number, path in enumerate(self.channels)
@@ -109,7 +109,7 @@ class Switch(Contained, node.Switch, Bridge):
             f"controller=[{','.join(f'@{number}' for number in range(len(self.channels)))}]",
             *self._port_commands({end.name: port for port, end in self.intfs.items()}, watched),
         )
-        self._hands_off = created.split()[0]
+        self._noop_qos = created.split()[0]
 
     def _start_database(self) -> None:
         remote = f"--remote=punix:{self.folder}/db.sock"
@@ -127,14 +127,14 @@ class Switch(Contained, node.Switch, Bridge):
     def _port_commands(self, ports: Mapping[str, int], watched: Collection[str]) -> list[str]:
         words = []
         for name, port in ports.items():
-            words += f"-- add-port {self.name} {name} qos={self._hands_off}".split()
+            words += f"-- add-port {self.name} {name} qos={self._noop_qos}".split()
             words += f"-- set Interface {name} ofport_request={port}".split()
             words += self.timers.enabling() if name in watched else []
         return words
 
     def _launch(self, program: str, *arguments: object, ready: str) -> subprocess.Popen[Any]:
-        log, sign = self.folder / f"{program}.log", self.folder / ready
-        sign.unlink(missing_ok=True)
+        log, ready_socket = self.folder / f"{program}.log", self.folder / ready
+        ready_socket.unlink(missing_ok=True)
         with log.open("ab") as output:
             daemon = self.namespace.spawn(
                 *(program, *arguments, "--pidfile", "-vsyslog:off"),
@@ -142,8 +142,8 @@ class Switch(Contained, node.Switch, Bridge):
                 stdout=output,
                 stderr=output,
             )
-        deadline = time.monotonic() + _PATIENCE
-        while not listening(sign):
+        deadline = time.monotonic() + _TIMEOUT
+        while not listening(ready_socket):
             if daemon.poll() is not None or time.monotonic() > deadline:
                 raise CommandError(f"{program} of {self.name} did not start: {log.read_text()[-300:]}")
             time.sleep(0.01)
@@ -159,8 +159,8 @@ class Switch(Contained, node.Switch, Bridge):
         if self.datapath == "kernel":
             self.namespace.run("ovs-dpctl", "del-flows", "system@ovs-system", check=False)
         daemon = self._launch("ovs-vswitchd", ready=f"{self.name}.mgmt")
-        self.live_ports()  # answered once the ports are in
-        # It is named after the process id as its own PID namespace has it.
+        self.live_ports()  # the daemon answers only once it has added its ports
+        # The control socket is named after the daemon's process id in its own PID namespace.
         pid = (self.folder / "ovs-vswitchd.pid").read_text().strip()
         self._control, self._daemon = self.folder / f"ovs-vswitchd.{pid}.ctl", daemon
         hurry(daemon.pid)
@@ -174,29 +174,29 @@ class Switch(Contained, node.Switch, Bridge):
         if daemon:
             daemon.kill()
             if self.datapath == "kernel":  # it would go on forwarding from its cached flows
-                self._gate()
+                self._block_ports_if_down()
 
     def set_alive(self, alive: bool) -> None:
         (self.start if alive else self.stop)()
-        self._gate()
+        self._block_ports_if_down()
 
     def set_frozen(self, frozen: bool) -> None:
         self._frozen = frozen
         if not frozen:  # the ports open first, or chance would decide how many of the held frames get out
-            self._gate()
+            self._block_ports_if_down()
         if self._daemon:
             self._daemon.send_signal(signal.SIGSTOP if frozen else signal.SIGCONT)
         if frozen:
-            self._gate()
+            self._block_ports_if_down()
 
-    def _gate(self) -> None:
+    def _block_ports_if_down(self) -> None:
         """As in a power cut, nothing leaves the ports of a switch that is not running."""
         for interface in self.port_numbers():
             self._drops.set(self.namespace, interface, "switch", None if self.running else EVERYTHING)
 
     def drop_flow_cache(self) -> None:
         """From now on look each packet up in the tables: slow, but a failure leaves nothing to revise."""
-        self.vsctl("set", "Open_vSwitch", ".", "other_config:flow-limit=0", wait=_PATIENCE)
+        self.vsctl("set", "Open_vSwitch", ".", "other_config:flow-limit=0", wait=_TIMEOUT)
         self.appctl("upcall/set-flow-limit", 0)
         self.appctl("revalidator/purge")
 

@@ -105,7 +105,7 @@ class Wire(fabric.Cable):
 
     def set_carrier(self, up: bool) -> None:
         super().set_carrier(up)
-        if self._middle:  # it keeps the two ends' carriers apart
+        if self._middle:  # with wirefilter between them, one end does not follow the other's carrier
             self.ends[1].node.namespace.set_link(self.ends[1].name, up=up)
 
     def set_passing(self, passing: bool) -> None:

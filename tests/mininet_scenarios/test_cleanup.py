@@ -83,7 +83,7 @@ def test_nothing_is_left(neighbour, number, arguments, awaited, tmp_path):
 def test_the_machines_limits_are_left_alone_and_pingall_does_not_need_them(monkeypatch):
     monkeypatch.setattr(mininet.net.Mininet, "inited", False)
     monkeypatch.setattr(mininet.net, "fixLimits", lambda: pytest.fail("the machine's limits were raised"))
-    monkeypatch.setattr(network, "_FEW", 1)
+    monkeypatch.setattr(network, "_MOST_HOSTS_FOR_ARP", 1)
     with Lab(pair(), (), bfd_ms=0) as lab:
         steer(lab)
         lab.run("a", "ip", "neighbour", "add", "10.0.0.99", "lladdr", "02:00:00:00:00:99", "dev", "h1-eth0")

@@ -2,7 +2,7 @@
 
 The method is that of IEEE 802.1CB, but a number holds the time as well as a count. Both merge points read one
 clock, since one agent starts them. So a restart or a wrap-around needs no agreement between the two, and
-copies that a frozen switch has held are known by their age. From its top, a number has:
+copies that a frozen switch has held are known by their age. From its highest bit down, a number has:
 
     1 bit    always set, so that no number is 0
     13 bits  the clock, in ticks of 134 ms
@@ -70,7 +70,10 @@ def _fragment_offset(target: R) -> Program:
 
 
 def _eliminating(history: int) -> Program:
-    """A firewall or a NAT joins fragments and cuts them again, all with one number. Their offsets differ."""
+    """Drop a packet whose number is in the history.
+
+    A firewall or a NAT gives all fragments of a packet one number, so the fragment's offset is compared too.
+    """
     return [
         *ONLY_NUMBERED,
         read_frame(NUMBER, 4),
@@ -82,7 +85,7 @@ def _eliminating(history: int) -> Program:
         compute(R.RESULT, "&", _TICKS),
         jump_if(R.RESULT, ">", _OLDEST, "drop"),
         *_fragment_offset(R.B),
-        # The offset is scattered over the history. An even factor keeps `number + offset` unique in a place.
+        # The factor spreads fragments over the history. It is even, so two in one place differ in their sums.
         compute(R.C, "=", R.B),
         compute(R.C, "*", 40504),
         compute(R.C, "+", R.A),
