@@ -97,7 +97,7 @@ def lab_options(
 ) -> dict[str, Any]:
     """The flags as `Lab`'s options, once it is known that this machine can run them."""
     from vnf_agent.functions import check_commands
-    from vnf_agent.prerequisites import check_machine, delay_method
+    from vnf_agent.prerequisites import check_machine, check_scenario, delay_method
 
     if scenario.appliances:
         raise InputError(
@@ -105,6 +105,7 @@ def lab_options(
         )
     check_commands(scenario, allow_commands)
     check_machine(datapath.value)
+    check_scenario(scenario, bandwidth)
     if delay:
         delay_method()
     return {

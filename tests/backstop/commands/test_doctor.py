@@ -73,6 +73,6 @@ def test_doctor_and_the_lab_name_the_same_lacks(like_wsl2):
         *("the lab", "ids", "command", "--delay")
     ]
     refused = backstop("run", DIAMOND)
-    assert refused.returncode == 2
+    assert (refused.returncode, len(refused.stderr.splitlines())) == (2, 1)
     for option in ("CONFIG_NF_TABLES_BRIDGE", "CONFIG_NFT_FWD_NETDEV"):
-        assert option in done.stdout and option in refused.stderr.splitlines()[-1]
+        assert option in done.stdout and option in refused.stderr
