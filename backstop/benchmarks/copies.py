@@ -22,7 +22,7 @@ _BLOCK, _TICK = bytes(1400), 0.005
 
 def cases(effort: Effort) -> Iterator[Case]:
     servers = ["a", "b", "c", "d"]
-    nodes = {"west": {}, "east": {}} | {name: {"cpu": 2} for name in servers}
+    nodes = {name: {"cpu": 2 if name in servers else 0} for name in ("west", "east", *servers)}
     document = {
         "topology": {"nodes": nodes, "links": [[end, name] for name in servers for end in ("west", "east")]},
         "functions": {"shaper": {"rate": _RATE}},

@@ -130,7 +130,7 @@ class _Tracer:
     def lanes(self, walker: Walker, down: Set[str]) -> Iterator[Step]:
         shares: dict[str, float] = defaultdict(float)
         for share, journey in self._journeys(walker, down):
-            names = " and ".join(visit[0] for visit in journey.visits) or "no function"
+            names = ", ".join(visit[0] for visit in journey.visits) or "no function"
             shares[f"cross {names}" if journey.ending == "delivered" else "are lost"] += share
         if len(shares) > 1:
             listed = "; ".join(f"{share:.0%} {fate}" for fate, share in shares.items())

@@ -13,7 +13,7 @@ from playwright.sync_api import expect
 from tests.controller.simulation.world import RING, THREE_WAYS, World, chain
 from tests.controller.web.browser import PHONE, click, drawn, keep, opened, press, shows
 from tests.controller.web.support import TABLES, client, serving, web_process
-from tests.support import backstop
+from tests.support import backstop, wait_for
 
 _OPS = [
     "plan",
@@ -125,6 +125,21 @@ def test_a_hitless_chain_is_on_both_routes_and_a_phone_shows_all_of_a_chain(brow
             assert page.locator(box).evaluate("box => box.scrollWidth <= box.clientWidth")
         page.evaluate("scrollTo(0, 0)")
         keep(page, "phone")
+
+
+def test_copies_are_set_by_the_command_and_by_the_form_and_every_lane_is_shown(browser, network):
+    with network(chains={"web": chain(through=["fw"])}) as net, opened(browser, net.url) as page:
+        net.command("function", "set", "fw", "--copies", "3")
+        assert net.command("chain", "show", "web").stdout.count("33% of its connections: west > ") == 3
+        page.locator(".chain").click()
+        shows(page, ".link.active", {f"link:{name}" for name in THREE_WAYS})
+        expect(page.locator("#panel")).to_contain_text("33 % of connections")
+        press(page, "Functions")
+        press(page, "Edit function fw")
+        page.fill("[name=copies]", "2")
+        press(page, "Save")
+        wait_for(lambda: len(net.api.get("/api/status").json()["chains"]["web"]["lanes"]) == 2)
+        assert net.api.patch("/api/functions/fw", json={"copies": 17}).status_code == 400
 
 
 def test_a_firewall_gets_a_rule_from_the_form(browser, network):

@@ -132,6 +132,18 @@ def test_a_nat_changes_a_port_that_is_taken_and_lets_nothing_else_in(rig, versio
     assert made.send(first.but(path_label=TWO)).src in (TWO.nat_ipv4, TWO.nat_ipv6)
 
 
+@pytest.mark.parametrize("version", [4, 6])
+def test_a_nat_gives_out_only_the_ports_of_a_lane(rig, version):
+    made, stage = rig(NAT), Origin(1, ONE.number)
+    made.running.set_path_labels({ONE.number: stage, TWO.number: stage._replace(ports=(2000, 2002))})
+    source, target, _ = ADDRESSES[version]
+    sent = [made.send(Packet(src=source, dst=target, src_port=port, path_label=TWO)) for port in range(7, 11)]
+    assert sent.pop() is None
+    assert sorted(packet.src_port for packet in sent) == [2000, 2001, 2002]
+    whole = made.send(Packet(src=source, dst=target))
+    assert (whole.src, whole.src_port) == (sent[0].src, 40000)
+
+
 def test_the_monitor_counts_each_flow_of_each_chain(rig):
     made = rig(Function("f", "monitor"))
     udp, ping = Packet(payload=bytes(100)), Packet("icmp", "fd00::1", "fd00::2", path_label=TWO)
