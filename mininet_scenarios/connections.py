@@ -11,7 +11,7 @@ import socket
 import struct
 import subprocess
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from itertools import cycle, islice
@@ -24,7 +24,7 @@ from placement.model.scenario import Chain, Match, Scenario
 from vnf_agent.functions.shaper import queue_bytes
 from vnf_agent.netns import CommandError, Namespace
 
-__all__ = ["Connections"]
+__all__ = ["Connections", "Conversations"]
 
 # Ports go round, so that a connection never profits from the state that an earlier one left.
 _PORTS = cycle(range(10_000, 32_000))
@@ -34,46 +34,36 @@ _TRIES = 20_000  # fewer than there are ports
 _SLOW_SHAPER, _ROOM = 10, 1800  # Mbit/s; bytes
 
 
-class Connections:
-    """Holds `count` connections through each chain in `ends`, which has its source's and target's namespaces.
-
-    They take turns to send a block and check its echo, about 1,000 blocks a second in all. Entering returns
-    when all have done so once, or after `wait` seconds. A chain gets fewer if its `match` leaves fewer,
-    or if a slow shaper's queue has no room for so many.
-    `hosts` has the addresses of each chain's ends, where they are not those that the lab gives.
-    """
+class Conversations:
+    """A process that echoes the flows of `listeners`, and opens those of `clients`, each in its namespace."""
 
     def __init__(
-        self,
-        scenario: Scenario,
-        ends: Mapping[str, tuple[Namespace, Namespace]],
-        count: int = 20,
-        *,
-        wait: float = 5.0,
-        hosts: Mapping[str, Sequence[Addressed]] | None = None,
+        self, listeners: Sequence[tuple[Any, Match]], clients: Sequence[tuple[Any, Match]], wait: float
     ) -> None:
-        self._scenario, self._ends, self._count = scenario, ends, count
-        self._hosts = hosts or {}
-        self._order: dict[str, Any] = {"wait": wait, "listeners": [], "clients": []}
-        self._chains: list[str] = []  # of each connection
-        self._process: subprocess.Popen[str] | None = None
-        self.outcomes: list[dict[str, Any]] = []  # of each connection, after `finish`
+        self._listeners, self._clients, self._wait = listeners, clients, wait
 
-    def __enter__(self) -> Connections:
-        with ExitStack() as sockets:
-            self._open(sockets)
-            if not self._chains:
-                return self
-            self._process = next(iter(self._ends.values()))[0].spawn(
+    def __enter__(self) -> Conversations:
+        with ExitStack() as stack:
+            listeners, clients = [], []
+            for namespace, flow in {
+                (flow.dst, flow.dst_port): (at, flow) for at, flow in self._listeners
+            }.values():
+                listener = stack.enter_context(_bound(namespace, flow, flow.dst, flow.dst_port))
+                listener.listen(4096)
+                listeners.append(listener.fileno())
+            for namespace, flow in self._clients:
+                client = stack.enter_context(_bound(namespace, flow, flow.src, flow.src_port))
+                clients.append((client.fileno(), flow.dst, flow.dst_port))
+            self._process = (self._clients or self._listeners)[0][0].spawn(
                 *(sys.executable, "-I", "-S", conversations.__file__),
-                pass_fds=[*self._order["listeners"], *(client[0] for client in self._order["clients"])],
+                pass_fds=[*listeners, *(client[0] for client in clients)],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 text=True,
             )
         try:
-            assert self._process.stdin and self._process.stdout
-            print(json.dumps(self._order), file=self._process.stdin, flush=True)
+            order = {"wait": self._wait, "listeners": listeners, "clients": clients}
+            print(json.dumps(order), file=self._process.stdin, flush=True)
             self._process.stdout.readline()
         except BaseException:
             self.__exit__()
@@ -81,17 +71,65 @@ class Connections:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._process:
-            with self._process:
-                self._process.kill()
+        with self._process:
+            self._process.kill()
+
+    def finish(self, patience: float) -> list[dict[str, Any]]:
+        """The outcome of each client's connection."""
+        answer, _ = self._process.communicate(f"{patience}\n")
+        if self._process.returncode:
+            raise CommandError(f"the TCP traffic stopped with status {self._process.returncode}")
+        return list(json.loads(answer))
+
+
+class Connections:
+    """Holds `count` connections through each chain in `ends`, which has its source's and target's namespaces.
+
+    They take turns to send a block and check its echo, about 1,000 blocks a second in all. Entering returns
+    when all have done so once, or after `wait` seconds. A chain gets fewer if its `match` leaves fewer,
+    or if a slow shaper's queue has no room for so many.
+    `hosts` has the addresses of each chain's ends, where they are not those that the lab gives.
+    `converse` stands in for `Conversations` where the ends are something else than namespaces.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        ends: Mapping[str, tuple[Any, Any]],
+        count: int = 20,
+        *,
+        wait: float = 5.0,
+        hosts: Mapping[str, Sequence[Addressed]] | None = None,
+        converse: Callable[..., Any] = Conversations,
+    ) -> None:
+        self._scenario, self._ends, self._count = scenario, ends, count
+        self._hosts, self._wait, self._converse = hosts or {}, wait, converse
+        self._chains: list[str] = []  # of each connection
+        self._stack = ExitStack()
+        self.outcomes: list[dict[str, Any]] = []  # of each connection, after `finish`
+
+    def __enter__(self) -> Connections:
+        listeners, clients = [], []
+        for name, (source, target) in self._ends.items():
+            chain = self._scenario.chains[name]
+            hosts = self._hosts.get(name) or addressing.ends(addressing.hosts(self._scenario), chain)
+            rate = shaped_rate(self._scenario, chain)
+            count = min(self._count, queue_bytes(rate) // _ROOM) if rate < _SLOW_SHAPER else self._count
+            for flow in islice(_flows(self._scenario, chain, hosts), count):
+                listeners.append((target, flow))
+                clients.append((source, flow))
+                self._chains.append(name)
+        if clients:
+            self._conversations = self._stack.enter_context(self._converse(listeners, clients, self._wait))
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
 
     def finish(self, patience: float = 5.0) -> dict[str, dict[str, Any]]:
         """Broken means reset, corrupted, or carrying no new block within `patience` seconds."""
-        if self._process:
-            answer, _ = self._process.communicate(f"{patience}\n")
-            if self._process.returncode:
-                raise CommandError(f"the TCP traffic stopped with status {self._process.returncode}")
-            self.outcomes = json.loads(answer)
+        if self._chains:
+            self.outcomes = self._conversations.finish(patience)
         found = {}
         for name in self._ends:
             tried = [
@@ -107,23 +145,6 @@ class Connections:
                 ),
             }
         return found
-
-    def _open(self, stack: ExitStack) -> None:
-        listening = set()
-        for name, (source, target) in self._ends.items():
-            chain = self._scenario.chains[name]
-            hosts = self._hosts.get(name) or addressing.ends(addressing.hosts(self._scenario), chain)
-            rate = shaped_rate(self._scenario, chain)
-            count = min(self._count, queue_bytes(rate) // _ROOM) if rate < _SLOW_SHAPER else self._count
-            for flow in islice(_flows(self._scenario, chain, hosts), count):
-                if (flow.dst, flow.dst_port) not in listening:
-                    listening.add((flow.dst, flow.dst_port))
-                    listener = stack.enter_context(_bound(target, flow, flow.dst, flow.dst_port))
-                    listener.listen(4096)
-                    self._order["listeners"].append(listener.fileno())
-                client = stack.enter_context(_bound(source, flow, flow.src, flow.src_port))
-                self._order["clients"].append((client.fileno(), flow.dst, flow.dst_port))
-                self._chains.append(name)
 
 
 def _bound(namespace: Namespace, flow: Match, address: str | None, port: int | None) -> socket.socket:

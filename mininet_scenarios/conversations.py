@@ -1,4 +1,4 @@
-"""The process behind `Connections`: it is both ends of every connection, on sockets that it inherits.
+"""The process behind `Connections`: it is one end or both of each connection, on sockets that it inherits.
 
 It reads a line of JSON, and says "open" when the connections are. A second line, the seconds to wait for
 each connection, ends the trial; it answers with a line of JSON. It uses the standard library alone.
@@ -69,7 +69,7 @@ class _Loop:
         self._handlers: dict[int, Callable[[], None]] = {}
         self.conversations = [_Conversation(*client) for client in clients]
         self._turns = cycle(self.conversations)
-        self._tick = max(_TICK, _REST / len(clients))
+        self._tick = max(_TICK, _REST / max(1, len(clients)))
         self._next_turn = time.monotonic()
         self.end: float | None = None  # when the second line came
         self._watch(sys.stdin.fileno(), self._ending)
@@ -89,6 +89,12 @@ class _Loop:
                 self._turn(next(self._turns))
             while left and (left[-1].broken or done(left[-1])):
                 left.pop()
+
+    def echo(self) -> None:
+        """For a machine that has only the far ends."""
+        while not self.end:
+            for descriptor, _ in self._poll.poll():
+                self._handlers[descriptor]()
 
     def _watch(self, descriptor: int, handler: Callable[[], None], event: int = select.EPOLLIN) -> None:
         self._handlers[descriptor] = handler
@@ -142,6 +148,8 @@ def _main() -> None:
     if order["wait"]:
         loop.run(lambda conversation: conversation.confirmed > 0, order["wait"] + one_round, until_end=True)
     print("open", flush=True)
+    if not order["clients"]:
+        return loop.echo()
     loop.run(lambda conversation: False, float("inf"), until_end=True)
     patience = float(sys.stdin.readline() or 0) + one_round
     end = loop.end or time.monotonic()

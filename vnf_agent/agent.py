@@ -8,23 +8,24 @@ import traceback
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from ipaddress import ip_address, ip_network
 from pathlib import Path
 from typing import Any
 
 from pydantic import TypeAdapter, validate_call
 
-from placement.model.scenario import Chain, Function, Scenario
+from placement.model.scenario import Function, Scenario
 from topologies.errors import InputError
-from vnf_agent.fabric import Fabric, Host, Port, await_live, by_bridge
+from vnf_agent.fabric import Fabric, FarLink, Place, Port, await_live, by_bridge
 from vnf_agent.faults import Faults
 from vnf_agent.instances import Instances, working_ports
 from vnf_agent.liveness import Liveness
+from vnf_agent.machines.peers import Peers
 from vnf_agent.names import Names
 from vnf_agent.netns import CommandError
 from vnf_agent.queues import Queues, read_queues
-from vnf_agent.requests import InstanceRequest
+from vnf_agent.requests import InstanceRequest, Share
 from vnf_agent.service import Operations
+from vnf_agent.site import Site
 
 __all__ = ["Agent"]
 
@@ -34,7 +35,7 @@ _PASSING = 2  # looks that may fail in a row, unreported, because something went
 _FUNCTION, _SCENARIO = TypeAdapter(Function), TypeAdapter(Scenario)
 
 
-class Agent:
+class Agent(Site):
     """Runs functions on a fabric, sets its BFD, and breaks it on request.
 
     `bfd_ms` is the BFD interval: 0 is off, and None adds heartbeats. A lab has a `scenario`, which it
@@ -59,6 +60,8 @@ class Agent:
         self.names = Names(fabric)
         self.instances = Instances(fabric, state_sync, allow_commands)
         self.liveness = Liveness(bfd_ms, fabric, self.instances)
+        self._peers = Peers(fabric)
+        self._doubt: Callable[[], str | None] = lambda: None
         # What `fail controller` does. Whoever owns the controller's process may put something harsher here.
         self.set_controller: Callable[[bool], None] = fabric.set_controller
         chains = scenario.chains.values() if scenario else ()
@@ -81,6 +84,12 @@ class Agent:
             "conditions": self.conditions,
             "hit_by": self._elements_hit_by,
             "wait_live": self.wait_live,
+            # The rest are for the proxy of several machines.
+            "join": self._join,
+            "holders": self.instances.holders,
+            "false_alarms": self.false_alarms,
+            "audit": self._begin_audit,
+            "doubt": lambda: self._doubt(),
         }
         return {name: validate_call(call) for group in (own, *more) for name, call in group.items()}
 
@@ -110,6 +119,7 @@ class Agent:
             due.set()
             thread.join()
             self.liveness.close()
+            self._peers.close()
 
     def look(self) -> bool:
         """Catch up with the fabric, and return whether all of it was seen. A lasting failure is reported."""
@@ -118,6 +128,7 @@ class Agent:
                 self.instances.tend()
                 self.fabric.refresh(self.liveness.timers)
                 self.instances.stop_orphans()
+                self._peers.tend(self.instances.sync, self.instances.share)
             finally:  # a detector that has been killed must be replaced, whatever else is wrong
                 self.liveness.tend()
         except (CommandError, OSError) as error:
@@ -161,6 +172,8 @@ class Agent:
             "switches": sorted(self.fabric.bridges),
             "mtu": self.instances.mtu,
             "narrow_ports": self.instances.narrow_ports,
+            "tunnels": self.fabric.watched_tunnels,
+            "peer": (border := self._peers.bridge) and border.datapath_id,
             "hosts": [
                 {
                     "name": host.name,
@@ -181,7 +194,6 @@ class Agent:
         }
 
     def functions(self) -> dict[str, Function]:
-        """The definitions that are running, and any others of a lab's scenario."""
         running = {instance.function: instance.definition for instance in self.instances.running.values()}
         return {**(self.scenario.functions if self.scenario else {}), **running}
 
@@ -209,7 +221,15 @@ class Agent:
             "delay": "as built",
         }
 
+    def _join(self, share: Share, tunnels: list[FarLink]) -> None:
+        """Become one of several machines."""
+        self.fabric.tunnel_timers = self.liveness.tunnel_timers
+        self.instances.share, self.fabric.far_links = share, tunnels
+        self.instances.start_sync()
+        self._peers.expect()
+
     def deploy(self, instances: list[InstanceRequest]) -> dict[str, Any]:
+        self._peers.await_connections(self.instances.share[1])
         return self.instances.deploy(instances)
 
     def stop(self, names: list[str]) -> None:
@@ -224,36 +244,17 @@ class Agent:
         """The queues at the ends of a link or an instance. Each end is a datapath id and a port."""
         known = working_ports(self.instances.running.values())
         known += (port for cable in self.fabric.cables if not cable.process_delay_ms for port in cable.ports)
-        found = [port for port in known if (port.bridge.datapath_id, port.number) in ports]
+        found = [port for port in known if port.place in ports]
         if len(found) < len(ports):
             raise InputError("the agent cannot see every queue between these ports")
         return read_queues(found)
 
-    def ends(self, chain: Chain) -> tuple[Host, Host]:
-        """Two hosts that a chain joins."""
-        source = self._host_at(chain.source, chain.source_prefixes, chain.match.src, None)
-        return source, self._host_at(chain.target, chain.target_prefixes, chain.match.dst, source)
-
-    def reaches(self, chain: Chain) -> bool:
-        """Whether it knows a host at each end of the chain."""
-        try:
-            self.ends(chain)
-        except InputError:
-            return False
-        return True
-
-    def _host_at(self, node: str, prefixes: tuple[str, ...], matched: str | None, other: Host | None) -> Host:
-        """One inside the prefixes, else one at the node. One that the match names is preferred."""
-        bridge = self.names.bridges().get(node)
-        others = [host for host in self.fabric.hosts if host is not other]
-        hosts = [host for host in others if _within(host, prefixes)]
-        hosts = hosts or [host for host in others if host.port.bridge is bridge]
-        if not hosts:
-            raise InputError(
-                f"the agent cannot reach a host at {', '.join(prefixes) or node or 'one of its ends'}"
-            )
-        named = (matched,) if matched else ()
-        return max(hosts, key=lambda host: (_within(host, named), host.port.bridge is bridge))
+    def port_at(self, place: Place) -> Port:
+        bridge = self.fabric.bridges.get(place[0])
+        for interface, number in bridge.port_numbers().items() if bridge else ():
+            if bridge and number == place[1]:
+                return Port(bridge, interface, number)
+        raise InputError(f"the agent serves no port {place[1]} on the switch with datapath id {place[0]:x}")
 
     def hit_by(self, spec: str) -> set[str]:
         """The elements that `fail` would strike now."""
@@ -263,12 +264,16 @@ class Agent:
         return sorted(self.hit_by(spec))
 
     def fail(self, spec: str) -> float:
-        """Break what `spec` names, and return when that was, as `time.time()`."""
         return self.faults.fail(spec)
 
     def repair(self, spec: str | None = None) -> None:
-        """Undo a failure, or all. Ports stay out of use for a second or more: see `wait_live`."""
         self.faults.repair(spec)
+
+    def audit(self) -> Callable[[], str | None]:
+        return self.faults.audit()
+
+    def _begin_audit(self) -> None:
+        self._doubt = self.audit()
 
     def wait_live(self, seconds: float = 60) -> None:
         """Wait until the switches would use every link and instance that is not broken."""
@@ -277,7 +282,6 @@ class Agent:
             raise CommandError(f"ports {names} did not come up")
 
     def false_alarms(self) -> list[str]:
-        """The interfaces that the switches take for dead, though nothing has broken them."""
         found: list[str] = []
         for bridge, ports in by_bridge(self._working_ports()).items() if self.liveness.timers.ms else ():
             live = bridge.live_ports() if bridge.running else {port.number for port in ports}
@@ -291,8 +295,3 @@ class Agent:
             if cable.has_carrier and cable not in cut and all(port.bridge.running for port in cable.ports):
                 ports += cable.ports
         return ports
-
-
-def _within(host: Host, prefixes: tuple[str, ...]) -> bool:
-    networks = [ip_network(prefix) for prefix in prefixes]
-    return any(ip_address(address) in network for address in host.addresses for network in networks)

@@ -10,7 +10,7 @@ import socket
 import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from ipaddress import ip_address
 from itertools import count
 from pathlib import Path
@@ -24,16 +24,32 @@ from vnf_agent.netns import Namespace
 from vnf_agent.ovs import BfdTimers, bfd_intervals, live_ports, rpc
 from vnf_agent.processes import sharing_sockets
 
-__all__ = ["INSTANCE_PORTS", "Bridge", "Cable", "Fabric", "Host", "Port", "await_live", "by_bridge"]
+__all__ = [
+    "INSTANCE_PORTS",
+    "SIDE",
+    "Bridge",
+    "Cable",
+    "Elsewhere",
+    "Fabric",
+    "FarLink",
+    "Host",
+    "Place",
+    "Port",
+    "await_live",
+    "by_bridge",
+]
 
 # Open vSwitch numbers ports below these by itself, and Mininet counts up from 1.
 INSTANCE_PORTS = range(32768, 65280)
+SIDE = "side"  # the interface in the namespace of a `side_port`
 _SO_RCVBUFFORCE, _QUEUE = 33, 1 << 20  # bytes
 _USUAL_QUEUE = Path("/proc/sys/net/core/rmem_default")
 _USERSPACE, _SMALLEST_FRAGMENT = "netdev@ovs-netdev", 400  # the datapath, and the least that it can gather
 _PATIENCE = 60  # seconds
 _HANDSHAKE_MS = 1000  # between the packets of a BFD session that is not up
 _HASTEN_FOR = 1.5  # seconds; the session of a dead link never comes up
+
+Place = tuple[int, int]  # a datapath id and a port
 
 
 class Bridge:
@@ -66,6 +82,14 @@ class Bridge:
     def add_ports(self, ports: Mapping[str, int]) -> None:
         """Attach instances' interfaces, with BFD. Each instance's two come together."""
         raise NotImplementedError
+
+    def side_port(self, number: int) -> AbstractContextManager[Namespace]:
+        """A port of the agent's own for a while, without BFD. It leads to `SIDE` in a new namespace."""
+        raise NotImplementedError
+
+    def tapped(self, interface: str) -> AbstractContextManager[tuple[Namespace, str]]:
+        """Where a packet socket can see the frames that arrive at a port, for a while."""
+        return nullcontext((self.namespace, interface))
 
     def set_alive(self, alive: bool) -> None:
         """A dead switch forwards nothing and loses its controller. Its carriers stay. It returns empty."""
@@ -179,12 +203,32 @@ class Bridge:
         return live_ports(self.run_folder / f"{self.name}.mgmt")
 
 
+class Elsewhere(Bridge):
+    """A bridge on another machine, of which only the names are known here."""
+
+    def __init__(self, name: str, datapath_id: int) -> None:
+        self.name, self.datapath_id = name, datapath_id
+
+
+class FarLink(NamedTuple):
+    """A link to another machine, as the controller has found it."""
+
+    near: Place
+    far: Place
+    far_node: str
+    has_bfd: bool  # whether the far end is getting BFD too
+
+
 class Port(NamedTuple):
     """One port of a bridge."""
 
     bridge: Bridge
     interface: str
     number: int
+
+    @property
+    def place(self) -> Place:
+        return self.bridge.datapath_id, self.number
 
 
 class Cable:
@@ -195,6 +239,11 @@ class Cable:
     def __init__(self, ports: tuple[Port, Port], drops: Drops) -> None:
         self.ports, self._drops = ports, drops
         self.has_carrier = True  # False where the user has taken it down
+
+    @property
+    def near_ports(self) -> list[Port]:
+        """Its ends that are on this machine."""
+        return [port for port in self.ports if not isinstance(port.bridge, Elsewhere)]
 
     def set_carrier(self, up: bool) -> None:
         """Lowering one end of a veth pair takes the carrier from both at the same instant."""
@@ -272,6 +321,10 @@ class Fabric:
         self.journal, self.drops = journal, Drops(journal)
         self.bridges: dict[int, Bridge] = {}  # by datapath id
         self.cables: list[Cable] = []
+        self.far_links: Sequence[FarLink] = ()
+        self.tunnel_timers = BfdTimers(0, 0)
+        self.tunnels: list[Cable] = []  # those far links as cables, each with its near end first
+        self.watched_tunnels: list[Place] = []  # the near ends whose BFD has had its time to come up
         self.hosts: list[Host] = []
         self.notices: list[str] = []  # for users
         self.unreachable: str | None = None  # why Open vSwitch cannot be asked just now

@@ -15,7 +15,7 @@ from placement.model.scenario import Chain, Scenario
 from topologies.errors import InputError
 from vnf_agent import drops
 from vnf_agent.fabric import Bridge, Cable, Port, by_bridge
-from vnf_agent.instances import Instances
+from vnf_agent.instances import Instances, chains_of
 from vnf_agent.names import Names
 from vnf_agent.processes import undisturbed
 
@@ -119,7 +119,7 @@ class Faults:
     def _silenced_by(self, damage: _Damage) -> list[Port]:
         part, running = damage.part, self._instances.running.values()
         if isinstance(part, Cable):
-            return list(part.ports) if damage.kind in ("link", "silent-link") else []
+            return part.near_ports if damage.kind in ("link", "silent-link") else []
         if isinstance(part, Bridge) and damage.kind in ("switch", "freeze"):
             return [Port(part, name, number) for name, number in part.port_numbers().items()]
         on_server = part if damage.kind == "server" else None
@@ -130,7 +130,7 @@ class Faults:
         if damage.already:
             return f"{damage.element} was down already"
         if isinstance(damage.part, Cable) and damage.kind in ("loss", "blackhole"):
-            for bridge, interface, _ in damage.part.ports:
+            for bridge, interface, _ in damage.part.near_ports:
                 listing = ("tc", "filter", "show", "dev", interface, "egress")
                 if "bpf" not in bridge.namespace.run(*listing, check=False):
                     return f"the filter that drops frames has gone from {interface}"
@@ -140,12 +140,7 @@ class Faults:
         return dict.fromkeys(damage for damages in self.held.values() for damage in damages)
 
     def _parse(self, spec: str) -> tuple[Failure, ...]:
-        """The agent knows the controller's chains by the path labels that they hold."""
-        stages: dict[str, int] = {}
-        for instance in self._instances.running.values():
-            for path_label in instance.path_labels:
-                stages[path_label.chain] = max(stages.get(path_label.chain, 0), path_label.stage + 1)
-        served = {name: Chain(name, "", "", ("",) * length) for name, length in stages.items()}
+        served = chains_of(self._instances.holders())
         return parse_failures(spec, Scenario(self._names.network(), {}, self._chains | served))
 
     def _damages_of(self, failure: Failure) -> list[_Damage]:
@@ -156,7 +151,7 @@ class Faults:
             region, network = self._names.regions[name], self._names.network()
             parts = [
                 *(Failure("link", link) for link in network.links if region.links.get(link)),
-                *(Failure("switch", node) for node in network.nodes if region.nodes.get(node)),
+                *(Failure("switch", node) for node in self._names.bridges() if region.nodes.get(node)),
             ]
             return [damage for part in parts for damage in self._damages_of(part)]
         if kind == "machine":

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import secrets
 import threading
+import zlib
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import TypeAdapter
 
-from placement.model.scenario import Function
+from placement.model.scenario import Chain, Function
 from placement.model.shapes import PROGRAMS
 from vnf_agent import drops
 from vnf_agent.fabric import INSTANCE_PORTS, Bridge, Fabric, Port, await_live, by_bridge
@@ -22,11 +23,12 @@ from vnf_agent.functions.shapes import TAP_INTERFACES
 from vnf_agent.netns import NO_IPV6, CommandError, Namespace, veth
 from vnf_agent.requests import InstanceRequest, PathLabelRequest, flaw_in
 
-__all__ = ["Instance", "Instances", "working_ports"]
+__all__ = ["Holder", "Instance", "Instances", "active", "chains_of", "working_ports"]
 
 _INSIDE = ("first", "second")
 _PATIENCE = 15  # seconds for BFD to come up through a new instance
 _LEAST_MTU = 1500
+_NAT_PORTS = (1024, 65535)
 _SECTION = "instances"  # of the journal
 _REQUEST = TypeAdapter(InstanceRequest)
 
@@ -84,12 +86,35 @@ class Instance:
         return InstanceRequest(self.name, self.function, self.node, dpid, self.definition, self.path_labels)
 
 
+class Holder(NamedTuple):
+    """An instance that serves a stage of a chain. The one that carries it sorts first."""
+
+    is_broken: bool
+    is_standby: bool
+    instance: str
+    chain: str
+    stage: int
+
+
+def active(holders: Iterable[Holder], chain: str, stage: int) -> str | None:
+    """The instance that the controller last said carries a chain's stage, else a working standby."""
+    own = [holder for holder in holders if (holder.chain, holder.stage) == (chain, stage)]
+    return min(own).instance if own else None
+
+
+def chains_of(holders: Iterable[Holder]) -> dict[str, Chain]:
+    """All that an agent knows of the controller's chains: their names, and their lengths."""
+    lengths = {one.chain: one.stage + 1 for one in sorted(holders, key=lambda holder: holder.stage)}
+    return {name: Chain(name, "", "", ("",) * length) for name, length in lengths.items()}
+
+
 class Instances:
     """Starts, changes, breaks and stops the instances on a fabric."""
 
     def __init__(self, fabric: Fabric, state_sync: bool, allow_commands: bool) -> None:
         self._fabric, self._wants_sync, self._allow_commands = fabric, state_sync, allow_commands
-        self._sync: StateSync | None = None
+        self.sync: StateSync | None = None
+        self.share = (0, 1)  # this machine's number, and the number of machines
         self._states: dict[tuple[str, int], int] = {}  # by kind and path label; equal if sharing connections
         self._closed = False
         self.mtu = _LEAST_MTU
@@ -119,7 +144,7 @@ class Instances:
     def deploy(self, requests: Sequence[InstanceRequest]) -> dict[str, Any]:
         """Start or change instances, and answer once the switches would use them."""
         with self._building:
-            self._start_sync()
+            self.start_sync()
             self._follow_mtu()
             failed = {request.name: reason for request in requests if (reason := self._objection(request))}
             wanted = {request.name: request for request in requests if request.name not in failed}
@@ -155,9 +180,9 @@ class Instances:
             "failed": failed,
         }
 
-    def _start_sync(self) -> None:
-        if self._wants_sync and not self._sync and not self._closed:
-            self._sync = StateSync()
+    def start_sync(self) -> None:
+        if self._wants_sync and not self.sync and not self._closed:
+            self.sync = StateSync()
 
     def _follow_mtu(self) -> None:
         """Instances take the largest MTU of any port, so that they pass every frame that a switch can get.
@@ -213,6 +238,14 @@ class Instances:
                 newer = states[kind, path_label.number]
                 states = {key: older if state == newer else state for key, state in states.items()}
         self._states = states
+        if self.sync:  # each agent has its own numbers for the states, but all know the path labels
+            self.sync.know_as(
+                {
+                    zlib.crc32(kind.encode()) << 40 | number: states[kind, path_label.number]
+                    for kind, path_label in path_labels
+                    for number in {path_label.number, path_label.inherits or path_label.number}
+                }
+            )
 
     def _origins(self, kind: str, path_labels: Iterable[PathLabelRequest]) -> dict[int, Origin]:
         return {
@@ -221,10 +254,22 @@ class Instances:
                 path_label.number if path_label.address_of is None else path_label.address_of,
                 path_label.hitless,
                 path_label.addresses,
-                path_label.ports,
+                self._own_ports(path_label) if kind == "nat" else path_label.ports,
             )
             for path_label in path_labels
         }
+
+    def _own_ports(self, path_label: PathLabelRequest) -> tuple[int, int] | None:
+        """This machine's share of a NAT's ports, so that NATs which cannot hear each other never clash.
+
+        The two NATs of a hitless chain must choose the same port for a packet, so they have all the ports.
+        """
+        number, machines = self.share
+        if machines == 1 or path_label.hitless:
+            return path_label.ports
+        first, last = path_label.ports or _NAT_PORTS
+        size = max(1, (last + 1 - first) // machines)
+        return min(first + number * size, last), min(first + (number + 1) * size - 1, last)
 
     def _change(self, instance: Instance, request: InstanceRequest | None) -> bool:
         """Bring a running instance up to date. Returns whether it had to be started again."""
@@ -293,7 +338,7 @@ class Instances:
             namespace.set_link(name, up=True)
         path_labels = self._origins(instance.definition.kind, instance.path_labels)
         instance.program = RunningFunction(
-            instance.definition, namespace, _INSIDE, path_labels, self._sync, memento
+            instance.definition, namespace, _INSIDE, path_labels, self.sync, memento
         )
 
     def _restart(self, instance: Instance) -> None:
@@ -309,8 +354,8 @@ class Instances:
         self._record([instance])
 
     def _copy_state(self) -> None:
-        if self._sync:
-            self._sync.copy_now()
+        if self.sync:
+            self.sync.copy_now()
 
     def _admit(self, instances: Sequence[Instance]) -> None:
         for instance in instances:
@@ -350,7 +395,7 @@ class Instances:
     def adopt(self) -> None:
         """Take over the instances that a killed agent left working, and remove the others."""
         with self._building:
-            self._start_sync()
+            self.start_sync()
             for pid, entry in self._fabric.journal.entries(_SECTION).items():
                 try:
                     namespace = Namespace.adopt(int(pid), entry["inode"])
@@ -361,6 +406,7 @@ class Instances:
                     self._adopt(namespace, entry)
                 except (CommandError, OSError, LookupError, ValueError):
                     self._discard(namespace)
+            self._trace_states(())
             self._copy_state()
 
     def _adopt(self, namespace: Namespace, entry: dict[str, Any]) -> None:
@@ -434,18 +480,18 @@ class Instances:
             for instance in going.values():
                 instance.program.close()
                 instance.namespace.close()
-            if self._sync:
-                self._sync.close()
+            if self.sync:
+                self.sync.close()
 
-    def active(self, chain: str, stage: int) -> str | None:
-        """The instance that the controller last said carries a chain's stage, else a working standby."""
-        holders = [
-            (not instance.working, not path_label.active, name)
+    def holders(self) -> list[Holder]:
+        return [
+            Holder(not instance.working, not path_label.active, name, path_label.chain, path_label.stage)
             for name, instance in self.running.items()
             for path_label in instance.path_labels
-            if (path_label.chain, path_label.stage) == (chain, stage)
         ]
-        return min(holders)[2] if holders else None
+
+    def active(self, chain: str, stage: int) -> str | None:
+        return active(self.holders(), chain, stage)
 
     def stats(self) -> dict[str, Any]:
         """Each instance's own counters."""

@@ -15,10 +15,11 @@ from vnf_agent.instances import Instances
 from vnf_agent.netns import CommandError
 from vnf_agent.ovs import BfdTimers
 
-__all__ = ["Liveness"]
+__all__ = ["TUNNEL_BFD", "Liveness"]
 
 # BFD costs a switch far more than a heartbeat costs the agent. A lab's switches never outlive their agent.
 _SHARED_BFD_MS, _LAB_BFD_MS, _LARGE_LAB_BFD_MS, _LARGE = 500, 1000, 3000, 50  # the last in switches
+TUNNEL_BFD = BfdTimers(100, 3)
 # The links and instances that get a heartbeat in one round: of those that carry a chain, and of the others.
 _BUSY, _IDLE = 40, 8
 _PROGRAMS = 4  # of the programs that carry a chain; each heartbeat wakes one
@@ -42,6 +43,11 @@ class Liveness:
         in_a_lab = _LARGE_LAB_BFD_MS if len(self._fabric.bridges) > _LARGE else _LAB_BFD_MS
         usual = _SHARED_BFD_MS if self._fabric.shares_daemon else in_a_lab
         return BfdTimers(usual if self._bfd_ms is None else self._bfd_ms, 3)
+
+    @property
+    def tunnel_timers(self) -> BfdTimers:
+        """No heartbeats cross to another machine, so BFD is quicker there."""
+        return TUNNEL_BFD if self._bfd_ms is None else self.timers
 
     def watch(self, cables: Collection[Cable]) -> None:
         """Name the cables that carry a chain. In a large network, the others get fewer heartbeats."""

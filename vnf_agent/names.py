@@ -28,12 +28,13 @@ class Names:
         nodes: dict[str, int],
         links: dict[str, LinkEnds],
         regions: dict[str, Region] | None = None,
+        machines: dict[str, str | None] | None = None,
     ) -> None:
         named = {name: frozenset(ends) for name, ends in links.items()}
         dpids, pairs = set(nodes.values()), set(named.values())
         self._nodes = {name: dpid for name, dpid in self._nodes.items() if dpid not in dpids} | nodes
         self._links = {name: ends for name, ends in self._links.items() if ends not in pairs} | named
-        self.regions = self.regions | (regions or {})
+        self.regions, self.machines = self.regions | (regions or {}), self.machines | (machines or {})
 
     def knows(self, dpid: int) -> bool:
         """Whether the controller has named this switch."""
@@ -52,15 +53,17 @@ class Names:
     def network(self) -> Network:
         """Every switch that is served has a server."""
         nodes = {name: Node(name, cpu=1, machine=self.machines.get(name)) for name in self.bridges()}
+        far = (tunnel.ports[1].bridge.name for tunnel in self._fabric.tunnels)
+        nodes |= {name: Node(name, cpu=0) for name in far}
         return Network(nodes, {name: link for name, (link, _) in self._described().items()}, self.regions)
 
     def _described(self) -> dict[str, tuple[Link, Cable]]:
         nodes = {bridge: name for name, bridge in self.bridges().items()}
         given = {ends: name for name, ends in self._links.items()}
         found: dict[str, tuple[Link, Cable]] = {}
-        for cable in self._fabric.cables:
+        for cable in (*self._fabric.cables, *self._fabric.tunnels):
             a, b = (nodes.get(port.bridge, port.bridge.name) for port in cable.ports)
-            if name := given.get(frozenset((port.bridge.datapath_id, port.number) for port in cable.ports)):
+            if name := given.get(frozenset(port.place for port in cable.ports)):
                 pair, _, number = name.rpartition("#")
                 parallel = number.isdecimal() and pair in (f"{a},{b}", f"{b},{a}")
                 link = Link(a, b, number=int(number) if parallel else 1)

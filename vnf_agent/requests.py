@@ -12,10 +12,12 @@ from pydantic import AfterValidator, Field
 from placement.model.scenario import Function, Match
 from placement.model.shapes import function_flaws
 
-__all__ = ["InstanceRequest", "PathLabelRequest", "flaw_in"]
+__all__ = ["InstanceRequest", "PathLabelRequest", "Share", "flaw_in"]
 
 PathLabelNumber = Annotated[int, Field(ge=0, lt=1 << 40)]
 Port = Annotated[int, Field(ge=1, lt=1 << 16)]
+# A machine's number, and the number of machines.
+Share = tuple[Annotated[int, Field(ge=0, lt=1000)], Annotated[int, Field(gt=0, le=1000)]]
 Address = Annotated[str, Field(pattern="^[0-9a-f.:]+$"), AfterValidator(lambda text: str(ip_address(text)))]
 
 

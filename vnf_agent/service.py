@@ -23,8 +23,8 @@ Operations = Mapping[str, Callable[..., Any]]
 class _Dispatcher:
     """Calls operations. Of several controllers, only the latest to lead may change anything."""
 
-    def __init__(self, operations: Operations) -> None:
-        self._operations, self._generation = operations, 0
+    def __init__(self, operations: Operations, new_leader: Callable[[int], None]) -> None:
+        self._operations, self._new_leader, self._generation = operations, new_leader, 0
         self.busy: set[threading.Thread] = set()
 
     def __call__(self, op: str, arguments: dict[str, Any]) -> Any:
@@ -33,7 +33,9 @@ class _Dispatcher:
             known = ", ".join(self._operations)
             raise InputError(f"the agent expects a JSON object with op {known} and its arguments")
         if generation is not None:
-            self._generation = max(self._generation, generation)
+            if generation > self._generation:
+                self._generation = generation
+                self._new_leader(generation)
             if generation < self._generation and op != "status":
                 raise InputError(f"a later controller, of generation {self._generation}, has taken over")
         self.busy.add(threading.current_thread())
@@ -41,6 +43,8 @@ class _Dispatcher:
             return self._operations[op](**arguments)
         except InputError:
             raise
+        except ConnectionError as error:  # another machine, or Open vSwitch, does not answer
+            raise InputError(str(error)) from None
         except ValidationError as error:
             first = error.errors()[0]
             raise InputError(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None
@@ -56,7 +60,9 @@ def _spawn(function: Callable[..., Any], *arguments: Any) -> None:
 
 
 @contextmanager
-def serving(path: Path, operations: Operations) -> Iterator[Callable[[], None]]:
+def serving(
+    path: Path, operations: Operations, new_leader: Callable[[int], None] = lambda generation: None
+) -> Iterator[Callable[[], None]]:
     """Take the socket at once, and start answering when the function that is yielded is called.
 
     Only root and the user who ran `sudo` can open it.
@@ -65,7 +71,7 @@ def serving(path: Path, operations: Operations) -> Iterator[Callable[[], None]]:
         path.parent.mkdir(mode=0o755, parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{path}: cannot make the socket: {error.strerror}") from None
-    dispatcher = _Dispatcher(operations)
+    dispatcher = _Dispatcher(operations, new_leader)
     busy = f"another lab or agent is using {path}: stop it, or give this one another --port"
     server = JsonServer(path, dispatcher, _spawn, busy)
     try:

@@ -13,16 +13,44 @@ from pathlib import Path
 from typing import Any
 
 from topologies.errors import InputError
+from vnf_agent.processes import listening
 
-__all__ = ["OPENFLOW_PORT", "JsonServer", "ask_agent", "call", "control_socket", "lab_socket"]
+__all__ = [
+    "AGENT_SOCKET",
+    "OPENFLOW_PORT",
+    "JsonServer",
+    "ask_agent",
+    "call",
+    "control_socket",
+    "control_sockets",
+    "lab_socket",
+    "own_socket",
+    "proxy_socket",
+]
 
 OPENFLOW_PORT = 6653
+AGENT_SOCKET = "/run/backstop/lab-{port}.sock"
 _LONGEST_REQUEST = 16 << 20  # bytes
 
 
 def lab_socket(port: int = OPENFLOW_PORT) -> Path:
-    """Where the agent or lab whose switches use this OpenFlow port takes requests."""
-    return Path(os.environ.get("BACKSTOP_LAB_SOCKET") or f"/run/backstop/lab-{port}.sock")
+    """Where commands ask: the proxy, if the controller has several machines, or else the agent here."""
+    return next(filter(listening, map(proxy_socket, control_sockets(port))), own_socket(port))
+
+
+def control_sockets(port: int) -> list[Path]:
+    """That of this user's controller, and under `sudo` that of the user who typed it."""
+    own = control_socket(port)
+    return [own, Path(tempfile.gettempdir(), f"backstop-{os.environ.get('SUDO_UID', 0)}", own.name)]
+
+
+def proxy_socket(control: Path) -> Path:
+    return control.with_suffix(".agents")
+
+
+def own_socket(port: int = OPENFLOW_PORT) -> Path:
+    """Where this machine's agent or lab whose switches use this OpenFlow port takes requests."""
+    return Path(os.environ.get("BACKSTOP_LAB_SOCKET") or AGENT_SOCKET.format(port=port))
 
 
 def control_socket(port: int = OPENFLOW_PORT) -> Path:

@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import fcntl
 import json
+import re
 import signal
+import socket
 import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from queue import SimpleQueue
+from typing import Annotated
+
+import typer
 
 from backstop.harness.lab_options import AllowCommands, Bfd, NoStateSync, PortOption
 from backstop.output import JsonFlag, say
 from topologies.errors import InputError
 from vnf_agent.interrupts import wake_on_signals
-from vnf_agent.sockets import OPENFLOW_PORT, lab_socket
+from vnf_agent.sockets import OPENFLOW_PORT, own_socket
 
 _FOLDER = Path("/run/backstop")
 _RETRY = 0.5  # seconds
@@ -22,6 +27,9 @@ _PROGRAMS = ("ovs-vsctl", "ip", "tc", "nft", "ethtool")
 
 
 def agent(
+    controller: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="The controller's, if it is on another machine.")
+    ] = None,
     port: PortOption = OPENFLOW_PORT,
     bfd: Bfd = None,
     allow_commands: AllowCommands = False,
@@ -32,6 +40,7 @@ def agent(
 
     Example: sudo backstop agent
     """
+    addresses, port = _located(controller, port) if controller else ([], port)
     ending: SimpleQueue[int] = SimpleQueue()  # a handler that sets an Event can deadlock with its `wait`
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # nothing may interrupt putting things back
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under `nohup`
@@ -60,14 +69,14 @@ def agent(
             raise InputError(
                 f"another agent serves port {port}: stop it, or give this one another --port"
             ) from None
-        fabric = StockFabric(port, Journal(_FOLDER / f"agent-{port}.json"), report)
+        fabric = StockFabric(port, Journal(_FOLDER / f"agent-{port}.json"), report, addresses)
         served = Agent(fabric, bfd_ms=bfd, state_sync=not no_state_sync, allow_commands=allow_commands)
         fabric.connected = served.names.knows
         measurements = Measurements(served)
         for close in (fabric.close, served.instances.close, served.repair, measurements.close):
             stack.callback(close)
         start_answering = stack.enter_context(
-            serving(lab_socket(port), served.operations(measurements.operations()))
+            serving(own_socket(port), served.operations(measurements.operations()))
         )
         # Adopting before the bridges have been seen would remove every instance as an orphan.
         while not served.look() and served.instances.has_leftovers:
@@ -81,6 +90,8 @@ def agent(
         stack.enter_context(served.following())
         start_answering()
         ending.get()
+    if fabric.watched_tunnels:
+        report("BFD stays on in the tunnels to other machines, since their far ends would take them for dead")
     if secure := fabric.left_secure():
         report(
             f"left in secure fail mode, since a chain may still claim their traffic: {', '.join(secure)}; "
@@ -88,3 +99,15 @@ def agent(
         )
     else:
         report("everything is put back")
+
+
+def _located(controller: str, port: int) -> tuple[list[str], int]:
+    """The controller's IP addresses and port. It may be written as a bridge's target is: `tcp:HOST:PORT`."""
+    parts = re.fullmatch(r"(?:tcp:|ssl:)?(\[.*\]|[^:]+)(?::([1-9][0-9]{0,4}))?", controller)
+    host, given = (parts[1].strip("[]"), int(parts[2] or port)) if parts else (controller, port)
+    try:
+        return sorted({str(found[4][0]) for found in socket.getaddrinfo(host, given)}), given
+    except (OSError, UnicodeError, OverflowError):
+        raise InputError(
+            f"--controller: expected an address or a host's name, found {controller!r}"
+        ) from None

@@ -23,6 +23,7 @@ NAMES = (
     "state",
     "shapes",
     "copies",
+    "machines",
     "scale",
     "memory",
     "api",

@@ -10,7 +10,7 @@ import typer
 from backstop.harness.instances import InstanceName, instance_named
 from backstop.harness.lab_options import PortOption
 from topologies.errors import InputError
-from vnf_agent.sockets import OPENFLOW_PORT, ask_agent, lab_socket
+from vnf_agent.sockets import OPENFLOW_PORT, ask_agent, own_socket
 
 
 def exec(
@@ -24,7 +24,7 @@ def exec(
     """
     if os.geteuid() != 0:
         raise InputError("exec enters an instance's namespaces, which needs root: run the command with sudo")
-    holder = instance_named(instance, ask_agent(lab_socket(port), "namespaces"))
+    holder = instance_named(instance, ask_agent(own_socket(port), "namespaces"))
     if not holder:
         raise InputError(f"instance {instance!r} is down")
     # In the instance's PID namespace the program ends with the instance, and so cannot keep its ports alive.

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import tempfile
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -21,7 +19,7 @@ from placement.model.scenario import Appliance, Scenario
 from placement.scenario_file import parse_chain
 from topologies.errors import InputError
 from vnf_agent.processes import listening
-from vnf_agent.sockets import call, control_socket, lab_socket
+from vnf_agent.sockets import call, control_sockets, lab_socket
 
 __all__ = ["Attached", "joined", "own_controller"]
 
@@ -30,9 +28,7 @@ _RETURN = 30  # seconds for the controller to take a repaired part back into use
 
 def own_controller(port: int) -> Path | None:
     """The socket of this user's controller, or under `sudo` of the user who typed it."""
-    own = control_socket(port)
-    users = Path(tempfile.gettempdir(), f"backstop-{os.environ.get('SUDO_UID', 0)}", own.name)
-    return next(filter(listening, (own, users)), None)
+    return next(filter(listening, control_sockets(port)), None)
 
 
 def joined(port: int, url: str | None) -> Attached:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -91,9 +91,9 @@ class Stock(Sandbox):
     def ryu_app(self, module: str, name: str = "app") -> Program:
         return Program(self, name, *_PYTHON, "controller.launcher", module)
 
-    def program(self, name: str, *arguments: object) -> Program:
+    def program(self, name: str, *arguments: object, under: Sequence[str] = ()) -> Program:
         """`backstop ARGUMENTS` as a program to start and stop, with its output in NAME.log."""
-        return Program(self, name, *_PYTHON, "backstop", *arguments)
+        return Program(self, name, *under, *_PYTHON, "backstop", *arguments)
 
     def backstop(self, *arguments: object, timeout: float = _PATIENCE) -> subprocess.CompletedProcess[str]:
         """Run `backstop ARGUMENTS` to its end."""

@@ -67,6 +67,9 @@ class SocketAgent:
             status.get("notices", ()),
             status.get("mtu", USUAL_MTU),
             {(dpid, port): mtu for dpid, port, mtu in status.get("narrow_ports", ())},
+            machines=dict(status.get("machines", ())),
+            tunnels=frozenset(map(tuple, status.get("tunnels", ()))),
+            peers=dict(status.get("peers", ())),
         )
 
     def deploy(self, requests: Sequence[Request]) -> Deployed:

@@ -47,15 +47,15 @@ def _forwarding(elements: frozenset[str]) -> frozenset[str]:
 def path_jobs(
     target: Installed, earlier: Mapping[Attachment, RuleSet], observed: NetworkState, reachable: Set[str]
 ) -> Iterator[PathJob]:
-    """A job for each host. Its `earlier` paths keep theirs, unless a failure or a repair affects them."""
-    if target.desired.plain_by_app:
-        return
+    """A job for each host and agent. `earlier` paths keep theirs, unless a failure or repair affects them."""
     down = _forwarding(observed.down | target.desired.drained)
     # While a working switch cannot be given new rules, the old paths are more likely to deliver.
     must_stay = any(node not in reachable and Element.switch(node) not in down for node in observed.dpids)
     avoided, dampened = down | _forwarding(avoidable(observed)), frozenset(observed.dampened)
     pieces = working_pieces(observed.network, avoided) if observed.bridges else []
-    for host in (at for known in target.wiring.hosts for at in _seen_at(known, observed.bridges, pieces)):
+    hosts = () if target.desired.plain_by_app else target.wiring.hosts
+    seen = (at for known in hosts for at in _seen_at(known, observed.bridges, pieces))
+    for host in (*observed.peers, *seen):
         paths = earlier.get(host)
         stays = paths and (must_stay or not paths.is_outdated(avoided, dampened))
         yield host, paths.avoided if paths and stays else avoided

@@ -50,3 +50,7 @@ class Inventory:
     notices: Sequence[str] = ()
     mtu: int = USUAL_MTU  # the largest of any port
     mtus: Mapping[tuple[int, int], int] = field(default_factory=dict)  # of narrow ports, by datapath and port
+    # The rest are empty with one machine.
+    machines: Mapping[int, str] = field(default_factory=dict)  # by datapath id
+    tunnels: frozenset[tuple[int, int]] = frozenset()  # the ports to other machines that have BFD
+    peers: Mapping[int, str] = field(default_factory=dict)  # each agent's MAC address, by its switch

@@ -30,6 +30,7 @@ class NetworkState:
     mtus: Mapping[str, int] = field(default_factory=dict)  # of the links that are narrower than some port
     dpids: Mapping[str, int] = field(default_factory=dict)  # of the switches that have ever connected
     hosts: tuple[Attachment, ...] = ()
+    peers: tuple[Attachment, ...] = ()  # the ports at which machines' agents exchange connection state
     edges: tuple[Port, ...] = ()  # ports that lead to no switch and no instance
     strays: tuple[str, ...] = ()  # the nodes where a source guard has stopped a packet
     bridges: tuple[tuple[Port, ...], ...] = ()  # the edges by which each learning switch joins our switches

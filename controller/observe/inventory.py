@@ -44,6 +44,9 @@ class NetworkInventory:
         self.links: Cabling = {}
         self.hosts: tuple[Attachment, ...] = ()
         self.edges: tuple[Port, ...] = ()
+        self.peers: tuple[Attachment, ...] = ()
+        self.tunnels_have_bfd = True
+        self._machines: dict[int, str] = {}  # by datapath id
         self.changed_at = self.last_connection = clock()
         self._served: set[int] = set()
         self._names = Names(discovery.interfaces, switches.port)
@@ -76,6 +79,9 @@ class NetworkInventory:
         self.network, self.links = network, wiring.links
         self._switches.dpids.update(dpids)
         self._served = {dpids[node] for node in network.servers if node in dpids}
+        self._machines = {
+            dpids[node]: name for name, own in network.machines.items() for node in own if node in dpids
+        }
         discovery.interfaces.update(interfaces)
         discovery.strays.update(wiring.strays)
         for name, link in network.links.items():
@@ -121,13 +127,17 @@ class NetworkInventory:
         self._served.update(agent.served)
         dpids = self._switches.dpids
         served = {node for node, dpid in dpids.items() if dpid in self._served} if scenario.discovery else ()
+        if agent.identity:
+            self._machines = dict(agent.machines)
+        machines = {node: self._machines[dpid] for node, dpid in dpids.items() if dpid in self._machines}
         earlier = ((link, self.links[name]) for name, link in self.network.links.items())
         network, links = self._cabled.get(
-            (scenario, dict(dpids), discovery.links.version, served),
-            lambda: as_found(scenario, dpids, discovery.links.peer, served, earlier),
+            (scenario, dict(dpids), discovery.links.version, served, machines),
+            lambda: as_found(scenario, dpids, discovery.links.peer, served, earlier, machines),
         )
         if (network, links) != (self.network, self.links):
             self.network, self.links, self.changed_at = network, links, self._clock()
+        self._survey_machines(machines)
         boxes: list[Running | Appliance] = [*agent.instances.values(), *scenario.appliances.values()]
         discovery.classify(self.network, {(box.node, port) for box in boxes for port in box.ports})
         self._names.follow(discovery.edges)
@@ -147,6 +157,21 @@ class NetworkInventory:
         found = replace(self._desired.scenario, network=self.network)
         discovery.claims = Claims(Places(found, self.hosts, self.edges), found.chains.values(), self.edges)
         return self.network, self.links, self.hosts, self.edges
+
+    def _survey_machines(self, machines: Mapping[str, str]) -> None:
+        agent, dpids = self._instances.inventory, self._switches.dpids
+        self.peers = tuple(
+            Attachment(node, addressing.PEER_PORT, agent.peers[dpids[node]])
+            for node in self.network.nodes
+            if dpids.get(node) in agent.peers
+        )
+        # The agents learn of a link between machines from us. It looks dead while they turn BFD on.
+        self.tunnels_have_bfd = not agent.machines or all(
+            (dpids[node], port) in agent.tunnels
+            for name, link in self.network.links.items()
+            if len({machines.get(link.a), machines.get(link.b)} - {None}) == 2
+            for node, port in zip((link.a, link.b), self.links[name], strict=True)
+        )
 
     def _learn_from_agent(self) -> None:
         """The agent knows hosts' names, and hosts that have not spoken.

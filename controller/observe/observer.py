@@ -99,6 +99,7 @@ class Observer:
             mtus=found.mtus(),
             dpids=dict(switches.dpids),
             hosts=found.hosts,
+            peers=found.peers,
             edges=found.edges,
             strays=tuple(sorted(self.discovery.strays)),
             bridges=self.discovery.bridges,
@@ -279,7 +280,7 @@ class Observer:
         if not self._bfd_unknown:
             if self.instances.inventory.has_bfd:
                 links.without_bfd.clear()
-            return bool(self.instances.inventory.has_bfd)
+            return bool(self.instances.inventory.has_bfd) and self.inventory.tunnels_have_bfd
         # BFD that has just been turned on counts only once its sessions are up.
         states = filter(None, map(self.switches.port, () if self._has_bfd else links.peer))
         return not links.without_bfd and all(state.live or not state.carrier for state in states)

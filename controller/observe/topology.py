@@ -19,6 +19,7 @@ def as_found(
     peer: Mapping[Port, Port],
     served: Collection[str] = (),
     earlier: Iterable[tuple[Link, tuple[int, int]]] = (),
+    machines: Mapping[str, str] | None = None,
 ) -> tuple[Network, Cabling]:
     """`switches` has their datapath ids. In a discovered network, only those `served` have servers.
 
@@ -35,6 +36,7 @@ def as_found(
             name: node if name in switches else replace(node, cpu=0) for name, node in declared.nodes.items()
         }
         nodes |= {name: Node(name, dpid=switches[name]) for name in sorted(switches.keys() - nodes.keys())}
+    nodes |= {name: replace(nodes[name], machine=machine) for name, machine in (machines or {}).items()}
     cables: dict[tuple[str, str], list[tuple[int, int]]] = {}
     for (a, port_a), (b, port_b) in sorted(peer.items()):
         if a in switches and b in switches:

@@ -99,7 +99,7 @@ class Compiler:
 
     def plain(self, host: Attachment, down: frozenset[str] = frozenset()) -> RuleSet:
         """Plain forwarding to a host, away from the elements in `down`."""
-        rules = paths_to(host, self.wiring, self._paths_without(down), self.style.detours)
+        rules = paths_to(host, self.wiring, self._paths_without(down), self.style)
         return replace(rules, avoided=down, intact=len(rules.entries) == len(self.scenario.network.nodes))
 
     def tables(self, rule_sets: Iterable[RuleSet], guards: Mapping[str, Guards] | None = None) -> Tables:

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import inspect
+import json
 import os
 import signal
+import subprocess
+import sys
 import time
 import traceback
 from contextlib import suppress
@@ -38,7 +41,7 @@ from placement.model.plan_file import load_plan
 from placement.model.scenario import Scenario
 from placement.scenario_file import load_scenario
 from topologies.errors import InputError
-from vnf_agent.sockets import JsonServer
+from vnf_agent.sockets import JsonServer, proxy_socket
 
 _FENCED = {(ofp.OFPET_BAD_REQUEST, ofp.OFPBRC_IS_SLAVE), (ofp.OFPET_ROLE_REQUEST_FAILED, ofp.OFPRRFC_STALE)}
 _CLOSING = 2.0  # seconds that Ryu and other apps get to end by themselves
@@ -63,12 +66,15 @@ class Service:
         self._socket = JsonServer(settings.control_socket, self._handle, hub.spawn, busy)
         self._socket.start()
         self._events.add("notice", str(self._source))
+        self._agent_socket = proxy_socket(settings.control_socket) if settings.agents else settings.lab_socket
+        if settings.agents:
+            hub.spawn(self._run_proxy)
         if self._election:
             hub.spawn(self._stand, self._election)
         else:
             self._lead(None)
         report = partial(self._events.add, "notice")
-        self._web = WebServer(settings.http, settings.control_socket, settings.lab_socket, report)
+        self._web = WebServer(settings.http, settings.control_socket, self._agent_socket, report)
         if (settings.http or "").lower() != "off":
             hub.spawn(self._web.run)
         framework.intercept(self._received)
@@ -106,6 +112,16 @@ class Service:
         hub.spawn_after(_CLOSING, os._exit, 0)
         self.close()
         hub.spawn_after(0, main_thread.throw, KeyboardInterrupt)
+
+    def _run_proxy(self) -> None:
+        """Keep the process running that reaches the machines' agents. It ends when its input closes."""
+        arguments = (self._agent_socket, self._settings.port, json.dumps(self._settings.agents))
+        command = [sys.executable, "-P", "-m", "mininet_scenarios.proxy", *map(str, arguments)]
+        while not self._closed:
+            proxy = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)
+            while proxy.poll() is None:
+                hub.sleep(1)
+            self._events.add("notice", "the proxy of the agents has stopped; starting it again")
 
     # The scenario
 
@@ -177,7 +193,7 @@ class Service:
             EtcdStore(election.etcd, generation)
             if election and generation
             else StateFile(settings.state_file(self._source.path)),
-            SocketAgent(settings.lab_socket, generation),
+            SocketAgent(self._agent_socket, generation),
         )
         self._operations = Operations(controller, self._reread)
         controller.start()

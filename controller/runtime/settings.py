@@ -5,15 +5,16 @@ from __future__ import annotations
 import hashlib
 import math
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from controller.support.framework import module
 from topologies.errors import InputError
-from vnf_agent.sockets import OPENFLOW_PORT, control_socket, lab_socket
+from vnf_agent.sockets import OPENFLOW_PORT, control_socket, own_socket
 
-_NAMES = ("scenario", "recovery", "plain", "state", "plan", "hold_down", "http", "etcd")
+_NAMES = ("scenario", "recovery", "plain", "state", "plan", "hold_down", "http", "etcd", "agents")
 _RECOVERIES = ("in-switch", "controller", "reactive")
 _FORWARDERS = ("backstop", "app")
 
@@ -30,8 +31,9 @@ class Settings:
     hold_down: float
     http: str | None  # None: the default address, if it is free
     etcd: str | None
+    agents: dict[str, str]  # the URL of each other machine, by its name
     control_socket: Path
-    lab_socket: Path
+    lab_socket: Path  # of this machine's agent
     port: int
 
     def state_file(self, scenario: Path | None) -> Path:
@@ -59,8 +61,9 @@ def read_settings(conf: Any) -> Settings:
         hold_down=_seconds(given["hold_down"] or "2"),
         http=given["http"],
         etcd=given["etcd"],
+        agents=_machines(given["agents"] or ""),
         control_socket=control_socket(port),
-        lab_socket=lab_socket(port),
+        lab_socket=own_socket(port),
         port=port,
     )
 
@@ -71,6 +74,20 @@ def _choice(name: str, given: str | None, choices: tuple[str, ...]) -> str:
     if chosen not in choices:
         raise InputError(f"BACKSTOP_{name}: expected one of {', '.join(choices)}, found {chosen!r}")
     return chosen
+
+
+def _machines(text: str) -> dict[str, str]:
+    """A machine is named as its URL names it."""
+    found = {}
+    for url in filter(None, map(str.strip, text.split(","))):
+        if not (
+            parts := re.fullmatch(r"ssh://(?:\w[\w.@-]*@)?((?:\w[\w.-]*|\[[0-9a-f:]+\])(?::[0-9]+)?)/?", url)
+        ):
+            raise InputError(f"BACKSTOP_AGENTS: expected ssh://USER@MACHINE, found {url!r}")
+        if parts[1] in found:
+            raise InputError(f"BACKSTOP_AGENTS: {parts[1]} is there twice")
+        found[parts[1]] = url.rstrip("/")
+    return found
 
 
 def _seconds(text: str) -> float:

@@ -28,7 +28,7 @@ from controller.rules.icmp import ERRORS
 from controller.rules.pipeline import CLASSIFY, HASH, HOPS, LANES, PLAIN, PORTS
 from controller.verifier.walk import Cable, Walker
 from controller.verifier.wording import TABLE_NAMES, actions_text, fields_text, group_text
-from placement.model.addressing import NEXT_HOP_MAC, ROUTER_MAC, PathLabel
+from placement.model.addressing import NEXT_HOP_MAC, PEER_PORT, ROUTER_MAC, PathLabel
 from placement.model.hitless import is_numbered
 from placement.model.lanes import labels_of
 from placement.model.plan import Plan
@@ -239,14 +239,14 @@ class _Reader:
 
     def _entry_uses(self, node: str, rule: Rule) -> list[_Use]:
         match = dict(rule.match)
-        if rule.table == PORTS:
+        if rule.table == PORTS and match.get("in_port") != PEER_PORT:
             if not (label := self._path_label(match)):
                 return self._router_uses(node, rule)
             count = len(self.plan.chains[label.chain].stages)
             stage = label.stage + 1 if label.forward else (label.stage or count + 1) - 1
             role = "check" if "arp_op" in match else "route"
             return [_Use(label.chain, stage if 1 <= stage <= count else None, role)]
-        if rule.table == PLAIN and rule.actions:
+        if rule.table in (PORTS, PLAIN) and rule.actions:
             return [_Use(None)]
         goal = self._goal(node, rule, match.get("in_port"))
         if goal and goal[0].instance and (label := self._path_label(goal[1])):
@@ -293,6 +293,8 @@ class _Reader:
             return [], _punt_purpose(match)
         if rule.actions == pipeline.STOP_STRAY:
             return [], "guard against a chain's source address that has not been seen at this switch"
+        if match.get("in_port") == PEER_PORT:
+            return [], "carry connection state to the agent of another machine"
         if rule.table == PORTS and match.get("arp_op") == 1:
             return [], f"answer ARP for {match['arp_tpa'].partition('/')[0]}, with no need of the controller"
         entering, towards = self._entry_uses(node, rule), self._towards(node, rule, match.get("in_port"))

@@ -211,7 +211,8 @@ class _ChainProof:
         # Packets that arrive without an element take the same way when it only looks dead.
         self._check_alarms(pair, flows[0], touched - harmless)
         for spec, struck in _joint_failures(self.compiler.scenario.network).items() if depth else ():
-            if not self._try(pair, flows, struck, promised=False, spec=spec)[0]:
+            promised = spec.startswith("machine:") and self._survives(struck)
+            if not self._try(pair, flows, struck, promised, spec)[0] and not promised:
                 lost.append(spec)
 
     def _check_remote(self, pair: Pair, flows: list[Flow], depth: int) -> None:

@@ -17,7 +17,7 @@ from vnf_agent.functions import check_commands
 from vnf_agent.processes import scratch_folder
 from vnf_agent.requests import InstanceRequest, PathLabelRequest
 from vnf_agent.service import serving
-from vnf_agent.sockets import OPENFLOW_PORT, lab_socket
+from vnf_agent.sockets import OPENFLOW_PORT, own_socket
 
 __all__ = ["Lab"]
 
@@ -47,7 +47,7 @@ class Lab(Agent):
         prerequisites.check_scenario(scenario, bandwidth)
         check_commands(scenario, options.get("allow_commands", False))
         self.ports = (port,) if isinstance(port, int) else tuple(port)
-        self._socket = socket or (lab_socket(self.ports[0]) if self.ports else None)
+        self._socket = socket or (own_socket(self.ports[0]) if self.ports else None)
         self._shaped, self._delay = bandwidth, prerequisites.delay_method() if delay else None
         built = LabFabric(scenario, self.ports, prerequisites.datapath(datapath), bandwidth, self._delay)
         super().__init__(built, scenario=scenario, **options)

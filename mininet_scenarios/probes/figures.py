@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -88,18 +87,24 @@ def bypasses(
     functions: Mapping[str, Function],
     traces: Sequence[Trace],
     visits: Mapping[tuple[str, int, int], Collection[tuple[float, str]]],
+    uncertainty: float = 0.0,
 ) -> dict[str, int]:
     """Delivered probes that were not seen to leave each function in turn, and those of them allowed to.
 
     A tap is not in their way. If the chain has any, `untapped` counts the probes of which one got no copy.
+    Times that differ by less than `uncertainty` may be in either order, since they are from several clocks.
     """
     taps = [name for name in chain.through if functions[name].tap]
 
-    def crossed(wanted: Sequence[str], seen: Sequence[str]) -> bool:
-        if not chain.ordered:
-            return Counter(wanted) <= Counter(seen)
-        rest = iter(seen)
-        return all(name in rest for name in wanted)
+    def crossed(wanted: Sequence[str], seen: Sequence[tuple[float, str]]) -> bool:
+        rest, last = list(seen), -math.inf
+        for name in wanted:
+            visit = next((one for one in rest if one[1] == name and one[0] >= last - uncertainty), None)
+            if not visit:
+                return False
+            rest.remove(visit)
+            last = visit[0] if chain.ordered else last
+        return True
 
     missed = allowed = untapped = 0
     for back, trace in enumerate(traces):
@@ -107,7 +112,7 @@ def bypasses(
         needed = [name for name in wanted if not functions[name].fail_open]
         for number, arrived in zip(trace.numbers.tolist(), trace.times.tolist(), strict=True):
             stops = sorted(visits.get((chain.name, back, trace.first + number), ()))
-            seen = [function for moment, function in stops if moment <= arrived]
+            seen = [stop for stop in stops if stop[0] <= arrived + uncertainty]
             untapped += bool(taps) and not {function for _, function in stops}.issuperset(taps)
             if not crossed(wanted, seen):
                 missed += 1

@@ -13,7 +13,7 @@ import numpy as np
 from mininet_scenarios.probes.session import Probes
 from mininet_scenarios.probes.trace import Gap, Trace
 from placement.model.scenario import Chain, Scenario
-from vnf_agent.agent import Agent
+from vnf_agent.site import Site
 
 __all__ = ["LiveTraffic"]
 
@@ -27,7 +27,7 @@ _MOST_CHAINS = 8
 class LiveTraffic:
     """One set of probes, started again whenever other chains are asked about."""
 
-    def __init__(self, agent: Agent) -> None:
+    def __init__(self, agent: Site) -> None:
         self._agent, self._lock, self._stack = agent, threading.RLock(), ExitStack()
         self._probes: Probes | None = None
         self._chains: dict[str, Chain] = {}
@@ -80,7 +80,7 @@ class LiveTraffic:
         """Start afresh to forget old probes, or to learn replies now that a chain delivers."""
         if not self._probes:
             return False
-        learnable = any(len(traces[name][0].numbers) for name in self._probes.guessed)
+        learnable = any(len(traces[name][0].numbers) for name in self._probes.guessed & traces.keys())
         age, now = time.monotonic() - self._started, time.time()
         # A fresh start loses an outage that has not been reported yet.
         lately = (trace.between(now - _IDLE, now - _LAG) for both in traces.values() for trace in both)

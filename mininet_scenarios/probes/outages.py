@@ -13,7 +13,7 @@ from mininet_scenarios.probes.session import Probes
 from mininet_scenarios.probes.trace import Trace
 from mininet_scenarios.probes.trial import INTERVAL, arrived_by, judge
 from placement.model.scenario import Scenario
-from vnf_agent.agent import Agent
+from vnf_agent.site import Site
 
 __all__ = ["Outages"]
 
@@ -22,12 +22,13 @@ _BASELINE, _LEAST_BASELINE = 0.4, 0.1  # of probes before an outage, to compare 
 _OVER = 0.6  # without a loss, after which an outage is over
 _HOPELESS = 60.0  # after which an outage is reported as not recovered
 _RENEW = 30.0  # after which the probes are replaced, so that their records stay small
+_RETRY = 2.0  # the same, once a machine is out of reach
 
 
 class _Run:
     """One set of probes, and how far they have been judged."""
 
-    def __init__(self, agent: Agent, scenario: Scenario, every: Mapping[str, int]) -> None:
+    def __init__(self, agent: Site, scenario: Scenario, every: Mapping[str, int]) -> None:
         self.scenario, self.every, self._stack = scenario, every, ExitStack()
         self.probes = self._stack.enter_context(Probes(agent, scenario, every, INTERVAL))
         self.started = time.time()
@@ -40,7 +41,7 @@ class _Run:
 class Outages:
     """Call `poll` a few times a second. Losses less than `_OVER` apart, in any chains, are one outage."""
 
-    def __init__(self, agent: Agent) -> None:
+    def __init__(self, agent: Site) -> None:
         self._agent = agent
         self._run: _Run | None = None
         self._next: _Run | None = None  # it overlaps the one that it replaces, so that nothing is missed
@@ -72,7 +73,8 @@ class Outages:
             run.judged_until = max(run.judged_until, end)
             changed = (scenario.chains, scenario.functions) != (run.scenario.chains, run.scenario.functions)
             stale = revived or changed or every.keys() != run.every.keys()
-            self._renew(scenario, every, bool(stale) or end > run.started + _RENEW)
+            is_due = end > run.started + (_RETRY if run.probes.has_lost_contact else _RENEW)
+            self._renew(scenario, every, bool(stale) or is_due)
         stopped = {name for name, both in watched.items() if len(lost) and not _flowing(both, end)}
         return {"watched": list(traces), "down": sorted(stopped | self._dark & every.keys()), "ended": ended}
 

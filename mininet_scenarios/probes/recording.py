@@ -11,7 +11,7 @@ import socket
 import struct
 import threading
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any, NamedTuple
 
 from mininet_scenarios.probes.capture import EVERY_PROTOCOL, FORCE_BUFFER, PACKET, STATISTICS, TIMESTAMPS
@@ -21,8 +21,10 @@ from topologies.errors import InputError
 from topologies.hints import hint, quoted
 from vnf_agent.agent import Agent
 from vnf_agent.fabric import Port
+from vnf_agent.machines.machine import Machine
+from vnf_agent.machines.proxy import Proxy
 
-__all__ = ["Recordings"]
+__all__ = ["FarRecordings", "Recordings"]
 
 _AUXILIARY, _HAS_VLAN = 8, 1 << 4  # a socket option of PACKET, and a flag in what it adds to each frame
 _AUXILIARY_DATA = struct.Struct("IIIHHHH")  # flags, length, three that we skip, and the VLAN's tag and type
@@ -53,14 +55,13 @@ class _Tap:
     def __init__(self, point: _Point, bfd: bool, stack: ExitStack) -> None:
         self._point, self._bfd = point, bfd
         self._oldest: _Frame | None = None
+        namespace, interface = stack.enter_context(point.port.bridge.tapped(point.port.interface))
         # With no protocol it hears nothing until it is bound, and so nothing of other interfaces.
-        self._socket = stack.enter_context(
-            point.port.bridge.namespace.socket(socket.AF_PACKET, socket.SOCK_RAW)
-        )
+        self._socket = stack.enter_context(namespace.socket(socket.AF_PACKET, socket.SOCK_RAW))
         self._socket.setsockopt(socket.SOL_SOCKET, FORCE_BUFFER, _BUFFER)
         self._socket.setsockopt(socket.SOL_SOCKET, TIMESTAMPS, 1)
         self._socket.setsockopt(PACKET, _AUXILIARY, 1)
-        self._socket.bind((point.port.interface, EVERY_PROTOCOL))
+        self._socket.bind((interface, EVERY_PROTOCOL))
         self._socket.setblocking(False)
 
     def peek(self) -> _Frame | None:
@@ -137,7 +138,9 @@ class Recordings:
         self, key: str, place: str, bfd: bool = False, ports: list[tuple[str, int]] | None = None
     ) -> dict[str, Any]:
         """Start to keep frames. `ports` say where an appliance is, which only the controller knows."""
-        points = _around(place, [self._port(*port) for port in ports]) if ports else self._points(place)
+        agent = self._agent
+        own = [agent.port_at(agent.place_of(*port)) for port in ports or ()]
+        points = _around(place, own) if own else self._points(place)
         with self._lock:
             if key in self._open or len(self._open) >= _MOST_RECORDINGS:
                 raise InputError(
@@ -152,7 +155,8 @@ class Recordings:
         ends = [point.port.bridge for point in points if not point.leaving]
         return {
             "directions": list(dict.fromkeys(directions)),
-            "link_ends": [node for node, bridge in self._agent.names.bridges().items() if bridge in ends],
+            "link_ends": [node for node, bridge in agent.names.bridges().items() if bridge in ends],
+            "now": time.time_ns(),
         }
 
     def read(self, key: str) -> dict[str, Any]:
@@ -175,13 +179,6 @@ class Recordings:
             time.sleep(1)
         self.end(key)
 
-    def _port(self, node: str, number: int) -> Port:
-        bridge = self._agent.names.bridges().get(node)
-        for interface, found in bridge.port_numbers().items() if bridge else ():
-            if bridge and found == number:
-                return Port(bridge, interface, number)
-        raise InputError(f"the agent serves no port {number} on a switch {node}")
-
     def _points(self, place: str) -> list[_Point]:
         agent = self._agent
         running, name = agent.instances.running, place.removeprefix("instance:")
@@ -198,11 +195,58 @@ class Recordings:
         except InputError as error:
             raise InputError(str(error).removeprefix(f"failure {spec!r}: ")) from None
         nodes = {bridge: node for node, bridge in agent.names.bridges().items()}
-        ends = agent.names.cables()[link].ports
+        cable = agent.names.cables()[link]
         # Each direction is taken where it arrives, so a frame that the link loses is not shown.
         return [
-            _Point(to, f"{nodes[sender.bridge]} > {nodes[to.bridge]}") for sender, to in (ends, ends[::-1])
+            _Point(to, " > ".join(nodes.get(port.bridge, port.bridge.name) for port in (sender, to)))
+            for sender, to in (cable.ports, cable.ports[::-1])
+            if to in cable.near_ports
         ]
+
+
+class FarRecordings:
+    """The same on whichever machines have the place. Their frames are timed by this machine's clock."""
+
+    def __init__(self, proxy: Proxy) -> None:
+        self._proxy = proxy
+        self._open: dict[str, dict[Machine, int]] = {}  # each machine's offset, in ns
+
+    def begin(
+        self, key: str, place: str, bfd: bool = False, ports: list[tuple[str, int]] | None = None
+    ) -> dict[str, Any]:
+        begun, offsets, refusals = [], {}, ["no agent answers"]
+        for machine in self._proxy.answering():
+            try:
+                begun.append(machine.call("begin_capture", key=key, place=place, bfd=bfd, ports=ports))
+                offsets[machine] = time.time_ns() - begun[-1]["now"]
+            except InputError as error:
+                refusals.append(str(error))
+        if not begun:
+            raise InputError(max(refusals, key=len))  # the one with a hint, if any has one
+        self._open[key] = offsets
+        return {part: [name for one in begun for name in one[part]] for part in ("directions", "link_ends")}
+
+    def read(self, key: str) -> dict[str, Any]:
+        if key not in self._open:
+            raise InputError("the capture has ended, because the controller has been started again")
+        batches = [(one.call("read_capture", key=key), offset) for one, offset in self._open[key].items()]
+        return {
+            "frames": sorted(
+                [at + offset, *rest] for batch, offset in batches for at, *rest in batch["frames"]
+            ),
+            "until": min(batch["until"] + offset for batch, offset in batches),
+            "missed": sum(batch["missed"] for batch, _ in batches),
+            "gone": all(batch["gone"] for batch, _ in batches),
+        }
+
+    def end(self, key: str) -> None:
+        for machine in self._open.pop(key, ()):
+            with suppress(ConnectionError):  # its agent ends a capture that is not read
+                machine.call("end_capture", key=key)
+
+    def close(self) -> None:
+        for key in list(self._open):
+            self.end(key)
 
 
 def _around(name: str, ports: list[Port]) -> list[_Point]:

@@ -8,20 +8,24 @@ from collections.abc import Collection
 from concurrent.futures import Future, wait
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Any
 
 from pydantic import Field
 
-from mininet_scenarios.connections import Connections
+from mininet_scenarios.connections import Connections, Conversations
 from mininet_scenarios.probes.live import LiveTraffic
 from mininet_scenarios.probes.outages import Outages
-from mininet_scenarios.probes.recording import Recordings
+from mininet_scenarios.probes.recording import FarRecordings, Recordings
+from mininet_scenarios.probes.station import FarConversations, Stations
 from mininet_scenarios.probes.trial import INTERVAL, FalseAlarmError, fail_if_calm, measure, ticks
 from mininet_scenarios.probes.witness import witness
 from placement.model.scenario import Match, Scenario
 from topologies.errors import InputError
 from vnf_agent.agent import Agent
+from vnf_agent.machines.proxy import Proxy
 from vnf_agent.service import Operations
+from vnf_agent.site import Site
 
 __all__ = ["Measurements", "Rates", "TrialRequest"]
 
@@ -56,7 +60,7 @@ class TrialRequest:
 class _Trial:
     """A trial in a thread of its own, so that its client can say meanwhile that the controller is busy."""
 
-    def __init__(self, agent: Agent, request: TrialRequest) -> None:
+    def __init__(self, agent: Site, request: TrialRequest) -> None:
         self._agent, self._request = agent, request
         self.result: Future[dict[str, Any]] = Future()
         self.stopped: Collection[str] = ()
@@ -92,11 +96,16 @@ class _Trial:
             if request.connections:
                 chains = (request.scenario.chains[name] for name in (*rates.fast, *rates.brisk, *rates.slow))
                 hosts = {chain.name: agent.ends(chain) for chain in chains if agent.reaches(chain)}
+                is_local = isinstance(agent, Agent)
                 ends = {
-                    name: (source.namespace, target.namespace) for name, (source, target) in hosts.items()
+                    name: (source.namespace, target.namespace)
+                    if is_local
+                    else (source.port.place, target.port.place)
+                    for name, (source, target) in hosts.items()
                 }
+                converse = Conversations if is_local else partial(FarConversations, agent)
                 tcp = stack.enter_context(
-                    Connections(request.scenario, ends, request.connections, hosts=hosts)
+                    Connections(request.scenario, ends, request.connections, hosts=hosts, converse=converse)
                 )
             measured = measure(
                 agent,
@@ -120,8 +129,10 @@ class _Trial:
 class Measurements:
     """One trial at a time, any number of watchers, captures, and the page's probes."""
 
-    def __init__(self, agent: Agent) -> None:
-        self._agent, self._live, self._recordings = agent, LiveTraffic(agent), Recordings(agent)
+    def __init__(self, agent: Agent | Proxy) -> None:
+        self._agent, self._live = agent, LiveTraffic(agent)
+        self._recordings = Recordings(agent) if isinstance(agent, Agent) else FarRecordings(agent)
+        self._stations = Stations(agent) if isinstance(agent, Agent) else None
         self._lock = threading.RLock()
         self._trial: _Trial | None = None
         self._watchers: dict[str, tuple[Outages, threading.Timer]] = {}
@@ -137,6 +148,7 @@ class Measurements:
             "begin_capture": self._recordings.begin,
             "read_capture": self._recordings.read,
             "end_capture": self._recordings.end,
+            **({"station": self._stations.step} if self._stations else {}),
         }
 
     def _witness(self, flow: Match, places: list[tuple[str, int]], macs: tuple[str, str]) -> dict[str, Any]:
@@ -189,6 +201,8 @@ class Measurements:
     def close(self) -> None:
         self._live.close()
         self._recordings.close()
+        if self._stations:
+            self._stations.close()
         self._end_trial()
         for watcher in list(self._watchers):
             self._forget(watcher)

@@ -2,44 +2,29 @@
 
 from __future__ import annotations
 
-import json
 import math
-import os
 import secrets
-import socket
-import subprocess
-import sys
 import time
 from array import array
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, suppress
-from functools import partial
+from collections.abc import Collection, Mapping
+from contextlib import ExitStack
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mininet_scenarios.flows import probe_flow, shaped_rate
-from mininet_scenarios.probes import frames, sender
-from mininet_scenarios.probes.capture import Capture
+from mininet_scenarios.probes import frames
+from mininet_scenarios.probes.station import Contact, contacts
 from mininet_scenarios.probes.trace import Trace
-from placement.model.scenario import Appliance, Scenario
-from vnf_agent import drops
-from vnf_agent.agent import Agent
-from vnf_agent.fabric import Host
-from vnf_agent.instances import Instance
-from vnf_agent.processes import memfd_create
+from placement.model.scenario import Scenario
+from vnf_agent.site import Site
 
 __all__ = ["Probes"]
 
-_LONGEST = 3600  # seconds for which probes are ever sent
-_STARVED_FOR, _STARVED_SHARE = 0.5, 0.1  # seconds of reading, with less than this share of a core
-_SAMPLE = 0xFFFFFFFF  # the number of a probe that is sent only to see how it arrives
 _PROBE_BITS = 8 * 102  # of the largest probe: TCP over IPv6, with a VLAN tag
 _SHAPED_SHARE = 0.25  # of a shaper's rate, so that a trial, a watcher and the page can probe at once
 _FEW, _LONGEST_WAIT = 4, 5.0  # probes from which to judge a shaped chain, and the most seconds for them
-# A host's kernel would answer probes with resets and errors. They are captured before this drops them.
-_DEAF = drops.ending_with(frames.MARK, frames.TAIL.size)
 
 
 class Probes:
@@ -48,11 +33,12 @@ class Probes:
     A chain with a slow shaper is probed less often than that, because the shaper would drop the excess.
     Frames go straight to the far host's MAC address, so neither ARP nor a controller is needed.
     A chain is left out of `flows` if the agent knows no host at an end, or others claim all its traffic.
+    With several machines, it is left out of `traces` once the machine of an end is out of reach.
     """
 
     def __init__(
         self,
-        agent: Agent,
+        agent: Site,
         scenario: Scenario,
         every: Mapping[str, int],
         interval: float,
@@ -76,159 +62,134 @@ class Probes:
             if (flow := probe_flow(scenario, scenario.chains[name], ends))
         }
         self._streams = {name: 2 * place for place, name in enumerate(self.flows)}  # its replies are the next
-        self._captures: dict[Host, Capture] = {}
-        self._witnesses: list[tuple[str, Capture]] = []  # by function
-        self._ports: dict[Host, socket.socket] = {}
-        self._arrivals: dict[int, tuple[array[int], array[float]]] = {}
+        self._names = list(self.flows)
+        # By stream: the places of the hosts that send it, and that it is meant for.
+        self._senders = {
+            stream + back: self._ends[name][back].port.place
+            for name, stream in self._streams.items()
+            for back in (0, 1)
+        }
+        self._receivers = {stream ^ 1: place for stream, place in self._senders.items()}
+        self._arrivals = {stream: (array("q"), array("d")) for stream in self._senders}
+        self._ticks: dict[Contact, array[float]] = defaultdict(lambda: array("d"))
         self._visits: dict[tuple[str, int, int], list[tuple[float, str]]] = defaultdict(list)
         self._samples: dict[int, bytes] = {}
         self.guessed: set[str] = set()  # chains that delivered nothing from which to learn how to reply
         self.slowed_until = 0.0  # by `time.time()`, if the machine could not bear the probes' rate
+        self.witnessed_until = time.time()  # every machine has told of its functions' probes until then
 
     def __enter__(self) -> Probes:
         with ExitStack() as stack:
-            stack.callback(self._close_sockets)
-            for host in {host for name in self.flows for host in self._ends[name]}:
-                deafen = partial(
-                    self._agent.fabric.drops.set, host.namespace, host.interface, f"{self._session}"
-                )
-                stack.callback(deafen, None)
-                deafen(_DEAF)
-                self._captures[host] = Capture(host.namespace, [host.interface], False, self._session)
-                self._ports[host] = host.namespace.socket(socket.AF_PACKET, socket.SOCK_RAW)
-                self._ports[host].bind((host.interface, 0))
-            if self._witnessed:
-                stack.enter_context(self._agent.instances.watched_by(self._witness))
-                for appliance in self._scenario.appliances.values():
-                    self._witness_appliance(appliance)
-            self._log = memfd_create("ticks")
-            stack.callback(os.close, self._log)
-            streams = list(self._sample_headers())
-            self._sender = subprocess.Popen(
-                [sys.executable, "-I", "-S", sender.__file__],
-                stdin=subprocess.PIPE,
-                pass_fds=[self._log, *(port.fileno() for port in self._ports.values())],
-                start_new_session=True,
-                text=True,
-            )
-            stack.enter_context(self._sender)
-            order = {"streams": streams, "interval": self._interval, "seconds": _LONGEST, "log": self._log}
-            print(json.dumps(order), file=self._sender.stdin, flush=True)
-            while not os.fstat(self._log).st_size and self._sender.poll() is None:
-                time.sleep(0.005)
+            self._contacts = stack.enter_context(contacts(self._agent, self._session))
+            functions = self._scenario.functions
+            appliances = [
+                (box.function, box.node, box.ports, functions[box.function].tap)
+                for box in self._scenario.appliances.values()
+            ]
+            for contact in self._contacts:
+                places = {self._senders[stream] for stream in self._sent_by(contact)}
+                contact("listen", places=list(places), deaf=True)
+                if self._witnessed:
+                    contact("witness", appliances=appliances)
+            heads, every = self._sample_headers(), [self._every[name] for name in self._streams]
+            for contact in self._contacts:
+                streams = [
+                    (self._senders[stream], heads[stream].hex(), every[stream // 2], self._phase(stream))
+                    for stream in self._sent_by(contact)
+                ]
+                if streams:
+                    contact("start", streams=streams, interval=self._interval)
             self._stack = stack.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def _witness(self, instance: Instance) -> None:
-        self._witnesses.append(
-            (instance.function, Capture(instance.namespace, instance.inside, True, self._session))
-        )
+    @property
+    def has_lost_contact(self) -> bool:
+        return any(contact.is_lost for contact in self._contacts)
 
-    def _witness_appliance(self, appliance: Appliance) -> None:
-        """We cannot look inside an appliance, so its switch's ports show what it returns, or a tap gets."""
-        bridge = self._agent.names.bridges().get(appliance.node)
-        numbers = bridge.port_numbers() if bridge else {}
-        ports = [name for name, number in numbers.items() if number in appliance.ports]
-        if bridge and ports:
-            tap = self._scenario.functions[appliance.function].tap
-            self._witnesses.append((appliance.function, Capture(bridge.namespace, ports, tap, self._session)))
+    @property
+    def uncertainty(self) -> float:
+        """Seconds by which the times of two machines may be wrong about each other."""
+        return 2 * max(contact.uncertainty for contact in self._contacts) if len(self._contacts) > 1 else 0.0
 
-    def _close_sockets(self) -> None:
-        captures = [*self._captures.values(), *(capture for _, capture in self._witnesses)]
-        with ThreadPoolExecutor(64) as pool:  # each waits some 20 ms for the kernel
-            for close in [
-                *(capture.close for capture in captures),
-                *(port.close for port in self._ports.values()),
-            ]:
-                pool.submit(close)
+    def _sent_by(self, contact: Contact) -> list[int]:
+        return [stream for stream, (dpid, _) in self._senders.items() if dpid in contact.switches]
 
-    def _sample_headers(self) -> Iterator[tuple[int, str, int, int]]:
-        """Open each flow, and make its replies from what arrives. Yields the sender's streams."""
+    def _sample_headers(self) -> dict[int, bytes]:
+        """Open each flow, and make its replies from what arrives. Returns the head of each stream."""
         heads = {}
-        for name, flow in self.flows.items():
+        for name, stream in self._streams.items():
             source, target = self._ends[name]
             macs = bytes.fromhex((target.mac + source.mac).replace(":", ""))
-            heads[name] = frames.head(flow, macs, self._session, self._streams[name])
-            for stream in (self._streams[name], self._streams[name] + 1):
-                self._arrivals[stream] = (array("q"), array("d"))
+            heads[stream] = frames.head(self.flows[name], macs, self._session, stream)
         deadline = time.monotonic() + 1.5
-        self.guessed = set(heads)
-        while self.guessed and time.monotonic() < deadline:
-            for name in self.guessed:
-                with suppress(OSError):  # its host's link is down
-                    self._ports[self._ends[name][0]].send(heads[name] + _SAMPLE.to_bytes(4) + bytes(4))
+        while (unseen := heads.keys() - self._samples.keys()) and time.monotonic() < deadline:
+            for contact in self._contacts:
+                own = unseen.intersection(self._sent_by(contact))
+                contact("sample", heads=[(self._senders[stream], heads[stream].hex()) for stream in own])
             time.sleep(0.02)
             self.collect()
-            self.guessed = {name for name in heads if self._streams[name] not in self._samples}
+        self.guessed = {name for name, stream in self._streams.items() if stream in unseen}
         for name, stream in self._streams.items():
-            back = frames.answer(
-                self._samples.get(stream, heads[name]), self.flows[name], self._session, stream + 1
-            )
-            for host, head in zip(self._ends[name], (heads[name], back), strict=True):
-                yield self._ports[host].fileno(), head.hex(), self._every[name], self._phase(name)
+            arrived = self._samples.get(stream, heads[stream])
+            heads[stream + 1] = frames.answer(arrived, self.flows[name], self._session, stream + 1)
+        return heads
 
-    def _phase(self, name: str) -> int:
-        return self._streams[name] // 2 % self._every[name]  # so that slow chains take turns
+    def _phase(self, stream: int) -> int:
+        """Slow chains take turns."""
+        return stream // 2 % self._every[self._names[stream // 2]]
 
     def stop(self) -> None:
-        self._sender.communicate()
+        for contact in self._contacts:
+            contact("stop")
 
     def collect(self) -> None:
         """Take in what has reached the hosts that it was meant for."""
-        meant = {
-            stream + back: self._ends[name][not back]
-            for name, stream in self._streams.items()
-            for back in (0, 1)
-        }
-        began, used = time.monotonic(), time.process_time()
-        for host, capture in self._captures.items():
-            for stream, number, moment, frame in capture.drain():
-                if meant.get(stream) is not host:
-                    continue
-                if number == _SAMPLE:
-                    self._samples[stream] = frame
-                else:
+        for contact in self._contacts:
+            if not (read := contact("read")):
+                continue
+            for dpid, port, _, stream, frame in read["samples"]:
+                if self._receivers.get(stream) == (dpid, port):
+                    self._samples[stream] = bytes.fromhex(frame)
+            for dpid, port, stream, number, moment in read["arrivals"]:
+                if self._receivers.get(stream) == (dpid, port):
                     self._arrivals[stream][0].append(number)
-                    self._arrivals[stream][1].append(moment)
-                    waited = time.monotonic() - began
-                    if waited > _STARVED_FOR:
-                        if time.process_time() - used < _STARVED_SHARE * waited:
-                            self._slow_down()
-                        began, used = time.monotonic(), time.process_time()
-
-    def _slow_down(self) -> None:
-        """The switches run first. If probes keep them always busy, we fall ever further behind in reading."""
-        if (orders := self._sender.stdin) and not orders.closed:
-            with suppress(BrokenPipeError):
-                os.write(orders.fileno(), b"\n")
-                self.slowed_until = time.time() + sender.SLOW_FOR
+                    self._arrivals[stream][1].append(moment + contact.offset)
+            self._ticks[contact].extend(moment + contact.offset for moment in read["ticks"])
+            if read["slowed_until"]:
+                self.slowed_until = max(self.slowed_until, read["slowed_until"] + contact.offset)
 
     def traces(self) -> dict[str, tuple[Trace, Trace]]:
         """Each chain's probes so far, forward and back."""
         taken = time.time()
         self.collect()
-        ticks = np.frombuffer(os.pread(self._log, os.fstat(self._log).st_size // 8 * 8, 0))
+        reached = (contact for contact in self._contacts if not contact.is_lost)
+        ticks: dict[int, NDArray[np.float64]] = {}
+        for contact in reached:
+            ticks |= dict.fromkeys(self._sent_by(contact), np.array(self._ticks[contact]))
 
-        def trace(name: str, back: int) -> Trace:
-            numbers, times = map(np.array, self._arrivals[self._streams[name] + back])
-            order, every = np.argsort(times, kind="stable"), self._every[name]
-            return Trace(
-                every * self._interval,
-                ticks[self._phase(name) :: every],
-                numbers[order],
-                times[order],
-                taken=taken,
-            )
+        def trace(stream: int, every: int) -> Trace:
+            sent = ticks[stream][self._phase(stream) :: every]
+            numbers, times = map(np.array, self._arrivals[stream])
+            order = np.argsort(times, kind="stable")
+            order = order[numbers[order] < len(sent)]  # the sender's machine may have been asked first
+            return Trace(every * self._interval, sent, numbers[order], times[order], taken=taken)
 
-        return {name: (trace(name, 0), trace(name, 1)) for name in self.flows}
+        return {
+            name: (trace(stream, self._every[name]), trace(stream + 1, self._every[name]))
+            for name, stream in self._streams.items()
+            if stream in ticks and stream + 1 in ticks
+        }
 
     def visits(self) -> Mapping[tuple[str, int, int], Collection[tuple[float, str]]]:
         """When each probe, by chain, direction and number, left which function."""
-        names, found = list(self._streams), self._visits
-        for function, capture in self._witnesses:
-            for stream, number, moment, _ in capture.drain():
-                found[names[stream // 2], stream % 2, number].append((moment, function))
-        return found
+        asked = time.time()
+        for contact in self._contacts:
+            for function, stream, number, moment in contact("visits") or ():
+                visit = (moment + contact.offset, function)
+                self._visits[self._names[stream // 2], stream % 2, number].append(visit)
+        if not self.has_lost_contact:
+            self.witnessed_until = asked
+        return self._visits

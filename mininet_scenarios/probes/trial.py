@@ -11,6 +11,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from mininet_scenarios.flows import accepted
@@ -18,8 +19,8 @@ from mininet_scenarios.probes.figures import bypasses, figures
 from mininet_scenarios.probes.session import Probes
 from mininet_scenarios.probes.trace import Trace
 from placement.model.scenario import Scenario
-from vnf_agent.agent import Agent
 from vnf_agent.processes import hurried
+from vnf_agent.site import Site
 
 __all__ = [
     "INTERVAL",
@@ -45,7 +46,7 @@ class FalseAlarmError(Exception):
     """Something looked dead already, so the failure would not have been the first."""
 
 
-def fail_if_calm(agent: Agent, spec: str) -> float:
+def fail_if_calm(agent: Site, spec: str) -> float:
     if agent.false_alarms():
         raise FalseAlarmError
     return agent.fail(spec)
@@ -63,7 +64,7 @@ def ticks(fast: Collection[str], brisk: Collection[str], slow: Collection[str]) 
 
 
 def measure(
-    agent: Agent,
+    agent: Site,
     failure: str | Callable[[], float] | None,
     fast: Collection[str] | None = None,
     slow: Collection[str] = (),
@@ -95,7 +96,7 @@ def measure(
         drained = _IN_FLIGHT + _slowest(probes.traces(), start, math.inf)
         failed = agent.fail(failure) if isinstance(failure, str) else failure() if failure else time.time()
         time.sleep(drained)
-        doubt = agent.faults.audit()
+        doubt = agent.audit()
         cancelled.wait(after - drained)
         while True:
             traces = probes.traces()
@@ -111,7 +112,7 @@ def measure(
         chains = judge(probes, scenario, traces, start, failed, max(end, failed), steady=not failure)
     for name in every:
         if name not in traces:
-            reached = agent.reaches(scenario.chains[name])
+            reached = agent.reaches(scenario.chains[name]) and name not in probes.flows
             chains[name] = unmeasured(
                 "other chains claim all of its traffic"
                 if reached
@@ -139,7 +140,12 @@ def judge(
         quiet_until = failed - 0.01 - min(_BEFORE / 2, _slowest({name: both}, start, failed - 0.1))
         counted = [trace.between(start, end) for trace in both]
         found = figures(counted, failed, quiet_until, steady)
-        found |= bypasses(chain, scenario.functions, counted, visits)
+        skipped = partial(bypasses, chain, scenario.functions, visits=visits, uncertainty=probes.uncertainty)
+        if probes.has_lost_contact:  # a probe that no other machine saw may have crossed the function there
+            seen_until = max(start, min(end, probes.witnessed_until - _IN_FLIGHT))
+            found["unwitnessed"] = skipped([trace.between(seen_until, end) for trace in both])["bypassed"]
+            counted = [trace.between(start, seen_until) for trace in both]
+        found |= skipped(counted)
         if not accepted(scenario, chain, probes.flows[name]):
             found["reason"] = "its firewall drops every kind of probe"
         elif name in probes.guessed:

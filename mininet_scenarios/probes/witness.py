@@ -3,67 +3,58 @@
 from __future__ import annotations
 
 import secrets
-import socket
-import struct
 import time
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
 from ipaddress import ip_address
 from typing import Any
 
-from mininet_scenarios.probes.capture import Capture
 from mininet_scenarios.probes.frames import head
+from mininet_scenarios.probes.station import contacts
 from placement.model.scenario import Match
 from topologies.errors import InputError
-from vnf_agent.agent import Agent
 from vnf_agent.fabric import Host
+from vnf_agent.site import Site
 
 __all__ = ["witness"]
 
 _PATIENCE = 2.0  # seconds after which a packet that has not arrived counts as dropped
 _MOST_PLACES = 500
-_NUMBER = struct.pack("!II", 0, 0xFFFFFFFF)  # a probe ends with its number and that number's complement
 
 
-def witness(
-    agent: Agent, flow: Match, places: list[tuple[str, int]], macs: tuple[str, str]
-) -> dict[str, Any]:
+def witness(agent: Site, flow: Match, places: list[tuple[str, int]], macs: tuple[str, str]) -> dict[str, Any]:
     """Send the flow's packet once, between the hosts or routers with these two MAC addresses.
 
     Returns whether it was `delivered`, and how often it was `seen` entering each place: a switch and a port.
     """
     sender, receiver = _host(agent, macs[0], flow.src), _host(agent, macs[1], flow.dst)
     _check(flow, places)
-    session, captures = secrets.randbits(32), []
-    distinct = list(dict.fromkeys(places))
-    seen: Counter[int] = Counter()
+    session, entered = secrets.randbits(32), [(*agent.place_of(*place), False) for place in places]
+    goal, seen = (*receiver.port.place, True), Counter[tuple[int, int, bool]]()
+    frame = head(flow, bytes.fromhex((receiver.mac + sender.mac).replace(":", "")), session, 0)
     try:
-        for node, port in distinct:
-            bridge = agent.names.bridges().get(node)
-            names = (
-                [name for name, number in bridge.port_numbers().items() if number == port] if bridge else []
-            )
-            if not bridge or not names:
-                raise InputError(f"the agent serves no port {port} on a switch {node}")
-            captures.append(Capture(bridge.namespace, names, False, session))
-        captures.append(Capture(receiver.namespace, [receiver.interface], False, session))
-        addresses = bytes.fromhex((receiver.mac + sender.mac).replace(":", ""))
-        with sender.namespace.entered(), socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as raw:
-            raw.sendto(head(flow, addresses, session, 0) + _NUMBER, (sender.interface, 0))
-        deadline = time.monotonic() + _PATIENCE
-        while not seen[len(distinct)] and time.monotonic() < deadline:
-            time.sleep(0.01)
-            for index in reversed(range(len(captures))):  # the receiver first: by then the rest have it
-                seen[index] += sum(_is_for(flow, frame) for *_, frame in captures[index].drain())
+        with contacts(agent, session) as stations:
+            if {place[0] for place in entered}.difference(*(station.switches for station in stations)):
+                raise InputError("the agent of a switch on the packet's way does not answer")
+            for station in stations:
+                hosts = {host.port.place for host in (sender, receiver)}
+                station("watch", places=list({at[:2] for at in entered if at[0] in station.switches}))
+                station("listen", places=[at for at in hosts if at[0] in station.switches], deaf=False)
+            for station in stations:
+                if sender.port.place[0] in station.switches:
+                    station("sample", heads=[(sender.port.place, frame.hex())])
+            deadline, is_over = time.monotonic() + _PATIENCE, False
+            while not is_over:
+                is_over = seen[goal] > 0 or time.monotonic() > deadline  # one more look finds the rest
+                time.sleep(0.01)
+                for read in filter(None, (station("read") for station in stations)):
+                    for dpid, port, at_host, _, caught in read["samples"]:
+                        seen[dpid, port, at_host] += _is_for(flow, bytes.fromhex(caught))
     except OSError as error:
         raise InputError(f"cannot send or watch the packet: {error.strerror or error}") from None
-    finally:
-        with ThreadPoolExecutor(16) as pool:  # closing a capture waits for the kernel
-            list(pool.map(Capture.close, captures))
-    return {"delivered": seen[len(distinct)] > 0, "seen": [seen[distinct.index(place)] for place in places]}
+    return {"delivered": seen[goal] > 0, "seen": [seen[place] for place in entered]}
 
 
-def _host(agent: Agent, mac: str, address: str | None) -> Host:
+def _host(agent: Site, mac: str, address: str | None) -> Host:
     hosts = [host for host in agent.fabric.hosts if host.mac == mac or address in host.addresses]
     if not hosts:
         raise InputError(f"the agent knows no host with the address {address}")

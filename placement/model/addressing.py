@@ -12,14 +12,31 @@ from itertools import count, product
 from placement.model.prefixes import covers
 from placement.model.scenario import Chain, Scenario
 
-__all__ = ["NEXT_HOP_MAC", "ROUTER_MAC", "Host", "PathLabel", "dpids", "ends", "hosts", "mac_text"]
+__all__ = [
+    "NEXT_HOP_MAC",
+    "PEER_PORT",
+    "ROUTER_MAC",
+    "Host",
+    "PathLabel",
+    "dpids",
+    "ends",
+    "hosts",
+    "mac_text",
+    "peer_mac",
+]
 
 ROUTER_MAC = "02:42:53:54:4f:53"  # of each routed instance that an agent runs
 NEXT_HOP_MAC = "02:42:53:54:4f:54"  # what any routed instance is told of its neighbours
+PEER_PORT = 65279  # at which an agent exchanges connection state with the agents of other machines
 
 
 def mac_text(number: int) -> str:
     return number.to_bytes(6, "big").hex(":")
+
+
+def peer_mac(machine: int) -> str:
+    """It begins as a hop label does beside a user's app, so no host's frame to it is handed to that app."""
+    return mac_text(0x00F9 << 32 | machine)
 
 
 def dpids(scenario: Scenario) -> dict[str, int]:

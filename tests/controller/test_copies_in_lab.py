@@ -66,7 +66,7 @@ def test_only_a_dead_servers_connections_move_and_they_survive(live):
         assert len(before) == COUNT
         assert set(map(tuple, before.values())) == {(name, name) for name in copies(live, "out", 2)}
         dead = copies(live, "out", 2)[1]
-        lab.instances._sync.copy_now()  # The last connection may be only a moment old.
+        lab.instances.sync.copy_now()  # The last connection may be only a moment old.
         lab.fail(f"server:{live.plan().instances[dead].node}")
         live.wait_until(lambda now: now["down"] and now["settled"], "healed")
         assert_none_broke(tcp)

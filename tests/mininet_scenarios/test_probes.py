@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from backstop.harness.trials import run_trial
-from mininet_scenarios.probes import session
+from mininet_scenarios.probes import session, station
 from mininet_scenarios.probes.trial import judge
 from tests.controller.live import THREE_WAYS, deploy
 from tests.support import wait_for
@@ -44,7 +44,7 @@ def test_probes_slow_down_for_a_while_when_their_reader_is_starved(tmp_path, mon
         session.Probes(deployment.lab, deployment.scenario, {"web": 1}, 0.005) as probes,
     ):
         start = time.time()
-        monkeypatch.setattr(session, "time", clock := Clock())
+        monkeypatch.setattr(station, "time", clock := Clock())
         wait_for(lambda: spacing() < 0.01, "probes at the full rate")
         assert not figures()["slowed"]
         clock.share = 0.01

@@ -8,19 +8,21 @@ import socket
 import struct
 import threading
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from vnf_agent import drops
-from vnf_agent.fabric import Bridge, Fabric
-from vnf_agent.netns import CommandError, Namespace
+from vnf_agent.fabric import SIDE, Bridge, Fabric
+from vnf_agent.netns import NO_IPV6, CommandError, Namespace, veth
 from vnf_agent.ovs import BfdTimers
 from vnf_agent.stock.database import BridgeRow, controller_address
+from vnf_agent.stock.tunnels import VIRTUAL
 
 __all__ = ["FAULTS", "SETTINGS", "StockBridge"]
 
 FAULTS, SETTINGS = "faults", "settings"  # sections of the journal
+_JUMBO = 9000  # bytes
 _HOLD_FOR = 2  # seconds more, since the database shows a deletion before the daemon has made it
 
 
@@ -39,7 +41,7 @@ class StockBridge(Bridge):
         namespace: Namespace,
         run_folder: Path,
         timers: BfdTimers,
-        next_port: Callable[[], tuple[str, int]],
+        next_port: Callable[[int], tuple[str, int]],
     ) -> None:
         self.row, self._fabric, self._next_port = row, fabric, next_port
         self.name, self.datapath_id, self.datapath = row.name, row.datapath_id, row.datapath
@@ -48,6 +50,7 @@ class StockBridge(Bridge):
         self._sockets: list[socket.socket] = []
         self._added: dict[str, int] = {}  # ports that `row` may not show yet
         self._silenced: dict[str, list[str]] = {}  # interfaces, by reason
+        self._blocked: dict[str, set[str]] = {}  # the reasons, by virtual port
         self._cut_off: set[str] = set()  # the reasons
         self._targets: dict[str, str] = {}  # where it dials, by row
         self._channels: list[int] = []  # the TCP ports of its frozen connections
@@ -95,7 +98,7 @@ class StockBridge(Bridge):
         return self._added | {name: row.number for name, row in self.row.interfaces.items()}
 
     def allot_ports(self) -> dict[str, int]:
-        return dict([self._next_port(), self._next_port()])
+        return dict([self._next_port(0), self._next_port(0)])
 
     def add_ports(self, ports: Mapping[str, int]) -> None:
         self._added, words = dict(ports), []
@@ -104,6 +107,71 @@ class StockBridge(Bridge):
             words += [f"ofport_request={number}", *self.timers.enabling()]
         self.vsctl("--retry", *words, wait=10)
         self.hasten_bfd(list(ports), self.timers)
+
+    @contextmanager
+    def side_port(self, number: int) -> Iterator[Namespace]:
+        """With number 0, it takes any that is free."""
+        name, number = self._next_port(number)
+        with Namespace() as namespace, ExitStack() as undo:
+            undo.callback(namespace.delete_interfaces)
+            namespace.sysctl(NO_IPV6)
+            namespace.ip(veth(namespace, SIDE, self.namespace, name), f"link set dev {SIDE} up")
+            namespace.stop_checksum_offload(SIDE)
+            self.namespace.sysctl({f"net/ipv6/conf/{name}/disable_ipv6": 1})
+            self.namespace.set_link(name, up=True)
+            forget = ("--", "--if-exists", "del-port", name)  # a killed agent may have left it
+            adding = ("--", "add-port", self.name, name, "--", "set", "Interface", name)
+            self.vsctl(*forget, wait=10)
+            self.vsctl(*adding, f"ofport_request={number}", wait=10)
+            try:
+                yield namespace
+            finally:
+                with suppress(CommandError):  # Open vSwitch has been stopped
+                    self.remove_ports([name])
+
+    @contextmanager
+    def tapped(self, interface: str) -> Iterator[tuple[Namespace, str]]:
+        """A tunnel's port has no interface to listen on, so the switch mirrors it."""
+        if not self.is_virtual(interface):
+            yield self.namespace, interface
+            return
+        copy, number = self._next_port(0)
+        with self.side_port(number) as namespace:
+            for space, name in ((namespace, SIDE), (self.namespace, copy)):
+                space.set_mtu(name, _JUMBO)
+            mirror = self.vsctl(
+                *("--", "--id=@from", "get", "Port", interface, "--", "--id=@to", "get", "Port", copy),
+                *("--", "--id=@mirror", "create", "Mirror", "select_src_port=@from", "output_port=@to"),
+                *("--", "add", "Bridge", self.name, "mirrors", "@mirror"),
+                wait=10,
+            ).strip()
+            self._note_undo(copy, "--if-exists", "remove", "Bridge", self.name, "mirrors", mirror)
+            try:
+                yield namespace, SIDE
+            finally:
+                self._fabric.journal.undo(FAULTS, copy)
+
+    def _note_undo(self, key: str, *words: str) -> None:
+        vsctl = ("ovs-vsctl", f"--db=unix:{self.run_folder}/db.sock", "--timeout=10")
+        self._fabric.journal.note(FAULTS, key, self.namespace, (*vsctl, *words))
+
+    def is_virtual(self, interface: str) -> bool:
+        return interface in self.row.interfaces and self.row.interfaces[interface].kind in VIRTUAL
+
+    def drop(self, interface: str, reason: str, dropped: drops.Filter | None) -> None:
+        """Lose these of the frames that a port sends; with None, no longer."""
+        if not self.is_virtual(interface):
+            return self._fabric.drops.set(self.namespace, interface, reason, dropped)
+        if dropped not in (None, drops.EVERYTHING):
+            raise CommandError(f"{interface} has no interface in the kernel, so it can only lose all frames")
+        reasons, number = self._blocked.setdefault(interface, set()), self.row.interfaces[interface].number
+        (reasons.add if dropped else reasons.discard)(reason)
+        if reasons:
+            ofctl = ("ovs-ofctl", "-O", "OpenFlow13", "mod-port", f"unix:{self.run_folder}/{self.name}.mgmt")
+            self._fabric.journal.note(FAULTS, interface, self.namespace, (*ofctl, number, "forward"))
+            self.ofctl("mod-port", number, "no-forward")
+        else:
+            self._fabric.journal.undo(FAULTS, interface)
 
     def set_alive(self, alive: bool) -> None:
         if alive:
@@ -127,7 +195,7 @@ class StockBridge(Bridge):
         if silent:
             self._silenced[reason] = list(self.port_numbers())
         for interface in self._silenced.get(reason, ()):
-            self._fabric.drops.set(self.namespace, interface, reason, drops.EVERYTHING if silent else None)
+            self.drop(interface, reason, drops.EVERYTHING if silent else None)
         if not silent:
             self._silenced.pop(reason, None)
 
@@ -145,8 +213,7 @@ class StockBridge(Bridge):
                 back += [*change, f'target="{target}"']
                 away += [*change, f'target="unix:{self.run_folder}/{self.name}.cut-{uuid[:8]}"']
             if away:
-                vsctl = ["ovs-vsctl", f"--db=unix:{self.run_folder}/db.sock", "--timeout=10"]
-                journal.note(FAULTS, self.row.uuid, self.namespace, [*vsctl, *back])
+                self._note_undo(self.row.uuid, *back)
                 self.vsctl(*away, wait=10)
         elif before and not self._cut_off:
             journal.undo(FAULTS, self.row.uuid)

@@ -15,7 +15,7 @@ from typing import Any
 from vnf_agent.ovs import rpc
 from vnf_agent.sockets import OPENFLOW_PORT
 
-__all__ = ["BridgeRow", "Database", "InterfaceRow", "controller_address"]
+__all__ = ["BridgeRow", "Database", "InterfaceRow", "controller_address", "is_local"]
 
 _COLUMNS = {
     "Bridge": ["name", "datapath_id", "datapath_type", "controller", "ports", "fail_mode", "external_ids"],
@@ -119,14 +119,14 @@ def _bridge(row: Any, last_datapath_id: int) -> BridgeRow:
     )
 
 
-def controller_address(target: str) -> tuple[bool, int] | None:
-    """Whether a target that the switch dials is on this machine, and its port. None for any other target."""
+def controller_address(target: str) -> tuple[str, int] | None:
+    """The host and the port of a target that the switch dials. None for any other target."""
     found = re.fullmatch(r"(?:tcp|ssl):(\[[^]]*\]|[^:]*)(?::([0-9]+))?", target)
-    return (_is_local(found[1].strip("[]")), int(found[2] or OPENFLOW_PORT)) if found else None
+    return (found[1].strip("[]"), int(found[2] or OPENFLOW_PORT)) if found else None
 
 
 @cache
-def _is_local(address: str) -> bool:
+def is_local(address: str) -> bool:
     """Only an address of this machine can be bound."""
     try:
         flags = 0 if address == "localhost" else socket.AI_NUMERICHOST

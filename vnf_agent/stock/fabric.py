@@ -12,15 +12,16 @@ from itertools import cycle, product
 from pathlib import Path
 from typing import Any
 
+from placement.model.addressing import PEER_PORT
 from vnf_agent import drops
-from vnf_agent.fabric import INSTANCE_PORTS, Cable, Fabric, Host, Port
+from vnf_agent.fabric import INSTANCE_PORTS, Cable, Elsewhere, Fabric, Host, Port
 from vnf_agent.journal import Journal
 from vnf_agent.netlink import Changes, namespace_id
 from vnf_agent.netns import CommandError, Namespace, namespace_paths
 from vnf_agent.ovs import BfdTimers, rpc
 from vnf_agent.sockets import OPENFLOW_PORT
 from vnf_agent.stock.bridge import FAULTS, SETTINGS, StockBridge
-from vnf_agent.stock.database import BridgeRow, Database, InterfaceRow, controller_address
+from vnf_agent.stock.database import BridgeRow, Database, InterfaceRow, controller_address, is_local
 from vnf_agent.stock.fail_mode import FailModes
 from vnf_agent.stock.tunnels import virtual_links
 
@@ -54,14 +55,32 @@ class _StockCable(Cable):
             self.has_carrier = True
 
 
+class _Tunnel(_StockCable):
+    """A link to another machine. A failure strikes its near end. That machine's agent does the other."""
+
+    def set_carrier(self, up: bool) -> None:
+        """A tunnel has no carrier to lose."""
+        self.drop("link", None if up else drops.EVERYTHING)
+
+    def drop(self, reason: str, dropped: drops.Filter | None) -> None:
+        bridge, interface, _ = self.ports[0]
+        assert isinstance(bridge, StockBridge)
+        bridge.drop(interface, reason, dropped)
+
+
 class StockFabric(Fabric):
-    """`port` is the controller's OpenFlow port. `tell` is given a line for the user at each change."""
+    """`port` is the controller's OpenFlow port. `tell` is given a line for the user at each change.
+
+    The controller has the `addresses`, or else is on this machine.
+    """
 
     shares_daemon = True
 
-    def __init__(self, port: int, journal: Journal, tell: Callable[[str], None]) -> None:
+    def __init__(
+        self, port: int, journal: Journal, tell: Callable[[str], None], addresses: Collection[str] = ()
+    ) -> None:
         super().__init__(journal)
-        self._port, self._tell = port, tell
+        self._port, self._tell, self._addresses = port, tell, addresses
         # Whether our controller has the switch with this datapath id.
         self.connected: Callable[[int], bool] = lambda dpid: False
         self._folder = Path(os.environ.get("OVS_RUNDIR") or "/var/run/openvswitch")
@@ -73,9 +92,10 @@ class StockFabric(Fabric):
         self._rules_due = 0.0
         self._told_of_offloads = False
         self._rows: list[BridgeRow] = []
-        self._numbers = cycle(INSTANCE_PORTS)
+        self._numbers = cycle(range(INSTANCE_PORTS.start, PEER_PORT))
         self._with_bfd: set[str] = set()  # the rows of the interfaces that this agent has set
         self._bfd_deadline = 0.0
+        self._far_links_seen = self.far_links
         self._stale, self._said, self.bfd_ready = True, "", False
         self._undo_failures()
 
@@ -96,9 +116,10 @@ class StockFabric(Fabric):
         self._stale |= self._changes.happened() or {row.uuid for row in rows} != self._served.keys()
         self._stale |= not all(host.namespace.exists for host in self.hosts)
         try:
-            if self._stale:
+            if self._stale or self.far_links != self._far_links_seen:
+                far_links = self.far_links
                 self._read_bridges(rows, timers)
-                self._stale = False
+                self._stale, self._far_links_seen = False, far_links
             super().refresh(timers)
             self._await_bfd()
         finally:  # a host that cannot be read must not leave the bridges open
@@ -130,10 +151,13 @@ class StockFabric(Fabric):
     def _is_ours(self, row: BridgeRow) -> bool:
         """A bridge stays ours while it has no controller, or cutting it off would remove its functions."""
         dialled = set(filter(None, map(controller_address, row.targets.values())))
+        is_here = not self._addresses or any(map(is_local, self._addresses))
+        ports = {port for host, port in dialled if host in self._addresses or (is_here and is_local(host))}
         served = row.uuid in self.journal.entries(_BRIDGES)  # by us, or by an agent that was killed
-        if self._port == OPENFLOW_PORT and (True, _OLD_OPENFLOW_PORT) in dialled:
-            return served or self.connected(row.datapath_id) or (True, self._port) in dialled
-        return (True, self._port) in dialled or (served and not dialled)
+        if self._port == OPENFLOW_PORT and _OLD_OPENFLOW_PORT in ports:
+            # Only a controller on this machine can say which switches it has before they are served.
+            return served or not is_here or self.connected(row.datapath_id) or self._port in ports
+        return self._port in ports or (served and not dialled)
 
     def _read_bridges(self, rows: list[BridgeRow], timers: BfdTimers) -> None:
         interfaces = self._root.interfaces()
@@ -166,14 +190,15 @@ class StockFabric(Fabric):
             bridge.tune_sockets()
         self._shut_out_kernel(interfaces)
         self._set_bfd(timers, interfaces)
+        self._find_tunnels()
         self._remove_stray_ports(interfaces)
         if unread:
             raise unread
-        names = {host.name for host in self.hosts}
+        names, where = {host.name for host in self.hosts}, " or ".join(self._addresses) or "this machine"
         self._say(
             f"serving switches: {len(served)}; links: {len(self.cables)}; hosts: {len(names)}"
             if served
-            else f"waiting for switches whose controller is on port {self._port} of this machine"
+            else f"waiting for switches whose controller is on port {self._port} of {where}"
         )
 
     def _shut_out_kernel(self, interfaces: Interfaces) -> None:
@@ -193,9 +218,9 @@ class StockFabric(Fabric):
     def _is_instance_port(self, interface: str) -> bool:
         return interface.startswith(f"bks{self._port}-")
 
-    def _next_port(self) -> tuple[str, int]:
+    def _next_port(self, wanted: int) -> tuple[str, int]:
         taken = {row.number for bridge in self._rows for row in bridge.interfaces.values()}
-        number = next(number for number in self._numbers if number not in taken)
+        number = wanted or next(number for number in self._numbers if number not in taken)
         return f"bks{self._port}-{number}", number
 
     def _find_cables(self, ports: Mapping[str, Port], interfaces: Interfaces) -> Iterator[Cable]:
@@ -206,6 +231,33 @@ class StockFabric(Fabric):
                 cable = known.get((port, ports[peer])) or _StockCable((port, ports[peer]), self)
                 cable.has_carrier = "LOWER_UP" in interfaces[name]["flags"]
                 yield cable
+
+    def _find_tunnels(self) -> None:
+        ports = {
+            (bridge.datapath_id, row.number): (Port(bridge, name, row.number), row)
+            for bridge in self._served.values()
+            for name, row in bridge.row.interfaces.items()
+        }
+        known, tunnels, fresh = {(one.ports[0], one.ports[1].place): one for one in self.tunnels}, [], []
+        for link in self.far_links:
+            if link.near in ports:
+                near, row = ports[link.near]
+                far = Port(Elsewhere(link.far_node, link.far[0]), "", link.far[1])
+                tunnels.append(known.get((near, link.far)) or _Tunnel((near, far), self))
+                fresh += [row] if link.has_bfd and row.uuid not in self._with_bfd else []
+        if fresh:
+            self._enable_bfd(fresh, self.tunnel_timers)
+            self._bfd_deadline = time.monotonic() + _BFD_PATIENCE
+        self.tunnels = tunnels
+
+    def _tunnels_with_bfd(self) -> dict[str, Port]:
+        """Their near ends, by row."""
+        rows, changed = (
+            {n: row for one in self._rows for n, row in one.interfaces.items()},
+            self.journal.entries(_BFD),
+        )
+        ends = (tunnel.ports[0] for tunnel in self.tunnels if tunnel.ports[0].interface in rows)
+        return {uuid: port for port in ends if (uuid := rows[port.interface].uuid) in changed}
 
     def _find_hosts(self, ports: Mapping[str, Port], interfaces: Interfaces) -> CommandError | None:
         """Returns the error if a host could not be read. The other hosts are found all the same."""
@@ -330,6 +382,12 @@ class StockFabric(Fabric):
             wanted = {port.interface for cable in self.cables if cable.has_carrier for port in cable.ports}
             up = next(iter(self.bridges.values())).bfd_intervals().keys()
             self.bfd_ready = wanted <= up or time.monotonic() > self._bfd_deadline
+        if self.tunnels and self.bridges:
+            ends, watched = list(self._tunnels_with_bfd().values()), self.watched_tunnels
+            if time.monotonic() < self._bfd_deadline:
+                up = next(iter(self.bridges.values())).bfd_intervals().keys()
+                ends = [port for port in ends if port.interface in up or port.place in watched]
+            self.watched_tunnels = [port.place for port in ends]
 
     def _remove_stray_ports(self, interfaces: Interfaces) -> None:
         """An instance that ended while the agent or the database was away has left its ports behind."""
@@ -342,10 +400,13 @@ class StockFabric(Fabric):
             bridge.cut_off("controller", not connected)
 
     def close(self) -> None:
-        """Put back all that this agent, or a killed one before it, has changed, but see `left_secure`."""
+        """Put back all that this agent, or a killed one before it, has changed, but see `left_secure`.
+
+        Tunnels to other machines keep their BFD, because their far ends would take them for dead.
+        """
         self._undo_failures()
         with suppress(CommandError):  # Open vSwitch has been stopped, so the next agent will do it
-            self._restore_bfd(list(self.journal.entries(_BFD)))
+            self._restore_bfd(self.journal.entries(_BFD).keys() - self._tunnels_with_bfd().keys())
             self._set_fail_modes(has_instances=False)
         self.journal.undo(_OFFLOADS)
         self.journal.undo(SETTINGS)

@@ -6,9 +6,9 @@ from collections.abc import Collection
 
 from vnf_agent.stock.database import InterfaceRow
 
-__all__ = ["virtual_links"]
+__all__ = ["VIRTUAL", "virtual_links"]
 
-_TUNNELS = ("vxlan", "gre", "geneve")
+VIRTUAL = ("patch", "vxlan", "gre", "geneve")  # the kinds of port that have no interface in the kernel
 
 
 def virtual_links(rows: Collection[InterfaceRow], addresses: Collection[str]) -> list[tuple[str, str]]:
@@ -16,7 +16,7 @@ def virtual_links(rows: Collection[InterfaceRow], addresses: Collection[str]) ->
 
     BFD on one end alone would take a working link down, so an end with no certain peer is left out.
     """
-    ends = [row for row in rows if row.number > 0 and row.kind in ("patch", *_TUNNELS)]
+    ends = [row for row in rows if row.number > 0 and row.kind in VIRTUAL]
     peers = {
         one.name: [
             other.name

@@ -44,7 +44,7 @@ def test_copies_share_the_load_and_go_on_when_one_dies(tmp_path):
 
         deployment.controller.freeze()  # the switch must do it alone
         with connections(lab) as tcp:
-            lab.instances._sync.copy_now()  # the last connection may be only a moment old
+            lab.instances.sync.copy_now()  # the last connection may be only a moment old
             lab.fail("+".join(f"instance:{copies[0]}" for copies in stages))
             assert tcp.finish(30)["video"]["connections_broken"] == 0
         assert_load_is_shared(lab, monitors[1:])
