@@ -50,10 +50,10 @@ def test_a_chain_crosses_its_tunnels_and_survives_the_loss_of_one(tmp_path):
         m1.wait_status(
             lambda now: (now["links"], now["recovery"], now["down"]) == (3, "in-switch", []), "BFD"
         )
-        wait_state(m1, "web")
+        assert wait_state(m1, "web")["chains"]["web"]["path"] == ["s1", "s2"]
         nodes = m1.ask_controller("scenario")["network"]["nodes"]
         assert [nodes[name]["machine"] for name in ("s2", "s3")] == ["m2", "m3"]
         assert pings(m1, "h1", "10.0.0.2")
         m1.controller.kill()
-        m1.mn("sh tc qdisc add dev s1-eth2 root pfifo limit 0")
+        m1.ask_agent("fail", spec="silent-link:s1,s2")
         assert pings(m1, "h1", "10.0.0.2")
