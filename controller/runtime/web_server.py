@@ -88,6 +88,8 @@ class WebServer:
         )
         assert process.stdin and process.stdout
         with process:
+            if self._closed:  # `close` came while the process was starting, and could not kill it
+                return "closed"
             # Every user can read a command line, so the token goes through the pipe.
             os.write(process.stdin.fileno(), f"{self._url}\n".encode())
             last_words = process.stdout.read().strip()
