@@ -78,6 +78,7 @@ class Agent(Site):
             "watch": self.watch,
             "fail": self.fail,
             "repair": self.repair,
+            "shorten_holds": self.liveness.shorten_holds,
             "queues": self.queues,
             "stats": self.instances.stats,
             "namespaces": self._namespaces,

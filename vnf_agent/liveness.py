@@ -10,7 +10,7 @@ from contextlib import suppress
 from placement.model.shapes import PROGRAMS
 from vnf_agent import drops
 from vnf_agent.fabric import Cable, Fabric, Port
-from vnf_agent.heartbeat.orders import ROUND_MS, Detector, End, Watched
+from vnf_agent.heartbeat.orders import ROUND_MS, SHORTEN_HOLDS, Detector, End, Watched
 from vnf_agent.instances import Instances
 from vnf_agent.netns import CommandError
 from vnf_agent.ovs import BfdTimers
@@ -92,6 +92,11 @@ class Liveness:
                 dropped = drops.HEARTBEATS if port in ports else None
                 self._fabric.drops.set(port.bridge.namespace, port.interface, "heartbeats", dropped)
         self._filtered = ports
+
+    def shorten_holds(self) -> None:
+        """Take repaired ports back sooner, this once. The usual hold is for parts that keep failing."""
+        with self._lock:
+            self._detector.send(SHORTEN_HOLDS)
 
     def close(self) -> None:
         """Leave every port to BFD."""

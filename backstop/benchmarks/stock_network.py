@@ -30,6 +30,8 @@ def machine(**environment: str) -> Iterator[Stock]:
 class StockNetwork(Attached):
     """Runs `mn ARGUMENTS` and an agent on the machine. Its chains go from host `source` to host `target`."""
 
+    _is_ours = True
+
     def __init__(self, machine: Stock, source: str, target: str, *arguments: str) -> None:
         self.machine, self.hosts = machine, (source, target)
         machine.mn.start(*arguments)

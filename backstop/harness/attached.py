@@ -39,6 +39,8 @@ def joined(port: int, url: str | None) -> Attached:
 class Attached(LiveNetwork):
     """A network whose controller is reached through its `socket`, or else through its REST API at `url`."""
 
+    _is_ours = False
+
     def __init__(self, agent_socket: Path, socket: Path | None, url: str | None = None) -> None:
         self.agent_socket, self._socket, self._url = agent_socket, socket, url
         self._has_socket = socket is not None

@@ -50,6 +50,7 @@ class LiveNetwork(Testbed):
         ...     print(live.wait("web", "degraded")["path"])
     """
 
+    _is_ours = True  # False if the user started the controller, whose settings then hold in full
     _has_socket = True  # False if only the controller's REST API can be reached
     _started: ExitStack | None = None  # it stops what `_start` has started
 
@@ -233,11 +234,21 @@ class LiveNetwork(Testbed):
                         self._undo(ours)
                 if was_awake:
                     self.set_frozen(False)
+            if self._is_ours:
+                self._skip_hold_downs()
 
     def trial(self, spec: str | None = None, make: Callable[..., Any] = run_trial, **options: Any) -> Any:
         """One turn of `trials`."""
         [trial] = self.trials([spec], make, **options)
         return trial
+
+    def _skip_hold_downs(self) -> None:
+        """The waits after a repair keep traffic off a flapping part. Here they would only cost time."""
+        with suppress(InputError, OSError):  # the next trial reports what is wrong
+            self.ask_agent("shorten_holds")
+            self.ask_agent("wait_live")
+            if self.awake:
+                self.call("clear_hold_downs")
 
     def _failures(self) -> set[str]:
         return set(self.ask_agent("status")["failed"])

@@ -34,6 +34,8 @@ class OwnMininet(Attached):
     The sockets are at their usual places, so commands in another terminal find this controller and agent.
     """
 
+    _is_ours = True
+
     def __init__(
         self, net: Any, document: Mapping[str, Any], recovery: str, bfd_ms: int | None, allow_commands: bool
     ) -> None:

@@ -23,6 +23,11 @@ class Dampening:
     def repaired(self, element: str, now: float) -> None:
         self._until[element] = now + self._hold_down * self._penalty[element][0]
 
+    def clear(self) -> None:
+        """End every wait. An element that is down now will have none after its repair."""
+        self._penalty = dict.fromkeys(self._penalty, (0.0, 0.0))
+        self._until.clear()
+
     def forget(self, element: str) -> None:
         self._penalty.pop(element, None)
         self._until.pop(element, None)

@@ -218,6 +218,11 @@ class Operations:
 
         return self._apply(edit, dry_run)
 
+    def clear_hold_downs(self) -> None:
+        """Let chains go back at once to what has been repaired."""
+        self._controller.observer.faults.dampening.clear()
+        self._controller.passes.wake()
+
     # Looking inside
 
     def audit(self) -> dict[str, Any]:

@@ -45,6 +45,25 @@ def test_a_fault_in_one_direction_takes_both_ends_down_before_bfd_does(lab):
         lab.wait_live()
 
 
+def test_a_shortened_hold_brings_no_broken_link_back_and_does_not_outlast_the_next_failure(lab):
+    def seconds_to_return(shorten):
+        lab.fail("silent-link:a,b")
+        wait_for(lambda: is_overruled(port), "a verdict")
+        if shorten:
+            lab.liveness.shorten_holds()
+            time.sleep(0.3)  # three times the shortened hold
+            assert port.number not in port.bridge.live_ports()
+        repaired = time.monotonic()
+        lab.repair()
+        lab.wait_live()
+        return time.monotonic() - repaired
+
+    port = lab.wires["a,b"].ports[0]
+    seconds_to_return(shorten=True)
+    wait_for(lambda: len(lab.switches["b"].bfd_intervals()) == 4, "BFD to come up")
+    assert seconds_to_return(shorten=False) > 0.8
+
+
 def test_neither_a_full_queue_nor_loss_nor_a_pause_takes_a_link_down(lab):
     (full, far), lossy = lab.wires["a,b"].ports, lab.wires["a,b#2"]
     inside = full.bridge.namespace

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 from math import inf
 
-from vnf_agent.heartbeat.orders import ROUND_MS, End, Orders, Watched, decode
+from vnf_agent.heartbeat.orders import ROUND_MS, SHORTEN_HOLDS, End, Orders, Watched, decode
 from vnf_agent.heartbeat.paths import Interfaces, Path, ProgramPath
 from vnf_agent.heartbeat.programs import Program
 from vnf_agent.heartbeat.switches import Daemon, Switch
@@ -37,6 +37,7 @@ class _Session:
     unproven_at: float = -inf  # when it last lacked evidence, since a failure
     # A link to a deleted bridge leaves the orders, but its other end must stay down until BFD knows.
     retired_at: float = inf
+    hold: int = _STEADY
 
     def forwarding(self, now: float) -> str:
         """The verdict. `true` overrules BFD, which a full queue or a paused machine would fool."""
@@ -44,7 +45,7 @@ class _Session:
         is_frozen = one.daemon is not other.daemon and (one.is_silent or other.is_silent)
         is_proven = all(path.is_proven for path in self.paths) and self.retired_at == inf
         if is_proven and not (one.is_gone or other.is_gone or is_frozen):
-            if now >= self.unproven_at + _STEADY:
+            if now >= self.unproven_at + self.hold:
                 return "true"
         elif self.failed_at > -inf:
             self.unproven_at = now
@@ -88,6 +89,12 @@ class _Detector:
         self._unanswered.intersection_update(self._paths.values())
         # The script that withdraws our verdicts reads the last of these lines.
         print(" ".join(end.interface for watched in self._sessions for end in watched[:2]), flush=True)
+
+    def shorten_holds(self) -> None:
+        """A port that has failed still needs heartbeats to come back, but this time fewer of them."""
+        for session in self._sessions.values():
+            if session.failed_at > -inf:
+                session.hold = _REVIEW
 
     def _open(self, watched: Watched) -> _Session:
         ends = watched.one, watched.other
@@ -200,6 +207,7 @@ class _Detector:
 
     def _fail(self, session: _Session) -> None:
         session.failed_at = session.unproven_at = self._now
+        session.hold = _STEADY
         self._announce([session])
 
     def _announce(self, sessions: Iterable[_Session]) -> None:
@@ -229,6 +237,8 @@ def main() -> None:
             if not (more := os.read(0, 1 << 20)):
                 return
             *lines, unread = (unread + more).split(b"\n")
-            if lines:
-                detector.take(decode(lines[-1]))
+            if orders := [line for line in lines if line != SHORTEN_HOLDS]:
+                detector.take(decode(orders[-1]))
+            if SHORTEN_HOLDS in lines:
+                detector.shorten_holds()
         detector.run_round()

@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 from vnf_agent.netns import Namespace
 from vnf_agent.processes import hurry
 
-__all__ = ["ROUND_MS", "Detector", "End", "Orders", "Watched", "decode"]
+__all__ = ["ROUND_MS", "SHORTEN_HOLDS", "Detector", "End", "Orders", "Watched", "decode"]
 
 ROUND_MS = 4
+SHORTEN_HOLDS = b"shorten holds"  # the only line to the detector that is not a list of orders
 _START = "import sys; sys.path[0] = sys.argv[1]; from vnf_agent.heartbeat.detector import main; main()"
 # This script waits until the agent and the detector have closed its input, and then leaves the ports to BFD.
 # Its command line has neither "python" nor "backstop", so it survives when those are killed by name.
@@ -73,12 +74,15 @@ class Detector:
             self.close()
         if orders == self._orders:
             return
-        process = self._process = self._process or self._start(next(iter(orders)).one.run_folder)
-        assert process.stdin
+        self._process = self._process or self._start(next(iter(orders)).one.run_folder)
         self._orders = orders
-        with suppress(BrokenPipeError):  # it has just been killed, and the next call starts another
-            process.stdin.write(json.dumps(list(orders.items())).encode() + b"\n")
-            process.stdin.flush()
+        self.send(json.dumps(list(orders.items())).encode())
+
+    def send(self, line: bytes) -> None:
+        if self._process and self._process.stdin:
+            with suppress(BrokenPipeError):  # it has just been killed, and the next order starts another
+                self._process.stdin.write(line + b"\n")
+                self._process.stdin.flush()
 
     def _start(self, run_folder: str) -> subprocess.Popen[bytes]:
         start: partial[subprocess.Popen[Any]] = partial(

@@ -32,6 +32,16 @@ def test_a_flapping_link_is_left_alone_for_longer_each_time_until_it_rests(world
     assert seconds_dampened(world) < 2 * world.hold_down
 
 
+def test_clearing_ends_one_hold_down_and_leaves_the_next_whole(world):
+    world.set_link("west,a", carrier=False)
+    world.run(0.5)
+    world.controller.observer.faults.dampening.clear()
+    world.set_link("west,a", carrier=True)
+    world.run(world.hold_down / 2)
+    assert world.state()["on_primary"]
+    assert world.hold_down <= seconds_dampened(world) < 2 * world.hold_down
+
+
 @pytest.mark.parametrize(
     ("fault", "by"),
     [({"silent": True}, "switch"), ({"black_hole": True}, "controller"), ({"loss": 0.3}, "controller")],
