@@ -110,11 +110,12 @@ def _trials(live: LiveNetwork, specs: Sequence[str | None], traffic: str, second
 
 
 def _announced(trials: Iterator[Any], narrate: Callable[[str], None]) -> Iterator[Any]:
-    from backstop.harness.summary import fate
+    from backstop.harness.summary import describe_outage
 
     for trial in trials:
         when = time.strftime("%H:%M:%S", time.localtime(trial["time"]))
         for name, chain in trial["chains"].items():
             if chain["lost"]:
-                narrate(f"{when} {name}: {fate(chain)}, {chain['lost']} probes lost ({trial['failure']})")
+                lost = f"{chain['lost']} probes lost ({trial['failure']})"
+                narrate(f"{when} {name}: {describe_outage(chain)}, {lost}")
         yield trial

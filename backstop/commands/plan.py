@@ -16,6 +16,7 @@ from backstop.commands._shared.planning import (
     scenario_to_plan,
     showing_progress,
 )
+from backstop.harness.checks import check_outputs
 from backstop.output import JsonFlag, ScenarioFile, print_json, print_table, say, write_text
 from backstop.reports import PlotsFolder, ReportFile, plan_report
 from placement.analysis.availability.deployed import Cause, causes
@@ -26,7 +27,6 @@ from placement.model.plan_file import plan_to_json
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Scenario
 from placement.solve import solve
-from topologies.errors import InputError
 
 _MOST_CAUSES = 8
 
@@ -50,10 +50,7 @@ def plan(
     Example: backstop plan mininet_scenarios/scenarios/demo.yaml --explain
     """
     scenario = scenario_to_plan(file, strategy, objective, time_limit, seed)
-    if output and not output.parent.is_dir():
-        raise InputError(f"--output: there is no folder {output.parent}")
-    if output and output.exists() and output.samefile(file):
-        raise InputError(f"--output: {output} is the scenario itself")
+    check_outputs({"--output": output}, {"scenario": file})
     with showing_progress():
         result = solve(scenario)
     ranked = causes(Routing(scenario, result)) if explain else {}

@@ -12,7 +12,7 @@ import numpy as np
 
 __all__ = [
     "NO_END",
-    "fate",
+    "describe_outage",
     "grouped",
     "in_words",
     "label",
@@ -53,7 +53,7 @@ def in_words(outage: float | None, unit: str = "") -> float | str | None:
     return f"{outage:.1f} {unit}" if unit else round(outage, 1)
 
 
-def fate(chain: Mapping[str, Any]) -> str:
+def describe_outage(chain: Mapping[str, Any]) -> str:
     """What became of one chain in one trial."""
     if chain["outage_ms"] is not None:
         return f"outage of {chain['outage_ms']:.1f} ms"

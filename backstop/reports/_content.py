@@ -9,7 +9,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from backstop.harness.summary import NO_END, fate, grouped, in_words, label, outages, percentile
+from backstop.harness.summary import NO_END, describe_outage, grouped, in_words, label, outages, percentile
 from backstop.reports import _charts, _paper
 from backstop.reports._maps import Maps
 from placement.analysis.availability.deployed import availabilities
@@ -286,9 +286,8 @@ def _timeline_plots(seen: list[dict[str, Any]]) -> list[Plot]:
             worst.setdefault(outcome["failure"], outcome)
     traces = []
     for failure, outcome in list(worst.items())[:_TIMELINES]:
-        traces.append(
-            (f"{failure} · {outcome['chain']} · {fate(outcome)}, {outcome['lost']} lost", outcome["timeline"])
-        )
+        title = f"{failure} · {outcome['chain']} · {describe_outage(outcome)}, {outcome['lost']} lost"
+        traces.append((title, outcome["timeline"]))
     which = "each failure" if len(worst) <= _TIMELINES else f"each of the {_TIMELINES} worst failures"
     caption = f"Packets delivered, for the worst chain and trial of {which}."
     return [Plot("timeline", _charts.timelines(traces), caption)] if traces else []

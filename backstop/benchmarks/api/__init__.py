@@ -29,16 +29,22 @@ _DRY_RUN = {"name": "spare", "from": "upper", "to": "lower", "through": ["firewa
 
 
 def cases(effort: Effort) -> Iterator[Case]:
-    # With no BFD a repair takes effect at once, and its packets do not compete for the processor.
-    options: dict[str, Any] = {"recovery": "controller", "bfd_ms": 0, "hold_down": 0}
-    diamond = lab(EXAMPLES / "diamond.yaml", environment={"BACKSTOP_HTTP": "0"}, **options)
+    diamond = _diamond()
     yield Case("page shows a failure", page.delay, _FAILURE, effort.count(10), on=diamond)
     if kinds := [kind for kind in _KINDS if effort.wants(f"{kind} clients")]:  # they share one baseline
         yield Case("", _beside_no_clients, kinds, effort.count(10), on=diamond)
 
 
+@contextmanager
+def _diamond() -> Iterator[Deployment]:
+    # With no BFD a repair takes effect at once, and its packets do not compete for the processor.
+    options: dict[str, Any] = {"recovery": "controller", "bfd_ms": 0, "hold_down": 0}
+    with lab(EXAMPLES / "diamond.yaml", environment={"BACKSTOP_HTTP": "0"}, **options) as live:
+        Client(live.url).request("GET", "/api/topology")  # so that the API's start is no part of a trial
+        yield live
+
+
 def _beside_no_clients(live: Deployment, kinds: Sequence[str], trials: int) -> Iterator[Row]:
-    Client(live.url).request("GET", "/api/topology")  # so that the API's start is no part of a trial
     sides = (partial(live.trial, _FAILURE, _under_strain, kind=kind) for kind in (None, *kinds))
     quiet, *strained = in_turns(trials, *sides)
     for kind, found in zip(kinds, strained, strict=True):

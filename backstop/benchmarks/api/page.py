@@ -11,6 +11,7 @@ from typing import Any
 
 from backstop.benchmarks.row import Row, median_row
 from backstop.harness.deployment import Deployment
+from backstop.harness.testbed import PATIENCE
 from topologies.errors import InputError
 
 MAP = "document.getElementById('map')._cyreg.cy"
@@ -46,7 +47,7 @@ def opened(url: str) -> Iterator[Any]:
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=executable, args=BROWSER_FLAGS)
         page = browser.new_page(viewport={"width": 1280, "height": 720})
-        page.goto(url)
+        page.goto(url, timeout=1000 * PATIENCE)
         until(page, f"{MAP}.$('.link.active').length")
         yield page
 
