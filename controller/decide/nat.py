@@ -57,6 +57,10 @@ class _Chooser:
         ends = hosts_in(replace(chain, source_prefixes=source, target_prefixes=target), self._wiring)
         seen = ends[1][0] if ends and ends[1][0].routes else None
         receiver = seen or (self._like_a_neighbour(ends[1][0]) if ends else None)
+        if ends and receiver and chain.target_routes:
+            # A router's leg may serve the far subnet too. Hosts there would answer past the router.
+            near_first = sorted(receiver.routes, key=lambda route: not ends[0][0].addresses_in(route[:1]))
+            receiver = replace(receiver, routes=tuple(near_first))
         for version in (4, 6):
             own = (address for address, owner in self._owners.items() if owner == chain.name)
             kept = [address for address in own if network(address).version == version]

@@ -271,6 +271,11 @@ def test_a_nat_takes_a_free_address_that_the_far_end_can_answer():
     assert "printer has no route to 192.0.2.1/32" in nat_of("printer", address="192.0.2.1")
 
 
+def test_a_nat_before_a_router_with_one_leg_takes_an_address_in_the_senders_subnet():
+    stick = replace(GW, addresses=(GW.ipv4, "10.0.2.1"), routes=((LAB, ""), (OFFICE, "")))
+    assert nat_of("server", (PC1, stick, SERVER)) == ("10.0.1.254",)
+
+
 def test_a_nat_takes_an_address_in_the_subnet_of_a_host_that_no_agent_sees():
     hosts = (SERVER, PC1, replace(PRINTER, routes=(), name=None))
     assert nat_of(PRINTER.ipv4, hosts) == ("10.0.1.254",)

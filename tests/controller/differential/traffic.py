@@ -106,8 +106,11 @@ class Traffic:
             else:
                 header = bytes([_ECHO_REQUEST[client.family], *bytes(7)]) if flow.protocol == "icmp" else b""
                 client.sendto(header + request, (flow.target, flow.port))
-                reply, sender, ttl = await self._receive(client)
-                reply = reply[len(header) :]
+                reply = None
+                # The kernel may have given this socket an earlier attempt's port, and so its late reply.
+                while reply is None or int.from_bytes(reply[:_NUMBER]) in self._attempts.keys() - {number}:
+                    reply, sender, ttl = await self._receive(client)
+                    reply = reply[len(header) :]
                 _note(seen, {"reply from": sender[0], "reply TTL": ttl})
             _note(seen, {"reply": "whole" if reply == request else "damaged"})
             return
