@@ -69,7 +69,9 @@ def _trial(layout: Mapping[str, str], count: int) -> dict[str, Any]:
             m1.ask_agent("fail", spec=f"switch:{node}+server:{node}")
         else:
             machines.kill(layout[node])
-        m1.until(lambda: "probes lost" in watcher.log(), "the outage to end", 90)
+        m1.until(lambda: "probes lost" in watcher.log() or not watcher.running, "the outage to end", 90)
+        if not watcher.running:
+            raise InputError(f"`backstop measure` has ended: {watcher.log()[-2000:]}")
         watcher.stop()
         if groups[0].finish(10)["out"]["connections"] < count:
             raise InputError(f"fewer than {count} connections opened")

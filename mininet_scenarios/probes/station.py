@@ -282,7 +282,8 @@ def _far_contact(machine: Machine, session: int) -> Iterator[Contact]:
         while not ending.wait(_LEASE / 4):
             contact("clock")
 
-    call("open")
+    with suppress(ConnectionError):  # its next step fails too, so the contact is lost from the start
+        call("open")
     contact, ending = Contact(call, machine.status["switches"]), threading.Event()
     threading.Thread(target=keep_alive, daemon=True).start()
     try:

@@ -42,6 +42,14 @@ def test_the_copies_benchmark_measures_both_protocols():
     ]
 
 
+@pytest.mark.lab
+@pytest.mark.needs("sshd", "ssh")
+def test_the_machines_benchmark_kills_a_machine_under_connections():
+    outage, broken = json.loads(backstop("bench", "machines", "--quick", "--json").stdout)
+    assert (outage["bypassed"], broken["ours"], broken["baseline"]) == (0, 0, 0)
+    assert broken["connections"] >= 50
+
+
 def series_of(goal, *found, **more):
     """Trials that give these outages in turn, until the series has `goal` of them."""
     usual = {"lost": 9, "bypassed": 0, "rate_hz": 1000, "baseline_gap_ms": 2}

@@ -260,7 +260,15 @@ class Proxy(Site):
     # For the commands
 
     def ask_all(self, op: str, **arguments: Any) -> list[Any]:
-        return _at_once(partial(machine.call, op, **arguments) for machine in self.answering())
+        """The answers of those that answer. A machine may have gone since it was last polled."""
+        answers = {}
+
+        def ask(machine: Machine) -> None:
+            with suppress(ConnectionError):
+                answers[machine] = machine.call(op, **arguments)
+
+        _at_once(partial(ask, machine) for machine in self.answering())
+        return [answers[machine] for machine in self.machines if machine in answers]
 
     def functions(self) -> dict[str, Function]:
         running = self._instances().values()

@@ -6,12 +6,12 @@ The tests share them, and the last one kills a machine.
 import json
 import re
 import socket
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import pytest
 
 from backstop.harness.machines import Machines
-from placement.model.addressing import peer_mac
+from placement.model.addressing import PEER_PORT, peer_mac
 from tests.stock import wait_state
 from tests.support import wait_for
 
@@ -52,7 +52,7 @@ def backstop(machines, *words):
 def nats(machines):
     """Once nothing is down: the machines of the NAT in use and of its standby."""
     m1 = machines["m1"]
-    m1.wait_status(lambda now: now["links"] == 4 and not now["down"], "every link")
+    m1.wait_status(lambda now: (now["links"], now["recovery"], now["down"]) == (4, "in-switch", []), "BFD")
     m1.wait_status(lambda now: now["settled"] and now["chains"]["out"]["on_primary"], "the primary")
     wait_state(m1, "out")
     plan, nodes = m1.ask_controller("plan"), m1.ask_controller("scenario")["network"]["nodes"]
@@ -93,6 +93,30 @@ def test_the_standby_is_on_another_machine_and_no_agent_opens_a_port(machines):
         assert re.findall(r'\("(\w+)"', machines[name].run("ss", "-Hlntup").stdout) == ["sshd", "sshd"]
     for name in ("m2", "m3"):
         assert backstop(machines, "trace", "h1", "h2", "--fail", f"machine:{name}")["delivered"]
+
+
+def test_no_frame_of_a_host_reaches_an_agents_port(machines):
+    def heard(port):
+        with suppress(BlockingIOError):
+            while b"forged" not in port.recv(2000):
+                pass
+            return True
+
+    nats(machines)
+    with ExitStack() as stack:
+        places = [(stack.enter_context(machines.host(name)), "eth0") for name in ("h3", "h1")]
+        places += [(machines[name].namespace, f"bks6653-{PEER_PORT}") for name in ("m1", "m2", "m3")]
+        h3, h1, *agents = ports = [
+            stack.enter_context(at.socket(socket.AF_PACKET, socket.SOCK_RAW)) for at, _ in places
+        ]
+        for port, (_, interface) in zip(ports, places, strict=True):
+            port.bind((interface, 3))
+            port.setblocking(False)
+        for target in (*map(peer_mac, range(3)), "ff:ff:ff:ff:ff:ff"):
+            h3.send(bytes.fromhex(f"{target}{peer_mac(1)}88b5".replace(":", "")) + b"forged" * 10)
+        wait_for(lambda: heard(h1), "a frame to cross the network")
+        nats(machines)
+        assert not any(map(heard, agents))
 
 
 def test_commands_reach_every_machine(machines):
@@ -151,6 +175,9 @@ def test_connections_outlive_a_partition_with_the_controller_away_and_hosts_see_
         machines.plug(primary, "data", False)  # a partition: both NATs are alive, and neither hears the other
         talk(pairs)
         later = connect(machines, stack, 20)
+        machines.plug(primary, "data", True)
+        wait_for(lambda: conntrack(machines[primary]).count("ESTABLISHED") >= 40, "the missed connections")
+        talk(later)
         machines.kill(primary)
         talk(pairs + later)
         seen = [sorted(server.getpeername() for _, server in group) for group in (pairs, later)]
