@@ -29,10 +29,13 @@ from controller.model.status import (
     warnings_about,
 )
 from controller.rules.places import Places
+from placement.model.balancers import address_of, balancer_of
 from placement.model.elements import Element, working_pieces
 from placement.model.ends import missing, unusable, written
+from placement.model.gateways import reached_at
 from placement.model.lanes import lanes_of
 from placement.model.plan import ChainPlan, Plan, Route
+from placement.model.prefixes import covers
 from placement.model.scenario import Chain
 
 _DELIVERING = ("protected", "unprotected", "degraded")
@@ -128,7 +131,12 @@ def inferred(
             availability=placed.availability, warnings=warnings_about(scenario, asked.through)
         )
         unnamed = _unnamed(asked, places) if scenario.discovery else None
-        if cause := (not installed.hosts[name] and unnamed) or _refusal(installed, name, observed):
+        absent_backends = _absent_backends(asked, installed)
+        if cause := (
+            (not installed.hosts[name] and unnamed)
+            or _refusal(installed, name, observed)
+            or (not asked.backends and name not in broken and absent_backends)
+        ):
             yield name, _because(chain, "down", cause)
             continue
         if installed.style.lanes and (placed.lanes or placed.pools):
@@ -163,7 +171,7 @@ def inferred(
                 chain = _because(chain, "degraded", _failure(installed, element, observed))
             elif refusing := [node for node in route.path if node in observed.refusals]:
                 chain = _because(chain, "unknown", _refusing(refusing[0], observed))
-            elif partly := unnamed or _cut_off(asked, installed, piece_of):
+            elif partly := unnamed or absent_backends or _cut_off(asked, installed, piece_of):
                 chain = _because(chain, "degraded", partly)
             elif ends and (text := partly_served(asked, ends, installed.wiring)):
                 chain = _because(chain, "degraded", Cause("partly-served", text))
@@ -201,6 +209,18 @@ def _cut_off(chain: Chain, installed: Installed, piece_of: Mapping[str, int]) ->
     lost = (host for host in hosts if piece_of.get(host.node) != piece_of[chain.source])
     names = list(dict.fromkeys(f"{host.label} at {host.node}" for host in lost))
     return Cause("host-missing", f"some of its hosts are cut off: {', '.join(names)}") if names else None
+
+
+def _absent_backends(chain: Chain, installed: Installed) -> Cause | None:
+    if not (balancer := balancer_of(chain, installed.allocation.scenario)):
+        return None
+    stations = [host.station for host in installed.wiring.hosts]
+    hosts = (installed.hosts[chain.name] or ((), ()))[1]
+    reached = [part for host in hosts for part in reached_at(chain, 1, host.addresses)]
+    present = [address for address in chain.backends if any(covers(part, address) for part in reached)]
+    absent = [name for name in balancer.backends if address_of(name, balancer, stations) not in present]
+    text = f"{balancer.name} cannot reach these back ends: {', '.join(absent)}"
+    return Cause("host-missing", text) if absent else None
 
 
 def _refusal(installed: Installed, name: str, observed: NetworkState) -> Cause | None:

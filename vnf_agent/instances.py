@@ -462,6 +462,8 @@ class Instances:
                         self.stop([instance.name])  # the controller asks for it again, and hears the reason
                 elif instance.program.ready and not instance.plugged:
                     instance.plug(True)
+                else:
+                    instance.program.tend()
         finally:
             self._building.release()
 

@@ -143,8 +143,17 @@ FEATURES = {
         "use a kernel with CONFIG_NFT_FWD_NETDEV",
         _nft("netdev", "filter hook ingress device lo priority 0", "fwd to lo"),
     ),
+    "nftables' dup and numgen": Feature(
+        "balancers",
+        "use a kernel with CONFIG_NFT_DUP_NETDEV, CONFIG_NFT_NUMGEN and CONFIG_NFT_LIMIT",
+        _nft(
+            "netdev",
+            "filter hook ingress device lo priority 0",
+            "numgen inc mod 2 0 limit rate 1/day dup to lo",
+        ),
+    ),
     "nftables' NAT": Feature(
-        "NATs",
+        "NATs and balancers",
         "use a kernel with CONFIG_NFT_NAT",
         _nft("inet", "nat hook postrouting priority 100", "meta nfproto ipv4 snat ip to 192.0.2.1"),
     ),
@@ -168,6 +177,7 @@ _STATEFUL = ("nftables' bridge family", "conntrack", "br_netfilter")
 KINDS = {
     "firewall": _STATEFUL,
     "nat": (*_STATEFUL, "nftables' NAT"),
+    "balancer": (*_STATEFUL, "nftables' NAT", "nftables' dup and numgen"),
     "monitor": ("nftables' fwd",),
     "shaper": ("nftables' fwd", "HTB"),
     "merge": ("nftables' fwd", "eBPF atomics"),

@@ -9,6 +9,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
+from placement.model.prefixes import is_prefix
 from placement.model.scenario import Function, Match
 from placement.model.shapes import function_flaws
 
@@ -32,7 +33,7 @@ class PathLabelRequest:
     inherits: PathLabelNumber | None = None  # an older path label, whose connections this one takes over
     address_of: PathLabelNumber | None = None  # another path label, whose outside address a NAT uses
     hitless: bool = False  # two instances get every packet, so both change the connections' state
-    addresses: tuple[Address, ...] = ()  # a NAT's outside addresses, in place of the path label's own
+    addresses: tuple[Address, ...] = ()  # a NAT's outside addresses if not its own, or a balancer's back ends
     ports: tuple[Port, Port] | None = None  # the first and the last that a NAT may give out; None is any
 
 
@@ -56,6 +57,8 @@ def flaw_in(function: Function) -> str | None:
         return "its command is empty"
     if (function.kind == "container") != bool(function.image):
         return "a container needs an image, and no other kind has one"
+    if function.address and ("%" in function.address or not is_prefix(function.address)):
+        return f"{function.address!r} is not an address"
     for _, reason in function_flaws(function):
         return reason
     if any(not signature.content for signature in function.signatures):

@@ -27,7 +27,7 @@ function = typer.Typer(
 )
 
 Name = Annotated[str, typer.Argument(help="The function's name.")]
-Kind = Annotated[str | None, typer.Option(help="firewall, nat, ids, monitor or shaper.")]
+Kind = Annotated[str | None, typer.Option(help="firewall, nat, balancer, ids, monitor or shaper.")]
 Policy = Annotated[str | None, typer.Option(help="A firewall's verdict if no rule matches: accept or drop.")]
 Rules = Annotated[
     list[str] | None,
@@ -41,7 +41,10 @@ Signatures = Annotated[
     typer.Option(metavar="[drop,]TEXT", help="Text for an ids to alert on, or to drop. It may be repeated."),
 ]
 Rate = Annotated[str | None, typer.Option(help="A shaper's bandwidth, such as 10Mbit/s.")]
-Address = Annotated[str | None, typer.Option(help="A NAT's outside address, or a prefix for several chains.")]
+Address = Annotated[str | None, typer.Option(help="A balancer's address, or a NAT's outside one or prefix.")]
+Backends = Annotated[
+    list[str] | None, typer.Option(metavar="HOST,...", help="A balancer's back ends, by name or address.")
+]
 Copies = Annotated[int | None, typer.Option(help="How many instances share each chain's connections.")]
 
 
@@ -54,6 +57,7 @@ def add(
     signature: Signatures = None,
     rate: Rate = None,
     address: Address = None,
+    backends: Backends = None,
     copies: Copies = None,
     dry_run: DryRun = False,
     url: UrlOption = None,
@@ -63,7 +67,7 @@ def add(
 
     Example: backstop function add no-telnet --kind firewall --rule drop,protocol=tcp,dst_port=23
     """
-    body = {"name": name, **_fields(kind, policy, rule, signature, rate, address, copies)}
+    body = {"name": name, **_fields(kind, policy, rule, signature, rate, address, backends, copies)}
     _print_change(name, "added", change(url, "POST", api_path("functions", None, dry_run), body, as_json))
 
 
@@ -111,6 +115,7 @@ def set_fields(
     signature: Signatures = None,
     rate: Rate = None,
     address: Address = None,
+    backends: Backends = None,
     copies: Copies = None,
     unset: Annotated[
         list[str] | None, typer.Option(metavar="FIELD,...", help="Back to the default, such as rules.")
@@ -121,12 +126,12 @@ def set_fields(
 ) -> None:
     """Change some settings of a function, also in its running instances, and keep the rest.
 
-    The rules that are given replace all the old ones, and so do the signatures.
+    The rules that are given replace all the old ones, and so do the signatures and the back ends.
 
     Example: backstop function set no-telnet --policy drop --rule accept,protocol=tcp,dst_port=443
     """
     fields = with_unset(
-        _fields(kind, policy, rule, signature, rate, address, copies), unset or [], "--policy drop"
+        _fields(kind, policy, rule, signature, rate, address, backends, copies), unset or [], "--policy drop"
     )
     _print_change(
         name, "changed", change(url, "PATCH", api_path("functions", name, dry_run), fields, as_json)
@@ -149,6 +154,7 @@ def _fields(
     signatures: list[str] | None,
     rate: str | None,
     address: str | None,
+    backends: list[str] | None,
     copies: int | None,
 ) -> dict[str, Any]:
     """The options that were given, under the keys of a scenario file."""
@@ -159,6 +165,7 @@ def _fields(
         "signatures": [_signature(text) for text in signatures] if signatures else None,
         "rate": rate,
         "address": address,
+        "backends": items(backends) if backends else None,
         "copies": copies,
     }
     return {key: value for key, value in fields.items() if value is not None}

@@ -72,12 +72,14 @@ def _confirm(answer: dict[str, Any]) -> None:
         "src_port": packet["src_port"] or random.randint(1, 0xFFFF),  # a ping's identifier
         "dst_port": packet["dst_port"] or 1,
     }
-    watched = [step for step in answer["steps"] if "in_port" in step]
+    # The way after a choice among copies or back ends cannot be foretold.
+    steps, backends = answer["steps"], packet.get("backends", [])
+    choice = next((number for number, step in enumerate(steps) if step.get("chooses")), len(steps))
+    watched = [step for step in steps[: choice + 1] if "in_port" in step]
     places = [(step["node"], step["in_port"]) for step in watched]
     try:
-        observed = call(
-            lab_socket(), "witness", flow=flow, places=places, macs=(packet["src_mac"], packet["dst_mac"])
-        )
+        macs = packet["src_mac"], packet["dst_mac"]
+        observed = call(lab_socket(), "witness", flow=flow, places=places, macs=macs, backends=backends)
     except OSError as error:
         raise InputError(
             f"--live: no agent or lab answers at {lab_socket()} ({error.strerror or error}); "

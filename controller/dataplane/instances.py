@@ -33,9 +33,9 @@ def requests_for(
         for chain, placed in plan.chains.items():
             lanes = lanes_of(placed) if plan is allocation.plan and placed.admitted else []
             active = [lane.route(placed, routes.get(chain, 0)) for lane in lanes]
-            addresses = allocation.scenario.chains[chain].nat_addresses
+            asked = allocation.scenario.chains[chain]
             stage_of = {functions[name].kind: stage for stage, name in enumerate(functions_of(plan, chain))}
-            last_nat = stage_of.get("nat")
+            addresses = {stage_of.get("nat"): asked.nat_addresses, stage_of.get("balancer"): asked.backends}
             for stage, path_label in enumerate(path_labels(plan, chain)):
                 number, carrying = path_label.number, {route.instances[stage] for route in active}
                 request = {"chain": chain, "stage": stage, "number": number}
@@ -43,8 +43,8 @@ def requests_for(
                 request |= (
                     {"address_of": allocation.nat_origins[number]} if number in allocation.nat_origins else {}
                 )
-                request |= {"addresses": list(addresses)} if stage == last_nat and addresses else {}
-                request |= {"hitless": True} if allocation.scenario.chains[chain].hitless else {}
+                request |= {"addresses": list(addresses[stage])} if addresses.get(stage) else {}
+                request |= {"hitless": True} if asked.hitless else {}
                 for name in held.keys() & placed.stages[stage]:
                     held[name][number] = own = {**request, "active": name in carrying}
                     # All the lanes of a stage have its connections and its outside address.

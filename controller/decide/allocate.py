@@ -18,6 +18,7 @@ from controller.model.installed import Selection
 from controller.model.network_state import NetworkState
 from controller.rules.chain import functions_of, path_labels
 from placement.analysis.assess import assess
+from placement.model.balancers import mistake
 from placement.model.classifiers import overlaps
 from placement.model.elements import machines_of
 from placement.model.ends import is_range, missing, unusable, written
@@ -45,6 +46,7 @@ def allocate(situation: Situation) -> Decision:
     requested = _requested(desired, before)
     scenario, waiting, misfits = locate_chains(desired, observed, current, is_early)
     if before:
+        _validate_balancers(desired, before, observed)
         _validate(desired, before, scenario, waiting, current)
         for name in misfits.keys() - current.misfits.keys():
             raise InputError(f"chain {name}: {misfits[name]}")
@@ -105,11 +107,22 @@ def _validate(
             raise InputError(clash[1])
 
 
+def _validate_balancers(desired: Desired, before: Desired, observed: NetworkState) -> None:
+    """A new back end whose name nobody knows is more likely a mistake than a host that is yet to come."""
+    for name, function in desired.function_edits.items():
+        old = before.scenario.functions.get(name, Function(name))
+        if function and function.offered and function != old:
+            added = [backend for backend in function.backends if backend not in old.backends]
+            if text := mistake(function, [host.station for host in observed.hosts], added):
+                raise InputError(f"function {name}: {text}")
+
+
 def _without_settings(function: Function) -> Function:
     """What of a function matters to its place."""
     return replace(
         function,
         address=None,
+        backends=(),
         copies=None,  # `amend` adds and removes copies, and leaves the others running
         rules=(),
         policy="accept",

@@ -15,6 +15,7 @@ from controller.model.wiring import Wiring
 from controller.rules import classify, reassembly
 from controller.rules.chain import outer_nat
 from controller.rules.compiler import Compiler, add_to
+from controller.rules.pipeline import CHAIN_MAC
 from controller.rules.users_app import LABEL_PREFIX
 from controller.verifier.entrances import Entrances
 from controller.verifier.proof import verify
@@ -51,7 +52,8 @@ def wiring_for(allocation: Allocation, observed: NetworkState) -> Wiring:
 
 
 def nat_macs(allocation: Allocation, wiring: Wiring) -> dict[str, tuple[str, str]]:
-    return {
+    chains = allocation.scenario.chains.values()
+    return {chain.offered: (CHAIN_MAC, chain.source) for chain in chains if chain.offered} | {
         address: (nat.mac(True), allocation.scenario.chains[name].source)
         for name in allocation.plan.chains
         if (nat := outer_nat(allocation.scenario, allocation.plan, name, wiring))

@@ -100,9 +100,8 @@ def _renamed(chain: ChainPlan, names: Mapping[str, str]) -> ChainPlan:
 
 def placed_as(chain: Chain) -> Chain:
     """What of a chain matters to its place. Its ends may gain and lose addresses without moving it."""
-    return replace(
-        chain, source_prefixes=(), target_prefixes=(), source_routes=(), target_routes=(), nat_addresses=()
-    )
+    chain = replace(chain, source_prefixes=(), target_prefixes=(), source_routes=(), target_routes=())
+    return replace(chain, nat_addresses=(), offered=None, backends=())
 
 
 def amend(allocation: Allocation, scenario: Scenario, now: Conditions) -> Allocation:

@@ -14,6 +14,7 @@ from controller.model.desired import Desired
 from controller.model.network_state import NetworkState
 from controller.model.wiring import Wiring
 from controller.rules.ends import hosts_in
+from placement.model.balancers import conflict
 from placement.model.classifiers import contenders_of, overlaps
 from placement.model.elements import working_pieces
 from placement.model.ends import is_range, locate, unusable, written
@@ -36,11 +37,15 @@ def locate_chains(
     for name, chain in scenario.chains.items():
         if name in known and _as_written(known[name]) == _as_written(chain):
             chain = known[name]  # an end that is not found now stays where it was
-        located[name] = _within_reach(locate(chain, scenario, stations), observed, piece_of)
+        chain = _within_reach(locate(chain, scenario, stations), observed, piece_of)
+        located[name] = _without_absent_backends(chain, observed, piece_of)
     translated, misfits = with_nat_addresses(replace(scenario, chains=located), observed.hosts, current)
     located |= translated
     misfits |= dict(_misfits(desired, replace(scenario, chains=located)))
     misfits |= {name: text for name, chain in located.items() if (text := unservable(chain, observed))}
+    misfits |= {
+        name: text for name, chain in located.items() if (text := conflict(chain, scenario, stations))
+    }
     ready, waiting = {}, {}
     for name, chain in located.items():
         found = chain.source in scenario.network.nodes and chain.target in scenario.network.nodes
@@ -62,8 +67,9 @@ def _within_reach(chain: Chain, observed: NetworkState, piece_of: Mapping[str, i
         hosts = [host for host in observed.hosts if text and reached_at(chain, side, host.addresses)]
         if side == far_side(chain):
             hosts = [host for host in hosts if is_gateway(chain, host.addresses)]
-        others = sorted({host.node for host in hosts}) if is_range(text or "", prefixes[side]) else []
-        return [node, *others]
+        others = sorted({host.node for host in hosts})
+        is_group = is_range(text or "", prefixes[side]) or (side and chain.offered)
+        return [node, *(others if is_group else ())]
 
     prefixes = chain.source_prefixes, chain.target_prefixes
     pairs = product(nodes(0, chain.source, chain.source_hosts), nodes(1, chain.target, chain.target_hosts))
@@ -72,6 +78,18 @@ def _within_reach(chain: Chain, observed: NetworkState, piece_of: Mapping[str, i
         if piece_of.get(source) == piece_of.get(target) and hosts_in(moved, Wiring(hosts=observed.hosts)):
             return moved
     return chain
+
+
+def _without_absent_backends(chain: Chain, observed: NetworkState, piece_of: Mapping[str, int]) -> Chain:
+    """A back end that is unplugged or cut off stays in the chain's target, but gets no connections."""
+    absent = {
+        address
+        for host in (observed.hosts if chain.backends else ())
+        if (host.node, host.port) in observed.unplugged
+        or piece_of.get(host.node) != piece_of.get(chain.source)
+        for address in host.addresses
+    }
+    return replace(chain, backends=tuple(address for address in chain.backends if address not in absent))
 
 
 def _as_written(chain: Chain) -> Chain:

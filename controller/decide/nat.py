@@ -43,6 +43,7 @@ class _Chooser:
         self._scenario, self._current = scenario, current
         self._wiring = Wiring(hosts=tuple(hosts), nat_origins=current.nat_origins)
         self._held = {address for host in hosts for address in host.addresses}
+        self._held.update(chain.offered for chain in scenario.chains.values() if chain.offered)
         self._routers = {gateway for host in hosts for _, gateway in host.routes}
         self._owners = {
             address: name

@@ -63,7 +63,9 @@ class Installed:
     contenders: Mapping[
         str, tuple[Chain, ...]
     ]  # for each chain, the others that may claim its hosts' traffic
-    nat_macs: Mapping[str, tuple[str, str]]  # by each NAT's address: its MAC address, and its chain's source
+    nat_macs: Mapping[
+        str, tuple[str, str]
+    ]  # by a NAT's or balancer's address: its MAC, and its chain's source
     guards: Mapping[str, Guards]
     start_failures: Mapping[str, str]  # why each instance is not running
     chains: Mapping[str, Built] = field(default_factory=dict)

@@ -224,6 +224,8 @@ class NetworkInventory:
                     yield written
             if not (chain.source_hosts or chain.target_hosts):
                 yield from filter(None, (chain.match.src, chain.match.dst))
+        for function in self._desired.scenario.functions.values():
+            yield from filter(is_prefix, function.backends)
 
     def is_complete(self) -> bool:
         """Whether every switch that we know of answers, and all that the scenario names has been found."""

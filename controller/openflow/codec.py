@@ -50,6 +50,7 @@ def _marking(protocol: str) -> bytes:
 
 
 _COMMIT, _CLONE = 1, 42  # NX_CT_F_COMMIT, and NXAST_CLONE, which Ryu lacks
+_PORT_FIELDS = ("tcp_src", "tcp_dst", "udp_src", "udp_dst")
 EXTENSION_ACTIONS: dict[Action, bytes] = {
     # These are the steps of `reassembly`.
     ("ct", "gather"): _conntrack(reassembly.GATHER),
@@ -62,7 +63,12 @@ EXTENSION_ACTIONS: dict[Action, bytes] = {
     ("hash", "addresses"): _hashing(_SYMMETRIC_L3),
     **{
         ("hash", port): _serialized(parser.NXActionRegMove(f"{port}_nxm", "reg0", n_bits=16))
-        for port in ("tcp_src", "tcp_dst", "udp_src", "udp_dst")
+        for port in _PORT_FIELDS
+    },
+    # Lanes differ in the top bits. Linux gives its clients even ports, so bit 0 is left out.
+    **{
+        ("hash", f"{port}_low"): _serialized(parser.NXActionRegMove(f"{port}_nxm", "reg0", 6, 1, 10))
+        for port in _PORT_FIELDS
     },
 }
 _CHECK_PKT_LARGER, _ETHERNET_HEADER = 49, 14  # Ryu lacks this action too

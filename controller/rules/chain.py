@@ -149,20 +149,24 @@ class ChainCompiler:
     def answers(self) -> list[Placed]:
         source, target = self.hosts[0][0], self.hosts[1][0]
         known = [(source, target.ipv4, target.mac), (target, source.ipv4, source.mac)]
-        answers = []
+        invented = []  # who may ask for a function's address, with that address in IPv4 and its MAC
         if nat := outer_nat(self.routing.scenario, self.routing.plan, self.chain.name, self.wiring):
-            known += [(host, nat.nat_ipv4, nat.mac(True)) for host in self.hosts[1]]
-            asking = fields(
-                eth_dst=nat.mac(True),
-                eth_type=pipeline.IPV6,
-                ip_proto=pipeline.ICMPV6,
-                icmpv6_type=pipeline.SOLICIT,
+            invented += [(host, nat.nat_ipv4, nat.mac(True)) for host in self.hosts[1]]
+        if offered := self.chain.offered:
+            invented += [
+                (host, "" if ":" in offered else offered, pipeline.CHAIN_MAC) for host in self.hosts[0]
+            ]
+        asking = {"eth_type": pipeline.IPV6, "ip_proto": pipeline.ICMPV6, "icmpv6_type": pipeline.SOLICIT}
+        answers = [
+            (
+                host.node,
+                Rule(pipeline.PORTS, pipeline.PUNT, fields(eth_dst=mac, **asking), pipeline.TO_CONTROLLER),
             )
-            punt = Rule(pipeline.PORTS, pipeline.PUNT, asking, pipeline.TO_CONTROLLER)
-            answers += [(host.node, punt) for host in self.hosts[1]]
+            for host, _, mac in invented
+        ]
         return answers + [
             (asker.node, classify.arp_answer(asker, address, mac))
-            for asker, address, mac in known
+            for asker, address, mac in (*known, *invented)
             if asker.ipv4 and address
         ]
 
@@ -357,7 +361,7 @@ class Direction:
         port, rewrite = wiring.instances[name][side], self._labelled(step)
         if step + 1 in self.after_router:
             return (Stop(instance.node, port, (*rewrite, ("eth_dst", wiring.router_macs(name)[side]))),)
-        loses_tag = self.functions[step].kind in ("nat", *PROGRAMS) or step + 1 in self.after_tap
+        loses_tag = self.functions[step].kind in ("nat", "balancer", *PROGRAMS) or step + 1 in self.after_tap
         return (Stop(instance.node, port, rewrite, not (loses_tag or self.scenario.appliances)),)
 
     def _labelled(self, step: int) -> tuple[Action, ...]:
@@ -398,6 +402,8 @@ class Direction:
         if nats and self.nat:
             nats.append(self.nat)
         destinations = list(routed.destinations(chain, self.forward, self.receiver, nats))
+        if chain.offered and self.forward and any(function.offered for function in self.functions[step:]):
+            destinations.append((pipeline.NORMAL, classify.addressed_to(chain.offered)))
 
         def entries(port: int, actions: tuple[Action, ...]) -> list[Rule]:
             return [
@@ -426,11 +432,12 @@ class Direction:
         key = label_for((path_labels(self.plan, chain), self.forward, step, port, receiver, bounds))
         towards_source = self.functions[:step] if self.forward else self.functions[step:]
         is_translated = any(function.kind == "nat" for function in towards_source)
-        nat_port = ("src" if self.forward else "dst") if is_translated else None
+        end, is_balanced = "src" if self.forward else "dst", bool(self.compiler.chain.offered)
+        port_hash = end if is_translated else f"{end}_low" if is_balanced else None
         marking = (("eth_dst", key),)
         return [
             *lane_rules(key, self.lane, actions),
-            *hash_rules(key, bool(self.nat), nat_port),
+            *hash_rules(key, bool(self.nat) or is_balanced, port_hash),
             *(
                 rule._replace(goto=pipeline.HASH) if rule.actions == marking else rule
                 for rule in entries(marking)

@@ -148,7 +148,9 @@ class Ingress:
         claims = [PlaceClaim(node, self.port, mac, match) for match in self._claims]
         claims += [claim for claim in self._by_place if claim.node in (None, node)]
         if self._only_to_receivers or (receiver and self.addresses_of(receiver) is not None):
-            hosts = [receiver] if receiver else self.receivers
+            hosts = [receiver] if receiver else list(self.receivers)
+            if self.forward and self.chain.offered:
+                hosts.append(Attachment(node, 0, CHAIN_MAC, addresses=(self.chain.offered,)))
             claims = [claim for host in hosts for claim in self._only_for(host, claims)]
         return [
             rule

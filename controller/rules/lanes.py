@@ -17,13 +17,16 @@ from controller.rules.reassembly import ANY_FRAGMENT
 from placement.model.lanes import Lane
 
 
-def hash_rules(key: str, has_nat: bool, nat_port: str | None) -> Iterator[Rule]:
-    """Beyond a NAT, `nat_port` says whether its port is the packet's "src" or its "dst".
+def hash_rules(key: str, translates: bool, port: str | None) -> Iterator[Rule]:
+    """Beyond a NAT, `port` says whether its port is the packet's "src" or its "dst".
 
-    Fragments and other protocols show no ports, so their two addresses are hashed. A NAT changes those, so in
-    its chain they get no hash, and take the first lane.
+    A balancer changes the server's address, so its chain goes by the client's port. Clients use a narrow
+    range of those, so only their "low" bits count.
+
+    Fragments and other protocols show no ports, so their two addresses are hashed. In a chain that
+    `translates` those they get no hash, and take the first lane.
     """
-    portless = () if has_nat else (("hash", "addresses"),)
+    portless = () if translates else (("hash", "addresses"),)
     yield Rule(HASH, NORMAL - 1, fields(eth_dst=key), portless, LANES)
     for kind in (IPV4, IPV6):
         yield Rule(
@@ -31,7 +34,7 @@ def hash_rules(key: str, has_nat: bool, nat_port: str | None) -> Iterator[Rule]:
         )
     for kind, protocol in product((IPV4, IPV6), ("tcp", "udp")):
         match = fields(eth_dst=key, eth_type=kind, ip_proto=protocol_number(protocol, 4))
-        hashed = f"{protocol}_{nat_port}" if nat_port else "connection"
+        hashed = f"{protocol}_{port}" if port else "connection"
         yield Rule(HASH, NORMAL, match, (("hash", hashed),), LANES)
 
 

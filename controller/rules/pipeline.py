@@ -45,7 +45,7 @@ UNICAST = ("00:00:00:00:00:00", "01:00:00:00:00:00")
 # No rule writes metadata, so this fits every packet. It lets a table hold a guard twice at one priority.
 TWIN = {"metadata": 0}
 CONTROLLER_MAC = "02:42:53:54:4f:50"
-CHAIN_MAC = "02:42:53:54:4f:51"  # the source of a chain's packets on delivery, where its end has many hosts
+CHAIN_MAC = "02:42:53:54:4f:51"  # of a balancer, and the source on delivery where an end has many hosts
 STRAY_MAC = "02:42:53:54:4f:55"  # the destination of a packet that a source guard has stopped
 CHECK_OPCODE = 24  # of the ARP frames that check chains and instances; RFC 5494 keeps it for experiments
 PROBE_PROTOCOL = 253  # of the IP packets that probe routed instances; RFC 3692 keeps it for experiments

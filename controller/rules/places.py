@@ -158,3 +158,5 @@ class Places:
             matches = [chain.match if forward else replies(chain.match)]  # frames that are not IP count too
         for (node, port), mac, match in product(ports, macs, matches):
             yield PlaceClaim(node, port, mac, match)
+        if chain.offered and self._place(chain, 1):  # the back ends need not be at the target's place
+            yield from self.claims(replace(chain, target_hosts=chain.offered), forward)

@@ -370,7 +370,11 @@ class _Reader:
             if nat and nat.mac(True) == address:
                 return "stage", [_Use(name)], f"The NAT of chain {name}, as its target sees it."
         if address == pipeline.CHAIN_MAC:
-            return "fixed", [], "The source of a packet that a chain delivers, where its end has many hosts."
+            return (
+                "fixed",
+                [],
+                "A balancer, or the source of what a chain delivers from an end with many hosts.",
+            )
         if address == pipeline.CONTROLLER_MAC:
             return "fixed", [], "The controller."
         if address in (ROUTER_MAC, *(mac for macs in self.wiring.routers.values() for mac in macs)):

@@ -15,7 +15,7 @@ from controller.rules.compiler import Compiler
 from controller.rules.ends import transit_ports
 from controller.rules.pipeline import BROADCAST, STRAY_MAC
 from controller.verifier.entrances import Entrances, Place
-from controller.verifier.samples import Flow, Pair, Samples, by_address
+from controller.verifier.samples import Flow, Pair, Samples, balanced, by_address
 from controller.verifier.walk import Journey, Packet, Walker
 from controller.verifier.wording import TABLE_NAMES, fields_text
 from placement.model.elements import Element, machines_of, parts_of, working_pieces
@@ -249,6 +249,19 @@ class _ChainProof:
         seen_as = self.nat.mac(True) if self.nat else source.mac
         return flow.packet(source.mac, target.mac), flow.reply().packet(target.mac, seen_as)
 
+    def _exchanges(self, pair: Pair, flows: list[Flow]) -> Iterator[tuple[Packet, Packet]]:
+        """A request and its reply for each flow. A back end also gets requests through the balancer."""
+        chain = self.chain
+        for flow in flows:
+            request, reply = self._packets(pair, flow)
+            yield request, reply
+            if (
+                chain.offered
+                and flow.dst in chain.backends
+                and self.samples.owns(replace(flow, dst=chain.offered), pair)
+            ):
+                yield balanced(flow, pair[0], chain, self.compiler.wiring), reply
+
     def _try(
         self, pair: Pair, flows: list[Flow], failed: Down, promised: bool, spec: str | None = None
     ) -> tuple[bool, set[str]]:
@@ -256,10 +269,10 @@ class _ChainProof:
         down, survived, touched = self.down | failed, True, set()
         planned = (pair[0].node, pair[1].node) == (self.chain.source, self.chain.target)
         problems: dict[tuple[bool, str], Journey] = {}
-        for flow, hashed in product(flows, self.hashes):
+        for packets, hashed in product(self._exchanges(pair, flows), self.hashes):
             there, back = (
                 self.walker.walk(sender, packet, down, hashed=hashed)
-                for sender, packet in zip(pair, self._packets(pair, flow), strict=True)
+                for sender, packet in zip(pair, packets, strict=True)
             )
             for forward, journey in ((True, there), (False, back)):
                 touched |= journey.touched

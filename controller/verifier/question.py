@@ -109,7 +109,17 @@ def _candidates(text: str, scenario: Scenario, wiring: Wiring) -> list[tuple[Att
         found = sorted((pair for pair in found if pair[0].node == text), key=lambda p: p[1] != first)
         problem = f"no host has been found at the switch {text}"
     elif is_prefix(text) and "%" not in text:
-        found = [(host, address) for host, address in found if covers(text, address)]
+        # A balancer's address stands for the first of its back ends.
+        first = next(
+            (
+                chain.backends[0]
+                for chain in scenario.chains.values()
+                if chain.offered == text and chain.backends
+            ),
+            None,
+        )
+        offered = [(host, text) for host, address in found if address == first]
+        found = offered or [(host, address) for host, address in found if covers(text, address)]
         tables = [*map(routes_of, scenario.chains.values()), *(host.routes for host in wiring.hosts)]
         outside = str(network(text)[-1])
         routers = () if found else dict.fromkeys(_router_to(outside, table, wiring) for table in tables)

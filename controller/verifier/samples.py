@@ -8,12 +8,13 @@ from functools import cached_property
 from itertools import product
 from typing import Any, cast
 
-from controller.model.wiring import Attachment
+from controller.model.wiring import Attachment, Wiring
+from controller.rules.pipeline import CHAIN_MAC
 from controller.rules.reassembly import MARK
 from controller.verifier.lookup import Packet
 from placement.model.classifiers import matches, port_ranges, precedence
 from placement.model.ends import ANYWHERE, claimed, ends_of
-from placement.model.gateways import reached_at
+from placement.model.gateways import next_hop, reached_at
 from placement.model.prefixes import common, covers, network
 from placement.model.scenario import Chain, Match, Scenario
 from topologies.network import Network
@@ -82,6 +83,13 @@ class Flow:
         datagram = {"ct_nw_proto": first["ip_proto"], "ct_mark": self.src_port << 16 | self.dst_port}
         states = ({"ct_state": _TRACKED_AND_NEW, "ct_zone": MARK, **datagram}, {"ct_state": 0, "ct_mark": 0})
         return [{**piece, **state} for state in states for piece in pieces]
+
+
+def balanced(flow: Flow, sender: Attachment, chain: Chain, wiring: Wiring) -> Packet:
+    """A packet for the chain's balancer, which is to become this flow to one of the back ends."""
+    router = next_hop(chain.target_routes, str(chain.offered))
+    mac = next((host.mac for host in wiring.hosts if router in host.addresses), CHAIN_MAC)
+    return {**replace(flow, dst=str(chain.offered)).packet(sender.mac, mac), "backend": flow.dst}
 
 
 def by_address(chain: Chain) -> bool:

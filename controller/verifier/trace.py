@@ -13,10 +13,11 @@ from controller.model.rule_set import Style, Tables
 from controller.model.wiring import Wiring
 from controller.rules.chain import functions_of, outer_nat, path_labels
 from controller.rules.compiler import Compiler, add_to
-from controller.rules.pipeline import CLASSIFY, HOPS, LANES, PLAIN, STOP_STRAY, UNICAST
+from controller.rules.pipeline import CHAIN_MAC, CLASSIFY, HOPS, LANES, PLAIN, STOP_STRAY, UNICAST
 from controller.rules.places import Places
 from controller.rules.users_app import APP_TABLE
 from controller.verifier.question import Question, failed_elements, read_question
+from controller.verifier.samples import balanced
 from controller.verifier.walk import Cable, Hop, Journey, Walker
 from controller.verifier.wording import TABLE_NAMES, actions_text, fields_text, match_text
 from placement.model.classifiers import owner, precedence
@@ -77,7 +78,7 @@ def trace(
         "reason": None if delivered else steps[-1]["text"],
         "path": switches,
         "functions": [step["instance"] for step in steps if step["kind"] == "function"],
-        "packet": question.as_json(),
+        "packet": question.as_json() | tracer.offer,
         "steps": steps,
     }
 
@@ -92,11 +93,22 @@ class _Tracer:
     def __init__(self, scenario: Scenario, plan: Plan, wiring: Wiring, question: Question) -> None:
         self.scenario, self.plan, self.wiring, self.question = scenario, plan, wiring, question
         self.flow = question.flow  # as the functions see it, so a NAT changes it
+        self.offered = {function.offered: name for name, function in scenario.functions.items()}
         self.places = Places(scenario, wiring.hosts, wiring.edges)
         claims = filter(None, (owner(scenario, self.flow.exact), *self._claims_by_place()))
         claim = max(claims, key=lambda claim: precedence(claim[0]), default=None)
         self.chain, self.forward = (claim[0] if claim else None), (not claim or claim[1])
         self.placed = plan.chains.get(self.chain.name, ChainPlan()) if self.chain else ChainPlan()
+        sender, receiver, flow = question
+        self.backends = self.chain.backends if self.chain and self.chain.offered == flow.dst else ()
+        self.packet = flow.packet(sender.mac, CHAIN_MAC if flow.dst in self.offered else receiver.mac)
+        if self.chain and self.backends:
+            self.packet = balanced(replace(flow, dst=self.backends[0]), sender, self.chain, wiring)
+
+    @property
+    def offer(self) -> dict[str, Any]:
+        """What differs in a packet for a balancer."""
+        return {"dst_mac": self.packet["eth_dst"], "backends": list(self.backends)} if self.backends else {}
 
     def _claims_by_place(self) -> Iterator[tuple[Chain, bool]]:
         """Each chain whose ends hold the two hosts' ports, and whether the packet goes forward in it."""
@@ -117,10 +129,11 @@ class _Tracer:
 
     def _journeys(self, walker: Walker, down: Set[str]) -> Iterator[tuple[float, Journey]]:
         """The packet's journey in each lane, with that lane's share of the connections."""
-        sender, receiver, flow = self.question
         for lane in lanes_of(self.placed):
-            packet = flow.packet(sender.mac, receiver.mac)
-            yield lane.share, walker.walk(sender, packet, down, hashed=lane.first, record=True)
+            yield (
+                lane.share,
+                walker.walk(self.question.sender, self.packet, down, hashed=lane.first, record=True),
+            )
 
     def walk(self, walker: Walker, down: Set[str]) -> Journey:
         """The switch's hash cannot be foretold, so this follows the lane that a failure harms most."""
@@ -134,7 +147,8 @@ class _Tracer:
             shares[f"cross {names}" if journey.ending == "delivered" else "are lost"] += share
         if len(shares) > 1:
             listed = "; ".join(f"{share:.0%} {fate}" for fate, share in shares.items())
-            yield _step("chain", None, f"Copies share its connections: {listed}. This follows one of them.")
+            text = f"Copies share its connections: {listed}. This follows one of them."
+            yield _step("chain", None, text, chooses=True)
 
     def healed(self, tables: Tables, down: frozenset[str]) -> Tables | None:
         """The tables with this packet's rules compiled again around `down`. None if it has no route."""
@@ -154,10 +168,11 @@ class _Tracer:
         sender, receiver, flow = self.question
         port = "" if flow.protocol == "icmp" else f", port {flow.dst_port}"
         tag = "" if flow.vlan is None else f", in VLAN {flow.vlan}"
-        ends = f"{sender.label} ({flow.src}) sends {flow.protocol.upper()} to {receiver.label} ({flow.dst})"
+        goal = self.offered.get(flow.dst) or receiver.label
+        ends = f"{sender.label} ({flow.src}) sends {flow.protocol.upper()} to {goal} ({flow.dst})"
         yield _step("packet", sender.node, f"{ends}{port}{tag}.")
         for host, address, verb in ((sender, flow.src, "comes from"), (receiver, flow.dst, "goes to")):
-            if address not in host.addresses:
+            if address not in (*host.addresses, *self.offered):
                 text = f"It {verb} {address} through the router {host.label}, beyond which it is not traced."
                 yield _step("packet", host.node, text)
         if self.chain is None:
@@ -209,8 +224,10 @@ class _Tracer:
                 yield _step("merge", hop.node, f"{name} {does}.", instance=name, in_port=cable.port)
             elif cable.instance:
                 name = cable.instance[0]
+                before = self.flow.dst
                 passes, text = self._function(name, path_label_in(hop.leaving))
-                yield _step("function", hop.node, text, instance=name, in_port=cable.port, passes=passes)
+                step = _step("function", hop.node, text, instance=name, in_port=cable.port, passes=passes)
+                yield step | ({} if self.flow.dst == before else {"chooses": True})
                 if not passes:
                     yield _step("dropped", hop.node, f"It is dropped by {name}.")
                     return
@@ -300,7 +317,10 @@ class _Tracer:
                 self.flow, src=path_label.nat_ipv4 if self.flow.version == 4 else path_label.nat_ipv6
             )
             return True, f"{who} changes its source address to {self.flow.src}."
-        if function.kind in ("monitor", "shaper"):
+        if self.backends and function.offered:
+            self.flow, listed = replace(self.flow, dst=self.backends[0]), " or ".join(self.backends)
+            return True, f"{who} sends it to a back end that answers: {listed}. This follows the first."
+        if function.kind in ("balancer", "monitor", "shaper"):
             return True, f"{who} passes it on."
         return True, f"{who} is taken to pass it on; that depends on what it holds."
 

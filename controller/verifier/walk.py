@@ -107,13 +107,15 @@ def _merge(journey: Journey, name: str, numbers: bool) -> None:
 class Walker:
     """Follows packets through a set of tables. A function is a wire from one of its ports to the other.
 
-    That is unless it is a tap, or routed.
+    That is unless it is a tap, or routed. A balancer sends a packet to the `backend` that the packet names.
     """
 
     def __init__(self, scenario: Scenario, plan: Plan, wiring: Wiring, tables: Tables) -> None:
         network = scenario.network
         self.taps: set[tuple[str, int]] = set()
         self._tables = tables
+        offering = {name for name, function in scenario.functions.items() if function.offered}
+        self._balancers = {name for name, at in plan.instances.items() if at.function in offering}
         self._deleted: tuple[str, Rule] | None = None
         self._passes: dict[tuple[Any, ...], dict[_State, _Outcome]] = {}
         self._indexes: dict[tuple[str, int], MatchIndex[Rule]] = {}
@@ -256,6 +258,9 @@ class Walker:
                 journey.visits.append((cable.instance[0], path_label_in(now), cable.instance[1]))
             journey.trail.append(f"[{cable.instance[0]}]" if cable.instance else cable.node)
             node, port = cable.node, cable.port
+            if cable.instance and cable.instance[0] in self._balancers and "backend" in now:
+                now[f"ipv{6 if ':' in now['backend'] else 4}_dst"] = now["backend"]
+                passes = self._passes_of(now, hashed)
             if cable.router:
                 now["eth_src"], now["eth_dst"] = cable.router, NEXT_HOP_MAC
                 port = outputs[0] if hashed % 2 else port

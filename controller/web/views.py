@@ -13,7 +13,12 @@ from placement.scenario_file import chain_definition, function_definition
 __all__ = ["chain_view", "definition", "function_view", "instance_views"]
 
 # What each kind is configured with. A `command` is left out on purpose: it may hold a password.
-_SETTINGS = {"firewall": ("policy", "rules"), "ids": ("signatures",), "shaper": ("rate",)}
+_SETTINGS = {
+    "firewall": ("policy", "rules"),
+    "ids": ("signatures",),
+    "shaper": ("rate",),
+    "balancer": ("address", "backends"),
+}
 _NEED_TOKEN = ("rules", "signatures")
 _NEVER_SHOWN = ("command", "image")
 

@@ -151,8 +151,14 @@ class Measurements:
             **({"station": self._stations.step} if self._stations else {}),
         }
 
-    def _witness(self, flow: Match, places: list[tuple[str, int]], macs: tuple[str, str]) -> dict[str, Any]:
-        return witness(self._agent, flow, places, macs)
+    def _witness(
+        self,
+        flow: Match,
+        places: list[tuple[str, int]],
+        macs: tuple[str, str],
+        backends: tuple[str, ...] = (),
+    ) -> dict[str, Any]:
+        return witness(self._agent, flow, places, macs, backends)
 
     def _begin_trial(self, request: TrialRequest) -> None:
         with self._lock:

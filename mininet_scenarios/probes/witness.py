@@ -21,22 +21,31 @@ _PATIENCE = 2.0  # seconds after which a packet that has not arrived counts as d
 _MOST_PLACES = 500
 
 
-def witness(agent: Site, flow: Match, places: list[tuple[str, int]], macs: tuple[str, str]) -> dict[str, Any]:
+def witness(
+    agent: Site,
+    flow: Match,
+    places: list[tuple[str, int]],
+    macs: tuple[str, str],
+    backends: tuple[str, ...] = (),
+) -> dict[str, Any]:
     """Send the flow's packet once, between the hosts or routers with these two MAC addresses.
 
     Returns whether it was `delivered`, and how often it was `seen` entering each place: a switch and a port.
+    A packet for a balancer may arrive at any of its `backends`.
     """
-    sender, receiver = _host(agent, macs[0], flow.src), _host(agent, macs[1], flow.dst)
+    sender, targets = _host(agent, macs[0], flow.src), (str(flow.dst), *backends)
+    receivers = [_host(agent, macs[1], address) for address in backends or targets]
     _check(flow, places)
     session, entered = secrets.randbits(32), [(*agent.place_of(*place), False) for place in places]
-    goal, seen = (*receiver.port.place, True), Counter[tuple[int, int, bool]]()
-    frame = head(flow, bytes.fromhex((receiver.mac + sender.mac).replace(":", "")), session, 0)
+    goals, seen = {(*host.port.place, True) for host in receivers}, Counter[tuple[int, int, bool]]()
+    first_hop = macs[1] if backends else receivers[0].mac
+    frame = head(flow, bytes.fromhex((first_hop + sender.mac).replace(":", "")), session, 0)
     try:
         with contacts(agent, session) as stations:
             if {place[0] for place in entered}.difference(*(station.switches for station in stations)):
                 raise InputError("the agent of a switch on the packet's way does not answer")
             for station in stations:
-                hosts = {host.port.place for host in (sender, receiver)}
+                hosts = {host.port.place for host in (sender, *receivers)}
                 station("watch", places=list({at[:2] for at in entered if at[0] in station.switches}))
                 station("listen", places=[at for at in hosts if at[0] in station.switches], deaf=False)
             for station in stations:
@@ -44,14 +53,15 @@ def witness(agent: Site, flow: Match, places: list[tuple[str, int]], macs: tuple
                     station("sample", heads=[(sender.port.place, frame.hex())])
             deadline, is_over = time.monotonic() + _PATIENCE, False
             while not is_over:
-                is_over = seen[goal] > 0 or time.monotonic() > deadline  # one more look finds the rest
+                # One more look finds the rest.
+                is_over = any(seen[goal] for goal in goals) or time.monotonic() > deadline
                 time.sleep(0.01)
                 for read in filter(None, (station("read") for station in stations)):
                     for dpid, port, at_host, _, caught in read["samples"]:
-                        seen[dpid, port, at_host] += _is_for(flow, bytes.fromhex(caught))
+                        seen[dpid, port, at_host] += any(_is_for(to, bytes.fromhex(caught)) for to in targets)
     except OSError as error:
         raise InputError(f"cannot send or watch the packet: {error.strerror or error}") from None
-    return {"delivered": seen[goal] > 0, "seen": [seen[place] for place in entered]}
+    return {"delivered": any(seen[goal] for goal in goals), "seen": [seen[place] for place in entered]}
 
 
 def _host(agent: Site, mac: str, address: str | None) -> Host:
@@ -70,8 +80,8 @@ def _check(flow: Match, places: list[tuple[str, int]]) -> None:
         raise InputError(f"places: more than the limit of {_MOST_PLACES}")
 
 
-def _is_for(flow: Match, frame: bytes) -> bool:
+def _is_for(target: str, frame: bytes) -> bool:
     """The receiver's answer may quote the packet, as an echo reply does, but has another destination."""
-    address = ip_address(str(flow.dst)).packed
-    start = (30 if flow.ip_version == 4 else 38) + (4 if frame[12:14] == b"\x81\x00" else 0)
+    address = ip_address(target).packed
+    start = (30 if len(address) == 4 else 38) + (4 if frame[12:14] == b"\x81\x00" else 0)
     return frame[start : start + len(address)] == address

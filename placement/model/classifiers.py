@@ -201,7 +201,26 @@ def overlaps(scenario: Scenario) -> list[tuple[str, str]]:
                     f"and {target}; give each its own match, or one a higher priority"
                 )
                 found.append((second.name, message))
+            if first.offered and _takes_replies(second, first, scenario):
+                message = (
+                    f"chain {second.name} would take the replies of a back end past the balancer of chain "
+                    f"{first.name}; give each its own match, or {first.name} a higher priority"
+                )
+                found.append((second.name, message))
     return found
+
+
+def _takes_replies(other: Chain, balanced: Chain, scenario: Scenario) -> bool:
+    """Whether the other chain wins traffic between a client and a back end, but none to the balancer."""
+    theirs = claimed(other, scenario)
+    theirs += [] if other.match.dst_port else map(replies, list(theirs))
+
+    def meets(address: str) -> bool:
+        ours = claimed(replace(balanced, target_prefixes=(address,)), scenario)
+        return any(_meet(one, two) for one, two in product(ours, theirs))
+
+    wins = precedence(other) > precedence(balanced)
+    return wins and any(map(meets, balanced.backends)) and not meets(str(balanced.offered))
 
 
 def _clash(first: Chain, second: Chain, scenario: Scenario) -> bool:

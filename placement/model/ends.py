@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 from placement.model.addressing import dpids, hosts
+from placement.model.balancers import address_of, balancer_of
 from placement.model.gateways import ambiguity, far_side, next_hops, routes_of
 from placement.model.prefixes import ANYWHERE, common, covers, is_prefix, network, ordered, without
 from placement.model.scenario import Chain, IpRoute, Match, Scenario
@@ -132,10 +133,41 @@ def locate(chain: Chain, scenario: Scenario, stations: Iterable[Station]) -> Cha
     that hosts which come and go do not move the chain.
     """
     known = [station for station in stations if station.addresses]
-    located = _with_hosts(chain, scenario, known)
+    located = _with_backends(_with_hosts(_without_backends(chain), scenario, known), scenario, known)
     if chain.via or routes_of(chain) or any(gateway for host in known for _, gateway in host.routes):
         return _with_routers(located, chain, scenario, known)
     return located
+
+
+def _without_backends(chain: Chain) -> Chain:
+    """Only an end that is a declared node would keep the addresses that a balancer once gave it."""
+    if not chain.offered:
+        return chain
+    given = () if chain.target_hosts else (chain.offered, *chain.backends)
+    return replace(chain, target_prefixes=without(chain.target_prefixes, given), offered=None, backends=())
+
+
+def _with_backends(chain: Chain, scenario: Scenario, known: Sequence[Station]) -> Chain:
+    """The chain with its balancer's addresses in its target. A prefix at its source leaves them out."""
+    balancer = balancer_of(chain, scenario)
+    if not (balancer and balancer.offered):
+        return chain
+    found = (address_of(backend, balancer, known) for backend in balancer.backends)
+    backends = tuple(dict.fromkeys(filter(None, found)))
+    (source, target), added = ends_of(chain, scenario), (balancer.offered, *backends)
+    servers = [host for address in backends for host in known if address in host.addresses]
+    sources = source.prefixes
+    if chain.source_hosts and is_range(source.text, sources):
+        sources = without(sources, (*added, *_addresses(servers))) or sources
+        clients = [host.node for host in known if any(_holds(prefix, host) for prefix in sources)]
+        chain = replace(chain, source=clients[0]) if clients and chain.source not in clients else chain
+    if servers and is_range(target.text, target.prefixes) and all(at.node != chain.target for at in servers):
+        chain = replace(chain, target=servers[0].node)
+    # A name that is not resolved yet stands for every address.
+    targets = target.prefixes and ordered((*target.prefixes, *without(added, target.prefixes)))
+    return replace(
+        chain, source_prefixes=sources, target_prefixes=targets, offered=balancer.offered, backends=backends
+    )
 
 
 def _with_routers(chain: Chain, before: Chain, scenario: Scenario, known: Sequence[Station]) -> Chain:
@@ -322,6 +354,8 @@ def missing(chain: Chain) -> str | None:
         and chain.target_prefixes
     ):
         return f"no way from {' to '.join(written(chain))} through the router {chain.via} has been found"
+    if chain.offered and chain.source and not chain.target and is_range(written(chain)[1]):
+        return f"no back end of the balancer at {chain.offered} has been found"
     reasons = [
         f"no router to {text} has been found; give the hosts a route, or name the router with `via`"
         if text in (ANY, *ANYWHERE)

@@ -22,7 +22,7 @@ __all__ = [
     "Signature",
 ]
 
-Kind = Literal["firewall", "nat", "ids", "monitor", "shaper", "command", "container"]
+Kind = Literal["firewall", "nat", "balancer", "ids", "monitor", "shaper", "command", "container"]
 Attach = Literal["inline", "routed"]
 Objective = Literal["cpu", "bandwidth", "nodes", "load"]
 Protocol = Literal["tcp", "udp", "icmp"]
@@ -88,8 +88,14 @@ class Function:
     tap: bool = False  # it gets a copy of each packet; it is then also `fail_open`
     # One for each of `files`, as the file was when the scenario was read; "" where there was no file.
     digests: tuple[str, ...] = field(default=(), repr=False)
-    address: str | None = None  # nat: a prefix, from which each chain gets one outside address
+    address: str | None = None  # nat: a prefix with an outside address for each chain; balancer: its own
     copies: int | None = None  # that share a chain's load; None leaves it to the planner
+    backends: tuple[str, ...] = ()  # balancer: addresses, or the names of hosts or switches
+
+    @property
+    def offered(self) -> str | None:
+        """The address that a balancer offers."""
+        return self.address.partition("/")[0] if self.address and self.kind == "balancer" else None
 
     @property
     def files(self) -> tuple[str, ...]:
@@ -128,6 +134,8 @@ class Chain:
     source_routes: tuple[IpRoute, ...] = ()
     target_routes: tuple[IpRoute, ...] = ()
     nat_addresses: tuple[str, ...] = ()  # of its last NAT, for each IP version whose default does not serve
+    offered: str | None = None  # the address of its balancer
+    backends: tuple[str, ...] = ()  # the addresses of that balancer's back ends, as far as they are known
 
     @property
     def hitless(self) -> bool:

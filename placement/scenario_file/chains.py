@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import fields as fields_of
 from typing import Any
 
@@ -13,17 +12,12 @@ from placement.scenario_file.common import Declared, reliable
 from placement.scenario_file.grammar import CHAIN, MATCH
 from placement.scenario_file.problems import Problems
 from placement.scenario_file.shapes import Fields, Written
-from placement.scenario_file.values import PREFIX
+from placement.scenario_file.values import PREFIX, is_like_an_address
 from topologies.layers import with_availability
 
-__all__ = ["chain_definition", "is_like_an_address", "match_definition", "read_chain", "read_match"]
+__all__ = ["chain_definition", "match_definition", "read_chain", "read_match"]
 
 _MAX_STAGES = 100
-
-
-def is_like_an_address(text: str) -> bool:
-    """Whether it is meant as an address. Taken as a name, a mistyped one would wait for its host for ever."""
-    return bool(re.fullmatch(r"[0-9]+(\.[0-9*]*){2,}.*|[0-9.]+/.*|[0-9a-fA-F]*:[0-9a-fA-F]*:.*", text))
 
 
 def read_match(fields: Fields, problems: Problems) -> Match:

@@ -160,8 +160,8 @@ FUNCTION = Record(
     {
         "kind": (
             v.choice("kind", *get_args(Kind)),
-            "`firewall`, `nat`, `ids`, `monitor`, `shaper`, `command` or `container`; else the function's "
-            "name if that is a kind; else `monitor`.",
+            "`firewall`, `nat`, `balancer`, `ids`, `monitor`, `shaper`, `command` or `container`; else the "
+            "function's name if that is a kind; else `monitor`.",
         ),
         "cpu": (v.AMOUNT, "Cores for each instance; else 1."),
         **_reliability("each instance's software"),
@@ -179,7 +179,12 @@ FUNCTION = Record(
         "stands_for": (v.TEXT, "The real function that this kind plays, for reports."),
         "rules": (ListOf(_RULE), "For a firewall: the first rule that matches decides a new connection."),
         "policy": (_VERDICT, "For a firewall: `accept` or `drop` when no rule matches; else accept."),
-        "address": (v.PREFIX, "For a nat: its outside address, or a prefix with one for each chain."),
+        "address": (
+            v.PREFIX,
+            "For a nat: its outside address, or a prefix with one for each chain. For a balancer, which "
+            "needs it: the address that it offers.",
+        ),
+        "backends": (ListOf(v.BACKEND), "For a balancer, which needs them: hosts, by name or address."),
         "signatures": (ListOf(_SIGNATURE), "For an ids: what to look for."),
         "rate": (v.BANDWIDTH, "For a shaper, which needs it: the bandwidth to hold traffic to."),
         "command": (

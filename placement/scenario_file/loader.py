@@ -12,11 +12,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from placement.model.balancers import conflict, mistake
 from placement.model.classifiers import overlaps
 from placement.model.ends import Station, between_nodes, expected_stations, locate, missing, unusable
 from placement.model.scenario import Chain, Function, Scenario
 from placement.model.shapes import function_flaws
-from placement.scenario_file.chains import is_like_an_address, read_chain
+from placement.scenario_file.chains import read_chain
 from placement.scenario_file.common import Declared
 from placement.scenario_file.document import Item, from_data, from_yaml
 from placement.scenario_file.grammar import CHAIN, FUNCTION, SCENARIO, VERSION
@@ -32,6 +33,7 @@ from placement.scenario_file.services import (
 from placement.scenario_file.shapes import Fields, Name, keyword
 from placement.scenario_file.strategy import read_placement
 from placement.scenario_file.topology import TopologySection
+from placement.scenario_file.values import is_like_an_address
 from topologies import quantities
 from topologies.draft import Draft
 from topologies.errors import InputError
@@ -117,13 +119,18 @@ def read_document(
     if fields is not None and scenario:
         chains: Fields = fields.get("chains", fields)
         for name, chain in scenario.chains.items():
-            if (deployable or not between_nodes(chain, scenario)) and (reason := unusable(chain, scenario)):
+            if (deployable or not between_nodes(chain, scenario)) and (reason := _flaw(chain, scenario)):
                 problems.add(*chains.at(name), reason)
         for name, message in dict(overlaps(scenario) if deployable else ()).items():  # one for each chain
             problems.add(*chains.at(name), message)
     problems.raise_any()
     assert scenario, "whatever stops a scenario from being built is reported"
     return scenario
+
+
+def _flaw(chain: Chain, scenario: Scenario) -> str | None:
+    stations = expected_stations(scenario) if chain.offered and not scenario.discovery else ()
+    return conflict(chain, scenario, stations) or unusable(chain, scenario)
 
 
 def parse_chain(name: str, data: object, scenario: Scenario) -> Chain:
@@ -143,7 +150,7 @@ def parse_chain(name: str, data: object, scenario: Scenario) -> Chain:
     scenario = replace(scenario, chains={**scenario.chains, chain.name: chain})
     if not scenario.discovery:
         chain = locate(chain, scenario, expected_stations(scenario))
-    if reason := unusable(chain, scenario):
+    if reason := _flaw(chain, scenario):
         raise InputError(f"{where}: {reason}")
     return chain
 
@@ -221,9 +228,16 @@ def _assemble(fields: Fields, folder: Path, given: Draft | None, problems: Probl
     scenario = with_distinct_hosts(Scenario(network, functions, chains, placement, appliances, discovery))
     stations = expected_stations(scenario)
     _check_ends(written_chains, nodes, stations)
+    written_functions: Fields = fields.get("functions", fields)
+    for name, function in functions.items():
+        if function.offered and not discovery and (text := mistake(function, stations, function.backends)):
+            problems.add(*written_functions.at(name), text)
     chains = {name: locate(chain, scenario, stations) for name, chain in chains.items()}
     # A chain with half a match would seem to overlap others.
     sound = {name: chain for name, chain in chains.items() if not problems.any_in(written_chains[name].where)}
+    sound = {
+        name: chain for name, chain in sound.items() if not (chain.offered and problems.any_in("functions"))
+    }
     return replace(scenario, chains=sound)
 
 

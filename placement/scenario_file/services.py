@@ -36,13 +36,15 @@ DEFAULT_FUNCTIONS = {
 _OWNERS = {
     "rules": ("firewall",),
     "policy": ("firewall",),
-    "address": ("nat",),
+    "address": ("nat", "balancer"),
+    "backends": ("balancer",),
     "signatures": ("ids",),
     "rate": ("shaper",),
     "command": PROGRAMS,
     "image": ("container",),
 }
 _NEEDS = {
+    "balancer": ("backends", "[h3, h4]"),
     "shaper": ("rate", "10Mbit/s"),
     "command": ("command", "[./my-function, '{in}', '{out}']"),
     "container": ("image", "localhost/mine"),
@@ -59,7 +61,7 @@ def read_function(name: str, fields: Fields, folder: Path, problems: Problems) -
                 problems.add(*fields.at(key), f"a {kind} has no {key}; {advice}")
     if kind in _NEEDS and ("kind" in fields or "kind" not in fields.lines):
         key, example = _NEEDS[kind]
-        if key not in fields.lines or fields.get(key) == []:
+        if key not in fields.lines or (fields.get(key) == [] and not problems.any_in(fields.at(key)[1])):
             problems.add(*fields.at("kind"), f"a {kind} needs `{key}`; add `{key}: {example}`")
     if "resources" in values:
         values["resources"] = resources(values["resources"], problems)
@@ -71,6 +73,7 @@ def read_function(name: str, fields: Fields, folder: Path, problems: Problems) -
         for signature in values.get("signatures", ())
         if "content" in signature
     )
+    values["backends"] = tuple(dict.fromkeys(values.get("backends", ())))
     if values.get("tap"):
         if values.get("fail_open") is False:
             problems.add(
@@ -150,7 +153,8 @@ def with_shapes(
     for name, function in found.items():
         for key, flaw in function_flaws(function, is_appliance="appliances" in scenario):
             place = stated[name] if key == "attach" else written[name]
-            problems.add(*place.at(key), flaw)
+            if key != "kind" or not problems.any_in(place.where):  # it may only lack what could not be read
+                problems.add(*place.at(key), flaw)
     return found
 
 

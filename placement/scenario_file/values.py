@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping
-from ipaddress import IPv4Interface, ip_interface
+from ipaddress import IPv4Interface, ip_interface, ip_network
 from typing import Any
 
-from placement.scenario_file.shapes import Scalar, keyword
+from placement.scenario_file.shapes import Scalar, keyword, name_of
 from topologies import quantities
 from topologies.hints import hint, quoted
 
@@ -75,6 +75,20 @@ def _prefix(text: str) -> str:
         raise ValueError(f"{quoted(text)} is not an address or a prefix, such as 10.0.0.0/24") from None
 
 
+def is_like_an_address(text: str) -> bool:
+    """Whether it is meant as an address. Taken as a name, a mistyped one would wait for its host for ever."""
+    return bool(re.fullmatch(r"[0-9]+(\.[0-9*]*){2,}.*|[0-9.]+/.*|[0-9a-fA-F]*:[0-9a-fA-F]*:.*", text))
+
+
+def _backend(text: str) -> str:
+    if not is_like_an_address(text.strip()):
+        return name_of(text)
+    prefix = ip_network(_prefix(text))
+    if prefix.num_addresses > 1 or prefix.is_multicast or prefix.is_loopback or prefix.is_reserved:
+        raise ValueError(f"{quoted(text)} is not one host; write a host's name or its address")
+    return str(prefix.network_address)
+
+
 def _ports(text: str) -> tuple[int, int | None]:
     """A port and None, or the first and last port of a range."""
     bounds = re.fullmatch(r"\s*([0-9]+)\s*(?:[-:\u2013]|\.\.)\s*([0-9]+)\s*", text)
@@ -97,6 +111,7 @@ PROBABILITY = _measure(quantities.probability, minimum=0, maximum=1)
 RATE = _measure(quantities.per_second, exclusiveMinimum=0)
 SECONDS = _measure(quantities.seconds, exclusiveMinimum=0)
 
+BACKEND = Scalar(_backend, {"type": ["string", "number", "boolean"]})
 DPID = Scalar(_dpid, {"type": ["integer", "string"], "minimum": 1})
 FLAG = Scalar(_flag, {"enum": [True, False, "yes", "no", "on", "off"]})
 HOST = Scalar(_host, {"type": "string"})

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from vnf_agent.netns import Namespace
 
-__all__ = ["ESTABLISHED", "Entry", "Table"]
+__all__ = ["ESTABLISHED", "Entry", "Service", "Table"]
 
 ESTABLISHED = b"\x03"  # as a `tcp_state`; later states are greater
 
@@ -26,13 +26,21 @@ _NETFILTER, _SO_RCVBUFFORCE, _ALL_EVENTS = 12, 33, 0b111
 _ERROR, _DONE, _NEW, _GET, _DELETE = 2, 3, 0x100, 0x101, 0x102
 _REQUEST, _DUMP, _CREATE = 0x1, 0x300, 0x600
 _NESTED = 0x8000
-_ORIGINAL, _REPLY, _STATUS, _PROTOINFO, _NAT_SOURCE, _TIMEOUT, _ZONE = 1, 2, 3, 4, 6, 7, 18
+_ORIGINAL, _REPLY, _STATUS, _PROTOINFO, _NAT_SOURCE, _TIMEOUT, _NAT_TARGET, _ZONE = 1, 2, 3, 4, 6, 7, 13, 18
 _ADDRESSES, _PORTS = 1, 2  # within a tuple
 _SOURCE_PORT, _TARGET_PORT, _ICMP_ID, _ICMP6_ID = 2, 3, 4, 7
-_SEEN_REPLY, _ASSURED, _CONFIRMED, _TRANSLATED = 0x2, 0x4, 0x8, 0x10
+_SEEN_REPLY, _ASSURED, _CONFIRMED, _NEW_SOURCE, _NEW_TARGET = 0x2, 0x4, 0x8, 0x10, 0x20
 _CLOSING = 0x4  # a TCP flag
 _HEADER, _ATTRIBUTE = struct.Struct("=IHHII"), struct.Struct("=HH")
 _BATCH = 64  # requests in one datagram; their answers must fit in the socket's buffer
+
+
+class Service(NamedTuple):
+    """One port of one host."""
+
+    address: str
+    protocol: int
+    port: int
 
 
 class Entry(NamedTuple):
@@ -46,6 +54,15 @@ class Entry(NamedTuple):
     timeout: int = 0  # seconds
     tcp_state: bytes = b""  # empty for other protocols, and in events about something else
     deleted: bool = False
+
+    @property
+    def backend(self) -> Service | None:
+        """Where a balancer has sent it, if one has."""
+        if not self.status & _NEW_TARGET:
+            return None
+        addresses, ports = (_attributes(_attributes(self.reply)[part]) for part in (_ADDRESSES, _PORTS))
+        address = socket.inet_ntop(self.family, addresses[min(addresses)])  # the source comes first
+        return Service(address, ports[1][0], int.from_bytes(ports.get(_SOURCE_PORT, b""), "big"))
 
 
 def _attributes(data: bytes, offset: int = 0) -> dict[int, bytes]:
@@ -103,19 +120,23 @@ def _lifetime(entry: Entry) -> bytes:
 
 def _binding(entry: Entry) -> bytes:
     """The reply tuple. The kernel translates only if it is given the plain one and the translation apart."""
-    if not entry.status & _TRANSLATED:
+    if not entry.status & (_NEW_SOURCE | _NEW_TARGET):
         return _attribute(_REPLY | _NESTED, entry.reply)
     original, reply = _attributes(entry.original), _attributes(entry.reply)
     addresses, ports = _attributes(reply[_ADDRESSES]), _attributes(reply[_PORTS])
     source, target, lowest = (1, 2, 1) if entry.family == socket.AF_INET else (3, 4, 4)
-    translation = _attribute(lowest, addresses[target])
-    addresses[target] = _attributes(original[_ADDRESSES])[source]
+    new_source, new_target = (_attribute(lowest, addresses[end]) for end in (target, source))
+    sent = _attributes(original[_ADDRESSES])
     for outside, inside in ((_TARGET_PORT, _SOURCE_PORT), (_ICMP_ID, _ICMP_ID), (_ICMP6_ID, _ICMP6_ID)):
         if outside in ports:
-            translation += _nest(3, {1: ports[outside], 2: ports[outside]})
+            new_source += _nest(3, {1: ports[outside], 2: ports[outside]})
             ports[outside] = _attributes(original[_PORTS])[inside]
-    plain = _nest(_ADDRESSES, addresses) + _nest(_PORTS, ports)
-    return _attribute(_REPLY | _NESTED, plain) + _attribute(_NAT_SOURCE | _NESTED, translation)
+    plain = _nest(_ADDRESSES, {source: sent[target], target: sent[source]}) + _nest(_PORTS, ports)
+    return (
+        _attribute(_REPLY | _NESTED, plain)
+        + (_attribute(_NAT_TARGET | _NESTED, new_target) if entry.status & _NEW_TARGET else b"")
+        + (_attribute(_NAT_SOURCE | _NESTED, new_source) if entry.status & _NEW_SOURCE else b"")
+    )
 
 
 def _identity(entry: Entry) -> bytes:

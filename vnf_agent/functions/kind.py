@@ -39,7 +39,7 @@ class Kind:
 
     @property
     def trouble(self) -> str | None:
-        """Why it gets no traffic, for users."""
+        """Why it gets no traffic, or sends none somewhere, for users."""
         return None
 
     @property
@@ -48,6 +48,9 @@ class Kind:
 
     def relabel(self, before: Slots, slots: Slots) -> None:
         """Serve these path labels from now on, without disturbing those that stay."""
+
+    def tend(self) -> None:
+        """Called several times a second while it runs."""
 
     def serve_hitless(self) -> None:
         """Called once, before the first packet of a hitless chain comes."""

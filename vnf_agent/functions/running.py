@@ -10,6 +10,7 @@ from placement.model.addressing import PathLabel
 from placement.model.scenario import Function, Scenario
 from placement.model.shapes import PROGRAMS
 from topologies.errors import InputError
+from vnf_agent.functions.balancer import Balancer
 from vnf_agent.functions.command import Command
 from vnf_agent.functions.conntrack import Table
 from vnf_agent.functions.container import Container, container_flaw
@@ -27,6 +28,7 @@ __all__ = ["Origin", "RunningFunction", "check_commands"]
 _KINDS: dict[str, type[Kind]] = {
     "firewall": Firewall,
     "nat": Nat,
+    "balancer": Balancer,
     "ids": Ids,
     "monitor": Monitor,
     "shaper": Shaper,
@@ -54,7 +56,7 @@ class Origin(NamedTuple):
     state: int  # path labels with the same state have the same connections, in any instance
     address: int  # the path label whose outside address a NAT uses
     hitless: bool = False  # another instance gets a copy of each of its packets
-    addresses: tuple[str, ...] = ()  # the outside addresses that the controller has chosen instead
+    addresses: tuple[str, ...] = ()  # outside addresses that the controller has chosen, or back ends
     ports: tuple[int, int] | None = None  # the range from which a NAT gives out ports
 
 
@@ -113,6 +115,9 @@ class RunningFunction:
     @property
     def lost_helper(self) -> bool:
         return self._kind.lost_helper
+
+    def tend(self) -> None:
+        self._kind.tend()
 
     def set_path_labels(self, path_labels: PathLabels) -> None:
         origins, before = _origins(path_labels), (self._origins, self._zones, self._slots)

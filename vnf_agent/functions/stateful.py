@@ -22,7 +22,7 @@ from vnf_agent.functions.conntrack import Table
 from vnf_agent.functions.kind import Kind, Slots, labels, refill
 from vnf_agent.netns import HAS_IPV6
 
-__all__ = ["Firewall", "Nat", "Stateful"]
+__all__ = ["Firewall", "Nat", "Stateful", "Translator", "rewrite"]
 
 _BRIDGE = "wire"
 _TAGGED = 0x1000  # in a packet's mark, beside its VLAN id
@@ -101,7 +101,7 @@ class Stateful(Kind):
         zones = dict(labels(slots))
         listed = ", ".join(f"{label} : {zone}" for label, zone in zones.items())
         rules = [f"ct zone set ether saddr map {{ {listed} }}"] if zones else []
-        return refill("set", "bridge function labels", zones) + _rewrite("inet function separate", rules)
+        return refill("set", "bridge function labels", zones) + rewrite("inet function separate", rules)
 
     def _connect(self, *more: str) -> None:
         self.namespace.ip(
@@ -136,10 +136,10 @@ class Firewall(Stateful):
             # An error may be about traffic that this instance does not carry, so it is judged as any ICMP is.
             "inet function errors": ["jump requests"],
         }
-        return "".join(_rewrite(chain, lines) for chain, lines in chains.items())
+        return "".join(rewrite(chain, lines) for chain, lines in chains.items())
 
 
-def _rewrite(chain: str, rules: list[str]) -> str:
+def rewrite(chain: str, rules: list[str]) -> str:
     return f"flush chain {chain}\n" + "".join(f"add rule {chain} {rule}\n" for rule in rules)
 
 
@@ -187,7 +187,29 @@ def _same_ports(family: str, version: int) -> str:
     """
 
 
-class Nat(Stateful):
+class Translator(Stateful):
+    """A kind that changes packets' addresses."""
+
+    def _connect(self, *more: str) -> None:
+        # A bridge looks up the route and neighbour of a packet whose destination was translated.
+        # It keeps the source MAC address if the route leads to the bridge itself, so invent a gateway there.
+        self.namespace.sysctl(
+            {
+                "net/ipv6/conf/default/disable_ipv6": 0,
+                "net/ipv6/conf/default/addr_gen_mode": 1,
+                "net/ipv6/conf/all/forwarding": 1,
+                "net/ipv4/ip_forward": 1,
+                "net/ipv4/conf/all/rp_filter": 0,
+                "net/ipv4/conf/default/rp_filter": 0,
+            }
+        )
+        neighbour = f"lladdr 02:00:00:00:00:01 dev {_BRIDGE} nud permanent"
+        ipv4 = [f"neigh add 169.254.0.1 {neighbour}", f"route add 0/0 via 169.254.0.1 dev {_BRIDGE} onlink"]
+        ipv6 = [f"neigh add fe80::1 {neighbour}", f"route add ::/0 via fe80::1 dev {_BRIDGE}"]
+        super()._connect(*ipv4, *(ipv6 if HAS_IPV6 else []))
+
+
+class Nat(Translator):
     """Gives each connection its path label's address, and another port if its own is taken.
 
     The path label of a lane has a range of ports, and its connections get no port outside that.
@@ -234,23 +256,5 @@ class Nat(Stateful):
             + refill("set", "inet function inside", inside)
             + refill("map", "inet function public4", (f"{zone} : {at.nat_ipv4}" for zone, at in outside))
             + refill("map", "inet function public6", (f"{zone} : {at.nat_ipv6}" for zone, at in outside))
-            + _rewrite("inet function lanes", lanes)
+            + rewrite("inet function lanes", lanes)
         )
-
-    def _connect(self, *more: str) -> None:
-        # A bridge looks up the route and neighbour of a packet whose destination was translated back.
-        # It keeps the source MAC address if the route leads to the bridge itself, so invent a gateway there.
-        self.namespace.sysctl(
-            {
-                "net/ipv6/conf/default/disable_ipv6": 0,
-                "net/ipv6/conf/default/addr_gen_mode": 1,
-                "net/ipv6/conf/all/forwarding": 1,
-                "net/ipv4/ip_forward": 1,
-                "net/ipv4/conf/all/rp_filter": 0,
-                "net/ipv4/conf/default/rp_filter": 0,
-            }
-        )
-        neighbour = f"lladdr 02:00:00:00:00:01 dev {_BRIDGE} nud permanent"
-        ipv4 = [f"neigh add 169.254.0.1 {neighbour}", f"route add 0/0 via 169.254.0.1 dev {_BRIDGE} onlink"]
-        ipv6 = [f"neigh add fe80::1 {neighbour}", f"route add ::/0 via fe80::1 dev {_BRIDGE}"]
-        super()._connect(*ipv4, *(ipv6 if HAS_IPV6 else []))

@@ -16,7 +16,7 @@ const CHAIN_FIELDS = {
   priority: ["Priority", { placeholder: "0 to 100" }],
   protection: ["Protection", { placeholder: "standby or hitless" }],
 };
-const SETTINGS = { firewall: ["policy", "rules"], nat: ["address"], ids: ["signatures"], monitor: [], shaper: ["rate"] };
+const SETTINGS = { firewall: ["policy", "rules"], nat: ["address"], balancer: ["address", "backends"], ids: ["signatures"], monitor: [], shaper: ["rate"] };
 
 export const isBuiltIn = ({ kind }) => kind in SETTINGS;
 export const ruleText = ({ action, ...match }) => [action, matchText(match)].filter(Boolean).join(", ");
@@ -35,7 +35,7 @@ function readRule(text) {
 
 function fromText(key, text, old) {
   const rows = text.split("\n").map((row) => row.trim()).filter(Boolean);
-  if (key === "through") return items(text);
+  if (key === "through" || key === "backends") return items(text);
   if (key === "match") return readMatch("Match", items(text));
   if (key === "rules") return rows.map(readRule);
   if (key !== "signatures") return text || undefined;
@@ -79,7 +79,8 @@ export const FUNCTION = {
       policy: choice("If no rule matches", "policy", ["accept", "drop"], definition.policy),
       rules: lines("Rules", "rules", text("rules"), "One a line; the first match decides:\ndrop, protocol=tcp, dst_port=23"),
       signatures: lines("Signatures", "signatures", text("signatures"), "One a line: TEXT to alert, or drop,TEXT"),
-      address: field("Outside address", "address", { value: text("address"), placeholder: "an address or a prefix" }),
+      address: field(kind === "nat" ? "Outside address" : "Address", "address", { value: text("address"), placeholder: kind === "nat" ? "an address or a prefix" : "one that no host has" }),
+      backends: field("Back ends", "backends", { value: text("backends"), placeholder: "h3, h4", required: true }),
       rate: field("Mbit/s", "rate", { value: text("rate"), required: true }),
     };
     const copies = field("Copies", "copies", { value: text("copies"), placeholder: "that share the load; else 1" });

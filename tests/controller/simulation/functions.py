@@ -16,6 +16,8 @@ def process(instance, forward, packet, translations):
         return packet | {"eth_src": ROUTER_MAC, "eth_dst": NEXT_HOP_MAC} if is_for_it else None
     if (label := path_label_in(packet)) not in instance.labels:
         return None
+    if instance.definition["kind"] == "balancer" and "tcp_dst" in packet:
+        return _balance(instance, forward, packet, translations)
     if instance.definition["kind"] != "nat" or "tcp_dst" not in packet:
         return packet
     outside = instance.nat_addresses[label]
@@ -28,3 +30,13 @@ def process(instance, forward, packet, translations):
         return None
     address, port = translations[packet["tcp_dst"]]
     return packet | {"ipv4_dst": address, "tcp_dst": port}
+
+
+def _balance(instance, forward, packet, translations):
+    offered = instance.definition["address"].partition("/")[0]
+    if forward and packet["ipv4_dst"] == offered and instance.backends:
+        backend = instance.backends[packet["tcp_src"] % len(instance.backends)]
+        translations[backend, packet["ipv4_src"], packet["tcp_src"]] = offered
+        return packet | {"ipv4_dst": backend}
+    connection = packet["ipv4_src"], packet["ipv4_dst"], packet["tcp_dst"]
+    return packet | {"ipv4_src": translations.get(connection, packet["ipv4_src"])}

@@ -73,6 +73,8 @@ def hashed(packet, what):
     """A port, or 16 bits that are the same in both directions."""
     if what in packet:
         return packet[what]
+    if what.endswith("_low"):
+        return packet[what.removesuffix("_low")] >> 1 << 10 & 0xFFFF
     names = ("ipv4_src", "ipv4_dst", *(("tcp_src", "tcp_dst") if what == "connection" else ()))
     return crc32(repr(sorted(str(packet.get(name)) for name in names)).encode()) & 0xFFFF
 

@@ -100,6 +100,7 @@ class Agent:
             for label in request["path_labels"]
             if "ports" in label
         }
+        instance.backends = request["path_labels"][0].get("addresses") if request["path_labels"] else None
         instance.labels = frozenset(instance.nat_addresses)
         return None
 
