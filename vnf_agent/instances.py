@@ -15,7 +15,7 @@ from pydantic import TypeAdapter
 
 from placement.model.scenario import Chain, Function
 from placement.model.shapes import PROGRAMS
-from vnf_agent import drops
+from vnf_agent import drops, prerequisites
 from vnf_agent.fabric import INSTANCE_PORTS, Bridge, Fabric, Port, await_live, by_bridge
 from vnf_agent.functions import Origin, RunningFunction, StateSync
 from vnf_agent.functions.container import namespace_for
@@ -213,6 +213,8 @@ class Instances:
         if known := self.running.get(request.name):
             same = (known.function, known.bridge.datapath_id) == (request.function, request.dpid)
             return None if same else f"it is running already, as {known.function} at {known.node}"
+        if lack := prerequisites.refusal({f"function {request.function}": prerequisites.needs(definition)}):
+            return lack
         if self._fabric.unreachable:
             return self._fabric.unreachable
         if not (bridge := self._fabric.bridges.get(request.dpid)):

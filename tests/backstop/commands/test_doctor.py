@@ -11,10 +11,15 @@ from contextlib import closing
 
 import pytest
 
+from placement.model.scenario import Function
 from tests.mininet_scenarios.bare import DIAMOND
 from tests.support import backstop
 from vnf_agent import prerequisites
+from vnf_agent.fabric import Fabric
+from vnf_agent.instances import Instances
+from vnf_agent.journal import Journal
 from vnf_agent.netns import Namespace
+from vnf_agent.requests import InstanceRequest
 
 pytestmark = pytest.mark.lab
 DOCTOR = (sys.executable, "-m", "backstop", "doctor", "--json")
@@ -76,3 +81,9 @@ def test_doctor_and_the_lab_name_the_same_lacks(like_wsl2):
     assert (refused.returncode, len(refused.stderr.splitlines())) == (2, 1)
     for option in ("CONFIG_NF_TABLES_BRIDGE", "CONFIG_NFT_FWD_NETDEV"):
         assert option in done.stdout and option in refused.stderr
+
+
+def test_the_agent_refuses_such_a_function_with_the_cure(like_wsl2):
+    instances = Instances(Fabric(Journal()), state_sync=False, allow_commands=False)
+    answer = instances.deploy([InstanceRequest("tm-1", "tm", "s1", 1, Function("tm", "monitor"))])
+    assert "CONFIG_NFT_FWD_NETDEV" in answer["failed"]["tm-1"]
