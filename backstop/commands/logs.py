@@ -5,7 +5,7 @@ from __future__ import annotations
 from backstop.harness.instances import InstanceName, instance_stats
 from backstop.harness.lab_options import PortOption
 from backstop.output import JsonFlag, print_json, say, tell
-from vnf_agent.sockets import OPENFLOW_PORT, lab_socket
+from vnf_agent.sockets import OPENFLOW_PORT, ask_agent, lab_socket
 
 
 def logs(instance: InstanceName, port: PortOption = OPENFLOW_PORT, as_json: JsonFlag = False) -> None:
@@ -13,7 +13,7 @@ def logs(instance: InstanceName, port: PortOption = OPENFLOW_PORT, as_json: Json
 
     Example: backstop logs INSTANCE
     """
-    found = instance_stats(lab_socket(port), instance)
+    found = instance_stats(ask_agent(lab_socket(port), "stats"), instance)
     alert = "{action} {signature}: {src} > {dst}, chain {chain}, {count} times"
     lines = [*found.get("output", "").splitlines(), *map(alert.format_map, found.get("alerts", ()))]
     if as_json:

@@ -10,7 +10,7 @@ import typer
 from backstop.harness.instances import instance_stats
 from backstop.harness.lab_options import PortOption
 from backstop.output import JsonFlag, print_json, print_table, say
-from vnf_agent.sockets import OPENFLOW_PORT, lab_socket
+from vnf_agent.sockets import OPENFLOW_PORT, ask_agent, lab_socket
 
 
 def stats(
@@ -24,7 +24,7 @@ def stats(
 
     Example: backstop stats
     """
-    found = instance_stats(lab_socket(port), instance)
+    found = instance_stats(ask_agent(lab_socket(port), "stats"), instance)
     if as_json:
         print_json(found)
     elif instance is not None:

@@ -43,7 +43,7 @@ class Attached(LiveNetwork):
 
     def __init__(self, agent_socket: Path, socket: Path | None, url: str | None = None) -> None:
         self.agent_socket, self._socket, self._url = agent_socket, socket, url
-        self._has_socket = socket is not None
+        self._has_socket = self._is_its_agent = socket is not None
         # For each set of failures that the agent holds, the faulty elements that `settle` does not wait for.
         self._accepted: dict[frozenset[str], set[str]] = {}
 
@@ -55,6 +55,17 @@ class Attached(LiveNetwork):
         if self._socket:
             return call(self._socket, op, **arguments)
         return self._get(f"{op}?after={arguments['after']}" if arguments else op)
+
+    def ask_agent(self, op: str, **arguments: Any) -> Any:
+        """The controller at a `url` may have another agent, and a failure must not hit the wrong network."""
+        if not self._is_its_agent:
+            if super().ask_agent("status")["lab"] != self._get("lab").get("identity"):
+                raise InputError(
+                    f"the agent at {self.agent_socket} serves another controller; "
+                    "give this controller's OpenFlow port, on the machine of its agent"
+                )
+            self._is_its_agent = True
+        return super().ask_agent(op, **arguments)
 
     def _get(self, route: str) -> Any:
         return self._request("GET", f"/api/{route}")

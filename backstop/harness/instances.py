@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from topologies.errors import InputError
-from vnf_agent.sockets import ask_agent
 
 __all__ = ["InstanceName", "instance_named", "instance_stats"]
 
@@ -22,7 +20,6 @@ def instance_named(name: str, instances: Mapping[str, Any]) -> Any:
     return instances[name]
 
 
-def instance_stats(agent: Path, name: str | None = None) -> dict[str, Any]:
-    """One instance's counters, or those of all by name."""
-    stats = ask_agent(agent, "stats")
+def instance_stats(stats: Mapping[str, Any], name: str | None) -> dict[str, Any]:
+    """One instance's part of the agent's `stats`, or with no name all of them."""
     return dict(stats if name is None else instance_named(name, stats))

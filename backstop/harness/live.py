@@ -169,7 +169,7 @@ class LiveNetwork(Testbed):
     def stats(self, instance: str | None = None) -> dict[str, Any]:
         """One instance's counters, alerts and output, or every instance's by name, as `stats --json`."""
         self._check_open()
-        return instance_stats(self.agent_socket, instance)
+        return instance_stats(self.ask_agent("stats"), instance)
 
     # Failures
 

@@ -205,7 +205,7 @@ async def lab(context: Shared) -> Json:
         found = await context.lab_status.get()
     except Unavailable as reason:
         return Json({"attached": False, "reason": str(reason), "failed": {}})
-    return Json({"attached": True, "reason": None, "failed": found["broken"]})
+    return Json({"attached": True, "reason": None, "failed": found["broken"], "identity": found.get("lab")})
 
 
 @router.get("/api/lab/traffic", responses=answers(schemas.Traffic))

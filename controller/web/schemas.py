@@ -183,6 +183,7 @@ class Lab(BaseModel):
     attached: bool
     reason: str | None
     failed: dict[str, list[str]] = Field(description="Each failure held, and the elements that it breaks.")
+    identity: str | None = Field(None, description="Tells this lab or agent from any other.")
 
 
 class Gap(BaseModel):

@@ -1,16 +1,24 @@
 """The Python API for running networks, as a user's script and a user's tests would call it."""
 
 import sys
+import threading
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 import backstop
+from backstop.harness.attached import Attached
 from tests.stock import stock
 from vnf_agent.prerequisites import datapath
+from vnf_agent.sockets import JsonServer
 
 ROOT = Path(__file__).parents[2]
 DIAMOND = ROOT / "mininet_scenarios/scenarios/diamond.yaml"
+
+
+def in_a_thread(function, *arguments):
+    threading.Thread(target=function, args=arguments, daemon=True).start()
 
 
 @pytest.mark.parametrize(
@@ -46,10 +54,16 @@ def test_a_users_script_works_in_a_thread_under_an_event_loop_and_leaves_nothing
 
 
 @pytest.mark.lab
-def test_a_lab_runs_without_a_with_block_as_in_a_notebook_and_says_when_it_is_closed():
+def test_a_lab_runs_without_a_with_block_as_in_a_notebook_and_says_when_it_is_closed(tmp_path):
     live = backstop.lab(DIAMOND, bfd=200)
     try:
         assert live.wait("office")["state"] == "protected"
+        # Another network's agent is where this controller's is looked for.
+        other = JsonServer(tmp_path / "other.sock", lambda *_: {"lab": "another"}, in_a_thread, "busy")
+        other.start()
+        with closing(other), pytest.raises(backstop.InputError, match="serves another controller"):
+            Attached(tmp_path / "other.sock", None, live.url).fail("switch:upper")
+        assert Attached(live.agent_socket, None, live.url).stats()
     finally:
         live.close()
     live.close()
