@@ -1,4 +1,7 @@
-"""How each link and instance is watched: by heartbeats with slow BFD behind them, or by BFD alone."""
+"""How each link and instance is watched: by heartbeats with slow BFD behind them, or by BFD alone.
+
+A full queue can fool BFD alone. `bfd:forwarding_if_rx` is no cure, as it counts no traffic on veth ports.
+"""
 
 from __future__ import annotations
 

@@ -9,6 +9,8 @@ connection's mark, which is set by the rule that sent the *last* piece in. So th
 | GATHER | the fragments, as they arrive                   | all of them, with their protocol                |
 | WAIT   | all again, once the later ones are also in MARK | the first; the others are dropped               |
 | MARK   | the first, last of all, with its ports as mark  | all of them, with that mark, for the classifier |
+
+The userspace datapath returns at most 32 fragments at once, and no setting changes that.
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""Probes that look like a chain's traffic. A faulty link may lose one protocol, one address or one size."""
+"""Probes that look like a chain's traffic. A faulty link may lose one protocol, one address or one size.
+
+The controller never sees a chain's own packets, so it cannot imitate their source ports or payloads.
+"""
 
 from __future__ import annotations
 
