@@ -174,7 +174,9 @@ class Ingress:
 
     def nat_entries(self, nat: PathLabel, actions: tuple[Action, ...]) -> list[Rule]:
         """The entries for replies, which are addressed to the chain's NAT."""
-        priority = 1 + rank(self.chain, self.contenders) if self.by_address else NORMAL
+        priority = 1 + rank(self.chain, self.contenders)
+        if not self.by_address:
+            priority = max(priority + 1, NORMAL)  # above the guards of a chain that outranks another
         if routes_of(self.chain) or not self.by_address:
             # No guard knows the NAT's address, so the second rule stops replies if the first is deleted.
             to_nat = fields(in_port=self.port, eth_dst=nat.mac(True))

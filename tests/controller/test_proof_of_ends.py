@@ -248,3 +248,18 @@ def test_the_only_host_of_a_node_stays_its_end_when_it_gives_up_its_address():
     )
     compiler = Compiler(compiler.routing, replace(compiler.wiring, hosts=hosts), Style())
     assert arrival(compiler, compiler.tables([compiler.chain("c0")]), *compiler.ends("c0")) == 1
+
+
+def test_replies_reach_the_nat_of_a_chain_that_outranks_another_between_the_same_nodes():
+    ends = {"from": "s1", "to": "s3", "through": ["nat"]}
+    narrow = {"protocol": "udp", "dst_port": 5000}
+    document = {
+        "topology": "ring/5",
+        "functions": {"nat": {"kind": "nat"}},
+        "chains": {
+            "narrow": ends | {"match": narrow, "priority": 10},
+            "wide": ends | {"match": {"protocol": "udp"}},
+        },
+    }
+    scenario = parse_scenario(document)
+    assert not verify(*compile_plan(scenario, solve(scenario))).violations
