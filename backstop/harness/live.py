@@ -41,6 +41,9 @@ class LiveNetwork(Testbed):
     Every method blocks until its work is done. Bad input, or a change that the controller refuses, raises
     `InputError` and changes nothing. The public methods are those that docs/python.md lists.
 
+    It works in any thread, and sets no signal handler. `attach` uses child processes. `lab` runs its agent in
+    threads of your process, and raises your limit on open files.
+
     Attributes:
         url: The address of the live page, with its token. Commands take it as `--url`.
 
@@ -114,7 +117,7 @@ class LiveNetwork(Testbed):
         self._request(method, api_path("functions", str(name)), checked_definition(changes))
 
     def drain(self, element: str) -> None:
-        """Move traffic off `link:A,B`, `switch:A` or `server:A`, and keep it off."""
+        """Move traffic off `link:A,B`, `switch:A`, `server:A` or `machine:NAME`, and keep it off."""
         self._request("POST", "/api/drain", {"element": element})
 
     def undrain(self, element: str) -> None:

@@ -1,4 +1,9 @@
-"""The file of requests, which `--requests-csv` writes and `workload.from` replays."""
+"""The file of requests, which `--requests-csv` writes and `workload.from` replays.
+
+Commas, semicolons, tabs or bars separate the cells, and rows may be in any order. A header may give a unit,
+as in `arrival (s)`. In `through`, a name that has a space goes in double quotes. Each `load`, `target`,
+`topology` and `seed` in the file keeps its own requests, and the experiment's `sweep` may choose among them.
+"""
 
 from __future__ import annotations
 

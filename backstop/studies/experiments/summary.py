@@ -2,7 +2,7 @@
 
 Revenue, cost, utilisation and availability are averages over time. Prices are not counted, and revenue can
 exceed cost when functions share a server. One seed gives no interval. That of `availability` is widened if
-chains went down fewer than 30 times in all.
+chains went down fewer than 30 times in all. A longer `lifetime` narrows it, by adding failures but no chains.
 """
 
 from __future__ import annotations

@@ -1,4 +1,8 @@
-"""A reproduction as files: CSV for every table and plot, PNG plots, JSON, and one page that has it all."""
+"""A reproduction as files: CSV for every table and plot, PNG plots, JSON, and one page that has it all.
+
+`claims.csv` has the columns `claim`, `published`, `ours`, `verdict` and `why`. `results.json` has the keys
+`version`, `paper`, `quick`, `citation`, `tables`, `plots`, `claims` and `assumptions`.
+"""
 
 from __future__ import annotations
 

@@ -318,6 +318,9 @@ class Search:
 
         Where several stages overfill a server, or several legs a link, a route that fits lacks at least one
         of those visits. So each branch bars one of them.
+
+        This search makes refusals surer, which `backstop bench online` measures. It does not raise the share
+        of chains admitted, because a chain that only just fits takes room from later ones.
         """
         arcs, servers = self._with_extra(extra)
         if self._servers_too_few(arcs, servers):

@@ -4,5 +4,8 @@
 of switch. `traffic` sends the flows on ordinary sockets, `claims` says what the chains' functions are meant
 to change, and `compare` runs one seed. None of them imports Backstop, which is run as a user runs it.
 
+Each flow must arrive whole and once, from the same address unless a NAT changes it, and with the same TTL,
+which is not read for TCP. Nothing may arrive that a chain claims and its firewall drops.
+
     python -m tests.controller.differential 0 200
 """
