@@ -130,11 +130,10 @@ def test_with_no_instance_left_claimed_traffic_is_dropped_and_other_traffic_goes
     assert arrivals() == 4
 
 
-class ByInstance(Probes):
-    def _witness(self, instance):
-        self._witnesses.append(
-            (instance.name, Capture(instance.namespace, instance.inside, True, self._session))
-        )
+def witness_by_name(station, instance):
+    """Probes then tell which instance they crossed, and not only which function."""
+    capture = Capture(instance.namespace, instance.inside, True, station._session)
+    station._witnesses.append((instance.name, capture))
 
 
 def traced(deployment, intent, sender, packet):
@@ -165,7 +164,8 @@ def traced(deployment, intent, sender, packet):
 
 
 @pytest.mark.parametrize("failure", ["link:west,east", "link:west,one", "server:one", "switch:one"])
-def test_the_verifier_agrees_with_ofproto_trace_and_with_real_packets(deployment, failure):
+def test_the_verifier_agrees_with_ofproto_trace_and_with_real_packets(deployment, failure, monkeypatch):
+    monkeypatch.setattr("mininet_scenarios.probes.station._Station._witness", witness_by_name)
     lab, intent = deployment.lab, StateFile(deployment.folder / "state.json").load()
     compiler = Compiler(Routing(intent.scenario, intent.plan), intent.wiring, Style())
     tables = compiler.tables(map(compiler.chain, intent.plan.chains))
@@ -177,7 +177,7 @@ def test_the_verifier_agrees_with_ofproto_trace_and_with_real_packets(deployment
         (target, flow.reply().packet(target.mac, source.mac)),
     )
     deployment.controller.freeze()
-    with ByInstance(lab, deployment.scenario, {"twice": 1}, 0.004) as probes:
+    with Probes(lab, deployment.scenario, {"twice": 1}, 0.004) as probes:
         lab.fail(failure)
         journeys = [walker.walk(sender, packet, {failure}) for sender, packet in packets]
         assert journeys[0].trail != walker.walk(*packets[0]).trail
