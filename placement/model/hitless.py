@@ -74,6 +74,10 @@ def unsuitable(scenario: Scenario, chain: Chain) -> str | None:
     """Why the chain cannot be hitless wherever it is placed, if it cannot."""
     if scenario.appliances:
         return "a hitless chain needs merge points, which the agent does not start beside appliances"
+    nodes = scenario.network.nodes
+    machines = {nodes[end].machine for end in (chain.source, chain.target) if end in nodes} - {None}
+    if len(machines) > 1:
+        return "its ends are on two machines, and a hitless chain's two merge points need one clock"
     for function in (scenario.functions[name] for name in chain.through):
         if function.kind not in _KINDS:
             return (

@@ -115,3 +115,11 @@ def test_chains_survive_every_machine_that_the_network_lets_them(seed):
             assert (moves.get(name, 0) is not None) == joined
             assert (f"machine:{machine}" not in plan.chains[name].unprotected) == joined
             assert (f"machine:{machine}" not in verdict.unprotected[name]) == joined
+
+
+def test_a_hitless_chain_between_two_machines_is_refused():
+    """Its far merge point would take every packet for an old one, by its own machine's time since boot."""
+    scenario = three_ways(protection="hitless")
+    nodes = {**scenario.network.nodes, "t": Node("t", machine="other")}
+    plan = solve(replace(scenario, network=replace(scenario.network, nodes=nodes)))
+    assert "need one clock" in plan.chains["web"].reason
