@@ -34,5 +34,5 @@ def with_availability(values: Mapping[str, Any]) -> dict[str, Any]:
             raise ValueError(f"{prefix}mtbf needs a repair time beside it; add {prefix}mttr, such as 4h")
         fields[prefix + "availability"] = mtbf / (mtbf + mttr)
     if "switch_mttr" in fields:
-        fields.setdefault("mttr", fields.pop("switch_mttr"))
+        fields.setdefault("mttr", fields["switch_mttr"])
     return fields

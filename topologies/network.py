@@ -28,6 +28,7 @@ class Node:
     price: float = 1.0  # the price of one core of its server
     machine: str | None = None  # the computer that runs the switch and its server
     machine_availability: float = 1.0  # a machine has the lowest that any of its nodes gives
+    switch_mttr: float | None = None  # if it differs from `mttr`
 
 
 @dataclass(frozen=True)

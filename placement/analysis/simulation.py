@@ -61,7 +61,9 @@ def network_faults(network: Network) -> list[Fault]:
     faults = [Fault.of([Element.link(n)], link.availability, link.mttr) for n, link in network.links.items()]
     for name, node in network.nodes.items():
         faults.append(Fault.of([Element.server(name)], node.availability, node.mttr))
-        faults.append(Fault.of([Element.switch(name)], node.switch_availability))
+        faults.append(
+            Fault.of([Element.switch(name)], node.switch_availability, node.switch_mttr or node.mttr)
+        )
     faults.sort(key=lambda fault: min(fault.fails))  # the order of a scenario's lines must not change a run
     for name, nodes in network.machines.items():
         lowest = min(network.nodes[node].machine_availability for node in nodes)

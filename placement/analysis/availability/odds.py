@@ -50,8 +50,10 @@ class Odds:
     def hours(self, element: str) -> float:
         """How long a link, switch, server or machine stays down, on average."""
         kind, name = Element(element).kind, Element(element).name
+        if kind == "switch" and (hours := self._network.nodes[name].switch_mttr):
+            return hours
         parts = self._network.links if kind == "link" else self._network.nodes
-        return (None if kind in ("switch", "machine") else parts[name].mttr) or REPAIR_HOURS
+        return (None if kind == "machine" else parts[name].mttr) or REPAIR_HOURS
 
     def risks(self, elements: Iterable[str]) -> dict[str, float]:
         down = self.down

@@ -12,10 +12,12 @@ from backstop.studies.experiments.online import Result, Run, Simulation, moment_
 from backstop.studies.experiments.placers import placer_for
 from backstop.studies.experiments.summary import run_row, summarise
 from backstop.studies.experiments.workload import Mix, Service, arrivals
+from placement.analysis.availability.odds import Odds
 from placement.analysis.checker import check
 from placement.analysis.simulation import Failures, network_faults
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Function, Placement, Scenario
+from placement.scenario_file import parse_scenario
 from tests.support import diamond
 from topologies import load_topology
 from topologies.network import Link, Network, Node, Region
@@ -206,3 +208,11 @@ def test_intervals_are_students_and_no_outage_does_not_mean_certainty():
         (1 + math.log(0.025) * 4 / 3000, 1)
     )
     assert summarise([run_row(run, results[0])])[0]["acceptance_low"] is None
+
+
+@pytest.mark.parametrize(("times", "hours"), [({"switch_mttr": 30, "mttr": 2}, 30), ({"mttr": 2}, 2)])
+def test_a_switch_is_repaired_in_its_own_time(times, hours):
+    defaults = {"switch_mtbf": 1000, **times}
+    network = parse_scenario({"topology": {"from": "ring/3", "node_defaults": defaults}}).network
+    switches = [fault for fault in network_faults(network) if "switch:s1" in fault.fails]
+    assert [fault.hours for fault in switches] == [hours] == [Odds(network).hours("switch:s1")]

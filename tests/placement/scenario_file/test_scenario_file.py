@@ -59,7 +59,7 @@ placement: {strategy: AUTO, objective: CPU}
 EVERYTHING = """\
 topology:
   nodes:
-    a: {cpu: 4, mtbf: 99, mttr: 1, switch_mtbf: 999, functions: [all], max_instances: 3,
+    a: {cpu: 4, mtbf: 99, mttr: 1, switch_mtbf: 1998, switch_mttr: 2, functions: [all], max_instances: 3,
         resources: {Memory: 8}, position: [1, -2], dpid: 0x1a, hosts: [10.9.0.1, 10.9.0.2/8], price: 2}
     b: {machine: rack, machine_availability: 0.99}
   links:
@@ -121,7 +121,7 @@ def test_every_field_can_be_set(load, tmp_path):
     network, functions = scenario.network, scenario.functions
     addresses = ("10.9.0.1", "10.9.0.2")
     assert network.nodes["a"] == Node(
-        "a", 4, 0.99, 0.999, 1, ("all",), 3, {"memory": 8}, (1, -2), 26, addresses, 2
+        "a", 4, 0.99, 0.999, 1, ("all",), 3, {"memory": 8}, (1, -2), 26, addresses, 2, switch_mttr=2
     )
     assert network.links["b,a#2"] == Link("b", "a", 5, 2, 0.9, 1, 2, 3, 0.05)
     assert network.regions["r"] == Region("r", 0.01, {"b,a#2": 0.8}, {"a": 1, "b": 0.5})
