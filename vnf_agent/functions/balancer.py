@@ -162,11 +162,11 @@ class Balancer(Translator):
     def tend(self) -> None:
         if time.monotonic() < self._next_look:
             return
-        is_first, self._next_look = not self._next_look, time.monotonic() + 1
+        self._next_look = time.monotonic() + 1
         found = self._evidence()
         left_out = dict.fromkeys(found["awaited"] - found["patience"], "does not answer")
         left_out |= dict.fromkeys(found["refused"], "refuses connections")
-        if is_first or left_out.keys() != self._left_out.keys():  # an earlier agent may have left rules
+        if left_out.keys() != self._left_out.keys():
             self._copy_syns([service for service in left_out if service.protocol == IPPROTO_TCP])
         self._left_out, self._served = left_out, frozenset(found["served"])
         if refusing := {service for service in found["refused"] if service.protocol == IPPROTO_UDP}:

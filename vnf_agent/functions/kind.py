@@ -25,9 +25,8 @@ class Kind:
         self.function = function
         self.namespace = namespace
         self.interfaces = interfaces
-        self.addresses: Mapping[
-            int, PathLabel
-        ] = {}  # by path label: the one with the address that a NAT uses
+        self.addresses: Mapping[int, PathLabel] = {}  # what a NAT or a balancer uses for each path label
+        self.serves_hitless = False
 
     def start(self, slots: Slots) -> None:
         raise NotImplementedError
@@ -67,11 +66,25 @@ class Kind:
     def resume(self, memento: dict[str, Any]) -> None:
         """In place of `start`: take over what an earlier agent started in this namespace."""
 
+    def reload(self, slots: Slots) -> None:
+        """Replace the rules that an earlier agent has left, since that may have been another release.
+
+        It is one transaction, and connections, sets and named counters stay. So a set whose type changes
+        from one release to the next needs a new name.
+        """
+        if rules := self._rules(slots):
+            tables = self.namespace.run("nft", "list", "tables").splitlines()
+            self._nft("".join(f"flush {table}\n" for table in tables) + rules)
+
     def stats(self, names: Mapping[int, str]) -> dict[str, Any]:
         raise NotImplementedError
 
     def close(self) -> None:
         """Let go of what we hold. Processes and rules end with the namespace."""
+
+    def _rules(self, slots: Slots) -> str:
+        """The nftables script that sets this kind up, if the agent changes its rules while it runs."""
+        return ""
 
     def _nft(self, script: str) -> None:
         self.namespace.run("nft", "-f", "-", input=script)

@@ -25,6 +25,9 @@ class Monitor(Kind):
     """Each flow is an element of an nftables set, with a counter."""
 
     def start(self, slots: Slots) -> None:
+        self._nft(self._rules(slots))
+
+    def _rules(self, slots: Slots) -> str:
         sets, rules = ["set labels { type ether_addr; }"], []
         for family, address in _ADDRESSES.items():
             key = f"ether saddr . {family} saddr . {family} daddr"
@@ -44,7 +47,7 @@ class Monitor(Kind):
             rules.append(other)
         rules.append("meta protocol { ip, ip6 } counter name uncounted")
         declarations = "\n".join([*sets, "counter uncounted { }", "chain count_flows {", *rules, "}"])
-        self._nft(self._wire(declarations, "ether saddr @labels jump count_flows") + _path_labels(slots))
+        return self._wire(declarations, "ether saddr @labels jump count_flows") + _path_labels(slots)
 
     def relabel(self, before: Slots, slots: Slots) -> None:
         self._nft(_path_labels(slots))

@@ -82,7 +82,7 @@ class RunningFunction:
         self._sync = sync
         self._table: Table | None = None
         self._closed = False
-        self._serves_hitless = bool(memento and memento["serves_hitless"])
+        self._kind.serves_hitless = bool(memento and memento["serves_hitless"])
         # Slots go round, so that a new path label never meets the connections of one that has just left.
         self._numbers = cycle(range(1, 0xFFFF))
         self._zones: Slots = {state: slot for _, state, *_, slot in memento["path_labels"]} if memento else {}
@@ -92,6 +92,7 @@ class RunningFunction:
         try:
             if memento:
                 self._kind.resume(memento["kind"])
+                self._kind.reload(self._slots)
             else:
                 self._kind.start(self._slots)
             self._serve_hitless()
@@ -151,7 +152,7 @@ class RunningFunction:
         ]
         return {
             "path_labels": path_labels,
-            "serves_hitless": self._serves_hitless,
+            "serves_hitless": self._kind.serves_hitless,
             "kind": self._kind.memento(),
         }
 
@@ -171,9 +172,9 @@ class RunningFunction:
         self._kind.close()
 
     def _serve_hitless(self) -> None:
-        if self._hitless_states() and not self._serves_hitless:
+        if self._hitless_states() and not self._kind.serves_hitless:
             self._kind.serve_hitless()
-            self._serves_hitless = True
+            self._kind.serves_hitless = True
 
     def _hitless_states(self) -> set[int]:
         return {origin.state for origin in self._origins.values() if origin.hitless}

@@ -28,8 +28,10 @@ class Shaper(Kind):
 
     def start(self, slots: Slots) -> None:
         self._tc(["qdisc add dev {} root handle 1: htb", *self._classes(set(slots.values()))])
-        classes = "map classes { type ether_addr : classid; }"
-        self._nft(self._wire(classes, _CLASSIFY) + _path_labels(slots))
+        self._nft(self._rules(slots))
+
+    def _rules(self, slots: Slots) -> str:
+        return self._wire("map classes { type ether_addr : classid; }", _CLASSIFY) + _path_labels(slots)
 
     def relabel(self, before: Slots, slots: Slots) -> None:
         old, new = set(before.values()), set(slots.values())

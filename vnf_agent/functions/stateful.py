@@ -78,7 +78,7 @@ class Stateful(Kind):
     def start(self, slots: Slots) -> None:
         bridge_netfilter.load()
         self.namespace.sysctl(_SETTINGS)
-        self._nft(_RULES + self._chains() + self._path_labels(slots))
+        self._nft(self._rules(slots))
         self._connect()
 
     def relabel(self, before: Slots, slots: Slots) -> None:
@@ -93,6 +93,9 @@ class Stateful(Kind):
             connections = int(Path("/proc/sys/net/netfilter/nf_conntrack_count").read_text())
         counter = self._listed("counter", "inet", "function", "dropped")[-1]["counter"]
         return {"connections": connections, "dropped": counter["packets"]}
+
+    def _rules(self, slots: Slots) -> str:
+        return _RULES + self._chains() + self._path_labels(slots)
 
     def _chains(self) -> str:
         raise NotImplementedError
@@ -162,6 +165,13 @@ def _rule(match: Match, action: str) -> str:
     return " ".join([*(f"{field} {value}" for field, value in tests.items() if value is not None), verdict])
 
 
+def _hitless_rules() -> str:
+    # nftables 1.1 does not take a hash as a port, so a map turns each number into the same port.
+    ports = "add map inet function ports { type mark : inet_service; }\n"
+    ports += refill("map", "inet function ports", (f"{port} : {port}" for port in _HASHED_PORTS))
+    return ports + _same_ports("ip", 4) + _same_ports("ip6", 6)
+
+
 def _same_ports(family: str, version: int) -> str:
     """Rules by which a hitless chain's two NATs choose the same port. Only its packets have a priority.
 
@@ -172,9 +182,9 @@ def _same_ports(family: str, version: int) -> str:
     owner = f"{port} . {family} saddr"
     port_type = f"mark . inet_service . ipv{version}_addr"
     ours = f"meta priority != none meta nfproto ipv{version} meta l4proto {{ tcp, udp }}"
-    translate = f"snat {family} to meta mark map @public{version}"
+    translate = f"snat {family} to meta mark map @outside{version}"
     hashed = f"jhash {family} saddr . th sport mod {len(_HASHED_PORTS)} seed 1 offset {_HASHED_PORTS.start}"
-    taken, owners = f"@taken{version}", f"@owners{version}"
+    taken, owners = f"@taken_ports{version}", f"@port_owners{version}"
     limits = "flags dynamic, timeout; timeout 1h; size 1048576"
     return f"""
         add set inet function {taken[1:]} {{ type {port_type}; {limits}; }}
@@ -217,16 +227,16 @@ class Nat(Translator):
 
     def serve_hitless(self) -> None:
         super().serve_hitless()
-        # nftables 1.1 does not take a hash as a port, so a map turns each number into the same port.
-        ports = "add map inet function ports { type mark : inet_service; }\n"
-        ports += refill("map", "inet function ports", (f"{port} : {port}" for port in _HASHED_PORTS))
-        self._nft(ports + _same_ports("ip", 4) + _same_ports("ip6", 6))
+        self._nft(_hitless_rules())
+
+    def _rules(self, slots: Slots) -> str:
+        return super()._rules(slots) + (_hitless_rules() if self.serves_hitless else "")
 
     def _chains(self) -> str:
         return """
             add set inet function inside { type ether_addr; }
-            add map inet function public4 { type mark : ipv4_addr; }
-            add map inet function public6 { type mark : ipv6_addr; }
+            add map inet function outside4 { type mark : ipv4_addr; }
+            add map inet function outside6 { type mark : ipv6_addr; }
             add chain inet function zone_to_mark { type filter hook prerouting priority mangle; }
             add chain inet function restore { type nat hook prerouting priority -100; }
             add chain inet function translate { type nat hook postrouting priority 100; }
@@ -235,8 +245,8 @@ class Nat(Translator):
             add rule inet function requests ether saddr @inside accept
             add rule inet function replies accept
             add rule inet function translate jump lanes
-            add rule inet function translate meta nfproto ipv4 snat ip to meta mark map @public4
-            add rule inet function translate meta nfproto ipv6 snat ip6 to meta mark map @public6
+            add rule inet function translate meta nfproto ipv4 snat ip to meta mark map @outside4
+            add rule inet function translate meta nfproto ipv6 snat ip6 to meta mark map @outside6
         """
 
     def _path_labels(self, slots: Slots) -> str:
@@ -254,7 +264,7 @@ class Nat(Translator):
         return (
             super()._path_labels(slots)
             + refill("set", "inet function inside", inside)
-            + refill("map", "inet function public4", (f"{zone} : {at.nat_ipv4}" for zone, at in outside))
-            + refill("map", "inet function public6", (f"{zone} : {at.nat_ipv6}" for zone, at in outside))
+            + refill("map", "inet function outside4", (f"{zone} : {at.nat_ipv4}" for zone, at in outside))
+            + refill("map", "inet function outside6", (f"{zone} : {at.nat_ipv6}" for zone, at in outside))
             + rewrite("inet function lanes", lanes)
         )
