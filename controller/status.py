@@ -30,12 +30,12 @@ from controller.model.status import (
 )
 from controller.rules.places import Places
 from placement.model.balancers import address_of, balancer_of
-from placement.model.elements import Element, working_pieces
+from placement.model.elements import Element, piece_numbers
 from placement.model.ends import missing, unusable, written
 from placement.model.gateways import reached_at
 from placement.model.lanes import lanes_of
 from placement.model.plan import ChainPlan, Plan, Route
-from placement.model.prefixes import covers
+from placement.model.prefixes import among
 from placement.model.scenario import Chain
 
 _DELIVERING = ("protected", "unprotected", "degraded")
@@ -124,7 +124,7 @@ def inferred(
     detoured, since = dict(detours(installed, broken, down)), observed.faulty_since
     scenario = allocation.scenario
     places = Places(scenario, installed.wiring.hosts, installed.wiring.edges)
-    piece_of = working_pieces(scenario.network, down)
+    piece_of = piece_numbers(scenario.network, down)
     for name, placed in allocation.plan.chains.items():
         asked, number = scenario.chains[name], selection.route(name)
         chain = ChainStatus(
@@ -217,7 +217,7 @@ def _absent_backends(chain: Chain, installed: Installed) -> Cause | None:
     stations = [host.station for host in installed.wiring.hosts]
     hosts = (installed.hosts[chain.name] or ((), ()))[1]
     reached = [part for host in hosts for part in reached_at(chain, 1, host.addresses)]
-    present = [address for address in chain.backends if any(covers(part, address) for part in reached)]
+    present = among(chain.backends, reached)
     absent = [name for name in balancer.backends if address_of(name, balancer, stations) not in present]
     text = f"{balancer.name} cannot reach these back ends: {', '.join(absent)}"
     return Cause("host-missing", text) if absent else None

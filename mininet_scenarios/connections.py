@@ -26,7 +26,7 @@ from vnf_agent.netns import CommandError, Namespace
 
 __all__ = ["Connections", "Conversations"]
 
-# Ports go round, so that a connection never profits from the state that an earlier one left.
+# Ports are used in rotation, so that a connection never profits from the state that an earlier one left.
 _PORTS = cycle(range(10_000, 32_000))
 _TRIES = 20_000  # fewer than there are ports
 # Connections send about 5 Mbit/s in all, so a slower shaper queues a block of each. Each connection is given

@@ -24,7 +24,7 @@ _NOT_TEXT = bytes(byte | 0xF8 for byte in range(256))
 
 
 class _Conversation:
-    """Sends a block, waits for its echo and compares. Each is a hash of the connection and its place."""
+    """Sends a block, waits for its echo and compares. A block is a hash of its connection and number."""
 
     def __init__(self, descriptor: int, address: str, port: int) -> None:
         self.socket, self._target = socket.socket(fileno=descriptor), (address, port)
@@ -91,7 +91,7 @@ class _Loop:
                 left.pop()
 
     def echo(self) -> None:
-        """For a machine that has only the far ends."""
+        """Only echo, on a machine that has the servers' ends of the connections and no client."""
         while not self.end:
             for descriptor, _ in self._poll.poll():
                 self._handlers[descriptor]()

@@ -17,7 +17,7 @@ from placement.model.scenario import Chain, Match, Protocol, Scenario
 
 __all__ = ["accepted", "candidates", "owns", "probe_flow", "shaped_rate"]
 
-# Ports go round, so that a probe never profits from the state that an earlier one left.
+# Ports are used in rotation, so that a probe never profits from the state that an earlier one left.
 _PORTS = cycle(range(40_000, 60_000))
 _VERSIONS: tuple[Literal[4, 6], ...] = (4, 6)
 _PROTOCOLS: tuple[Protocol, ...] = ("udp", "tcp", "icmp")
@@ -91,7 +91,7 @@ def candidates(
 ) -> Iterator[Match]:
     """Flows that the chain owns: a plain one, and one like each firewall rule, in case that is an opening.
 
-    With `borrow`, addresses that the hosts do not have follow, for a match that leaves theirs out.
+    With `borrow`, flows with other addresses follow, because the match may leave out the hosts' own.
     """
     rules = [rule.match for name in chain.through for rule in scenario.functions[name].rules]
     own, claims = chain.match, [chain.match] if _by_port(chain) else claimed(chain, scenario)

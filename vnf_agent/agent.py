@@ -1,4 +1,4 @@
-"""The agent as a whole."""
+"""The agent: its operations, and the loop that follows the fabric."""
 
 from __future__ import annotations
 
@@ -68,7 +68,7 @@ class Agent(Site):
         self.faults = Faults(self.names, self.instances, lambda up: self.set_controller(up), chains)
 
     def operations(self, *more: Operations) -> Operations:
-        """What the socket serves. Each checks the types of its arguments."""
+        """The operations that the socket serves. Each checks the types of its arguments."""
         own: dict[str, Callable[..., Any]] = {
             "status": self.status,
             "scenario": self._offer,
@@ -143,7 +143,7 @@ class Agent(Site):
         return not self.fabric.unreachable
 
     def status(self) -> dict[str, Any]:
-        """It asks the machine nothing, since the controller polls it."""
+        """The status runs no command on the machine, because the controller polls it often."""
         down, running = self.instances.servers_down, self.instances.running
         known = self._definitions
         definitions = self._definitions = {
@@ -209,7 +209,7 @@ class Agent(Site):
         return _SCENARIO.dump_python(self.scenario, mode="json")
 
     def conditions(self) -> dict[str, Any]:
-        """What a result was measured on."""
+        """The conditions that a result records beside its figures."""
         bridges = self.fabric.bridges.values()
         return {
             "switches": len(bridges),

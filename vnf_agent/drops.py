@@ -62,7 +62,7 @@ ALL_BUT_LIVENESS = Filter(
 
 
 def share(fraction: float) -> Filter:
-    """That share of all frames, at random."""
+    """A filter that drops this share of all frames, chosen at random."""
     limit = round(fraction * 2**32)
     return (
         EVERYTHING
@@ -100,7 +100,7 @@ class Drops:
         self._our_hooks: set[str] = set()
 
     def set(self, namespace: Namespace, interface: str, reason: str, dropped: Filter | None) -> None:
-        """Drop these frames for this reason; with None, no longer. A missing interface is ignored."""
+        """Drop these frames for this reason. None removes the filter. A missing interface is ignored."""
         with self._lock, suppress(ProcessLookupError), namespace.entered():
             try:
                 index = socket.if_nametoindex(interface)
@@ -148,7 +148,7 @@ class Drops:
         hook, priority = self._filters[place].pop(reason)
         delete_filter(index, hook, priority)
         self._journal.update(SECTION, {f"{place} {reason}": None})
-        # Removing a hook holds a kernel lock for long enough to alarm a lab's quick BFD, so a lab keeps them.
+        # A lab keeps its hooks, because removing one holds a kernel lock for long enough to alarm fast BFD.
         if self._journal.durable and not (keep_hook or self._filters[place]) and place in self._our_hooks:
             delete_hook(index)
             self._our_hooks.remove(place)

@@ -47,7 +47,7 @@ _USUAL_QUEUE = Path("/proc/sys/net/core/rmem_default")
 _USERSPACE, _SMALLEST_FRAGMENT = "netdev@ovs-netdev", 400  # the datapath, and the least that it can gather
 _PATIENCE = 60  # seconds
 _HANDSHAKE_MS = 1000  # between the packets of a BFD session that is not up
-_HASTEN_FOR = 1.5  # seconds; the session of a dead link never comes up
+_BRING_UP_FOR = 1.5  # seconds; the session of a dead link never comes up
 
 Place = tuple[int, int]  # a datapath id and a port
 
@@ -112,7 +112,7 @@ class Bridge:
         return self.namespace.run("ovs-ofctl", *flags, command, bridge, *arguments, **options)
 
     def delete_rules(self) -> None:
-        """With the flows that the datapath has cached from them, which would outlast them by a moment."""
+        """Delete the rules, and also the datapath's cached flows, which would outlast them by a moment."""
         self.ofctl("del-flows")
         if daemon := self.daemon():
             with suppress(OSError):
@@ -121,7 +121,8 @@ class Bridge:
     def remove_ports(self, names: Iterable[str]) -> None:
         words = [word for name in names for word in ("--", "--if-exists", "del-port", name)]
         if daemon := self.daemon():
-            with sharing_sockets(daemon[0]):  # or it would stop forwarding for long enough to alarm BFD
+            # Without these copies, the daemon would pause for long enough to alarm BFD.
+            with sharing_sockets(daemon[0]):
                 self.vsctl(*words, wait=5)
         else:
             self.vsctl(*words)
@@ -157,7 +158,7 @@ class Bridge:
     def hold_sockets(self, ports: Iterable[socket.socket]) -> None:
         """A bridge that shares its daemon keeps copies of its ports' sockets."""
 
-    def hasten_bfd(self, interfaces: Sequence[str], timers: BfdTimers) -> None:
+    def bring_up_bfd(self, interfaces: Sequence[str], timers: BfdTimers) -> None:
         """Bring new sessions up at once, where their handshake would take one to two seconds.
 
         `interfaces` has the two ends of each session side by side. An end whose interval changes tells its
@@ -173,13 +174,13 @@ class Bridge:
             asked.update(dict.fromkeys(names, ms))
 
         if 0 < timers.ms < _HANDSHAKE_MS and interfaces:
-            deadline = time.monotonic() + _HASTEN_FOR
+            deadline = time.monotonic() + _BRING_UP_FOR
             for step in count():
                 time.sleep(0.02)  # for the last step's packets to arrive
                 if step and (self.bfd_intervals().keys() >= set(interfaces) or time.monotonic() > deadline):
                     break
                 ask_for(max(timers.ms, _HANDSHAKE_MS) + 1 + step, interfaces)
-            deadline = time.monotonic() + _HASTEN_FOR
+            deadline = time.monotonic() + _BRING_UP_FOR
             for ends in (interfaces[::2], interfaces[1::2]):
                 self.await_bfd(asked, deadline)
                 ask_for(timers.ms, ends)
@@ -251,7 +252,7 @@ class Cable:
             port.bridge.namespace.set_link(port.interface, up=up)
 
     def drop(self, reason: str, dropped: Filter | None) -> None:
-        """Lose these frames in both directions; or, with None, no longer."""
+        """Drop these frames in both directions. None removes the filter."""
         for port in self.ports:
             self._drops.set(port.bridge.namespace, port.interface, reason, dropped)
 
@@ -356,7 +357,7 @@ def by_bridge(items: Iterable[T]) -> dict[Bridge, list[T]]:
 
 
 def await_live(wanted: Callable[[], Collection[Port]], seconds: float) -> list[Port]:
-    """Wait for the ports that are still `wanted` to be live. Returns those that are not, in time."""
+    """Wait for the ports that are still `wanted` to be live. Returns those that are late."""
     deadline = time.monotonic() + seconds
     late = by_bridge(wanted())
     while True:
@@ -369,7 +370,7 @@ def await_live(wanted: Callable[[], Collection[Port]], seconds: float) -> list[P
             if not late[bridge]:
                 del late[bridge]
             elif not overdue:
-                break  # asking the rest again and again would only take their time
+                break  # the other bridges are asked later, because each request costs them CPU
         if not late or overdue:
             return [port for ports in late.values() for port in ports]
         time.sleep(0.05)

@@ -17,11 +17,11 @@ from vnf_agent import drops
 from vnf_agent.fabric import Bridge, Cable, Port, by_bridge
 from vnf_agent.instances import Instances, chains_of
 from vnf_agent.names import Names
-from vnf_agent.processes import undisturbed
+from vnf_agent.processes import real_time_priority
 
 __all__ = ["Faults"]
 
-_STRAGGLERS = 3  # packets that may still leave a broken port, having waited in its queue
+_LATE_PACKETS = 3  # packets that may still leave a broken port, having waited in its queue
 
 
 @dataclass(frozen=True)
@@ -76,9 +76,11 @@ class Faults:
             }
             asked = dict.fromkeys(damage for damages in hit.values() for damage in damages)
             fresh = [damage for damage in asked if damage not in before or damage.kind == "rules"]
-            fresh.sort(key=lambda damage: damage.kind != "controller")  # or it might still see the others
+            # The controller fails first, so that it cannot see the other failures.
+            fresh.sort(key=lambda damage: damage.kind != "controller")
             try:
-                with undisturbed():  # or the switches, reacting to the first part, would hold up the rest
+                # Otherwise the switches' reaction to the first part would delay the other parts.
+                with real_time_priority():
                     moment = time.time()
                     for damage in fresh:
                         damage.set_working(False)
@@ -110,7 +112,7 @@ class Faults:
 
         def doubt() -> str | None:
             for port, sent in _packets_sent(silent).items():
-                if (more := sent - before.get(port, sent)) > _STRAGGLERS:
+                if (more := sent - before.get(port, sent)) > _LATE_PACKETS:
                     return f"{silent[port].element} went on sending: {more} packets left {port.interface}"
             return next(filter(None, map(self._doubt, self._damages())), None)
 

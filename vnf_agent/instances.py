@@ -74,20 +74,20 @@ class Instance:
         self.plugged = up
 
     def set_mtu(self, mtu: int) -> None:
-        """A Linux bridge inside follows its ports by itself."""
+        """A Linux bridge inside the instance needs no change, because it takes its ports' MTU."""
         for name in self.outside:
             self.bridge.namespace.set_mtu(name, mtu)
         for name in (*_INSIDE, *(TAP_INTERFACES if self.definition.tap else ())):
             self.namespace.set_mtu(name, mtu)
 
     def request(self) -> InstanceRequest:
-        """What it really runs."""
+        """The request that describes this instance as it runs now."""
         dpid = self.bridge.datapath_id
         return InstanceRequest(self.name, self.function, self.node, dpid, self.definition, self.path_labels)
 
 
 class Holder(NamedTuple):
-    """An instance that serves a stage of a chain. The one that carries it sorts first."""
+    """An instance that serves a stage of a chain. The one that carries the traffic sorts first."""
 
     is_broken: bool
     is_standby: bool
@@ -115,7 +115,8 @@ class Instances:
         self._fabric, self._wants_sync, self._allow_commands = fabric, state_sync, allow_commands
         self.sync: StateSync | None = None
         self.share = (0, 1)  # this machine's number, and the number of machines
-        self._states: dict[tuple[str, int], int] = {}  # by kind and path label; equal if sharing connections
+        # By kind and path label; two are equal if they share connections.
+        self._states: dict[tuple[str, int], int] = {}
         self._closed = False
         self.mtu = _LEAST_MTU
         self.narrow_ports: list[tuple[int, int, int]] = []  # each datapath id and port with a smaller MTU
@@ -302,7 +303,7 @@ class Instances:
 
     def _new_namespace(self, function: Function) -> Namespace:
         namespace = namespace_for(function, self._fabric.journal.durable)
-        if self._fabric.journal.durable:  # so that even a half-built instance is found
+        if self._fabric.journal.durable:  # the next agent must find even a half-built instance
             self._fabric.journal.update(_SECTION, {str(namespace.pid): {"inode": namespace.inode}})
         namespace.sysctl(NO_IPV6)
         return namespace
@@ -314,7 +315,7 @@ class Instances:
         self._fabric.journal.update(_SECTION, {str(namespace.pid): None})
 
     def _start(self, instance: Instance) -> str | None:
-        """Returns why it could not be started, if it could not."""
+        """Start an instance. Returns the reason if that fails."""
         try:
             namespace, outside = self._new_namespace(instance.definition), instance.bridge.namespace
         except CommandError as error:
@@ -324,7 +325,7 @@ class Instances:
             namespace.ip(*(veth(namespace, inner, outside, outer) for inner, outer in pairs))
             for name in instance.outside:
                 outside.set_mtu(name, self.mtu)
-                outside.stop_checksum_offload(name)  # so that the function gets whole frames
+                outside.stop_checksum_offload(name)  # the function needs frames with finished checksums
                 with suppress(FileNotFoundError):
                     outside.sysctl({f"net/ipv6/conf/{name}/disable_ipv6": 1})
             self._boot(instance, namespace)
@@ -344,7 +345,7 @@ class Instances:
         )
 
     def _restart(self, instance: Instance) -> None:
-        """Start again in a new namespace, on the same cables. Its only state is what other copies pass on."""
+        """Restart an instance in a new namespace, on the same cables. Other copies refill its state."""
         instance.plug(False)
         instance.program.close()
         old, namespace = instance.namespace, self._new_namespace(instance.definition)
@@ -376,7 +377,7 @@ class Instances:
         return {instance.name: "it does not pass BFD between its ports" for instance in stuck}
 
     def _record(self, instances: Iterable[Instance]) -> None:
-        """Write down all that the next agent needs to take these over. It removes one that is dead."""
+        """Record all that the next agent needs to adopt these instances."""
         if self._fabric.journal.durable:
             entries = {
                 str(instance.namespace.pid): {
@@ -535,7 +536,7 @@ class Instances:
                     self._fabric.drops.set(instance.bridge.namespace, interface, "hang", dropped)
 
     def _break(self, instances: Sequence[Instance], cause: str) -> None:
-        """The carriers go as nearly together as they can, as when a server loses power."""
+        """Take the instances' carriers down almost at once, as when a server loses power."""
         with self._changing:
             dying = [instance for instance in instances if instance.alive and instance.name in self.running]
             for instance in dying:

@@ -97,7 +97,7 @@ class Liveness:
         self._filtered = ports
 
     def shorten_holds(self) -> None:
-        """Take repaired ports back sooner, this once. The usual hold is for parts that keep failing."""
+        """Use repaired ports again sooner, this once. The usual hold-down is for parts that keep failing."""
         with self._lock:
             self._detector.send(SHORTEN_HOLDS)
 

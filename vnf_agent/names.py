@@ -14,7 +14,7 @@ LinkEnds = tuple[tuple[int, int], tuple[int, int]]  # a datapath id and a port, 
 
 
 class Names:
-    """The controller's names, else the bridges' own. A name outlasts its part's failure, for the repair."""
+    """The controller's names, or else the bridges' own. A failed part keeps its name for the repair."""
 
     def __init__(self, fabric: Fabric) -> None:
         self._fabric = fabric
@@ -41,17 +41,17 @@ class Names:
         return dpid in self._nodes.values()
 
     def bridges(self) -> dict[str, Bridge]:
-        """By node."""
+        """The bridges, by the names of their nodes."""
         served, named = self._fabric.bridges, set(self._nodes.values())
         unnamed = {bridge.name: bridge for dpid, bridge in served.items() if dpid not in named}
         return unnamed | {name: served[dpid] for name, dpid in self._nodes.items() if dpid in served}
 
     def cables(self) -> dict[str, Cable]:
-        """By link."""
+        """The cables, by the names of their links."""
         return {name: cable for name, (_, cable) in self._described().items()}
 
     def network(self) -> Network:
-        """Every switch that is served has a server."""
+        """The fabric as a network, in which every switch that the agent serves has a server."""
         nodes = {name: Node(name, cpu=1, machine=self.machines.get(name)) for name in self.bridges()}
         far = (tunnel.ports[1].bridge.name for tunnel in self._fabric.tunnels)
         nodes |= {name: Node(name, cpu=0) for name in far}

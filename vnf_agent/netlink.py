@@ -71,7 +71,7 @@ class Changes:
         self._socket.bind((0, _LINKS | _IPV4_ADDRESSES | _IPV6_ADDRESSES | _IPV4_ROUTES | _IPV6_ROUTES))
 
     def happened(self) -> bool:
-        """Since the last call."""
+        """Whether anything has changed since the last call."""
         changed = False
         while True:
             try:

@@ -52,7 +52,7 @@ def rpc(path: Path, method: str, *params: object, wanted: Callable[[], bool] = l
 
 
 def bfd_intervals(control: Path, wanted: Callable[[], bool]) -> dict[str, int | None]:
-    """From `ovs-appctl bfd/show`. Empty if the switch is dead."""
+    """The interval of each BFD session that is up. The result is empty if the switch is dead."""
     try:
         report = str(rpc(control, "bfd/show", wanted=wanted))
     except OSError:

@@ -240,7 +240,7 @@ def check_scenario(scenario: Scenario, bandwidth: bool) -> None:
 
 
 def missing_programs(programs: Iterable[str]) -> str | None:
-    """Their names and the cure, if any are missing."""
+    """The names of the programs that are missing, if any are, and how to install them."""
     if not (missing := [program for program in programs if not shutil.which(program)]):
         return None
     packages = " ".join(dict.fromkeys(PACKAGES[program] for program in missing))

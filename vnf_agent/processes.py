@@ -16,15 +16,15 @@ from pathlib import Path
 
 __all__ = [
     "checked",
-    "hurried",
-    "hurry",
+    "high_priority",
     "listening",
     "memfd_create",
     "pidfd_open",
     "raise_file_limit",
+    "raise_priority",
+    "real_time_priority",
     "scratch_folder",
     "sharing_sockets",
-    "undisturbed",
 ]
 
 _LIBC = ctypes.CDLL(None, use_errno=True)
@@ -61,12 +61,12 @@ def _set_priority(thread: int, nice: int, time_slice: int = _SHORT) -> None:
         _LIBC.syscall(_SCHED_SETATTR, thread, attributes, 0)
 
 
-def hurry(pid: int, first: bool = True, heavy: bool = False) -> None:
-    """Let a process run soon after it wakes, if we may. Those that are `first` run before the others.
+def raise_priority(pid: int, first: bool = True, heavy: bool = False) -> None:
+    """Let a process run soon after it wakes, where we are allowed. One that is `first` goes before others.
 
     Switches, controller and probes all get equal shares. Real-time priority would be worse: probes can keep
     the switches busy all the time, and they would starve the rest. A `heavy` process gets five shares.
-    With more, it would hold up the BFD of the busiest switches.
+    With more shares, it would delay the busiest switches.
     """
     with suppress(OSError):  # with autogroups, the scheduler divides time between sessions first
         if os.getsid(pid) == pid:
@@ -76,7 +76,7 @@ def hurry(pid: int, first: bool = True, heavy: bool = False) -> None:
 
 
 @contextmanager
-def hurried() -> Iterator[None]:
+def high_priority() -> Iterator[None]:
     """Raise this thread's priority for a while."""
     before = os.getpriority(os.PRIO_PROCESS, 0)
     _set_priority(0, _NICE)
@@ -87,7 +87,7 @@ def hurried() -> Iterator[None]:
 
 
 @contextmanager
-def undisturbed() -> Iterator[None]:
+def real_time_priority() -> Iterator[None]:
     """Let no ordinary process interrupt this thread for a moment, where we are allowed."""
     before = os.sched_getscheduler(0), os.sched_getparam(0)
     with ExitStack() as held:

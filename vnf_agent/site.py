@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from ipaddress import ip_address, ip_network
 
+from placement.model.prefixes import among
 from placement.model.scenario import Chain, Function, Scenario
 from topologies.errors import InputError
 from vnf_agent.fabric import Fabric, Host, Place
@@ -59,20 +59,17 @@ class Site:
         return True
 
     def _host_at(self, node: str, prefixes: tuple[str, ...], matched: str | None, other: Host | None) -> Host:
-        """One inside the prefixes, else one at the node. One that the match names is preferred."""
+        """A host inside the prefixes, or else at the node. A host that the match names is preferred."""
         bridge = self.names.bridges().get(node)
         dpid = bridge.datapath_id if bridge else None
         others = [host for host in self.fabric.hosts if not other or host.port.place != other.port.place]
-        hosts = [host for host in others if _within(host, prefixes)]
+        hosts = [host for host in others if among(host.addresses, prefixes)]
         hosts = hosts or [host for host in others if host.port.bridge.datapath_id == dpid]
         if not hosts:
             raise InputError(
                 f"the agent cannot reach a host at {', '.join(prefixes) or node or 'one of its ends'}"
             )
         named = (matched,) if matched else ()
-        return max(hosts, key=lambda host: (_within(host, named), host.port.bridge.datapath_id == dpid))
-
-
-def _within(host: Host, prefixes: tuple[str, ...]) -> bool:
-    networks = [ip_network(prefix) for prefix in prefixes]
-    return any(ip_address(address) in network for address in host.addresses for network in networks)
+        return max(
+            hosts, key=lambda host: (bool(among(host.addresses, named)), host.port.bridge.datapath_id == dpid)
+        )

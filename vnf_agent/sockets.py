@@ -39,7 +39,7 @@ def lab_socket(port: int = OPENFLOW_PORT) -> Path:
 
 
 def control_sockets(port: int) -> list[Path]:
-    """That of this user's controller, and under `sudo` that of the user who typed it."""
+    """The socket of this user's controller, and under `sudo` also that of the user who ran `sudo`."""
     own = control_socket(port)
     return [own, Path(tempfile.gettempdir(), f"backstop-{os.environ.get('SUDO_UID', 0)}", own.name)]
 

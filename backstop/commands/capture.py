@@ -31,7 +31,7 @@ from topologies.errors import InputError
 from vnf_agent.sockets import OPENFLOW_PORT, ask_agent, control_socket, lab_socket
 
 _PAUSE, _PATIENCE, _RETRY = 0.05, 5.0, 15.0  # seconds
-_MOST_ADDRESSES = 2000  # a flood of made-up addresses must not become a flood of questions
+_MOST_ADDRESSES = 2000  # a flood of made-up addresses must not become a flood of requests
 
 
 def capture(

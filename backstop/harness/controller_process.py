@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from topologies.errors import InputError
-from vnf_agent.processes import hurry
+from vnf_agent.processes import raise_priority
 from vnf_agent.sockets import call, control_socket
 
 __all__ = ["ControllerProcess", "children", "megabytes"]
@@ -95,7 +95,7 @@ class ControllerProcess:
             )
         # The controller shares the machine with the switches. If they fail over alone, they run first.
         first = self.environment.get("BACKSTOP_RECOVERY", "in-switch") != "in-switch"
-        hurry(self.process.pid, first, self._heavy)
+        raise_priority(self.process.pid, first, self._heavy)
 
     def _signal(self, number: int) -> None:
         if self.process and self.process.returncode is None:

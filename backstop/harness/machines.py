@@ -26,7 +26,7 @@ from backstop.harness.stock import Stock, succeeded
 from topologies.errors import InputError
 from vnf_agent.netns import NO_IPV6, Namespace, veth
 from vnf_agent.prerequisites import datapath
-from vnf_agent.processes import hurry
+from vnf_agent.processes import raise_priority
 
 __all__ = ["CONTROLLER", "ONE_MACHINE", "THREE_MACHINES", "Machines"]
 
@@ -87,7 +87,7 @@ class Machines:
         settings |= {"BACKSTOP_SCENARIO": "scenario.yaml", "BACKSTOP_AGENTS": others}
         self["m1"].controller.start("--ofp-listen-host", CONTROLLER, env=settings)
         assert self["m1"].controller.process
-        hurry(self["m1"].controller.process.pid, first=False)
+        raise_priority(self["m1"].controller.process.pid, first=False)
         for machine in self._booted.values():
             machine.agent.start(*agent_options)
 
@@ -117,7 +117,9 @@ class Machines:
         succeeded(machine.run("sh", "-ec", "\n".join(script)), f"booting {name}")
         with socket.socket(socket.AF_UNIX) as switch:  # it shares the cores with everything, as a lab's does
             switch.connect(str(machine.path("/run/openvswitch/under.mgmt")))
-            hurry(struct.unpack("3i", switch.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[0])
+            raise_priority(
+                struct.unpack("3i", switch.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[0]
+            )
         Program(machine, "sshd", shutil.which("sshd"), *_SSHD.split()).start("-h", home / "key")
         own_clock = ("unshare", "--time", f"--monotonic={number * 10_000}", "--fork")
         machine.agent = machine.program("agent", "agent", "--controller", CONTROLLER, under=own_clock)

@@ -74,7 +74,7 @@ def _plan(scenario: Scenario, plan: Plan) -> Content:
 
 def _plan_sections(scenario: Scenario, plan: Plan) -> list[Section]:
     maps = Maps(scenario.network)
-    plots = [Plot("map", maps.whole(plan), "The network and all routes. ×N counts a server's instances.")]
+    plots = [Plot("map", maps.overview(plan), "The network and all routes. ×N counts a server's instances.")]
     notes = [*plan.notes, *(f"{name}: {note}" for name, chain in plan.chains.items() for note in chain.notes)]
     rows = [_chain_row(scenario, plan, name) for name in plan.chains]
     sections = [Section("Map", plots), Section("Chains", table=rows, notes=notes)]
@@ -154,7 +154,7 @@ def _compare(scenario: Scenario, rows: Sequence[Mapping[str, Any]]) -> Content:
             "Brackets count the chains placed, where some were refused."
         )
         plots.append(Plot("cost-availability", figure, caption))
-    network = Plot("map", Maps(scenario.network).whole(None), "The network that every strategy was given.")
+    network = Plot("map", Maps(scenario.network).overview(None), "The network that every strategy was given.")
     reasons = [f"{row['strategy']}: {row['reason']}" for row in rows if row.get("reason")]
     headline = {"strategies": len(rows), "chains": total, "switches": len(scenario.network.nodes)}
     sections = [

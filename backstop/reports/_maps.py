@@ -38,7 +38,7 @@ class Maps:
         self.network = network
         self.at = layout(network, _WIDTH, _HEIGHT)
 
-    def whole(self, plan: Plan | None) -> Figure:
+    def overview(self, plan: Plan | None) -> Figure:
         figure = Figure(figsize=(10, 5.9))
         axes = figure.subplots()
         chains = plan.chains.values() if plan else ()

@@ -15,22 +15,22 @@ from vnf_agent.sockets import call
 
 
 class Agent(Protocol):
-    """Whoever runs the instances."""
+    """What the controller needs of the agent that runs the instances."""
 
     def inventory(self) -> Inventory | None:
-        """None while it cannot be reached."""
+        """What the agent runs and sees, or None while it cannot be reached."""
 
     def deploy(self, requests: Sequence[Request]) -> Deployed:
         """Start what is not running, and set each instance's function and path labels."""
 
     def stop(self, names: Sequence[str]) -> None:
-        """Raises OSError if it cannot be reached."""
+        """Stop these instances. Raises OSError if the agent cannot be reached."""
 
     def queues(self, ports: Sequence[tuple[int, int]]) -> Queues | None:
         """The queues of ports, each given with its datapath id. None unless it can read them all."""
 
     def tell(self, op: str, **arguments: Any) -> None:
-        """Give it the controller's names (`network`), or the links that need fast BFD (`watch`)."""
+        """Give it the controller's names (`network`), or the links that carry chains (`watch`)."""
 
 
 class SocketAgent:

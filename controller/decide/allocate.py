@@ -118,7 +118,7 @@ def _validate_balancers(desired: Desired, before: Desired, observed: NetworkStat
 
 
 def _without_settings(function: Function) -> Function:
-    """What of a function matters to its place."""
+    """The function with only the fields that affect where it is placed."""
     return replace(
         function,
         address=None,

@@ -99,7 +99,7 @@ def _renamed(chain: ChainPlan, names: Mapping[str, str]) -> ChainPlan:
 
 
 def placed_as(chain: Chain) -> Chain:
-    """What of a chain matters to its place. Its ends may gain and lose addresses without moving it."""
+    """The chain with only the fields that affect its place. A change of addresses does not move it."""
     chain = replace(chain, source_prefixes=(), target_prefixes=(), source_routes=(), target_routes=())
     return replace(chain, nat_addresses=(), offered=None, backends=())
 

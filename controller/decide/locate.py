@@ -16,7 +16,7 @@ from controller.model.wiring import Wiring
 from controller.rules.ends import hosts_in
 from placement.model.balancers import conflict
 from placement.model.classifiers import contenders_of, overlaps
-from placement.model.elements import working_pieces
+from placement.model.elements import piece_numbers
 from placement.model.ends import is_range, locate, unusable, written
 from placement.model.gateways import far_side, is_gateway, reached_at, routes_of
 from placement.model.scenario import Chain, Scenario
@@ -32,7 +32,7 @@ def locate_chains(
     scenario = replace(desired.scenario, network=observed.network)
     stations = [host.station for host in observed.hosts]
     known = {**current.waiting, **current.scenario.chains}
-    piece_of = working_pieces(observed.network, observed.down)
+    piece_of = piece_numbers(observed.network, observed.down)
     located = {}
     for name, chain in scenario.chains.items():
         if name in known and _as_written(known[name]) == _as_written(chain):

@@ -8,13 +8,12 @@ from typing import NamedTuple
 from controller.model.flows import Placed
 from controller.model.installed import Installed
 from controller.model.network_state import NetworkState
-from controller.model.reach import working_pieces
 from controller.model.rule_set import RuleSet
 from controller.model.wiring import Attachment, Port, Wiring
 from controller.rules.broadcast import Tree, branch_rule, broadcast_rules, spanning_tree
 from controller.rules.pipeline import ANSWER, PORTS, TO_CONTROLLER, host_rules
 from controller.rules.users_app import handover_rules
-from placement.model.elements import Element
+from placement.model.elements import Element, piece_numbers, working_pieces
 
 PathJob = tuple[Attachment, frozenset[str]]  # a host, and the elements that paths to it keep away from
 
@@ -76,8 +75,7 @@ def _seen_at(
 
 def _unanswered(target: Installed, observed: NetworkState) -> list[Placed]:
     """A switch answers ARP for a chain's far end. These rules stop that while no links lead there."""
-    parts = working_pieces(observed.network, observed.down)
-    piece_of = {node: number for number, nodes in enumerate(parts) for node in nodes}
+    piece_of = piece_numbers(observed.network, observed.down)
     return [
         (node, rule._replace(priority=ANSWER + 1, actions=TO_CONTROLLER))
         for name, ends in target.hosts.items()

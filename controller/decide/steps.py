@@ -13,7 +13,7 @@ from controller.model.steps import Stage, Step
 _MAKE = (Step.COMPILE_CHAINS, Step.ADD_HOPS, Step.CONFIRM)
 _SWITCH = (
     Step.COMMIT,
-    Step.CLOSE_MERGE_POINTS,  # or the old and the new merge point would each deliver a copy
+    Step.CLOSE_MERGE_POINTS,  # two open merge points would each deliver a copy
     Step.CONFIRM,
     Step.ADD_ENTRIES,
     Step.ADD_GUARDS,

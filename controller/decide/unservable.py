@@ -36,12 +36,12 @@ def _named(port: Port) -> str:
 
 
 def _sharing_a_bridge(ends: EndHosts, wiring: Wiring) -> str | None:
-    door_of = {port: ports[0] for ports in wiring.bridges for port in ports}
+    entrance_of = {port: ports[0] for ports in wiring.bridges for port in ports}
     for source, target in product(*ends):
-        door, other = (door_of.get((at.node, at.port), (at.node, at.port)) for at in (source, target))
-        if door == other and source.mac != target.mac:
+        entrance, other = (entrance_of.get((at.node, at.port), (at.node, at.port)) for at in (source, target))
+        if entrance == other and source.mac != target.mac:
             return (
-                f"{source.addresses[0]} and {target.addresses[0]} are both behind {_named(door)}, so the "
+                f"{source.addresses[0]} and {target.addresses[0]} are both behind {_named(entrance)}, so the "
                 "traffic between them is not seen; cable one of them to a port of its own"
             )
     return None
@@ -89,15 +89,15 @@ def _behind_one_port(chain: Chain, observed: NetworkState) -> str | None:
 def _across_a_bridge(chain: Chain, observed: NetworkState) -> str | None:
     """A chain's labels are MAC addresses that no host has, so a learning switch would flood its packets."""
     bridged = sorted(port for ports in observed.bridges for port in ports)
-    doors = [
+    entrances = [
         next((_named(port) for port in bridged if port[0] in nodes), "")
         for nodes in pieces(observed.network)
         if (chain.source in nodes) != (chain.target in nodes)
     ]
-    if len(doors) < 2 or not all(doors):
+    if len(entrances) < 2 or not all(entrances):
         return None
     return (
         f"only a learning switch or bridge joins {chain.source} and {chain.target} "
-        f"(at {' and '.join(doors)}), and it would flood the chain's packets to all its ports; give it to "
-        "this controller, or join the two sides with a cable, or with a VXLAN or GRE tunnel across it"
+        f"(at {' and '.join(entrances)}), and it would flood the chain's packets to all its ports; give it "
+        "to this controller, or join the two sides with a cable, or with a VXLAN or GRE tunnel across it"
     )

@@ -170,7 +170,8 @@ class Controller:
     def _react(self, news: News, when: float) -> None:
         if News.FAULTS in news:
             self.failover.react(news, when)
-        if News.NETWORK in news and not self.failover.holding_off:  # or it wakes the passes when it is done
+        # A failover that is holding off wakes the passes itself.
+        if News.NETWORK in news and not self.failover.holding_off:
             self.passes.wake()
 
     def _check(self) -> None:

@@ -121,7 +121,7 @@ class Deciding:
 
 
 def _guard_inputs(compiler: Compiler) -> object:
-    """No failure changes these."""
+    """The inputs of the guards. No failure changes any of them."""
     return compiler.scenario, compiler.style, replace(compiler.wiring, instances={}, routers={})
 
 

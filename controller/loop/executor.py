@@ -97,7 +97,7 @@ class Executor:
         return self._wanted_tables.get((tables.inputs_of(installed), selection), compute)
 
     def _faults_now(self) -> NetworkState:
-        """The network and its hosts are as the allocation knows them. What is up may have changed since."""
+        """The network and hosts that the allocation was made for, with the failures as they are now."""
         decided_on, now = self._situation.observed, self._observing.snapshot()
         return replace(
             decided_on,

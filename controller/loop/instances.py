@@ -29,7 +29,7 @@ class Instances:
         return self._deployer.failures
 
     def can_retry(self, allocation: Allocation) -> bool:
-        """Nothing is tried again while the agent, or the instance's server, is away. Its return is news."""
+        """No start is retried while the agent or the server is away, because its return wakes a pass."""
         planned, down = allocation.instances, self._observer.faults.down
         nodes = (planned[name].node for name in self.failures.keys() & planned.keys())
         has_server = any(down.isdisjoint((Element.server(node), Element.switch(node))) for node in nodes)

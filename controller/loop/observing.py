@@ -47,8 +47,8 @@ class Observing:
             spawn(self._run_probes, observer.tasks.pop(0))
         while observer.monitor.auditor.due:
             spawn(self._audit, *observer.monitor.auditor.due.pop(0))
-        while observer.monitor.locator.questions:
-            spawn(self._read_queues, *observer.monitor.locator.questions.pop(0))
+        while observer.monitor.locator.queue_requests:
+            spawn(self._read_queues, *observer.monitor.locator.queue_requests.pop(0))
 
     def snapshot(self) -> NetworkState:
         self.observer.update()

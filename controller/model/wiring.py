@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count
@@ -11,7 +11,7 @@ from placement.model.addressing import ROUTER_MAC, Host, mac_text
 from placement.model.ends import Station, expected_stations
 from placement.model.hitless import deployed_instances
 from placement.model.plan import Plan
-from placement.model.prefixes import covers
+from placement.model.prefixes import among
 from placement.model.scenario import IpRoute, Scenario
 from topologies.network import Link
 
@@ -43,8 +43,8 @@ class Attachment:
     def station(self) -> Station:
         return Station(self.node, self.addresses, self.name, self.routes)
 
-    def addresses_in(self, prefixes: Iterable[str]) -> list[str]:
-        return [address for address in self.addresses if any(covers(part, address) for part in prefixes)]
+    def addresses_in(self, prefixes: Collection[str]) -> list[str]:
+        return among(self.addresses, prefixes)
 
 
 def are_seen(hosts: Iterable[Attachment]) -> bool:

@@ -37,6 +37,6 @@ class Claims:
         return {
             port
             for match, ports in self._from[sender]
-            if matches(match if packet.is_whole else Match(src=match.src, dst=match.dst), packet.flow)
+            if matches(match if packet.is_complete else Match(src=match.src, dst=match.dst), packet.flow)
             for port in ports
         }

@@ -6,7 +6,6 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import islice
 
 from controller.model.flows import LOCAL
-from controller.model.reach import working_pieces
 from controller.model.wiring import Port
 from controller.observe import frames
 from controller.observe.claims import Claims
@@ -18,7 +17,7 @@ from controller.observe.switches import Switches
 from controller.rules.pipeline import BROADCAST, CONTROLLER_MAC, PLAIN, PORTS, STRAY_MAC
 from controller.support.cache import Cache
 from placement.model import addressing
-from placement.model.elements import Element
+from placement.model.elements import Element, working_pieces
 from placement.model.prefixes import network as parsed
 from placement.model.scenario import Scenario
 from topologies.network import Network
@@ -170,8 +169,8 @@ class Discovery:
         if port not in self.edges and not self._may_lead_to_silent_switch(port):
             self._probed.setdefault(port, now)
         missing = (host.ipv4 for host in self._expected.get(node, ()) if not self.hosts.holder(host.ipv4))
-        questions = (ask for address in missing for ask in self._neighbours.who_has(address, None, True))
-        self._switches.send(node, [number], bridge, bfd, lldp, *questions)
+        requests = (ask for address in missing for ask in self._neighbours.who_has(address, None, True))
+        self._switches.send(node, [number], bridge, bfd, lldp, *requests)
 
     def _may_lead_to_silent_switch(self, port: Port) -> bool:
         """Such a switch reports no probe, but passes broadcasts on. Opening the port could loop them."""
@@ -282,7 +281,7 @@ class Discovery:
         return min(self.edges.intersection(bridge), key=lambda port: (port != known, port), default=None)
 
     def _heard(self, claim: Claim, is_direct: bool) -> None:
-        """A bridge also brings frames from our other switches' hosts. Only its own answer us there."""
+        """A bridge also passes on frames from our other switches, so we ask before we learn a host there."""
         if is_direct:
             self.learn(claim)
         elif not (holder := self.hosts.holder(claim.address)) or holder.mac != claim.mac:

@@ -31,7 +31,7 @@ _TAGGED, _SERVICE_TAGGED = 0x8100, 0x88A8
 _ROUTER, _SOLICITED, _OVERRIDE = 0b100, 0b010, 0b001
 _OUR_IPV4 = "169.254.255.80"  # RFC 3927 reserves it, so no host takes it
 _IEEE_802 = 6  # a hardware type of ARP, which Ethernet hosts accept beside their own
-_NO_HOST = "02:42:53:54:4f:52"
+NO_HOST_MAC = "02:42:53:54:4f:52"
 _EXPERIMENT = 254  # an IP protocol (RFC 3692)
 _DHCP_SERVER, _DHCP_CLIENT = 67, 68
 _PROTOCOLS: dict[int, Any] = {1: "icmp", 6: "tcp", 17: "udp", ICMPV6: "icmp"}
@@ -53,7 +53,7 @@ class IpPacket(NamedTuple):
 
     version: int
     flow: Match
-    is_whole: bool  # it is no fragment, and shows all its headers
+    is_complete: bool  # it is no fragment, and shows all its headers
     is_later_fragment: bool
     data: bytes
     payload: bytes
@@ -111,11 +111,11 @@ def bfd_probe(token: bytes) -> bytes:
 def bridge_probe(token: bytes) -> bytes:
     """No host has its destination address, so a learning switch floods it."""
     header = ipv4.ipv4(src="169.254.1.1", dst="169.254.1.0", proto=_EXPERIMENT)
-    return frame(_NO_HOST, CONTROLLER_MAC, IPV4, header, bytes(24) + token)
+    return frame(NO_HOST_MAC, CONTROLLER_MAC, IPV4, header, bytes(24) + token)
 
 
 def came_from(mac: str) -> bytes:
-    """It shows learning switches the way to a host. Hosts ignore its opcode, which is reverse ARP's."""
+    """A frame that shows learning switches the way to a host. Hosts ignore it, as it is reverse ARP."""
     return frame(BROADCAST, mac, ARP, arp.arp_ip(arp.ARP_REV_REQUEST, mac, "0.0.0.0", mac, "0.0.0.0"))
 
 
@@ -128,10 +128,10 @@ def link_local(mac: str) -> str:
 
 @lru_cache(maxsize=4096)
 def who_has(address: str, tag: int | None = None) -> bytes:
-    """The controller's own question. From 0.0.0.0 it would look like a rival for the address (RFC 5227)."""
+    """The controller's own request. From 0.0.0.0 it would look like a rival for the address (RFC 5227)."""
     if ":" not in address:
-        question = arp.arp_ip(arp.ARP_REQUEST, CONTROLLER_MAC, _OUR_IPV4, "00:00:00:00:00:00", address)
-        return frame(BROADCAST, CONTROLLER_MAC, ARP, question, tag=tag)
+        request = arp.arp_ip(arp.ARP_REQUEST, CONTROLLER_MAC, _OUR_IPV4, "00:00:00:00:00:00", address)
+        return frame(BROADCAST, CONTROLLER_MAC, ARP, request, tag=tag)
     tail = IPv6Address(address).packed[-3:]
     group = str(IPv6Address("ff02::1:ff00:0") + int.from_bytes(tail, "big"))
     body = icmpv6.nd_neighbor(dst=address, option=icmpv6.nd_option_sla(hw_src=CONTROLLER_MAC))
@@ -142,12 +142,12 @@ def who_has(address: str, tag: int | None = None) -> bytes:
 
 @lru_cache(maxsize=4096)
 def who_has_from_nobody(address: str, tag: int | None = None) -> bytes:
-    """The question for a host with `rp_filter` and no route to us, which ignores every sender but 0.0.0.0.
+    """The request for a host with `rp_filter` and no route to us, which ignores every sender but 0.0.0.0.
 
     Linux answers this hardware type, but its DHCP clients look for conflicts only in Ethernet's own.
     """
-    question = arp.arp(_IEEE_802, src_mac=CONTROLLER_MAC, src_ip="0.0.0.0", dst_ip=address)
-    return frame(BROADCAST, CONTROLLER_MAC, ARP, question, tag=tag)
+    request = arp.arp(_IEEE_802, src_mac=CONTROLLER_MAC, src_ip="0.0.0.0", dst_ip=address)
+    return frame(BROADCAST, CONTROLLER_MAC, ARP, request, tag=tag)
 
 
 def with_broadcast_reply(data: bytes) -> bytes:

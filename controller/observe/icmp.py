@@ -34,7 +34,7 @@ def too_big(copy: bytes) -> bytes | None:
 def into_chain(frame: bytes, installed: Installed) -> bytes | None:
     """If this is an error about a reply that has crossed a NAT, the frame that enters that NAT's chain."""
     packet, allocation = frames.ip_packet(frame), installed.allocation
-    if not (packet and packet.flow.protocol == "icmp" and packet.is_whole):
+    if not (packet and packet.flow.protocol == "icmp" and packet.is_complete):
         return None
     quoted = frames.IpPacket.read(packet.payload[8:], packet.flow.vlan)
     if not quoted or packet.payload[0] not in ERRORS[packet.version]:

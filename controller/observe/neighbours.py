@@ -22,8 +22,8 @@ _MOST_TENTATIVE = 4096
 
 
 @dataclass
-class _Question:
-    """The controller has asked an address's holder, and these wait for what it says."""
+class _Request:
+    """A request that the controller has sent to an address's holder, and the hosts that await the reply."""
 
     expires: int
     askers: dict[Announcement, Port] = field(default_factory=dict)
@@ -40,16 +40,14 @@ class Neighbours:
     def __init__(self, switches: Switches, hosts: Hosts, nat_mac: NatMac) -> None:
         self._switches, self._hosts, self._nat_mac = switches, hosts, nat_mac
         self._searched: set[str] = set()
-        self._questions: dict[tuple[str, int | None], _Question] = {}  # by address and VLAN
+        self._requests: dict[tuple[str, int | None], _Request] = {}  # by address and VLAN
         self._tentative: dict[str, int] = {}  # addresses that hosts are about to take, and until which round
         self._floods = self._round = 0
 
     def renew(self) -> None:
         self._searched.clear()
         self._floods, self._round = 0, self._round + 1
-        self._questions = {
-            key: asked for key, asked in self._questions.items() if asked.expires > self._round
-        }
+        self._requests = {key: asked for key, asked in self._requests.items() if asked.expires > self._round}
         self._tentative = {address: end for address, end in self._tentative.items() if end > self._round}
 
     def received(self, port: Port, table: int, data: bytes, segment: Segment) -> None:
@@ -63,7 +61,7 @@ class Neighbours:
         if tentative and len(self._tentative) < _MOST_TENTATIVE:
             self._tentative[tentative] = self._round + _TENTATIVE_ROUNDS
         if said and said.asks_for:
-            if self._takes_up(said, said.asks_for, port, segment):
+            if self._handles(said, said.asks_for, port, segment):
                 return
             destination = said.asks_for
         if table == PLAIN and (there := self._hosts.port_of(target)) and there[0] in segment:
@@ -74,8 +72,8 @@ class Neighbours:
             self.search(destination, segment, tag, port)
         self.flood(frames.with_broadcast_reply(data), segment, port)
 
-    def _takes_up(self, asker: Announcement, address: str, port: Port, segment: Segment) -> bool:
-        """Whether the question needs no flooding. One that the holder has left unanswered does."""
+    def _handles(self, asker: Announcement, address: str, port: Port, segment: Segment) -> bool:
+        """Handle a request without flooding it, if we can. One that went unanswered before is flooded."""
         if nat := self._nat_mac(address):
             if nat[1] in segment:
                 self._switches.send(port[0], [port[1]], asker.answer(nat[0]))
@@ -84,7 +82,7 @@ class Neighbours:
         if not holder or holder.tag != asker.tag or holder.port[0] not in segment:
             return False
         if holder.port == port:
-            return True  # it has heard the question by itself
+            return True  # the holder is on the asker's port, so it has heard the request
         askers = self._ask(holder).askers
         is_first, askers[asker] = asker not in askers, port
         return is_first
@@ -93,18 +91,16 @@ class Neighbours:
         """Tell the other hosts of a new MAC address."""
         self._ask(holder).everyone = segment
 
-    def _ask(self, holder: Claim) -> _Question:
+    def _ask(self, holder: Claim) -> _Request:
         self.poll(holder, insist=True)
-        return self._questions.setdefault(
-            (holder.address, holder.tag), _Question(self._round + _ANSWER_ROUNDS)
-        )
+        return self._requests.setdefault((holder.address, holder.tag), _Request(self._round + _ANSWER_ROUNDS))
 
     def _answered(self, said: Announcement) -> None:
         holder = self._hosts.holder(said.address)
         if (
             holder
             and holder.mac == said.mac
-            and (asked := self._questions.pop((said.address, said.tag), None))
+            and (asked := self._requests.pop((said.address, said.tag), None))
         ):
             for asker, (node, number) in asked.askers.items():
                 self._switches.send(node, [number], asker.answer(said.mac, said.is_router))
@@ -128,8 +124,8 @@ class Neighbours:
         if address not in self._searched:
             if asker:
                 self._searched.add(address)
-            for question in self.who_has(address, tag, insist=bool(asker)):
-                self.flood(question, segment, asker)
+            for request in self.who_has(address, tag, insist=bool(asker)):
+                self.flood(request, segment, asker)
 
     def flood(self, data: bytes, segment: Segment, origin: Port | None) -> None:
         self._floods += 1

@@ -18,7 +18,7 @@ from placement.model.ends import ANY, End, ends_of
 from placement.model.prefixes import ANYWHERE, LINK_LOCAL, covers, ordered
 from placement.model.scenario import IpRoute
 
-_QUESTIONS = 32  # in one round
+_PROBES = 32  # in one round
 # These addresses are kept for documentation, so only a default route leads to them.
 _OUTSIDE = dict(zip(("192.0.2.255", "2001:db8:ffff::1"), ANYWHERE, strict=True))
 
@@ -33,12 +33,12 @@ class NextHops:
         self.version = 0  # rises with every change
 
     def ask(self, installed: Installed, may_begin: bool) -> None:
-        """Send the next few questions. Once all are sent, they are repeated when it `may_begin`."""
-        if not (batch := list(islice(self._due, _QUESTIONS))) and may_begin:
-            self._due = _questions(installed)
-            batch = list(islice(self._due, _QUESTIONS))
-        for host, question in batch:
-            self._switches.send(host.node, [host.port], question)
+        """Send the next few probes. Once all are sent, they are repeated when it `may_begin`."""
+        if not (batch := list(islice(self._due, _PROBES))) and may_begin:
+            self._due = _probes(installed)
+            batch = list(islice(self._due, _PROBES))
+        for host, probe in batch:
+            self._switches.send(host.node, [host.port], probe)
 
     def heard(self, frame: bytes, is_known: bool) -> bool:
         """Whether the frame is an answer. It is kept only if its sender `is_known`."""
@@ -65,14 +65,14 @@ class NextHops:
         return found
 
 
-def _questions(installed: Installed) -> Iterator[tuple[Attachment, bytes]]:
+def _probes(installed: Installed) -> Iterator[tuple[Attachment, bytes]]:
     allocation, hosts = installed.allocation, installed.wiring.hosts
     asked = set()
     for chain in (*allocation.scenario.chains.values(), *allocation.waiting.values()):
         ends = ends_of(chain, allocation.scenario)
         for near, far in (ends, ends[::-1]):
             targets = [address for _, address in _held(far, hosts)]
-            targets += [address for address, whole in _OUTSIDE.items() if far.text in (ANY, whole)]
+            targets += [address for address, prefix in _OUTSIDE.items() if far.text in (ANY, prefix)]
             for (host, own), target in product(_held(near, hosts), targets):
                 is_fit = (":" in own) == (":" in target) and target not in host.addresses
                 if is_fit and (host.mac, target) not in asked:

@@ -147,7 +147,7 @@ class Observer:
         return switch
 
     def opened(self, switch: Switch, had_rules: bool) -> None:
-        """Its handshake is over."""
+        """The switch's handshake is over."""
         switch.opened = True
         switch.unprogrammed |= bool(
             self._installed and switch.node in self._installed.dpids and not had_rules
@@ -158,7 +158,7 @@ class Observer:
         self._review()
 
     def programmed(self, switches: Iterable[Switch]) -> None:
-        """These have confirmed all that they should hold."""
+        """These switches have confirmed all the rules that they should hold."""
         if returned := [switch for switch in switches if switch.unprogrammed or switch.refusal]:
             for switch in returned:
                 if switch.tables_known:

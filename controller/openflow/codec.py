@@ -150,8 +150,8 @@ def _match_field(name: str, value: Any) -> bytes:
         masked = isinstance(value, tuple)
         body = b"".join(part.to_bytes(size) for part in (value if masked else (value,)))
         return struct.pack("!HBB", ofp.OFPXMC_NXM_1, number << 1 | masked, len(body)) + body
-    whole = _serialized(ryu_match(((name, value),)))
-    return whole[4 : int.from_bytes(whole[2:4])]
+    match = _serialized(ryu_match(((name, value),)))
+    return match[4 : int.from_bytes(match[2:4])]
 
 
 @lru_cache(maxsize=8192)

@@ -19,7 +19,7 @@ from controller.rules.segments import Choices, Segments, Stop, actions_for, labe
 from controller.rules.taps import TappedSegments, as_tap, with_copies
 from placement.model.addressing import PathLabel
 from placement.model.elements import Element
-from placement.model.lanes import WHOLE, Lane, lanes_of
+from placement.model.lanes import SINGLE_LANE, Lane, lanes_of
 from placement.model.plan import Leg, Plan, Route
 from placement.model.routing import Routing
 from placement.model.scenario import Chain, Scenario
@@ -61,6 +61,15 @@ def check_address(route: int) -> str:
     return f"0.0.{route >> 8}.{route & 0xFF}"
 
 
+def check_headers(route: int) -> classify.Headers:
+    """The fields that match a check of this route."""
+    return {
+        "eth_type": pipeline.ARP,
+        "arp_op": pipeline.CHECK_OPCODE,
+        "arp_spa": f"{check_address(route)}/32",
+    }
+
+
 @dataclass(frozen=True)
 class ChainCompiler:
     """Compiles one chain, keeping away from the elements in `down`."""
@@ -76,7 +85,7 @@ class ChainCompiler:
 
     @cached_property
     def lanes(self) -> list[Lane]:
-        return lanes_of(self.routing.plan.chains[self.chain.name]) if self.style.lanes else [WHOLE]
+        return lanes_of(self.routing.plan.chains[self.chain.name]) if self.style.lanes else [SINGLE_LANE]
 
     @property
     def detours(self) -> bool:
@@ -185,7 +194,7 @@ class Direction:
         receiver: Attachment,
         live: Segments,
         exact: Segments,
-        lane: Lane = WHOLE,
+        lane: Lane = SINGLE_LANE,
     ) -> None:
         self.compiler, self.ingress, self.receiver, self.lane = compiler, ingress, receiver, lane
         self.live, self.exact = live, exact  # with detours, and without
@@ -282,11 +291,7 @@ class Direction:
         first_label = start_label(self.plan, self.compiler.chain.name).mac(self.forward)
         check = Check(number, self.forward, self.ingress.nodes[0], first_label, self.receiver.node)
         end = Stop(self.receiver.node, CONTROLLER, (("eth_dst", pipeline.CONTROLLER_MAC),))
-        frame = {
-            "eth_type": pipeline.ARP,
-            "arp_op": pipeline.CHECK_OPCODE,
-            "arp_spa": f"{check_address(number)}/32",
-        }
+        frame = check_headers(number)
         names, labels, rules = (None, *route.instances[self.order], None), (first_label, *self.labels), []
         legs, passed_by = route.legs[self.order], self.after_tap | self.after_router
         for step, until in pairwise(step for step in range(len(names)) if step not in passed_by):

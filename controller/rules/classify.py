@@ -154,7 +154,7 @@ def neighbour_entries(sender: Attachment, receiver: Attachment, actions: tuple[A
 
 def arp_answer(asker: Attachment, address: str, mac: str) -> Rule:
     """The switch answers a chain's end by itself, so ARP entries outlive the controller."""
-    question = fields(
+    request = fields(
         in_port=asker.port,
         eth_src=asker.mac,
         eth_type=ARP,
@@ -171,4 +171,4 @@ def arp_answer(asker: Attachment, address: str, mac: str) -> Rule:
         arp_tha=asker.mac,
         arp_tpa=asker.ipv4,
     )
-    return Rule(pipeline.PORTS, pipeline.ANSWER, question, (*answer, ("output", IN_PORT)))
+    return Rule(pipeline.PORTS, pipeline.ANSWER, request, (*answer, ("output", IN_PORT)))

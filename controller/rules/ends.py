@@ -167,9 +167,9 @@ class Ingress:
                 yield claim
             elif claim.eth_dst in (None, UNICAST):
                 mac = receiver.mac if self._only_to_receivers else claim.eth_dst
-                whole = claim.match.dst or ANYWHERE[claim.match.ip_version == 6]
-                for address in ordered([whole] if addresses is None else addresses):
-                    if part := common(whole, address):
+                destination = claim.match.dst or ANYWHERE[claim.match.ip_version == 6]
+                for address in ordered([destination] if addresses is None else addresses):
+                    if part := common(destination, address):
                         yield claim._replace(eth_dst=mac, match=replace(claim.match, dst=part))
 
     def nat_entries(self, nat: PathLabel, actions: tuple[Action, ...]) -> list[Rule]:

@@ -11,7 +11,7 @@ from __future__ import annotations
 from controller.model.flows import CONTROLLER, Action, Bucket, Group, Placed, Rule, fields
 from controller.model.rule_set import Check, RuleSet
 from controller.rules import pipeline
-from controller.rules.chain import ChainCompiler, Direction, check_address, functions_of
+from controller.rules.chain import ChainCompiler, Direction, check_headers, functions_of
 from controller.rules.ends import Ingress
 from controller.rules.pipeline import BOTH_ROUTES, CHECK, NORMAL, ONE_ROUTE, PORTS
 from controller.rules.segments import Segments, Stop, actions_for, label_for
@@ -120,11 +120,7 @@ class _BothRoutes:
 
     def check(self, number: int) -> tuple[Check, list[Placed]]:
         """A check crosses both merge points, and is sent along only one route."""
-        frame = {
-            "eth_type": pipeline.ARP,
-            "arp_op": pipeline.CHECK_OPCODE,
-            "arp_spa": f"{check_address(number)}/32",
-        }
+        frame = check_headers(number)
         steps = [
             *self._steps[number],
             (self._far, self._far_ports[0], (("eth_dst", pipeline.CONTROLLER_MAC), *pipeline.TO_CONTROLLER)),

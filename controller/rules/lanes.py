@@ -39,7 +39,7 @@ def hash_rules(key: str, translates: bool, port: str | None) -> Iterator[Rule]:
 
 
 def lane_rules(key: str, lane: Lane, actions: tuple[Action, ...]) -> list[Rule]:
-    """The first lane takes whatever the others do not."""
+    """The rules that match a lane's hashes. The first lane takes whatever the others do not."""
     if not lane.first:
         return [Rule(LANES, NORMAL - 1, fields(eth_dst=key), actions)]
     masks = port_masks(lane.first, lane.last)

@@ -75,7 +75,7 @@ FIXED = (
     Rule(PLAIN, GUARD, fields(eth_dst=GROUP_ADDRESS, eth_type=IPV6, ipv6_dst="fe80::/10", **TWIN)),
     Rule(PLAIN, 0, (), TO_CONTROLLER),
 )
-# The controller answers a routed instance's questions for its neighbours, and takes its own probes back.
+# The controller answers a routed instance's requests for its neighbours, and takes its own probes back.
 # A router with one interface also sends ICMP redirects, which tell hosts to go round it. Those are dropped.
 _FROM_ROUTERS: tuple[tuple[dict[str, int], tuple[Action, ...]], ...] = (
     ({"eth_type": ARP}, TO_CONTROLLER),

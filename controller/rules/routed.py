@@ -34,11 +34,11 @@ def destinations(
 def arp_answers(node: str, instance: str, wiring: Wiring, receiver: Attachment) -> list[Placed]:
     """The switch answers a router that asks for a chain's host, so the chain outlives the controller."""
     return [
-        (node, Rule(PORTS, ANSWER, question, (*answer, ("output", IN_PORT))))
+        (node, Rule(PORTS, ANSWER, request, (*answer, ("output", IN_PORT))))
         for port, mac in zip(wiring.instances[instance], wiring.router_macs(instance), strict=True)
         for address in receiver.addresses
         if ":" not in address
-        for question in [fields(in_port=port, eth_type=ARP, arp_op=1, arp_tpa=f"{address}/32")]
+        for request in [fields(in_port=port, eth_type=ARP, arp_op=1, arp_tpa=f"{address}/32")]
         for answer in [
             fields(
                 eth_src=NEXT_HOP_MAC,

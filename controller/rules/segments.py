@@ -34,7 +34,7 @@ from controller.rules.pipeline import HOPS, NORMAL
 from placement.model.elements import Element
 from topologies.network import Link
 
-Choices = tuple[Bucket, ...]  # what a switch tries, in order; a first that watches nothing is always done
+Choices = tuple[Bucket, ...]  # what a switch tries, in order; a first bucket that watches nothing always runs
 Candidates = frozenset[str] | None  # what may have failed; None until the packet meets a failure
 
 

@@ -266,7 +266,7 @@ class Service:
         controller = self._controller
         if kind == ofp.OFPT_PORT_STATUS:
             when, number = time.time(), connection.port_status(message)
-            if controller and number is not None:
+            if controller:
                 controller.port_changed(connection, number, when)
             return False
         if kind == ofp.OFPT_PACKET_IN:

@@ -8,6 +8,7 @@
 | `samples`   | chooses packets that stand for a chain's traffic, from the scenario              |
 | `proof`     | checks what must hold of those packets, with nothing broken and under failures   |
 | `explain`   | says what a rule is for, and what a label means                                  |
+| `query`     | reads the hosts, the packet and the failure that a user wants traced             |
 | `trace`     | tells one packet's way in words                                                  |
 
 The proof reads the rules as a switch would. It knows nothing of how the compiler builds detours, so the two

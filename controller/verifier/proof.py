@@ -18,11 +18,11 @@ from controller.verifier.entrances import Entrances, Place
 from controller.verifier.samples import Flow, Pair, Samples, balanced, by_address
 from controller.verifier.walk import Journey, Packet, Walker
 from controller.verifier.wording import TABLE_NAMES, fields_text
-from placement.model.elements import Element, machines_of, parts_of, working_pieces
+from placement.model.elements import Element, machines_of, parts_of, piece_numbers
 from placement.model.ends import written
 from placement.model.failures import spec_of
 from placement.model.gateways import far_side, reached_at
-from placement.model.lanes import WHOLE, labels_of, lanes_of
+from placement.model.lanes import SINGLE_LANE, labels_of, lanes_of
 from placement.model.plan import ChainPlan, Plan
 from placement.model.routing import Routing
 from placement.model.scenario import Scenario
@@ -107,7 +107,7 @@ def _joint_failures(network: Network) -> dict[str, Down]:
 
 
 def _instances_crossed(journey: Journey, forward: bool) -> set[tuple[str, ...]]:
-    """By each copy that is delivered, in the forward order."""
+    """The instances that each delivered copy of the packet has crossed, in the forward order."""
     copies = (copy for copy in (journey, journey.twin) if copy and copy.ending == "delivered")
     return {tuple(visit[0] for visit in copy.visits[:: 1 if forward else -1]) for copy in copies}
 
@@ -133,7 +133,7 @@ class _ChainProof:
         self.far = far_side(self.chain)
         self.transit = [transit_ports(self.chain, compiler.wiring, forward) for forward in (False, True)]
         self.watched: set[str] = set()
-        self.lanes = lanes_of(self.placed) if compiler.style.lanes else [WHOLE]
+        self.lanes = lanes_of(self.placed) if compiler.style.lanes else [SINGLE_LANE]
         self.routed = any(scenario.functions[name].attach == "routed" for name in self.chain.through)
         self.hashes = [lane.first + odd for lane in self.lanes for odd in range(1 + self.routed)]
 
@@ -230,7 +230,7 @@ class _ChainProof:
 
     @cached_property
     def _reachable(self) -> set[str]:
-        piece_of = working_pieces(self.compiler.scenario.network, self.down)
+        piece_of = piece_numbers(self.compiler.scenario.network, self.down)
         return {node for node, piece in piece_of.items() if piece == piece_of[self.chain.source]}
 
     def _survives(self, failed: Down) -> bool:

@@ -97,10 +97,6 @@ def by_address(chain: Chain) -> bool:
     return bool(chain.source_prefixes or chain.target_prefixes or chain.source_hosts or chain.target_hosts)
 
 
-def holds(prefixes: Sequence[str], host: Attachment) -> bool:
-    return any(covers(prefix, address) for address in host.addresses for prefix in prefixes)
-
-
 def flows(
     chain: Chain, contenders: Sequence[Chain], ends: Pair, scenario: Scenario = _NO_NETWORK
 ) -> list[Flow]:
@@ -208,8 +204,9 @@ class Samples:
                 taken = any(map(seen.fits, self._claimed(other)))
             elif by_address(self._chain):
                 source, target = ends_of(other, self._scenario)
-                taken = holds(source.prefixes or ANYWHERE, sender) and holds(
-                    target.prefixes or ANYWHERE, receiver
+                taken = bool(
+                    sender.addresses_in(source.prefixes or ANYWHERE)
+                    and receiver.addresses_in(target.prefixes or ANYWHERE)
                 )
             else:
                 taken = (other.source == self._chain.source) == (seen is flow)

@@ -16,7 +16,7 @@ from controller.rules.compiler import Compiler, add_to
 from controller.rules.pipeline import CHAIN_MAC, CLASSIFY, HOPS, LANES, PLAIN, STOP_STRAY, UNICAST
 from controller.rules.places import Places
 from controller.rules.users_app import APP_TABLE
-from controller.verifier.question import Question, failed_elements, read_question
+from controller.verifier.query import Query, failed_elements, read_query
 from controller.verifier.samples import balanced
 from controller.verifier.walk import Cable, Hop, Journey, Walker
 from controller.verifier.wording import TABLE_NAMES, actions_text, fields_text, match_text
@@ -50,8 +50,8 @@ def trace(
     With `fail`, the switches' own detours are tried first. If they lose the packet, the answer is its way
     once the controller has moved the traffic. Raises InputError.
     """
-    question = read_question(scenario, wiring, source, target, protocol, port, vlan)
-    tracer = _Tracer(scenario, plan, wiring, question)
+    query = read_query(scenario, wiring, source, target, protocol, port, vlan)
+    tracer = _Tracer(scenario, plan, wiring, query)
     steps = list(tracer.claim())
     if fail:
         failed = failed_elements(fail, scenario, plan, down)
@@ -78,7 +78,7 @@ def trace(
         "reason": None if delivered else steps[-1]["text"],
         "path": switches,
         "functions": [step["instance"] for step in steps if step["kind"] == "function"],
-        "packet": question.as_json() | tracer.offer,
+        "packet": query.as_json() | tracer.offer,
         "steps": steps,
     }
 
@@ -88,18 +88,18 @@ def _step(kind: str, node: str | None, text: str, **details: Any) -> Step:
 
 
 class _Tracer:
-    """Walks one question's packet, and words what happens to it."""
+    """Walks one query's packet, and words what happens to it."""
 
-    def __init__(self, scenario: Scenario, plan: Plan, wiring: Wiring, question: Question) -> None:
-        self.scenario, self.plan, self.wiring, self.question = scenario, plan, wiring, question
-        self.flow = question.flow  # as the functions see it, so a NAT changes it
+    def __init__(self, scenario: Scenario, plan: Plan, wiring: Wiring, query: Query) -> None:
+        self.scenario, self.plan, self.wiring, self.query = scenario, plan, wiring, query
+        self.flow = query.flow  # as the functions see it, so a NAT changes it
         self.offered = {function.offered: name for name, function in scenario.functions.items()}
         self.places = Places(scenario, wiring.hosts, wiring.edges)
         claims = filter(None, (owner(scenario, self.flow.exact), *self._claims_by_place()))
         claim = max(claims, key=lambda claim: precedence(claim[0]), default=None)
         self.chain, self.forward = (claim[0] if claim else None), (not claim or claim[1])
         self.placed = plan.chains.get(self.chain.name, ChainPlan()) if self.chain else ChainPlan()
-        sender, receiver, flow = question
+        sender, receiver, flow = query
         self.backends = self.chain.backends if self.chain and self.chain.offered == flow.dst else ()
         self.packet = flow.packet(sender.mac, CHAIN_MAC if flow.dst in self.offered else receiver.mac)
         if self.chain and self.backends:
@@ -112,7 +112,7 @@ class _Tracer:
 
     def _claims_by_place(self) -> Iterator[tuple[Chain, bool]]:
         """Each chain whose ends hold the two hosts' ports, and whether the packet goes forward in it."""
-        sender, receiver, flow = self.question
+        sender, receiver, flow = self.query
         for chain, forward in product(self.scenario.chains.values(), (True, False)):
             if (
                 chain.source
@@ -132,7 +132,7 @@ class _Tracer:
         for lane in lanes_of(self.placed):
             yield (
                 lane.share,
-                walker.walk(self.question.sender, self.packet, down, hashed=lane.first, record=True),
+                walker.walk(self.query.sender, self.packet, down, hashed=lane.first, record=True),
             )
 
     def walk(self, walker: Walker, down: Set[str]) -> Journey:
@@ -155,7 +155,7 @@ class _Tracer:
         routing = Routing(self.scenario, self.plan)
         compiler = Compiler(routing, self.wiring, Style())
         if self.chain is None:
-            rule_set = compiler.plain(self.question.receiver, down)
+            rule_set = compiler.plain(self.query.receiver, down)
         elif self.placed.admitted and (route := routing.moves(down).get(self.chain.name, 0)) is not None:
             rule_set = compiler.chain(self.chain.name, route, down)
         else:
@@ -165,7 +165,7 @@ class _Tracer:
         return healed
 
     def claim(self) -> Iterator[Step]:
-        sender, receiver, flow = self.question
+        sender, receiver, flow = self.query
         port = "" if flow.protocol == "icmp" else f", port {flow.dst_port}"
         tag = "" if flow.vlan is None else f", in VLAN {flow.vlan}"
         goal = self.offered.get(flow.dst) or receiver.label
@@ -196,7 +196,7 @@ class _Tracer:
     def tell(self, walker: Walker, journey: Journey, down: Set[str]) -> Iterator[Step]:
         """The steps of a journey. The last is of kind `delivered` or `dropped`."""
         if not journey.hops:
-            node = self.question.sender.node
+            node = self.query.sender.node
             yield _step("dropped", node, f"It is lost, because the sender's switch {node} is down.")
             return
         arrived = True
@@ -233,7 +233,7 @@ class _Tracer:
                     return
         if journey.host is None:
             yield _step("dropped", journey.hops[-1].node, "It goes round in a loop.")
-        elif journey.host != self.question.receiver:
+        elif journey.host != self.query.receiver:
             yield _step("dropped", journey.host.node, f"It reaches {journey.host.label}, the wrong host.")
         else:
             yield _step("delivered", journey.host.node, f"It is delivered to {journey.host.label}.")

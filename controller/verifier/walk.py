@@ -187,8 +187,8 @@ class Walker:
 
         A table with no other rule for the packet drops it. That holds for most rules, and needs no walk.
         """
-        whole = self.walk(sender, packet, down, record=True)
-        for hop in (*whole.hops, *(whole.twin.hops if whole.twin else ())):
+        intact = self.walk(sender, packet, down, record=True)
+        for hop in (*intact.hops, *(intact.twin.hops if intact.twin else ())):
             for table, rule in hop.decisions:
                 if isinstance(table, int) and isinstance(rule, Rule):
                     self._deleted = hop.node, rule

@@ -14,7 +14,7 @@ from vnf_agent.sockets import call
 __all__ = ["INTERVAL", "Peer", "Polled", "Unavailable"]
 
 T = TypeVar("T")
-INTERVAL = 0.25  # seconds from one answer to the next question
+INTERVAL = 0.25  # seconds from one answer to the next request
 _READ_SECONDS = 3.0
 _ASK_SECONDS = 20.0
 _CHANGE_SECONDS = 300.0

@@ -5,9 +5,6 @@ the process. `relay` carries OpenFlow to the controller. `prompt` is Mininet's p
 
 Each switch has its own ovs-vswitchd and ovsdb-server, in secure fail mode. The relay redials every 100 ms.
 
-A virtual machine's sleeping core can wake too late for BFD. So trials keep the cores awake through
-/dev/cpu_dma_latency. `run`, `demo` and `chaos` keep them awake throughout, unless `--bfd` is given. That
-costs power, so `lab` and `demo --ui` do not.
 """
 
 from mininet_scenarios.lab.lab import Lab

@@ -20,7 +20,7 @@ from vnf_agent.fabric import Fabric, Port
 from vnf_agent.journal import Journal
 from vnf_agent.netns import Namespace, veth
 from vnf_agent.ovs import BfdTimers
-from vnf_agent.processes import hurry
+from vnf_agent.processes import raise_priority
 
 __all__ = ["LabFabric"]
 
@@ -51,7 +51,7 @@ class LabFabric(Fabric):
 
     def build(self, folder: Path) -> None:
         """Make the namespaces and the interfaces."""
-        self._relay = Relay(hurry)
+        self._relay = Relay(raise_priority)
         self.net = LabNetwork(switch=Switch, host=Host, link=Cable, controller=None, build=False)
         commands = self._add_nodes(folder)
         for name, link in self._scenario.network.links.items():

@@ -70,7 +70,7 @@ class Lab(Agent):
             self._name_parts()
             self._built.start(folder, self.liveness.timers)
             stack.enter_context(self.following())
-            self.wait_live()  # or the controller would plan round links that are still coming up
+            self.wait_live()  # otherwise the controller would avoid links that are still coming up
             start_answering()
             self.set_channels(True)
             self._stack = stack.pop_all()

@@ -70,7 +70,7 @@ class LabNetwork(Mininet):
         seconds: float = 5,
         port: int = 5001,
     ) -> list[str]:
-        """As Mininet's, which waits for ever for a line that iperf 2.1 no longer prints."""
+        """This replaces Mininet's method, which waits for a line that iperf 2.1 no longer prints."""
         if not shutil.which("iperf"):
             raise InputError("iperf is missing: run `sudo apt-get install iperf`")
         client, server = hosts or (self.hosts[0], self.hosts[-1])

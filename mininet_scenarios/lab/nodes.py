@@ -41,7 +41,7 @@ class Contained(node.Node):
 
     def cleanup(self) -> None:
         for name in _SHELL_ATTRIBUTES:
-            self.__dict__.setdefault(name)  # or reading it would start a shell
+            self.__dict__.setdefault(name)  # reading an unset attribute would start a shell
         super().cleanup()
 
     def environment(self) -> dict[str, str] | None:

@@ -21,7 +21,7 @@ from vnf_agent.drops import EVERYTHING, Drops
 from vnf_agent.fabric import INSTANCE_PORTS, Bridge
 from vnf_agent.netns import NO_IPV6, CommandError
 from vnf_agent.prerequisites import allocator
-from vnf_agent.processes import hurry, listening
+from vnf_agent.processes import listening, raise_priority
 
 __all__ = ["Switch"]
 
@@ -30,7 +30,7 @@ _MALLOC = "glibc.malloc.tcache_count=128"
 
 
 class Switch(Contained, node.Switch, Bridge):
-    """It has its own daemon. With a shared one, switches wait for each other and BFD raises false alarms."""
+    """Each switch has its own daemon. With a shared one, switches would wait for each other."""
 
     controlIntf = None
 
@@ -163,7 +163,7 @@ class Switch(Contained, node.Switch, Bridge):
         # The control socket is named after the daemon's process id in its own PID namespace.
         pid = (self.folder / "ovs-vswitchd.pid").read_text().strip()
         self._control, self._daemon = self.folder / f"ovs-vswitchd.{pid}.ctl", daemon
-        hurry(daemon.pid)
+        raise_priority(daemon.pid)
         self.tune_sockets()
         self.set_frozen(self._frozen)
 
@@ -195,16 +195,12 @@ class Switch(Contained, node.Switch, Bridge):
             self._drops.set(self.namespace, interface, "switch", None if self.running else EVERYTHING)
 
     def drop_flow_cache(self) -> None:
-        """From now on look each packet up in the tables: slow, but a failure leaves nothing to revise."""
+        """Look every packet up in the tables. That is slow, but a failure leaves no cached flow behind."""
         self.vsctl("set", "Open_vSwitch", ".", "other_config:flow-limit=0", wait=_TIMEOUT)
         self.appctl("upcall/set-flow-limit", 0)
         self.appctl("revalidator/purge")
 
-    def hash_as_old_kernels_do(self) -> None:
-        """Before Linux 6.5, the datapath's hash differs between a connection's two directions."""
-        self.appctl("dpif/set-dp-features", self.name, "max_hash_alg", 0)
-
     def add_ports(self, ports: Mapping[str, int]) -> None:
         self.vsctl(*self._port_commands(ports, ports), wait=5 if self.running else 0)
         if self.running:
-            self.hasten_bfd(list(ports), self.timers)
+            self.bring_up_bfd(list(ports), self.timers)

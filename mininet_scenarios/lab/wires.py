@@ -12,7 +12,7 @@ from topologies.network import Link
 from vnf_agent import fabric
 from vnf_agent.drops import EVERYTHING, Drops
 from vnf_agent.netns import NO_IPV6, CommandError, Namespace, veth
-from vnf_agent.processes import hurry
+from vnf_agent.processes import raise_priority
 
 __all__ = ["Wire"]
 
@@ -80,7 +80,7 @@ class Wire(fabric.Cable):
             if process.poll() is not None:
                 raise CommandError(f"wirefilter of link {self.link.name} did not start")
             time.sleep(0.02)
-        hurry(process.pid)
+        raise_priority(process.pid)
 
     def _set_queues(self) -> None:
         netem = f"netem delay {self.link.delay:f}ms limit 100000" if self._delay == "netem" else None

@@ -1,7 +1,8 @@
 """Numbered probes through chains, and what their fate says about a failure.
 
-A `session` has a `station` on each machine, which sends them (`frames`, `sender`) and catches them
-(`capture`). A `trace` is one stream's fate, and `figures` turns traces into outages. `trial` surrounds one
+A `session` has a `contact` with a `station` on each machine, which sends the probes (`frames`, `sender`) and
+catches them (`capture`).
+A `trace` is one stream's fate, and `figures` turns traces into outages. `trial` surrounds one
 failure with probes, `outages` waits for failures that others make, and `live` feeds the page. `witness`
 follows one packet, and `recording` takes every frame at one place. `service` offers all these on the agent's
 socket.

@@ -1,18 +1,18 @@
-"""Catching probes. The kernel picks them out, times them and keeps them until we have leisure to look."""
+"""Catching probes. The kernel picks them out, times them and keeps them until we read them."""
 
 from __future__ import annotations
 
-import ctypes
 import socket
 import struct
 from collections.abc import Iterator, Sequence
 
 from mininet_scenarios.probes.frames import TAIL
+from vnf_agent.heartbeat.frames import attach
 from vnf_agent.netns import Namespace
 
 __all__ = ["EVERY_PROTOCOL", "FORCE_BUFFER", "PACKET", "STATISTICS", "TIMESTAMPS", "Capture"]
 
-_ATTACH_FILTER, FORCE_BUFFER, TIMESTAMPS = 26, 33, 35  # socket options
+FORCE_BUFFER, TIMESTAMPS = 33, 35  # socket options
 PACKET, STATISTICS = 263, 6
 EVERY_PROTOCOL = 3
 _BUFFER = 1 << 29  # a limit, not an allocation
@@ -20,9 +20,9 @@ _LOAD, _LOAD_LENGTH, _SUBTRACT, _TO_INDEX, _LOAD_INDEXED, _IF_EQUAL, _RETURN = 3
 _PACKET_TYPE, _INTERFACE = 0xFFFFF004, 0xFFFFF008
 
 
-def _filter(indexes: tuple[int, int], leaving: bool, session: int) -> bytes:
+def _filter(indexes: tuple[int, int], leaving: bool, session: int) -> list[tuple[int, ...]]:
     """Classic BPF: operation, instructions to skip if true and if false, operand."""
-    program = [
+    return [
         (_LOAD, 0, 0, _INTERFACE),
         (_IF_EQUAL, 1, 0, indexes[0]),
         (_IF_EQUAL, 0, 8, indexes[1]),
@@ -36,7 +36,6 @@ def _filter(indexes: tuple[int, int], leaving: bool, session: int) -> bytes:
         (_RETURN, 0, 0, 0xFFFF),
         (_RETURN, 0, 0, 0),
     ]
-    return b"".join(struct.pack("HBBI", *instruction) for instruction in program)
 
 
 class Capture:
@@ -46,9 +45,7 @@ class Capture:
         with namespace.entered():
             indexes = socket.if_nametoindex(interfaces[0]), socket.if_nametoindex(interfaces[-1])
             self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(EVERY_PROTOCOL))
-        program = ctypes.create_string_buffer(code := _filter(indexes, leaving, session))
-        pointer = struct.pack("HP", len(code) // 8, ctypes.addressof(program))
-        self._socket.setsockopt(socket.SOL_SOCKET, _ATTACH_FILTER, pointer)
+        attach(self._socket, _filter(indexes, leaving, session))
         self._socket.setsockopt(socket.SOL_SOCKET, FORCE_BUFFER, _BUFFER)
         self._socket.setsockopt(socket.SOL_SOCKET, TIMESTAMPS, 1)
         self._socket.setblocking(False)
@@ -56,7 +53,7 @@ class Capture:
 
     def drain(self) -> Iterator[tuple[int, int, float, bytes]]:
         """The stream, number, time and bytes of each probe since the last call."""
-        # Counted, and not bounded by their times: the kernel starts timing packets a moment after it is
+        # We read by count, and not by time. The kernel starts timing packets a moment after it is
         # asked to, and gives any that came sooner the time at which they are read.
         waiting, dropped = struct.unpack("II", self._socket.getsockopt(PACKET, STATISTICS, 8))
         if dropped:

@@ -18,7 +18,7 @@ from vnf_agent.site import Site
 __all__ = ["LiveTraffic"]
 
 _BIN, _LAG, _RENEW, _HISTORY = 0.1, 0.25, 300.0, 60.0  # seconds
-# Seconds for which probes outlast the last question. A busy or hidden page asks nothing for many seconds,
+# Seconds for which probes outlast the last request. A busy or hidden page asks nothing for many seconds,
 # and an outage that begins while no probes run is never seen.
 _IDLE = 30.0
 _MOST_CHAINS = 8
@@ -59,7 +59,7 @@ class LiveTraffic:
                 self._carried = {
                     key: found[-1]
                     for key, found in gaps.items()
-                    if found and not found[-1].whole and key[0] in wanted
+                    if found and not found[-1].is_complete and key[0] in wanted
                 }
                 if wanted and not self._closed:
                     built = self._agent.scenario or Scenario(self._agent.names.network(), {}, {})
@@ -117,7 +117,7 @@ def _gaps(trace: Trace, since: float, until: float, carried: Gap | None) -> list
         return gaps  # nobody saw the beginning of `first`
     lost = carried.lost + (first.lost if first else 0)
     end = float(whole_run.times.min(initial=np.inf))
-    return [carried._replace(end=end, lost=lost, whole=end < np.inf), *gaps]
+    return [carried._replace(end=end, lost=lost, is_complete=end < np.inf), *gaps]
 
 
 def _summary(traces: tuple[Trace, Trace], found: list[Gap], since: float, until: float) -> dict[str, Any]:
@@ -127,7 +127,7 @@ def _summary(traces: tuple[Trace, Trace], found: list[Gap], since: float, until:
     sent = sum(np.diff(np.searchsorted(trace.sent, edges)) for trace in recent)
     received = sum(np.diff(np.searchsorted(trace.sent[trace.delivered], edges)) for trace in recent)
     gaps: list[dict[str, Any]] = []
-    for gap in sorted(gap for gap in found if gap.whole and gap.end > since):
+    for gap in sorted(gap for gap in found if gap.is_complete and gap.end > since):
         ms = round(1000 * (gap.end - gap.start), 1)
         if gaps and gap.start < gaps[-1]["start"] + gaps[-1]["ms"] / 1000:  # the other direction's
             gaps[-1].update(ms=max(ms, gaps[-1]["ms"]), lost=gaps[-1]["lost"] + gap.lost)

@@ -20,9 +20,9 @@ __all__ = ["Outages"]
 # All in seconds.
 _BASELINE, _LEAST_BASELINE = 0.4, 0.1  # of probes before an outage, to compare it with
 _OVER = 0.6  # without a loss, after which an outage is over
-_HOPELESS = 60.0  # after which an outage is reported as not recovered
+_GIVE_UP = 60.0  # after which an outage is reported as not recovered
 _RENEW = 30.0  # after which the probes are replaced, so that their records stay small
-_RETRY = 2.0  # the same, once a machine is out of reach
+_RETRY = 2.0  # after which they are replaced if a machine is out of reach
 
 
 class _Run:
@@ -45,30 +45,30 @@ class Outages:
         self._agent = agent
         self._run: _Run | None = None
         self._next: _Run | None = None  # it overlaps the one that it replaces, so that nothing is missed
-        self._dark: set[str] = set()  # chains that deliver nothing, and so can have no new outage
+        self._down: set[str] = set()  # chains that deliver nothing, and so can have no new outage
 
     def poll(self, scenario: Scenario, every: Mapping[str, int], last: bool) -> dict[str, Any]:
         """The chains being watched, those of them that are `down` now, and any outage that has ended."""
         if not self._run:
             self._run = _Run(self._agent, scenario, every)
-            self._dark = set(self._run.probes.guessed)
-            time.sleep(_LEAST_BASELINE)  # so that nothing is missed once we have answered
+            self._down = set(self._run.probes.guessed)
+            time.sleep(_LEAST_BASELINE)  # the baseline must exist before we answer
         run = self._run
         traces = run.probes.traces()
         run.probes.visits()  # empties the kernel's buffers
         end = arrived_by(traces, time.time() - 5)
-        revived = {name for name in self._dark & traces.keys() if traces[name][0].between(0, end).flowing}
-        watched = {name: both for name, both in traces.items() if name in every and name not in self._dark}
+        revived = {name for name in self._down & traces.keys() if traces[name][0].between(0, end).flowing}
+        watched = {name: both for name, both in traces.items() if name in every and name not in self._down}
         lost = _times_lost(watched, run.judged_until, end)
         ended = []
         over = max(_OVER, run.probes.time_to_judge)
-        if len(lost) and (last or end > min(lost.max() + over, lost.min() + _HOPELESS)):
+        if len(lost) and (last or end > min(lost.max() + over, lost.min() + _GIVE_UP)):
             # The failure came at some moment after the probe before the first that was lost.
             failed = float(lost.min()) - INTERVAL
             start = failed - max(_BASELINE, run.probes.time_to_judge)
             chains = judge(run.probes, run.scenario, watched, start, failed, end)
             ended.append({"time": failed, "chains": chains})
-            self._dark |= {name for name, chain in chains.items() if not chain["recovered"]}
+            self._down |= {name for name, chain in chains.items() if not chain["recovered"]}
         if ended or not len(lost):
             run.judged_until = max(run.judged_until, end)
             changed = (scenario.chains, scenario.functions) != (run.scenario.chains, run.scenario.functions)
@@ -76,7 +76,11 @@ class Outages:
             is_due = end > run.started + (_RETRY if run.probes.has_lost_contact else _RENEW)
             self._renew(scenario, every, bool(stale) or is_due)
         stopped = {name for name, both in watched.items() if len(lost) and not _flowing(both, end)}
-        return {"watched": list(traces), "down": sorted(stopped | self._dark & every.keys()), "ended": ended}
+        return {
+            "watched": list(traces),
+            "down": sorted(stopped | self._down & every.keys()),
+            "ended": ended,
+        }
 
     def _renew(self, scenario: Scenario, every: Mapping[str, int], due: bool) -> None:
         assert self._run
@@ -84,7 +88,7 @@ class Outages:
             self._next.judged_until = self._run.judged_until
             self._run.close()
             self._run, self._next = self._next, None
-            self._dark = set(self._run.probes.guessed)
+            self._down = set(self._run.probes.guessed)
         elif due and not self._next:
             self._next = _Run(self._agent, scenario, every)
 

@@ -205,7 +205,7 @@ class Recordings:
 
 
 class FarRecordings:
-    """The same on whichever machines have the place. Their frames are timed by this machine's clock."""
+    """Captures on whichever machines have the place. Their frames are timed by this machine's clock."""
 
     def __init__(self, proxy: Proxy) -> None:
         self._proxy = proxy

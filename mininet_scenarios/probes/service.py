@@ -14,10 +14,11 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from mininet_scenarios.connections import Connections, Conversations
+from mininet_scenarios.probes.contact import FarConversations
 from mininet_scenarios.probes.live import LiveTraffic
 from mininet_scenarios.probes.outages import Outages
 from mininet_scenarios.probes.recording import FarRecordings, Recordings
-from mininet_scenarios.probes.station import FarConversations, Stations
+from mininet_scenarios.probes.station import Stations
 from mininet_scenarios.probes.trial import INTERVAL, FalseAlarmError, fail_if_calm, measure, ticks
 from mininet_scenarios.probes.witness import witness
 from placement.model.scenario import Match, Scenario
@@ -175,7 +176,7 @@ class Measurements:
         return {"stopped": list(trial.stopped), "result": trial.result.result() if done else None}
 
     def _end_trial(self) -> None:
-        """Cut it short if need be. Its failure stays in place."""
+        """End the trial, even if it has not finished. Its failure stays in place."""
         trial, self._trial = self._trial, None
         if trial:
             trial.dismissed.set()

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from mininet_scenarios.flows import probe_flow, shaped_rate
 from mininet_scenarios.probes import frames
-from mininet_scenarios.probes.station import Contact, contacts
+from mininet_scenarios.probes.contact import Contact, contacts
 from mininet_scenarios.probes.trace import Trace
 from placement.model.scenario import Scenario
 from vnf_agent.site import Site
@@ -88,7 +88,7 @@ class Probes:
             ]
             for contact in self._contacts:
                 places = {self._senders[stream] for stream in self._sent_by(contact)}
-                contact("listen", places=list(places), deaf=True)
+                contact("listen", places=list(places), hide_from_host=True)
                 if self._witnessed:
                     contact("witness", appliances=appliances)
             heads, every = self._sample_headers(), [self._every[name] for name in self._streams]

@@ -1,25 +1,18 @@
-"""One machine's part in a session of probes: it sends and catches them, and judges nothing.
-
-A station has a clock of its own. A `Contact` gives its times by the clock of whoever judges.
-"""
+"""One machine's part in a session of probes: it sends and catches them, and judges nothing."""
 
 from __future__ import annotations
 
 import json
 import os
-import secrets
 import socket
 import subprocess
 import sys
 import threading
 import time
 from array import array
-from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import asdict
+from contextlib import ExitStack, suppress
 from functools import partial
-from itertools import product
 from typing import Any
 
 from pydantic import validate_call
@@ -33,25 +26,21 @@ from vnf_agent import drops
 from vnf_agent.agent import Agent
 from vnf_agent.fabric import Host, Place
 from vnf_agent.instances import Instance
-from vnf_agent.machines.machine import Machine
-from vnf_agent.machines.proxy import Proxy
 from vnf_agent.processes import memfd_create
-from vnf_agent.site import Site
 
-__all__ = ["Contact", "FarConversations", "Stations", "contacts"]
+__all__ = ["LEASE", "Flows", "Station", "Stations"]
 
 _SAMPLE = 0xFFFFFFFF  # the number of a probe that is sent only to see how it arrives
 _LONGEST = 3600  # seconds for which probes are ever sent
 _STARVED_FOR, _STARVED_SHARE = 0.5, 0.1  # seconds of reading, with less than this share of a core
-_LEASE = 10.0  # seconds after which a proxy that has stopped asking is taken for dead
-_DRIFT = 1e-4  # the most by which two machines' clocks are taken to differ in speed
+LEASE = 10.0  # seconds after which a proxy that has stopped asking is taken for dead
 # A host's kernel would answer probes with resets and errors. They are captured before this drops them.
-_DEAF = drops.ending_with(frames.MARK, frames.TAIL.size)
+_HIDING_FILTER = drops.ending_with(frames.MARK, frames.TAIL.size)
 
-_Flows = list[tuple[Place, Match]]
+Flows = list[tuple[Place, Match]]
 
 
-class _Station:
+class Station:
     """Each step takes and returns what JSON can hold. A host is known by the place that it is cabled to."""
 
     def __init__(self, agent: Agent, session: int) -> None:
@@ -75,15 +64,15 @@ class _Station:
                 return host
         raise InputError(f"the agent knows no host at port {place[1]} of switch {place[0]:x}")
 
-    def listen(self, places: list[Place], deaf: bool) -> None:
+    def listen(self, places: list[Place], hide_from_host: bool) -> None:
         """Catch the probes that reach these hosts, and be ready to send from them."""
         for place, host in zip(places, map(self._host, places), strict=True):
-            if deaf:
-                deafen = partial(
+            if hide_from_host:
+                set_filter = partial(
                     self._agent.fabric.drops.set, host.namespace, host.interface, str(self._session)
                 )
-                self._stack.callback(deafen, None)
-                deafen(_DEAF)
+                self._stack.callback(set_filter, None)
+                set_filter(_HIDING_FILTER)
             self._captures.append(
                 (place, True, Capture(host.namespace, [host.interface], False, self._session))
             )
@@ -113,7 +102,7 @@ class _Station:
         self._witnesses.append((instance.function, capture))
 
     def sample(self, heads: list[tuple[Place, str]]) -> None:
-        """Send one probe from each of these hosts. `read` gives it whole."""
+        """Send one probe from each of these hosts. `read` returns all its bytes."""
         for place, head in heads:
             with suppress(OSError):  # its host's link is down
                 self._ports[place].send(bytes.fromhex(head) + _SAMPLE.to_bytes(4) + bytes(4))
@@ -179,7 +168,7 @@ class _Station:
             for stream, number, moment, _ in capture.drain()
         ]
 
-    def converse(self, flows: _Flows, is_client: bool, wait: float) -> None:
+    def converse(self, flows: Flows, is_client: bool, wait: float) -> None:
         """Open these TCP connections from these hosts, or else have the hosts accept and echo them."""
         own = [(self._host(place).namespace, flow) for place, flow in flows]
         made = Conversations([], own, wait) if is_client else Conversations(own, [], wait)
@@ -198,7 +187,7 @@ class _Station:
                 pool.submit(one.close)
 
 
-_STEPS = {name: validate_call(step) for name, step in vars(_Station).items() if not name.startswith("_")}
+_STEPS = {name: validate_call(step) for name, step in vars(Station).items() if not name.startswith("_")}
 
 
 class Stations:
@@ -206,13 +195,13 @@ class Stations:
 
     def __init__(self, agent: Agent) -> None:
         self._agent = agent
-        self._open: dict[int, _Station] = {}
+        self._open: dict[int, Station] = {}
         self._asked: dict[int, float] = {}
 
     def step(self, session: int, step: str, arguments: dict[str, Any]) -> Any:
         """The step `open` begins a session. One that has ended, or was an earlier agent's, answers None."""
         if step == "open":
-            self._open[session], self._asked[session] = _Station(self._agent, session), time.monotonic()
+            self._open[session], self._asked[session] = Station(self._agent, session), time.monotonic()
             threading.Thread(target=self._close_when_forgotten, args=[session], daemon=True).start()
             return {"value": None}
         if not (station := self._open.pop(session, None) if step == "close" else self._open.get(session)):
@@ -221,7 +210,7 @@ class Stations:
         return {"value": _STEPS[step](station, **arguments)}
 
     def _close_when_forgotten(self, session: int) -> None:
-        while session in self._open and time.monotonic() < self._asked[session] + _LEASE:
+        while session in self._open and time.monotonic() < self._asked[session] + LEASE:
             time.sleep(1)
         self.step(session, "close", {})
         self._asked.pop(session, None)
@@ -229,95 +218,3 @@ class Stations:
     def close(self) -> None:
         for session in list(self._open):
             self.step(session, "close", {})
-
-
-class Contact:
-    """Calls a station's steps. Once an answer has been lost, the station `is_lost` and every step gives None.
-
-    `offset` turns the station's times into ours, to within `uncertainty`.
-    """
-
-    def __init__(self, call: Callable[..., Any], switches: Collection[int]) -> None:
-        self._call, self.switches, self.is_lost = call, switches, False
-        self._round_trip, self.offset = min(self._compare_clocks() for _ in range(5))
-        self._compared_at = time.time()
-
-    def __call__(self, step: str, **arguments: Any) -> Any:
-        try:
-            return None if self.is_lost else self._call(step, **arguments)
-        except ConnectionError:
-            self.is_lost = True
-            return None
-
-    def _compare_clocks(self) -> tuple[float, float]:
-        before, theirs, after = time.time(), self("clock") or 0.0, time.time()
-        return after - before, (before + after) / 2 - theirs
-
-    @property
-    def uncertainty(self) -> float:
-        return self._round_trip / 2 + _DRIFT * (time.time() - self._compared_at)
-
-
-@contextmanager
-def contacts(site: Site, session: int) -> Iterator[list[Contact]]:
-    """A station on each of the site's machines, for a while."""
-    with ExitStack() as stack:
-        if isinstance(site, Proxy):
-            found = [stack.enter_context(_far_contact(machine, session)) for machine in site.answering()]
-        else:
-            assert isinstance(site, Agent)
-            station = stack.enter_context(closing(_Station(site, session)))
-            found = [Contact(lambda step, **more: getattr(station, step)(**more), site.fabric.bridges)]
-        yield found
-
-
-@contextmanager
-def _far_contact(machine: Machine, session: int) -> Iterator[Contact]:
-    def call(step: str, **arguments: Any) -> Any:
-        if not (answer := machine.call("station", session=session, step=step, arguments=arguments)):
-            raise ConnectionError(f"the agent on {machine.name} has ended the session")
-        return answer["value"]
-
-    def keep_alive() -> None:
-        while not ending.wait(_LEASE / 4):
-            contact("clock")
-
-    with suppress(ConnectionError):  # its next step fails too, so the contact is lost from the start
-        call("open")
-    contact, ending = Contact(call, machine.status["switches"]), threading.Event()
-    threading.Thread(target=keep_alive, daemon=True).start()
-    try:
-        yield contact
-    finally:
-        ending.set()
-        contact("close")
-
-
-class FarConversations:
-    """`Conversations` between hosts on several machines. Each flow comes with its host's place."""
-
-    def __init__(self, site: Site, listeners: _Flows, clients: _Flows, wait: float) -> None:
-        self._site, self._listeners, self._clients, self._wait = site, listeners, clients, wait
-
-    def __enter__(self) -> FarConversations:
-        with ExitStack() as stack:
-            self._contacts = stack.enter_context(contacts(self._site, secrets.randbits(32)))
-            for (flows, is_client), contact in product(
-                [(self._listeners, False), (self._clients, True)], self._contacts
-            ):
-                if own := [(place, asdict(flow)) for place, flow in flows if place[0] in contact.switches]:
-                    contact("converse", flows=own, is_client=is_client, wait=self._wait)
-            self._stack = stack.pop_all()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._stack.close()
-
-    def finish(self, patience: float) -> list[dict[str, Any]]:
-        outcomes: dict[int, dict[str, Any]] = {}
-        for contact in self._contacts:
-            if own := [n for n, (place, _) in enumerate(self._clients) if place[0] in contact.switches]:
-                outcomes.update(zip(own, contact("outcomes", patience=patience) or (), strict=False))
-        if len(outcomes) < len(self._clients):
-            raise InputError("a machine with TCP connections is out of reach, so their fate is unknown")
-        return [outcomes[number] for number in sorted(outcomes)]

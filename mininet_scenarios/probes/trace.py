@@ -19,7 +19,7 @@ class Gap(NamedTuple):
     end: float
     lost: int
     stall: float  # how much of it the sender itself was late
-    whole: bool  # probes arrived on both sides of it, so its true length is known
+    is_complete: bool  # probes arrived on both sides of it, so its true length is known
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Trace:
 
     @cached_property
     def delivered(self) -> NDArray[np.bool_]:
-        """By number."""
+        """Whether each probe arrived, by its number."""
         return np.bincount(self.numbers, minlength=len(self.sent)) > 0
 
     @cached_property
@@ -69,7 +69,7 @@ class Trace:
 
     @property
     def longest_silence(self) -> float | None:
-        """Between two arrivals, whether or not anything was lost."""
+        """The longest time between two arrivals, whether or not anything was lost."""
         return float(np.diff(self.times).max()) if len(self.times) > 1 else None
 
     @property
@@ -99,9 +99,9 @@ class Trace:
         gaps = []
         for at in np.flatnonzero(np.diff(kept) > 1):
             before, after = int(kept[at]), int(kept[at + 1])
-            whole = before > 0 and after < len(sent) - 1
+            is_complete = before > 0 and after < len(sent) - 1
             end, sending = float(passed[after]), float(sent[after] - sent[before])
-            length = max(sending, end - float(passed[before])) if whole else sending
+            length = max(sending, end - float(passed[before])) if is_complete else sending
             stall = max(0.0, sending - (after - before) * self.interval)
-            gaps.append(Gap(end - length, end, after - before - 1, stall, whole))
+            gaps.append(Gap(end - length, end, after - before - 1, stall, is_complete))
         return gaps

@@ -19,7 +19,7 @@ from mininet_scenarios.probes.figures import bypasses, figures
 from mininet_scenarios.probes.session import Probes
 from mininet_scenarios.probes.trace import Trace
 from placement.model.scenario import Scenario
-from vnf_agent.processes import hurried
+from vnf_agent.processes import high_priority
 from vnf_agent.site import Site
 
 __all__ = [
@@ -90,7 +90,7 @@ def measure(
     scenario, cancelled = scenario or agent.scenario, cancelled or threading.Event()
     assert scenario
     every = ticks(scenario.chains if fast is None else fast, brisk, slow)
-    with hurried(), Probes(agent, scenario, every, interval) as probes:
+    with high_priority(), Probes(agent, scenario, every, interval) as probes:
         start = time.time() + _WARM_UP
         time.sleep(_WARM_UP + max(_BEFORE, probes.time_to_judge))
         drained = _IN_FLIGHT + _slowest(probes.traces(), start, math.inf)

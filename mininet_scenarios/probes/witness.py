@@ -8,8 +8,8 @@ from collections import Counter
 from ipaddress import ip_address
 from typing import Any
 
+from mininet_scenarios.probes.contact import contacts
 from mininet_scenarios.probes.frames import head
-from mininet_scenarios.probes.station import contacts
 from placement.model.scenario import Match
 from topologies.errors import InputError
 from vnf_agent.fabric import Host
@@ -47,13 +47,15 @@ def witness(
             for station in stations:
                 hosts = {host.port.place for host in (sender, *receivers)}
                 station("watch", places=list({at[:2] for at in entered if at[0] in station.switches}))
-                station("listen", places=[at for at in hosts if at[0] in station.switches], deaf=False)
+                station(
+                    "listen", places=[at for at in hosts if at[0] in station.switches], hide_from_host=False
+                )
             for station in stations:
                 if sender.port.place[0] in station.switches:
                     station("sample", heads=[(sender.port.place, frame.hex())])
             deadline, is_over = time.monotonic() + _PATIENCE, False
             while not is_over:
-                # One more look finds the rest.
+                # The stations are read once more after the arrival, to find the packet's other sightings.
                 is_over = any(seen[goal] for goal in goals) or time.monotonic() > deadline
                 time.sleep(0.01)
                 for read in filter(None, (station("read") for station in stations)):

@@ -9,7 +9,7 @@ from functools import cached_property
 from ipaddress import IPv4Address, IPv6Address
 from itertools import count, product
 
-from placement.model.prefixes import covers
+from placement.model.prefixes import among, covers
 from placement.model.scenario import Chain, Scenario
 
 __all__ = [
@@ -35,7 +35,7 @@ def mac_text(number: int) -> str:
 
 
 def peer_mac(machine: int) -> str:
-    """It begins as a hop label does beside a user's app, so no host's frame to it is handed to that app."""
+    """An agent's MAC address. It has the hop labels' prefix, so a user's app gets no frame for it."""
     return mac_text(0x00F9 << 32 | machine)
 
 
@@ -89,7 +89,7 @@ def ends(known: dict[str, tuple[Host, ...]], chain: Chain) -> tuple[Host, Host]:
         return known[chain.source][0], known[chain.target][chain.source == chain.target]
 
     def fit(host: Host, prefixes: tuple[str, ...], wanted: str | None) -> tuple[bool, bool]:
-        own = [ip for ip in (host.ipv4, host.ipv6) if any(covers(prefix, ip) for prefix in prefixes)]
+        own = among((host.ipv4, host.ipv6), prefixes)
         return bool(own), any(not wanted or covers(wanted, ip) for ip in own)
 
     def rank(pair: tuple[Host, Host]) -> tuple[object, ...]:

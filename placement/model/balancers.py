@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from placement.model.gateways import routes_of
-from placement.model.prefixes import common, covers, is_prefix, network
+from placement.model.prefixes import among, common, covers, is_prefix, network
 from placement.model.scenario import Chain, Function, Scenario
 
 if TYPE_CHECKING:
@@ -59,20 +59,16 @@ def conflict(chain: Chain, scenario: Scenario, stations: Sequence[Station]) -> s
     if text := mistake(balancer, stations):
         return text
     for address in (chain.offered, *chain.backends):
-        if _has(chain.source_prefixes, [address]):
+        if among([address], chain.source_prefixes):
             return (
                 f"{address} is both a client and behind {balancer.name}; write `from` as a host or a prefix"
             )
         if not common(chain.match.dst or address, address):
             return f"its match leaves out {address}, which {balancer.name} needs; remove `dst` from the match"
-    clients = [host for host in stations if _has(chain.source_prefixes, host.addresses)]
+    clients = [host for host in stations if among(host.addresses, chain.source_prefixes)]
     routes = [prefix for host in clients for prefix, _ in host.routes]
-    if routes and not routes_of(chain) and not _has(routes, [chain.offered]):
+    if routes and not routes_of(chain) and not among([chain.offered], routes):
         return (
             f"its clients have no route to {chain.offered}; give {balancer.name} an `address` in their subnet"
         )
     return None
-
-
-def _has(prefixes: Sequence[str], addresses: Sequence[str]) -> bool:
-    return any(covers(prefix, address) for prefix in prefixes for address in addresses)

@@ -282,7 +282,7 @@ def _sides(chain: Chain, scenario: Scenario) -> Iterator[tuple[End, str | None, 
 
 
 def _all_in(inner: list[str], outer: list[str]) -> bool:
-    return all(any(covers(whole, part) for whole in outer) for part in inner)
+    return all(any(covers(prefix, part) for prefix in outer) for part in inner)
 
 
 def _meet(one: Match, other: Match) -> bool:

@@ -9,7 +9,7 @@ from functools import lru_cache
 from topologies.network import Network
 from topologies.pieces import pieces
 
-__all__ = ["Element", "machines_of", "parts_of", "working_pieces"]
+__all__ = ["Element", "machines_of", "parts_of", "piece_numbers", "working_pieces"]
 
 
 class Element(str):
@@ -88,11 +88,16 @@ def parts_of(network: Network, element: str) -> tuple[Element, ...]:
     return (*map(Element.switch, nodes), *(Element.server(node) for node in nodes if node in network.servers))
 
 
-def working_pieces(network: Network, down: Set[str]) -> dict[str, int]:
-    """For each node, the number of its part of the network once the elements in `down` have failed."""
+def working_pieces(network: Network, down: Set[str]) -> list[list[str]]:
+    """The nodes of each part of the network once the elements in `down` have failed."""
     working = {
         name: link
         for name, link in network.links.items()
         if down.isdisjoint((Element.link(name), Element.switch(link.a), Element.switch(link.b)))
     }
-    return {node: n for n, piece in enumerate(pieces(replace(network, links=working))) for node in piece}
+    return pieces(replace(network, links=working))
+
+
+def piece_numbers(network: Network, down: Set[str]) -> dict[str, int]:
+    """For each node, the number of its part among the `working_pieces`."""
+    return {node: number for number, piece in enumerate(working_pieces(network, down)) for node in piece}

@@ -92,7 +92,7 @@ _latest: tuple[Scenario, dict[str, list[Station]]] | None = None
 
 
 def _expected(scenario: Scenario) -> dict[str, list[Station]]:
-    """By node. The latest answer is kept, because callers ask once for every chain."""
+    """The expected hosts by node. The latest answer is cached, because callers ask for every chain."""
     global _latest
     latest = _latest
     if latest is None or latest[0] is not scenario:
@@ -140,7 +140,7 @@ def locate(chain: Chain, scenario: Scenario, stations: Iterable[Station]) -> Cha
 
 
 def _without_backends(chain: Chain) -> Chain:
-    """Only an end that is a declared node would keep the addresses that a balancer once gave it."""
+    """Remove the addresses that a balancer gave the target. A declared node would otherwise keep them."""
     if not chain.offered:
         return chain
     given = () if chain.target_hosts else (chain.offered, *chain.backends)
@@ -197,7 +197,7 @@ def _with_routers(chain: Chain, before: Chain, scenario: Scenario, known: Sequen
 
 
 def _moved(chain: Chain, ends: tuple[End, End], side: int, node: str) -> Chain:
-    """An end that is written as a declared node is known by its addresses from here on."""
+    """The chain with one end at another node. An end that was a declared node now goes by addresses."""
     chain = replace(chain, source_prefixes=ends[0].prefixes, target_prefixes=ends[1].prefixes)
     if side:
         return replace(chain, target=node, target_hosts=ends[1].text)

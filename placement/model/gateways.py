@@ -6,11 +6,11 @@ routers' interfaces in that segment then stand in for it.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import combinations
 
-from placement.model.prefixes import common, covers, ordered, without
+from placement.model.prefixes import among, common, ordered, without
 from placement.model.scenario import Chain, IpRoute
 
 __all__ = ["ambiguity", "far_side", "is_gateway", "next_hop", "next_hops", "reached_at", "routes_of"]
@@ -40,7 +40,7 @@ def next_hops(
 def _resolved(table: Sequence[IpRoute], prefixes: Sequence[str]) -> Iterator[IpRoute]:
     """The longest prefix wins, and then the route that is listed first."""
     for prefix, gateway in sorted(table, key=lambda route: -int(route[0].partition("/")[2])):
-        yield from ((part, gateway) for whole in prefixes if (part := common(whole, prefix)))
+        yield from ((part, gateway) for wanted in prefixes if (part := common(wanted, prefix)))
         prefixes = without(prefixes, [prefix])
 
 
@@ -66,22 +66,18 @@ def is_gateway(chain: Chain, addresses: Sequence[str]) -> bool:
 def reached_at(chain: Chain, side: int, addresses: Sequence[str]) -> list[str]:
     """The addresses and prefixes of one end that the chain delivers to the interface with `addresses`."""
     prefixes, routes = (chain.source_prefixes, chain.target_prefixes)[side], routes_of(chain)
-    own = _among(addresses, prefixes)
+    own = among(addresses, prefixes)
     if side != far_side(chain):
         return [] if is_gateway(chain, addresses) else own
-    beyond = _among(own, [part for part, _ in routes])
+    beyond = among(own, [part for part, _ in routes])
     return [
         *(address for address in own if address not in beyond),
         *ordered(part for part, gateway in routes if gateway in addresses),
     ]
 
 
-def _among(addresses: Iterable[str], prefixes: Sequence[str]) -> list[str]:
-    return [address for address in addresses if any(covers(prefix, address) for prefix in prefixes)]
-
-
 def ambiguity(chain: Chain) -> str | None:
-    """After the last function only a packet's destination tells its router, so each must have one."""
+    """The problem, if an address has two routers. A switch picks the router by the destination alone."""
     for (one, first), (other, second) in combinations(routes_of(chain), 2):
         if first != second and (part := common(one, other)):
             ways = (f"through {gateway}" if gateway else "directly" for gateway in (first, second))

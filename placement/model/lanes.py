@@ -19,7 +19,7 @@ from placement.model.addressing import PathLabel
 from placement.model.elements import Element
 from placement.model.plan import ChainPlan, Route
 
-__all__ = ["WHOLE", "Lane", "labels_of", "lanes_of", "split"]
+__all__ = ["SINGLE_LANE", "Lane", "labels_of", "lanes_of", "split"]
 
 _HASHES = 1 << 16
 _STEP = 64  # A range begins at a multiple of this, so that a few masks match it.
@@ -66,7 +66,7 @@ class Lane(NamedTuple):
         return pool[own:] + pool[:own]
 
 
-WHOLE = Lane()
+SINGLE_LANE = Lane()
 
 
 def split(counts: Sequence[int]) -> list[Lane]:
@@ -91,7 +91,7 @@ def lanes_of(placed: ChainPlan) -> list[Lane]:
     if placed.pools:
         stages = zip(*(route.instances for route in placed.routes), strict=True)
         return split([max(len(placed.pool(lead)) for lead in stage) for stage in stages])
-    return [WHOLE]
+    return [SINGLE_LANE]
 
 
 def labels_of(placed: ChainPlan, stage: PathLabel) -> list[PathLabel]:

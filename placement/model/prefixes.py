@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import lru_cache
 from ipaddress import IPv4Network, IPv6Network, ip_network, summarize_address_range
 
 __all__ = [
     "ANYWHERE",
     "LINK_LOCAL",
+    "among",
     "common",
     "covers",
     "is_prefix",
@@ -49,6 +50,11 @@ def span(prefix: str) -> tuple[int, int]:
 def covers(outer: str, inner: str) -> bool:
     (first, last), (start, end) = span(outer), span(inner)
     return first <= start and end <= last
+
+
+def among(addresses: Iterable[str], prefixes: Collection[str]) -> list[str]:
+    """The addresses that lie in any of the prefixes."""
+    return [address for address in addresses if any(covers(prefix, address) for prefix in prefixes)]
 
 
 def common(one: str, other: str) -> str | None:

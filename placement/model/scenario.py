@@ -89,7 +89,7 @@ class Function:
     # One for each of `files`, as the file was when the scenario was read; "" where there was no file.
     digests: tuple[str, ...] = field(default=(), repr=False)
     address: str | None = None  # nat: a prefix with an outside address for each chain; balancer: its own
-    copies: int | None = None  # that share a chain's load; None leaves it to the planner
+    copies: int | None = None  # how many share a chain's load; None leaves it to the planner
     backends: tuple[str, ...] = ()  # balancer: addresses, or the names of hosts or switches
 
     @property

@@ -165,7 +165,7 @@ def traced(deployment, intent, sender, packet):
 
 @pytest.mark.parametrize("failure", ["link:west,east", "link:west,one", "server:one", "switch:one"])
 def test_the_verifier_agrees_with_ofproto_trace_and_with_real_packets(deployment, failure, monkeypatch):
-    monkeypatch.setattr("mininet_scenarios.probes.station._Station._witness", witness_by_name)
+    monkeypatch.setattr("mininet_scenarios.probes.station.Station._witness", witness_by_name)
     lab, intent = deployment.lab, StateFile(deployment.folder / "state.json").load()
     compiler = Compiler(Routing(intent.scenario, intent.plan), intent.wiring, Style())
     tables = compiler.tables(map(compiler.chain, intent.plan.chains))

@@ -7,7 +7,7 @@ import pytest
 from mininet_scenarios.probes.capture import Capture
 from mininet_scenarios.probes.frames import MARK, TAIL
 from vnf_agent.netns import Namespace
-from vnf_agent.processes import undisturbed
+from vnf_agent.processes import real_time_priority
 
 pytestmark = pytest.mark.lab
 
@@ -20,7 +20,7 @@ def probe(session, number):
 def test_one_drain_yields_every_probe_even_those_that_came_before_the_kernel_timed_any(leaving):
     with Namespace() as namespace, namespace.socket(socket.AF_PACKET, socket.SOCK_RAW) as port:
         port.bind(("lo", 0))
-        with undisturbed():  # keeps waiting the kernel's worker, which turns timestamps on
+        with real_time_priority():  # keeps waiting the kernel's worker, which turns timestamps on
             capture = Capture(namespace, ["lo"], leaving, 7)
             for number in range(5):
                 port.send(probe(7, number))

@@ -32,11 +32,16 @@ def arrivals(missing=(), sent=SENT, late=None, twice=()):
 def test_the_live_view_reports_an_outage_however_long_ago_it_began():
     sent = np.arange(100_000) / 1000
     [gap] = live._gaps(arrivals(range(5000, 95_000), sent), since=94, until=99, carried=None)
-    assert (gap.whole, round(gap.end - gap.start)) == (True, 90)
+    assert (gap.is_complete, round(gap.end - gap.start)) == (True, 90)
     # The probes are started again while it lasts.
     [begun] = live._gaps(arrivals(range(5000, 50_000), sent[:50_000]), since=47, until=50, carried=None)
     [gap] = live._gaps(arrivals(range(45_000), sent[50_000:]), since=94, until=99, carried=begun)
-    assert (begun.whole, gap.whole, round(gap.end - gap.start), gap.lost) == (False, True, 90, 90_000)
+    assert (begun.is_complete, gap.is_complete, round(gap.end - gap.start), gap.lost) == (
+        False,
+        True,
+        90,
+        90_000,
+    )
 
 
 def test_outage_is_the_mean_of_both_directions():

@@ -82,8 +82,6 @@ def test_a_switch_without_its_flow_cache_still_forwards():
         assert cached_after_a_ping()
         switch.drop_flow_cache()
         assert not cached_after_a_ping()
-        switch.hash_as_old_kernels_do()
-        assert "algorithm) : [run time]:0" in switch.appctl("dpif/set-dp-features", switch.name)
 
 
 def test_a_new_bfd_session_that_comes_up_late_does_not_drop(monkeypatch):

@@ -38,19 +38,15 @@ _SET = "type mark . inet_proto . inet_service; flags dynamic, timeout; size 4096
 
 
 class Balancer(Translator):
-    """Its path labels' addresses are the back ends. Connections to any other address pass unchanged."""
+    """The back ends are the path labels' addresses. Only connections to the offered address change."""
 
     _left_out: Mapping[Service, str] = {}  # each with the reason
     _served: frozenset[Service] = frozenset()
     _next_look = 0.0
 
     @property
-    def _offered(self) -> str:
-        return str(self.function.address).partition("/")[0]
-
-    @property
     def _version(self) -> int:
-        return 6 if ":" in self._offered else 4
+        return 6 if ":" in str(self.function.offered) else 4
 
     @property
     def _ip(self) -> str:
@@ -58,7 +54,7 @@ class Balancer(Translator):
 
     @property
     def _backends(self) -> dict[int, str]:
-        """By their marks, which stay the same when others come and go."""
+        """The back ends by their marks. A mark stays the same when other back ends come and go."""
         addresses = sorted({address for label in self.addresses.values() for address in label.addresses})
         return {crc32(address.encode()): address for address in addresses}
 
@@ -91,7 +87,7 @@ class Balancer(Translator):
             return f"delete @awaited {{ {key} }} delete @refused {{ {key} }} update @served {{ {key} }}"
 
         return f"""
-            add rule inet function requests {ip} daddr != {self._offered} accept
+            add rule inet function requests {ip} daddr != {self.function.offered} accept
             add rule inet function requests meta nfproto != ipv{self._version} accept
             add rule inet function replies accept
             table netdev balancer {{
@@ -122,7 +118,7 @@ class Balancer(Translator):
                 chain choose {{}}
                 chain offer {{
                     type nat hook prerouting priority -100
-                    {ip} daddr {self._offered} jump choose
+                    {ip} daddr {self.function.offered} jump choose
                 }}
                 chain restore {{ type nat hook postrouting priority 100; }}
                 chain refusal {{
@@ -185,17 +181,17 @@ class Balancer(Translator):
         }
 
     def _copy_syns(self, services: list[Service]) -> None:
-        """These get a copy of a client's SYN now and then. No client waits for it, or sees the answer."""
-        target = f"{self._ip} daddr"
+        """Send these services a copy of a client's SYN now and then. No client sees their answers."""
+        target, offered = f"{self._ip} daddr", self.function.offered
         rules = [
-            f"{target} {self._offered} tcp dport {port} tcp flags & (syn | ack) == syn limit rate 2/second "
-            f'{target} set {address} dup to "{self.interfaces[1]}" {target} set {self._offered}'
+            f"{target} {offered} tcp dport {port} tcp flags & (syn | ack) == syn limit rate 2/second "
+            f'{target} set {address} dup to "{self.interfaces[1]}" {target} set {offered}'
             for address, _, port in services
         ]
         self._nft(rewrite("netdev balancer copy", rules))
 
     def _release(self, refusing: set[Service]) -> None:
-        """Forget the flows of a back end that refuses or has gone, so that they move. TCP's cannot move."""
+        """Forget the flows of a back end that refuses or has gone, so they move. TCP flows cannot."""
         backends = self._backends.values()
         with closing(Table(self.namespace)) as table:
             table.store(
@@ -208,7 +204,7 @@ class Balancer(Translator):
             )
 
     def _failing(self) -> dict[Service, str]:
-        """A port that no back end has ever served is the client's mistake."""
+        """The services to report. A port that no back end has ever served is the client's mistake."""
         served = {service[1:] for service in self._served}
         return {
             service: f"{reason} on {_NAMES[service.protocol]} port {service.port}"

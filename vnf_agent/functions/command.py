@@ -20,7 +20,7 @@ from vnf_agent.functions import guard
 from vnf_agent.functions.kind import Kind, Slots
 from vnf_agent.functions.shapes import prepare_router, prepare_tap
 from vnf_agent.netns import NO_IPV6, CommandError
-from vnf_agent.processes import hurried, hurry, memfd_create
+from vnf_agent.processes import high_priority, memfd_create, raise_priority
 
 __all__ = ["Command", "last_line"]
 
@@ -47,7 +47,7 @@ class Command(Kind):
     """A program that moves frames itself, or sets up the kernel to do so and exits. `guard` watches it."""
 
     def start(self, slots: Slots) -> None:
-        self.namespace.sysctl(NO_IPV6)  # or a bridge of the user's would announce itself
+        self.namespace.sysctl(NO_IPV6)  # with IPv6, a user's bridge would announce itself
         first, second = self.interfaces
         if self.function.tap:
             first = second = prepare_tap(self.namespace, self.interfaces)
@@ -65,7 +65,7 @@ class Command(Kind):
         while not (self.ready or self._record.ended or self.lost_helper) and time.monotonic() < deadline:
             time.sleep(0.01)
         if self._record.crashed or self.lost_helper:
-            time.sleep(0.1)  # so that the guard reads the last of the output
+            time.sleep(0.1)  # the guard needs a moment to read the last of the output
             raise self._failure(self._record.output)
 
     def _failure(self, output: bytes) -> CommandError:
@@ -83,7 +83,8 @@ class Command(Kind):
             shared.truncate(ctypes.sizeof(guard.Record))
             self._descriptor = shared.fileno()
             self._record = guard.Record.from_buffer(mmap.mmap(self._descriptor, 0))
-            with hurried():  # the program inherits this, or a busy machine would look like a hang to BFD
+            # The program inherits this priority, so that a busy machine does not look like a hang.
+            with high_priority():
                 self.helper = self.namespace.spawn(
                     *(sys.executable, "-I", "-S", guard.__file__),
                     *(self._descriptor, *self.interfaces, *container),
@@ -93,7 +94,7 @@ class Command(Kind):
                     stderr=subprocess.STDOUT,
                     pass_fds=[self._descriptor, *container],
                 ).pid
-        hurry(self.helper)
+        raise_priority(self.helper)
 
     @property
     def ready(self) -> bool:
@@ -127,7 +128,7 @@ class Command(Kind):
         return True
 
     def _has_changed_input(self) -> bool:
-        """Whether a file that it reads has changed. A new file, or one that it is writing, is its output."""
+        """Whether an input of the program has changed. A new file, or one that it writes, is output."""
         versions = zip(self.function.files, self._digests, self.function.digests, strict=False)
         changed = {os.path.realpath(path) for path, old, new in versions if old and old != new}
         return bool(changed and changed - self._files_being_written())

@@ -14,6 +14,7 @@ import struct
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+from vnf_agent.netlink import attribute
 from vnf_agent.netns import Namespace
 
 __all__ = ["ESTABLISHED", "Entry", "Service", "Table"]
@@ -74,12 +75,8 @@ def _attributes(data: bytes, offset: int = 0) -> dict[int, bytes]:
     return found
 
 
-def _attribute(kind: int, value: bytes) -> bytes:
-    return _ATTRIBUTE.pack(4 + len(value), kind) + value + bytes(-len(value) % 4)
-
-
 def _nest(kind: int, values: dict[int, bytes]) -> bytes:
-    return _attribute(kind | _NESTED, b"".join(_attribute(*pair) for pair in values.items()))
+    return attribute(kind | _NESTED, b"".join(attribute(*pair) for pair in values.items()))
 
 
 def _messages(data: bytes) -> Iterator[tuple[int, int, int, bytes]]:
@@ -110,22 +107,22 @@ def _progress(entry: Entry) -> bytes:
     status = entry.status & (_SEEN_REPLY | _ASSURED) | _CONFIRMED
     # Unless told that one end began to close, the kernel will not let a SYN use the same ports again.
     tcp = {1: entry.tcp_state, 4: bytes([_CLOSING * (entry.tcp_state > ESTABLISHED), _CLOSING])}
-    state = _attribute(_PROTOINFO | _NESTED, _nest(1, tcp)) if entry.tcp_state else b""
-    return _attribute(_STATUS, status.to_bytes(4, "big")) + _lifetime(entry) + state
+    state = attribute(_PROTOINFO | _NESTED, _nest(1, tcp)) if entry.tcp_state else b""
+    return attribute(_STATUS, status.to_bytes(4, "big")) + _lifetime(entry) + state
 
 
 def _lifetime(entry: Entry) -> bytes:
-    return _attribute(_TIMEOUT, entry.timeout.to_bytes(4, "big"))
+    return attribute(_TIMEOUT, entry.timeout.to_bytes(4, "big"))
 
 
 def _binding(entry: Entry) -> bytes:
     """The reply tuple. The kernel translates only if it is given the plain one and the translation apart."""
     if not entry.status & (_NEW_SOURCE | _NEW_TARGET):
-        return _attribute(_REPLY | _NESTED, entry.reply)
+        return attribute(_REPLY | _NESTED, entry.reply)
     original, reply = _attributes(entry.original), _attributes(entry.reply)
     addresses, ports = _attributes(reply[_ADDRESSES]), _attributes(reply[_PORTS])
     source, target, lowest = (1, 2, 1) if entry.family == socket.AF_INET else (3, 4, 4)
-    new_source, new_target = (_attribute(lowest, addresses[end]) for end in (target, source))
+    new_source, new_target = (attribute(lowest, addresses[end]) for end in (target, source))
     sent = _attributes(original[_ADDRESSES])
     for outside, inside in ((_TARGET_PORT, _SOURCE_PORT), (_ICMP_ID, _ICMP_ID), (_ICMP6_ID, _ICMP6_ID)):
         if outside in ports:
@@ -133,18 +130,18 @@ def _binding(entry: Entry) -> bytes:
             ports[outside] = _attributes(original[_PORTS])[inside]
     plain = _nest(_ADDRESSES, {source: sent[target], target: sent[source]}) + _nest(_PORTS, ports)
     return (
-        _attribute(_REPLY | _NESTED, plain)
-        + (_attribute(_NAT_TARGET | _NESTED, new_target) if entry.status & _NEW_TARGET else b"")
-        + (_attribute(_NAT_SOURCE | _NESTED, new_source) if entry.status & _NEW_SOURCE else b"")
+        attribute(_REPLY | _NESTED, plain)
+        + (attribute(_NAT_TARGET | _NESTED, new_target) if entry.status & _NEW_TARGET else b"")
+        + (attribute(_NAT_SOURCE | _NESTED, new_source) if entry.status & _NEW_SOURCE else b"")
     )
 
 
 def _identity(entry: Entry) -> bytes:
-    return _attribute(_ORIGINAL | _NESTED, entry.original)
+    return attribute(_ORIGINAL | _NESTED, entry.original)
 
 
 class Table:
-    """Not for two threads at once. Entries that are given to it carry the zone that they have here."""
+    """One thread at a time may use a table. An entry that is given to it must have this table's zone."""
 
     def __init__(self, namespace: Namespace) -> None:
         self._events = namespace.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETFILTER)
@@ -168,7 +165,7 @@ class Table:
         Expiry is left out: another instance may be carrying that connection.
         """
         found: list[Entry] = []
-        whole = True
+        is_complete = True
         while len(found) < most:
             try:
                 data = self._events.recv(8192, socket.MSG_DONTWAIT)
@@ -177,14 +174,14 @@ class Table:
             except OSError as error:
                 if error.errno != errno.ENOBUFS:
                     raise
-                whole = False
+                is_complete = False
                 continue
             for kind, _, sender, body in _messages(data):
                 if sender != self._ourselves:
                     entry = _entry(body, kind == _DELETE)
                     if entry.timeout or sender:
                         found.append(entry)
-        return found, whole
+        return found, is_complete
 
     def dump(self) -> list[Entry]:
         self._requests.send(_HEADER.pack(_HEADER.size + 4, _GET, _REQUEST | _DUMP, 0, 0) + bytes(4))
@@ -209,7 +206,7 @@ class Table:
         live = [entry for entry in entries if not entry.deleted]
         # Looking up by the reply tuple misses an entry that has another translation, so it is replaced.
         answers = self._ask(
-            _NEW, 0, live, lambda entry: _attribute(_REPLY | _NESTED, entry.reply) + _progress(entry)
+            _NEW, 0, live, lambda entry: attribute(_REPLY | _NESTED, entry.reply) + _progress(entry)
         )
         missing = [live[index] for index in answers]
         self._ask(_DELETE, 0, [*missing, *(entry for entry in entries if entry.deleted)], _identity)
@@ -231,7 +228,7 @@ class Table:
         for start in range(0, len(entries), _BATCH):
             messages = []
             for index, entry in enumerate(entries[start : start + _BATCH], start):
-                zone = _attribute(_ZONE, entry.zone.to_bytes(2, "big"))
+                zone = attribute(_ZONE, entry.zone.to_bytes(2, "big"))
                 body = bytes([entry.family, 0, 0, 0]) + zone + attributes(entry)
                 messages += [_HEADER.pack(_HEADER.size + len(body), kind, _REQUEST | flags, index, 0), body]
             self._requests.send(b"".join(messages))

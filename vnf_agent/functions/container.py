@@ -19,7 +19,7 @@ from placement.model.scenario import Function
 from vnf_agent.functions.command import Command, last_line
 from vnf_agent.functions.docker import DockerNamespace, first_process
 from vnf_agent.netns import CommandError, Namespace
-from vnf_agent.processes import hurry, pidfd_open
+from vnf_agent.processes import pidfd_open, raise_priority
 
 __all__ = ["Container", "container_flaw", "namespace_for"]
 
@@ -58,7 +58,7 @@ def namespace_for(function: Function, durable: bool) -> Namespace:
 
 
 class Container(Command):
-    """It shares the instance's PID namespace, so it ends with the instance even if the agent is killed."""
+    """A container shares its instance's PID namespace, so it ends with the instance, even with no agent."""
 
     _engine: subprocess.Popen[bytes] | None = None  # None if an earlier agent started it
 
@@ -90,7 +90,7 @@ class Container(Command):
         while engine.returncode is None and time.monotonic() < deadline:
             if pid := started(note):
                 with suppress(ProcessLookupError, FileNotFoundError):  # it has ended already
-                    hurry(pid)  # or a busy machine would look like a hang to BFD
+                    raise_priority(pid)  # otherwise a busy machine would look like a hang
                     with open(pidfd_open(pid), "rb", buffering=0) as process:
                         self._start_guard(output, {}, process.fileno())
                     return

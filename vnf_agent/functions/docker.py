@@ -47,12 +47,12 @@ def _build_image() -> None:
 
 
 def first_process(id_file: Path) -> int:
-    """Of the container whose id `docker run --cidfile` writes there. It is 0 until the container runs."""
+    """The first process of the container whose id is in `docker run`'s file, or 0 until that runs."""
     container = id_file.read_text() if id_file.exists() else ""
     pid = (
         int(_docker("inspect", "--format={{.State.Pid}}", container).stdout.strip() or 0) if container else 0
     )
-    # The daemon may be on another machine, or count processes in another namespace. Then this is not it.
+    # The daemon may be on another machine, or count processes in another namespace. Then the id is wrong.
     try:
         return pid if pid and container in Path(f"/proc/{pid}/cgroup").read_text() else 0
     except OSError:

@@ -19,13 +19,13 @@ from placement.model.scenario import Function, Signature
 from vnf_agent.functions import inspector
 from vnf_agent.functions.kind import Kind, Slots, whose
 from vnf_agent.netns import CommandError
-from vnf_agent.processes import hurry, memfd_create
+from vnf_agent.processes import memfd_create, raise_priority
 
 __all__ = ["Ids"]
 
 
 class Ids(Kind):
-    """It shares two files in memory with the inspector: the signatures, and the alerts."""
+    """The IDS shares two files in memory with the inspector: the signatures, and the alerts."""
 
     helper: int
 
@@ -48,7 +48,7 @@ class Ids(Kind):
                     ).pid
                 if (said := waiting.readline()) != b"ready\n":
                     raise CommandError(f"the IDS did not start: {(said + waiting.read()).decode()[-200:]}")
-        hurry(self.helper)  # or a busy machine would look like a hang to BFD
+        raise_priority(self.helper)  # otherwise a busy machine would look like a hang
 
     def _write_signatures(self, file: IO[str]) -> None:
         wanted = self.function.signatures

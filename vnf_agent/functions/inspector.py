@@ -48,7 +48,8 @@ class Inspector:
         self.search_for(signatures)
         self._log = log
         self._alerts: dict[tuple[int, bytes, bytes, bytes], list[int]] = {}
-        self._streams: OrderedDict[bytes, list[_Run]] = OrderedDict()  # the latest last, in both
+        # The newest stream and the newest run come last.
+        self._streams: OrderedDict[bytes, list[_Run]] = OrderedDict()
 
     def search_for(self, signatures: Sequence[tuple[bytes, bool]]) -> None:
         """Each signature is its content, and whether it drops. One with no content is unused."""
@@ -109,7 +110,7 @@ def _neighbours(
 
 
 def _joined(left: _Run | None, piece: _Run, right: _Run | None) -> _Run:
-    """The piece's own first and last bytes already take in any neighbour that is short enough to be whole."""
+    """Join a piece to the runs beside it. The piece's edge bytes already include a short neighbour."""
     start, size, first, last = piece
     end = start + size
     if left:
@@ -160,10 +161,10 @@ def _dissect(frame: bytes) -> tuple[bytes, bytes, int, bytes]:
 
 def _listen(interface: str, liveness: bool) -> socket.socket:
     """A socket for BFD alone, or for all else. With a queue of its own, BFD is not lost in a flood."""
-    whole, nothing = (0x06, 0, 0, 0xFFFF), (0x06, 0, 0, 0)
+    accept, reject = (0x06, 0, 0, 0xFFFF), (0x06, 0, 0, 0)
     # Classic BPF: is the destination 00:23:20:00:00:01, where Open vSwitch sends BFD?
     steps = [(0x20, 0, 0, 0), (0x15, 0, 3, 0x00232000), (0x28, 0, 0, 4), (0x15, 0, 1, 0x0001)]
-    steps += [whole, nothing] if liveness else [nothing, whole]
+    steps += [accept, reject] if liveness else [reject, accept]
     program = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
     port = socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, 0)
     port.setsockopt(

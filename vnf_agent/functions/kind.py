@@ -33,12 +33,12 @@ class Kind:
 
     @property
     def ready(self) -> bool:
-        """Whether it has set itself up. Until then, its instance must get no traffic."""
+        """Whether the function has set itself up. Until then, its instance must get no traffic."""
         return True
 
     @property
     def trouble(self) -> str | None:
-        """Why it gets no traffic, or sends none somewhere, for users."""
+        """A sentence for users on why the function gets no traffic, or leaves a back end out."""
         return None
 
     @property
@@ -56,7 +56,7 @@ class Kind:
         carry_numbers(self.namespace, self.interfaces)
 
     def redefine(self, before: Function, slots: Slots) -> bool:
-        """Apply `self.function` without a moment unfiltered. False if that takes starting again."""
+        """Apply `self.function` with no gap in filtering. Returns False if that needs a restart."""
         return True
 
     def memento(self) -> dict[str, Any]:
@@ -78,9 +78,6 @@ class Kind:
 
     def stats(self, names: Mapping[int, str]) -> dict[str, Any]:
         raise NotImplementedError
-
-    def close(self) -> None:
-        """Let go of what we hold. Processes and rules end with the namespace."""
 
     def _rules(self, slots: Slots) -> str:
         """The nftables script that sets this kind up, if the agent changes its rules while it runs."""

@@ -107,7 +107,7 @@ def _eliminating(history: int) -> Program:
 
 
 class Merge(Kind):
-    """The hosts are on its first interface's side, and the two routes on its second's."""
+    """A merge point's first interface faces the hosts, and its second faces the two routes."""
 
     def start(self, slots: Slots) -> None:
         with ebpf.array(1, 4) as counter, ebpf.array(_COUNTS + 1, 8) as history:

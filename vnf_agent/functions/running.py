@@ -83,7 +83,7 @@ class RunningFunction:
         self._table: Table | None = None
         self._closed = False
         self._kind.serves_hitless = bool(memento and memento["serves_hitless"])
-        # Slots go round, so that a new path label never meets the connections of one that has just left.
+        # Slots rotate, so that a new path label never meets the connections of one that has just left.
         self._numbers = cycle(range(1, 0xFFFF))
         self._zones: Slots = {state: slot for _, state, *_, slot in memento["path_labels"]} if memento else {}
         self._slots: Slots = {}
@@ -125,13 +125,13 @@ class RunningFunction:
         if origins != self._origins and not self._closed:
             self._allot(origins)
             try:
-                # First, so that the other instances keep the connections that this one forgets.
+                # This comes first, so that the other instances keep the connections that this one forgets.
                 if self._sync and self._table:
                     self._sync.assign(self._table, self._zones, self._hitless_states())
                 self._serve_hitless()
                 self._kind.relabel(before[2], self._slots)
             except BaseException:
-                self._origins, self._zones, self._slots = before  # so that the next request tries again
+                self._origins, self._zones, self._slots = before  # the next request then tries again
                 raise
 
     def redefine(self, function: Function) -> bool:
@@ -169,7 +169,6 @@ class RunningFunction:
             self._sync.remove(self._table)
             self._table.close()
             self._table = None
-        self._kind.close()
 
     def _serve_hitless(self) -> None:
         if self._hitless_states() and not self._kind.serves_hitless:

@@ -34,7 +34,7 @@ _SETTINGS = {
     "net/netfilter/nf_conntrack_tcp_be_liberal": 1,
     "net/netfilter/nf_conntrack_checksum": 0,  # the hosts check
     "net/netfilter/nf_conntrack_events": 1,
-    "net/bridge/bridge-nf-filter-vlan-tagged": 1,  # or tagged frames would pass unseen
+    "net/bridge/bridge-nf-filter-vlan-tagged": 1,  # without this, tagged frames would pass unseen
 }
 # A path label's slot is its conntrack zone. Of frames with no path label, only the switch's BFD passes.
 # `meta protocol` is the type inside a VLAN tag, where `ether type` would be the tag's own.

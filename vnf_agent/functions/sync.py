@@ -206,7 +206,7 @@ class StateSync:
         return path_labels
 
     def _run(self) -> None:
-        with suppress(PermissionError):  # its work is brief, and waiting widens the window of loss
+        with suppress(PermissionError):  # this thread's work is brief, and a delay widens the window of loss
             os.sched_setscheduler(0, os.SCHED_RR, os.sched_param(1))
         pause = self._period
         while self._stop not in dict(self._poll.poll(pause)):
@@ -231,20 +231,20 @@ class StateSync:
 
     def _forward(self, table: Table, most: int) -> Iterable[_Key]:
         """Pass on a table's events, and return the connections that they were about."""
-        entries, whole = table.events(most)
-        if not whole:
+        entries, is_complete = table.events(most)
+        if not is_complete:
             self._overrun.add(table)
         return self._spread(table, entries)
 
     def _catch_up(self) -> None:
-        """Copy whole any table whose events were lost. It carries the traffic, so what it has is right."""
+        """Copy every entry of a table whose events were lost. It carries the traffic, so it is right."""
         for table in list(self._overrun):
             self._forward(table, _BACKLOG)
             self._overrun.discard(table)
             self._spread(table, table.dump())
 
     def _by_key(self, source: Table | None, entries: Iterable[Entry]) -> dict[_Key, Entry]:
-        """The last word on each connection. With no `source` they are a peer's, whose zones are names."""
+        """The latest entry of each connection. With no `source` they are a peer's, with names as zones."""
         path_labels, latest = self._path_labels[source] if source else self._names, dict[_Key, Entry]()
         for entry in entries:
             if (path_label := path_labels.get(entry.zone)) in self._holders:

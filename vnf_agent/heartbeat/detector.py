@@ -1,4 +1,4 @@
-"""The detector's loop, and its verdicts. Its only time is the sum of its own sleeps."""
+"""The detector's loop, and its verdicts. It reads no clock, and adds up its own sleeps instead."""
 
 from __future__ import annotations
 

@@ -21,7 +21,7 @@ _HEAD = (
 )
 _ATTACH_FILTER = 26
 # An instruction is an operation, how many to skip if true and if false, and an operand.
-_WORD, _HALF, _IF_EQUAL, _RETURN, _PACKET_TYPE, _WHOLE = 32, 40, 21, 6, 0xFFFFF004, 0xFFFF
+_WORD, _HALF, _IF_EQUAL, _RETURN, _PACKET_TYPE, _ACCEPT = 32, 40, 21, 6, 0xFFFFF004, 0xFFFF
 
 
 def heartbeat(token: bytes) -> bytes:
@@ -36,9 +36,9 @@ def choosing(for_heartbeats: int, for_others: int) -> Program:
 
 
 _ARRIVING = ((_WORD, 0, 0, _PACKET_TYPE), (_IF_EQUAL, 0, 1, socket.PACKET_OUTGOING), (_RETURN, 0, 0, 0))
-ALL_ARRIVING = (*_ARRIVING, (_RETURN, 0, 0, _WHOLE))  # what Open vSwitch gives its own sockets
-HEARTBEATS = (*_ARRIVING, *choosing(_WHOLE, 0))
-NO_HEARTBEATS = (*_ARRIVING, *choosing(0, _WHOLE))
+ALL_ARRIVING = (*_ARRIVING, (_RETURN, 0, 0, _ACCEPT))  # what Open vSwitch gives its own sockets
+HEARTBEATS = (*_ARRIVING, *choosing(_ACCEPT, 0))
+NO_HEARTBEATS = (*_ARRIVING, *choosing(0, _ACCEPT))
 
 
 def attach(port: socket.socket, program: Sequence[tuple[int, ...]]) -> None:

@@ -13,7 +13,7 @@ from subprocess import DEVNULL
 from typing import Any, NamedTuple
 
 from vnf_agent.netns import Namespace
-from vnf_agent.processes import hurry
+from vnf_agent.processes import raise_priority
 
 __all__ = ["ROUND_MS", "SHORTEN_HOLDS", "Detector", "End", "Orders", "Watched", "decode"]
 
@@ -95,7 +95,7 @@ class Detector:
         with Namespace() as own, own.entered():
             command = [sys.executable, "-c", _START, str(Path(__file__).parents[2])]
             process = start(command, stdout=ports or DEVNULL)
-        hurry(process.pid)
+        raise_priority(process.pid)
         return process
 
     def close(self) -> None:

@@ -100,7 +100,7 @@ class Path:
 
 
 class ProgramPath(Path):
-    """A path through a program. Its patience ends early if the kernel shows that the program has hung."""
+    """A path through a program. It fails sooner if the kernel shows that the program has hung."""
 
     def __init__(
         self, near: Interfaces, sender: str, far: Interfaces, receiver: str, patience: int, program: Program

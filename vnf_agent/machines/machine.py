@@ -28,7 +28,7 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 4.0  # seconds between two attempts to conn
 
 
 class Machine:
-    """Its last `status` stands while it does not answer, because its instances go on running.
+    """A machine's last `status` holds while it does not answer, because its instances go on running.
 
     That status is kept in the file `memory`, so it also outlasts a restart of the controller.
     The controller's own machine has no `url`.
@@ -57,7 +57,7 @@ class Machine:
         return f"the agent on {self.name} does not answer: {self.ssh_error or cure}"
 
     def refresh(self) -> None:
-        with self.lock:  # or an older answer could replace a newer one
+        with self.lock:  # without the lock, an older answer could replace a newer one
             try:
                 status = call(self._socket, "status", 10)
             except (OSError, InputError):

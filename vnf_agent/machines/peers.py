@@ -57,7 +57,7 @@ class Peers:
             self.bridge, self._share = chosen, share
 
     def expect(self) -> None:
-        """Other machines have been named. Only the first time counts."""
+        """Start the short wait for the other machines' agents. Only the first call has an effect."""
         self._deadline = self._deadline or time.monotonic() + _FIRST_CONTACT
 
     def await_connections(self, machines: int) -> None:
@@ -138,7 +138,8 @@ def _hang_up(connection: socket.socket) -> None:
 
 def _spawn(function: Callable[..., None], *arguments: Any) -> None:
     def run() -> None:
-        with suppress(PermissionError):  # as for the copying on one machine
+        # A delay here would widen the window in which a new connection can be lost.
+        with suppress(PermissionError):
             os.sched_setscheduler(0, os.SCHED_RR, os.sched_param(1))
         function(*arguments)
 

@@ -33,7 +33,7 @@ _FUNCTION, _REGION = TypeAdapter(Function), TypeAdapter(Region)
 
 
 class Proxy(Site):
-    """Its `fabric` is a picture of the machines' fabrics. A machine's number is its place in the list."""
+    """The proxy's `fabric` mirrors the machines' fabrics. A machine's number is its place in the list."""
 
     def __init__(self, machines: Sequence[Machine]) -> None:
         self.machines = machines
@@ -122,7 +122,7 @@ class Proxy(Site):
         return [machine for machine in self.machines if machine.answers]
 
     def owners(self) -> dict[int, Machine]:
-        """The machine of each switch, by datapath id. One that answers is believed before one that did."""
+        """The machine of each switch, by datapath id. A machine that answers wins over a silent one."""
         ranked = sorted(self.machines, key=lambda machine: machine.answers)
         return {dpid: machine for machine in ranked for dpid in machine.status.get("switches", ())}
 
@@ -136,7 +136,7 @@ class Proxy(Site):
         }
 
     def status(self) -> dict[str, Any]:
-        """It asks no machine, so that one which hangs cannot hold the controller up."""
+        """The status asks no machine, so that a machine which hangs cannot delay the controller."""
         owners, answering = self.owners(), self.answering()
         serving = [machine for machine in self.machines if machine in owners.values()]
         broken: dict[str, list[str]] = defaultdict(list)
@@ -260,7 +260,7 @@ class Proxy(Site):
     # For the commands
 
     def ask_all(self, op: str, **arguments: Any) -> list[Any]:
-        """The answers of those that answer. A machine may have gone since it was last polled."""
+        """The answers of the machines that answer. A machine may have gone since it was last polled."""
         answers = {}
 
         def ask(machine: Machine) -> None:
@@ -366,6 +366,6 @@ def _joined(machines: Iterable[Machine], key: str) -> list[Any]:
 
 
 def _at_once(calls: Iterable[Callable[[], Any]]) -> list[Any]:
-    """Their results. The first error is raised only once all have ended."""
+    """Run the calls in parallel, and return their results. An error is raised once all have ended."""
     with ThreadPoolExecutor(128) as pool:
         return [future.result() for future in list(map(pool.submit, calls))]

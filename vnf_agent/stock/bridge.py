@@ -32,7 +32,7 @@ def _close_all(sockets: Iterable[socket.socket]) -> None:
 
 
 class StockBridge(Bridge):
-    """It lasts as long as its row in the database: a bridge that is made again is another."""
+    """A bridge lasts as long as its row in the database. One that is made again gets a new object."""
 
     def __init__(
         self,
@@ -106,11 +106,11 @@ class StockBridge(Bridge):
             words += ["--", "add-port", self.name, name, "--", "set", "Interface", name]
             words += [f"ofport_request={number}", *self.timers.enabling()]
         self.vsctl("--retry", *words, wait=10)
-        self.hasten_bfd(list(ports), self.timers)
+        self.bring_up_bfd(list(ports), self.timers)
 
     @contextmanager
     def side_port(self, number: int) -> Iterator[Namespace]:
-        """With number 0, it takes any that is free."""
+        """With `number` 0, the port gets any number that is free."""
         name, number = self._next_port(number)
         with Namespace() as namespace, ExitStack() as undo:
             undo.callback(namespace.delete_interfaces)
@@ -159,7 +159,7 @@ class StockBridge(Bridge):
         return interface in self.row.interfaces and self.row.interfaces[interface].kind in VIRTUAL
 
     def drop(self, interface: str, reason: str, dropped: drops.Filter | None) -> None:
-        """Lose these of the frames that a port sends; with None, no longer."""
+        """Drop these of the frames that a port sends. None removes the filter."""
         if not self.is_virtual(interface):
             return self._fabric.drops.set(self.namespace, interface, reason, dropped)
         if dropped not in (None, drops.EVERYTHING):
@@ -200,7 +200,7 @@ class StockBridge(Bridge):
             self._silenced.pop(reason, None)
 
     def cut_off(self, reason: str, cut: bool) -> None:
-        """Point it at a socket that does not exist. Deleting its controller would empty its tables."""
+        """Point the bridge at a socket that does not exist. Deleting its controller would empty it."""
         before, journal = bool(self._cut_off), self._fabric.journal
         (self._cut_off.add if cut else self._cut_off.discard)(reason)
         if self._cut_off and not before:

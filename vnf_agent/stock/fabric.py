@@ -251,7 +251,7 @@ class StockFabric(Fabric):
         self.tunnels = tunnels
 
     def _tunnels_with_bfd(self) -> dict[str, Port]:
-        """Their near ends, by row."""
+        """The near ends of the tunnels that we have given BFD, by their rows in the database."""
         rows, changed = (
             {n: row for one in self._rows for n, row in one.interfaces.items()},
             self.journal.entries(_BFD),
@@ -289,7 +289,7 @@ class StockFabric(Fabric):
         going, self.hosts = [host for host in self.hosts if host not in hosts], hosts
         for host in going:
             host.unfollow()
-            host.namespace.close()  # or we would keep its interfaces in being
+            host.namespace.close()  # an open socket there would keep the host's interfaces alive
         offloads = self.journal.entries(_OFFLOADS)
         self.journal.update(
             _OFFLOADS, {key: None for key, entry in offloads.items() if not os.path.exists(entry["path"])}
@@ -346,7 +346,7 @@ class StockFabric(Fabric):
         if fresh:
             self._enable_bfd([rows[name] for name in fresh], timers)
             ends = [name for names in sessions if not fresh.isdisjoint(names) for name in names]
-            next(iter(self.bridges.values())).hasten_bfd(ends, timers)
+            next(iter(self.bridges.values())).bring_up_bfd(ends, timers)
             self._bfd_deadline = time.monotonic() + _BFD_PATIENCE
 
     def _enable_bfd(self, rows: Collection[InterfaceRow], timers: BfdTimers) -> None:

@@ -33,7 +33,7 @@ from vnf_agent.drops import EVERYTHING, Drops
 from vnf_agent.journal import Journal
 from vnf_agent.netns import Namespace
 from vnf_agent.ovs import live_ports
-from vnf_agent.processes import hurried
+from vnf_agent.processes import high_priority
 from vnf_agent.sockets import OPENFLOW_PORT
 
 _TOPOLOGY = """
@@ -225,7 +225,7 @@ class _Ring(StockNetwork):
         """It ends once datagrams have been arriving for a while after the failure."""
         arrivals: list[float] = []
         failed = after = None
-        with hurried():
+        with high_priority():
             while not failed or time.time() < failed + _PATIENCE:
                 with suppress(BlockingIOError):
                     self._sender.sendto(b"", self._target)

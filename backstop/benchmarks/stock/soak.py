@@ -15,7 +15,7 @@ from backstop.benchmarks.row import Row
 from backstop.benchmarks.stock_network import StockNetwork
 from backstop.harness.stock import Stock
 from topologies.errors import InputError
-from vnf_agent.processes import undisturbed
+from vnf_agent.processes import real_time_priority
 
 __all__ = ["soak"]
 
@@ -104,7 +104,7 @@ def _pause(machine: Stock, seconds: float) -> None:
 
 
 def _signal(processes: list[int], number: int) -> None:
-    with undisturbed():  # the processes must stop and go on together
+    with real_time_priority():  # the processes must stop and go on together
         for process in processes:
             with suppress(ProcessLookupError):
                 signal.pidfd_send_signal(process, number)

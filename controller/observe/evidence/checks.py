@@ -54,7 +54,7 @@ class _Chain:
     hitless: bool = False  # all its routes carry its packets
 
     def records(self, checked: _Route) -> deque[bool] | None:
-        """Where a route's checks are counted. A backup's are not."""
+        """The list in which a route's checks are counted, or None for a backup."""
         if self.hitless:
             return checked.lost
         return self.lost if self.routes.get(self.active) is checked else None

@@ -15,11 +15,9 @@ from controller.observe import frames
 from controller.observe.evidence.probes import LIKE_A_LABEL
 from controller.rules.classify import protocol_number
 from controller.rules.pipeline import CONTROLLER_MAC, IPV4, IPV6
-from controller.support.framework import module
 from placement.model.classifiers import replies
 from placement.model.scenario import Chain, Match
 
-_icmp, _tcp = module("lib.packet.icmp"), module("lib.packet.tcp")
 _ADDRESSES = {4: ("169.254.1.1", "169.254.1.2"), 6: ("fe80::1:1", "fe80::1:2")}
 _ANY_PORT, _DISCARD = 49152, 9
 _SMALL, _HEADER = 18, 14  # bytes of a small probe's payload, and of an Ethernet header
@@ -64,11 +62,11 @@ def _frame(match: Match, size: int) -> bytes:
     number = protocol_number(match.protocol or "udp", version)
     ports = match.src_port or _ANY_PORT, match.dst_port or _DISCARD
     if match.protocol == "tcp":
-        body = [_tcp.tcp(*ports, bits=_tcp.TCP_ACK), payload]
+        body = [frames.tcp.tcp(*ports, bits=frames.tcp.TCP_ACK), payload]
     elif match.protocol == "udp":
         body = [frames.udp.udp(*ports), payload]
     elif version == 4:
-        body = [_icmp.icmp(data=_icmp.echo(data=payload))]
+        body = [frames.icmp.icmp(data=frames.icmp.echo(data=payload))]
     else:
         body = [
             frames.icmpv6.icmpv6(frames.icmpv6.ICMPV6_ECHO_REQUEST, data=frames.icmpv6.echo(data=payload))

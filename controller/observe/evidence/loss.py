@@ -90,7 +90,7 @@ class LossLocator:
         self.losses: dict[str, float] = {}  # the share that each faulty element loses, of the worst kind
         self.dead: set[str] = set()  # those of them that pass no probe
         # The loop takes these, and answers each with the agent's `Queues` for the datapath ids and ports.
-        self.questions: list[tuple[list[tuple[int, int]], Reply]] = []
+        self.queue_requests: list[tuple[list[tuple[int, int]], Reply]] = []
         self.mtu = USUAL_MTU  # the largest of any port
         self._targets: Mapping[str, Target] = {}
         self._records: dict[str, _Record] = {}
@@ -124,7 +124,7 @@ class LossLocator:
         self._targets = targets
         self._records = {element: self._records.get(element) or _Record() for element in targets}
         for element in self.losses.keys() - targets.keys():
-            self._acquit(element)
+            self._clear(element)
 
     def suspect(self, elements: Iterable[str]) -> None:
         """Probe these elements soon, because a check across them was lost."""
@@ -132,7 +132,7 @@ class LossLocator:
             record.credit = max(record.credit, 1.0)
 
     def replugged(self, elements: Iterable[str]) -> None:
-        """Somebody may have repaired these, so a test may end their wait for traffic."""
+        """These elements may have been repaired, so test them without waiting for real traffic."""
         for record in filter(None, map(self._records.get, elements)):
             if record.awaits_traffic:
                 record.test_at = 0.0
@@ -221,7 +221,7 @@ class LossLocator:
 
     def _read_queues(self, target: Target) -> Reply:
         ports = [(self._switches.dpids.get(path.node, 0), path.port) for path in target.paths]
-        self.questions.append((ports, reply := Reply()))
+        self.queue_requests.append((ports, reply := Reply()))
         return reply
 
     def _test(self, element: str, record: _Record) -> Task[None]:
@@ -262,7 +262,7 @@ class LossLocator:
                 record.told_at = now
                 self._events.add("notice", f"{element} is congested, so its losses move no chain")
             if element in self.dead and not burst.is_silent:
-                self._acquit(element)
+                self._clear(element)
         elif burst.losses() and not (queues or was_doubted or element in self.losses or burst.is_black_hole):
             # The cause may be a queue on another port, which routine probes take a moment to show.
             record.is_doubted, record.test_at = True, now + _RETEST
@@ -335,7 +335,7 @@ class LossLocator:
             record.clean = 0 if losses else record.clean + 1
             if record.clean >= (1 if element in self.dead or record.awaits_traffic else _CLEAN_TESTS):
                 record.awaits_traffic, record.test_at, record.kinds = False, inf, {}
-                self._acquit(element)
+                self._clear(element)
             elif record.clean:
                 record.test_at = now
 
@@ -346,7 +346,7 @@ class LossLocator:
         self.losses[element] = share
         (self.dead.add if is_dead else self.dead.discard)(element)
 
-    def _acquit(self, element: str) -> None:
+    def _clear(self, element: str) -> None:
         del self.losses[element]
         self.dead.discard(element)
 

@@ -12,7 +12,6 @@ from controller.observe import frames
 from controller.observe.switches import Switches
 from controller.rules.pipeline import ARP, CHECK_OPCODE, CONTROLLER_MAC
 
-_NOBODY = "02:42:53:54:4f:52"
 LIKE_A_LABEL = "06:42:53:54:4f:50"
 _ARP_CHECK = ARP.to_bytes(2) + bytes.fromhex("000108000604") + CHECK_OPCODE.to_bytes(2)
 _TO_CONTROLLER = bytes.fromhex((CONTROLLER_MAC + LIKE_A_LABEL).replace(":", ""))
@@ -24,7 +23,7 @@ LONGEST_QUEUE = 15.0  # seconds for which a late frame is still recognised
 def check_frame(label: str, sender: str) -> bytes:
     """ARP passes every kind of function and any transparent appliance, whatever its rules drop."""
     body = frames.arp.arp_ip(CHECK_OPCODE, CONTROLLER_MAC, sender, "00:00:00:00:00:00", "0.0.0.0")
-    return frames.frame(_NOBODY, label, ARP, body)
+    return frames.frame(frames.NO_HOST_MAC, label, ARP, body)
 
 
 class Path(NamedTuple):

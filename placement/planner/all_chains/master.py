@@ -64,7 +64,8 @@ class Master:
         self._ranks = [levels.index(chain.priority) / max(len(levels) - 1, 1) for chain in pool.chains]
         for chain in pool.chains:
             self._variable(_REFUSAL * step ** levels.index(chain.priority), 1, {self._row(1, 1, {}): 1})
-        self._whole: dict[int, int] = {}  # by row of the pool: the variable that counts servers or instances
+        # By row of the pool: the variable that counts servers or instances.
+        self._integer_counts: dict[int, int] = {}
         self._add_counters(scale)
         self._first = self._highs.getNumCol()
         self._ties: dict[tuple[int, int], int] = {}
@@ -75,7 +76,7 @@ class Master:
         if self._objective == "load":
             self._variable(scale, 1, dict(enumerate(-pool.capacity[: pool.arcs])))
         elif self._objective == "nodes":
-            self._whole.update(
+            self._integer_counts.update(
                 (row, self._variable(scale, 1, {row: -pool.capacity[row]})) for row in cpu_rows
             )
         for function in pool.multi:
@@ -86,7 +87,9 @@ class Master:
                     cpu_row + resource * pool.servers: amount for resource, amount in enumerate(demand)
                 }
                 entries[row] = -min(function.max_chains, 8 * len(pool.chains))
-                self._whole[row] = self._variable(self.costs[cpu_row] * function.cpu, _INFINITY, entries)
+                self._integer_counts[row] = self._variable(
+                    self.costs[cpu_row] * function.cpu, _INFINITY, entries
+                )
 
     def _row(self, low: float, high: float, entries: Mapping[int, float]) -> int:
         self._highs.addRow(low, high, len(entries), *_sparse(entries))
@@ -103,9 +106,9 @@ class Master:
         pool = self._pool
         for column in pool.columns[self._highs.getNumCol() - self._first :]:
             entries = {int(row): column.takes[row] for row in np.flatnonzero(column.takes)}
-            for row in [row for row in entries if row in self._whole]:
+            for row in [row for row in entries if row in self._integer_counts]:
                 if (column.chain, row) not in self._ties:
-                    self._ties[column.chain, row] = self._row(-_INFINITY, 0, {self._whole[row]: -1})
+                    self._ties[column.chain, row] = self._row(-_INFINITY, 0, {self._integer_counts[row]: -1})
                 entries[self._ties[column.chain, row]] = entries[row] if row >= len(pool.capacity) else 1
             self._variable(self.cost(column), _INFINITY, {**entries, pool.rows + column.chain: 1})
 
@@ -136,7 +139,7 @@ class Master:
             prices = pool.empty.demand(function, (function.cpu,)) @ pool.by_server(
                 relaxed.prices + self.costs
             )
-        for slot in range(pool.servers) if first in self._whole else ():
+        for slot in range(pool.servers) if first in self._integer_counts else ():
             tie = self._ties.get((chain, first + slot), len(relaxed.duals))
             prices[slot] += max(0.0, -relaxed.duals[tie]) if tie < len(relaxed.duals) else 0.0
         return prices
@@ -149,8 +152,10 @@ class Master:
         columns = np.arange(len(pool.columns), dtype=np.int32) + self._first
         most = np.array([column in allowed or column in start for column in pool.columns], dtype=float)
         highs.changeColsBounds(len(columns), columns, np.zeros(len(columns)), most)
-        whole = np.array([*range(len(pool.chains)), *self._whole.values(), *columns], dtype=np.int32)
-        highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), dtype=np.uint8))
+        integers = np.array(
+            [*range(len(pool.chains)), *self._integer_counts.values(), *columns], dtype=np.int32
+        )
+        highs.changeColsIntegrality(len(integers), integers, np.ones(len(integers), dtype=np.uint8))
         highs.setSolution(
             len(columns), columns, np.array([float(column in start) for column in pool.columns])
         )

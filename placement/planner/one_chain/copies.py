@@ -83,8 +83,8 @@ def _route(
     """A live route through a lane's `own` copies. It is the `old` one if that still serves."""
     search = Search(ledger, chain, style, running, [[fixed[copy]] if copy in fixed else None for copy in own])
     for route in old:
-        is_whole = list(route.units) == [fixed.get(copy) for copy in own]
-        if is_whole and route.elements.isdisjoint(ledger.down) and search.may_adopt(route):
+        has_the_same_copies = list(route.units) == [fixed.get(copy) for copy in own]
+        if has_the_same_copies and route.elements.isdisjoint(ledger.down) and search.may_adopt(route):
             return route
     others = {copy: unit for copy, unit in fixed.items() if copy not in own}
     for (stage, _), unit in others.items():

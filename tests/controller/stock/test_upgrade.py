@@ -157,6 +157,7 @@ def test_the_instances_of_a_released_agent_keep_their_connections_and_can_be_cha
 
         changed = EVERY_KIND.replace("protocol: tcp, dst_port: 23", "protocol: icmp, dst: 10.0.0.4/32")
         changed = changed.replace("20Mbit/s", "10Mbit/s").replace("EVIL", "WORM")
+        changed = changed.replace("[fw, meter, limit,", "[fw, limit, meter,")  # each gets new path labels
         changed += "  more: {from: 10.0.0.4, to: 10.0.0.3, through: [fw, meter, limit, ids, nat]}\n"
         (tmp_path / "kinds.yaml").write_text(changed)
         assert machine.backstop("reload").returncode == 0

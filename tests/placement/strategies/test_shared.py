@@ -192,10 +192,10 @@ def test_the_benchmark_runs():
 
 
 def test_the_reproduction_judges_what_it_measured(monkeypatch):
-    def hurried(case):  # with no time, every search returns its first plan
+    def without_time(case):  # with no time, every search returns its first plan
         return run(Case(case.scheme, 0, case.chains and 3, 1e-9))
 
-    monkeypatch.setattr(ghazizadeh, "run", hurried)
+    monkeypatch.setattr(ghazizadeh, "run", without_time)
     verdicts = {claim.claim: claim.verdict for claim in reproduce("ghazizadeh", Sweep(), quick=True).claims}
     assert verdicts["Worked example, protection: dedicated"] == "reproduced"
     assert verdicts["Worked example, protection: shared"] == "differs"

@@ -48,7 +48,7 @@ def choose_site(network: Network) -> Site:
 
 
 def with_host_links(network: Network, site: Site) -> Network:
-    """Give hosts' links switches of their own. If the lab cannot hold them all, only those at the ends."""
+    """Give hosts' links switches of their own. In a large network, only the ends' hosts get them."""
     whole = with_access_switches(network)[0]
     if len(whole.nodes) <= _MOST_SWITCHES:
         return whole

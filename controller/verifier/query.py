@@ -1,4 +1,4 @@
-"""What a user asks a trace: two hosts, a packet and a failure."""
+"""The input of a trace: two hosts, a packet and a failure."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ _TAKES_DOWN = {
 }
 
 
-class Question(NamedTuple):
+class Query(NamedTuple):
     """The packet to follow."""
 
     sender: Attachment
@@ -57,7 +57,7 @@ class Question(NamedTuple):
         }
 
 
-def read_question(
+def read_query(
     scenario: Scenario,
     wiring: Wiring,
     source: str,
@@ -65,7 +65,7 @@ def read_question(
     protocol: str | None,
     port: int | None,
     vlan: int | None,
-) -> Question:
+) -> Query:
     """With no protocol it is a ping, or TCP if there is a port. Raises InputError."""
     protocol = protocol.strip().lower() if protocol else "icmp" if port is None else "tcp"
     if protocol not in ("tcp", "udp", "icmp"):
@@ -79,20 +79,20 @@ def read_question(
     for (sender, src), (receiver, dst) in product(senders, receivers):
         if sender != receiver and (":" in src) == (":" in dst):
             flow = Flow(6 if ":" in src else 4, protocol, src, dst, SOME_PORT, port or _USUAL_PORT, vlan)
-            return _in_one_segment(Question(sender, receiver, flow), scenario, wiring)
+            return _in_one_segment(Query(sender, receiver, flow), scenario, wiring)
     if {host for host, _ in senders} == {host for host, _ in receivers}:
         raise InputError(f"{source} and {target} are the same host; name two")
     raise InputError(f"{source} and {target} have no IP version in common")
 
 
-def _in_one_segment(question: Question, scenario: Scenario, wiring: Wiring) -> Question:
+def _in_one_segment(query: Query, scenario: Scenario, wiring: Wiring) -> Query:
     """A router stands in for the host beyond it: on the side where a chain steers, or else the sender's."""
-    sender, receiver, flow = question
+    sender, receiver, flow = query
     claim = owner(scenario, flow.exact)
     routes = routes_of(claim[0]) if claim else ()
     if claim and routes and far_side(claim[0]) != claim[1]:
-        return question._replace(sender=_router_to(flow.src, routes, wiring) or sender)
-    return question._replace(receiver=_router_to(flow.dst, routes or sender.routes, wiring) or receiver)
+        return query._replace(sender=_router_to(flow.src, routes, wiring) or sender)
+    return query._replace(receiver=_router_to(flow.dst, routes or sender.routes, wiring) or receiver)
 
 
 def _router_to(address: str, routes: Sequence[IpRoute], wiring: Wiring) -> Attachment | None:
