@@ -14,7 +14,7 @@ CHECKOUT = Path(__file__).parents[2]
 PATIENCE = 240  # seconds
 _COMPLAINTS = re.compile(
     r"Traceback|\*\*\* (Unknown|Error|Enter)|not found|cannot |could not |there is no |not in network"
-    r"|[Uu]sage:|failed to|100% packet loss|unreachable"
+    r"|[Uu]sage:|failed to|100% packet loss|(?<!-)unreachable"
 )
 _TERMINALS = {
     "controller": r"ryu-manager ",
