@@ -56,6 +56,8 @@ class Service:
         self._election = Election(Etcd.parse(settings.etcd)) if settings.etcd else None
         self._connections: dict[Any, RyuConnection] = {}  # by Ryu's datapath
         self._controller: Controller | None = None
+        # Stopping and starting a controller let other threads run, and one of those must not start a second.
+        self._changing_term = hub.Semaphore()
         self._interrupted = self._closed = False
         self._worker = Worker()
         self._source = self._read_source()
@@ -146,18 +148,22 @@ class Service:
     def _follow_lab(self, switch_connects: bool) -> None:
         asked_with = self._source
         source = announced(self._settings.lab_socket, asked_with, switch_connects)
-        if self._source is not asked_with or self._closed:
-            return
-        self._source = source
-        if source[:2] != asked_with[:2]:
-            self._events.add("notice", str(source))
-            if self._controller:
-                generation = self._controller.setup.generation
-                self._stop_controller()
-                try:
-                    self._lead(generation)
-                except InputError as error:
-                    self._events.add("error", str(error))
+        with self._changing_term:
+            if self._source is not asked_with or self._closed:
+                return
+            self._source = source
+            if source[:2] != asked_with[:2]:
+                self._events.add("notice", str(source))
+                self._restart_controller()
+
+    def _restart_controller(self) -> None:
+        if self._controller:
+            generation = self._controller.setup.generation
+            self._stop_controller()
+            try:
+                self._lead(generation)
+            except InputError as error:
+                self._events.add("error", str(error))
 
     # Leadership
 
@@ -165,20 +171,22 @@ class Service:
         while not self._closed:
             try:
                 leads = election.step()
-                if self._controller and not (
-                    leads and self._controller.setup.generation == election.generation
-                ):
-                    self._step_down("its lease ran out")
-                if leads and not self._controller and not self._closed:
-                    with suppress(InputError):  # the last leader may have reloaded it
-                        self._source = self._read_source()
-                    self._lead(election.generation)
-                    self._events.add("notice", f"leading, as generation {election.generation}")
+                with self._changing_term:
+                    self._follow_election(leads, election.generation)
                 self._events.notice("etcd", [])
             except InputError as error:
                 # Without etcd nobody else can be elected, or if one is, the switches will say so.
                 self._events.notice("etcd", [str(error)])
             hub.sleep(0.25 if self._controller else 0.05)
+
+    def _follow_election(self, leads: bool, generation: int | None) -> None:
+        if self._controller and not (leads and self._controller.setup.generation == generation):
+            self._step_down("its lease ran out")
+        if leads and not self._controller and not self._closed:
+            with suppress(InputError):  # the last leader may have reloaded it
+                self._source = self._read_source()
+            self._lead(generation)
+            self._events.add("notice", f"leading, as generation {generation}")
 
     def _lead(self, generation: int | None) -> None:
         settings, election = self._settings, self._election
@@ -290,6 +298,7 @@ class Service:
         return True
 
     def _give_way(self, switch: Any) -> None:
-        if switch and self._controller and switch in self._controller.observer.switches.values():
-            self._step_down(f"switch {switch.node} has a newer leader")
-            self._resign()
+        with self._changing_term:
+            if switch and self._controller and switch in self._controller.observer.switches.values():
+                self._step_down(f"switch {switch.node} has a newer leader")
+                self._resign()
