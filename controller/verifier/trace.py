@@ -21,6 +21,7 @@ from controller.verifier.samples import balanced
 from controller.verifier.walk import Cable, Hop, Journey, Walker
 from controller.verifier.wording import TABLE_NAMES, actions_text, fields_text, match_text
 from placement.model.classifiers import owner, precedence
+from placement.model.elements import Element
 from placement.model.ends import missing, written
 from placement.model.hitless import path_label_in
 from placement.model.lanes import labels_of, lanes_of
@@ -69,7 +70,7 @@ def trace(
             )
             steps.append(_step("controller", None, f"{text} This is its way after that."))
             walker, journey = after, second
-    steps += [*tracer.lanes(walker, down), *tracer.tell(walker, journey, down)]
+    steps += [*tracer.lanes(walker, down), *tracer.size(walker, journey), *tracer.tell(walker, journey, down)]
     delivered = steps[-1]["kind"] == "delivered"
     switches = [step["node"] for step in steps if step["kind"] == "switch"]
     return {
@@ -149,6 +150,20 @@ class _Tracer:
             listed = "; ".join(f"{share:.0%} {fate}" for fate, share in shares.items())
             text = f"Copies share its connections: {listed}. This follows one of them."
             yield _step("chain", None, text, chooses=True)
+
+    def size(self, walker: Walker, journey: Journey) -> Iterator[Step]:
+        """The narrowest link on the way, and whether a rule lets the sender find that out."""
+        cables = (walker.cables.get((hop.node, port)) for hop in journey.hops for port in hop.outputs)
+        crossed = {element for cable in cables if cable for element in cable.elements}
+        narrow = [(mtu, name) for name, mtu in self.wiring.mtus.items() if Element.link(name) in crossed]
+        if not narrow:
+            return
+        mtu, link = min(narrow)
+        rules = (rule for hop in journey.hops for _, rule in hop.decisions if isinstance(rule, Rule))
+        is_told = any(name == "report_above" and size <= mtu for rule in rules for name, size in rule.actions)
+        fate = "its sender is told so" if is_told else "no rule tells its sender yet"
+        text = f"The link {link} has an MTU of {mtu}. A larger packet is lost there, and {fate}."
+        yield _step("size", None, text, mtu=mtu)
 
     def healed(self, tables: Tables, down: frozenset[str]) -> Tables | None:
         """The tables with this packet's rules compiled again around `down`. None if it has no route."""

@@ -193,3 +193,17 @@ def test_the_commands_work_on_a_scenario():
     listed = backstop("rules", answer["path"][1], "--chain", "office", "--scenario", DIAMOND).stdout
     address = re.search(r"set:eth_src=(06\S{15})", listed)[1]
     assert "Chain office, forward" in backstop("label", address, "--scenario", DIAMOND).stdout
+
+
+def test_a_narrow_link_is_named_with_what_the_sender_learns(network):
+    scenario, plan, wiring, tables = network
+    question = {"source": "h1", "target": "h4", "protocol": "udp"}
+    assert "MTU" not in words(
+        trace(scenario, plan, replace(wiring, mtus={"west,south": 1280}), tables, **question)
+    )
+    narrow = replace(wiring, mtus={"west,north": 1400, "north,east": 1300})
+    lost = "The link north,east has an MTU of 1300. A larger packet is lost there, and "
+    assert lost + "no rule tells" in words(trace(scenario, plan, narrow, tables, **question))
+    compiler = Compiler(Routing(scenario, plan), narrow, Style())
+    checking = compiler.tables(map(compiler.plain, narrow.hosts))
+    assert lost + "its sender is told" in words(trace(scenario, plan, narrow, checking, **question))
