@@ -16,6 +16,7 @@ import shutil
 import socket
 import struct
 import subprocess
+import sys
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -58,7 +59,9 @@ class Machines:
         return self._booted[name]
 
     def __enter__(self) -> Self:
-        if not shutil.which("sshd"):
+        # Set-up puts one beside our Python, where `sudo` does not search.
+        self._sshd = shutil.which("sshd") or shutil.which("sshd", path=Path(sys.executable).parent)
+        if not self._sshd:
             raise InputError("several machines need OpenSSH's sshd; `scripts/setup --tests` unpacks one")
         subprocess.run(
             ["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", self._folder / "key"], check=True
@@ -120,7 +123,7 @@ class Machines:
             raise_priority(
                 struct.unpack("3i", switch.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[0]
             )
-        Program(machine, "sshd", shutil.which("sshd"), *_SSHD.split()).start("-h", home / "key")
+        Program(machine, "sshd", self._sshd, *_SSHD.split()).start("-h", home / "key")
         own_clock = ("unshare", "--time", f"--monotonic={number * 10_000}", "--fork")
         machine.agent = machine.program("agent", "agent", "--controller", CONTROLLER, under=own_clock)
 
