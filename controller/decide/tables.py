@@ -16,10 +16,8 @@ Layer = tuple[int, Tables]  # a cookie, and the rules that have it
 
 def inputs_of(installed: Installed) -> object:
     """All that the wanted tables depend on, but for the selection."""
-    allocation, chains = (
-        installed.allocation,
-        [(name, built.rule_set) for name, built in installed.chains.items()],
-    )
+    allocation = installed.allocation
+    chains = [(name, built.rule_set) for name, built in installed.chains.items()]
     places = (allocation.scenario.network, installed.wiring, allocation.instances)
     return places, installed.guards, chains, installed.paths, installed.broadcast
 

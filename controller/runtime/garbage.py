@@ -16,17 +16,18 @@ class Collector:
 
     def __init__(self) -> None:
         self._young = gc.get_threshold()[:2]
-        self._busy_at: float | None = None
+        self._has_frozen = False
+        self._due_at = inf  # only a pass leaves enough garbage to be worth a collection
         gc.set_threshold(100_000)  # until the controller is ready, there is no failover to delay
 
     def tend(self, is_idle: bool) -> None:
         """Call it a few times a second, once the controller is ready."""
-        if self._busy_at is None:
+        if not self._has_frozen:
             gc.freeze()  # most of the first rules stay, so no collection need look at them again
             gc.set_threshold(*self._young, _OVERDUE)
-            self._busy_at = inf
+            self._has_frozen = True
         if not is_idle:
-            self._busy_at = time.monotonic()
-        elif time.monotonic() > self._busy_at + _QUIET and gc.get_count()[2] >= _DUE:
+            self._due_at = time.monotonic() + _QUIET
+        elif time.monotonic() > self._due_at and gc.get_count()[2] >= _DUE:
             gc.collect()
-            self._busy_at = inf  # only a pass leaves enough garbage to be worth another
+            self._due_at = inf

@@ -202,10 +202,11 @@ class Operations:
 
     def _elements(self, text: str) -> set[str]:
         """To drain a machine is to drain its switches and servers."""
-        failures = parse_failures(text, self._scenario())
+        scenario = self._scenario()
+        failures = parse_failures(text, scenario)
         if len(failures) != 1 or failures[0].kind not in ("server", "link", "switch", "machine"):
             raise InputError(f"{text!r}: expected one of server:A, link:A,B, switch:A or machine:NAME")
-        return set(parts_of(self._scenario().network, str(failures[0])))
+        return set(parts_of(scenario.network, str(failures[0])))
 
     def drain(self, element: str, dry_run: bool = False) -> dict[str, Any]:
         return self._apply(lambda old: replace(old, drained=old.drained | self._elements(element)), dry_run)

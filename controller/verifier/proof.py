@@ -85,15 +85,14 @@ def verify(
     network, plan = compiler.scenario.network, compiler.routing.plan
     walker = Walker(compiler.scenario, plan, compiler.wiring, tables)
     singles = len(network.links) + len(network.nodes) + len(network.servers) + len(plan.instances)
-    verdict = Verdict(
-        sum(comb(singles, size) for size in range(1, depth + 1)) + len(_joint_failures(network))
-    )
+    joint = _joint_failures(network)
+    verdict = Verdict(sum(comb(singles, size) for size in range(1, depth + 1)) + len(joint))
     wiring = compiler.wiring
     entrances = Entrances(tables, wiring, guarded)
     # While an end's place is not known, guards stop more than the chains claim.
     exact = all(map(compiler.places.are_known, compiler.scenario.chains.values()))
     for name, down in (dict.fromkeys(compiler.scenario.chains, Down()) if chains is None else chains).items():
-        _ChainProof(compiler, walker, verdict, name, down).run(entrances, depth, exact)
+        _ChainProof(compiler, walker, verdict, name, down).run(entrances, depth, exact, joint)
     return verdict
 
 
@@ -137,7 +136,7 @@ class _ChainProof:
         self.routed = any(scenario.functions[name].attach == "routed" for name in self.chain.through)
         self.hashes = [lane.first + odd for lane in self.lanes for odd in range(1 + self.routed)]
 
-    def run(self, entrances: Entrances, depth: int, exact: bool) -> None:
+    def run(self, entrances: Entrances, depth: int, exact: bool, joint: Mapping[str, Down]) -> None:
         depth = max(depth, self.chain.hitless, len(self.lanes) > 1)  # these survive under any `recovery`
         ends = self.compiler.ends(self.name) if self.name in self.plan.chains else None
         self._check_entrances(entrances, ends)
@@ -157,7 +156,7 @@ class _ChainProof:
             self._check_variants(pair, owned[pair], exact)
             self._check_places(entrances, pair, owned[pair])
             if nodes == (self.chain.source, self.chain.target):
-                self._check_planned(pair, owned[pair], depth)
+                self._check_planned(pair, owned[pair], depth, joint)
             else:
                 self._check_remote(pair, owned[pair], depth)
 
@@ -186,7 +185,7 @@ class _ChainProof:
             pairs = [*product(sources, ends[1:]), *product(ends[:1], targets)]
         return [pair for pair in dict.fromkeys((ends, *pairs)) if pair[0] != pair[1]]
 
-    def _check_planned(self, pair: Pair, flows: list[Flow], depth: int) -> None:
+    def _check_planned(self, pair: Pair, flows: list[Flow], depth: int, joint: Mapping[str, Down]) -> None:
         """Hosts on the plan's two end nodes, which must survive what the plan says that the chain does."""
         calm, touched = self._try(pair, flows, Down(), promised=self._survives(Down()))
         if not calm:
@@ -210,7 +209,7 @@ class _ChainProof:
                             lost.append(self._spec(failed))
         # Packets that arrive without an element take the same way when it only looks dead.
         self._check_alarms(pair, flows[0], touched - harmless)
-        for spec, struck in _joint_failures(self.compiler.scenario.network).items() if depth else ():
+        for spec, struck in joint.items() if depth else ():
             promised = spec.startswith("machine:") and self._survives(struck)
             if not self._try(pair, flows, struck, promised, spec)[0] and not promised:
                 lost.append(spec)

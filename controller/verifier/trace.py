@@ -30,6 +30,7 @@ from placement.model.routing import Routing
 from placement.model.scenario import Chain, Match, Scenario
 
 Step = dict[str, Any]
+_InLanes = list[tuple[float, Journey]]  # each lane's share of the connections, and the packet's journey in it
 
 
 def trace(
@@ -61,16 +62,18 @@ def trace(
         effect = "" if lost == fail else f" That takes down {lost}."
         steps.append(_step("failure", None, f"Suppose {fail} has failed.{effect}"))
     walker = Walker(scenario, plan, wiring, tables)
-    journey = tracer.walk(walker, down)
+    lanes = tracer.walk(walker, down)
+    journey = _most_harmed(lanes)
     if fail and journey.ending == "dropped" and (healed := tracer.healed(tables, frozenset(down))):
         after = Walker(scenario, plan, wiring, healed)
-        if (second := tracer.walk(after, down)).ending == "delivered":
+        healed_lanes = tracer.walk(after, down)
+        if (second := _most_harmed(healed_lanes)).ending == "delivered":
             text = (
                 f"The switches alone lose it at {journey.trail[-1]}, until the controller moves the traffic."
             )
             steps.append(_step("controller", None, f"{text} This is its way after that."))
-            walker, journey = after, second
-    steps += [*tracer.lanes(walker, down), *tracer.size(walker, journey), *tracer.tell(walker, journey, down)]
+            walker, lanes, journey = after, healed_lanes, second
+    steps += [*_shares(lanes), *tracer.size(walker, journey), *tracer.tell(walker, journey, down)]
     delivered = steps[-1]["kind"] == "delivered"
     switches = [step["node"] for step in steps if step["kind"] == "switch"]
     return {
@@ -86,6 +89,23 @@ def trace(
 
 def _step(kind: str, node: str | None, text: str, **details: Any) -> Step:
     return {"kind": kind, "node": node, "text": text, **details}
+
+
+def _most_harmed(lanes: _InLanes) -> Journey:
+    """The switch's hash cannot be foretold, so a trace follows the lane that a failure harms most."""
+    journeys = (journey for _, journey in lanes)
+    return max(journeys, key=lambda journey: (journey.ending != "delivered", bool(journey.noticed)))
+
+
+def _shares(lanes: _InLanes) -> Iterator[Step]:
+    shares: dict[str, float] = defaultdict(float)
+    for share, journey in lanes:
+        names = ", ".join(visit[0] for visit in journey.visits) or "no function"
+        shares[f"cross {names}" if journey.ending == "delivered" else "are lost"] += share
+    if len(shares) > 1:
+        listed = "; ".join(f"{share:.0%} {fate}" for fate, share in shares.items())
+        text = f"Copies share its connections: {listed}. This follows one of them."
+        yield _step("chain", None, text, chooses=True)
 
 
 class _Tracer:
@@ -128,28 +148,11 @@ class _Tracer:
             ):
                 yield chain, forward
 
-    def _journeys(self, walker: Walker, down: Set[str]) -> Iterator[tuple[float, Journey]]:
-        """The packet's journey in each lane, with that lane's share of the connections."""
-        for lane in lanes_of(self.placed):
-            yield (
-                lane.share,
-                walker.walk(self.query.sender, self.packet, down, hashed=lane.first, record=True),
-            )
-
-    def walk(self, walker: Walker, down: Set[str]) -> Journey:
-        """The switch's hash cannot be foretold, so this follows the lane that a failure harms most."""
-        journeys = (journey for _, journey in self._journeys(walker, down))
-        return max(journeys, key=lambda journey: (journey.ending != "delivered", bool(journey.noticed)))
-
-    def lanes(self, walker: Walker, down: Set[str]) -> Iterator[Step]:
-        shares: dict[str, float] = defaultdict(float)
-        for share, journey in self._journeys(walker, down):
-            names = ", ".join(visit[0] for visit in journey.visits) or "no function"
-            shares[f"cross {names}" if journey.ending == "delivered" else "are lost"] += share
-        if len(shares) > 1:
-            listed = "; ".join(f"{share:.0%} {fate}" for fate, share in shares.items())
-            text = f"Copies share its connections: {listed}. This follows one of them."
-            yield _step("chain", None, text, chooses=True)
+    def walk(self, walker: Walker, down: Set[str]) -> _InLanes:
+        return [
+            (lane.share, walker.walk(self.query.sender, self.packet, down, hashed=lane.first, record=True))
+            for lane in lanes_of(self.placed)
+        ]
 
     def size(self, walker: Walker, journey: Journey) -> Iterator[Step]:
         """The narrowest link on the way, and whether a rule lets the sender find that out."""
