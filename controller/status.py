@@ -40,6 +40,10 @@ from placement.model.scenario import Chain
 
 _DELIVERING = ("protected", "unprotected", "degraded")
 _NO_AGENT = Cause("no-agent", START_AN_AGENT)
+_SILENT = (
+    "{} has not shown its route to the other end, so what it sends through a router is dropped; give it a "
+    "route and let it answer pings, or run `sudo backstop agent`"
+)
 _FAIL_MODE = (
     "no agent holds the switches in fail mode secure: if the controller stops, a bridge in mode standalone "
     "forwards round every chain; run `backstop agent`, or `ovs-vsctl set-fail-mode BRIDGE secure`"
@@ -363,6 +367,8 @@ def confirmed(
         if silent := [node for node in (*chain.path[:1], *chain.path[-1:]) if node not in observed.connected]:
             cause = Cause("switch-silent", f"switch {silent[0]} does not answer", Element.switch(silent[0]))
         return _because(replace(chain, loss=None), "unknown", cause)
+    if (host := evidence.silent.get(name)) and chain.state != "degraded":
+        return _because(chain, "unknown", Cause("no-evidence", _SILENT.format(host.label)))
     if chain.state == "protected" and (failing := found.failing - {chain.route}):
         passing = [needs.all_of for number, needs in installed.routing.options[name] if number not in failing]
         if len(frozenset.intersection(*passing)) > len(installed.allocation.plan.chains[name].unprotected):

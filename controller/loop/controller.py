@@ -254,11 +254,11 @@ class Controller:
             self.executor.tidy()
 
     def _await_checks(self) -> None:
-        """Wait until each chain's active route has passed or failed a check."""
+        """Wait until each active route has passed or failed a check, and hosts have shown their routes."""
         deadline = self.scheduler.now() + _FIRST_CHECK
         self.observer.check(self.failover.selection, 0.0, gives_way=False)
         self._observing.pass_on()
-        while self.observer.monitor.checks.awaits_first() and self.scheduler.now() < deadline:
+        while self.observer.awaits_evidence() and self.scheduler.now() < deadline:
             self.scheduler.sleep(0.01)
 
     def _become_ready(self, situation: Situation) -> None:

@@ -77,4 +77,5 @@ class Evidence:
     chains: Mapping[str, ChainEvidence] = field(default_factory=dict)
     elements: Mapping[str, float] = field(default_factory=dict)  # when each link and instance last passed one
     packets: Mapping[str, int] = field(default_factory=dict)  # that have entered each chain
+    silent: Mapping[str, Attachment] = field(default_factory=dict)  # by chain: a host with unknown routes
     fresh_for: float = 0.0  # seconds for which a confirmation holds

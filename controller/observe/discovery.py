@@ -35,7 +35,7 @@ class Discovery:
         self._switches = switches
         self.links = Links()
         self.hosts = Hosts(switches.has_carrier)
-        self.next_hops = NextHops(switches)
+        self.next_hops = NextHops(switches, self.hosts)
         self.interfaces: dict[Port, str] = {}  # each port's own MAC address
         self.edges: set[Port] = set()
         self.strays: set[str] = set()  # the nodes where a source guard has stopped a packet

@@ -11,7 +11,7 @@ from controller.model.flows import TABLE
 from controller.model.installed import Installed, Selection
 from controller.model.network_state import Evidence, NetworkState, Running
 from controller.model.stored import Stored
-from controller.model.wiring import Port, are_seen
+from controller.model.wiring import Port
 from controller.observe import icmp
 from controller.observe.discovery import Discovery
 from controller.observe.evidence.monitor import Monitor
@@ -127,16 +127,17 @@ class Observer:
 
     def evidence(self) -> Evidence:
         """Checks need no host's port. So they prove nothing for a chain whose hosts have not been let in."""
-        found, ends = (
-            self.monitor.evidence(self.routers.unproved),
-            self._installed.hosts if self._installed else {},
-        )
+        found, installed = self.monitor.evidence(self.routers.unproved), self._installed
+        if not installed:
+            return found
+        ends = installed.hosts
         shut_out = {
             name: found.chains[name]._replace(confirmed_at=None)
             for name in ends.keys() & found.chains.keys()
             if any(self.open_ports.isdisjoint((at.node, at.port) for at in end) for end in ends[name] or ())
         }
-        return replace(found, chains={**found.chains, **shut_out})
+        silent = self.discovery.next_hops.silent(installed, self.inventory.hosts)
+        return replace(found, chains={**found.chains, **shut_out}, silent=silent)
 
     # From the switches
 
@@ -239,8 +240,8 @@ class Observer:
         discovery, now = self.discovery, self._clock.now()
         discovery.admit()
         discovery.poll_hosts(now)
-        if self._installed and not are_seen(self._installed.wiring.hosts):
-            discovery.next_hops.ask(self._installed, is_full_round)
+        if self._installed and is_full_round:
+            discovery.next_hops.ask(self._installed, may_repeat=True)
         if is_full_round:
             occupied = {(host.node, host.port) for host in self.inventory.hosts}
             for node in self._clock.yielding(list(self.switches)):
@@ -267,7 +268,12 @@ class Observer:
             Element.link(name) for name, _ in installed.wiring.links.items() - self.inventory.links.items()
         )
         self.tasks += self.monitor.run(selection.routes, self.faults.down.union(gone), elapsed, gives_way)
+        self.discovery.next_hops.ask(installed, may_repeat=False)
         self.judge_probes()
+
+    def awaits_evidence(self) -> bool:
+        installed, next_hops = self._installed, self.discovery.next_hops
+        return self.monitor.checks.awaits_first() or bool(installed and next_hops.silent(installed))
 
     # Judging
 

@@ -50,6 +50,7 @@ STRAY_MAC = "02:42:53:54:4f:55"  # the destination of a packet that a source gua
 CHECK_OPCODE = 24  # of the ARP frames that check chains and instances; RFC 5494 keeps it for experiments
 PROBE_PROTOCOL = 253  # of the IP packets that probe routed instances; RFC 3692 keeps it for experiments
 ROUTE_PORTS = (1021, 1022)  # of the TCP segments that ask hosts for their routes; RFC 4727 keeps these too
+ROUTE_CODE = 254  # of the pings that ask the same; an echo has its request's code, which is otherwise 0
 
 TO_CONTROLLER = (("output", CONTROLLER),)
 STOP_STRAY = (("eth_dst", STRAY_MAC), *TO_CONTROLLER)
@@ -82,6 +83,13 @@ _FROM_ROUTERS: tuple[tuple[dict[str, int], tuple[Action, ...]], ...] = (
     ({"eth_type": IPV6, "ip_proto": ICMPV6, "icmpv6_type": SOLICIT}, TO_CONTROLLER),
     ({"eth_type": IPV4, "ip_proto": PROBE_PROTOCOL}, TO_CONTROLLER),
     ({"eth_type": IPV4, "ip_proto": 1, "icmpv4_type": 5}, ()),
+)
+_RESET = {"ip_proto": 6, "tcp_dst": ROUTE_PORTS[0], "tcp_src": ROUTE_PORTS[1]}
+_ROUTE_ANSWERS = (
+    {"eth_type": IPV4, **_RESET},
+    {"eth_type": IPV6, **_RESET},
+    {"eth_type": IPV4, "ip_proto": 1, "icmpv4_type": 0, "icmpv4_code": ROUTE_CODE},
+    {"eth_type": IPV6, "ip_proto": ICMPV6, "icmpv6_type": 129, "icmpv6_code": ROUTE_CODE},
 )
 
 
@@ -120,11 +128,10 @@ def trap_rules(instances: Mapping[str, Instance], wiring: Wiring) -> list[Placed
 
 def host_rules(wiring: Wiring) -> list[Placed]:
     """These let hosts' traffic in, so they are installed after the classifiers and the guards."""
-    answer = {"ip_proto": 6, "tcp_dst": ROUTE_PORTS[0], "tcp_src": ROUTE_PORTS[1]}
     answers = [
-        (host.node, Rule(PORTS, PUNT, fields(in_port=host.port, eth_type=kind, **answer), TO_CONTROLLER))
+        (host.node, Rule(PORTS, PUNT, fields(in_port=host.port, **answer), TO_CONTROLLER))
         for host in (() if are_seen(wiring.hosts) else wiring.hosts)
-        for kind in (IPV4, IPV6)
+        for answer in _ROUTE_ANSWERS
     ]
     return answers + [
         (node, Rule(PORTS, NORMAL, fields(in_port=port), goto=CLASSIFY)) for node, port in wiring.open_ports

@@ -389,7 +389,7 @@ def _punt_purpose(match: Mapping[str, Any]) -> str:
         return "return a check to the controller"
     if match.get("eth_type") == pipeline.LLDP:
         return "give LLDP to the controller, which finds links with it"
-    if "tcp_dst" in match:
+    if match.keys() & {"tcp_dst", "icmpv4_code", "icmpv6_code"}:
         return "give the controller a host's answer, which shows its route"
     if match.get("icmpv4_type") in ERRORS[4] or match.get("icmpv6_type") in ERRORS[6]:
         return "give an ICMP error to the controller, which finds the NAT that must translate it"

@@ -234,7 +234,7 @@ class Monitor:
                 crossed := [losses[element] for element in self._elements(name) & losses.keys()]
             ):
                 chains[name] = found._replace(loss=1 - prod(1 - share for share in crossed))
-        return Evidence(chains, self.locator.passed(), dict(self._packets), self.checks.fresh_for)
+        return Evidence(chains, self.locator.passed(), dict(self._packets), fresh_for=self.checks.fresh_for)
 
     def _of_both_routes(self, found: ChainEvidence, options: list[tuple[int, Needs]]) -> ChainEvidence:
         """A hitless chain loses a packet only if both routes do. Their losses are taken as independent."""

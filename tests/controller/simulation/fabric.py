@@ -12,7 +12,7 @@ from placement.model.hitless import MERGE, NUMBERED
 from tests.controller.simulation import functions, packets
 from tests.controller.simulation.tables import Tables
 
-_BFD_PORT = 3784
+_BFD_PORT, _PING = 3784, 8
 _BFD_DELAY = 0.03  # seconds to notice a change
 _A_NUMBER = NUMBERED[:6] + "80:00:00:01"
 
@@ -64,6 +64,7 @@ class Host:
     address: str
     ports: tuple = ()
     carrier: bool = True
+    answers_pings: bool = True
 
 
 @dataclass(eq=False)
@@ -198,6 +199,9 @@ class Fabric:
             assert operation in (None, packets.REQUEST, packets.REPLY), f"a check reached {host.name}"
             if operation == packets.REQUEST and packet["arp_tpa"] == host.address:
                 self._send(host, packets.arp(packets.REPLY, host, packet["eth_src"], packet["arp_spa"]))
+            if packet.get("icmpv4_type") == _PING and host.answers_pings:
+                for asker in (one for one in self.hosts.values() if one.address == packet["ipv4_src"]):
+                    self._send(host, packets.echo(frame, asker.mac))
 
     def _enter(self, switch, number, packet, trace, crossed, visited, copies):
         if not switch.runs:

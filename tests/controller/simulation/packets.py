@@ -33,6 +33,7 @@ def _fields(frame):
     elif kind == IPV4:
         packet |= {"ip_proto": frame[23], "ipv4_src": inet_ntoa(frame[26:30])}
         packet |= {"ipv4_dst": inet_ntoa(frame[30:34]), "udp_dst": int.from_bytes(frame[36:38])}
+        packet |= {"icmpv4_type": frame[34], "icmpv4_code": frame[35]} if frame[23] == 1 else {}
     return packet
 
 
@@ -44,6 +45,10 @@ def rewritten(frame, packet):
 def arp(operation, sender, to_mac, to_address):
     head = _mac(to_mac) + _mac(sender.mac) + bytes.fromhex("0806 0001 0800 06 04") + operation.to_bytes(2)
     return head + _mac(sender.mac) + inet_aton(sender.address) + _mac(to_mac) + inet_aton(to_address)
+
+
+def echo(ping, to_mac):
+    return _mac(to_mac) + ping[:6] + ping[12:26] + ping[30:34] + ping[26:30] + bytes(1) + ping[35:]
 
 
 def tcp(sender, receiver, source_port, target_port):
