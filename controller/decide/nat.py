@@ -10,8 +10,8 @@ from controller.model.wiring import Attachment, Wiring
 from controller.rules.chain import outer_nat
 from controller.rules.ends import hosts_in
 from placement.model.ends import ends_of
-from placement.model.gateways import next_hop, routes_of
-from placement.model.prefixes import LINK_LOCAL, covers, network
+from placement.model.gateways import next_hop, routes_of, subnets_of
+from placement.model.prefixes import covers, network
 from placement.model.scenario import Chain, Function, Scenario
 
 _DEFAULTS = ("10.128.0.0/9", "fd00::/64")  # these hold the addresses that follow from path labels
@@ -105,10 +105,9 @@ class _Chooser:
 
 
 def _subnet(host: Attachment, version: int) -> str | None:
-    direct = (prefix for prefix, gateway in host.routes if not gateway and not covers(LINK_LOCAL, prefix))
-    wide = (prefix for prefix in direct if network(prefix).version == version and network(prefix).prefixlen)
+    wide = (part for part in subnets_of(host) if network(part).num_addresses > 1)
     return next(
-        (part for part in wide if network(part).num_addresses > 1 and host.addresses_in([part])), None
+        (part for part in wide if network(part).version == version and host.addresses_in([part])), None
     )
 
 

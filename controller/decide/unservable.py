@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from itertools import product
 
 from controller.model.flows import port_text
 from controller.model.installed import EndHosts
 from controller.model.network_state import NetworkState
-from controller.model.wiring import Port, Wiring, are_seen
+from controller.model.wiring import Attachment, Port, Wiring, are_seen
 from controller.rules.ends import hosts_in
-from placement.model.gateways import far_side, next_hops, routes_of
-from placement.model.prefixes import common
+from placement.model.gateways import is_gateway, next_hops, onward, reached_at, table_of
+from placement.model.prefixes import common, network
 from placement.model.scenario import Chain
 from topologies.pieces import pieces
 
@@ -27,7 +28,7 @@ def partly_served(chain: Chain, ends: EndHosts, wiring: Wiring) -> str | None:
     return (
         _sharing_a_bridge(ends, wiring)
         or (None if are_seen(wiring.hosts) else _unfound_router(ends, wiring))
-        or (_other_router(chain, ends, wiring) if chain.via else None)
+        or (_other_router(chain, ends, wiring) if wiring.gateways or chain.via else None)
     )
 
 
@@ -59,21 +60,35 @@ def _unfound_router(ends: EndHosts, wiring: Wiring) -> str | None:
 
 
 def _other_router(chain: Chain, ends: EndHosts, wiring: Wiring) -> str | None:
-    """After the last function only a packet's destination tells its router, so `via` overrules the hosts."""
-    if (far := far_side(chain)) is None:
-        return None
-    owners = {address: host.mac for host in wiring.hosts for address in host.addresses}
-    prefixes = (chain.source_prefixes, chain.target_prefixes)[far]
-    for host in ends[1 - far]:
-        for (part, hop), (routed, gateway) in product(
-            next_hops(frozenset([host.routes]), prefixes), routes_of(chain)
-        ):
-            if common(part, routed) and owners.get(hop, hop) != owners.get(gateway, gateway):
-                return (
-                    f"{host.label} sends to the router {hop}, and those frames are dropped because `via` is "
-                    f"{chain.via}; change its route, or give the hosts of each router a chain of their own"
-                )
+    """After the last function only a packet's destination tells its next hop, so all senders must agree."""
+    owners = {address: host for host in wiring.hosts for address in host.addresses}
+    for sender, receiver, part, hop in _routed(chain, ends):
+        is_router = is_gateway(chain, receiver.addresses)
+        legs = [receiver] if is_router else wiring.legs([receiver])
+        own = ["", *(address for leg in legs for address in leg.addresses)]
+        if hop in own or sender in legs:
+            continue
+        # What no router would bring to the receiver is lost in any network.
+        is_unknown = hop not in owners or not owners[hop].routes
+        if is_router or is_unknown or any(last in own for _, last in onward([(part, hop)], owners)):
+            why = f"`via` is {chain.via}" if is_router and chain.via else f"others reach {part} another way"
+            return (
+                f"{sender.label} sends to the router {hop}, and those frames are dropped because {why}; "
+                "change its route, or give the hosts of each router a chain of their own"
+            )
     return None
+
+
+def _routed(chain: Chain, ends: EndHosts) -> Iterator[tuple[Attachment, Attachment, str, str]]:
+    """A sender for each routing table, with each receiver's claimed addresses that it routes, and the hop."""
+    for side, matched in enumerate((chain.match.src, chain.match.dst)):
+        senders = {table_of(host, ends[1 - side]): host for host in ends[1 - side] if host.routes}
+        for (table, sender), receiver in product(senders.items(), ends[side]):
+            for part, hop in next_hops(
+                frozenset([table]), tuple(reached_at(chain, side, receiver.addresses))
+            ):
+                if common(part, matched or part) and chain.match.ip_version in (None, network(part).version):
+                    yield sender, receiver, part, hop
 
 
 def _behind_one_port(chain: Chain, observed: NetworkState) -> str | None:

@@ -40,6 +40,11 @@ class Attachment:
         return self.name or next(iter(self.addresses), self.mac)
 
     @property
+    def owner(self) -> str:
+        """What all the interfaces of its host have in common, as far as an agent has told."""
+        return self.name or self.mac
+
+    @property
     def station(self) -> Station:
         return Station(self.node, self.addresses, self.name, self.routes)
 
@@ -93,8 +98,8 @@ class Wiring:
 
     def legs(self, interfaces: Iterable[Attachment]) -> list[Attachment]:
         """These interfaces, and the others of the same hosts."""
-        owners = {host.name or host.mac for host in interfaces}
-        return [host for host in self.hosts if (host.name or host.mac) in owners]
+        owners = {host.owner for host in interfaces}
+        return [host for host in self.hosts if host.owner in owners]
 
     def find(self, host: Host) -> Attachment | None:
         return self._by_address.get((host.node, host.ipv4))

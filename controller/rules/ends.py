@@ -27,9 +27,10 @@ def hosts_in(chain: Chain, wiring: Wiring) -> tuple[Hosts, Hosts] | None:
         [host for host in wiring.hosts if reached_at(chain, side, host.addresses)] for side in (0, 1)
     )
     # A host inside the other end's prefix belongs to the end that names it.
-    if len(targets) == 1 < len(sources):
+    at_source, at_target = (len({host.owner for host in end}) for end in (sources, targets))
+    if at_target == 1 < at_source:
         sources = [host for host in sources if host not in targets]
-    elif len(sources) == 1 < len(targets):
+    elif at_source == 1 < at_target:
         targets = [host for host in targets if host not in sources]
     sources.sort(key=lambda host: (host.node != chain.source, not is_gateway(chain, host.addresses)))
     targets.sort(key=lambda host: (host.node != chain.target, not is_gateway(chain, host.addresses)))

@@ -40,13 +40,14 @@ from controller.rules.pipeline import (
 from controller.rules.places import PlaceClaim, Places
 from placement.model.classifiers import contenders_of, outranked, rank, replies
 from placement.model.ends import claimed, ends_of, is_range, written
-from placement.model.gateways import far_side, is_gateway, reached_at, routes_of
-from placement.model.prefixes import ANYWHERE, LINK_LOCAL, covers, merged, network, ordered
+from placement.model.gateways import far_side, is_gateway, reached_at, routes_of, subnets_of
+from placement.model.prefixes import ANYWHERE, LINK_LOCAL, among, covers, merged, network, ordered
 from placement.model.scenario import Chain, Match, Scenario
 
 _BEFORE_PLAIN = (PLAIN, GUARD)
 FEW = 500  # pairs of guards; up to so many, every switch has them all
 
+Prefixes = tuple[str, ...]
 Ends = tuple[Attachment, Attachment] | None  # the two hosts of a chain between nodes, once they are found
 
 
@@ -172,17 +173,38 @@ def _far_side(chain: Chain, scenario: Scenario, wiring: Wiring) -> Iterator[tupl
     far, prefixes = far_side(chain), (chain.source_prefixes, chain.target_prefixes)
     if far is None or is_range(written(chain)[far], prefixes[far]):
         return
-    beyond = [part for part, _ in routes_of(chain)]
-    wide = replace(chain, target_prefixes=ANYWHERE) if far else replace(chain, source_prefixes=ANYWHERE)
-    for host in (host for host in wiring.hosts if host.addresses_in(beyond) and host not in wiring.gateways):
-        for claims, priority, goto in ((chain, 2, PLAIN), (wide, 1, None)):
-            for match in claimed(claims, scenario):
-                to_host, from_host = (match, replies(match))[:: 1 if far else -1]
-                for node, rules in (
-                    (None, _dropping(to_host, CLASSIFY, priority, eth_dst=host.mac)),
-                    (host.node, _dropping(from_host, CLASSIFY, priority, in_port=host.port)),
-                ):
-                    yield from ((node, rule._replace(goto=goto)) for rule in rules)
+    beyond = [part for part, _ in routes_of(chain) if network(part).num_addresses == 1]
+    for host in (host for host in wiring.hosts if host.addresses_in(beyond)):
+        for router, near, known, possible in _new_addresses(host, prefixes[1 - far], prefixes[far], wiring):
+            for own, priority, goto in ((known, 2, PLAIN), (possible, 1, None)):
+                source, target = (near, own) if far else (own, near)
+                between = replace(chain, source_prefixes=source, target_prefixes=target)
+                for match in claimed(between, scenario):
+                    to_host, from_host = (match, replies(match))[:: 1 if far else -1]
+                    coming = _dropping(to_host, CLASSIFY, priority, eth_dst=host.mac, eth_src=router)
+                    leaving = _dropping(from_host, CLASSIFY, priority, in_port=host.port, eth_dst=router)
+                    for node, rules in ((None, coming), (host.node, leaving)):
+                        yield from ((node, rule._replace(goto=goto)) for rule in rules)
+
+
+def _new_addresses(
+    host: Attachment, near: Prefixes, known: Prefixes, wiring: Wiring
+) -> Iterator[tuple[str | None, Prefixes, Prefixes, Prefixes]]:
+    """For any router or for one: the other end's addresses, the host's known ones, and those it may take.
+
+    A router may masquerade, and the near end may have a new address too. So between the host and each of its
+    routers, every packet counts as the near end's. A host that routes also forwards for its neighbours.
+    """
+    if host in wiring.gateways:
+        known = ordered((*known, *(address for other in wiring.hosts for address in other.addresses)))
+    else:
+        yield None, near, known, ANYWHERE
+    hops = {hop for _, hop in host.routes}
+    for router in wiring.gateways:
+        is_beside = host.addresses_in(subnets_of(router)) or hops.intersection(router.addresses)
+        subnets = ordered((*subnets_of(router), *subnets_of(host))) if host.name else ANYWHERE
+        if is_beside and subnets and router != host:
+            yield router.mac, ANYWHERE, tuple(among(known, subnets)) or known, subnets
 
 
 def _behind_nodes(chain: Chain, scenario: Scenario) -> list[tuple[str, Match]]:

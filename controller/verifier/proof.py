@@ -183,7 +183,8 @@ class _ChainProof:
         pairs: Iterable[Pair] = product(sources, targets)
         if len(sources) * len(targets) > _ALL_PAIRS:
             pairs = [*product(sources, ends[1:]), *product(ends[:1], targets)]
-        return [pair for pair in dict.fromkeys((ends, *pairs)) if pair[0] != pair[1]]
+        others = (pair for pair in pairs if pair[0].owner != pair[1].owner)
+        return [pair for pair in dict.fromkeys((ends, *others)) if pair[0] != pair[1]]
 
     def _check_planned(self, pair: Pair, flows: list[Flow], depth: int, joint: Mapping[str, Down]) -> None:
         """Hosts on the plan's two end nodes, which must survive what the plan says that the chain does."""
@@ -367,7 +368,12 @@ class _ChainProof:
             sender, receiver = pair[not forward], pair[forward]
             packet = self._packets(pair, flow)[not forward]
             for node, rule, journey in self.walker.after_deletions(sender, packet, self.down):
-                for problem in self._unsafe(journey, forward, receiver, self.down):
+                is_own = (
+                    journey.host and journey.host.owner == receiver.owner
+                )  # any of its interfaces will do
+                for problem in self._unsafe(
+                    journey, forward, journey.host if is_own else receiver, self.down
+                ):
                     gone = f"{fields_text(rule.match)} from table {TABLE_NAMES[rule.table]} of {node}"
                     self._report(f"the deletion of {gone}", forward, problem, journey)
             for changed in self.samples.readdressed(flow, pair, sides):

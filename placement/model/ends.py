@@ -13,8 +13,8 @@ from itertools import product
 
 from placement.model.addressing import dpids, hosts
 from placement.model.balancers import address_of, balancer_of
-from placement.model.gateways import ambiguity, far_side, next_hops, routes_of
-from placement.model.prefixes import ANYWHERE, common, covers, is_prefix, network, ordered, without
+from placement.model.gateways import ambiguity, far_side, next_hops, onward, routes_of, table_of
+from placement.model.prefixes import ANYWHERE, among, common, covers, is_prefix, network, ordered, without
 from placement.model.scenario import Chain, IpRoute, Match, Scenario
 from placement.model.shapes import chain_flaw
 
@@ -184,6 +184,10 @@ def _with_routers(chain: Chain, before: Chain, scenario: Scenario, known: Sequen
         if chain.via and not named:
             return before if earlier is not None else _moved(chain, ends, far, "")
         routes = _routes_to(ends[far], members[1 - far], named, owners)
+        if routes and (behind := _behind(ends[far], members[1 - far], named, owners)):
+            wider = End(ends[far].text, ordered((*behind, *without(ends[far].prefixes, behind))))
+            ends = (ends[0], wider) if far else (wider, ends[1])
+            routes = _routes_to(wider, members[1 - far], named, owners)
         at = sorted(owners[gateway].node for _, gateway in routes if gateway in owners)
         if at or (far == earlier and routes):  # a router that is away keeps its place
             was = (before.source, before.target)[far]
@@ -233,13 +237,27 @@ def _routes_to(
     leg = max(
         via, key=lambda leg: (not hops.isdisjoint(leg.addresses), leg in near, is_beside(leg)), default=None
     )
-    tables = frozenset(tuple((part, first_address(hop)) for part, hop in host.routes) for host in senders)
+    whole = {table_of(host, senders) for host in senders}
+    tables = frozenset(tuple((part, first_address(hop)) for part, hop in table) for table in whole)
     routes = next_hops(tables, end.prefixes, leg.addresses[0] if leg else None)
     # A neighbour of all the senders may have a further address in a subnet that only some of them share.
     direct = {part for part, gateway in routes if not gateway and is_a_neighbours(part)}
     routes = tuple(route for route in routes if route[0] not in direct)
     # A chain to a router ends there, whichever of its addresses a packet is for.
     return tuple(route for route in routes if route[1] not in owners or owners[route[1]].name != end.text)
+
+
+def _behind(
+    end: End, near: Sequence[Station], via: Sequence[Station], owners: Mapping[str, Station]
+) -> tuple[str, ...]:
+    """What the routers on the way send through a named end. It belongs to the end, as on the near side.
+
+    No switch could tell a new address of that host from one behind it.
+    """
+    if is_range(end.text, end.prefixes):
+        return ()
+    routes = _routes_to(End(end.text, without(ANYWHERE, _NOT_FORWARDED)), near, via, owners)
+    return ordered(part for part, hop in onward(routes, owners) if hop and among([hop], end.prefixes))
 
 
 def _with_hosts(chain: Chain, scenario: Scenario, known: Sequence[Station]) -> Chain:

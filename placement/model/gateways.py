@@ -6,14 +6,48 @@ routers' interfaces in that segment then stand in for it.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from itertools import combinations
+from typing import Protocol
 
-from placement.model.prefixes import among, common, ordered, without
+from placement.model.prefixes import LINK_LOCAL, among, common, covers, network, ordered, without
 from placement.model.scenario import Chain, IpRoute
 
-__all__ = ["ambiguity", "far_side", "is_gateway", "next_hop", "next_hops", "reached_at", "routes_of"]
+__all__ = [
+    "ambiguity",
+    "far_side",
+    "is_gateway",
+    "next_hop",
+    "next_hops",
+    "onward",
+    "reached_at",
+    "routes_of",
+    "subnets_of",
+    "table_of",
+]
+
+
+class Interface(Protocol):
+    """The interfaces of one host have the same name."""
+
+    @property
+    def name(self) -> str | None: ...
+
+    @property
+    def routes(self) -> tuple[IpRoute, ...]: ...
+
+
+def table_of(interface: Interface, known: Iterable[Interface]) -> tuple[IpRoute, ...]:
+    """The whole routing table of the interface's host. A longer prefix on another interface wins."""
+    others = (other for other in known if other.name == interface.name) if interface.name else ()
+    return tuple(dict.fromkeys(route for own in (interface, *others) for route in own.routes))
+
+
+def subnets_of(interface: Interface) -> list[str]:
+    """The subnets that the interface reaches with no router, but for the link-local one."""
+    direct = (prefix for prefix, gateway in interface.routes if not gateway and network(prefix).prefixlen)
+    return [prefix for prefix in direct if not covers(LINK_LOCAL, prefix)]
 
 
 @lru_cache(maxsize=1024)
@@ -42,6 +76,17 @@ def _resolved(table: Sequence[IpRoute], prefixes: Sequence[str]) -> Iterator[IpR
     for prefix, gateway in sorted(table, key=lambda route: -int(route[0].partition("/")[2])):
         yield from ((part, gateway) for wanted in prefixes if (part := common(wanted, prefix)))
         prefixes = without(prefixes, [prefix])
+
+
+def onward(
+    routes: Sequence[IpRoute], owners: Mapping[str, Interface], passed: tuple[str | None, ...] = ()
+) -> Iterator[IpRoute]:
+    """Where each router on the way sends the parts of these routes. `owners` has the hosts by address."""
+    for hop in sorted({hop for _, hop in routes if hop in owners and owners[hop].name not in passed}):
+        parts = [part for part, gateway in routes if gateway == hop]
+        steps = list(_resolved(table_of(owners[hop], owners.values()), parts))
+        yield from steps
+        yield from onward(steps, owners, (*passed, owners[hop].name))
 
 
 def next_hop(table: Sequence[IpRoute], address: str) -> str | None:

@@ -134,6 +134,24 @@ def test_a_neighbours_address_that_only_some_reach_directly_is_carried_and_skips
     assert network.send(PC2, printer.mac, PC2.ipv4, PRINTER.ipv4) == (printer, 1)
     for mac in (GW.mac, BROADCAST):
         assert network.send(PC2, mac, PC2.ipv4, second) == (None, 0)
+    assert network.partly_served() is None  # the router has no route to that address either
+    for route in (("10.0.7.0/24", ""), ("10.0.7.0/24", PRINTER.ipv4)):
+        routing = replace(GW, routes=(*GW.routes, route))
+        said = Network(*ends, (sharing, PC2, routing, printer)).partly_served()
+        assert "pc2 sends to the router 10.0.1.1" in said and second in said
+
+
+@pytest.mark.parametrize("ends", [("pc1", "server"), ("server", "pc1"), ("server", "any")])
+def test_a_host_with_two_interfaces_has_one_routing_table(ends):
+    in_office = host("server", "s2", 58, "10.0.1.60")
+    hosts = (PC1, GW, GW_IN_LAB, SERVER, in_office)
+    scenario = located(*ends, hosts)
+    assert unusable(scenario.chains["c"], scenario) is None
+    network = Network(*ends, hosts)
+    assert verify(network.compiler, network.tables).violations == []
+    assert bool(network.partly_served()) == ("any" in ends)  # then pc1 sends to the other interface by gw
+    assert network.send(in_office, PC1.mac, in_office.ipv4, PC1.ipv4) == (PC1, 1)
+    assert network.send(PC1, in_office.mac, PC1.ipv4, in_office.ipv4) == (in_office, 1)
 
 
 def test_a_host_that_some_senders_reach_only_through_a_router_is_refused():
@@ -210,7 +228,31 @@ def test_a_named_host_beyond_a_router_does_not_get_round_under_a_new_address(end
                 network.send(leg, receiver.mac, src, dst),
             )
             assert (before, after) != ((gateway, 0), (receiver, 0))
-    assert network.send(GW_IN_LAB, SERVER.mac, PC2.ipv4, new) == (SERVER, 0)
+
+
+def test_nor_does_it_where_the_router_masquerades_or_both_ends_have_new_addresses():
+    neighbour, new = host("db", "s1", 58, "10.0.2.11"), "10.0.2.99"
+    network = Network("pc1", "server", (*HOSTS, neighbour))
+    for near in (GW_IN_LAB.ipv4, "10.0.1.99"):
+        assert network.send(GW_IN_LAB, SERVER.mac, near, new) == (None, 0)
+        assert network.send(SERVER, GW_IN_LAB.mac, new, near) == (None, 0)
+        assert network.send(GW_IN_LAB, SERVER.mac, near, SERVER.ipv4) == (SERVER, 0)
+    assert network.send(neighbour, SERVER.mac, neighbour.ipv4, new) == (SERVER, 0)
+
+
+def test_a_named_router_beyond_a_router_holds_what_it_forwards_and_any_new_address():
+    edge, behind = host("edge", "s2", 58, "10.0.2.2", ("0.0.0.0/0", GW_IN_LAB.ipv4)), "10.0.9.7"
+    leg = replace(GW_IN_LAB, routes=(*GW_IN_LAB.routes, ("10.0.9.0/24", edge.ipv4)))
+    network = Network("pc1", "edge", (PC1, PC2, GW, leg, edge, SERVER))
+    assert verify(network.compiler, network.tables).violations == []
+    assert network.send(PC1, GW.mac, PC1.ipv4, behind) == (GW, 1)
+    assert network.send(PC1, GW.mac, PC1.ipv4, SERVER.ipv4) == (GW, 0)
+    for sender in (PC1, PC2):
+        assert network.send(leg, edge.mac, sender.ipv4, behind) == (edge, 0)
+        assert network.send(edge, leg.mac, behind, sender.ipv4) == (leg, 0)
+    assert network.send(edge, leg.mac, SERVER.ipv4, PC1.ipv4) == (leg, 0)
+    assert network.send(leg, edge.mac, PC1.ipv4, "10.0.2.99") == (None, 0)
+    assert network.send(edge, leg.mac, "10.0.2.99", PC1.ipv4) == (None, 0)
 
 
 @pytest.mark.parametrize("ends", [("s2", "any"), ("any", "s2")])
