@@ -317,10 +317,12 @@ def detours(
     """Of these chains on broken routes, those that the switches still deliver: nodes, and instances."""
     if not routes:
         return
-    ways, network = Ways(installed, routes, down), installed.allocation.scenario.network
+    rules = (rule for name, route in routes.items() for rule in installed.chains[name].rule_set.rules(route))
+    ways = Ways(installed.routing, installed.wiring, installed.contenders, rules)
+    network = installed.allocation.scenario.network
     for name in routes:
         hosts = installed.hosts[name]
-        journeys = ways.there_and_back(name, (hosts[0][0], hosts[1][0]), hashed) if hosts else []
+        journeys = ways.there_and_back(name, (hosts[0][0], hosts[1][0]), hashed, down)[:2] if hosts else []
         if {journey.ending for journey in journeys} == {"delivered"}:
             nodes = tuple(stop for stop in journeys[0].trail if stop in network.nodes)
             yield name, (nodes, tuple(visit[0] for visit in journeys[0].visits))

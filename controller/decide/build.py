@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from controller.decide.plain import avoidable
 from controller.decide.routes import taken_standbys
+from controller.decide.ways import with_size_checks
 from controller.model.allocation import Allocation
 from controller.model.desired import Desired
 from controller.model.installed import Built, Installed, Job, Selection
@@ -74,7 +75,7 @@ def inputs_of(compiler: Compiler, chain: str) -> object:
         ],
         [(contender, plan.chains[contender.name].admitted) for contender in compiler.contenders[chain]],
         [wiring.instances.get(name) for name in merge_points_of(scenario.chains[chain])],
-        (compiler.style, wiring.links, outer_nat(scenario, plan, chain, wiring)),
+        (compiler.style, wiring.links, wiring.mtus, outer_nat(scenario, plan, chain, wiring)),
     )
 
 
@@ -141,6 +142,7 @@ def build(
 ) -> list[tuple[str, Built]]:
     """A rule set that fails verification is replaced by rules that drop the chain's traffic."""
     rule_sets = {name: compiler.chain(name, route, down) for name, (route, down) in jobs.items()}
+    rule_sets = with_size_checks(compiler, rule_sets)
     contenders = {contender.name for name in jobs for contender in compiler.contenders[name]} - jobs.keys()
     for rule_set in (
         *(compiler.chain(name, refuse=True) for name in sorted(contenders)),

@@ -2,68 +2,80 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
+from math import inf
 
 from controller.model.flows import Placed
-from controller.model.installed import Built, Installed
+from controller.model.rule_set import RuleSet
+from controller.model.wiring import Wiring
 from controller.rules import classify
-from controller.rules.compiler import add_to, base_tables
+from controller.rules.compiler import Compiler, add_to, base_tables
 from controller.rules.icmp import size_check
 from controller.verifier.samples import Pair, flows
 from controller.verifier.walk import Journey, Walker
-from placement.model.elements import Element
 from placement.model.lanes import lanes_of
+from placement.model.routing import Routing
+from placement.model.scenario import Chain
 
 
 class Ways:
-    """Walks the rules of the chains in `routes`, each on its route there, while `down` has failed."""
+    """Walks these rules of chains."""
 
-    def __init__(self, installed: Installed, routes: Mapping[str, int], down: frozenset[str]) -> None:
-        self._installed, self._down, scenario = installed, down, installed.allocation.scenario
-        tables = base_tables(scenario.network, installed.wiring, {})
-        for name, route in routes.items():
-            add_to(tables, installed.chains[name].rule_set.rules(route))
-        self._walker = Walker(scenario, installed.allocation.plan, installed.wiring, tables)
+    def __init__(
+        self,
+        routing: Routing,
+        wiring: Wiring,
+        contenders: Mapping[str, Sequence[Chain]],
+        rules: Iterable[Placed],
+    ) -> None:
+        self._scenario, self._contenders = routing.scenario, contenders
+        add_to(tables := base_tables(routing.scenario.network, wiring, {}), rules)
+        self._walker = Walker(routing.scenario, routing.plan, wiring, tables)
 
-    def there_and_back(self, name: str, pair: Pair, hashed: int) -> list[Journey]:
-        """A packet's journey and its reply's. There are none if the chain owns nothing between the two."""
-        scenario, (source, target) = self._installed.allocation.scenario, pair
+    def there_and_back(self, name: str, pair: Pair, hashed: int, down: frozenset[str]) -> list[Journey]:
+        """A packet's journey and its reply's, for each IP version that the chain owns between the two."""
+        scenario, (source, target) = self._scenario, pair
         return [
-            self._walker.walk(sender, sent.packet(sender.mac, receiver.mac), self._down, hashed=hashed)
-            for flow in flows(scenario.chains[name], self._installed.contenders[name], pair, scenario)[:1]
+            self._walker.walk(sender, sent.packet(sender.mac, receiver.mac), down, hashed=hashed)
+            for flow in flows(scenario.chains[name], self._contenders[name], pair, scenario)
             for sent, sender, receiver in ((flow, source, target), (flow.reply(), target, source))
         ]
 
 
-def with_size_checks(target: Installed, down: frozenset[str]) -> Installed:
-    """Each chain that now crosses a narrow link checks its packets as they enter, before any NAT."""
-    mtus = {Element.link(name): mtu for name, mtu in target.wiring.mtus.items()}
-    if mtus.keys() <= down:
-        return target
-    routes = {name: target.allocation.routes.get(name, 0) for name in target.chains}
-    ways, chains = Ways(target, routes, down), dict(target.chains)
-    for name, ends in target.hosts.items():
-        pairs = {(source.node, goal.node): (source, goal) for source, goal in product(*ends or ((), ()))}
-        tries = product(pairs.values(), lanes_of(target.allocation.plan.chains[name]))
-        journeys = (
-            journey for pair, lane in tries for journey in ways.there_and_back(name, pair, lane.first)
-        )
-        if crossed := [mtus[link] for journey in journeys for link in mtus.keys() & journey.touched - down]:
-            chains[name] = _checking(chains[name], routes[name], min(crossed))
-    return replace(target, chains=chains)
+def with_size_checks(compiler: Compiler, rule_sets: Mapping[str, RuleSet]) -> dict[str, RuleSet]:
+    """On each route that crosses a narrow link, a chain checks its packets as they enter, before any NAT."""
+    checked = dict(rule_sets)
+    routes = {name: (rules.route, *rules.moves) for name, rules in rule_sets.items() if compiler.wiring.mtus}
+    for route in {route for own in routes.values() for route in own if route is not None}:
+        names = [name for name in routes if route in routes[name]]
+        placed = (rule for name in names for rule in rule_sets[name].rules(route))
+        ways = Ways(compiler.routing, compiler.wiring, compiler.contenders, placed)
+        for name in names:
+            rules, lanes = checked[name], lanes_of(compiler.routing.plan.chains[name])
+            pairs = {
+                (one.node, other.node): (one, other) for one, other in product(*compiler.hosts(name) or [()])
+            }
+            mtus = (
+                journey.mtu
+                for pair, lane in product(pairs.values(), lanes)
+                for journey in ways.there_and_back(name, pair, lane.first, rules.avoided)
+            )
+            if (mtu := min(mtus, default=inf)) == inf:
+                continue
+            if route == rules.route:
+                checked[name] = replace(rules, entries=_checking(rules.entries, int(mtu)))
+            else:
+                moved = _checking(rules.moves[route], int(mtu))
+                checked[name] = replace(rules, moves={**rules.moves, route: moved})
+    return checked
 
 
-def _checking(built: Built, route: int, mtu: int) -> Built:
-    def checking(entries: Iterable[Placed]) -> tuple[Placed, ...]:
-        return tuple(
-            (node, rule._replace(actions=size_check(mtu) + rule.actions))
-            if rule.actions and classify.is_final(rule)
-            else (node, rule)
-            for node, rule in entries
-        )
-
-    rules = built.rule_set
-    moves = {number: checking(move) if number == route else move for number, move in rules.moves.items()}
-    return replace(built, rule_set=replace(rules, entries=checking(rules.entries), moves=moves))
+def _checking(entries: Iterable[Placed], mtu: int) -> tuple[Placed, ...]:
+    return tuple(
+        (node, rule._replace(actions=size_check(mtu) + rule.actions))
+        if rule.actions and classify.is_final(rule)
+        else (node, rule)
+        for node, rule in entries
+    )

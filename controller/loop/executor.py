@@ -10,7 +10,6 @@ from controller.dataplane.update import Update, differences
 from controller.decide import build, plain, tables
 from controller.decide.routes import select
 from controller.decide.steps import TIDY
-from controller.decide.ways import with_size_checks
 from controller.loop.deciding import Deciding
 from controller.loop.failover import Failover
 from controller.loop.instances import Instances
@@ -161,7 +160,7 @@ class Executor:
                     "error", f"rules not installed, as they failed verification: {built.problem}"
                 )
         allocation = replace(target.allocation, routes=selection.routes)
-        self._target = with_size_checks(replace(target, allocation=allocation, chains=chains), observed.down)
+        self._target = replace(target, allocation=allocation, chains=chains)
 
     def _add_hops(self) -> None:
         target, update = self._target, self._update

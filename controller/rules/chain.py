@@ -463,14 +463,8 @@ class Direction:
         if self.nat and not self.forward and self.is_planned:
             rules += self.ingress.nat_entries(self.nat, actions)
         chain = self.compiler.chain
-        if (
-            self.nat
-            and self.forward
-            and not own
-            and (chain.source_routes or chain.match.protocol in ("tcp", "udp"))
-        ):
+        if self.nat and self.forward and (chain.source_routes or chain.match.protocol in ("tcp", "udp")):
             label = start_label(self.plan, chain.name).mac(True)
-            rules += [
-                rule for host in self.ingress.receivers for rule in error_rules(host.mac, label, actions)
-            ]
+            for host in [self.receiver] if own else self.ingress.receivers:
+                rules += error_rules(host.mac, label, actions)
         return rules

@@ -34,5 +34,7 @@ def error_rules(receiver: str, label: str, actions: tuple[Action, ...]) -> list[
         for version, icmp in _ICMP.items()
         for kind in ERRORS[version]
     ]
-    handed_back = (fields(in_port=CONTROLLER, eth_src=label, **icmp) for icmp in _ICMP.values())
+    handed_back = (
+        fields(in_port=CONTROLLER, eth_src=label, eth_dst=receiver, **icmp) for icmp in _ICMP.values()
+    )
     return punts + [Rule(PORTS, NORMAL, match, actions) for match in handed_back]

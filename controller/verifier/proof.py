@@ -8,14 +8,15 @@ from functools import cached_property
 from itertools import product
 from math import comb
 
+from controller.model.flows import CONTROLLER, Rule
 from controller.model.rule_set import Style, Tables
 from controller.model.wiring import Attachment, Wiring
-from controller.rules.chain import outer_nat, path_labels
+from controller.rules.chain import outer_nat, path_labels, start_label
 from controller.rules.compiler import Compiler
 from controller.rules.ends import transit_ports
 from controller.rules.pipeline import BROADCAST, STRAY_MAC
 from controller.verifier.entrances import Entrances, Place
-from controller.verifier.samples import Flow, Pair, Samples, balanced, by_address
+from controller.verifier.samples import UNLEARNED, Flow, Pair, Samples, balanced, by_address
 from controller.verifier.walk import Journey, Packet, Walker
 from controller.verifier.wording import TABLE_NAMES, fields_text
 from placement.model.elements import Element, machines_of, parts_of, piece_numbers
@@ -111,6 +112,12 @@ def _instances_crossed(journey: Journey, forward: bool) -> set[tuple[str, ...]]:
     return {tuple(visit[0] for visit in copy.visits[:: 1 if forward else -1]) for copy in copies}
 
 
+def _is_diverted(journey: Journey) -> bool:
+    """Whether a rule for this kind of packet gave it to the controller, and not the one for unknown hosts."""
+    _, rule = journey.hops[-1].decisions[-1]
+    return journey.ending == "punted" and isinstance(rule, Rule) and bool(rule.match)
+
+
 class _ChainProof:
     """The proof for one chain. Only the failure of what a walk touched can change it, so those are tried."""
 
@@ -155,6 +162,8 @@ class _ChainProof:
         for nodes, pair in leaders.items():
             self._check_variants(pair, owned[pair], exact)
             self._check_places(entrances, pair, owned[pair])
+            for flow in owned[pair] if self._joined(pair) else ():
+                self._check_errors(pair, flow, exact)
             if nodes == (self.chain.source, self.chain.target):
                 self._check_planned(pair, owned[pair], depth, joint)
             else:
@@ -285,6 +294,10 @@ class _ChainProof:
                         problems.setdefault((forward, problem), twin)
                 if self.chain.hitless and promised and journey.noticed:
                     problems.setdefault((forward, "waits for a switch to notice the failure"), journey)
+                if promised and not failed and journey.mtu < journey.reported_above:
+                    problems.setdefault(
+                        (forward, "is lost if it is large, and its sender is not told"), journey
+                    )
                 if journey.ending != "delivered":
                     survived = False
                     if promised and journey.ending == "dropped" and not journey.plain:
@@ -415,6 +428,34 @@ class _ChainProof:
                 reply = replace(flow.reply(), dst=public).packet(target.mac, self.nat.mac(True))
                 if (journey := self.walker.walk(target, reply, self.down)).plain:
                     self._report(None, False, "a reply to the NAT leaks into plain forwarding", journey)
+
+    def _check_errors(self, pair: Pair, flow: Flow, exact: bool) -> None:
+        """ICMP errors about the flow must reach its hosts, and through a NAT if there is one."""
+        (source, target), error = pair, replace(flow, protocol="icmp")
+        if exact and self.samples.unclaimed(error, pair):
+            for forward, sender, receiver in ((True, source, target), (False, target, source)):
+                sent = error if forward else error.reply()
+                journey = self.walker.walk(sender, sent.error(sender.mac, receiver.mac), record=True)
+                if not journey.plain and journey.packet["eth_dst"] != STRAY_MAC:
+                    self._report(None, forward, "an ICMP error that no chain claims is stopped", journey)
+                elif self.nat and forward and not _is_diverted(journey):
+                    self._report(None, forward, "an ICMP error gets round the NAT", journey)
+        request = self.walker.walk(source, self._packets(pair, flow)[0], self.down) if self.nat else None
+        if not (self.nat and request and self._meets_nat(request)):  # a dead one may fail open
+            return
+        public = self.nat.nat_ipv4 if flow.version == 4 else self.nat.nat_ipv6
+        from_router = replace(error, src=UNLEARNED[flow.version][1], dst=public)
+        errors = [(False, target, from_router.error(target.mac, self.nat.mac(True)))]
+        if self.far == 0 or self.chain.match.protocol in ("tcp", "udp"):  # the controller hands these back
+            label = start_label(self.plan, self.name).mac(True)
+            errors.append((True, replace(source, port=CONTROLLER), error.error(label, target.mac)))
+        for forward, sender, packet in errors:
+            if not self._meets_nat(journey := self.walker.walk(sender, packet, self.down)):
+                self._report(None, forward, "an ICMP error does not reach the NAT", journey)
+
+    def _meets_nat(self, journey: Journey) -> bool:
+        functions = self.compiler.scenario.functions
+        return any(functions[self.plan.instances[name].function].kind == "nat" for name, *_ in journey.visits)
 
     def _check_alarms(self, pair: Pair, flow: Flow, touched: set[str]) -> None:
         """A port that only looks dead must not cost a packet."""

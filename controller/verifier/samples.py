@@ -26,7 +26,7 @@ _NUMBERS = {("tcp", 4): 6, ("tcp", 6): 6, ("udp", 4): 17, ("udp", 6): 17, ("icmp
 _TRACKED_AND_NEW = 0x21
 _PROTOCOLS = ("udp", "tcp", "icmp")
 SOME_PORT, _SOME_VLAN = 40000, 4093
-_UNLEARNED = {4: ("198.51.100.254", "203.0.113.254"), 6: ("2001:db8:ffff::1", "2001:db8:ffff::2")}
+UNLEARNED = {4: ("198.51.100.254", "203.0.113.254"), 6: ("2001:db8:ffff::1", "2001:db8:ffff::2")}
 _NO_NETWORK = Scenario(Network({}, {}), {}, {})
 
 
@@ -71,6 +71,10 @@ class Flow:
             "ip_proto": _NUMBERS[self.protocol, self.version],
             **(ports if self.protocol != "icmp" else {}),
         }
+
+    def error(self, src_mac: str, dst_mac: str) -> Packet:
+        """This ICMP packet as the error that path MTU discovery needs."""
+        return {**self.packet(src_mac, dst_mac), f"icmpv{self.version}_type": 3 if self.version == 4 else 2}
 
     def fragments(self, src_mac: str, dst_mac: str) -> list[Packet]:
         """Its fragments as Open vSwitch sees them: no ports, and in IPv6 no protocol after the first.
@@ -183,7 +187,7 @@ class Samples:
 
     def readdressed(self, flow: Flow, pair: Pair, sides: Sequence[int]) -> Iterator[Flow]:
         """The flow once one or both of these ends have taken an address that nobody has learned."""
-        fresh = [{("src", "dst")[side]: _UNLEARNED[flow.version][side]} for side in sides]
+        fresh = [{("src", "dst")[side]: UNLEARNED[flow.version][side]} for side in sides]
         for changes in (*fresh, *([fresh[0] | fresh[1]] if len(fresh) == 2 else ())):
             changed = replace(flow, **cast(dict[str, Any], changes))
             if self.owns(changed, pair):

@@ -73,7 +73,7 @@ def trace(
             )
             steps.append(_step("controller", None, f"{text} This is its way after that."))
             walker, lanes, journey = after, healed_lanes, second
-    steps += [*_shares(lanes), *tracer.size(walker, journey), *tracer.tell(walker, journey, down)]
+    steps += [*_shares(lanes), *tracer.size(journey), *tracer.tell(walker, journey, down)]
     delivered = steps[-1]["kind"] == "delivered"
     switches = [step["node"] for step in steps if step["kind"] == "switch"]
     return {
@@ -154,19 +154,15 @@ class _Tracer:
             for lane in lanes_of(self.placed)
         ]
 
-    def size(self, walker: Walker, journey: Journey) -> Iterator[Step]:
+    def size(self, journey: Journey) -> Iterator[Step]:
         """The narrowest link on the way, and whether a rule lets the sender find that out."""
-        cables = (walker.cables.get((hop.node, port)) for hop in journey.hops for port in hop.outputs)
-        crossed = {element for cable in cables if cable for element in cable.elements}
-        narrow = [(mtu, name) for name, mtu in self.wiring.mtus.items() if Element.link(name) in crossed]
-        if not narrow:
-            return
-        mtu, link = min(narrow)
-        rules = (rule for hop in journey.hops for _, rule in hop.decisions if isinstance(rule, Rule))
-        is_told = any(name == "report_above" and size <= mtu for rule in rules for name, size in rule.actions)
-        fate = "its sender is told so" if is_told else "no rule tells its sender yet"
-        text = f"The link {link} has an MTU of {mtu}. A larger packet is lost there, and {fate}."
-        yield _step("size", None, text, mtu=mtu)
+        mtu, mtus = journey.mtu, self.wiring.mtus
+        if links := [name for name in mtus if mtus[name] == mtu and Element.link(name) in journey.touched]:
+            fate = (
+                "its sender is told so" if journey.reported_above <= mtu else "no rule tells its sender yet"
+            )
+            text = f"The link {min(links)} has an MTU of {mtu}. A larger packet is lost there, and {fate}."
+            yield _step("size", None, text, mtu=mtu)
 
     def healed(self, tables: Tables, down: frozenset[str]) -> Tables | None:
         """The tables with this packet's rules compiled again around `down`. None if it has no route."""

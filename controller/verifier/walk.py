@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Set
 from dataclasses import dataclass, field, replace
+from math import inf
 from operator import attrgetter
 from typing import Any, NamedTuple, cast
 
@@ -40,6 +41,7 @@ class Cable:
     merges: bool = False  # the instance is a merge point: its forward side numbers, and the other eliminates
     router: str | None = None  # the MAC address of a routed instance
     bridge: tuple[tuple[str, int], ...] = ()  # the other ports of a learning switch that is here
+    mtu: float = inf  # of a link that is narrower than some port
 
 
 @dataclass
@@ -65,6 +67,8 @@ class Journey:
     visits: list[tuple[str, str, bool]] = field(default_factory=list)  # instance, label, entered forwards
     trail: list[str] = field(default_factory=list)  # switches, and instances in brackets
     delay: float = 0.0
+    mtu: float = inf  # the least of the links that it crossed
+    reported_above: float = inf  # the size above which a rule has its sender told
     touched: set[str] = field(default_factory=set)  # the elements whose failure could change it
     noticed: set[str] = field(default_factory=set)  # those behind the ports that it found dead
     hops: list[Hop] = field(default_factory=list)  # only if asked for
@@ -135,9 +139,10 @@ class Walker:
         for name, link in network.links.items():
             for near, far in ((link.a, link.b), (link.b, link.a)) if name in wiring.links else ():
                 elements = frozenset((Element.link(name), Element.switch(far)))
-                self.cables[near, wiring.port(link, near)] = Cable(
-                    elements, far, wiring.port(link, far), link.delay
+                cable = Cable(
+                    elements, far, wiring.port(link, far), link.delay, mtu=wiring.mtus.get(name, inf)
                 )
+                self.cables[near, wiring.port(link, near)] = cable
         for name, instance in deployed_instances(scenario, plan).items():
             if ports := wiring.instances.get(name):
                 merges = name not in plan.instances
@@ -176,6 +181,7 @@ class Walker:
         first, second = sorted((first, second), key=lambda copy: (copy.ending != "delivered", copy.delay))
         first.twin = second
         first.touched |= second.touched
+        first.mtu = min(first.mtu, second.mtu)
         if first.copies > 2 or (second.ending == "delivered" and (first.number or second.number)):
             first.ending = "copied"
         return first
@@ -246,6 +252,8 @@ class Walker:
                 return journey
             journey.touched |= cable.elements
             journey.delay += cable.delay
+            if cable.mtu < journey.mtu:
+                journey.mtu = cable.mtu
             if cable.hosts:
                 addressed = (host for host in cable.hosts if host.mac == now["eth_dst"])
                 journey.ending, journey.host = "delivered", next(addressed, cable.hosts[0])
@@ -359,6 +367,10 @@ class _Pass:
                         packet.update(before)
             elif name == "hash":
                 packet["reg0"], self.is_ordinary = self._hashed, False
+            elif name == "report_above":
+                self.is_ordinary = False
+                if len(self._journey.trail) == 1:  # further on, the packet may be lost or translated
+                    self._journey.reported_above = value
             elif name != "output":
                 packet[name] = value
                 self.is_ordinary &= name in _ON_THE_WAY

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller.model.flows import ALWAYS, IN_PORT, Group, Rule, fields
+from controller.decide.ways import with_size_checks
+from controller.model.flows import ALWAYS, CONTROLLER, IN_PORT, Group, Rule, fields
 from controller.model.rule_set import Style
 from controller.model.wiring import Wiring
 from controller.rules import pipeline
@@ -15,7 +16,7 @@ from controller.verifier.samples import Flow, flows
 from controller.verifier.walk import Walker
 from placement.model.plan import ChainPlan
 from placement.model.routing import Routing
-from placement.model.scenario import Chain, Match, Placement
+from placement.model.scenario import Chain, Function, Match, Placement
 from placement.solve import solve
 from tests.controller.cases import problems, random_case, rewritten
 from tests.support import backstop, diamond
@@ -287,3 +288,54 @@ def test_the_command_prints_its_verdict_and_takes_a_saved_plan(tmp_path):
     wrong = backstop("verify", "mininet_scenarios/scenarios/demo.yaml", "--plan", tmp_path / "plan.json")
     assert (wrong.returncode, wrong.stdout) == (2, "")
     assert "plan.json: does not fit" in wrong.stderr
+
+
+@given(SEEDS, st.randoms(use_true_random=False))
+def test_each_route_tells_senders_the_mtu_of_its_narrowest_link(seed, draw):
+    scenario, plan = random_case(seed)
+    mtus = {name: draw.choice((1280, 1400)) for name in scenario.network.links if draw.random() < 0.4}
+    wiring = replace(Wiring.imagined(scenario, plan), mtus=mtus)
+    compiler = Compiler(Routing(scenario, plan), wiring, Style())
+    unchecked = {name: compiler.chain(name) for name in plan.chains}
+    checked = with_size_checks(compiler, unchecked)
+    assert problems(compiler, compiler.tables(checked.values())) == set()
+    narrow = set()
+    for name, placed in plan.chains.items():
+        for number, route in enumerate(placed.routes):
+            crossed = [mtus[link] for leg in route.legs for link in leg.links if link in mtus]
+            actions = (action for _, rule in checked[name].entries_for(number) for action in rule.actions)
+            assert {size for kind, size in actions if kind == "report_above"} == set(sorted(crossed)[:1])
+            narrow.update([name] if crossed and not number else ())
+    verdict = verify(compiler, compiler.tables(unchecked.values()))
+    assert {found.chain for found in verdict.violations if "sender is not told" in found.problem} == narrow
+
+
+@pytest.mark.parametrize(
+    ("is_lost", "problem"),
+    [
+        (lambda match: match.get("icmpv4_type") == 3, "an ICMP error gets round the NAT"),
+        (lambda match: match.get("icmpv6_type") == 2, "an ICMP error gets round the NAT"),
+        (lambda match: match.get("in_port") == CONTROLLER, "an ICMP error does not reach the NAT"),
+        (lambda match: match.keys() == {"in_port", "eth_dst"}, "an ICMP error does not reach the NAT"),
+    ],
+)
+def test_an_icmp_error_must_cross_the_nat(is_lost, problem):
+    scenario = diamond()
+    chain = replace(scenario.chains["web"], through=("nat",), match=Match("tcp", dst_port=80))
+    functions = {"nat": Function("nat", "nat")}
+    compiler, tables = compiled(replace(scenario, functions=functions, chains={"web": chain}))
+    assert problems(compiler, tables) == set()
+    left = {
+        node: {key: rule for key, rule in rules.items() if not is_lost(dict(rule.match))}
+        for node, rules in tables.items()
+    }
+    assert problem in problems(compiler, left)
+
+
+def test_no_rule_may_stop_an_icmp_error_that_no_chain_claims():
+    scenario = diamond()
+    chain = replace(scenario.chains["web"], match=Match("tcp", dst_port=80))
+    compiler, tables = compiled(replace(scenario, chains={"web": chain}))
+    guard = Rule(pipeline.PLAIN, pipeline.GUARD, fields(eth_type=pipeline.IPV4, ip_proto=1, icmpv4_type=3))
+    guarded = {node: {**rules, guard.key: guard} for node, rules in tables.items()}
+    assert problems(compiler, guarded) == {"an ICMP error that no chain claims is stopped"}
