@@ -75,6 +75,10 @@ class Bridge:
         """Every port, by the name of its interface."""
         raise NotImplementedError
 
+    def tunnel_mtus(self) -> dict[int, int]:
+        """By port number, the largest packet that each tunnel can carry."""
+        return {}
+
     def allot_ports(self) -> dict[str, int]:
         """Two new interfaces' names and port numbers. An old rule must not lead to a new instance."""
         raise NotImplementedError

@@ -197,6 +197,8 @@ class Instances:
                     if number not in INSTANCE_PORTS:
                         ports.append((bridge.datapath_id, number, bridge.namespace.mtu(name)))
         self.mtu = max([_LEAST_MTU, *(mtu for _, _, mtu in ports)])
+        for bridge in self._fabric.bridges.values():
+            ports += [(bridge.datapath_id, *tunnel) for tunnel in bridge.tunnel_mtus().items()]
         self.narrow_ports = [port for port in ports if port[2] < self.mtu]
         for instance in self.running.values():
             with suppress(OSError):  # it has gone, and will be stopped as an orphan

@@ -12,7 +12,7 @@ import struct
 import subprocess
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
-from ipaddress import ip_network
+from ipaddress import ip_address, ip_network
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -29,6 +29,8 @@ NO_IPV6 = {f"net/ipv6/conf/{scope}/disable_ipv6": 1 for scope in ("all", "defaul
 _NET, _PID = 0x40000000, 0x20000000  # CLONE_NEWNET, CLONE_NEWPID
 _GET_FLAGS, _SET_FLAGS, _UP = 0x8913, 0x8914, 1
 _GET_MTU, _SET_MTU = 0x8921, 0x8922
+# IP_MTU and IPV6_MTU, which Python's `socket` lacks.
+_PATH_MTU = {4: (socket.AF_INET, socket.IPPROTO_IP, 14), 6: (socket.AF_INET6, socket.IPPROTO_IPV6, 24)}
 _ETHTOOL, _GET_TX_CHECKSUM, _SET_TX_CHECKSUM = 0x8946, 0x16, 0x17
 _LIBC = ctypes.CDLL(None, use_errno=True)
 _INDEXES = count(1 << 30)
@@ -189,6 +191,13 @@ class Namespace:
     def mtu(self, interface: str) -> int:
         found = fcntl.ioctl(self._control, _GET_MTU, struct.pack("16s24x", interface.encode()))
         return int(struct.unpack_from("i", found, 16)[0])
+
+    def mtu_towards(self, address: str) -> int:
+        """The MTU of the route to an address. Connecting a UDP socket sends nothing."""
+        family, level, option = _PATH_MTU[ip_address(address).version]
+        with self.socket(family, socket.SOCK_DGRAM) as trial:
+            trial.connect((address, 1))
+            return trial.getsockopt(level, option)
 
     def set_mtu(self, interface: str, mtu: int) -> None:
         fcntl.ioctl(self._control, _SET_MTU, struct.pack("16si20x", interface.encode(), mtu))

@@ -17,7 +17,7 @@ from vnf_agent.fabric import SIDE, Bridge, Fabric
 from vnf_agent.netns import NO_IPV6, CommandError, Namespace, veth
 from vnf_agent.ovs import BfdTimers
 from vnf_agent.stock.database import BridgeRow, controller_address
-from vnf_agent.stock.tunnels import VIRTUAL
+from vnf_agent.stock.tunnels import VIRTUAL, overhead
 
 __all__ = ["FAULTS", "SETTINGS", "StockBridge"]
 
@@ -96,6 +96,14 @@ class StockBridge(Bridge):
 
     def port_numbers(self) -> dict[str, int]:
         return self._added | {name: row.number for name, row in self.row.interfaces.items()}
+
+    def tunnel_mtus(self) -> dict[int, int]:
+        found = {}
+        for row in self.row.interfaces.values():
+            if added := overhead(row, self.datapath):
+                with suppress(OSError, ValueError):  # there is no route, or rules choose the far end
+                    found[row.number] = self.namespace.mtu_towards(row.options.get("remote_ip", "")) - added
+        return found
 
     def allot_ports(self) -> dict[str, int]:
         return dict([self._next_port(0), self._next_port(0)])

@@ -1,4 +1,4 @@
-"""Links that are no veth pair: patch ports, and tunnels that have both ends on this machine."""
+"""Links that are no veth pair: patch ports and tunnels."""
 
 from __future__ import annotations
 
@@ -6,13 +6,28 @@ from collections.abc import Collection
 
 from vnf_agent.stock.database import InterfaceRow
 
-__all__ = ["VIRTUAL", "virtual_links"]
+__all__ = ["VIRTUAL", "overhead", "virtual_links"]
 
 VIRTUAL = ("patch", "vxlan", "gre", "geneve")  # the kinds of port that have no interface in the kernel
+_HEADERS = {"vxlan": 16, "geneve": 16, "gre": 4}  # bytes after the outer IP header
+_ETHERNET, _GRE_FIELD = 14, 4
+
+
+def overhead(row: InterfaceRow, datapath: str) -> int | None:
+    """The bytes that a tunnel adds to a packet. None for another port, or if the kernel may fragment."""
+    options = row.options
+    if row.kind not in _HEADERS or (datapath == "kernel" and options.get("df_default") == "false"):
+        return None
+    optional = [
+        "key" in options or "out_key" in options,
+        *(options.get(f) == "true" for f in ("csum", "seq")),
+    ]
+    outer = 40 if ":" in options.get("remote_ip", "") else 20
+    return outer + _HEADERS[row.kind] + _GRE_FIELD * sum(optional) * (row.kind == "gre") + _ETHERNET
 
 
 def virtual_links(rows: Collection[InterfaceRow], addresses: Collection[str]) -> list[tuple[str, str]]:
-    """The names of each link's two ends. `addresses` are this machine's.
+    """The names of the two ends of each link that has both on this machine, which has the `addresses`.
 
     BFD on one end alone would take a working link down, so an end with no certain peer is left out.
     """
