@@ -41,6 +41,11 @@ def _conntrack(zone: int, *marking: Any) -> bytes:
     return _serialized(parser.NXActionCT(_COMMIT if marking else 0, "", zone, CLASSIFY, 0, list(marking)))
 
 
+def _cloned(actions: bytes) -> bytes:
+    """Conntrack keeps a fragment, so later actions get one only if it was given a copy."""
+    return _serialized(parser.NXActionUnknown(_CLONE, bytes(6) + actions))
+
+
 def _marking(protocol: str) -> bytes:
     moves = (
         parser.NXActionRegMove(f"{protocol}_{end}_nxm", "ct_mark", n_bits=16, dst_ofs=offset)
@@ -53,9 +58,10 @@ _COMMIT, _CLONE = 1, 42  # NX_CT_F_COMMIT, and NXAST_CLONE, which Ryu lacks
 _PORT_FIELDS = ("tcp_src", "tcp_dst", "udp_src", "udp_dst")
 EXTENSION_ACTIONS: dict[Action, bytes] = {
     # These are the steps of `reassembly`.
-    ("ct", "gather"): _conntrack(reassembly.GATHER),
+    ("ct", "gather"): _cloned(_conntrack(reassembly.GATHER)),
+    ("ct", "flush"): _conntrack(reassembly.FLUSH),
     ("ct", "wait"): _conntrack(reassembly.WAIT),
-    ("ct", "copy"): _serialized(parser.NXActionUnknown(_CLONE, bytes(6) + _conntrack(reassembly.MARK))),
+    ("ct", "copy"): _cloned(_conntrack(reassembly.MARK)),
     ("ct", "mark-tcp"): _marking("tcp"),
     ("ct", "mark-udp"): _marking("udp"),
     # Each of these writes 16 bits to reg0, for `lanes`.

@@ -109,6 +109,7 @@ def _gathering(match: Match, **sender: Any) -> Iterator[Rule]:
         every = {**sender, **headers, **({"ip_proto": None} if version == 6 else {})}
         unseen = fields(**every, ip_frag=reassembly.ANY_FRAGMENT, ct_state=reassembly.UNTRACKED)
         yield Rule(CLASSIFY, reassembly.PRIORITY, unseen, reassembly.START)
+        yield reassembly.FLUSHED
         if version == 6 and match.protocol != "icmp":
             # The later fragments of such a datagram are not claimed, so it must never become whole.
             refused = fields(**sender, **headers, ip_frag=reassembly.FIRST, ct_state=reassembly.INVALID)

@@ -10,7 +10,9 @@ connection's mark, which is set by the rule that sent the *last* piece in. So th
 | WAIT   | all again, once the later ones are also in MARK | the first; the others are dropped               |
 | MARK   | the first, last of all, with its ports as mark  | all of them, with that mark, for the classifier |
 
-The userspace datapath returns at most 32 fragments at once, and no setting changes that.
+The userspace datapath returns at most 32 fragments at once. It keeps the rest until conntrack is next used,
+in any zone. So each fragment also goes to FLUSH, after GATHER, and what returns from there is dropped. That
+is enough for 48 fragments, which the largest datagram needs at an MTU of 1,500.
 """
 
 from __future__ import annotations
@@ -23,11 +25,12 @@ from controller.model.rule_set import Guards, RuleSet
 from controller.rules.pipeline import CLASSIFY, NEIGHBOURS
 
 PRIORITY = NEIGHBOURS - 1  # above every chain's
-GATHER, WAIT, MARK = range(0xB5B1, 0xB5B4)  # far from the zones that the machine itself is likely to use
+GATHER, WAIT, MARK, FLUSH = range(0xB5B1, 0xB5B5)  # far from the zones that the machine is likely to use
 # Values and masks of `ct_state`, and of `ip_frag`.
-UNTRACKED, VALID, INVALID, NOT_NEW = (0, 0x20), (0x20, 0x30), (0x10, 0x10), (0, 0x01)
+UNTRACKED, TRACKED, VALID, INVALID, NOT_NEW = (0, 0x20), (0x20, 0x20), (0x20, 0x30), (0x10, 0x10), (0, 0x01)
 ANY_FRAGMENT, FIRST, LATER = (1, 1), 1, 3
-START: tuple[Action, ...] = (("ct", "gather"),)
+START: tuple[Action, ...] = (("ct", "gather"), ("ct", "flush"))
+FLUSHED = Rule(CLASSIFY, PRIORITY, fields(ct_state=TRACKED, ct_zone=FLUSH))
 
 
 def marking_rules(eth_type: int, protocol: str, number: int) -> Iterator[Rule]:

@@ -1,4 +1,4 @@
-"""Path MTU discovery over a backup that is narrower than the primary, and small fragments. See narrow.py."""
+"""Path MTU discovery over a backup that is narrower than the primary, and fragments. See narrow.py."""
 
 import re
 import shutil
@@ -24,6 +24,7 @@ class Stream(socketserver.StreamRequestHandler):
 class Datagram(socketserver.DatagramRequestHandler, Stream):
     pass
 socketserver.TCPServer.address_family = socket.AF_INET6
+socketserver.UDPServer.max_packet_size = 65535
 for port in (23, 53):
     threading.Thread(target=socketserver.UDPServer(("::", port), Datagram).serve_forever).start()
 socketserver.ThreadingTCPServer(("::", 80), Stream).serve_forever()
@@ -37,7 +38,7 @@ client.connect((address, port))
 client.sendall(bytes(size))
 if port == 80:
     client.shutdown(socket.SHUT_WR)
-print("echoed", len(client.makefile("rb").read(size)))
+print("echoed", len(client.makefile("rb", 1 << 16).read(size)))
 """
 CHAINED, PLAIN = ("10.0.0.2", "2001:db8::2"), ("10.0.0.3", "2001:db8::3")
 
@@ -92,6 +93,13 @@ def test_senders_learn_the_mtu_of_a_backup_and_only_while_it_is_in_use(machine):
     machine.wait_status(lambda now: now["settled"] and now["chains"]["web"]["on_primary"], "the primary")
     forget_sizes(machine)
     full_size_passes(machine)
+
+
+@pytest.mark.parametrize("address", PLAIN)
+def test_the_largest_datagram_goes_where_its_ports_send_it(machine, address):
+    assert pings(machine, "h2", address)
+    assert echoes(machine, "h2", address, 53, 65_507)
+    assert not echoes(machine, "h2", address, 23, 65_507, 1)
 
 
 def test_small_fragments_go_where_their_ports_send_them(machine):
