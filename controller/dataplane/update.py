@@ -57,6 +57,8 @@ class Update:
     def surplus(self, node: str, wanted: WantedTable) -> set[Key]:
         """The rules that the switch has, and can do without."""
         table = self.tables[node]
+        if len(table.rules) == len(wanted.rules) and not table.switch.refusal:
+            return set()  # it has been given all the wanted rules, so it has no others
         lacking = wanted.rules.keys() - table.rules.keys() if table.switch.refusal else ()
         return removable(set(table.rules).difference(wanted.rules), lacking)
 

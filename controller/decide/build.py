@@ -11,15 +11,14 @@ from controller.model.allocation import Allocation
 from controller.model.desired import Desired
 from controller.model.installed import Built, Installed, Job, Selection
 from controller.model.network_state import NetworkState
-from controller.model.rule_set import Guards, Style, Tables
+from controller.model.rule_set import Guards, Style
 from controller.model.wiring import Wiring
 from controller.rules import classify, reassembly
 from controller.rules.chain import outer_nat
-from controller.rules.compiler import Compiler, add_to
+from controller.rules.compiler import Compiler
 from controller.rules.pipeline import CHAIN_MAC
 from controller.rules.users_app import LABEL_PREFIX
-from controller.verifier.entrances import Entrances
-from controller.verifier.proof import verify
+from controller.verifier.proof import IndexedGuards, verify
 from placement.model.elements import Element
 from placement.model.hitless import merge_points_of
 from placement.model.scenario import Chain
@@ -130,27 +129,15 @@ def share_out(compiler: Compiler, jobs: Mapping[str, Job], shares: int) -> list[
     return [part for part in parts if part]
 
 
-def indexed_guards(compiler: Compiler) -> tuple[Mapping[str, Guards], Entrances]:
-    """The guards, and the verifier's index of them. They are most of the rules that hosts' packets meet."""
-    placed = compiler.guards()
-    tables = {node: {key: rule for key, (rule, _) in own.items()} for node, own in placed.items()}
-    return placed, Entrances(tables, compiler.wiring)
-
-
-def build(
-    compiler: Compiler, tables: Tables, guarded: Entrances, jobs: Mapping[str, Job]
-) -> list[tuple[str, Built]]:
+def build(compiler: Compiler, guards: IndexedGuards, jobs: Mapping[str, Job]) -> list[tuple[str, Built]]:
     """A rule set that fails verification is replaced by rules that drop the chain's traffic."""
     rule_sets = {name: compiler.chain(name, route, down) for name, (route, down) in jobs.items()}
     rule_sets = with_size_checks(compiler, rule_sets)
     contenders = {contender.name for name in jobs for contender in compiler.contenders[name]} - jobs.keys()
-    for rule_set in (
-        *(compiler.chain(name, refuse=True) for name in sorted(contenders)),
-        *rule_sets.values(),
-    ):
-        add_to(tables, rule_set.rules(rule_set.route))
+    refusals = (compiler.chain(name, refuse=True) for name in sorted(contenders))
+    tables = compiler.tables((*refusals, *rule_sets.values()), guarded=False)
     downs = {name: down for name, (_, down) in jobs.items()}
-    verdict = verify(compiler, tables, downs, depth=int(compiler.style.detours), guarded=guarded)
+    verdict = verify(compiler, tables, downs, depth=int(compiler.style.detours), guards=guards)
     problems = {violation.chain: str(violation) for violation in reversed(verdict.violations)}
     built = []
     for name, rule_set in rule_sets.items():

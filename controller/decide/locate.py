@@ -35,7 +35,7 @@ def locate_chains(
     piece_of = piece_numbers(observed.network, observed.down)
     located = {}
     for name, chain in scenario.chains.items():
-        if name in known and _as_written(known[name]) == _as_written(chain):
+        if known.get(name, chain) != chain and _as_written(known[name]) == _as_written(chain):
             chain = known[name]  # an end that is not found now stays where it was
         chain = _within_reach(locate(chain, scenario, stations), observed, piece_of)
         located[name] = _without_absent_backends(chain, observed, piece_of)

@@ -24,7 +24,7 @@ def inputs_of(installed: Installed) -> object:
 
 def layers(installed: Installed, selection: Selection) -> Iterator[Layer]:
     """Every rule but the guards. The first chain comes last, so that shared rules have its cookie."""
-    tables = base_tables(installed.allocation.scenario.network, installed.wiring, {})
+    tables = base_tables(installed.allocation.scenario.network, installed.wiring)
     add_to(tables, pipeline.trap_rules(installed.allocation.instances, installed.wiring))
     yield 0, tables
     for rule_set in (installed.broadcast, *installed.paths.values()):

@@ -31,7 +31,7 @@ class Ways:
         rules: Iterable[Placed],
     ) -> None:
         self._scenario, self._contenders = routing.scenario, contenders
-        add_to(tables := base_tables(routing.scenario.network, wiring, {}), rules)
+        add_to(tables := base_tables(routing.scenario.network, wiring), rules)
         self._walker = Walker(routing.scenario, routing.plan, wiring, tables)
 
     def there_and_back(self, name: str, pair: Pair, hashed: int, down: frozenset[str]) -> list[Journey]:

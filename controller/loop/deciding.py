@@ -23,13 +23,14 @@ from controller.rules.compiler import Compiler
 from controller.support.cache import Cache
 from controller.support.clock import Clock
 from controller.support.worker import Worker, side_by_side
-from controller.verifier.entrances import Entrances
+from controller.verifier.proof import IndexedGuards
 from placement.model.plan import Plan
 from placement.model.routing import Routing
 from placement.model.scenario import Scenario
 from topologies.network import Network
 
-_SHARE, _MOST_CORES = 25, 4  # a process of its own is worth starting for this many chains
+_SHARE, _MOST_CORES = 400, 4  # a process of its own is worth starting for this many jobs times switches
+_PATHS_PER_CHAIN = 4  # the paths to so many hosts take as long to build as one chain
 _NO_FAILURE = Job(0, frozenset())
 
 
@@ -100,7 +101,7 @@ class Deciding:
     def paths(
         self, target: Installed, observed: NetworkState, reachable: Set[str]
     ) -> dict[Attachment, RuleSet]:
-        """Plain forwarding to each host. `target` has the earlier paths."""
+        """Plain forwarding to each host. `target` has the earlier paths. Those for no failure stay cached."""
         # Plain traffic has no instances to agree on, so its detours need no BFD. A lost carrier is enough.
         style = replace(target.style, detours=target.desired.recovery == "in-switch" and target.style.groups)
         inputs = (observed.network, Wiring(target.wiring.links, mtus=target.wiring.mtus), style)
@@ -111,13 +112,13 @@ class Deciding:
         }
 
         def compute(jobs: list[plain.PathJob]) -> Iterator[tuple[plain.PathJob, RuleSet]]:
-            built = self._worker.stream(build_paths, *inputs, jobs)
-            return zip(jobs, self._clock.yielding(built), strict=True)
+            return self._clock.yielding(self._worker.stream(build_paths, *inputs, jobs))
 
         due = plain.path_jobs(target, earlier, observed, reachable)
         found = self._paths.get_many(dict.fromkeys(due, inputs), compute)
-        self._paths.retain(found.__contains__)
-        return {host: paths for (host, _), paths in found.items()}
+        paths = {host: rules for (host, _), rules in found.items()}
+        self._paths.retain(lambda job: job in found or (job[0] in paths and not job[1]))
+        return paths
 
 
 def _guard_inputs(compiler: Compiler) -> object:
@@ -127,7 +128,7 @@ def _guard_inputs(compiler: Compiler) -> object:
 
 # These run in the worker.
 
-_indexed_guards = Cache[tuple[Mapping[str, Guards], Entrances]]()
+_indexed_guards = Cache[IndexedGuards]()
 
 
 def warm_up(scenario: Scenario | None) -> tuple[Scenario, Plan] | None:
@@ -144,20 +145,26 @@ def _allocate(situation: Situation) -> Decision:
 
 def build_paths(
     network: Network, wiring: Wiring, style: Style, jobs: Sequence[plain.PathJob]
-) -> Iterator[RuleSet]:
+) -> Iterator[tuple[plain.PathJob, RuleSet]]:
     nothing = Routing(Scenario(network, {}, {}), Plan("none", "infeasible", {}, {}))
     compiler = Compiler(nothing, wiring, style)
-    for host, avoided in jobs:
-        yield compiler.plain(host, avoided)
+
+    def build_part(part: Sequence[plain.PathJob]) -> list[tuple[plain.PathJob, RuleSet]]:
+        return [(job, compiler.plain(*job)) for job in part]
+
+    shares = _shares(len(jobs) // _PATHS_PER_CHAIN, network)
+    yield from chain(*side_by_side([partial(build_part, jobs[first::shares]) for first in range(shares)]))
 
 
 def build_chains(
     scenario: Scenario, plan: Plan, wiring: Wiring, style: Style, jobs: Mapping[str, Job]
 ) -> Iterator[tuple[str, Built]]:
-    """Many chains are shared out among the cores."""
     compiler = Compiler(Routing(scenario, plan), wiring, style)
-    guards, guarded = _indexed_guards.get(_guard_inputs(compiler), partial(build.indexed_guards, compiler))
-    tables = compiler.tables((), guards)
-    shares = max(1, min(len(jobs) // _SHARE, len(os.sched_getaffinity(0)), _MOST_CORES))
-    parts = build.share_out(compiler, jobs, shares)
-    yield from chain(*side_by_side([partial(build.build, compiler, tables, guarded, part) for part in parts]))
+    guards = _indexed_guards.get(_guard_inputs(compiler), partial(IndexedGuards, compiler))
+    parts = build.share_out(compiler, jobs, _shares(len(jobs), scenario.network))
+    yield from chain(*side_by_side([partial(build.build, compiler, guards, part) for part in parts]))
+
+
+def _shares(jobs: int, network: Network) -> int:
+    """The number of processes to share jobs among. A job takes longer in a larger network."""
+    return max(1, min(jobs * len(network.nodes) // _SHARE, len(os.sched_getaffinity(0)), _MOST_CORES))

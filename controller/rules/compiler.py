@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 
@@ -102,10 +102,12 @@ class Compiler:
         rules = paths_to(host, self.wiring, self._paths_without(down), self.style)
         return replace(rules, avoided=down, intact=len(rules.entries) == len(self.scenario.network.nodes))
 
-    def tables(self, rule_sets: Iterable[RuleSet], guards: Mapping[str, Guards] | None = None) -> Tables:
+    def tables(self, rule_sets: Iterable[RuleSet], guarded: bool = True) -> Tables:
         """Each switch's rules, except plain unicast. Each chain is on the route it was compiled for."""
         network = self.scenario.network
-        tables = base_tables(network, self.wiring, guards or self.guards())
+        tables = base_tables(network, self.wiring)
+        for node, own in self.guards().items() if guarded else ():
+            tables[node] |= {key: rule for key, (rule, _) in own.items()}
         tree = spanning_tree(network, self.wiring, frozenset(), frozenset())
         add_to(tables, broadcast_rules(network.nodes, self.wiring, tree))
         for rule_set in rule_sets:
@@ -113,13 +115,10 @@ class Compiler:
         return tables
 
 
-def base_tables(network: Network, wiring: Wiring, guarded: Mapping[str, Guards]) -> Tables:
-    """The fixed rules, the guards, and the rules of links and edge ports."""
+def base_tables(network: Network, wiring: Wiring) -> Tables:
+    """The fixed rules, and those of links and edge ports."""
     fixed = {rule.key: rule for rule in pipeline.FIXED}
-    tables: Tables = {
-        node: fixed | {key: rule for key, (rule, _) in guarded.get(node, {}).items()}
-        for node in network.nodes
-    }
+    tables: Tables = {node: fixed.copy() for node in network.nodes}
     add_to(tables, pipeline.link_rules(network, wiring))
     add_to(tables, pipeline.host_rules(wiring))
     return tables

@@ -31,6 +31,7 @@ class Paths:
             for node, links in network.adjacent.items()
         }
         self._trees: dict[str, dict[str, tuple[float, Link | None]]] = {}
+        self._ahead: dict[tuple[str, str], frozenset[str]] = {}
         self._found: dict[tuple[str, str, frozenset[str]], tuple[Link, ...] | None] = {}
 
     def tree(self, goal: str) -> dict[str, tuple[float, Link | None]]:
@@ -48,10 +49,13 @@ class Paths:
             self._trees[goal] = tree
         return self._trees[goal]
 
-    def machine_entered(self, node: str, link: Link) -> tuple[Element, ...]:
-        """The machine at the far end of a link, unless the node is on it too."""
-        far = self._machines.get(link.other(node))
-        return (far,) if far and far != self._machines.get(node) else ()
+    def ahead(self, node: str, link: Link) -> frozenset[str]:
+        """What may have failed when a node finds a link dead: the link, the far switch, or its machine."""
+        if (key := (node, link.name)) not in self._ahead:
+            machine = self._machines.get(far := link.other(node))
+            entered = [machine] if machine and machine != self._machines.get(node) else []
+            self._ahead[key] = frozenset((Element.link(link.name), Element.switch(far), *entered))
+        return self._ahead[key]
 
     def find(self, start: str, goal: str, banned: frozenset[str] = frozenset()) -> tuple[Link, ...] | None:
         key = (start, goal, banned)

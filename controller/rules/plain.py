@@ -34,10 +34,8 @@ def paths_to(host: Attachment, wiring: Wiring, paths: Paths, style: Style) -> Ru
             continue
         if mtus := [mtu for mtu in (wiring.mtus.get(link.name), narrowest.get(link.other(node))) if mtu]:
             narrowest[node] = min(mtus)
-        ahead = frozenset((Element.link(link.name), Element.switch(link.other(node))))
-        ahead = ahead.union(paths.machine_entered(node, link))
         segments.touches |= {Element.link(link.name), Element.switch(node)}
-        detour = segments.search(node, stops, ahead) if style.detours else ()
+        detour = segments.search(node, stops, paths.ahead(node, link)) if style.detours else ()
         choices[node] = (segments.step(node, link, choices[link.other(node)]), *detour)
     table, source = (PORTS, PEER_PORT) if host.port == PEER_PORT else (PLAIN, None)
     match = fields(eth_dst=host.mac, in_port=source)

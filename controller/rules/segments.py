@@ -67,6 +67,7 @@ class Segments:
         self._wiring, self._paths, self._covers, self._shared = wiring, paths, covers, shared
         self._labels: dict[tuple[str, tuple[Action, ...]], str] = {}
         self._searched: dict[tuple[str, tuple[Stop, ...], Candidates], Choices] = {}
+        self._steps: dict[tuple[str, str, Choices], Bucket] = {}
         self.hops: list[Placed] = []
         self.touches: set[str] = set()
         # By a stop's node and rewrite: the failure tags that packets may bring there, and what each means.
@@ -115,9 +116,8 @@ class Segments:
     ) -> Choices:
         steps: list[tuple[str, Link, frozenset[str]]] = []
         for link in links:
-            ahead = frozenset((Element.link(link.name), Element.switch(link.other(node))))
+            ahead = self._paths.ahead(node, link)
             self.touches |= ahead
-            ahead = ahead.union(self._paths.machine_entered(node, link))
             if candidates is None:
                 steps.append((node, link, frozenset(filter(self._covers, ahead) if self._covers else ())))
             else:
@@ -151,13 +151,15 @@ class Segments:
 
     def step(self, node: str, link: Link, then: Choices) -> Bucket:
         """Cross one link, to a hop that does `then`."""
+        if known := self._steps.get(key := (node, link.name, then)):
+            return known
         far, port = link.other(node), self._wiring.port(link, node)
         hop = (far, actions_for(then, self._wiring.port(link, far)))
         label = self._labels.get(hop)
         if label is None:
             label = self._labels[hop] = _hop_label(hop, self._prefix)
             self.hops.append((far, Rule(HOPS, NORMAL, (("eth_dst", label),), hop[1])))
-        return Bucket(port, (("eth_dst", label), ("output", port)))
+        return self._steps.setdefault(key, Bucket(port, (("eth_dst", label), ("output", port))))
 
 
 def _port(node: str, port: int) -> str:

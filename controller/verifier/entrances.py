@@ -46,15 +46,8 @@ class Entrances:
     """The rules that hosts' packets can meet on their first switch, each with the ports where it applies."""
 
     def __init__(self, tables: Tables, wiring: Wiring, known: Entrances | None = None) -> None:
-        """`known` was made for the same ports and a part of these tables, which need not be indexed again."""
-        self.places = sorted(wiring.open_ports)
-        self._tables, self._known = tables, known
-        if known:
-            tables = {
-                node: {key: rule for key, rule in table.items() if indexed.get(key) is not rule}
-                for node, table in tables.items()
-                for indexed in [known._tables.get(node, {})]
-            }
+        """`known` has the switches' other rules, for the same ports."""
+        self.places, self._known = sorted(wiring.open_ports), known
         self._bits = {place: 1 << index for index, place in enumerate(self.places)}
         switches: dict[str, int] = {}
         for (node, _), bit in self._bits.items():

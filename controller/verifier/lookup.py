@@ -8,7 +8,9 @@ from ipaddress import ip_address
 from operator import itemgetter
 from typing import Any, Generic, TypeVar
 
-from controller.model.flows import Fields
+from controller.model.flows import Fields, Rule
+from controller.model.rule_set import Tables
+from controller.rules.pipeline import CLASSIFY, PLAIN
 from placement.model.prefixes import network
 
 Packet = Mapping[str, Any]  # by OpenFlow field name
@@ -44,6 +46,37 @@ class MatchIndex(Generic[Entry]):
         return found
 
 
+class TableIndex:
+    """The switches' tables, indexed as they are used. `base` has their guards, if those are kept apart."""
+
+    def __init__(self, tables: Tables, base: TableIndex | None = None) -> None:
+        self.tables, self._base = tables, base
+        self._indexes: dict[tuple[str, int], MatchIndex[Rule] | None] = {}
+        # Many switches have the same guards, so the tables that hold those share one index among switches.
+        self._shared = {table: (MatchIndex[Rule](), set[int]()) for table in (CLASSIFY, PLAIN)}
+
+    def fitting(self, node: str, table: int, packet: Packet) -> list[Rule]:
+        if (node, table) not in self._indexes:
+            self._add(node, table)
+        found = index.find(packet) if (index := self._indexes[node, table]) else []
+        if table not in self._shared:
+            return found
+        own = self.tables.get(node, {})
+        found = [rule for rule in found if own.get(rule.key) is rule]
+        if self._base:
+            found += [rule for rule in self._base.fitting(node, table, packet) if rule.key not in own]
+        return found
+
+    def _add(self, node: str, table: int) -> None:
+        index, added = self._shared.get(table) or (MatchIndex(), set())
+        rules = [rule for rule in self.tables.get(node, {}).values() if rule.table == table]
+        self._indexes[node, table] = index if rules else None
+        for rule in rules:
+            if id(rule) not in added:
+                added.add(id(rule))
+                index.add(rule.match, rule)
+
+
 def _is_exact(shape: Sequence[tuple[str, int | None]]) -> bool:
     return bool(shape) and all(mask is None for _, mask in shape)
 
@@ -72,9 +105,8 @@ def _split(match: Fields) -> tuple[_Shape, Hashable]:
             value, mask = int(network(value).network_address), int(network(value).netmask)
         shape.append((name, mask))
         key.append(value)
-    return tuple(shape), key[0] if len(key) == 1 and _is_exact(shape) else tuple(
-        key
-    )  # as `itemgetter` has it
+    is_bare = len(key) == 1 and _is_exact(shape)  # `itemgetter` gives no tuple for one field
+    return tuple(shape), key[0] if is_bare else tuple(key)
 
 
 @lru_cache(maxsize=1 << 14)

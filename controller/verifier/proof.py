@@ -16,6 +16,7 @@ from controller.rules.compiler import Compiler
 from controller.rules.ends import transit_ports
 from controller.rules.pipeline import BROADCAST, STRAY_MAC
 from controller.verifier.entrances import Entrances, Place
+from controller.verifier.lookup import TableIndex
 from controller.verifier.samples import UNLEARNED, Flow, Pair, Samples, balanced, by_address
 from controller.verifier.walk import Journey, Packet, Walker
 from controller.verifier.wording import TABLE_NAMES, fields_text
@@ -63,6 +64,15 @@ class Verdict:
     watched: dict[str, set[str]] = field(default_factory=dict)  # the elements whose loss a chain must see
 
 
+class IndexedGuards:
+    """Guards are most of the rules, and no failure changes them. So many proofs share one index of them."""
+
+    def __init__(self, compiler: Compiler) -> None:
+        placed = compiler.guards()
+        tables = {node: {key: rule for key, (rule, _) in own.items()} for node, own in placed.items()}
+        self.rules, self.entrances = TableIndex(tables), Entrances(tables, compiler.wiring)
+
+
 def compile_plan(scenario: Scenario, plan: Plan, *, plain: bool = False) -> tuple[Compiler, Tables]:
     """Every chain's rules, on made-up ports. With `plain`, also those of plain forwarding to each host."""
     compiler = Compiler(Routing(scenario, plan), Wiring.imagined(scenario, plan), Style())
@@ -76,20 +86,19 @@ def verify(
     chains: Mapping[str, Down] | None = None,
     *,
     depth: int = 1,
-    guarded: Entrances | None = None,
+    guards: IndexedGuards | None = None,
 ) -> Verdict:
     """Check the tables under every set of up to `depth` failures, and under each region and machine.
 
     `chains` limits the check to those named, each with the elements that are already down for it.
-    `guarded` is an index of some of the tables' rules, which saves indexing those again.
+    With `guards`, the tables need not have those.
     """
     network, plan = compiler.scenario.network, compiler.routing.plan
-    walker = Walker(compiler.scenario, plan, compiler.wiring, tables)
+    walker = Walker(compiler.scenario, plan, compiler.wiring, tables, guards.rules if guards else None)
     singles = len(network.links) + len(network.nodes) + len(network.servers) + len(plan.instances)
     joint = _joint_failures(network)
     verdict = Verdict(sum(comb(singles, size) for size in range(1, depth + 1)) + len(joint))
-    wiring = compiler.wiring
-    entrances = Entrances(tables, wiring, guarded)
+    entrances = Entrances(tables, compiler.wiring, guards.entrances if guards else None)
     # While an end's place is not known, guards stop more than the chains claim.
     exact = all(map(compiler.places.are_known, compiler.scenario.chains.values()))
     for name, down in (dict.fromkeys(compiler.scenario.chains, Down()) if chains is None else chains).items():

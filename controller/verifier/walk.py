@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, cast
 from controller.model.flows import CONTROLLER, IN_PORT, Action, Bucket, Group, Rule, groups_in
 from controller.model.rule_set import Tables
 from controller.model.wiring import Attachment, Wiring
-from controller.rules.pipeline import CLASSIFY, NORMAL, PLAIN, STOP_STRAY
-from controller.verifier.lookup import MatchIndex, Packet
+from controller.rules.pipeline import NORMAL, PLAIN, STOP_STRAY
+from controller.verifier.lookup import Packet, TableIndex
 from placement.model.addressing import NEXT_HOP_MAC
 from placement.model.elements import Element
 from placement.model.hitless import NUMBERED, deployed_instances, path_label_in
@@ -24,7 +24,6 @@ __all__ = ["Cable", "Hop", "Journey", "Packet", "Walker", "is_guard"]
 _A_NUMBER = NUMBERED[:6] + "80:00:00:01"
 _PACKETS = 100  # whose passes are remembered
 _ON_THE_WAY = ("in_port", "eth_dst", "eth_src")  # the fields that change from switch to switch
-_GUARDED = (CLASSIFY, PLAIN)
 _PRIORITY = attrgetter("priority")
 
 
@@ -114,18 +113,16 @@ class Walker:
     That is unless it is a tap, or routed. A balancer sends a packet to the `backend` that the packet names.
     """
 
-    def __init__(self, scenario: Scenario, plan: Plan, wiring: Wiring, tables: Tables) -> None:
+    def __init__(
+        self, scenario: Scenario, plan: Plan, wiring: Wiring, tables: Tables, guards: TableIndex | None = None
+    ) -> None:
         network = scenario.network
         self.taps: set[tuple[str, int]] = set()
-        self._tables = tables
+        self._index = TableIndex(tables, guards)
         offering = {name for name, function in scenario.functions.items() if function.offered}
         self._balancers = {name for name, at in plan.instances.items() if at.function in offering}
         self._deleted: tuple[str, Rule] | None = None
         self._passes: dict[tuple[Any, ...], dict[_State, _Outcome]] = {}
-        self._indexes: dict[tuple[str, int], MatchIndex[Rule]] = {}
-        self._shared: dict[int, tuple[MatchIndex[Rule], set[int]]] = {
-            table: (MatchIndex(), set()) for table in _GUARDED
-        }
         behind: dict[tuple[str, int], list[Attachment]] = {}
         for host in wiring.hosts:
             behind.setdefault((host.node, host.port), []).append(host)
@@ -295,11 +292,7 @@ class Walker:
 
     def lookup(self, node: str, table: int, packet: Packet) -> Rule | None:
         """The rule that a table applies."""
-        index = self._indexes.get((node, table)) or self._index(node, table)
-        fitting = index.find(packet)
-        if table in _GUARDED:
-            own = self._tables.get(node, {})
-            fitting = [rule for rule in fitting if own.get(rule.key) is rule]
+        fitting = self._index.fitting(node, table, packet)
         if self._deleted and self._deleted[0] == node:
             gone = self._deleted[1]
             groups = groups_in(gone.actions)
@@ -308,16 +301,6 @@ class Walker:
             ]
             fitting.sort(key=lambda rule: not rule.actions)  # a switch may break a tie against the guard
         return fitting[0] if len(fitting) == 1 else max(fitting, key=_PRIORITY, default=None)
-
-    def _index(self, node: str, table: int) -> MatchIndex[Rule]:
-        """Every switch has the same guards, so the tables that hold them share one index among switches."""
-        index, added = self._shared.get(table) or (MatchIndex(), set())
-        self._indexes[node, table] = index
-        for rule in self._tables.get(node, {}).values():
-            if rule.table == table and id(rule) not in added:
-                added.add(id(rule))
-                index.add(rule.match, rule)
-        return index
 
 
 class _Pass:

@@ -16,6 +16,8 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Mapping, Sequence, Set
 from dataclasses import dataclass
+from functools import cached_property
+from operator import attrgetter
 from typing import NamedTuple
 
 from placement.analysis.availability.delivery import MOST_STATES, Availability, delivery
@@ -40,6 +42,11 @@ class Contender:
     others: Risks
     hours: Mapping[str, float]  # how long each stays down
 
+    @cached_property
+    def chance(self) -> float:
+        """A bound on the chance that part of its trigger is down."""
+        return math.fsum(self.trigger.values())
+
 
 @dataclass(frozen=True)
 class Standby:
@@ -50,10 +57,13 @@ class Standby:
 
     @property
     def contended(self) -> bool:
-        return (
-            sum(bool(contender.trigger or contender.second_order) for contender in self.contenders.values())
-            >= self.slots
-        )
+        return len([one for one in self.contenders.values() if one.trigger or one.second_order]) >= self.slots
+
+    @cached_property
+    def triggers(self) -> list[Risks]:
+        """Its contenders' triggers, the likeliest first."""
+        by_name = map(self.contenders.__getitem__, sorted(self.contenders))
+        return [contender.trigger for contender in sorted(by_name, key=attrgetter("chance"), reverse=True)]
 
 
 @dataclass(frozen=True)
@@ -123,11 +133,10 @@ def promise(options: Sequence[Option], standbys: Mapping[Hashable, Standby], odd
     chances: dict[tuple[str, str, frozenset[str]], float] = {}
     for standby in contended.values():
         for name, contender in standby.contenders.items():
-            others = frozenset(contender.others)
-            chances.update(
-                ((name, cause, others), _slot_taken(contender, cause, exposed, odds))
-                for cause in contender.second_order
-            )
+            for cause in contender.second_order:
+                chances[name, cause, frozenset(contender.others)] = _slot_taken(
+                    contender, cause, exposed, odds
+                )
     return Promise(routes, math.fsum(chances.values()), True)
 
 
@@ -139,19 +148,14 @@ def _with_certain_slots(route: Risks, primary: Risks, standbys: Sequence[Standby
     """
     if any(standby.slots < 1 for standby in standbys):
         return []
-    contenders = [
-        sorted(
-            (contender.trigger for _, contender in sorted(standby.contenders.items())),
-            key=lambda t: -math.fsum(t.values()),
-        )
-        for standby in standbys
-    ]
     found: dict[frozenset[str], Risks] = {}
     causes = sorted(primary.keys() - route.keys()) if any(standby.slots > 1 for standby in standbys) else []
     for cause in causes or [""]:
         needs = dict(route)
-        for standby, triggers in zip(standbys, contenders, strict=True):
-            for trigger in sorted(triggers, key=lambda risks: cause not in risks)[standby.slots - 1 :]:
+        for standby in standbys:
+            for trigger in sorted(standby.triggers, key=lambda risks: cause not in risks)[
+                standby.slots - 1 :
+            ]:
                 needs.update(trigger)
         found[frozenset(needs)] = needs
     return list(found.values())

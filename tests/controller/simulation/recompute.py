@@ -8,7 +8,7 @@ from weakref import WeakSet
 from controller.model.decision import Decision
 from controller.rules.compiler import Compiler
 from controller.support.cache import Cache
-from controller.verifier.entrances import Entrances
+from controller.verifier.proof import IndexedGuards
 from placement.model.routing import Routing
 
 
@@ -18,8 +18,8 @@ def _comparable(result):
         found = result.allocation
         plans = {"plan": replace(found.plan, seconds=0), "nominal": replace(found.nominal, seconds=0)}
         return result._replace(allocation=replace(found, **plans))
-    if isinstance(result, tuple) and isinstance(result[-1], Entrances):
-        return result[0], result[-1].places
+    if isinstance(result, IndexedGuards):
+        return result.rules.tables, result.entrances.places
     if isinstance(result, Compiler):
         return result.scenario, result.routing.plan, result.wiring, result.style
     return (result.scenario, result.plan, result.options) if isinstance(result, Routing) else result
