@@ -12,6 +12,7 @@ from controller.model.agent import Request
 from controller.model.allocation import Allocation
 from controller.model.installed import Installed
 from controller.model.network_state import NetworkState
+from controller.rules.chain import path_labels
 from controller.support.events import Events
 from placement.model.elements import Element
 from topologies.errors import InputError
@@ -48,7 +49,8 @@ class Instances:
             function = new.instances[name].function
             if name not in old.instances:
                 raise InputError(f"cannot start {name}: {reason}")
-            if new.scenario.functions.get(function) != old.scenario.functions.get(function):
+            is_redefined = new.scenario.functions.get(function) != old.scenario.functions.get(function)
+            if is_redefined or not _labels_at(name, new) <= _labels_at(name, old):
                 raise InputError(f"cannot change {name}: {reason}")
 
     def await_ports(self) -> None:
@@ -85,3 +87,14 @@ class Instances:
                 self._observing.pass_on()
                 self._deployer.follow(instances.inventory)
                 self._deployer.stop(names)
+
+
+def _labels_at(instance: str, allocation: Allocation) -> set[int]:
+    """The path labels that an instance must know. It drops packets with any other."""
+    return {
+        label.number
+        for plan in (allocation.nominal, allocation.plan)
+        for chain, placed in plan.chains.items()
+        for label, stage in zip(path_labels(plan, chain), placed.stages, strict=True)
+        if instance in stage
+    }
