@@ -51,7 +51,8 @@ def wiring_for(allocation: Allocation, observed: NetworkState) -> Wiring:
     )
 
 
-def nat_macs(allocation: Allocation, wiring: Wiring) -> dict[str, tuple[str, str]]:
+def function_macs(allocation: Allocation, wiring: Wiring) -> dict[str, tuple[str, str]]:
+    """The controller answers for these addresses wherever working links lead to the chain's source."""
     chains = allocation.scenario.chains.values()
     return {chain.offered: (CHAIN_MAC, chain.source) for chain in chains if chain.offered} | {
         address: (nat.mac(True), allocation.scenario.chains[name].source)

@@ -139,7 +139,7 @@ class Executor:
             dpids=observed.dpids,
             hosts={name: compiler.hosts(name) for name in self._scheduler.yielding(allocation.plan.chains)},
             contenders=compiler.contenders,
-            nat_macs=build.nat_macs(allocation, wiring),
+            function_macs=build.function_macs(allocation, wiring),
             guards=self._deciding.guards(compiler, allocation),
             start_failures=self._instances.failures,
             paths=before.paths if before else {},

@@ -60,12 +60,8 @@ class Installed:
     style: Style
     dpids: Mapping[str, int]
     hosts: Mapping[str, EndHosts | None]  # by chain; None until each end has one
-    contenders: Mapping[
-        str, tuple[Chain, ...]
-    ]  # for each chain, the others that may claim its hosts' traffic
-    nat_macs: Mapping[
-        str, tuple[str, str]
-    ]  # by a NAT's or balancer's address: its MAC, and its chain's source
+    contenders: Mapping[str, tuple[Chain, ...]]  # by chain, the others that may claim its hosts' traffic
+    function_macs: Mapping[str, tuple[str, str]]  # by a NAT's or balancer's address: a MAC, and a node
     guards: Mapping[str, Guards]
     start_failures: Mapping[str, str]  # why each instance is not running
     chains: Mapping[str, Built] = field(default_factory=dict)

@@ -11,7 +11,7 @@ from controller.observe import frames
 from controller.observe.claims import Claims
 from controller.observe.hosts import Claim, Hosts
 from controller.observe.links import Links
-from controller.observe.neighbours import NatMac, Neighbours, Segment
+from controller.observe.neighbours import FunctionMac, Neighbours, Segment
 from controller.observe.next_hops import NextHops
 from controller.observe.switches import Switches
 from controller.rules.pipeline import BROADCAST, CONTROLLER_MAC, PLAIN, PORTS, STRAY_MAC
@@ -31,7 +31,7 @@ _LARGEST_SEARCH = 256  # addresses of one prefix
 class Discovery:
     """A port is an *edge* once probes have shown that it leads to no switch. Only edges are open to hosts."""
 
-    def __init__(self, switches: Switches, nat_mac: NatMac) -> None:
+    def __init__(self, switches: Switches, function_mac: FunctionMac) -> None:
         self._switches = switches
         self.links = Links()
         self.hosts = Hosts(switches.has_carrier)
@@ -40,7 +40,7 @@ class Discovery:
         self.edges: set[Port] = set()
         self.strays: set[str] = set()  # the nodes where a source guard has stopped a packet
         self.claims: Claims | None = None
-        self._neighbours = Neighbours(switches, self.hosts, nat_mac)
+        self._neighbours = Neighbours(switches, self.hosts, function_mac)
         self._probed: dict[Port, float] = {}  # ports that are not yet known, and when they were first probed
         self._led_to: dict[Port, str] = {}  # ports that have a new cable, and where the old one went
         self._reserved: Collection[Port] = ()

@@ -18,9 +18,7 @@ class Faults:
         self.dampening = Dampening(hold_down)
         self.down: frozenset[str] = frozenset()
         self.lossy: frozenset[str] = frozenset()
-        self.since: dict[
-            str, float
-        ] = {}  # when each element that is down or lossy failed; never changed in place
+        self.since: dict[str, float] = {}  # when each of those failed; snapshots share it, so it is replaced
         self.failed_at = float("-inf")  # the time of the latest failure
 
     def forget(self, gone: Set[str]) -> None:

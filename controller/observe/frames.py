@@ -20,6 +20,7 @@ from controller.rules.pipeline import (
     SOLICIT,
 )
 from controller.support.framework import module
+from placement.model.addressing import mac_bytes
 from placement.model.scenario import Match
 
 packet, ethernet, vlan, arp, lldp, ipv4, ipv6, icmp, icmpv6, tcp, udp = (
@@ -121,7 +122,7 @@ def came_from(mac: str) -> bytes:
 
 @lru_cache(maxsize=4096)
 def link_local(mac: str) -> str:
-    octets = bytes.fromhex(mac.replace(":", ""))
+    octets = mac_bytes(mac)
     interface = bytes([octets[0] ^ 2]) + octets[1:3] + b"\xff\xfe" + octets[3:]
     return str(IPv6Address(b"\xfe\x80" + bytes(6) + interface))
 

@@ -7,6 +7,7 @@ from controller.observe import frames
 from controller.rules.chain import outer_nat, start_label
 from controller.rules.icmp import ERRORS
 from controller.rules.pipeline import CONTROLLER_MAC, ICMPV6, IPV4, IPV6
+from placement.model.addressing import mac_bytes
 from placement.model.classifiers import owner
 
 _QUOTED = {4: 548, 6: 1232}  # bytes, which make an error as long as RFC 1812 and RFC 4443 allow
@@ -43,4 +44,4 @@ def into_chain(frame: bytes, installed: Installed) -> bytes | None:
     if not chain or forward or not outer_nat(allocation.scenario, allocation.plan, chain.name):
         return None
     label = start_label(allocation.plan, chain.name).mac(True)
-    return frame[:6] + bytes.fromhex(label.replace(":", "")) + frame[12:]
+    return frame[:6] + mac_bytes(label) + frame[12:]

@@ -13,7 +13,7 @@ from controller.observe.switches import Switches
 from controller.rules.pipeline import CONTROLLER_MAC, PLAIN
 
 Segment = Mapping[str, Sequence[int]]  # the edge ports that working links join, by node
-NatMac = Callable[[str], tuple[str, str] | None]  # a NAT's MAC address, and the node that it answers for
+FunctionMac = Callable[[str], tuple[str, str] | None]  # looks an address up in `Installed.function_macs`
 # A round is the time between two calls of `renew`, about a quarter of a second.
 _FLOODS = 300  # in one round
 _ANSWER_ROUNDS = 12  # for which hosts wait for an answer
@@ -37,8 +37,8 @@ class Neighbours:
     claims is passed on. The controller says of a host only what that host has just said to it.
     """
 
-    def __init__(self, switches: Switches, hosts: Hosts, nat_mac: NatMac) -> None:
-        self._switches, self._hosts, self._nat_mac = switches, hosts, nat_mac
+    def __init__(self, switches: Switches, hosts: Hosts, function_mac: FunctionMac) -> None:
+        self._switches, self._hosts, self._function_mac = switches, hosts, function_mac
         self._searched: set[str] = set()
         self._requests: dict[tuple[str, int | None], _Request] = {}  # by address and VLAN
         self._tentative: dict[str, int] = {}  # addresses that hosts are about to take, and until which round
@@ -74,9 +74,10 @@ class Neighbours:
 
     def _handles(self, asker: Announcement, address: str, port: Port, segment: Segment) -> bool:
         """Handle a request without flooding it, if we can. One that went unanswered before is flooded."""
-        if nat := self._nat_mac(address):
-            if nat[1] in segment:
-                self._switches.send(port[0], [port[1]], asker.answer(nat[0]))
+        if function := self._function_mac(address):
+            mac, node = function
+            if node in segment:
+                self._switches.send(port[0], [port[1]], asker.answer(mac))
             return True
         holder = self._hosts.holder(address)
         if not holder or holder.tag != asker.tag or holder.port[0] not in segment:

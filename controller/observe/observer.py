@@ -53,7 +53,7 @@ class Observer:
         self._installed: Installed | None = None
         self.tasks: list[Task[None]] = []  # for the loop to take, and run
         self.switches = Switches()
-        self.discovery = Discovery(self.switches, self._nat_mac)
+        self.discovery = Discovery(self.switches, self._function_mac)
         self.instances = Instances(running)
         self.inventory = NetworkInventory(desired, self.switches, self.discovery, self.instances, clock.now)
         self._liveness = Liveness(self.switches, self.discovery.links)
@@ -291,8 +291,8 @@ class Observer:
         states = filter(None, map(self.switches.port, () if self._has_bfd else links.peer))
         return not links.without_bfd and all(state.live or not state.carrier for state in states)
 
-    def _nat_mac(self, address: str) -> tuple[str, str] | None:
-        return self._installed.nat_macs.get(address) if self._installed else None
+    def _function_mac(self, address: str) -> tuple[str, str] | None:
+        return self._installed.function_macs.get(address) if self._installed else None
 
     def _follow_routers(self) -> None:
         self.routers.follow(self._desired.scenario, self.instances.inventory.instances, self._installed)

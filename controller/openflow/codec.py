@@ -12,6 +12,7 @@ from controller.model.flows import Action, Fields, Group, Key, Rule
 from controller.rules import reassembly
 from controller.rules.pipeline import CLASSIFY
 from controller.support.framework import ofp, parser
+from placement.model.addressing import mac_bytes
 
 CHANGE_XID = 0  # every change carries it, so its bytes can be made ahead and its errors told apart
 KINDS: dict[Any, Any] = {
@@ -144,7 +145,7 @@ def _field(name: str, value: Any) -> bytes | None:
     if name == "in_port":
         return struct.pack("!II", ofp.OXM_OF_IN_PORT, value)
     if name in MACS and isinstance(value, str):
-        return struct.pack("!I", MACS[name]) + bytes.fromhex(value.replace(":", ""))
+        return struct.pack("!I", MACS[name]) + mac_bytes(value)
     return None
 
 

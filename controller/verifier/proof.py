@@ -390,12 +390,8 @@ class _ChainProof:
             sender, receiver = pair[not forward], pair[forward]
             packet = self._packets(pair, flow)[not forward]
             for node, rule, journey in self.walker.after_deletions(sender, packet, self.down):
-                is_own = (
-                    journey.host and journey.host.owner == receiver.owner
-                )  # any of its interfaces will do
-                for problem in self._unsafe(
-                    journey, forward, journey.host if is_own else receiver, self.down
-                ):
+                at = journey.host if journey.host and journey.host.owner == receiver.owner else receiver
+                for problem in self._unsafe(journey, forward, at, self.down):  # any of its interfaces will do
                     gone = f"{fields_text(rule.match)} from table {TABLE_NAMES[rule.table]} of {node}"
                     self._report(f"the deletion of {gone}", forward, problem, journey)
             for changed in self.samples.readdressed(flow, pair, sides):

@@ -44,9 +44,7 @@ class StateCache:
         self._on_event = on_event
         self._events: deque[Event] = deque(maxlen=_EVENTS_KEPT)
         self._deployed: Deployed | None = None
-        self._edition = (
-            0  # counts changes, as the controller's generation does, but goes on with a new leader
-        )
+        self._edition = 0  # counts changes as the controller's generation does, but outlasts a leader
         self._signature: object = None
         self._next_deployed = Polled(self._fetch_deployed)
 

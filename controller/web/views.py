@@ -34,12 +34,7 @@ def chain_view(name: str, deployed: Deployed, status: dict[str, Any]) -> dict[st
 
 def definition(chain: Chain) -> dict[str, Any]:
     """A chain as a scenario writes it, so that it can be edited and PUT back."""
-    always = (
-        "bandwidth",
-        "priority",
-        "ordered",
-        "reduced_capacity",
-    )  # clients read these even at their defaults
+    always = ("bandwidth", "priority", "ordered", "reduced_capacity")  # clients read their defaults too
     written = chain_definition(chain)
     return written | {key: getattr(chain, key) for key in always} | {"match": written.get("match", {})}
 

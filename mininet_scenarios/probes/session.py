@@ -17,6 +17,7 @@ from mininet_scenarios.flows import probe_flow, shaped_rate
 from mininet_scenarios.probes import frames
 from mininet_scenarios.probes.contact import Contact, contacts
 from mininet_scenarios.probes.trace import Trace
+from placement.model.addressing import mac_bytes
 from placement.model.scenario import Scenario
 from vnf_agent.site import Site
 
@@ -122,7 +123,7 @@ class Probes:
         heads = {}
         for name, stream in self._streams.items():
             source, target = self._ends[name]
-            macs = bytes.fromhex((target.mac + source.mac).replace(":", ""))
+            macs = mac_bytes(target.mac, source.mac)
             heads[stream] = frames.head(self.flows[name], macs, self._session, stream)
         deadline = time.monotonic() + 1.5
         while (unseen := heads.keys() - self._samples.keys()) and time.monotonic() < deadline:

@@ -10,6 +10,7 @@ from typing import Any
 
 from mininet_scenarios.probes.contact import contacts
 from mininet_scenarios.probes.frames import head
+from placement.model.addressing import mac_bytes
 from placement.model.scenario import Match
 from topologies.errors import InputError
 from vnf_agent.fabric import Host
@@ -39,7 +40,7 @@ def witness(
     session, entered = secrets.randbits(32), [(*agent.place_of(*place), False) for place in places]
     goals, seen = {(*host.port.place, True) for host in receivers}, Counter[tuple[int, int, bool]]()
     first_hop = macs[1] if backends else receivers[0].mac
-    frame = head(flow, bytes.fromhex((first_hop + sender.mac).replace(":", "")), session, 0)
+    frame = head(flow, mac_bytes(first_hop, sender.mac), session, 0)
     try:
         with contacts(agent, session) as stations:
             if {place[0] for place in entered}.difference(*(station.switches for station in stations)):

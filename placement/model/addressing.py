@@ -21,6 +21,7 @@ __all__ = [
     "dpids",
     "ends",
     "hosts",
+    "mac_bytes",
     "mac_text",
     "peer_mac",
 ]
@@ -28,6 +29,10 @@ __all__ = [
 ROUTER_MAC = "02:42:53:54:4f:53"  # of each routed instance that an agent runs
 NEXT_HOP_MAC = "02:42:53:54:4f:54"  # what any routed instance is told of its neighbours
 PEER_PORT = 65279  # at which an agent exchanges connection state with the agents of other machines
+
+
+def mac_bytes(*addresses: str) -> bytes:
+    return bytes.fromhex("".join(addresses).replace(":", ""))
 
 
 def mac_text(number: int) -> str:

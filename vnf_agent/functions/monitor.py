@@ -11,6 +11,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from placement.model.addressing import mac_bytes
 from vnf_agent.functions.kind import Kind, Slots, labels, refill, whose
 
 __all__ = ["Monitor"]
@@ -76,7 +77,7 @@ def _flow(set_name: str, key: str, names: Mapping[int, str]) -> dict[str, Any]:
     else:
         protocol, source_port, target_port = set_name[:3], numbers[0], numbers[1]
     return {
-        **whose(bytes.fromhex(label.replace(":", "")), names),
+        **whose(mac_bytes(label), names),
         "protocol": protocol,
         "src": source,
         "src_port": source_port,

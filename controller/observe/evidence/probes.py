@@ -11,10 +11,11 @@ from typing import NamedTuple
 from controller.observe import frames
 from controller.observe.switches import Switches
 from controller.rules.pipeline import ARP, CHECK_OPCODE, CONTROLLER_MAC
+from placement.model.addressing import mac_bytes
 
 LIKE_A_LABEL = "06:42:53:54:4f:50"
 _ARP_CHECK = ARP.to_bytes(2) + bytes.fromhex("000108000604") + CHECK_OPCODE.to_bytes(2)
-_TO_CONTROLLER = bytes.fromhex((CONTROLLER_MAC + LIKE_A_LABEL).replace(":", ""))
+_TO_CONTROLLER = mac_bytes(CONTROLLER_MAC, LIKE_A_LABEL)
 _IN_ARP, _NUMBER = 32, 6  # where ARP has its number, and in how many bytes; other frames end with it
 LONGEST_QUEUE = 15.0  # seconds for which a late frame is still recognised
 
