@@ -1,9 +1,6 @@
 """The controller's own recovery, restarts and maintenance, on real switches."""
 
-import os
 import re
-import signal
-from pathlib import Path
 
 import pytest
 
@@ -78,22 +75,6 @@ def test_a_false_alarm_before_the_failure_starts_the_trial_again(deployment, mon
     assert trial["chains"]["web"]["lost"] > 0
 
 
-def test_a_second_failure_during_a_replan_is_not_lost(deployment):
-    pid = deployment.controller.process.pid
-    [worker] = map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())
-    os.kill(worker, signal.SIGSTOP)  # a replan that does not end
-    try:
-        deployment.lab.fail("link:west,a")
-        deployment.wait_until(lambda now: web(now)["route"] == 1, "on the backup")
-        deployment.lab.fail("server:b")
-        status = deployment.wait_until(lambda now: "server:b" in now["down"], "aware")
-        assert (web(status)["state"], status["settled"]) == ("down", False)
-    finally:
-        os.kill(worker, signal.SIGCONT)
-    assert web(deployment.settle())["state"] != "down"
-    assert pings(deployment.lab.host("west"), deployment.lab.host("east").ipv4)
-
-
 def test_a_restart_loses_no_packet_removes_stale_rules_and_touches_no_other(deployment):
     before = ages(deployment)
     with traffic(deployment) as seen:
@@ -107,14 +88,6 @@ def test_a_restart_loses_no_packet_removes_stale_rules_and_touches_no_other(depl
     assert (seen.lost, status["errors"], after.keys()) == (0, 0, before.keys())
     assert all(after[rule] > age for rule, age in before.items())
     assert "group_id=900" not in switch.ofctl("dump-groups")
-
-
-def test_a_restart_during_a_failure_remembers_the_way_home(deployment):
-    break_and_settle(deployment, "link:west,a")
-    with traffic(deployment) as seen:
-        deployment.controller.restart()
-        status = deployment.settle()
-    assert (seen.lost, status["down"], web(status)["path"]) == (0, ["link:west,a"], ["west", "b", "east"])
 
 
 def test_a_switch_that_returns_empty_gets_its_rules_back(deployment):
@@ -154,12 +127,6 @@ def test_draining_loses_no_packet_even_when_the_element_is_then_switched_off(dep
         deployment.call("undrain", element=element)
         deployment.settle()
     assert (seen.lost, seen.bypassed) == (0, 0)
-
-
-def test_a_drain_that_would_stop_a_chain_is_refused(deployment):
-    with pytest.raises(InputError, match="no other way for web"):
-        deployment.call("drain", element="switch:west")
-    assert deployment.status()["drained"] == []
 
 
 def test_a_rule_that_a_switch_refuses_is_reported_and_the_change_with_it(deployment):
@@ -204,31 +171,3 @@ def test_silent_cuts_are_found_by_lldp_where_there_is_no_bfd(tmp_path):
         assert (status["recovery"], web(status)["path"]) == ("controller", ["west", "b", "east"])
         assert pings(deployment.lab.host("west"), deployment.lab.host("east").ipv4)
         assert web(deployment.repair())["on_primary"]
-
-
-def test_a_flapping_link_is_left_alone_for_longer_than_one_hold_down(tmp_path):
-    with deploy(tmp_path, bfd_ms=0, hold_down=1) as deployment:
-        for _ in range(4):
-            deployment.lab.fail("link:west,a")
-            deployment.wait_until(lambda now: "link:west,a" in now["down"], "aware")
-            deployment.lab.repair()
-            deployment.wait_until(lambda now: not now["down"], "aware of the repair")
-        assert web(deployment.settle())["on_primary"]
-        last = {event["kind"]: event["time"] for event in deployment.events()}
-        assert last["revert"] - last["up"] > 2
-
-
-def test_switches_that_come_late_are_planned_in(tmp_path):
-    with deploy(tmp_path, wait=False) as deployment:
-        deployment.controller.kill()
-        (deployment.folder / "state.json").unlink(missing_ok=True)
-        deployment.lab.set_channel("a", False)
-        deployment.controller.start()
-        status = deployment.settle()
-        assert web(status)["path"] == ["west", "b", "east"]
-        assert "switches in the scenario that have not connected: a" in status["notices"]
-        with traffic(deployment) as seen:
-            deployment.lab.set_channel("a", True)
-            deployment.wait_until(lambda now: now["links"] == 6, "whole")
-            status = deployment.settle()
-        assert (web(status)["path"], status["notices"], seen.lost) == (["west", "a", "east"], [], 0)

@@ -100,23 +100,6 @@ def test_a_link_that_loses_packets_is_named_and_avoided(deployment, spec, listed
     assert (seen.lost, seen.bypassed) == (0, 0)
 
 
-def test_a_chain_with_no_clean_route_stays_and_reports_its_loss(deployment):
-    deployment.lab.fail("link:b,east+link:c,east+loss:a,east,20%")
-    status = deployment.wait_until(lambda now: now["settled"] and now["lossy"], "aware")
-    assert (web(status)["state"], web(status)["reason"]) == ("degraded", "link:a,east loses packets")
-    assert 0.05 < web(status)["loss"] < 0.4
-    assert delivers(deployment)
-
-
-def test_a_backup_that_has_rotted_is_replaced_before_it_is_needed(deployment):
-    deployment.lab.fail("blackhole:b,east")
-    status = deployment.wait_until(lambda now: now["settled"] and now["down"], "aware")
-    assert (web(status)["state"], web(status)["path"]) == ("protected", HOME)
-    assert all(
-        "b,east" not in leg.links for route in deployment.plan().chains["web"].routes for leg in route.legs
-    )
-
-
 def test_a_link_that_drops_only_the_chains_own_addresses_is_found_by_the_counters(deployment):
     [end, _] = deployment.lab.wires["a,east"].ends
     hook = f"type filter hook egress device {end.name} priority 0"
@@ -141,12 +124,6 @@ def test_a_frozen_switch_holds_nothing_up(deployment):
     assert (web(status)["state"], web(status)["path"]) == ("protected", NEXT)
     assert not status["switches"]["a"]["connected"]
     assert delivers(deployment)
-
-
-def test_a_reason_names_the_dead_switch_and_not_its_links(deployment):
-    deployment.lab.fail("switch:east")
-    status = deployment.wait_until(lambda now: now["settled"] and "switch:east" in now["down"], "aware")
-    assert (web(status)["state"], web(status)["reason"]) == ("down", "switch:east is down")
 
 
 FLOOD = """

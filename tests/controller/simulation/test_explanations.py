@@ -45,6 +45,13 @@ def test_a_failover_names_only_what_hit_its_chain():
         assert world.state()["cause"]["element"] == "link:west,a"
 
 
+def test_a_reason_names_the_dead_switch_and_not_its_links():
+    with World().settle() as world:
+        world.set_switch("east", powered=False)
+        state = world.settle(1).state()
+        assert (state["state"], state["reason"]) == ("down", "switch:east is down")
+
+
 def test_a_switch_that_has_left_is_not_said_to_be_up():
     with World(chains={}, discovered=True, bfd=False).settle() as world:
         for link in ("west,c", "c,east"):

@@ -134,6 +134,29 @@ def test_a_backup_that_would_drop_the_chains_kind_of_packet_is_found_before_it_i
     assert blamed(world) == ["link:b,east loses TCP packets to port 80"]
 
 
+def test_a_backup_with_a_black_hole_is_replaced_before_it_is_needed(world):
+    def planned_links():
+        routes = world.call("plan")["chains"]["web"]["routes"]
+        return {link for route in routes for leg in route["legs"] for link in leg["links"]}
+
+    assert "b,east" in planned_links()
+    world.set_link("b,east", black_hole=True)
+    world.run_until(lambda: world.status()["down"] == ["link:b,east"], "the black hole to be found", 6)
+    assert (world.settle().state()["state"], world.state()["path"]) == ("protected", HOME)
+    assert "b,east" not in planned_links()
+
+
+def test_a_chain_with_no_clean_route_stays_and_reports_its_loss(world):
+    for link in ("b,east", "c,east"):
+        world.set_link(link, carrier=False)
+    world.set_link(LINK, loss=0.2)
+    world.run_until(lambda: world.status()["lossy"], "the loss to be found", 6)
+    state = world.settle().state()
+    assert (state["state"], state["reason"]) == ("degraded", f"link:{LINK} loses packets")
+    assert 0.05 < state["loss"] < 0.4
+    assert world.oracle.delivers()
+
+
 def test_a_link_that_has_always_had_a_small_mtu_is_not_blamed():
     with World() as world:
         world.set_link(LINK, picks=lambda packet: packet.get("size", 0) > 1400)
