@@ -1,6 +1,7 @@
 """The controller's own recovery, restarts and maintenance, on real switches."""
 
 import re
+from types import SimpleNamespace
 
 import pytest
 
@@ -32,6 +33,28 @@ def deployment(shared):
     assert len(shared.lab.status()["instances"]) == 4
 
 
+@pytest.fixture(scope="module")
+def abandoned(tmp_path_factory):
+    """A lab that has lost its controller and a switch, and a minute of pings across it.
+
+    The first test starts that minute and the last awaits its end, so the other tests run meanwhile.
+    """
+    with deploy(tmp_path_factory.mktemp("abandoned")) as deployment:
+        lab, west, east = deployment.lab, deployment.lab.host("west"), deployment.lab.host("east")
+        assert pings(west, east.ipv6)
+        for host in (west, east):  # so that each host must ask for the other again, many times
+            host.namespace.sysctl(
+                {f"net/{ip}/neigh/{host.interface}/base_reachable_time_ms": 2000 for ip in ("ipv4", "ipv6")}
+            )
+        lab.fail("controller+switch:a")
+        has_failed_over = pings(west, east.ipv6)
+        minute = [
+            west.namespace.spawn("ping", "-q", "-c301", "-i0.2", ip, stdout=-1, text=True)
+            for ip in (east.ipv4, east.ipv6)
+        ]
+        yield SimpleNamespace(has_failed_over=has_failed_over, minute=minute)
+
+
 def web(status):
     return status["chains"]["web"]
 
@@ -44,6 +67,10 @@ def ages(deployment):
             if match := re.search(r"duration=([\d.]+)s, (table=\d+).* (priority=.*)", line):
                 found[node, match[2], match[3]] = float(match[1])
     return found
+
+
+def test_switches_fail_over_with_no_controller(abandoned):
+    assert abandoned.has_failed_over
 
 
 def test_a_chain_is_protected_again_after_each_failure_and_comes_home_with_no_loss(deployment):
@@ -148,26 +175,13 @@ def test_a_rule_that_a_switch_refuses_is_reported_and_the_change_with_it(deploym
     assert list(deployment.status()["chains"]) == ["web"]
 
 
-def test_switches_forward_and_fail_over_through_a_minute_with_no_controller(deployment):
-    lab, east = deployment.lab, deployment.lab.host("east")
-    assert pings(lab.host("west"), east.ipv6)
-    for node in ("west", "east"):  # so that each host must ask for the other again, many times
-        interface = lab.host(node).interface
-        lab.host(node).namespace.sysctl(
-            {f"net/{ip}/neigh/{interface}/base_reachable_time_ms": 2000 for ip in ("ipv4", "ipv6")}
-        )
-    lab.fail("controller+switch:a")
-    assert pings(lab.host("west"), east.ipv6)
-    minute = [
-        lab.host("west").namespace.spawn("ping", "-q", "-c301", "-i0.2", ip, stdout=-1, text=True)
-        for ip in (east.ipv4, east.ipv6)
-    ]
-    assert [" 301 received" in ping.communicate()[0] for ping in minute] == [True, True]
-
-
 def test_silent_cuts_are_found_by_lldp_where_there_is_no_bfd(tmp_path):
     with deploy(tmp_path, bfd_ms=0) as deployment:
         status = break_and_settle(deployment, "silent-link:west,a", "link:west,a")
         assert (status["recovery"], web(status)["path"]) == ("controller", ["west", "b", "east"])
         assert pings(deployment.lab.host("west"), deployment.lab.host("east").ipv4)
         assert web(deployment.repair())["on_primary"]
+
+
+def test_switches_forward_through_a_minute_with_no_controller(abandoned):
+    assert [" 301 received" in ping.communicate()[0] for ping in abandoned.minute] == [True, True]
