@@ -24,6 +24,7 @@ def test_a_short_storm_finds_nothing_wrong(tmp_path):
 
 def test_a_storm_notices_a_false_report_and_a_chain_left_down(tmp_path, monkeypatch):
     monkeypatch.setattr("backstop.harness.chaos.storm._ATTEMPTS", 1)
+    monkeypatch.setattr("backstop.harness.chaos.storm._SECONDS_EACH", 1)  # these reports never come true
     with deploy(tmp_path) as deployment:
         status, east = deployment.settle(), deployment.lab.host("east")
 

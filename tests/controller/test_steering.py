@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+from controller.model.flows import cookie_of
 from controller.model.rule_set import Style
 from controller.rules.compiler import Compiler
 from controller.runtime.store import StateFile
@@ -128,6 +129,15 @@ def test_with_no_instance_left_claimed_traffic_is_dropped_and_other_traffic_goes
     assert pings(lab.host("east"), far.ipv4)
     assert not pings(lab.host("east"), far.ipv6, tries=1)
     assert arrivals() == 4
+
+
+def test_the_cookie_that_is_shown_selects_the_chains_rules(deployment):
+    cookie = hex(cookie_of("twice"))
+    for node in deployment.plan().chains["twice"].routes[0].path:
+        shown = deployment.call("tables", node=node)["rules"]
+        listed = deployment.lab.switches[node].ofctl("dump-flows", f"cookie={cookie}/-1")
+        assert {rule["cookie"] for rule in shown if rule["chain"] == "twice"} == {cookie}
+        assert listed.count("cookie=") == sum(rule["cookie"] == cookie for rule in shown) < len(shown)
 
 
 def witness_by_name(station, instance):

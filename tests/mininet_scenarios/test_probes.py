@@ -40,7 +40,7 @@ def test_probes_slow_down_for_a_while_when_their_reader_is_starved(tmp_path, mon
         return judge(probes, deployment.scenario, traces, start, now, now)["web"]
 
     with (
-        deploy(tmp_path) as deployment,
+        deploy(tmp_path, bfd_ms=0) as deployment,
         session.Probes(deployment.lab, deployment.scenario, {"web": 1}, 0.005) as probes,
     ):
         start = time.time()

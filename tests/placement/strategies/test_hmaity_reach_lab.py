@@ -36,7 +36,8 @@ def deploy(folder, strategy):
     file.write_text(SCENARIO.replace("STRATEGY", strategy))
     scenario = load_scenario(file)
     assert verify(*compile_plan(scenario, solve(scenario))).violations == []
-    return Deployment(file, "controller", bfd_ms=500)  # slow, for no false alarms
+    # Each failure here drops a carrier, so BFD would only delay the start.
+    return Deployment(file, "controller", bfd_ms=0)
 
 
 @pytest.mark.parametrize(
