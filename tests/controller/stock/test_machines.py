@@ -22,17 +22,20 @@ topology: {nodes: {s1: {cpu: 0}}}
 functions:
   nat: {}
   fw: {kind: firewall, rules: [{action: drop, protocol: udp, dst_port: 23}]}
-chains:
-  out: {from: h1, to: h2, through: [nat]}
-  across: {from: h1, to: h3, through: [fw]}
 """
 
 
 @pytest.fixture(scope="module")
 def machines(tmp_path_factory):
+    """The chains come last. If they were planned before m3 had joined, the NAT in use would be beside h3."""
     folder = tmp_path_factory.mktemp("machines")
     with Machines(folder) as machines:
         machines.start(SCENARIO, "--bfd", 400, BACKSTOP_HOLD_DOWN="0.3")
+        m1 = machines["m1"]
+        m1.wait_status(is_whole, "the network")
+        m1.until(lambda: servers(m1) == ["s2", "s3", "s4"], "every agent")
+        for name, target, function in (("out", "h2", "nat"), ("across", "h3", "fw")):
+            backstop(machines, "chain", "add", name, "--from", "h1", "--to", target, "--through", function)
         yield machines
 
 
@@ -49,10 +52,19 @@ def backstop(machines, *words):
     return json.loads(done.stdout)
 
 
+def is_whole(status):
+    return (status["links"], status["recovery"], status["down"]) == (4, "in-switch", [])
+
+
+def servers(machine):
+    nodes = machine.ask_controller("scenario")["network"]["nodes"]
+    return sorted(name for name, node in nodes.items() if node["cpu"])
+
+
 def nats(machines):
     """Once nothing is down: the machines of the NAT in use and of its standby."""
     m1 = machines["m1"]
-    m1.wait_status(lambda now: (now["links"], now["recovery"], now["down"]) == (4, "in-switch", []), "BFD")
+    m1.wait_status(is_whole, "BFD")
     m1.wait_status(lambda now: now["settled"] and now["chains"]["out"]["on_primary"], "the primary")
     wait_state(m1, "out")
     plan, nodes = m1.ask_controller("plan"), m1.ask_controller("scenario")["network"]["nodes"]
@@ -88,7 +100,7 @@ def talk(pairs):
 
 
 def test_the_standby_is_on_another_machine_and_no_agent_opens_a_port(machines):
-    assert sorted(nats(machines)) == ["m2", "m3"]
+    assert nats(machines) == ["m3", "m2"]
     for name in ("m2", "m3"):
         assert re.findall(r'\("(\w+)"', machines[name].run("ss", "-Hlntup").stdout) == ["sshd", "sshd"]
     for name in ("m2", "m3"):
