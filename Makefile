@@ -4,19 +4,27 @@ HISTORIES := tests/controller/simulation/test_histories.py::test_seeded_historie
 KEPT := CI,BACKSTOP_TOPOLOGIES,BACKSTOP_CASES
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=$(KEPT) PYTHONDONTWRITEBYTECODE=1)
 
-.PHONY: demo test test-quick test-docs test-install test-kernel lint setup
+.PHONY: demo test lab-tests histories test-quick test-docs test-install test-kernel lint setup
 
 demo: setup
 	$(SUDO) $(BIN)/backstop demo
 
-# The histories use every core, so they run by themselves.
 # The simulation follows the order of sets, so its tests repeat only with a fixed hash seed.
-# The lab's tests mostly wait for switches, so there are more of them at once than cores.
+# Many tests wait for servers or switches, so there are more of them at once than cores.
+# The histories take only the CPU time that the lab leaves idle, so the two run side by side.
 test:
 	scripts/setup --tests
+	PYTHONHASHSEED=0 $(BIN)/pytest -q -rfEs -m "not lab" -n 3 --dist worksteal --deselect $(HISTORIES)
+	$(MAKE) --jobs 2 --no-print-directory lab-tests histories
+
+# Each worker would spend seconds on importing the other files, only to leave their tests out.
+LAB_FILES = $(sort $(shell grep -rl 'mark\.lab' tests --include 'test_*.py' --exclude-dir docs --exclude-dir kernel))
+
+lab-tests:
+	$(SUDO) $(BIN)/pytest -q -rfEs -m lab -p no:cacheprovider -n 4 --dist loadfile $(LAB_FILES)
+
+histories:
 	$(BIN)/pytest -q $(HISTORIES)
-	PYTHONHASHSEED=0 $(BIN)/pytest -q -rfEs -m "not lab" -n 2 --dist worksteal --deselect $(HISTORIES)
-	$(SUDO) $(BIN)/pytest -q -rfEs -m lab -p no:cacheprovider -n 3 --dist loadfile --ignore tests/docs
 
 # This leaves out the lab, the seeded histories, and the files that wait for servers, browsers or exact solvers.
 SLOW := controller/web/test_page.py controller/web/test_limits.py controller/test_launcher.py controller/test_etcd.py \

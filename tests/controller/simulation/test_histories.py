@@ -4,6 +4,7 @@ import math
 import os
 import subprocess
 import sys
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,12 +22,27 @@ from tests.controller.simulation.services import Store
 from tests.controller.simulation.world import World, chain
 
 
-@pytest.mark.timeout(0 if "BACKSTOP_HISTORIES" in os.environ else 600)
+def give_way():
+    """Take only idle CPU time. The kernel may divide time between sessions first, so this starts one."""
+    os.setsid()
+    os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+    with suppress(OSError):
+        Path("/proc/self/autogroup").write_text("19")
+
+
+@pytest.mark.timeout(0 if "BACKSTOP_HISTORIES" in os.environ else 1800)
 def test_seeded_histories():
     """BACKSTOP_HISTORIES=50000 makes a long run. They get processes of their own, to fix the hash seed."""
     count = str(math.ceil(int(os.environ.get("BACKSTOP_HISTORIES", "2000")) / IN_A_SERIES))
     command = [sys.executable, "-m", "tests.controller.simulation", "0", count]
-    done = subprocess.run(command, cwd=Path(__file__).parents[3], capture_output=True, text=True, check=False)
+    done = subprocess.run(
+        command,
+        cwd=Path(__file__).parents[3],
+        capture_output=True,
+        text=True,
+        check=False,
+        preexec_fn=give_way,
+    )
     assert done.returncode == 0, done.stdout + done.stderr
 
 
