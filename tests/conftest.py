@@ -1,5 +1,6 @@
 """What every test shares: seeded property tests, and markers for what a test needs of the machine."""
 
+import gc
 import os
 import pkgutil
 import sys
@@ -37,11 +38,13 @@ def pytest_collection_finish(session):
             for module in pkgutil.walk_packages(import_module(package).__path__, f"{package}."):
                 if not module.name.endswith(_PROGRAMS):
                     import_module(module.name)
+    gc.freeze()  # The modules and the tests stay, so no collection need look at them again.
 
 
 def pytest_configure(config):
     # scripts/setup puts some tools into .venv, which need not be activated.
     os.environ["PATH"] += os.pathsep + os.path.dirname(sys.executable)
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Its threads spin in every process that imports NumPy.
     config.addinivalue_line("markers", "needs(*programs): skipped without these programs, except under CI")
 
 

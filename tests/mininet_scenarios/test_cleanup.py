@@ -92,7 +92,8 @@ def test_the_machines_limits_are_left_alone_and_pingall_does_not_need_them(monke
         assert lab.run("b", "ip", "-4", "neighbour") == ""
 
 
-def test_ctrl_c_ends_the_lab_whichever_thread_the_kernel_gives_it_to(tmp_path):
+def test_ctrl_c_ends_the_lab_whichever_thread_the_kernel_gives_it_to(tmp_path, monkeypatch):
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS")  # A user's lab also has threads that are not Python's.
     mark = uuid.uuid4().hex
     with subprocess.Popen(
         [sys.executable, "-m", "backstop", "lab", DIAMOND, "--port", "1", "--bfd", "0"],

@@ -77,7 +77,8 @@ def machine(tmp_path):
         yield made
 
 
-def test_it_serves_only_our_bridges_and_puts_everything_back(tmp_path):
+def test_it_serves_only_our_bridges_and_puts_everything_back(tmp_path, monkeypatch):
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS")  # Ctrl-C may reach one of those threads too.
     with stock(tmp_path) as machine:
         machine.mn.start("--topo", "linear,3", "--mac")
         machine.run("ovs-vsctl", "set-controller", "s3", "tcp:127.0.0.1:7777")
