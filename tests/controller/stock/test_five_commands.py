@@ -14,6 +14,7 @@ NETWORKS = [
     ("linear,3,2", "h1s1", "h2s3"),
     ("torus,3,3", "s1x1", "10.0.0.8/30"),
 ]
+ORDERS = list(permutations(("controller", "mn", "agent")))[1:]  # The fixture `torus` starts in the first.
 
 
 def add_chain(machine, name, source, target):
@@ -37,7 +38,7 @@ def monitored(machine):
     ("order", "network"),
     [
         pytest.param(order, NETWORKS[number % 3], id=f"{'-'.join(order)}-{NETWORKS[number % 3][0]}")
-        for number, order in enumerate(permutations(("controller", "mn", "agent")))
+        for number, order in enumerate(ORDERS)
     ],
 )
 def test_the_three_programs_start_in_any_order(tmp_path, order, network):
