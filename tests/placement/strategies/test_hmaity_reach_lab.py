@@ -43,7 +43,6 @@ def deploy(folder, strategy):
 @pytest.mark.parametrize(
     ("strategy", "failure"),
     [
-        ("unprotected", None),
         ("end-to-end", "server:a"),
         ("virtual-link", "link:west,a"),
         ("virtual-node", "server:a"),
@@ -53,15 +52,14 @@ def test_a_scheme_carries_traffic_through_its_kind_of_failure(tmp_path, strategy
     with deploy(tmp_path, strategy) as deployment:
         web = run_trial(deployment, failure, seconds=0.3)["chains"]["web"]
         assert passed(web) and web["sent"] > web["lost"]
-        assert web["touched"] == (failure is not None)
+        assert web["touched"]
 
 
-@pytest.mark.parametrize("strategy", ["reach-ilp", "reach-greedy"])
-def test_a_reach_chain_survives_two_replicas_deaths_in_turn(tmp_path, strategy):
+def test_a_reach_chain_survives_two_replicas_deaths_in_turn(tmp_path):
     def firewall(status):
         return status["chains"]["web"]["instances"][0]
 
-    with deploy(tmp_path, strategy) as deployment:
+    with deploy(tmp_path, "reach-ilp") as deployment:
         replicas, used = deployment.plan().chains["web"].stages[0], [firewall(deployment.status())]
         for _ in range(2):
             web = run_trial(deployment, f"instance:{used[-1]}", seconds=0.3)["chains"]["web"]

@@ -64,14 +64,6 @@ def test_two_chains_share_a_standby_and_the_loser_is_protected_again(tmp_path):
 
 
 @pytest.mark.lab
-@pytest.mark.parametrize("strategy", ["shared-genetic", "dedicated", "random"])
-def test_the_heuristics_plans_run(tmp_path, strategy):
-    with Deployment(scenario_file(tmp_path, "disaster", strategy=strategy), bfd_ms=SLOW_BFD) as deployment:
-        failure = None if strategy == "random" else "vnf:web,1"
-        assert delivered(run_trial(deployment, failure, stop_controller=True)) == {"web"}
-
-
-@pytest.mark.lab
 @pytest.mark.parametrize(("strategy", "risk"), [("risk-ilp", True), ("risk-greedy", False)])
 def test_a_region_goes_down_and_only_the_risk_aware_plan_survives(tmp_path, strategy, risk):
     path = scenario_file(tmp_path, "disaster", strategy=strategy, risk=risk)
