@@ -186,11 +186,7 @@ class Operations:
 
         def edit(desired: Desired) -> Desired:
             declared, old = self._reread(), desired.declared
-            if (dpids(declared), declared.appliances, not declared.discovery) != (
-                dpids(old),
-                old.appliances,
-                not old.discovery,
-            ):
+            if declared.appliances != old.appliances or not self._has_same_switches(declared, old):
                 raise InputError("the scenario's switches or appliances have changed; restart the controller")
             return replace(desired, declared=declared).edited({})
 
@@ -199,6 +195,13 @@ class Operations:
             "overridden": sorted(desired.edits.keys() & desired.declared.chains.keys()),
             "overridden_functions": sorted(desired.function_edits.keys() & desired.declared.functions.keys()),
         }
+
+    def _has_same_switches(self, new: Scenario, old: Scenario) -> bool:
+        """A discovered network may list other switches, as long as each that is connected keeps its name."""
+        if not (new.discovery and old.discovery):
+            return (dpids(new), not new.discovery) == (dpids(old), not old.discovery)
+        switches = self._controller.observer.switches
+        return all(switches.name_for(switch.connection, new) == node for node, switch in switches.items())
 
     def _elements(self, text: str) -> set[str]:
         """To drain a machine is to drain its switches and servers."""

@@ -19,3 +19,14 @@ def test_a_chain_is_refused_if_running_instances_cannot_be_given_its_path_labels
         world.settle(1).call("reload")
         assert world.settle().state("mail")["state"] == "protected"
         assert set(world.agent.instances) == instances
+
+
+def test_a_reload_may_list_other_switches_of_a_discovered_network_but_not_rename_them():
+    with World(chains={}, discovered=True) as world:
+        world.file["topology"] = {"nodes": {"west": {"cpu": 0}}}
+        world.settle().file["chains"] = {"web": chain("h1", "h3")}
+        world.call("reload")
+        assert world.settle().state()["state"] == "protected"
+        world.file["topology"] = {"nodes": {"north": {"dpid": 1}}}
+        with pytest.raises(InputError, match="restart the controller"):
+            world.call("reload")
