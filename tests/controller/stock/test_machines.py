@@ -154,6 +154,24 @@ def test_measure_fails_a_machine_whatever_the_clocks_say(machines):
     assert across["sent"] > across["lost"] and abs(across["delay_ms"]) < 60_000  # the clocks are hours apart
 
 
+def test_senders_learn_how_large_a_packet_fits_a_tunnel(machines):
+    def ping(size):
+        command = f"ip route flush cache; ping -M do -c1 -w2 -s {size - 28} 10.0.0.3 2>&1"
+        return m1.run("ip", "netns", "exec", "h1", "sh", "-c", command).stdout
+
+    def set_mtu(mtu):
+        for name in ("m1", "m2", "m3"):
+            assert machines[name].run("ip", "link", "set", "data", "mtu", str(mtu)).returncode == 0
+
+    m1 = machines["m1"]
+    nats(machines)
+    set_mtu(1500)
+    m1.until(lambda: re.search("mtu ?= ?1450", ping(1451)), "an ICMP error")
+    assert " 1 received" in ping(1450)
+    set_mtu(1600)
+    m1.until(lambda: " 1 received" in (said := ping(1500)) and "mtu" not in said, "the full size")
+
+
 def test_a_lost_ssh_connection_is_no_failure_and_comes_back(machines):
     m1, name = machines["m1"], nats(machines)[0]
     seen = m1.ask_controller("events")[-1]["id"]
