@@ -63,7 +63,7 @@ class Observer:
         self.starting: dict[str, float] = {}  # until when to wait for each new instance's ports
         self.open_ports: set[Port] = set()  # where switches have confirmed that they let hosts in
         self._news = News.NONE
-        self._has_bfd = False
+        self._has_bfd = self._is_probing = False
         self._ends = Cache[dict[str, tuple[Port, Port]]]()
         self._ports_down: frozenset[str] = frozenset()
         self._stalled: set[str] = set()
@@ -308,6 +308,9 @@ class Observer:
         """Bring the network, and the ports that are watched, up to date with what discovery has found."""
         found, running = self.inventory, self.instances.inventory.instances
         found.refresh()
+        was_probing, self._is_probing = self._is_probing, self.discovery.is_probing
+        if was_probing and not self._is_probing:  # discovery may be complete, though nothing new is found
+            self._news |= News.NETWORK
         self.routers.hosts = found.hosts
         self.starting = {
             name: until for name, until in self.starting.items() if self._is_starting(name, until)

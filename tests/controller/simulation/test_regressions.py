@@ -351,3 +351,13 @@ def test_a_wider_chain_never_takes_a_narrower_ones_traffic_while_both_are_instal
         world.fabric.on_change = note
         world.call("reload")
         assert crossed == {"fw"}
+
+
+def test_the_first_pass_follows_at_once_when_a_link_is_the_last_thing_found():
+    with World(bfd=False) as world:
+        world.set_link("west,c", carrier=False)
+        world.start_controller()
+        world.run(3)
+        assert not world.controller.ready
+        world.set_link("west,c", carrier=True)
+        world.run_until(lambda: world.controller.ready, "the first pass", seconds=2)
