@@ -92,6 +92,7 @@ class Table:
             self._connection.keep_prepared(prepared)
         unused = self._unused_groups.get((self.switch.changes, frozenset(prepared)), self._find_unused_groups)
         self._delete_groups([self.groups.pop(group) for group in unused])
+        self._unused_groups.put((self.switch.changes, frozenset(prepared)), [])
         return bool(unused)
 
     def _find_unused_groups(self) -> list[Group]:

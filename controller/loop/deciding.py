@@ -29,8 +29,7 @@ from placement.model.routing import Routing
 from placement.model.scenario import Scenario
 from topologies.network import Network
 
-_SHARE, _MOST_CORES = 400, 4  # a process of its own is worth starting for this many jobs times switches
-_PATHS_PER_CHAIN = 4  # the paths to so many hosts take as long to build as one chain
+_SHARE, _MOST_CORES = 10, 4  # a process of its own is worth starting for this many chains
 _NO_FAILURE = Job(0, frozenset())
 
 
@@ -148,12 +147,8 @@ def build_paths(
 ) -> Iterator[tuple[plain.PathJob, RuleSet]]:
     nothing = Routing(Scenario(network, {}, {}), Plan("none", "infeasible", {}, {}))
     compiler = Compiler(nothing, wiring, style)
-
-    def build_part(part: Sequence[plain.PathJob]) -> list[tuple[plain.PathJob, RuleSet]]:
-        return [(job, compiler.plain(*job)) for job in part]
-
-    shares = _shares(len(jobs) // _PATHS_PER_CHAIN, network)
-    yield from chain(*side_by_side([partial(build_part, jobs[first::shares]) for first in range(shares)]))
+    for job in jobs:
+        yield job, compiler.plain(*job)
 
 
 def build_chains(
@@ -161,10 +156,6 @@ def build_chains(
 ) -> Iterator[tuple[str, Built]]:
     compiler = Compiler(Routing(scenario, plan), wiring, style)
     guards = _indexed_guards.get(_guard_inputs(compiler), partial(IndexedGuards, compiler))
-    parts = build.share_out(compiler, jobs, _shares(len(jobs), scenario.network))
+    shares = max(1, min(len(jobs) // _SHARE, len(os.sched_getaffinity(0)), _MOST_CORES))
+    parts = build.share_out(compiler, jobs, shares)
     yield from chain(*side_by_side([partial(build.build, compiler, guards, part) for part in parts]))
-
-
-def _shares(jobs: int, network: Network) -> int:
-    """The number of processes to share jobs among. A job takes longer in a larger network."""
-    return max(1, min(jobs * len(network.nodes) // _SHARE, len(os.sched_getaffinity(0)), _MOST_CORES))

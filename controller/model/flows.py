@@ -75,7 +75,7 @@ def groups_in(actions: tuple[Action, ...]) -> list[Group]:
 def all_groups(rules: list[Rule]) -> set[Group]:
     """The groups that the rules use, directly or through other groups."""
     found: set[Group] = set()
-    waiting = [group for rule in rules if rule.actions for group in groups_in(rule.actions)]
+    waiting = [value for rule in rules for name, value in rule.actions if name == "group"]
     while waiting:
         if (group := waiting.pop()) not in found:
             found.add(group)

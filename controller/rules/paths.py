@@ -73,8 +73,8 @@ class Paths:
         heap: list[tuple[float, str, str, float, tuple[Link, ...]]] = [(0.0, start, "", 0.0, ())]
         while heap:
             _, node, _, distance, path = heappop(heap)
-            if node == goal:
-                return path
+            if (rest := self._along_tree(node, goal, banned)) is not None:
+                return path + rest
             if node not in seen:
                 seen.add(node)
                 for far, weight, link, name, switch in self._arcs[node]:
@@ -82,3 +82,13 @@ class Paths:
                         estimate = distance + weight + tree[far][0]
                         heappush(heap, (estimate, far, name, distance + weight, (*path, link)))
         return None
+
+    def _along_tree(self, node: str, goal: str, banned: frozenset[str]) -> tuple[Link, ...] | None:
+        """The shortest path of all, unless it is banned. A search can stop at the first node that has one."""
+        tree, links = self._trees[goal], []
+        while link := tree[node][1]:
+            if not banned.isdisjoint(self.ahead(node, link)):
+                return None
+            links.append(link)
+            node = link.other(node)
+        return tuple(links)

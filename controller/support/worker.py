@@ -27,6 +27,7 @@ from topologies.errors import InputError
 
 P = ParamSpec("P")
 T = TypeVar("T")
+Frames = list[tuple[str, Any]]  # of one answer: each frame's kind and content
 _PR_SET_PDEATHSIG = 1
 _JOBS_PER_CLEARING = 200  # the first job after a clearing is slower, so most changes should not meet one
 _PAUSES = (0.0, 0.0, 0.5)  # seconds before each try of a job whose process dies
@@ -75,7 +76,7 @@ class Worker:
         """A generator's items, one by one, so that no single unpickling is long."""
         return _items(_retried(partial(self._exchange, function, args, kwargs)))
 
-    def _exchange(self, *job: Any) -> list[bytes]:
+    def _exchange(self, *job: Any) -> Frames:
         if next(self._jobs) % _JOBS_PER_CLEARING == 0:
             clear_memos()  # the controller encodes and decodes the rules that the jobs make
         if self._stream.closed:
@@ -121,14 +122,14 @@ def _copy(function: Callable[[], T], niceness: int) -> Iterator[Callable[[], T]]
     with ExitStack() as stack:
         started = [stack.enter_context(_fork(function, niceness))]
 
-        def answer() -> list[bytes]:
+        def answer() -> Frames:
             return (started.pop() if started else stack.enter_context(_fork(function, niceness)))()
 
         yield lambda: next(_items(_retried(answer)))
 
 
 @contextmanager
-def _fork(function: Callable[[], object], niceness: int) -> Iterator[Callable[[], list[bytes]]]:
+def _fork(function: Callable[[], object], niceness: int) -> Iterator[Callable[[], Frames]]:
     ours, theirs = socket.socketpair()
     os.set_blocking(theirs.fileno(), True)
     if not (child := os.fork()):
@@ -141,7 +142,7 @@ def _fork(function: Callable[[], object], niceness: int) -> Iterator[Callable[[]
             os._exit(0)
     theirs.close()
 
-    def answer() -> list[bytes]:
+    def answer() -> Frames:
         try:
             with ours.makefile("rb") as stream:
                 return _answer(stream)
@@ -156,7 +157,7 @@ def _fork(function: Callable[[], object], niceness: int) -> Iterator[Callable[[]
         os.waitpid(child, 0)
 
 
-def _retried(attempt: Callable[[], list[bytes]]) -> list[bytes]:
+def _retried(attempt: Callable[[], Frames]) -> Frames:
     for pause in _PAUSES:
         if pause:
             time.sleep(pause)
@@ -167,18 +168,23 @@ def _retried(attempt: Callable[[], list[bytes]]) -> list[bytes]:
     raise WorkerError(f"a helper process died {len(_PAUSES)} times in a row ({cause}); is memory short?")
 
 
-def _answer(stream: BinaryIO) -> list[bytes]:
-    """Read every frame before any is used, so that a job that is run again gives no item twice."""
-    frames: list[bytes] = []
+def _answer(stream: BinaryIO) -> Frames:
+    """Read every frame before any is used, so that a job that is run again gives no item twice.
+
+    Each is unpickled while the next is being made, with a turn for other threads between.
+    """
+    frames: Frames = []
     while len(header := stream.read(8)) == 8:
         if not (size := int.from_bytes(header, "big")):
             return frames
-        frames.append(stream.read(size))
+        if len(data := stream.read(size)) == size:
+            frames.append(pickle.loads(data))
+            time.sleep(0)
     raise EOFError
 
 
-def _items(frames: list[bytes]) -> Iterator[Any]:
-    for kind, content in map(pickle.loads, frames):
+def _items(frames: Frames) -> Iterator[Any]:
+    for kind, content in frames:
         if kind == "refused":
             raise InputError(content)
         if kind == "failed":
