@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Set
 from itertools import count, groupby
 
 from controller.model.flows import Group, Key, Rule, all_groups, groups_in
@@ -21,6 +21,7 @@ class Table:
         self._group_ids = count(1)
         self._unfenced: set[Group] = set()
         self._prepared: set[Rule] = set()
+        self._additions = 0  # counts the rules that are put
         self._unused_groups = Cache[list[Group]]()
         self._held_back: set[Key] = set()  # wanted, but not sent while the switch's tables are damaged
         self._connection.keep_prepared(())
@@ -37,6 +38,7 @@ class Table:
         if self.rules.get(key := rule.key) == rule:
             return False
         self.rules[key] = rule
+        self._additions += 1
         self.set_cookie(key, cookie)
         return True
 
@@ -85,19 +87,35 @@ class Table:
             self._connection.fence()
             self._unfenced.clear()
 
-    def remove_unused_groups(self, standby: Iterable[Rule]) -> bool:
-        """Keep only the groups of the table's rules, and of prepared rules that are still on `standby`."""
+    def keep_prepared(self, standby: Iterable[Rule]) -> None:
+        """Forget the prepared rules that are no longer on `standby`."""
         if (prepared := self._prepared.intersection(standby)) != self._prepared:
             self._prepared = prepared
             self._connection.keep_prepared(prepared)
-        unused = self._unused_groups.get((self.switch.changes, frozenset(prepared)), self._find_unused_groups)
-        self._delete_groups([self.groups.pop(group) for group in unused])
-        self._unused_groups.put((self.switch.changes, frozenset(prepared)), [])
-        return bool(unused)
 
-    def _find_unused_groups(self) -> list[Group]:
-        used = all_groups([*self.rules.values(), *self._prepared])
-        return [group for group in reversed(self.groups) if group not in used]
+    def unused_groups(self, leaving: Set[Key]) -> list[Group]:
+        """The groups that no rule, prepared or sent, needs once the `leaving` ones have gone."""
+
+        def find() -> list[Group]:
+            staying = dict(self.rules)
+            for key in leaving:
+                staying.pop(key, None)
+            used = all_groups([*staying.values(), *self._prepared])
+            return [group for group in reversed(self.groups) if group not in used]
+
+        return self._unused_groups.get(self._group_users(leaving), find)
+
+    def _group_users(self, leaving: Set[Key]) -> object:
+        """Removing a rule that is leaving changes none of this, so unused groups can be found beforehand."""
+        staying = len(self.rules) - len(self.rules.keys() & leaving)
+        return self._additions, staying, leaving, len(self.groups), frozenset(self._prepared)
+
+    def remove_unused_groups(self, gone: Set[Key]) -> bool:
+        """`gone` are the rules that were just removed. Returns whether there were any such groups."""
+        unused = self.unused_groups(gone if self.rules.keys().isdisjoint(gone) else set())
+        self._delete_groups([self.groups.pop(group) for group in unused])
+        self._unused_groups.put(self._group_users(set()), [])
+        return bool(unused)
 
     def _delete_groups(self, numbers: Iterable[int]) -> None:
         for number in numbers:

@@ -55,14 +55,17 @@ class Update:
             self._touched[node] = table
 
     def surplus(self, node: str, wanted: WantedTable) -> set[Key]:
-        """The rules that the switch has, and can do without."""
-        table = self.tables[node]
-        if len(table.rules) == len(wanted.rules) and not table.switch.refusal:
-            return set()  # it has been given all the wanted rules, so it has no others
-        lacking = wanted.rules.keys() - table.rules.keys() if table.switch.refusal else ()
-        return removable(set(table.rules).difference(wanted.rules), lacking)
+        """The rules that the switch has, and can do without. It also does ahead what it can of `trim`."""
+        table, surplus = self.tables[node], set[Key]()
+        # The switch has been given all the wanted rules, so with as many it has no others.
+        if len(table.rules) != len(wanted.rules) or table.switch.refusal:
+            lacking = wanted.rules.keys() - table.rules.keys() if table.switch.refusal else ()
+            surplus = removable(set(table.rules).difference(wanted.rules), lacking)
+        table.keep_prepared(wanted.standby)
+        table.unused_groups(surplus)
+        return surplus
 
-    def trim(self, node: str, wanted: WantedTable, surplus: Iterable[Key]) -> None:
+    def trim(self, node: str, wanted: WantedTable, surplus: set[Key]) -> None:
         """Remove the surplus rules and unused groups, and give the rules that stay their wanted cookies."""
         table = self.tables[node]
         for _, together in groupby(sorted(surplus, key=removal_rank), removal_rank):
@@ -73,7 +76,7 @@ class Update:
                 if key in table.rules and table.cookies.get(key) != cookie:
                     table.set_cookie(key, cookie)
                     self._touched[node] = table
-        if table.remove_unused_groups(wanted.standby):
+        if table.remove_unused_groups(surplus):
             self._touched[node] = table
 
     def flush(self) -> None:
