@@ -65,7 +65,7 @@ def port_text(port: int) -> str:
 
 
 def fields(**values: Any) -> Fields:
-    return tuple(sorted(item for item in values.items() if item[1] is not None))
+    return tuple(sorted([item for item in values.items() if item[1] is not None]))
 
 
 def groups_in(actions: tuple[Action, ...]) -> list[Group]:

@@ -42,7 +42,8 @@ class MatchIndex(Generic[Entry]):
             ]
         found: list[Entry] = []
         for read, entries in usable:
-            found += entries.get(read(packet), ())
+            if fitting := entries.get(read(packet)):
+                found += fitting
         return found
 
 
@@ -96,7 +97,7 @@ def _split(match: Fields) -> tuple[_Shape, Hashable]:
     shape: list[tuple[str, int | None]] = []
     key = []
     for name, value in match:
-        if (name, value) == ("metadata", 0):  # every packet starts with this, and no rule changes it
+        if name == "metadata" and not value:  # every packet starts with this, and no rule changes it
             continue
         mask = None
         if isinstance(value, tuple):

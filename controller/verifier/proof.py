@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
@@ -73,6 +75,19 @@ class IndexedGuards:
         self.rules, self.entrances = TableIndex(tables), Entrances(tables, compiler.wiring)
 
 
+@contextmanager
+def _no_collections() -> Iterator[None]:
+    """Rules are many small objects that all stay. Searching them for garbage took a third of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_no_collections()
 def compile_plan(scenario: Scenario, plan: Plan, *, plain: bool = False) -> tuple[Compiler, Tables]:
     """Every chain's rules, on made-up ports. With `plain`, also those of plain forwarding to each host."""
     compiler = Compiler(Routing(scenario, plan), Wiring.imagined(scenario, plan), Style())
@@ -80,6 +95,7 @@ def compile_plan(scenario: Scenario, plan: Plan, *, plain: bool = False) -> tupl
     return compiler, compiler.tables((*map(compiler.chain, scenario.chains), *forwarding))
 
 
+@_no_collections()
 def verify(
     compiler: Compiler,
     tables: Tables,

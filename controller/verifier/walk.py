@@ -285,7 +285,7 @@ class Walker:
 
     def _passes_of(self, packet: Packet, hashed: int) -> dict[_State, _Outcome]:
         """What switches did with this packet before. Its walks under different failures share most steps."""
-        key = (hashed, *(field for field in packet.items() if field[0] not in _ON_THE_WAY))
+        key = (hashed, *[field for field in packet.items() if field[0] not in _ON_THE_WAY])
         if key not in self._passes and len(self._passes) > _PACKETS:
             self._passes.clear()
         return self._passes.setdefault(key, {})

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 
 from placement.model.addressing import dpids, hosts
@@ -48,6 +49,10 @@ class Station:
     addresses: tuple[str, ...]
     name: str | None = None
     routes: tuple[IpRoute, ...] = ()  # those that lead out of this interface
+
+    @cached_property
+    def prefixes(self) -> tuple[str, ...]:
+        return ordered(self.addresses)
 
 
 @dataclass(frozen=True)
@@ -392,7 +397,7 @@ def ends_of(chain: Chain, scenario: Scenario) -> tuple[End, End]:
     def end(side: int, text: str | None, prefixes: tuple[str, ...]) -> End:
         if not prefixes and text is None:
             first = _first_host(chain, scenario, side)
-            prefixes = _addresses([first] if first else [])
+            prefixes = first.prefixes if first else ()
         elif not prefixes and text and is_range(text):
             prefixes = _range(text, written(chain)[1 - side])
         return End(written(chain)[side], prefixes)
