@@ -105,10 +105,10 @@ class _Chooser:
 
 
 def _subnet(host: Attachment, version: int) -> str | None:
-    wide = (part for part in subnets_of(host) if network(part).num_addresses > 1)
-    return next(
-        (part for part in wide if network(part).version == version and host.addresses_in([part])), None
+    own = (
+        part for part in subnets_of(host) if network(part).version == version and host.addresses_in([part])
     )
+    return next((part for part in own if network(part).num_addresses > 1), None)
 
 
 def _candidates(pool: str, kept: Sequence[str]) -> Iterator[str]:

@@ -158,9 +158,8 @@ class _Tracer:
         """The narrowest link on the way, and whether a rule lets the sender find that out."""
         mtu, mtus = journey.mtu, self.wiring.mtus
         if links := [name for name in mtus if mtus[name] == mtu and Element.link(name) in journey.touched]:
-            fate = (
-                "its sender is told so" if journey.reported_above <= mtu else "no rule tells its sender yet"
-            )
+            is_told = journey.reported_above <= mtu
+            fate = "its sender is told so" if is_told else "no rule tells its sender yet"
             text = f"The link {min(links)} has an MTU of {mtu}. A larger packet is lost there, and {fate}."
             yield _step("size", None, text, mtu=mtu)
 

@@ -18,12 +18,11 @@ def overhead(row: InterfaceRow, datapath: str) -> int | None:
     options = row.options
     if row.kind not in _HEADERS or (datapath == "kernel" and options.get("df_default") == "false"):
         return None
-    optional = [
-        "key" in options or "out_key" in options,
-        *(options.get(f) == "true" for f in ("csum", "seq")),
-    ]
-    outer = 40 if ":" in options.get("remote_ip", "") else 20
-    return outer + _HEADERS[row.kind] + _GRE_FIELD * sum(optional) * (row.kind == "gre") + _ETHERNET
+    size = (40 if ":" in options.get("remote_ip", "") else 20) + _HEADERS[row.kind] + _ETHERNET
+    if row.kind == "gre":
+        has_key = "key" in options or "out_key" in options
+        size += _GRE_FIELD * (has_key + sum(options.get(name) == "true" for name in ("csum", "seq")))
+    return size
 
 
 def virtual_links(rows: Collection[InterfaceRow], addresses: Collection[str]) -> list[tuple[str, str]]:

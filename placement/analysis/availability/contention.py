@@ -134,9 +134,8 @@ def promise(options: Sequence[Option], standbys: Mapping[Hashable, Standby], odd
     for standby in contended.values():
         for name, contender in standby.contenders.items():
             for cause in contender.second_order:
-                chances[name, cause, frozenset(contender.others)] = _slot_taken(
-                    contender, cause, exposed, odds
-                )
+                others = frozenset(contender.others)
+                chances[name, cause, others] = _slot_taken(contender, cause, exposed, odds)
     return Promise(routes, math.fsum(chances.values()), True)
 
 
@@ -153,9 +152,8 @@ def _with_certain_slots(route: Risks, primary: Risks, standbys: Sequence[Standby
     for cause in causes or [""]:
         needs = dict(route)
         for standby in standbys:
-            for trigger in sorted(standby.triggers, key=lambda risks: cause not in risks)[
-                standby.slots - 1 :
-            ]:
+            triggers = sorted(standby.triggers, key=lambda risks: cause not in risks)
+            for trigger in triggers[standby.slots - 1 :]:
                 needs.update(trigger)
         found[frozenset(needs)] = needs
     return list(found.values())
