@@ -10,7 +10,7 @@ from controller.model.installed import EndHosts
 from controller.model.network_state import NetworkState
 from controller.model.wiring import Attachment, Port, Wiring, are_seen
 from controller.rules.ends import hosts_in
-from placement.model.gateways import is_gateway, next_hops, onward, reached_at, table_of
+from placement.model.gateways import far_side, is_gateway, next_hops, onward, reached_at, routes_of, table_of
 from placement.model.prefixes import common, network
 from placement.model.scenario import Chain
 from topologies.pieces import pieces
@@ -81,12 +81,14 @@ def _other_router(chain: Chain, ends: EndHosts, wiring: Wiring) -> str | None:
 
 def _routed(chain: Chain, ends: EndHosts) -> Iterator[tuple[Attachment, Attachment, str, str]]:
     """A sender for each routing table, with each receiver's claimed addresses that it routes, and the hop."""
+    beyond = [part for part, _ in routes_of(chain)]
     for side, matched in enumerate((chain.match.src, chain.match.dst)):
-        senders = {table_of(host, ends[1 - side]): host for host in ends[1 - side] if host.routes}
+        # A host beyond the router is in its end by its link-local address, but its frames go plain.
+        near = [host for host in ends[1 - side] if side == far_side(chain) or not host.addresses_in(beyond)]
+        senders = {table_of(host, near): host for host in near if host.routes}
         for (table, sender), receiver in product(senders.items(), ends[side]):
-            for part, hop in next_hops(
-                frozenset([table]), tuple(reached_at(chain, side, receiver.addresses))
-            ):
+            parts = tuple(reached_at(chain, side, receiver.addresses))
+            for part, hop in next_hops(frozenset([table]), parts):
                 if common(part, matched or part) and chain.match.ip_version in (None, network(part).version):
                     yield sender, receiver, part, hop
 
