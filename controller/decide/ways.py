@@ -13,7 +13,8 @@ from controller.model.wiring import Wiring
 from controller.rules import classify
 from controller.rules.compiler import Compiler, add_to, base_tables
 from controller.rules.icmp import size_check
-from controller.verifier.samples import Pair, flows
+from controller.rules.places import Places
+from controller.verifier.samples import Pair, Samples
 from controller.verifier.walk import Journey, Walker
 from placement.model.lanes import lanes_of
 from placement.model.routing import Routing
@@ -31,15 +32,17 @@ class Ways:
         rules: Iterable[Placed],
     ) -> None:
         self._scenario, self._contenders = routing.scenario, contenders
+        self._places = Places(routing.scenario, wiring.hosts, wiring.edges)
         add_to(tables := base_tables(routing.scenario.network, wiring), rules)
         self._walker = Walker(routing.scenario, routing.plan, wiring, tables)
 
     def there_and_back(self, name: str, pair: Pair, hashed: int, down: frozenset[str]) -> list[Journey]:
         """A packet's journey and its reply's, for each IP version that the chain owns between the two."""
         scenario, (source, target) = self._scenario, pair
+        samples = Samples(scenario, self._places, scenario.chains[name], self._contenders[name])
         return [
             self._walker.walk(sender, sent.packet(sender.mac, receiver.mac), down, hashed=hashed)
-            for flow in flows(scenario.chains[name], self._contenders[name], pair, scenario)
+            for flow in samples.owned(pair)
             for sent, sender, receiver in ((flow, source, target), (flow.reply(), target, source))
         ]
 
@@ -53,16 +56,8 @@ def with_size_checks(compiler: Compiler, rule_sets: Mapping[str, RuleSet]) -> di
         placed = (rule for name in names for rule in rule_sets[name].rules(route))
         ways = Ways(compiler.routing, compiler.wiring, compiler.contenders, placed)
         for name in names:
-            rules, lanes = checked[name], lanes_of(compiler.routing.plan.chains[name])
-            pairs = {
-                (one.node, other.node): (one, other) for one, other in product(*compiler.hosts(name) or [()])
-            }
-            mtus = (
-                journey.mtu
-                for pair, lane in product(pairs.values(), lanes)
-                for journey in ways.there_and_back(name, pair, lane.first, rules.avoided)
-            )
-            if (mtu := min(mtus, default=inf)) == inf:
+            rules = checked[name]
+            if (mtu := _least_mtu(compiler, ways, name, rules.avoided)) == inf:
                 continue
             if route == rules.route:
                 checked[name] = replace(rules, entries=_checking(rules.entries, int(mtu)))
@@ -70,6 +65,16 @@ def with_size_checks(compiler: Compiler, rule_sets: Mapping[str, RuleSet]) -> di
                 moved = _checking(rules.moves[route], int(mtu))
                 checked[name] = replace(rules, moves={**rules.moves, route: moved})
     return checked
+
+
+def _least_mtu(compiler: Compiler, ways: Ways, name: str, down: frozenset[str]) -> float:
+    """Hosts on the same two switches take the same ways, so one pair with traffic stands for them."""
+    lanes, found = lanes_of(compiler.routing.plan.chains[name]), dict[tuple[str, str], list[Journey]]()
+    for one, other in product(*compiler.hosts(name) or ((), ())):
+        if one != other and not found.get(nodes := (one.node, other.node)):
+            walks = (ways.there_and_back(name, (one, other), lane.first, down) for lane in lanes)
+            found[nodes] = [journey for journeys in walks for journey in journeys]
+    return min((journey.mtu for journeys in found.values() for journey in journeys), default=inf)
 
 
 def _checking(entries: Iterable[Placed], mtu: int) -> tuple[Placed, ...]:

@@ -19,7 +19,6 @@ from controller.rules.paths import Paths
 from controller.rules.places import Places
 from controller.rules.plain import paths_to
 from placement.model import addressing
-from placement.model.classifiers import contenders_of
 from placement.model.elements import Element
 from placement.model.routing import Routing
 from placement.model.scenario import Chain
@@ -37,7 +36,7 @@ class Compiler:
 
     @cached_property
     def contenders(self) -> dict[str, tuple[Chain, ...]]:
-        return contenders_of(self.scenario)
+        return self.places.contenders(self.scenario.chains)
 
     @cached_property
     def _expected(self) -> dict[str, tuple[addressing.Host, ...]]:

@@ -178,11 +178,11 @@ class Ingress:
         priority = 1 + rank(self.chain, self.contenders)
         if not self.by_address:
             priority = max(priority + 1, NORMAL)  # above the guards of a chain that outranks another
+        to_nat = fields(in_port=self.port, eth_dst=nat.mac(True))
+        by_mac = Rule(CLASSIFY, priority, to_nat, actions)
         if routes_of(self.chain) or not self.by_address:
             # No guard knows the NAT's address, so the second rule stops replies if the first is deleted.
-            to_nat = fields(in_port=self.port, eth_dst=nat.mac(True))
-            return [Rule(CLASSIFY, priority, to_nat, actions), Rule(CLASSIFY, priority - 1, to_nat)]
-        return [
-            Rule(CLASSIFY, priority, fields(**classify.addressed_to(address)), actions)
-            for address in (nat.nat_ipv4, nat.nat_ipv6)
-        ]
+            return [by_mac, Rule(CLASSIFY, priority - 1, to_nat)]
+        addresses = (fields(**classify.addressed_to(address)) for address in (nat.nat_ipv4, nat.nat_ipv6))
+        rules = [Rule(CLASSIFY, priority, match, actions) for match in addresses]
+        return [*rules, by_mac] if self._only_to_receivers else rules

@@ -38,7 +38,7 @@ from controller.rules.pipeline import (
     TWIN,
 )
 from controller.rules.places import PlaceClaim, Places
-from placement.model.classifiers import contenders_of, outranked, rank, replies
+from placement.model.classifiers import outranked, rank, replies
 from placement.model.ends import claimed, ends_of, is_range, written
 from placement.model.gateways import far_side, is_gateway, reached_at, routes_of, subnets_of
 from placement.model.prefixes import ANYWHERE, LINK_LOCAL, among, covers, merged, network, ordered
@@ -110,7 +110,7 @@ def guards(
 ) -> Iterator[tuple[Chain, str | None, Rule]]:
     """Each guard, with its chain and its switch. None is every switch."""
     places = Places(scenario, wiring.hosts, wiring.edges)
-    contenders = contenders_of(replace(scenario, chains={chain.name: chain for chain, _ in chains}))
+    contenders = places.contenders({chain.name: chain for chain, _ in chains})
     for chain, ends in chains:
         planned = [other for other in contenders[chain.name] if other.name in scenario.chains]
         # Just below the chain's own entries, a guard also keeps its traffic from a chain that it outranks.

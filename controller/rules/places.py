@@ -9,16 +9,16 @@ that lies beyond a router.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from controller.model.wiring import Attachment, Port
+from controller.model.wiring import Attachment, Port, Wiring
 from controller.rules.pipeline import GROUP_ADDRESS, UNICAST
 from placement.model import addressing
-from placement.model.classifiers import replies
+from placement.model.classifiers import contenders_of, matches, replies
 from placement.model.ends import ANYWHERE, claimed, ends_of, is_range, written
 from placement.model.gateways import far_side, is_gateway
 from placement.model.prefixes import network
@@ -52,7 +52,7 @@ class Places:
     """Finds the places of chains' ends among these hosts and edge ports."""
 
     def __init__(self, scenario: Scenario, hosts: Sequence[Attachment], edges: Iterable[Port] = ()) -> None:
-        self._scenario = scenario
+        self._scenario, self._hosts = scenario, tuple(hosts)
         self._on_port: dict[Port, list[Attachment]] = {port: [] for port in edges}
         self._named: dict[str | None, dict[Port, None]] = defaultdict(dict)
         self._at_node: dict[str, list[Port]] = defaultdict(list)
@@ -111,6 +111,36 @@ class Places:
     def _listed(self) -> dict[str, tuple[addressing.Host, ...]]:
         return addressing.hosts(self._scenario)
 
+    @cached_property
+    def _routers(self) -> set[Port]:
+        return {(host.node, host.port) for host in Wiring(hosts=self._hosts).gateways}
+
+    def ends_at_routers(self, chain: Chain) -> list[str]:
+        """The fields of the ends whose places have a router. Those hold all that it forwards."""
+        if not self._routers:
+            return []
+        places = zip(("source_prefixes", "target_prefixes"), self.of(chain), strict=True)
+        return [name for name, place in places if place and not self._routers.isdisjoint(place.ports)]
+
+    def contenders(self, chains: Mapping[str, Chain]) -> dict[str, tuple[Chain, ...]]:
+        """For each chain, the others that may claim the same packets, by address or at a router's place."""
+        wide = dict(chains)
+        for name, chain in chains.items():
+            ends: dict[str, Any] = dict.fromkeys(self.ends_at_routers(chain), ANYWHERE)
+            wide[name] = replace(chain, **ends) if ends else chain
+        found = contenders_of(replace(self._scenario, chains=wide))
+        return {name: tuple(chains[other.name] for other in others) for name, others in found.items()}
+
+    def takes_forwarded(self, chain: Chain, flow: Match, sender: Attachment, receiver: Attachment) -> bool:
+        """Whether the chain claims this forward packet because one of its places has a router."""
+        return bool(self.ends_at_routers(chain)) and any(
+            node in (None, sender.node)
+            and port in (None, sender.port)
+            and mac in (UNICAST, receiver.mac)
+            and matches(match, flow)
+            for node, port, mac, match in self.claims(chain, True)
+        )
+
     def are_known(self, chain: Chain) -> bool:
         return all(place.known for place in self.of(chain) if place)
 
@@ -153,10 +183,10 @@ class Places:
         # Two names that may each be at any port would need a rule for every pair of ports.
         if not receiver or (sender and sender.ports is receiver.ports is self._unnamed):
             macs = [UNICAST]
-        matches = self.matches(chain, forward)
+        found = self.matches(chain, forward)
         if not (chain.source_hosts or chain.target_hosts or chain.source_prefixes) and self.are_known(chain):
-            matches = [chain.match if forward else replies(chain.match)]  # frames that are not IP count too
-        for (node, port), mac, match in product(ports, macs, matches):
+            found = [chain.match if forward else replies(chain.match)]  # frames that are not IP count too
+        for (node, port), mac, match in product(ports, macs, found):
             yield PlaceClaim(node, port, mac, match)
         if chain.offered and self._place(chain, 1):  # the back ends need not be at the target's place
             yield from self.claims(replace(chain, target_hosts=chain.offered), forward)

@@ -22,6 +22,7 @@ from controller.verifier.lookup import TableIndex
 from controller.verifier.samples import UNLEARNED, Flow, Pair, Samples, balanced, by_address
 from controller.verifier.walk import Journey, Packet, Walker
 from controller.verifier.wording import TABLE_NAMES, fields_text
+from placement.model.classifiers import precedence
 from placement.model.elements import Element, machines_of, parts_of, piece_numbers
 from placement.model.ends import written
 from placement.model.failures import spec_of
@@ -160,7 +161,7 @@ class _ChainProof:
             for stage in self.placed.stages
         ]
         self.nat = outer_nat(scenario, self.plan, name, compiler.wiring) if self.placed.admitted else None
-        self.samples = Samples(scenario, self.chain, compiler.contenders[name])
+        self.samples = Samples(scenario, compiler.places, self.chain, compiler.contenders[name])
         self.far = far_side(self.chain)
         self.transit = [transit_ports(self.chain, compiler.wiring, forward) for forward in (False, True)]
         self.watched: set[str] = set()
@@ -175,7 +176,14 @@ class _ChainProof:
         if ends is None:
             return
         self.verdict.watched[self.name] = self.watched
-        owned = {pair: flows for pair in self._pairs(ends) if (flows := self._owned(pair))}
+        pairs = self._pairs(ends)
+        if rival := next(filter(None, map(self.samples.tied_at_router, pairs)), None):
+            problem = (
+                f"chain {rival.name} takes its traffic, as a router's end holds all that it forwards "
+                "(give one chain a higher priority, or write that end as an address)"
+            )
+            self.verdict.violations.append(Violation(self.name, None, "forward", problem, (ends[0].node,)))
+        owned = {pair: flows for pair in pairs if (flows := self._owned(pair))}
         if not owned:
             self.verdict.shadowed.append(self.name)
             return
@@ -320,9 +328,7 @@ class _ChainProof:
                 if self.chain.hitless and promised and journey.noticed:
                     problems.setdefault((forward, "waits for a switch to notice the failure"), journey)
                 if promised and not failed and journey.mtu < journey.reported_above:
-                    problems.setdefault(
-                        (forward, "is lost if it is large, and its sender is not told"), journey
-                    )
+                    problems.setdefault((forward, "is lost if large, and its sender is not told"), journey)
                 if journey.ending != "delivered":
                     survived = False
                     if promised and journey.ending == "dropped" and not journey.plain:
@@ -467,12 +473,19 @@ class _ChainProof:
         public = self.nat.nat_ipv4 if flow.version == 4 else self.nat.nat_ipv6
         from_router = replace(error, src=UNLEARNED[flow.version][1], dst=public)
         errors = [(False, target, from_router.error(target.mac, self.nat.mac(True)))]
+        errors = errors if self._outranks_all_icmp() else []
         if self.far == 0 or self.chain.match.protocol in ("tcp", "udp"):  # the controller hands these back
             label = start_label(self.plan, self.name).mac(True)
             errors.append((True, replace(source, port=CONTROLLER), error.error(label, target.mac)))
         for forward, sender, packet in errors:
             if not self._meets_nat(journey := self.walker.walk(sender, packet, self.down)):
                 self._report(None, forward, "an ICMP error does not reach the NAT", journey)
+
+    def _outranks_all_icmp(self) -> bool:
+        """Otherwise another chain may rightly take an error that is addressed to this one's NAT."""
+        others = (other for other in self.compiler.scenario.chains.values() if other is not self.chain)
+        rivals = (other for other in others if other.match.protocol in (None, "icmp"))
+        return all(precedence(other) < precedence(self.chain) for other in rivals)
 
     def _meets_nat(self, journey: Journey) -> bool:
         functions = self.compiler.scenario.functions

@@ -10,6 +10,7 @@ from typing import Any, cast
 
 from controller.model.wiring import Attachment, Wiring
 from controller.rules.pipeline import CHAIN_MAC
+from controller.rules.places import Places
 from controller.rules.reassembly import MARK
 from controller.verifier.lookup import Packet
 from placement.model.classifiers import matches, port_ranges, precedence
@@ -17,7 +18,6 @@ from placement.model.ends import ANYWHERE, claimed, ends_of
 from placement.model.gateways import next_hop, reached_at
 from placement.model.prefixes import common, covers, network
 from placement.model.scenario import Chain, Match, Scenario
-from topologies.network import Network
 
 Pair = tuple[Attachment, Attachment]  # a host of a chain's source, and one of its target
 
@@ -27,7 +27,6 @@ _TRACKED_AND_NEW = 0x21
 _PROTOCOLS = ("udp", "tcp", "icmp")
 SOME_PORT, _SOME_VLAN = 40000, 4093
 UNLEARNED = {4: ("198.51.100.254", "203.0.113.254"), 6: ("2001:db8:ffff::1", "2001:db8:ffff::2")}
-_NO_NETWORK = Scenario(Network({}, {}), {}, {})
 
 
 @dataclass(frozen=True)
@@ -101,18 +100,11 @@ def by_address(chain: Chain) -> bool:
     return bool(chain.source_prefixes or chain.target_prefixes or chain.source_hosts or chain.target_hosts)
 
 
-def flows(
-    chain: Chain, contenders: Sequence[Chain], ends: Pair, scenario: Scenario = _NO_NETWORK
-) -> list[Flow]:
-    """For each IP version, a flow between the two hosts that the chain owns."""
-    return Samples(scenario, chain, contenders).owned(ends)
-
-
 class Samples:
     """Chooses flows for one chain. It *owns* a flow that it claims, unless another outranks it there."""
 
-    def __init__(self, scenario: Scenario, chain: Chain, contenders: Sequence[Chain]) -> None:
-        self._scenario, self._chain, self._contenders = scenario, chain, contenders
+    def __init__(self, scenario: Scenario, places: Places, chain: Chain, contenders: Sequence[Chain]) -> None:
+        self._scenario, self._places, self._chain, self._contenders = scenario, places, chain, contenders
         self._claims: dict[str, list[Match]] = {}
         # A tie can arise after two chains were accepted, when their ends prove to be the same hosts.
         rank = precedence(chain)
@@ -135,6 +127,17 @@ class Samples:
         return flow.fits(self._chain.match) and not any(
             self._takes(contender, flow, pair) for contender in self._above
         )
+
+    def tied_at_router(self, pair: Pair) -> Chain | None:
+        """A chain of the same priority that takes this one's traffic only as its router forwards it."""
+        for other in self._above:
+            if other.priority == self._chain.priority and self._places.ends_at_routers(other):
+                for flow in Samples(self._scenario, self._places, self._chain, ()).owned(pair):
+                    claims = product((flow, flow.reply()), self._claimed(other))
+                    is_named = any(seen.fits(claim) for seen, claim in claims)
+                    if not is_named and self._takes(other, flow, pair):
+                        return other
+        return None
 
     def unclaimed(self, flow: Flow, pair: Pair) -> bool:
         return not any(self._takes(chain, flow, pair) for chain in (self._chain, *self._contenders))
@@ -205,7 +208,9 @@ class Samples:
                 continue
             sender, receiver = pair if seen is flow else pair[::-1]
             if by_address(other):
-                taken = any(map(seen.fits, self._claimed(other)))
+                taken = any(map(seen.fits, self._claimed(other))) or self._places.takes_forwarded(
+                    other, seen.exact, sender, receiver
+                )
             elif by_address(self._chain):
                 source, target = ends_of(other, self._scenario)
                 taken = bool(

@@ -3,10 +3,14 @@
 from dataclasses import replace
 
 import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 
 from controller.decide.nat import with_nat_addresses
 from controller.decide.unservable import partly_served
+from controller.loop.deciding import build_chains
 from controller.model.allocation import Allocation
+from controller.model.installed import Job
 from controller.model.rule_set import Style
 from controller.model.wiring import Attachment, Wiring
 from controller.rules import guards
@@ -16,10 +20,11 @@ from controller.verifier.proof import verify
 from controller.verifier.samples import Flow
 from controller.verifier.trace import trace
 from controller.verifier.walk import Walker
+from placement.model.classifiers import overlaps
 from placement.model.ends import locate, missing, unusable, written
 from placement.model.gateways import routes_of
 from placement.model.routing import Routing
-from placement.model.scenario import Chain, Discovery
+from placement.model.scenario import Chain, Discovery, Match
 from placement.scenario_file import parse_scenario
 from placement.solve import solve
 
@@ -82,6 +87,12 @@ def test_a_packet_crosses_the_chain_once_and_its_router_too(source, target):
         assert network.send(PC1, mac, *there) == (None, 0)
     for mac in (PC1.mac, BROADCAST):
         assert network.send(SERVER, mac, *back) == (None, 0)
+
+
+@pytest.mark.parametrize("ends", [("pc1", "server"), ("server", "pc1"), (OFFICE, "any"), ("any", "pc1")])
+def test_a_chain_through_a_router_serves_all_its_hosts(ends):
+    hosts = tuple(replace(one, addresses=(one.ipv4, f"fe80::{one.port}")) for one in HOSTS)
+    assert Network(*ends, hosts).partly_served() is None
 
 
 def test_the_proof_finds_a_way_round_on_the_routers_other_side():
@@ -329,3 +340,57 @@ def test_a_running_nat_keeps_its_default_address_if_that_can_be_answered(target,
     scenario = located("pc1", target, through=("nat",))
     plan = solve(scenario)
     assert nat_of(target, current=Allocation(scenario, plan, plan)) == addresses
+
+
+def chain(source, target, through=("firewall",), protocol=None, priority=0):
+    ends = {"source_hosts": source, "target_hosts": target}
+    return Chain("", "", "", through, match=Match(protocol), priority=priority, **ends)
+
+
+def problems_of(chains, hosts=HOSTS, narrow=()):
+    """Why the controller would refuse some of the usable chains. None if they overlap by address."""
+    scenario, stations = located("pc1", "pc2"), [one.station for one in hosts]
+    found = (locate(replace(one, name=f"c{n}"), scenario, stations) for n, one in enumerate(chains))
+    usable = {one.name: one for one in found if not (missing(one) or unusable(one, scenario))}
+    if not usable or overlaps(scenario := replace(scenario, chains=usable)):
+        return None
+    translated, problems = with_nat_addresses(scenario, hosts, Allocation.empty(scenario))
+    plan = solve(scenario := replace(scenario, chains=usable | translated))
+    wiring = replace(Wiring.imagined(scenario, plan), hosts=hosts, mtus=dict.fromkeys(narrow, 1400))
+    built = build_chains(scenario, plan, wiring, Style(), dict.fromkeys(usable, Job(0, frozenset())))
+    return problems | {name: rules.problem for name, rules in built if rules.problem}
+
+
+def test_a_nat_serves_hosts_that_no_agent_sees():
+    hosts = tuple(replace(one, routes=(), name=None) for one in HOSTS)
+    assert problems_of([chain(PC1.ipv4, PC2.ipv4, ("nat",))], hosts) == {}
+
+
+@pytest.mark.parametrize(
+    "to_router", [chain("pc1", "gw", protocol="udp"), chain("pc1", "gw"), chain("pc1", "gw", priority=2)]
+)
+def test_a_chain_to_a_router_runs_beside_one_that_goes_through_it(to_router):
+    assert problems_of([to_router, chain("pc1", "server", protocol="tcp", priority=1)]) == {}
+
+
+def test_a_chain_to_a_router_takes_no_other_chains_traffic_unasked():
+    [(name, problem)] = problems_of([chain("pc1", "gw"), chain(OFFICE, "server")]).items()
+    assert name == "c1"
+    assert "chain c0 takes its traffic" in problem
+
+
+ENDS = st.sampled_from(("pc1", "pc2", "server", "printer", "gw", "s3", OFFICE, LAB, "any"))
+CHAINS = st.builds(
+    lambda ends, *more: chain(*ends, *more),
+    st.lists(ENDS, min_size=2, max_size=2, unique=True),
+    st.sampled_from([("firewall",), ("nat",), ("firewall", "nat")]),
+    st.sampled_from([None, "icmp", "tcp", "udp"]),
+)
+
+
+@given(st.lists(CHAINS, min_size=1, max_size=3), st.sets(st.sampled_from(["s1,s2", "s2,s3", "s3,s4"])))
+@settings(max_examples=60)
+def test_any_chains_among_routers_and_narrow_links_are_proved(chains, narrow):
+    problems = problems_of([replace(one, priority=n) for n, one in enumerate(chains)], narrow=narrow)
+    assume(problems is not None)
+    assert problems == {}

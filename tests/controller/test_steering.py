@@ -9,7 +9,7 @@ from controller.model.flows import cookie_of
 from controller.model.rule_set import Style
 from controller.rules.compiler import Compiler
 from controller.runtime.store import StateFile
-from controller.verifier.samples import flows
+from controller.verifier.samples import Samples
 from controller.verifier.walk import Walker
 from mininet_scenarios.probes.capture import Capture
 from mininet_scenarios.probes.session import Probes
@@ -181,7 +181,8 @@ def test_the_verifier_agrees_with_ofproto_trace_and_with_real_packets(deployment
     tables = compiler.tables(map(compiler.chain, intent.plan.chains))
     walker = Walker(intent.scenario, intent.plan, intent.wiring, tables)
     source, target = ends = compiler.ends("twice")
-    flow = flows(intent.scenario.chains["twice"], compiler.contenders["twice"], ends)[0]
+    chain = intent.scenario.chains["twice"]
+    flow = Samples(intent.scenario, compiler.places, chain, compiler.contenders["twice"]).owned(ends)[0]
     packets = (
         (source, flow.packet(source.mac, target.mac)),
         (target, flow.reply().packet(target.mac, source.mac)),

@@ -12,7 +12,7 @@ from controller.model.wiring import Wiring
 from controller.rules import pipeline
 from controller.rules.compiler import Compiler
 from controller.verifier.proof import compile_plan, verify
-from controller.verifier.samples import Flow, flows
+from controller.verifier.samples import Flow, Samples
 from controller.verifier.walk import Walker
 from placement.model.plan import ChainPlan
 from placement.model.routing import Routing
@@ -110,7 +110,8 @@ def test_a_packet_that_has_found_a_node_dead_does_not_go_back_for_the_next_funct
     plan, (source, target) = compiler.routing.plan, compiler.ends("web")
     primary, backup = plan.chains["web"].routes[:2]
     walker = Walker(compiler.scenario, plan, compiler.wiring, tables)
-    [flow, *_] = flows(compiler.scenario.chains["web"], (), (source, target))
+    samples = Samples(compiler.scenario, compiler.places, compiler.scenario.chains["web"], ())
+    [flow, *_] = samples.owned((source, target))
     journey = walker.walk(source, flow.packet(source.mac, target.mac), {f"{kind}:{primary.path[1]}"})
     standbys = [f"[{name}]" for name in backup.instances]
     assert journey.trail[-4:] == [backup.path[1], *standbys, "east"]
