@@ -176,14 +176,8 @@ class _ChainProof:
         if ends is None:
             return
         self.verdict.watched[self.name] = self.watched
-        pairs = self._pairs(ends)
-        if rival := next(filter(None, map(self.samples.tied_at_router, pairs)), None):
-            problem = (
-                f"chain {rival.name} takes its traffic, as a router's end holds all that it forwards "
-                "(give one chain a higher priority, or write that end as an address)"
-            )
-            self.verdict.violations.append(Violation(self.name, None, "forward", problem, (ends[0].node,)))
-        owned = {pair: flows for pair in pairs if (flows := self._owned(pair))}
+        self._check_ties()
+        owned = {pair: flows for pair in self._pairs(ends) if (flows := self._owned(pair))}
         if not owned:
             self.verdict.shadowed.append(self.name)
             return
@@ -201,6 +195,26 @@ class _ChainProof:
                 self._check_planned(pair, owned[pair], depth, joint)
             else:
                 self._check_remote(pair, owned[pair], depth)
+
+    def _check_ties(self) -> None:
+        """Both chains must stop, as the one at the router would carry the other's traffic unfiltered."""
+        compiler = self.compiler
+        others = compiler.contenders[self.name] if compiler.places.ends_at_routers(self.chain) else ()
+        proofs = (_ChainProof(compiler, self.walker, self.verdict, other.name, Down()) for other in others)
+        for proof in (self, *proofs):
+            ends = compiler.ends(proof.name) if proof.name in self.plan.chains else None
+            for pair in proof._pairs(ends) if ends else ():
+                for rival in proof.samples.tied_at_routers(pair):
+                    if self.name in (proof.name, rival.name):
+                        problem = (
+                            f"chain {rival.name} takes traffic of chain {proof.name}, as an end at a router "
+                            "holds all that it forwards (give one chain a higher priority, or write that end "
+                            "as an address)"
+                        )
+                        self.verdict.violations.append(
+                            Violation(self.name, None, "forward", problem, (pair[0].node,))
+                        )
+                        return
 
     def _owned(self, pair: Pair) -> list[Flow]:
         """Past a router, a chain carries only packets for addresses that its hosts or its match have."""

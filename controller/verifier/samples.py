@@ -128,16 +128,15 @@ class Samples:
             self._takes(contender, flow, pair) for contender in self._above
         )
 
-    def tied_at_router(self, pair: Pair) -> Chain | None:
-        """A chain of the same priority that takes this one's traffic only as its router forwards it."""
+    def tied_at_routers(self, pair: Pair) -> Iterator[Chain]:
+        """Chains of the same priority that take this one's traffic only as their routers forward it."""
         for other in self._above:
             if other.priority == self._chain.priority and self._places.ends_at_routers(other):
                 for flow in Samples(self._scenario, self._places, self._chain, ()).owned(pair):
                     claims = product((flow, flow.reply()), self._claimed(other))
                     is_named = any(seen.fits(claim) for seen, claim in claims)
                     if not is_named and self._takes(other, flow, pair):
-                        return other
-        return None
+                        yield other
 
     def unclaimed(self, flow: Flow, pair: Pair) -> bool:
         return not any(self._takes(chain, flow, pair) for chain in (self._chain, *self._contenders))

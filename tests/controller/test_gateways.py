@@ -374,9 +374,9 @@ def test_a_chain_to_a_router_runs_beside_one_that_goes_through_it(to_router):
 
 
 def test_a_chain_to_a_router_takes_no_other_chains_traffic_unasked():
-    [(name, problem)] = problems_of([chain("pc1", "gw"), chain(OFFICE, "server")]).items()
-    assert name == "c1"
-    assert "chain c0 takes its traffic" in problem
+    problems = problems_of([chain("pc1", "gw"), chain(OFFICE, "server")])
+    assert problems.keys() == {"c0", "c1"}
+    assert all("chain c0 takes traffic of chain c1" in problem for problem in problems.values())
 
 
 ENDS = st.sampled_from(("pc1", "pc2", "server", "printer", "gw", "s3", OFFICE, LAB, "any"))

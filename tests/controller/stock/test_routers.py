@@ -89,6 +89,15 @@ def test_a_routers_error_about_a_reply_is_translated_by_the_nat(machine):
     assert machine.backstop("chain", "remove", "in").returncode == 0
 
 
+def test_a_chain_to_the_router_takes_what_it_forwards_only_by_priority(machine):
+    add = ("chain", "add", "own", "--from", "pc1", "--to", "gw", "--through", "fw")
+    assert "give one chain a higher priority" in machine.backstop(*add).stderr
+    assert machine.backstop(*add, "--priority", 9).returncode == 0
+    wait_state(machine, "own")
+    assert [seen_as(machine, host, SERVERS["www"]) for host in ("pc1", "pc2")] == ["10.0.1.11", NAT]
+    assert machine.backstop("chain", "remove", "own").returncode == 0
+
+
 def test_via_names_a_router_and_the_state_names_the_hosts_that_use_another(machine):
     machine.mn("pc2 ip route replace default via 10.0.1.2")
     assert "name one router with `via`" in wait_state(machine, "out", "down")["chains"]["out"]["reason"]
