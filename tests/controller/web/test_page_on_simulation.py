@@ -223,6 +223,7 @@ def test_a_preview_says_what_is_lost_and_goes_when_it_is_out_of_date(browser, ne
         press(page, "Drain")
         press(page, "switch b is drained · undrain")
         press(page, "Undrain")
+        expect(page.locator("#faults")).to_contain_text("routes of web")  # a preview hides the chips too
         expect(page.locator("#faults .chip")).to_have_count(0)
 
         edit_web(page)
