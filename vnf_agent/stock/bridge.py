@@ -80,11 +80,13 @@ class StockBridge(Bridge):
     def note_setting(self, key: str, undo: Sequence[object]) -> None:
         self._fabric.journal.note(SETTINGS, key, self.namespace, undo)
 
-    def shut_out_kernel(self, interface: str) -> None:
+    def shut_out_kernel(self, interface: str) -> bool:
         """Beside a userspace switch, the machine's kernel hears every port too.
 
         If the machine is a host, it would answer ARP on other hosts' ports, and route from there.
+        The result says whether it could do so until now.
         """
+        was_open = False
         with suppress(FileNotFoundError):  # the port has gone
             for name, wanted in (("arp_ignore", "1"), ("forwarding", "0")):
                 key = f"net/ipv4/conf/{interface}/{name}"
@@ -93,6 +95,8 @@ class StockBridge(Bridge):
                 if before != wanted:
                     self.note_setting(key, ("sysctl", "-w", f"{key}={before}"))
                     self.namespace.sysctl({key: wanted})
+                    was_open = True
+        return was_open
 
     def port_numbers(self) -> dict[str, int]:
         return self._added | {name: row.number for name, row in self.row.interfaces.items()}

@@ -207,8 +207,9 @@ class StockFabric(Fabric):
         is_cabled = any(host.namespace.inode == self._root.inode for host in self.hosts)
         if is_cabled or any(_has_address(interfaces.get(bridge.name, {})) for bridge in bridges):
             for bridge, host in product(bridges, self.hosts):
-                if host.port.bridge is bridge:
-                    bridge.shut_out_kernel(host.port.interface)
+                if host.port.bridge is bridge and bridge.shut_out_kernel(host.port.interface):
+                    # The host may have learned the port's MAC address for the machine, which is now deaf.
+                    host.namespace.run("ip", "-4", "neighbour", "flush", "dev", host.interface, check=False)
 
     def _say(self, text: str) -> None:
         if text != self._said:

@@ -49,6 +49,7 @@ def machine(tmp_path_factory):
         for host in (*SERVERS, "printer"):
             machine.mn(f"{host} python3 serve.py &")
         machine.mn("pc2 python3 serve.py 2000 &")
+        machine.mn("pc1 ping -c1 -w1 10.0.1.4")  # the machine's kernel answers this on pc1's own port
         machine.agent.start("--bfd", 200)
         wait_state(machine, "out")
         yield machine
