@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import gc
 import os
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from topologies.collector import collector_paused
 from topologies.draft import Draft
 from topologies.errors import InputError
 from topologies.hints import nearest
@@ -47,19 +47,7 @@ def from_networkx(graph: Any, *, node_defaults: Defaults = None, link_defaults: 
     return _network(read_graph(graph), "the graph", node_defaults, link_defaults)
 
 
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Python's cycle collector would scan the new objects again and again, and slow down a large file."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
-
-
-@_collector_paused()
+@collector_paused()
 def _network(draft: Draft, source: str, node_defaults: Defaults, link_defaults: Defaults) -> Network:
     try:
         return draft.network(node_defaults or {}, link_defaults or {})
@@ -90,7 +78,7 @@ def read_source(source: str, folder: Path, run_scripts: bool) -> Draft:
         path, choice = found
         if path.suffix.lower() == ".py":
             return read_script(path, choice, run_scripts)
-        with _collector_paused():
+        with collector_paused():
             return read_file(path)
     if draft := named(source):
         return draft

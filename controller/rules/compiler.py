@@ -101,12 +101,16 @@ class Compiler:
         rules = paths_to(host, self.wiring, self._paths_without(down), self.style)
         return replace(rules, avoided=down, intact=len(rules.entries) == len(self.scenario.network.nodes))
 
+    def guard_tables(self) -> Tables:
+        """The guards without their cookies."""
+        return {node: {key: rule for key, (rule, _) in own.items()} for node, own in self.guards().items()}
+
     def tables(self, rule_sets: Iterable[RuleSet], guarded: bool = True) -> Tables:
         """Each switch's rules, except plain unicast. Each chain is on the route it was compiled for."""
         network = self.scenario.network
         tables = base_tables(network, self.wiring)
-        for node, own in self.guards().items() if guarded else ():
-            tables[node] |= {key: rule for key, (rule, _) in own.items()}
+        for node, own in self.guard_tables().items() if guarded else ():
+            tables[node] |= own
         tree = spanning_tree(network, self.wiring, frozenset(), frozenset())
         add_to(tables, broadcast_rules(network.nodes, self.wiring, tree))
         for rule_set in rule_sets:

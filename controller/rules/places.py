@@ -124,7 +124,7 @@ class Places:
 
     def contenders(self, chains: Mapping[str, Chain]) -> dict[str, tuple[Chain, ...]]:
         """For each chain, the others that may claim the same packets, by address or at a router's place."""
-        wide = dict(chains)
+        wide = {}
         for name, chain in chains.items():
             ends: dict[str, Any] = dict.fromkeys(self.ends_at_routers(chain), ANYWHERE)
             wide[name] = replace(chain, **ends) if ends else chain

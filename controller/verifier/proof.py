@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import gc
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
@@ -31,6 +29,7 @@ from placement.model.lanes import SINGLE_LANE, labels_of, lanes_of
 from placement.model.plan import ChainPlan, Plan
 from placement.model.routing import Routing
 from placement.model.scenario import Scenario
+from topologies.collector import collector_paused
 from topologies.network import Network
 
 Down = frozenset[str]
@@ -71,24 +70,11 @@ class IndexedGuards:
     """Guards are most of the rules, and no failure changes them. So many proofs share one index of them."""
 
     def __init__(self, compiler: Compiler) -> None:
-        placed = compiler.guards()
-        tables = {node: {key: rule for key, (rule, _) in own.items()} for node, own in placed.items()}
+        tables = compiler.guard_tables()
         self.rules, self.entrances = TableIndex(tables), Entrances(tables, compiler.wiring)
 
 
-@contextmanager
-def _no_collections() -> Iterator[None]:
-    """Rules are many small objects that all stay. Searching them for garbage took a third of the time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-@_no_collections()
+@collector_paused()
 def compile_plan(scenario: Scenario, plan: Plan, *, plain: bool = False) -> tuple[Compiler, Tables]:
     """Every chain's rules, on made-up ports. With `plain`, also those of plain forwarding to each host."""
     compiler = Compiler(Routing(scenario, plan), Wiring.imagined(scenario, plan), Style())
@@ -96,7 +82,7 @@ def compile_plan(scenario: Scenario, plan: Plan, *, plain: bool = False) -> tupl
     return compiler, compiler.tables((*map(compiler.chain, scenario.chains), *forwarding))
 
 
-@_no_collections()
+@collector_paused()
 def verify(
     compiler: Compiler,
     tables: Tables,
@@ -200,7 +186,8 @@ class _ChainProof:
         """Both chains must stop, as the one at the router would carry the other's traffic unfiltered."""
         compiler = self.compiler
         others = compiler.contenders[self.name] if compiler.places.ends_at_routers(self.chain) else ()
-        proofs = (_ChainProof(compiler, self.walker, self.verdict, other.name, Down()) for other in others)
+        equals = (other.name for other in others if other.priority == self.chain.priority)
+        proofs = (_ChainProof(compiler, self.walker, self.verdict, name, Down()) for name in equals)
         for proof in (self, *proofs):
             ends = compiler.ends(proof.name) if proof.name in self.plan.chains else None
             for pair in proof._pairs(ends) if ends else ():
